@@ -1,0 +1,26 @@
+BIN := .venv/bin
+
+.PHONY: install demo test lint clean
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	sh .ci/create-venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[binary,dev]"
+	$(BIN)/dgapost --version
+	touch $@
+
+demo: install
+	$(BIN)/mpirun -n 2 $(BIN)/dgapost solve demos/heat_sink.toml --out results/heat_sink --overwrite
+
+test: install
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+clean:
+	rm -rf .venv build dist *.egg-info

@@ -1,0 +1,46 @@
+"""Adaptive finite elements that tell you how wrong the answer is.
+
+The names below, and ``dgapost.forms``, are the public interface. They load on first use, so that
+importing the package does not start MPI.
+"""
+
+import importlib
+from typing import Any
+
+from dgapost import runtime
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "errors": ["DgapostError", "InputError", "SolveError"],
+    "mesh.domain": ["Domain"],
+    "mesh.shapes": ["shape"],
+    "mesh.files": ["read_mesh"],
+    "mesh.adopt": ["from_dolfinx"],
+    "mesh.refinement": ["refine"],
+    "problem.statement": ["Problem", "Dirichlet", "Neumann", "Robin"],
+    "methods.scheme": ["Method"],
+    "estimators.estimate": ["Estimate", "Estimator"],
+    "estimators.assembly": ["assemble_indicators"],
+    "estimators.registry": ["estimate"],
+    "adapt.marking": ["mark"],
+    "adapt.settings": ["Adapt"],
+    "adapt.step": ["Step"],
+    "adapt.loop": ["iterate", "solve"],
+    "io.problem_file": ["load"],
+    "io.results": ["save"],
+}
+_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_HOME)
+
+runtime.prepare_environment()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'dgapost' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"dgapost.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

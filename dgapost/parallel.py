@@ -1,0 +1,98 @@
+"""Collective helpers: errors that reach every rank, reductions, and the exchange of rows."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.errors import DgapostError, InputError, SolveError
+
+
+@contextlib.contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks if the block, which must not communicate, raises on any."""
+    failure: DgapostError | None = None
+    cause = None
+    try:
+        yield
+    except DgapostError as error:
+        failure = error
+    except Exception as error:
+        failure, cause = SolveError(f"{type(error).__name__}: {error}"), error
+    if comm.allreduce(failure is not None, MPI.LOR):
+        raise next(error for error in comm.allgather(failure) if error is not None) from cause
+
+
+def require(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> None:
+    """Raise an ``InputError`` if any item is bad. ``{where}`` becomes the first such point."""
+    if comm.allreduce(bool(bad.any()), MPI.LOR):
+        mine = points[bad]
+        first = tuple(mine[np.lexsort(mine.T[::-1])[0]]) if len(mine) else None
+        point = min(p for p in comm.allgather(first) if p is not None)
+        raise InputError(message.replace("{where}", place(point)))
+
+
+def place(point: np.ndarray | tuple[float, ...]) -> str:
+    """Word a point for a message."""
+    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+
+
+def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    """Return the sum over all ranks."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def root_of_sum(comm: MPI.Comm, squares: np.ndarray | float) -> float:
+    """Return the square root of the sum over all ranks."""
+    return math.sqrt(max(total(comm, squares), 0.0))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Return the maximum over all ranks."""
+    return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
+    """Tell whether any flag is set on any rank."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def offsets(comm: MPI.Comm, count: int) -> np.ndarray:
+    """Return where each rank's items start in a global numbering, and the total last."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+
+
+class Route:
+    """A pattern of communication: row i goes to rank ``destinations[i]``, and may get a reply.
+
+    Rows arrive ordered by sender, and each sender's keep their order.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations.astype(np.int32), kind="stable")
+        self._sent = np.bincount(destinations.astype(np.int64), minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows that arrive here."""
+        return self._move(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Answer each row that arrived, and return the answers to the rows that were sent."""
+        answers = self._move(rows, self._received, self._sent)
+        ordered = np.empty_like(answers)
+        ordered[self._order] = answers
+        return ordered
+
+    def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = math.prod(rows.shape[1:])
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
+        )
+        return arrived
