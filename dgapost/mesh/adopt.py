@@ -1,0 +1,90 @@
+"""Make a domain of a user's own DOLFINx mesh and tags."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dgapost.errors import InputError
+from dgapost.mesh import geometry
+from dgapost.mesh.arrays import STRAIGHTENED
+from dgapost.mesh.cells import Cells, scramble
+from dgapost.mesh.domain import Domain, Layout, Outline, create_domain
+from dgapost.mesh.groups import Group, Groups
+from dgapost.mesh.reference import reference
+from dgapost.parallel import anywhere, require
+
+
+def _labels(
+    mesh: Any, dim: int, tags: Any, kind: str, names: Mapping[str, int]
+) -> tuple[np.ndarray, Groups]:
+    """Label each local entity, also where only another rank's copy of it is tagged."""
+    entities = mesh.topology.index_map(dim)
+    sums = dolfinx.la.vector(entities, 2)
+    numbers: list[int] = []
+    if tags is not None:
+        if anywhere(mesh.comm, tags.dim != dim or tags.topology is not mesh.topology._cpp_object):
+            raise InputError(f"the {kind} tags must mark this mesh's entities of dimension {dim}.")
+        numbers = sorted(set().union(*mesh.comm.allgather(set(tags.values.tolist()))))
+        sums.array[2 * tags.indices] = np.searchsorted(numbers, tags.values) + 1
+        sums.array[2 * tags.indices + 1] = 1
+    sums.scatter_reverse(dolfinx.la.InsertMode.add)
+    sums.scatter_forward()
+    labels = (sums.array[::2] / np.maximum(sums.array[1::2], 1)).astype(np.int32)
+    for name, tag in names.items():
+        if tag not in numbers:
+            raise InputError(f"the {kind} '{name}' has the tag {tag}, which marks nothing.")
+    groups = (
+        Group(int(tag), name, (label,))
+        for label, tag in enumerate(numbers, 1)
+        for name in [name for name in names if names[name] == tag] or [""]
+    )
+    return labels, Groups(kind, tuple(groups))
+
+
+def from_dolfinx(
+    mesh: Any,
+    cell_tags: Any = None,
+    facet_tags: Any = None,
+    *,
+    regions: Mapping[str, int] | None = None,
+    boundaries: Mapping[str, int] | None = None,
+) -> Domain:
+    """Return the domain of a DOLFINx mesh. Collective.
+
+    ``domain.mesh`` is ``mesh`` itself if that is straight-sided, in double precision and, on
+    several ranks, has ghost cells (``GhostMode.shared_facet``). Otherwise it is such a copy.
+
+    Args:
+        mesh: A mesh whose cells have the dimension of its space.
+        cell_tags: ``MeshTags`` that give the regions.
+        facet_tags: ``MeshTags`` that give the boundaries.
+        regions: Names for tag numbers of ``cell_tags``.
+        boundaries: Names for tag numbers of ``facet_tags``.
+    """
+    comm, cell = mesh.comm, reference(mesh.topology.cell_name())
+    if mesh.geometry.dim != cell.dim:
+        raise InputError(f"{cell.name} cells in {mesh.geometry.dim} dimensions are not supported.")
+    mesh.topology.create_entities(cell.dim - 1)
+    mesh.topology.create_connectivity(cell.dim, cell.dim - 1)
+    cell_map = mesh.topology.index_map(cell.dim)
+    owned = cell_map.size_local
+    nodes = mesh.geometry.dofmaps[0][:owned, : len(cell.vertices)]
+    corners = mesh.geometry.x[:, : cell.dim][nodes].astype(float)
+    message = "the mesh's cell at {where} is degenerate."
+    require(comm, geometry.degenerate(corners), corners.mean(axis=1), message)
+
+    labels, named_regions = _labels(mesh, cell.dim, cell_tags, "region", regions or {})
+    facet_labels, named = _labels(mesh, cell.dim - 1, facet_tags, "boundary", boundaries or {})
+    facets = mesh.topology.connectivity(cell.dim, cell.dim - 1).array.reshape(-1, len(cell.facets))
+    keys = scramble(np.asarray(mesh.geometry.input_global_indices)[nodes])
+    cells = Cells(
+        keys, corners, labels[:owned], facet_labels[facets[:owned]], np.zeros(owned, np.int32)
+    )
+    curved = mesh.geometry.cmaps[0].degree > 1
+    outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if curved else ())
+    ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
+    if curved or not ghosted or mesh.geometry.x.dtype != np.float64:
+        return create_domain(outline, cells)
+    return Domain(Layout(outline, cells, (mesh, np.arange(owned))))

@@ -1,0 +1,151 @@
+"""A first mesh as plain arrays on one rank: its checks, and its distribution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.errors import InputError
+from dgapost.mesh import geometry
+from dgapost.mesh.cells import Cells, entity_keys, scramble
+from dgapost.mesh.domain import Domain, Outline, create_domain
+from dgapost.mesh.groups import Groups, label_entities
+from dgapost.mesh.reference import Reference, reference
+from dgapost.parallel import place, together
+
+MAX_CELLS = 20_000_000
+STRAIGHTENED = "The mesh has curved cells; their straight-sided versions are used."
+
+
+@dataclass
+class MeshArrays:
+    """What a reader or a built-in shape provides.
+
+    Attributes:
+        cell: The name of the cell type.
+        points: Coordinates. Those beyond the cells' dimension must be constant.
+        cells: The point indices of each cell, in Basix's order.
+        regions: Tag number, name (or "") and cell indices.
+        boundaries: Tag number, name (or "") and the point indices of each facet.
+        notes: What the user should be told.
+    """
+
+    cell: str
+    points: np.ndarray
+    cells: np.ndarray
+    regions: list[tuple[int, str, np.ndarray]] = field(default_factory=list)
+    boundaries: list[tuple[int, str, np.ndarray]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def locate_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Find the row of ``table`` with the same entries, in any order; -1 where there is none."""
+    columns = np.arange(table.shape[1])[None]
+    known, wanted = (entity_keys(scramble(array), columns)[:, 0] for array in (table, rows))
+    order = np.argsort(known)
+    found = order.take(np.searchsorted(known, wanted, sorter=order), mode="clip")
+    return np.where(known[found] == wanted, found, -1)
+
+
+def _refuse(bad: np.ndarray, corners: np.ndarray, message: str) -> None:
+    if bad.any():
+        raise InputError(message.format(where=place(corners[bad][0].mean(axis=0))))
+
+
+def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
+    if not 0 < len(arrays.cells) <= MAX_CELLS:
+        raise InputError(f"a first mesh must have 1 to {MAX_CELLS} cells, not {len(arrays.cells)}.")
+    if arrays.cells.min() < 0 or arrays.cells.max() >= len(arrays.points):
+        raise InputError("a cell uses a node that the mesh does not have.")
+    corners = arrays.points[arrays.cells].astype(float)
+    if not (np.abs(corners) < 1e60).all() or corners.shape[2] < cell.dim:
+        raise InputError("a node's coordinates are missing, not numbers, or beyond 1e60.")
+    extent = np.ptp(corners, axis=(0, 1))
+    if (extent[cell.dim :] > 1e-12 * extent.max()).any():
+        space = ("parallel to the x axis", "in a plane z = constant")[cell.dim - 1]
+        raise InputError(
+            f"the mesh's cells are {cell.name}s, but do not lie {space}. If it should have cells "
+            "of a higher dimension, mesh those and put them in a physical group."
+        )
+    corners = np.ascontiguousarray(corners[:, :, : cell.dim])
+    _refuse(geometry.degenerate(corners), corners, "the cell at {where} is degenerate.")
+    return corners
+
+
+def _pieces(cell: Reference, corners: np.ndarray, facet_of: np.ndarray) -> np.ndarray:
+    """Check how the cells meet, and number the pieces that facets connect."""
+    from scipy.sparse import coo_array, csgraph
+
+    crowded = (np.bincount(facet_of.ravel())[facet_of] > 2).any(axis=1)
+    _refuse(crowded, corners, "more than two cells share a facet near {where}: cells overlap.")
+    sides = np.argsort(facet_of.ravel())
+    paired = np.flatnonzero(np.diff(facet_of.ravel()[sides]) == 0)
+    (one, facet), (other, other_facet) = (
+        np.divmod(sides[paired + shift], len(cell.facets)) for shift in (0, 1)
+    )
+    normal = geometry.facet_frame(cell, corners[one], facet)[1]
+    other_normal = geometry.facet_frame(cell, corners[other], other_facet)[1]
+    folded = np.einsum("ci,ci->c", normal, other_normal) > 0
+    _refuse(folded, corners[one], "the mesh is tangled: the cell at {where} overlaps a neighbour.")
+    graph = coo_array((np.ones(len(one)), (one, other)), shape=(len(corners),) * 2)
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int32)
+
+
+def _compact_order(centres: np.ndarray) -> np.ndarray:
+    """Order points by recursive bisection, so that any stretch of the order is compact."""
+    order = np.arange(len(centres))
+    parts = 1
+    while parts < min(len(centres), 1 << 16):
+        part = np.arange(len(centres)) * parts // len(centres)
+        starts = np.flatnonzero(np.diff(part, prepend=-1))
+        points = centres[order]
+        extent = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+        order = order[np.lexsort((points[np.arange(len(part)), extent.argmax(axis=1)[part]], part))]
+        parts *= 2
+    return order
+
+
+def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
+    cell = reference(arrays.cell)
+    corners = _corners(cell, arrays)
+    keys = scramble(arrays.cells)
+    _, first, facet_of = np.unique(
+        entity_keys(keys, cell.facets), return_index=True, return_inverse=True
+    )
+    facet_of = facet_of.reshape(len(keys), -1)
+    piece = _pieces(cell, corners, facet_of)
+    facets = arrays.cells[:, cell.facets].reshape(-1, cell.facets.shape[1])[first]
+    outer = arrays.points[np.unique(facets[np.bincount(facet_of.ravel()) == 1])]
+    if len(np.unique(outer, axis=0)) < len(outer):
+        arrays.notes.append("Distinct nodes of the mesh coincide; it is taken to be slit there.")
+
+    members = []
+    for tag, name, rows in arrays.boundaries:
+        found = locate_rows(facets, rows)
+        if (found < 0).any():
+            raise InputError(
+                f"the boundary '{name or tag}' has elements that are not facets of any cell. "
+                "Embed it in the mesh, and put every meshed part in a physical group."
+            )
+        members.append((tag, name, found))
+    facet_labels, boundaries = label_entities("boundary", len(facets), members)
+    labels, regions = label_entities("region", len(keys), arrays.regions)
+    cells = Cells(keys, corners, labels, facet_labels[facet_of], piece)
+    return cells.take(_compact_order(corners.mean(axis=1))), regions, boundaries
+
+
+def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Domain:
+    """Call ``provide`` on rank 0, check its mesh, and spread it over the ranks."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    summary = None
+    with together(comm):
+        if comm.rank == 0:
+            arrays = provide()
+            cells, regions, boundaries = _records(arrays)
+            none = cells.take(np.zeros(0, int))
+            summary = arrays.cell, none, regions, boundaries, tuple(arrays.notes)
+    name, none, regions, boundaries, notes = comm.bcast(summary)
+    outline = Outline(comm, reference(name), regions, boundaries, notes)
+    return create_domain(outline, cells if comm.rank == 0 else none)

@@ -1,0 +1,138 @@
+"""Longest-edge bisection of simplices, with the closure that keeps the mesh conforming.
+
+A cell is only ever cut through its longest edge, and ties go to the larger edge key. That is one
+order on all edges, so the result is the same on any number of ranks, in any dimension.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.mesh.cells import Cells, entity_keys
+from dgapost.mesh.geometry import squared_length
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import Route, anywhere
+
+
+def _longest_edges(cell: Reference, cells: Cells, edge_keys: np.ndarray) -> np.ndarray:
+    lengths = squared_length(
+        cells.corners[:, cell.edges[:, 0]] - cells.corners[:, cell.edges[:, 1]]
+    )
+    longest = lengths == lengths.max(axis=1, keepdims=True)
+    return np.argmax(edge_keys * longest, axis=1)
+
+
+def _child(cell: Reference, cells: Cells, kept: np.ndarray, moved: np.ndarray) -> Cells:
+    """Move one end of an edge of each cell to the edge's midpoint."""
+    child = cells.map(np.copy)
+    rows = np.arange(len(cells))
+    ends = np.stack([cells.keys[rows, kept], cells.keys[rows, moved]], axis=1)
+    child.keys[rows, moved] = entity_keys(ends, np.array([[0, 1]]))[:, 0]
+    child.corners[rows, moved] = 0.5 * (cells.corners[rows, kept] + cells.corners[rows, moved])
+    child.facet_labels[rows, cell.opposite[kept]] = 0
+    return child
+
+
+class _EdgeSet:
+    """A growing set of edge keys. A table of their low bits settles most look-ups at once."""
+
+    def __init__(self, expected: int) -> None:
+        self._low_bits = np.zeros(1 << max(10, (16 * expected).bit_length()), bool)
+        self._keys = np.zeros(0, np.uint64)
+
+    def add(self, keys: np.ndarray) -> None:
+        self._low_bits[keys.view(np.int64) & (len(self._low_bits) - 1)] = True
+        self._keys = np.sort(np.concatenate([self._keys, keys]))
+
+    def rows_with_member(self, keys: np.ndarray) -> np.ndarray:
+        flat = keys.ravel()
+        hits = np.flatnonzero(self._low_bits[flat.view(np.int64) & (len(self._low_bits) - 1)])
+        found = self._keys.take(np.searchsorted(self._keys, flat[hits]), mode="clip")
+        return hits[found == flat[hits]] // keys.shape[1]
+
+
+class _Bisector:
+    """One rank's cells while they are cut. A first child takes its parent's row."""
+
+    def __init__(self, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray) -> None:
+        self.cell = cell
+        self.count = len(cells)
+        self.cells = cells.map(np.copy)
+        self.edge_keys = entity_keys(cells.keys, cell.edges)
+        self.cuts = cuts.astype(np.int8)
+        self.shared = shared.copy()
+        self.start = np.arange(self.count, dtype=float)
+        self.width = np.ones(self.count)
+        self.split = _EdgeSet(self.count)
+
+    def close(self) -> np.ndarray:
+        """Cut until nothing is due here. Return the new split edges that other ranks may have."""
+        news = [np.zeros(0, np.uint64)]
+        while True:
+            due = self.cuts[: self.count] > 0
+            due[self.split.rows_with_member(self.edge_keys[: self.count])] = True
+            if not due.any():
+                return np.unique(np.concatenate(news))
+            news.append(self._cut(np.flatnonzero(due)))
+
+    def result(self) -> Cells:
+        """Return the cells, with children in their parent's place."""
+        return self.cells.take(np.argsort(self.start[: self.count], kind="stable"))
+
+    def _cut(self, rows: np.ndarray) -> np.ndarray:
+        parents = self.cells.take(rows)
+        edge = _longest_edges(self.cell, parents, self.edge_keys[rows])
+        first, second = self.cell.edges[edge].T
+        keys = self.edge_keys[rows, edge]
+        self.split.add(keys)
+        shared = self.shared[rows, first] & self.shared[rows, second]
+
+        added = self._reserve(len(rows))
+        self.cuts[added] = self.cuts[rows] = np.maximum(self.cuts[rows] - 1, 0)
+        self.width[added] = self.width[rows] = self.width[rows] / 2
+        self.start[added] = self.start[rows] + self.width[rows]
+        self.shared[added] = self.shared[rows]
+        for place, kept, moved in ((rows, first, second), (added, second, first)):
+            child = _child(self.cell, parents, kept, moved)
+            self.cells.put(place, child)
+            self.edge_keys[place] = entity_keys(child.keys, self.cell.edges)
+            self.shared[place, moved] = shared
+        return keys[shared]
+
+    def _reserve(self, extra: int) -> np.ndarray:
+        self.count += extra
+        if self.count > len(self.cuts):
+
+            def grow(array: np.ndarray) -> np.ndarray:
+                larger = np.empty((2 * self.count, *array.shape[1:]), array.dtype)
+                larger[: len(array)] = array
+                return larger
+
+            self.cells = self.cells.map(grow)
+            for name in ("edge_keys", "cuts", "shared", "start", "width"):
+                setattr(self, name, grow(getattr(self, name)))
+        return np.arange(self.count - extra, self.count)
+
+
+def _ranks_in_reach(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
+    """The other ranks whose box around their shared vertices meets this rank's."""
+    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    boxes = np.array(comm.allgather((low, high)))
+    meets = ((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1)
+    meets[comm.rank] = False
+    return np.flatnonzero(meets)
+
+
+def bisect(
+    comm: MPI.Comm, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray
+) -> Cells:
+    """Bisect cell i at least ``cuts[i]`` times, and others until no vertex hangs.
+
+    ``shared`` flags at least those corners that other ranks have too.
+    """
+    ranks = _ranks_in_reach(comm, cells.corners[shared])
+    bisector = _Bisector(cell, cells, cuts, shared)
+    while anywhere(comm, len(news := bisector.close()) > 0):
+        route = Route(comm, np.repeat(ranks, len(news)))
+        bisector.split.add(route.send(np.tile(news, len(ranks))))
+    return bisector.result()

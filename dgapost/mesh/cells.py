@@ -1,0 +1,81 @@
+"""Cells as self-contained records, which can be split, merged and sent to any rank."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.parallel import Route, offsets
+
+_ALLOWED_LOAD = 1.05
+
+
+def scramble(numbers: np.ndarray) -> np.ndarray:
+    """Map integers one-to-one onto 64-bit keys that look random (SplitMix64)."""
+    keys = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
+
+
+def entity_keys(keys: np.ndarray, entities: np.ndarray) -> np.ndarray:
+    """Return the key of each edge or facet of each cell, which is that of its midpoint too.
+
+    It depends on the entity's vertices alone, so ranks agree on it without a message.
+    """
+    return scramble(sum((keys[:, column] for column in entities.T[1:]), keys[:, entities[:, 0]]))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One rank's part of the sequence of all cells.
+
+    Children take their parent's place in the sequence, so any stretch of it is a compact
+    part of the domain, and to balance the load is to cut it evenly.
+
+    Attributes:
+        keys: A name for each vertex, the same on every rank.
+        corners: The coordinates of each vertex.
+        label: Stands for the set of regions that hold the cell; 0 for none.
+        facet_labels: The same for each facet and the boundaries.
+        piece: The connected piece of the domain that holds the cell.
+    """
+
+    keys: np.ndarray
+    corners: np.ndarray
+    label: np.ndarray
+    facet_labels: np.ndarray
+    piece: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Cells":
+        """Apply one change to every array."""
+        return Cells(*(change(getattr(self, field.name)) for field in fields(self)))
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        """Copy the cells with these indices."""
+        return self.map(lambda array: array.take(rows, axis=0))
+
+    def put(self, rows: np.ndarray | slice, cells: "Cells") -> None:
+        """Overwrite some cells."""
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(cells, field.name)
+
+    @staticmethod
+    def join(parts: Sequence["Cells"]) -> "Cells":
+        """Put sequences end to end."""
+        names = [field.name for field in fields(Cells)]
+        return Cells(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+def balance(comm: MPI.Comm, cells: Cells) -> Cells:
+    """Cut the sequence evenly if some rank holds too much of it."""
+    starts = offsets(comm, len(cells))
+    if np.diff(starts).max() <= _ALLOWED_LOAD * starts[-1] / comm.size:
+        return cells
+    position = starts[comm.rank] + np.arange(len(cells))
+    return cells.map(Route(comm, position * comm.size // starts[-1]).send)

@@ -1,0 +1,209 @@
+"""The domain: a distributed mesh with named regions and boundaries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from dgapost.mesh import geometry
+from dgapost.mesh.build import build_mesh
+from dgapost.mesh.cells import Cells, balance
+from dgapost.mesh.groups import Groups
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import total
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What all refinements of one mesh have in common."""
+
+    comm: MPI.Comm
+    cell: Reference
+    regions: Groups
+    boundaries: Groups
+    notes: tuple[str, ...] = ()
+
+
+class Layout:
+    """One mesh as arrays over its local cells: first the owned ones, then the ghosts.
+
+    A *side* is a facet as one of its cells sees it, numbered ``cell * facets + local facet``.
+    """
+
+    def __init__(
+        self, outline: Outline, cells: Cells, built: tuple[Any, np.ndarray] | None = None
+    ) -> None:
+        self.outline = outline
+        self.comm = outline.comm
+        self.cell = outline.cell
+        self.cells = cells
+        self.owned = len(cells)
+        self.mesh, self.record = built or build_mesh(self.comm, self.cell, cells)
+        self.cell_map = self.mesh.topology.index_map(self.cell.dim)
+        self.count = self.owned + self.cell_map.num_ghosts
+        self.nodes = self.mesh.geometry.dofmaps[0]
+        self.corners = self.mesh.geometry.x[:, : self.cell.dim].take(self.nodes, axis=0)
+        self.label = self.with_ghosts(cells.label[self.record])
+        self.facet_labels = self.with_ghosts(cells.facet_labels[self.record])
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """Extend rows for the owned cells by their owners' rows for the ghosts. Collective."""
+        if self.comm.size == 1:
+            return owned
+        vector = dolfinx.la.vector(self.cell_map, int(np.prod(owned.shape[1:])))
+        vector.array[: owned.size] = owned.ravel()
+        vector.scatter_forward()
+        return vector.array.reshape(-1, *owned.shape[1:]).astype(owned.dtype)
+
+    @cached_property
+    def diameter(self) -> np.ndarray:
+        """The diameter of each cell."""
+        return geometry.diameter(self.corners)
+
+    @cached_property
+    def volume(self) -> np.ndarray:
+        """The measure of each cell."""
+        return geometry.volume(self.corners)
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """The mean of each cell's corners."""
+        return np.einsum("cvi->ci", self.corners) / self.corners.shape[1]
+
+    @cached_property
+    def vertex_numbers(self) -> np.ndarray:
+        """The global number of each vertex of each cell."""
+        topology = self.mesh.topology
+        local = topology.connectivity(self.cell.dim, 0).array
+        return topology.index_map(0).local_to_global(local).reshape(self.nodes.shape)
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """The mesh's index of each facet of each cell. Collective when first used."""
+        dim = self.cell.dim
+        self.mesh.topology.create_entities(dim - 1)
+        self.mesh.topology.create_connectivity(dim, dim - 1)
+        return self.mesh.topology.connectivity(dim, dim - 1).array.reshape(self.facet_labels.shape)
+
+    @cached_property
+    def twin(self) -> np.ndarray:
+        """For each side, the other side of its facet; itself if this rank has no other."""
+        facets = self.facets.ravel()
+        sides = np.arange(len(facets))
+        both = np.bincount(facets, weights=sides).astype(np.int64)
+        return np.where(np.bincount(facets)[facets] == 2, both[facets] - sides, sides)
+
+    @cached_property
+    def boundary_sides(self) -> np.ndarray:
+        """The sides of owned cells that lie on the boundary."""
+        twin = self.twin[: self.owned * len(self.cell.facets)]
+        return np.flatnonzero(twin == np.arange(len(twin)))
+
+    @cached_property
+    def interior_sides(self) -> np.ndarray:
+        """One side, that of an owned cell, of each interior facet of the owned cells."""
+        twin = self.twin[: self.owned * len(self.cell.facets)]
+        return np.flatnonzero(twin > np.arange(len(twin)))
+
+    def split(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells and the local facets of some sides."""
+        return np.divmod(sides, len(self.cell.facets))
+
+    def side_corners(self, sides: np.ndarray) -> np.ndarray:
+        """Return the corners of some sides."""
+        cells, facets = self.split(sides)
+        return geometry.facet_corners(self.cell, self.corners[cells], facets)
+
+    def side_frame(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the measure and the outward normal of some sides."""
+        cells, facets = self.split(sides)
+        return geometry.facet_frame(self.cell, self.corners[cells], facets)
+
+    def to_cells(self, sides: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Add up values on sides in the owned cells."""
+        return np.bincount(self.split(sides)[0], values, self.count)[: self.owned]
+
+
+class Domain:
+    """A distributed mesh with named regions and boundaries, which survive its refinement.
+
+    Get one from ``read_mesh``, ``shape`` or ``from_dolfinx``. A domain never changes. Regions
+    and boundaries are looked up by name or by tag number.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    @property
+    def mesh(self) -> Any:
+        """The DOLFINx mesh, with the ghost cells that ``dS`` needs."""
+        return self._layout.mesh
+
+    @property
+    def num_cells(self) -> int:
+        """The number of cells on all ranks."""
+        return self._layout.cell_map.size_global
+
+    @property
+    def regions(self) -> dict[str, int]:
+        """The tag number of each region."""
+        return {group.title: group.tag for group in self._layout.outline.regions}
+
+    @property
+    def boundaries(self) -> dict[str, int]:
+        """The tag number of each boundary, tagged interior curves and surfaces included."""
+        return {group.title: group.tag for group in self._layout.outline.boundaries}
+
+    def cells(self, region: str | int) -> np.ndarray:
+        """Return the local cells of a region, ghosts included."""
+        group = self._layout.outline.regions.find(region)
+        return np.flatnonzero(group.holds(self._layout.label)).astype(np.int32)
+
+    def facets(self, boundary: str | int) -> np.ndarray:
+        """Return the local facets of a boundary, ghosts included. Collective."""
+        layout = self._layout
+        group = layout.outline.boundaries.find(boundary)
+        return np.unique(layout.facets[group.holds(layout.facet_labels)])
+
+    def cell_tags(self) -> Any:
+        """Return the regions as ``MeshTags``. A cell in several has the lowest tag."""
+        layout = self._layout
+        tags = layout.outline.regions.tags(layout.label)
+        cells = np.flatnonzero(layout.label).astype(np.int32)
+        return dolfinx.mesh.meshtags(self.mesh, layout.cell.dim, cells, tags[cells])
+
+    def facet_tags(self) -> Any:
+        """Return the boundaries as ``MeshTags``. A facet in several has the lowest tag."""
+        layout = self._layout
+        tagged = layout.facet_labels > 0
+        facets, first = np.unique(layout.facets[tagged], return_index=True)
+        tags = layout.outline.boundaries.tags(layout.facet_labels[tagged][first])
+        return dolfinx.mesh.meshtags(self.mesh, layout.cell.dim - 1, facets, tags)
+
+    def volume(self, region: str | int | None = None) -> float:
+        """Return the measure of a region, or of the whole domain. Collective."""
+        layout = self._layout
+        cells = np.arange(layout.owned) if region is None else self.cells(region)
+        return total(layout.comm, layout.volume[cells[cells < layout.owned]])
+
+    def area(self, boundary: str | int) -> float:
+        """Return the measure of a boundary. Collective."""
+        layout = self._layout
+        group = layout.outline.boundaries.find(boundary)
+        sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
+        share = np.where(layout.twin[sides] == sides, 1.0, 0.5)
+        return total(layout.comm, share * layout.side_frame(sides)[0])
+
+
+def layout_of(domain: Domain) -> Layout:
+    """Return the arrays behind a domain. For use inside dgapost: they may change shape."""
+    return domain._layout
+
+
+def create_domain(outline: Outline, cells: Cells) -> Domain:
+    """Balance the cells and build their mesh."""
+    return Domain(Layout(outline, balance(outline.comm, cells)))

@@ -1,0 +1,55 @@
+"""Sort the tagged elements of a mesh file into cells, regions and boundaries."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dgapost.errors import InputError
+from dgapost.mesh.arrays import STRAIGHTENED, MeshArrays, locate_rows
+from dgapost.mesh.reference import SIMPLICES, reference
+
+Block = tuple[str, tuple[int, ...], np.ndarray]
+
+_DIMENSION = {name: dim for dim, name in enumerate(SIMPLICES)} | {"quadrilateral": 2}
+
+
+def collect(
+    points: np.ndarray, blocks: Sequence[Block], names: Mapping[tuple[int, int], str]
+) -> MeshArrays:
+    """Return the mesh that the elements of the highest dimension form.
+
+    Args:
+        points: The coordinates of the nodes.
+        blocks: A shape, the tags of the groups that hold the block, and each element's nodes,
+            corners first. An element may stand in several blocks.
+        names: The name for a dimension and a tag.
+    """
+    blocks = [block for block in blocks if len(block[2])]
+    dim = max((_DIMENSION.get(shape, 3) for shape, _, _ in blocks), default=0)
+    if dim == 0:
+        raise InputError("the file holds no cells. Was the geometry meshed before it was saved?")
+    shapes = sorted({shape for shape, _, _ in blocks if _DIMENSION.get(shape, 3) == dim})
+    if len(shapes) > 1:
+        raise InputError(f"the mesh mixes {' and '.join(shapes)} cells. Use one kind.")
+    corners = len(reference(shapes[0]).vertices)
+    tops = [rows for shape, _, rows in blocks if shape == shapes[0]]
+    cells = np.concatenate([rows[:, :corners] for rows in tops])
+    cells = cells[np.unique(locate_rows(cells, cells))]
+
+    def members(shape: str, width: int) -> list[tuple[int, str, np.ndarray]]:
+        groups: dict[int, list[np.ndarray]] = {}
+        for _, tags, rows in (block for block in blocks if block[0] == shape):
+            for tag in tags:
+                if abs(tag) >= 2**31:
+                    raise InputError(f"the tag {tag} does not fit in 32 bits.")
+                groups.setdefault(tag, []).append(rows[:, :width])
+        return [
+            (tag, names.get((_DIMENSION[shape], tag), ""), np.concatenate(groups[tag]))
+            for tag in sorted(groups)
+        ]
+
+    regions = [
+        (tag, name, locate_rows(cells, rows)) for tag, name, rows in members(shapes[0], corners)
+    ]
+    notes = [STRAIGHTENED] if any(rows.shape[1] > corners for rows in tops) else []
+    return MeshArrays(shapes[0], points, cells, regions, members(SIMPLICES[dim - 1], dim), notes)

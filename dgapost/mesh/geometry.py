@@ -1,0 +1,65 @@
+"""Sizes and normals of straight-sided cells, from their corners: (cell, vertex, coordinate)."""
+
+import itertools
+import math
+
+import numpy as np
+
+from dgapost.mesh.reference import Reference
+
+
+def squared_length(vectors: np.ndarray) -> np.ndarray:
+    """Sum the squares in a fixed order, so that equal vectors give equal bits everywhere."""
+    return sum((vectors[..., i] ** 2 for i in range(1, vectors.shape[-1])), vectors[..., 0] ** 2)
+
+
+def diameter(corners: np.ndarray) -> np.ndarray:
+    """Return the largest distance between two corners; 0 for a point."""
+    longest = np.zeros(len(corners))
+    for i, j in itertools.combinations(range(corners.shape[1]), 2):
+        np.maximum(longest, squared_length(corners[:, i] - corners[:, j]), out=longest)
+    return np.sqrt(longest)
+
+
+def _perpendicular(tangents: np.ndarray) -> np.ndarray:
+    """The generalised cross product of dim - 1 vectors."""
+    if tangents.shape[2] == 1:
+        return np.ones((len(tangents), 1))
+    if tangents.shape[2] == 2:
+        return np.stack([-tangents[:, 0, 1], tangents[:, 0, 0]], axis=1)
+    return np.cross(tangents[:, 0], tangents[:, 1])
+
+
+def signed_volume(corners: np.ndarray) -> np.ndarray:
+    """Return the measure of simplices, with the sign of their orientation."""
+    edges = corners[:, 1:] - corners[:, :1]
+    determinant = np.einsum("ci,ci->c", _perpendicular(edges[:, :-1]), edges[:, -1])
+    return determinant / math.factorial(edges.shape[1])
+
+
+def volume(corners: np.ndarray) -> np.ndarray:
+    """Return the measure of cells."""
+    return np.abs(signed_volume(corners))
+
+
+def facet_corners(cell: Reference, corners: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """Return the corners of one facet of each cell."""
+    return corners[np.arange(len(corners))[:, None], cell.facets[facets]]
+
+
+def facet_frame(
+    cell: Reference, corners: np.ndarray, facets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the measure and the outward unit normal of one facet of each cell."""
+    ends = facet_corners(cell, corners, facets)
+    normal = _perpendicular(ends[:, 1:] - ends[:, :1])
+    length = np.sqrt(squared_length(normal))
+    side = np.sign(np.einsum("ci,cvi->c", normal, ends[:, :1] - corners))
+    return length / math.factorial(cell.dim - 1), normal * (side / length)[:, None]
+
+
+def degenerate(corners: np.ndarray) -> np.ndarray:
+    """Flag the cells whose measure is lost in the round-off of their coordinates."""
+    size, dim = diameter(corners), corners.shape[2]
+    reach = np.abs(corners).max(axis=(1, 2), initial=0)
+    return ~(volume(corners) > 4 * np.finfo(float).eps * (size + reach) * size ** (dim - 1))

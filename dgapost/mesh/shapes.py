@@ -1,0 +1,98 @@
+"""The built-in shapes."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.errors import InputError, choice, whole
+from dgapost.mesh.arrays import MAX_CELLS, MeshArrays, distribute
+from dgapost.mesh.domain import Domain
+from dgapost.mesh.reference import SIMPLICES, reference
+
+_SIDES = ("left", "right", "bottom", "top", "front", "back")
+
+
+def _grid(
+    breaks: Sequence[Sequence[float]],
+    n: int,
+    removed: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> MeshArrays:
+    """Mesh a box, less the ``removed`` cells, with grid lines through the breaks of each axis.
+
+    Each block is split into simplices around its rising diagonal.
+    """
+    dim = len(breaks)
+    steps = [np.ceil(np.diff(axis) * n - 1e-9).astype(int) for axis in breaks]
+    if math.factorial(dim) * math.prod(int(step.sum()) for step in steps) > MAX_CELLS:
+        raise InputError(
+            f"mesh.n = {n} gives more than {MAX_CELLS} cells, the most for a first mesh."
+        )
+    lines = [
+        np.interp(np.arange(step.sum() + 1), np.concatenate([[0], step.cumsum()]), axis)
+        for axis, step in zip(breaks, steps)
+    ]
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    index = np.arange(points.size // dim).reshape(points.shape[:-1])
+    strides = np.array(index.strides) // index.itemsize
+    paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
+    cells = (index[(slice(-1),) * dim].reshape(-1, 1, 1) + np.array(paths)).reshape(-1, dim + 1)
+    arrays = MeshArrays(SIMPLICES[dim], points.reshape(-1, dim), cells)
+    if removed is not None:
+        arrays.cells = cells[~removed(arrays.points[cells].mean(axis=1).T)]
+    _name_sides(arrays, "notch")
+    return arrays
+
+
+def _name_sides(arrays: MeshArrays, rest: str) -> None:
+    """Name the boundary facets by the side of the bounding box, or else ``rest``."""
+    local = reference(arrays.cell).facets
+    facets = np.sort(arrays.cells[:, local].reshape(-1, local.shape[1]), axis=1)
+    facets, counts = np.unique(facets, axis=0, return_counts=True)
+    facets = facets[counts == 1]
+    for number, name in enumerate(_SIDES[: 2 * arrays.points.shape[1]]):
+        coordinate = arrays.points[:, number // 2]
+        end = coordinate.max() if number % 2 else coordinate.min()
+        here = (coordinate[facets] == end).all(axis=1)
+        arrays.boundaries.append((number + 1, name, facets[here]))
+        facets = facets[~here]
+    if len(facets):
+        arrays.boundaries.append((len(arrays.boundaries) + 1, rest, facets))
+
+
+def _battery(n: int) -> MeshArrays:
+    """Mitchell's thermal battery (NISTIR 7668), with its five materials."""
+    xs, ys = [0, 6.1, 6.5, 8, 8.4], [0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24]
+    rows_upwards = ["1111", "5451", "2451", "3451", "2451", "5551", "1111"]
+    table = np.array([[int(digit) for digit in row] for row in rows_upwards])
+    arrays = _grid([xs, ys], n)
+    x, y = arrays.points[arrays.cells].mean(axis=1).T
+    material = table[np.searchsorted(ys, y) - 1, np.searchsorted(xs, x) - 1]
+    arrays.regions = [(m, f"material_{m}", np.flatnonzero(material == m)) for m in range(1, 6)]
+    return arrays
+
+
+_UNIT, _CENTRED = (0, 1), (-1, 0, 1)
+SHAPES: dict[str, Callable[[int], MeshArrays]] = {
+    "unit_interval": lambda n: _grid([_UNIT], n),
+    "unit_square": lambda n: _grid([_UNIT] * 2, n),
+    "unit_cube": lambda n: _grid([_UNIT] * 3, n),
+    "square": lambda n: _grid([_CENTRED] * 2, n),
+    "l_shape": lambda n: _grid([_CENTRED] * 2, n, lambda x: (x[0] > 0) & (x[1] < 0)),
+    "fichera": lambda n: _grid([_CENTRED] * 3, n, lambda x: (x > 0).all(axis=0)),
+    "battery": _battery,
+}
+
+
+def shape(name: str, n: int = 4, *, comm: MPI.Comm | None = None) -> Domain:
+    """Return a built-in shape, meshed with ``n`` cells along a unit length. Collective.
+
+    The sides are named ``left``, ``right`` (x), ``bottom``, ``top`` (y), ``front`` and ``back``
+    (z). The re-entrant sides of ``l_shape`` and ``fichera`` are named ``notch``.
+    """
+    build = SHAPES[choice("mesh.shape", name, SHAPES)]
+    n = whole("mesh.n", n, 1, MAX_CELLS)
+    return distribute(comm, lambda: build(n))
