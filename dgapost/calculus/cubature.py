@@ -1,0 +1,128 @@
+"""Adaptive integration over cells, for integrands with singularities and unresolved layers.
+
+A cell is the image of a cube, whose faces cover all of the cell's boundary. Boxes in the cube are
+halved along each axis on which a Gauss and a Lobatto rule disagree. The Lobatto points lie on the
+box's faces, so they see a layer that falls between all Gauss points, and halving along one axis
+resolves it in a number of steps that grows only with the logarithm of its width.
+"""
+
+import functools
+
+import basix
+import numpy as np
+
+from dgapost.calculus.frame import Frame, batches
+from dgapost.calculus.program import Program
+from dgapost.calculus.rules import Rule
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import total
+
+_INSET = 1e-13
+_NARROWEST = 2.0**-40
+
+
+@functools.cache
+def _cube_rules(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return points, and the weights of Gauss's rule and of one with Lobatto's on each axis."""
+    gauss, lobatto = (
+        basix.make_quadrature(basix.CellType.interval, 2 * count - 1, kind)
+        for kind in (basix.QuadratureType.gauss_jacobi, basix.QuadratureType.gll)
+    )
+    points, weights = [], []
+    for special in range(-1, dim):
+        axes = [lobatto if axis == special else gauss for axis in range(dim)]
+        grid = np.meshgrid(*(axis[0].ravel() for axis in axes), indexing="ij")
+        points.append(np.stack(grid, axis=-1).reshape(-1, dim))
+        column = functools.reduce(np.multiply.outer, (axis[1] for axis in axes)).ravel()
+        weights.append(np.outer(np.arange(-1, dim) == special, column))
+    return np.vstack(points), np.hstack(weights)
+
+
+def _collapse(cell: Reference, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Map the cube onto the cell. Also return the density of the cell's share."""
+    points, density, left = cube.copy(), np.ones(cube.shape[:-1]), np.ones(cube.shape[:-1])
+    for axis in range(cell.dim if cell.simplex else 0):
+        points[..., axis] *= left
+        density *= (axis + 1) * left
+        left = left * (1 - cube[..., axis])
+    return points, density
+
+
+def _box_rule(cell: Reference, nodes: np.ndarray, boxes: np.ndarray) -> tuple[Rule, np.ndarray]:
+    low, width = boxes[:, None, 0], boxes[:, None, 1]
+    points, density = _collapse(cell, np.clip(low + width * nodes, _INSET, 1 - _INSET))
+    return Rule(points), (density * width.prod(axis=2)).T
+
+
+def _apply(
+    frame: Frame, program: Program, count: int, cells: np.ndarray, boxes: np.ndarray, whole: bool
+) -> np.ndarray:
+    """Return Gauss's result on each box, then how far each axis's Lobatto rule is from it."""
+    nodes, weights = _cube_rules(frame.cell.dim, count)
+    results = np.zeros((len(weights), len(cells)))
+    gauss = np.count_nonzero(weights[0])
+    if len(cells) == 0:
+        return results
+    rule, density = _box_rule(frame.cell, nodes, boxes[:1])
+    for rows in batches(len(cells), len(nodes)):
+        if whole:
+            points = frame.points(rule, cells[rows])
+        else:
+            rule, density = _box_rule(frame.cell, nodes, boxes[rows])
+            points = frame.points(rule, cells[rows], np.arange(len(rule.points)))
+        with np.errstate(all="ignore"):
+            values = points.run(program)[0] * points.measure
+            # A singularity may sit on a Lobatto point. A failure elsewhere must show.
+            np.nan_to_num(values[gauss:], copy=False, nan=0, posinf=0, neginf=0)
+            results[0, rows] = weights[0] @ (values * density)
+            # With the mean density, since the true one hides the faces that collapse.
+            results[1:, rows] = np.abs((weights[1:] - weights[0]) @ values) * (weights[0] @ density)
+    return results
+
+
+def _halve(cells: np.ndarray, boxes: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    for axis in range(axes.shape[1]):
+        rows = np.flatnonzero(axes[:, axis])
+        boxes[rows, 1, axis] /= 2
+        upper = boxes[rows]
+        upper[:, 0, axis] += upper[:, 1, axis]
+        cells, axes = np.concatenate([cells, cells[rows]]), np.concatenate([axes, axes[rows]])
+        boxes = np.concatenate([boxes, upper])
+    return cells, boxes
+
+
+def integrate(
+    frame: Frame, program: Program, degree: int, floor: float, tolerance: float = 1e-4
+) -> tuple[np.ndarray, bool]:
+    """Integrate a non-negative expression over each owned cell. Collective.
+
+    Args:
+        frame: Where to integrate.
+        program: The expression.
+        degree: The polynomial degree that needs no subdivision.
+        floor: A size of the whole integral below which its digits do not matter.
+        tolerance: The relative error allowed on each box.
+
+    Returns:
+        The integrals, and whether the tolerance was met within a fixed amount of work.
+    """
+    if program.degree <= degree + 8:
+        return frame.over_cells(program, degree + 8)[0], True
+    cells, count = frame.owned, frame.domain.num_cells
+    boxes = np.tile([[0.0], [1.0]], (len(cells), 1, frame.cell.dim))
+    result = np.zeros(len(cells))
+    budget, whole = 100_000 + 100.0 * count, True
+    while True:
+        gauss, *others = _apply(frame, program, (degree + 5) // 2, cells, boxes, whole)
+        share = (total(frame.comm, result.sum() + gauss.sum()) + floor) / count
+        doubt = np.where(boxes[:, 1] > _NARROWEST, np.transpose(others), 0)
+        worst = doubt.max(axis=1, keepdims=True)
+        axes = (doubt > tolerance * (gauss[:, None] + share)) & (doubt > 0.3 * worst)
+        unsettled = axes.any(axis=1)
+        waiting = total(frame.comm, 2.0 ** axes[unsettled].sum(axis=1))
+        budget -= waiting
+        if waiting == 0 or budget < 0:
+            return result + np.bincount(cells, gauss, len(result)), waiting == 0
+        result += np.bincount(cells[~unsettled], gauss[~unsettled], len(result))
+        cells, boxes = _halve(cells[unsettled], boxes[unsettled], axes[unsettled])
+        whole = False

@@ -1,0 +1,160 @@
+"""The values of a run's symbols on one mesh."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dgapost.calculus import jit, rules
+from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program, scalar_element
+from dgapost.calculus.rules import Rule
+from dgapost.calculus.symbols import Symbols
+from dgapost.mesh.domain import Domain, layout_of
+
+BATCH = 1 << 15
+"""The number of points that are evaluated at once, chosen so that they stay in the cache."""
+
+
+def batches(count: int, points: int) -> Iterator[slice]:
+    """Split items that have so many points each. No items give one empty batch."""
+    step = max(BATCH // points, 16)
+    return (slice(start, start + step) for start in range(0, max(count, 1), step))
+
+
+def gather(rows: Iterator[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """Join the results of batches along their last axis."""
+    return [np.concatenate(column, axis=-1) for column in zip(*rows)]
+
+
+def cell_dofs(function: Any) -> np.ndarray:
+    """Return a Lagrange function's coefficients as (cell, dof, *shape)."""
+    dofs = function.x.array.reshape(-1, *function.ufl_shape)
+    return dofs.take(function.function_space.dofmap.list, axis=0)
+
+
+class Frame:
+    """Binds symbols to a domain, and assembles or evaluates what is written in them.
+
+    Attributes:
+        values: The number for each constant, and (cell, dof, *shape) for each field.
+        sides: The owned boundary sides in each subdomain of ``ds``.
+    """
+
+    def __init__(self, symbols: Symbols, domain: Domain) -> None:
+        self.symbols, self.domain = symbols, domain
+        self.layout = layout_of(domain)
+        self.comm, self.cell = self.layout.comm, self.layout.cell
+        self.owned = np.arange(self.layout.owned)
+        self.values: dict[Any, np.ndarray] = dict(symbols.constants)
+        self.sides: dict[int, np.ndarray] = {}
+        self._spaces: dict[Any, Any] = {}
+        self._functions: dict[Any, Any] = {}
+
+    def space(self, element: Any) -> Any:
+        """Return the DOLFINx space of an element. Collective when first used."""
+        if element not in self._spaces:
+            self._spaces[element] = dolfinx.fem.functionspace(self.layout.mesh, element)
+        return self._spaces[element]
+
+    def set(self, symbol: Any, values: np.ndarray) -> None:
+        """Give a field its values on all local cells."""
+        dofs = scalar_element(symbol.ufl_element()).dim
+        self.values[symbol] = values.reshape(self.layout.count, dofs, *symbol.ufl_shape)
+        self._functions.pop(symbol, None)
+
+    def set_owned(self, symbol: Any, values: np.ndarray) -> None:
+        """Give a field its values on the owned cells, and send them to the ghosts. Collective."""
+        self.set(symbol, self.layout.with_ghosts(values))
+
+    def set_function(self, symbol: Any, function: Any) -> None:
+        """Let a field be a DOLFINx function of the same element."""
+        self.set(symbol, cell_dofs(function))
+        self._functions[symbol] = function
+
+    def function(self, symbol: Any) -> Any:
+        """Return a field as a DOLFINx function. Collective."""
+        if symbol not in self._functions:
+            space = self.space(symbol.ufl_element())
+            function = dolfinx.fem.Function(space)
+            function.x.array.reshape(-1, *symbol.ufl_shape)[space.dofmap.list] = self.values[symbol]
+            self._functions[symbol] = function
+        return self._functions[symbol]
+
+    def form(self, key: Hashable, build: Callable[[], ufl.Form]) -> Any:
+        """Return a DOLFINx form on this mesh. Only a run's first call builds and compiles it."""
+        compiled = self.symbols.once(("form", key), lambda: jit.compile_form(self.comm, build()))
+        form, mesh = compiled.ufl_form, self.layout.mesh
+        parts = {i.subdomain_id() for i in form.integrals_by_type("exterior_facet")}
+        entities = [
+            (part, np.column_stack(self.layout.split(self.sides[part])).astype(np.int32).ravel())
+            for part in sorted(parts)
+        ]
+        return dolfinx.fem.create_form(
+            compiled,
+            [self.space(argument.ufl_element()) for argument in form.arguments()],
+            mesh,
+            {dolfinx.fem.IntegralType.exterior_facet: entities},
+            {symbol: self.function(symbol) for symbol in form.coefficients()},
+            {c: dolfinx.fem.Constant(mesh, self.symbols.constants[c]) for c in form.constants()},
+        )
+
+    def points(self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray) -> Points:
+        """Return the points of a rule in some cells."""
+        self.values.update(self.symbols.constants)
+        return Points(self.layout, self.values, rule, cells, *variants_and_facets)
+
+    def in_cells(self, rule: Rule, cells: np.ndarray | None = None) -> Iterator[Points]:
+        """Yield the points of a rule in batches of cells: by default, of the owned ones."""
+        cells = self.owned if cells is None else cells
+        return (self.points(rule, cells[rows]) for rows in batches(len(cells), rule.size))
+
+    def side_points(self, degree: int, sides: np.ndarray) -> Points:
+        """Return the quadrature points that compiled forms use on some sides.
+
+        The two sides of an interior facet get the same points in the same order.
+        """
+        layout = self.layout
+        cells, facets = layout.split(sides)
+        orders = rules.facet_orders(self.cell)
+        keys = layout.vertex_numbers[cells[:, None], self.cell.facets[facets]]
+        digits = self.cell.dim ** np.arange(self.cell.dim)[::-1]
+        order = np.searchsorted(orders @ digits, np.argsort(keys, axis=1) @ digits)
+        order[layout.twin[sides] == sides] = 0
+        rule = rules.facet_rule(self.cell, degree)
+        return self.points(rule, cells, facets * len(orders) + order, facets)
+
+    def on_sides(self, degree: int, sides: np.ndarray) -> Iterator[Points]:
+        """Yield quadrature points in batches of sides."""
+        size = rules.facet_rule(self.cell, degree).size
+        return (self.side_points(degree, sides[rows]) for rows in batches(len(sides), size))
+
+    def across(self, degree: int, sides: np.ndarray) -> Iterator[tuple[Points, Points]]:
+        """Yield quadrature points in batches of interior sides, each with the other side's."""
+        return zip(self.on_sides(degree, sides), self.on_sides(degree, self.layout.twin[sides]))
+
+    def over_cells(self, program: Program, degree: int) -> list[np.ndarray]:
+        """Integrate each expression over each owned cell."""
+        rule = rules.cell_rule(self.cell, int(min(degree, program.degree)))
+        return gather([p.integral(v) for v in p.run(program)] for p in self.in_cells(rule))
+
+    def over_sides(self, program: Program, degree: int, sides: np.ndarray) -> list[np.ndarray]:
+        """Integrate each one-sided expression over each of these sides."""
+        return gather([p.integral(v) for v in p.run(program)] for p in self.on_sides(degree, sides))
+
+    def over_facets(self, program: Program, degree: int, sides: np.ndarray) -> list[np.ndarray]:
+        """Integrate each two-sided expression over interior facets, with these sides as "+"."""
+        pairs = self.across(degree, sides)
+        return gather([p.integral(v) for v in p.run(program, other)] for p, other in pairs)
+
+    def project(self, symbol: Any, values: Callable[[Points], np.ndarray], degree: int) -> None:
+        """Set a field to the L2 projection of ``values``, integrated with a rule of this degree."""
+        rule = rules.cell_rule(self.cell, degree)
+        basis = rule.table(scalar_element(symbol.ufl_element()))[0]
+        weighted = basis.T * rule.weights
+        projector = np.linalg.solve(weighted @ basis, weighted)
+        everywhere = self.in_cells(rule, np.arange(self.layout.count))
+        (dofs,) = gather([projector @ values(points)] for points in everywhere)
+        self.set(symbol, np.moveaxis(dofs, (-1, -2), (0, 1)))

@@ -1,0 +1,133 @@
+"""Points in a batch of cells: the inputs of a program, as arrays (point, cell)."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgapost.calculus.program import Leaf, Program, scalar_element
+from dgapost.calculus.rules import Rule
+from dgapost.mesh import geometry
+from dgapost.mesh.domain import Layout
+
+
+def invert(matrices: np.ndarray) -> np.ndarray:
+    """Invert many matrices of order 1 to 3, given as (row, column, ...)."""
+    a = matrices
+    if len(a) == 1:
+        return 1 / a
+    if len(a) == 2:
+        adjugate = np.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]])
+    else:
+        adjugate = np.array([np.cross(a[:, i - 2], a[:, i - 1], axis=0) for i in range(3)])
+    return adjugate / (adjugate[0] * a[:, 0]).sum(axis=0)
+
+
+class Points:
+    """The points of a rule in some cells, each with its own variant, and perhaps on a facet."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        values: Mapping[Any, np.ndarray],
+        rule: Rule,
+        cells: np.ndarray,
+        variants: np.ndarray | None = None,
+        facets: np.ndarray | None = None,
+    ) -> None:
+        self.layout, self.values, self.rule = layout, values, rule
+        self.cells, self.variants, self.facets = cells, variants, facets
+
+    def combine(self, table: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Sum a table (variant, point, dof) with coefficients (cell, dof)."""
+        if self.variants is None:
+            return table[0] @ dofs.T
+        if len(table) > 24:
+            return np.einsum("cpn,cn->pc", table[self.variants], dofs)
+        values = np.empty((len(self.cells), table.shape[1]))
+        for variant, rows in self._by_variant:
+            values[rows] = dofs[rows] @ table[variant].T
+        return np.ascontiguousarray(values.T)
+
+    @cached_property
+    def _by_variant(self) -> list[tuple[int, np.ndarray]]:
+        found = (np.flatnonzero(self.variants == v) for v in range(len(self.rule.points)))
+        return [(variant, rows) for variant, rows in enumerate(found) if len(rows)]
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The corners of the cells."""
+        return self.layout.corners.take(self.cells, axis=0)
+
+    @cached_property
+    def x(self) -> list[np.ndarray]:
+        """The physical coordinates."""
+        table = self.rule.table(scalar_element(self.layout.cell.coordinate_element))
+        return [self.combine(table, self.corners[:, :, i]) for i in range(self.layout.cell.dim)]
+
+    @cached_property
+    def inverse_jacobian(self) -> np.ndarray:
+        """The derivatives of the reference coordinates: (reference axis, physical axis, cell)."""
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        return invert(np.ascontiguousarray(edges.transpose(2, 1, 0)))
+
+    @cached_property
+    def facet_frame(self) -> tuple[np.ndarray, np.ndarray]:
+        """The measure and the outward normal of the facets."""
+        assert self.facets is not None
+        return geometry.facet_frame(self.layout.cell, self.corners, self.facets)
+
+    @property
+    def measure(self) -> np.ndarray:
+        """The measure of the facets, or else of the cells."""
+        return self.layout.volume[self.cells] if self.facets is None else self.facet_frame[0]
+
+    def leaf(self, leaf: Leaf) -> Any:
+        """Return the value of one input."""
+        kind, terminal, component, derivative, _ = leaf
+        if kind == "Constant":
+            return self.values[terminal][component]
+        if kind == "Coefficient":
+            return self._coefficient(terminal, component, derivative)
+        if kind == "SpatialCoordinate":
+            return self.x[component[0]]
+        if kind == "JacobianInverse":
+            return self.inverse_jacobian[component]
+        if kind == "FacetNormal":
+            return self.facet_frame[1][:, component[0]]
+        if kind == "FacetArea":
+            return self.facet_frame[0]
+        assert self.facets is not None
+        return geometry.diameter(
+            geometry.facet_corners(self.layout.cell, self.corners, self.facets)
+        )
+
+    def _coefficient(self, symbol: Any, at: tuple[int, ...], derivative: tuple[int, ...]) -> Any:
+        index: Any = (..., *at)
+        dofs = self.values[symbol].take(self.cells, axis=0)[index]
+        element = scalar_element(symbol.ufl_element())
+        if element.embedded_superdegree == 0:
+            return dofs[:, 0]
+        table = self.rule.table(element, derivative)
+        if len(derivative) == element.embedded_superdegree:
+            return dofs @ table[0, 0]
+        return self.combine(table, dofs)
+
+    def run(self, program: Program, other: "Points | None" = None) -> list[np.ndarray]:
+        """Return each expression as (*shape, point, cell). ``other`` is the side "-"."""
+        sides = (self, other or self)
+        size = (self.rule.size, len(self.cells))
+        results = []
+        for shape, parts in zip(program.shapes, program(lambda leaf: sides[leaf[4]].leaf(leaf))):
+            full = [np.broadcast_to(part, size) for part in parts]
+            results.append(np.reshape(full, shape + size) if shape else full[0])
+        return results
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted sum over the points."""
+        return self.rule.weights @ values
+
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        """Return the integral over each cell or facet."""
+        return self.mean(values) * self.measure

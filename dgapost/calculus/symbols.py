@@ -1,0 +1,60 @@
+"""The symbols of one run. Forms are written and compiled in them once, for all levels."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+
+from dgapost.calculus.program import Program
+from dgapost.mesh.reference import Reference
+
+
+class Symbols:
+    """A UFL mesh that stands for every level, its constants and fields, and what was built."""
+
+    def __init__(self, cell: Reference) -> None:
+        self.cell = cell
+        self.mesh = ufl.Mesh(cell.coordinate_element)
+        self.x = ufl.SpatialCoordinate(self.mesh)
+        self.constants: dict[Any, np.ndarray] = {}
+        self._built: dict[Hashable, Any] = {}
+
+    def once[T](self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return what ``build`` gave when this key was first used."""
+        if key not in self._built:
+            self._built[key] = build()
+        return self._built[key]
+
+    def constant(self, value: Any) -> Any:
+        """Return a constant, so that another value needs no other compiled code."""
+        array = np.asarray(value, float)
+        symbol = ufl.Constant(self.mesh, array.shape)
+        self.constants[symbol] = array
+        return symbol
+
+    def element(self, degree: int, shape: tuple[int, ...] = (), orthogonal: bool = False) -> Any:
+        """Return the discontinuous element of a degree, with a nodal or an orthogonal basis."""
+        variants = basix.LagrangeVariant
+        variant = variants.legendre if orthogonal and degree else variants.unset
+        return self.once(
+            ("element", degree, shape, variant),
+            lambda: basix.ufl.element(
+                "DG", self.cell.name, degree, lagrange_variant=variant, shape=shape or None
+            ),
+        )
+
+    def space(self, element: Any) -> Any:
+        """Return the UFL space of an element."""
+        return ufl.FunctionSpace(self.mesh, element)
+
+    def field(self, name: Hashable, element: Any = None) -> Any:
+        """Return the coefficient of that name: by default, one number for each cell."""
+        element = element or self.element(0)
+        return self.once(("field", name, element), lambda: ufl.Coefficient(self.space(element)))
+
+    def program(self, key: Hashable, build: Callable[[], Sequence[Any]]) -> Program:
+        """Return the program of the expressions that ``build`` gives."""
+        return self.once(("program", key), lambda: Program(build()))

@@ -1,0 +1,91 @@
+"""The choice of an estimator, what it returns, and what each one provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dgapost.methods.scheme import Scheme, Solution
+from dgapost.parallel import root_of_sum
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """An estimator and its settings.
+
+    Attributes:
+        name: One of those that ``dgapost list`` shows. By default, the best that is valid.
+    """
+
+    name: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """An estimate of the error.
+
+    Attributes:
+        total: The estimate.
+        indicators: A DG0 function with the *square* of each cell's indicator.
+        parts: Each named contribution, as the root of its sum of squares.
+        guaranteed: Whether a theorem without unknown constants makes ``total`` an upper bound.
+        notes: Hypotheses that fail, and other things that the user should know.
+        quantities: Further named numbers of this estimator.
+    """
+
+    total: float
+    indicators: Any
+    parts: Mapping[str, float] = field(default_factory=dict)
+    guaranteed: bool = False
+    notes: tuple[str, ...] = ()
+    quantities: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Error:
+    """The true error in an estimator's norm, and in others."""
+
+    value: float
+    quantities: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+class Procedure(ABC):
+    """An estimator applied to a scheme. Its constructor refuses what it does not cover."""
+
+    def __init__(self, scheme: Scheme, settings: Estimator) -> None:
+        self.scheme: Any = scheme
+        self.settings = settings
+        self.data, self.symbols = scheme.data, scheme.symbols
+
+    @abstractmethod
+    def estimate(self, solution: Solution) -> Estimate:
+        """Estimate the error."""
+
+    @abstractmethod
+    def error(self, solution: Solution) -> Error:
+        """Measure the error against the exact solution, in the norm of the estimate."""
+
+
+def indicator_function(level: Level, squares: np.ndarray) -> Any:
+    """Return numbers for the owned cells as a DG0 function."""
+    space = level.space(level.symbols.element(0))
+    function = dolfinx.fem.Function(space, name="indicators")
+    function.x.array[space.dofmap.list[: len(squares), 0]] = squares
+    function.x.scatter_forward()
+    return function
+
+
+def from_squares(level: Level, squares: Mapping[str, np.ndarray], **others: Any) -> Estimate:
+    """Return the estimate whose square is the sum of all parts' squares on all cells."""
+    cellwise = np.sum(list(squares.values()), axis=0)
+    return Estimate(
+        total=root_of_sum(level.comm, cellwise),
+        indicators=indicator_function(level, cellwise),
+        parts={name: root_of_sum(level.comm, values) for name, values in squares.items()},
+        **others,
+    )

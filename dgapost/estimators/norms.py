@@ -1,0 +1,89 @@
+"""Norms of the true error, integrated so that singularities and unresolved layers count."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from dgapost.calculus import cubature
+from dgapost.errors import InputError
+from dgapost.estimators.estimate import Error
+from dgapost.forms import norms
+from dgapost.forms.data import OnFacets
+from dgapost.forms.facets import jump
+from dgapost.methods.scheme import Solution
+from dgapost.parallel import total
+
+
+class TrueError:
+    """Adds up squares of the error u - u_h. All methods are collective."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.scheme, self.level = solution.scheme, solution.level
+        self.data, self.symbols = self.scheme.data, self.scheme.symbols
+        if self.data.exact is None:
+            raise InputError("the error needs equation.exact.")
+        self.resolved = True
+
+    def cells(self, key: Hashable, density: Callable[[Any], Any]) -> float:
+        """Return the integral of a quadratic density of the error."""
+        u, level, degree = self.scheme.u, self.level, 2 * self.scheme.degree
+        size = self.symbols.program((key, "size"), lambda: [density(u)])
+        floor = 1e-18 * total(level.comm, level.over_cells(size, degree)[0])
+        program = self.symbols.program((key, "error"), lambda: [density(self.data.exact - u)])
+        squares, resolved = cubature.integrate(level, program, degree, floor)
+        self.resolved &= resolved
+        return total(level.comm, squares)
+
+    def natural_boundary(self) -> float:
+        """Return the energy on the Neumann and Robin boundaries."""
+        square = 0.0
+        for condition in self.data.natural:
+            density = norms.boundary_density(self.data, condition, self.data.exact - self.scheme.u)
+            program = self.scheme.model.program(("boundary error", condition.part), density)
+            sides = self.level.sides[condition.part]
+            square += self.level.over_sides(program, 2 * self.scheme.degree + 8, sides)[0].sum()
+        return total(self.level.comm, square)
+
+    def energy(self) -> float:
+        """Return the square of the broken energy norm."""
+        volume = self.cells("energy", lambda v: norms.energy_density(self.data, v))
+        return volume + self.natural_boundary()
+
+    def result(self, square: float, **quantities: float) -> Error:
+        """Return the error with this square."""
+        if not math.isfinite(square):
+            self.scheme.model.diagnose(self.level, 2 * self.scheme.degree + 8)
+            raise InputError("equation.exact, or its gradient, is NaN or infinite in the domain.")
+        note = "The true error is approximate: its integrand is too rough for this mesh."
+        return Error(math.sqrt(square), quantities, () if self.resolved else (note,))
+
+
+def jump_squares(solution: Solution, key: Hashable, weight: Callable[[], OnFacets]) -> np.ndarray:
+    """Return weight |[u_h]|_F^2 on each owned cell, halved between the cells of a facet.
+
+    The exact solution has no jumps, so this is a norm of the error too.
+    """
+    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    u, sides = scheme.u, layout.interior_sides
+    program = scheme.symbols.program((key, "jumps"), lambda: [weight().interior * jump(u) ** 2 / 2])
+    (halves,) = level.over_facets(
+        program, max(scheme.operator_quadrature, 2 * scheme.degree), sides
+    )
+    squares = layout.to_cells(sides, halves) + layout.to_cells(layout.twin[sides], halves)
+    for condition in scheme.data.dirichlet:
+        program = scheme.symbols.program(
+            (key, "jumps", condition.part),
+            lambda g=condition.value: [weight().boundary * (u - g) ** 2],  # type: ignore[misc]
+        )
+        sides = level.sides[condition.part]
+        squares = squares + layout.to_cells(
+            sides, *level.over_sides(program, scheme.quadrature, sides)
+        )
+    return squares
+
+
+def jump_square(solution: Solution, key: Hashable, weight: Callable[[], OnFacets]) -> float:
+    """Return the sum of weight |[u_h]|_F^2 over all facets. Collective."""
+    return total(solution.level.comm, jump_squares(solution, key, weight))

@@ -1,0 +1,97 @@
+"""Which estimator goes with which method, and how one is run."""
+
+import importlib
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dolfinx
+
+from dgapost.errors import InputError, SolveError, choice
+from dgapost.estimators.estimate import Estimate, Estimator, Procedure
+from dgapost.mesh.domain import Domain
+from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
+from dgapost.problem.model import Level, Model
+from dgapost.problem.statement import Problem
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A description, and the module for each family of methods."""
+
+    summary: str
+    modules: dict[str, str]
+
+    @property
+    def methods(self) -> list[str]:
+        """The names of the methods that the estimator goes with."""
+        return [name for name, (family, _) in METHODS.items() if family in self.modules]
+
+
+ESTIMATORS = {
+    "residual": Entry("residuals and jumps, up to a constant", {"interior_penalty": "residual"}),
+}
+
+
+def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Level) -> Procedure:
+    """Apply an estimator to a scheme. Without a name, take the best that is valid."""
+    if not isinstance(settings, Estimator):
+        settings = Estimator(settings)
+    name = choice(
+        "estimator.name", "residual" if settings.name is None else settings.name, ESTIMATORS
+    )
+    entry = ESTIMATORS[name]
+    if scheme.method.family not in entry.modules:
+        raise InputError(
+            f"estimator.name: '{name}' goes with {', '.join(entry.methods)}, "
+            f"not with {scheme.method.name}."
+        )
+    module = importlib.import_module(f"dgapost.estimators.{entry.modules[scheme.method.family]}")
+    return module.Estimation(scheme, replace(settings, name=name))
+
+
+def checked_estimate(procedure: Procedure, solution: Solution) -> Estimate:
+    """Estimate the error, and add the hypotheses that all estimators share."""
+    result, level = procedure.estimate(solution), solution.level
+    if not math.isfinite(result.total):
+        solution.scheme.model.diagnose(level, solution.scheme.quadrature)
+        raise SolveError("the estimate is not finite. Do the data's derivatives have values?")
+    if level.indefinite:
+        note = f"The estimate is outside its hypotheses: {level.indefinite}."
+        result = replace(result, guaranteed=False, notes=(*result.notes, note))
+    return result
+
+
+def estimate(
+    problem: Problem,
+    domain: Domain,
+    u: Any,
+    *,
+    method: Method | None = None,
+    estimator: Estimator | str | None = None,
+) -> Estimate:
+    """Estimate the error of a function that the user computed on ``domain.mesh``. Collective.
+
+    Args:
+        problem: The problem that ``u`` approximates.
+        domain: Its domain.
+        u: A scalar DOLFINx function.
+        method: The method that gave ``u``. By default, SIPG of its degree.
+        estimator: As for ``solve``.
+    """
+    model = Model(problem, domain)
+    if not isinstance(u, dolfinx.fem.Function) or u.ufl_shape:
+        raise InputError("u must be a scalar DOLFINx function.")
+    if u.function_space.mesh is not domain.mesh:
+        raise InputError("u must live on domain.mesh. In parallel that mesh needs ghost cells.")
+    degree = u.function_space.ufl_element().embedded_subdegree
+    scheme = create_scheme(method or Method("sipg", degree), model)
+    if degree > scheme.degree:
+        raise InputError(f"u has degree {degree}, more than the method's.")
+    level = model.bind(domain)
+    copy = dolfinx.fem.Function(level.space(scheme.u.ufl_element()))
+    copy.interpolate(u)
+    copy.x.scatter_forward()
+    level.set_function(scheme.u, copy)
+    solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
+    return checked_estimate(create_procedure(estimator, scheme, level), solution)

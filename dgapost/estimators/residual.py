@@ -1,0 +1,39 @@
+"""``residual`` for the interior penalty methods."""
+
+from dgapost.errors import InputError
+from dgapost.estimators.assembly import assemble_parts
+from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
+from dgapost.estimators.norms import TrueError, jump_square
+from dgapost.forms import residual as forms
+from dgapost.methods.scheme import Scheme, Solution
+
+
+class Estimation(Procedure):
+    """The error is measured in the energy norm with the scheme's penalty on the jumps."""
+
+    def __init__(self, scheme: Scheme, settings: Estimator) -> None:
+        super().__init__(scheme, settings)
+        if not self.data.diffusive:
+            raise InputError("estimator.name: 'residual' needs diffusion.")
+
+    def estimate(self, solution: Solution) -> Estimate:
+        """Estimate the error, up to an unknown constant."""
+        scheme = self.scheme
+        squares = assemble_parts(
+            solution.level,
+            "residual",
+            forms.PARTS,
+            lambda w: forms.indicator_form(
+                self.data, scheme.degree, scheme.full_penalty, scheme.u, w, scheme.measures()
+            ),
+        )
+        note = "'residual' is not robust when convection dominates."
+        return from_squares(
+            solution.level, squares, notes=(note,) * (self.data.velocity is not None)
+        )
+
+    def error(self, solution: Solution) -> Error:
+        """Measure the error."""
+        error = TrueError(solution)
+        jumps = jump_square(solution, "penalty", lambda: self.scheme.full_penalty)
+        return error.result(error.energy() + jumps)

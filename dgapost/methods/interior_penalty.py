@@ -1,0 +1,52 @@
+"""SIPG, IIPG and NIPG."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+import ufl
+
+from dgapost.forms import interior_penalty as forms
+from dgapost.methods import solvers
+from dgapost.methods.scheme import Method, Scheme, Solution
+from dgapost.methods.system import assemble
+from dgapost.problem.model import Level, Model
+
+_THETA = {"sipg": 1, "iipg": 0, "nipg": -1}
+
+
+class Discretization(Scheme):
+    """The weighted and upwinded interior penalty scheme.
+
+    Attributes:
+        theta: The sign of the symmetry term.
+        penalty: The diffusive part of the penalty gamma_F.
+        full_penalty: gamma_F with its upwind part.
+    """
+
+    def __init__(self, method: Method, model: Model) -> None:
+        super().__init__(method, model, model.symbols.element(method.degree))
+        self.theta = self.symbols.constant(_THETA[method.name])
+        alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
+        self.penalty = forms.diffusive_penalty(self.data, method.degree, alpha)
+        self.full_penalty = self.penalty + forms.upwind_penalty(self.data)
+        self.symmetric = method.name == "sipg" and self.data.velocity is None
+
+    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
+        """Assemble and solve, with the user's PETSc options."""
+        space = self.u.ufl_function_space()
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        terms = self.data, self.penalty, self.theta
+        function = dolfinx.fem.Function(level.space(self.u.ufl_element()), name="u")
+        with assemble(
+            self,
+            level,
+            lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
+            lambda: forms.linear(*terms, v, self.measures()),
+        ) as system:
+            report = solvers.solve(system, function, options, symmetric=self.symmetric)
+        level.set_function(self.u, function)
+        notes = report.notes
+        if report.indefinite and self.method.penalty is not None and not level.indefinite:
+            notes += ("method.penalty is too small for this mesh: the scheme is not stable.",)
+        return Solution(self, level, system.size, report.summary, notes)

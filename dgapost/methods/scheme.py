@@ -1,0 +1,117 @@
+"""The choice of a method, and what all schemes have in common."""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import ufl
+
+from dgapost.calculus.program import Program
+from dgapost.errors import choice, real, whole
+from dgapost.forms.data import Measures
+from dgapost.problem.model import Level, Model
+
+MAX_DEGREE = 8
+
+# Each method: the module that defines its ``Discretization``, and a description.
+METHODS = {
+    "sipg": ("interior_penalty", "symmetric interior penalty, weighted and upwinded"),
+    "iipg": ("interior_penalty", "incomplete interior penalty, weighted and upwinded"),
+    "nipg": ("interior_penalty", "nonsymmetric interior penalty, weighted and upwinded"),
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """A finite element method.
+
+    Attributes:
+        name: ``sipg``, ``iipg`` or ``nipg``.
+        degree: The polynomial degree.
+        penalty: alpha_F of Ern, Stephansen and Vohralik's (2.15). By default each facet gets
+            one that is safe for its cells and the degree.
+        quadrature_degree: For integrals of the data. By default it follows from their form.
+    """
+
+    name: str = "sipg"
+    degree: int = 1
+    penalty: float | None = field(default=None, kw_only=True)
+    quadrature_degree: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        values: dict[str, Any] = {
+            "name": choice("method.name", self.name, METHODS),
+            "degree": whole("method.degree", self.degree, 1, MAX_DEGREE),
+        }
+        if self.penalty is not None:
+            values["penalty"] = real("method.penalty", self.penalty, above=0)
+        if self.quadrature_degree is not None:
+            key, least = "method.quadrature_degree", 2 * values["degree"]
+            values["quadrature_degree"] = whole(key, self.quadrature_degree, least, 30)
+        vars(self).update(values)
+
+    @property
+    def family(self) -> str:
+        """The name shared by the methods that have the same estimators."""
+        return METHODS[self.name][0]
+
+
+@dataclass
+class Solution:
+    """A discrete solution, bound to ``scheme.u`` on its level."""
+
+    scheme: "Scheme"
+    level: Level
+    dofs: int
+    solver: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def function(self) -> Any:
+        """The solution as a DOLFINx function."""
+        return self.level.function(self.scheme.u)
+
+
+class Scheme(ABC):
+    """A method applied to a problem, for all levels of a run.
+
+    Attributes:
+        u: The symbol of the discrete solution.
+        quadrature: The degree of the rule for integrals of the data.
+        operator_quadrature: The same for integrals that hold only K, b, c and Robin coefficients.
+    """
+
+    def __init__(self, method: Method, model: Model, element: Any) -> None:
+        self.method, self.model = method, model
+        self.data, self.symbols = model.data, model.symbols
+        self.degree = element.embedded_subdegree
+        self.u = self.symbols.field("u", element)
+        data = self.data
+        operator = [data.diffusion, data.reaction, *(c.coefficient for c in data.natural)]
+        if data.velocity is not None:
+            operator.append(abs(ufl.inner(data.velocity, data.velocity)))
+        loads = [data.source, *(condition.value for condition in data.conditions)]
+        self.operator_quadrature = self._quadrature(2 * Program(operator).degree)
+        excess = 2 * max(Program(loads).degree - self.degree, 0)
+        self.quadrature = max(self._quadrature(excess), self.operator_quadrature)
+
+    def _quadrature(self, excess: float) -> int:
+        """A degree that is exact for polynomial data, up to a limit that other data get."""
+        limit = 6 if self.symbols.cell.dim == 3 else 8
+        return self.method.quadrature_degree or 2 * self.degree + int(min(excess, limit))
+
+    def measures(self, degree: int | None = None) -> Measures:
+        """Return measures of this degree: by default, that for the data."""
+        return Measures.of_degree(self.data.mesh, self.quadrature if degree is None else degree)
+
+    @abstractmethod
+    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
+        """Assemble and solve, with the user's PETSc options."""
+
+
+def create_scheme(method: Method, model: Model) -> Scheme:
+    """Apply a method to a problem, or refuse if it does not cover it."""
+    module = importlib.import_module(f"dgapost.methods.{method.family}")
+    return module.Discretization(method, model)

@@ -1,0 +1,226 @@
+"""A problem in UFL, written once, and its checked values on each mesh."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import Frame, gather
+from dgapost.calculus.program import Program
+from dgapost.calculus.symbols import Symbols
+from dgapost.errors import InputError
+from dgapost.forms.data import DIRICHLET, Condition, Data
+from dgapost.mesh.domain import Domain, layout_of
+from dgapost.parallel import anywhere, require
+from dgapost.problem import survey
+from dgapost.problem.coefficients import Coefficients, assign
+from dgapost.problem.rewrite import may_jump, one_sided
+from dgapost.problem.statement import Dirichlet, Neumann, Problem, Robin
+
+
+class Level(Frame):
+    """A problem's data on one mesh.
+
+    Attributes:
+        spectrum: The eigenvalues of K on each cell.
+        speed: The largest |b| on each cell.
+        indefinite: Why the bilinear form may not be coercive; empty if it is.
+    """
+
+    spectrum: survey.Spectrum
+    speed: np.ndarray
+    indefinite: str = ""
+
+    def cellwise(self, symbol: Any) -> np.ndarray:
+        """Return a field that has one number for each local cell."""
+        return self.values[symbol][:, 0]
+
+
+class Model:
+    """The UFL of a problem on the cells of a first domain. Collective."""
+
+    def __init__(self, problem: Problem, domain: Domain) -> None:
+        if not isinstance(problem, Problem) or not isinstance(domain, Domain):
+            raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
+        layout = layout_of(domain)
+        self.symbols = symbols = Symbols(layout.cell)
+        self.coefficients = Coefficients(symbols, problem.parameters, layout)
+        self._centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
+        self.data = self._equation(problem)
+        self._names = list(problem.boundary) or ["default"]
+        given = problem.boundary or {"default": Dirichlet(0 if problem.exact is None else "exact")}
+        self.data = replace(self.data, conditions=self._conditions(given))
+
+        first = self._bound(domain)
+        if not anywhere(layout.comm, first.spectrum.largest > 0):
+            self.data = replace(self.data, diffusive=False)
+        self._first: Level | None = first
+
+    def program(self, key: Any, *expressions: Any) -> Program:
+        """Return the program of some expressions that are cheap to write."""
+        return self.symbols.program(key, lambda: expressions)
+
+    def bind(self, domain: Domain) -> Level:
+        """Return the data on the first domain or on a refinement of it, checked. Collective."""
+        first, self._first = self._first, None
+        level = first if first is not None and first.domain is domain else self._bound(domain)
+        self._bind_boundary(level)
+        self._bind_energy(level)
+        return level
+
+    def diagnose(self, level: Level, degree: int) -> None:
+        """Name the datum that is NaN or infinite at the quadrature points, if one is."""
+        data, rule = self.data, rules.cell_rule(level.cell, degree)
+        for name in ("exact", "diffusion", "velocity", "reaction", "source"):
+            if (value := getattr(data, name)) is not None:
+                program = self.program(name, value)
+                survey.require_finite(level, f"equation.{name}", program, level.in_cells(rule))
+        for condition in data.conditions:
+            program = self.program(("condition", condition.part), condition.value)
+            points = level.on_sides(degree, level.sides[condition.part])
+            survey.require_finite(level, f"boundary.{condition.name}", program, points)
+
+    def _equation(self, problem: Problem) -> Data:
+        symbols, dim = self.symbols, self.symbols.cell.dim
+
+        def build(name: str, *shapes: tuple[int, ...], sided: bool = False) -> Any:
+            if getattr(problem, name) is None and name not in ("diffusion", "reaction"):
+                return None
+            value = self.coefficients.build(f"equation.{name}", getattr(problem, name), *shapes)
+            if sided and may_jump(value):
+                return one_sided(value, symbols.x, ufl.as_vector(self._centre))
+            return value
+
+        data = Data(
+            mesh=symbols.mesh,
+            diffusion=build("diffusion", (), (dim, dim), sided=True),
+            diffusive=True,
+            velocity=build("velocity", (dim,), sided=True),
+            reaction=build("reaction", sided=True),
+            source=build("source"),
+            conditions=(),
+            exact=build("exact"),
+            size=symbols.field("size"),
+            diffusion_min=symbols.field("diffusion_min"),
+            reaction_min=symbols.field("reaction_min"),
+            trace_scale=symbols.field("trace_scale"),
+        )
+        if data.source is None:
+            derived = symbols.constant(0) if data.exact is None else data.operator(data.exact)
+            data = replace(data, source=derived)
+        return data
+
+    def _conditions(self, given: Mapping[Any, Any]) -> tuple[Condition, ...]:
+        data, conditions = self.data, []
+        for part, (name, stated) in enumerate(given.items(), DIRICHLET + 1):
+            key = f"boundary.{name}"
+            if not isinstance(stated, Dirichlet | Neumann | Robin):
+                raise InputError(f"{key} must be Dirichlet, Neumann or Robin, not {stated!r}.")
+            dirichlet, coefficient = isinstance(stated, Dirichlet), ufl.zero()
+            if isinstance(stated, Robin):
+                coefficient = self.coefficients.build(
+                    f"{key}.robin.coefficient", stated.coefficient
+                )
+            if not (isinstance(stated.value, str) and stated.value.strip() == "exact"):
+                value = self.coefficients.build(
+                    f"{key}.{type(stated).__name__.lower()}", stated.value
+                )
+            elif data.exact is None:
+                raise InputError(
+                    f"{key} asks for the exact solution, but equation.exact is not given."
+                )
+            else:
+                u = data.exact
+                value = u if dirichlet else data.normal_flux(u) + coefficient * u
+            conditions.append(Condition(str(name), part, dirichlet, value, coefficient))
+        return tuple(conditions)
+
+    def _bound(self, domain: Domain) -> Level:
+        data, level = self.data, Level(self.symbols, domain)
+        layout = level.layout
+        self.coefficients.bind(level)
+        for axis, symbol in enumerate(self._centre):
+            level.set(symbol, layout.centre[:, axis])
+        level.spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
+        level.set(data.size, layout.diameter)
+        level.set(data.diffusion_min, level.spectrum.smallest)
+        level.set(data.trace_scale, level.spectrum.variation / layout.volume)
+        return level
+
+    def _bind_boundary(self, level: Level) -> None:
+        layout, groups = level.layout, level.layout.outline.boundaries
+        labels, sides = layout.facet_labels.ravel(), layout.boundary_sides
+        inside = layout.interior_sides[labels[layout.interior_sides] > 0]
+        where = layout.side_corners(sides).mean(axis=1)
+        chosen = assign(groups, "boundary", self._names, labels[sides], where, layout)
+        for name in self._names:
+            if name != "default":
+                message = (
+                    f"boundary.{name}: it runs through the interior, at {{where}}. "
+                    "A condition can only be set on the boundary."
+                )
+                held = groups.find(name).holds(labels[inside])
+                require(level.comm, held, layout.side_corners(inside).mean(axis=1), message)
+        conditions = self.data.conditions
+        for position, condition in enumerate(conditions):
+            level.sides[condition.part] = sides[chosen == position]
+        level.sides[DIRICHLET] = sides[np.array([c.dirichlet for c in conditions])[chosen]]
+
+    def _bind_energy(self, level: Level) -> None:
+        """Find the weights of the energy's L2 parts, and check that the solution is unique."""
+        data, layout, comm = self.data, level.layout, level.comm
+        program = self.program("reaction weights", data.effective_reaction, data.reaction)
+        low, high = survey.extremes(level, program)
+        name = "equation.reaction" + ("" if data.velocity is None else " or equation.velocity")
+        message = f"{name} is NaN or infinite near {{where}}."
+        require(comm, ~np.isfinite(low + high).all(axis=0), layout.centre, message)
+        # The terms of div b cancel only to round-off.
+        speed = np.zeros(layout.count)
+        if data.velocity is not None:
+            program = self.program("speed", ufl.sqrt(ufl.inner(data.velocity, data.velocity)))
+            speed = survey.extremes(level, program)[1][0]
+            require(comm, ~np.isfinite(speed), layout.centre, message)
+        level.speed = speed
+        noise = 1e-12 * (speed / layout.diameter + np.abs(high[1]))
+        level.set(data.reaction_min, np.where(low[0] > noise, low[0], 0))
+        if anywhere(comm, low[0] < -noise):
+            level.indefinite = "c - div b / 2 is negative somewhere"
+
+        anchored = (low[1] != 0) | (high[1] != 0)
+        anchored[layout.split(level.sides[DIRICHLET])[0]] = True
+        for condition in data.natural:
+            sides = level.sides[condition.part]
+            cells, key = layout.split(sides)[0], f"boundary.{condition.name}"
+            terms = condition.coefficient, data.boundary_weight(condition), data.normal_velocity
+            program = self.program(("weights", condition.part), *terms)
+            survey.require_finite(level, key, program, level.on_sides(6, sides))
+            coefficient, weight, inflow = gather(p.run(program) for p in level.on_sides(6, sides))
+            anchored[cells[(coefficient != 0).any(axis=0)]] = True
+            if anywhere(comm, weight < -1e-12 * speed[cells]):
+                level.indefinite = f"coefficient + b . n / 2 is negative somewhere on {key}"
+            if not data.diffusive:
+                message = (
+                    f"{key}: with no diffusion the inflow, as at {{where}}, needs dirichlet data."
+                )
+                bad = (inflow < -1e-12 * speed[cells]).any(axis=0)
+                require(comm, bad, layout.centre[cells], message)
+        if not data.diffusive:
+            message = "the diffusion, the velocity and the reaction all vanish near {where}."
+            require(comm, (speed == 0) & (low[1] == 0) & (high[1] == 0), layout.centre, message)
+        _require_anchor(level, anchored[: layout.owned])
+
+
+def _require_anchor(level: Level, anchored: np.ndarray) -> None:
+    """Refuse a piece of the domain on which constants solve the homogeneous problem."""
+    layout = level.layout
+    piece = layout.cells.piece[layout.record]
+    held = np.concatenate(level.comm.allgather(np.flatnonzero(np.bincount(piece[anchored]))))
+    where = "the piece of the mesh at {where} has" if len(held) else "the problem has"
+    message = (
+        f"{where} only Neumann conditions and no reaction, so its solution is not unique. "
+        "Add a Dirichlet or Robin condition, or a reaction."
+    )
+    require(level.comm, ~np.isin(piece, held), layout.centre[: layout.owned], message)

@@ -1,0 +1,54 @@
+"""Rewrite users' UFL so that it can be evaluated safely."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import unique_pre_traversal
+
+
+def rewrite(expression: Any, change: Callable[[Any], Any]) -> Any:
+    """Pass each node through ``change``, operands first."""
+
+    def visit(node: Any, *operands: Any) -> Any:
+        same = all(new is old for new, old in zip(operands, node.ufl_operands))
+        return change(node if same else node._ufl_expr_reconstruct_(*operands))
+
+    return map_expr_dag(visit, ufl.as_ufl(expression), compress=False)
+
+
+def without_overflow(expression: Any) -> Any:
+    """Clamp the argument of tanh, where that is 1 to round-off: UFL's derivative overflows."""
+
+    def change(node: Any) -> Any:
+        if not isinstance(node, ufl.classes.Tanh):
+            return node
+        return ufl.tanh(ufl.max_value(ufl.min_value(node.ufl_operands[0], 20), -20))
+
+    return rewrite(expression, change)
+
+
+def _contains(expression: Any, kind: Any) -> bool:
+    return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
+
+
+def may_jump(expression: Any) -> bool:
+    """Tell whether an expression has a condition on the coordinates."""
+    return any(
+        isinstance(node, ufl.classes.Condition) and _contains(node, ufl.SpatialCoordinate)
+        for node in unique_pre_traversal(ufl.as_ufl(expression))
+    )
+
+
+def one_sided(expression: Any, x: Any, centre: Any) -> Any:
+    """Decide conditions just inside the cell, so that a jump along a facet has two sides."""
+    inside = x + 1e-4 * (centre - x)
+
+    def change(node: Any) -> Any:
+        if not isinstance(node, ufl.classes.Conditional):
+            return node
+        condition, *values = node.ufl_operands
+        return ufl.conditional(rewrite(condition, lambda n: inside if n is x else n), *values)
+
+    return rewrite(expression, change)

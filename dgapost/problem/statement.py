@@ -1,0 +1,55 @@
+"""A problem as the user states it, apart from any mesh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """u = value. The value ``"exact"`` takes it from the exact solution."""
+
+    value: Any = 0
+
+
+@dataclass(frozen=True)
+class Neumann:
+    """K grad u . n = value. The value ``"exact"`` takes it from the exact solution."""
+
+    value: Any = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robin:
+    """K grad u . n + coefficient u = value. The value may be ``"exact"``."""
+
+    coefficient: Any
+    value: Any = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """The equation -div(K grad u) + b . grad u + c u = f, with its boundary conditions.
+
+    Each coefficient is a number, a formula, a UFL expression, a callable of the coordinates
+    ``x``, a nested list of those, or a dictionary that gives one for each region (by name or tag
+    number, with ``"default"`` for the rest).
+
+    Attributes:
+        diffusion: K, a positive scalar or a symmetric positive definite matrix; or 0 everywhere.
+        velocity: b.
+        reaction: c.
+        source: f. By default it is derived from ``exact``, or else 0.
+        exact: The exact solution, which turns on the error and the effectivity.
+        boundary: A condition for each boundary, with ``"default"`` for the rest. With none at
+            all, u equals ``exact``, or else 0, on the whole boundary.
+        parameters: Names that formulas may use: numbers, or formulas of the other names.
+    """
+
+    diffusion: Any = 1
+    velocity: Any = None
+    reaction: Any = 0
+    source: Any = None
+    exact: Any = None
+    boundary: Mapping[Any, Dirichlet | Neumann | Robin] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)

@@ -1,0 +1,73 @@
+"""Sample the data on a mesh: their extremes on each cell, and where they have no value."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import Frame, gather
+from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program
+from dgapost.parallel import anywhere, require
+
+
+def extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Return the minimum and the maximum of each scalar on each local cell: (expression, cell)."""
+    values = (np.array(points.run(program)) for points in _samples(frame, program))
+    low, high = gather((v.min(axis=1), v.max(axis=1)) for v in values)
+    return low, high
+
+
+def _samples(frame: Frame, program: Program) -> Iterator[Points]:
+    rule = rules.sample_rule(frame.cell) if program.degree else rules.cell_rule(frame.cell, 0)
+    return frame.in_cells(rule, np.arange(frame.layout.count))
+
+
+def require_finite(frame: Frame, key: str, program: Program, batches: Iterable[Points]) -> None:
+    """Refuse an expression that is NaN or infinite at one of these points."""
+    bad, where = [np.zeros(0, bool)], [np.zeros((0, frame.cell.dim))]
+    for points in batches:
+        values = points.run(program)[0]
+        flags = ~np.isfinite(values).all(axis=tuple(range(values.ndim - 2)))
+        bad.append(flags[flags])
+        where.append(np.stack(points.x, axis=-1)[flags])
+    message = f"{key} is NaN or infinite at {{where}}. Check its roots, logarithms and divisions."
+    require(frame.comm, np.concatenate(bad), np.concatenate(where), message)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """K on each local cell: its extreme eigenvalues, and the factor by which it varies."""
+
+    smallest: np.ndarray
+    largest: np.ndarray
+    variation: np.ndarray
+
+
+def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
+    finite = np.isfinite(diffusion).all(axis=tuple(range(diffusion.ndim - 1)))
+    low = high = diffusion = np.where(finite, diffusion, 1.0)
+    symmetric = np.ones_like(finite)
+    if diffusion.ndim == 4:
+        skew = np.abs(diffusion - diffusion.swapaxes(0, 1)).max(axis=(0, 1, 2))
+        symmetric = skew <= 1e-12 * np.abs(diffusion).max(axis=(0, 1, 2))
+        eigenvalues = np.linalg.eigvalsh(diffusion.transpose(2, 3, 0, 1))
+        low, high = eigenvalues[..., 0], eigenvalues[..., -1]
+    inner = slice(len(frame.cell.vertices), None) if len(low) > 1 else slice(None)
+    with np.errstate(all="ignore"):
+        variation = np.fmax(*(v[inner].max(axis=0) / v[inner].min(axis=0) for v in (low, high)))
+    return [finite, symmetric, low.min(axis=0), high.max(axis=0), np.nan_to_num(variation, nan=1)]
+
+
+def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
+    """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
+    batches = (_spectrum(frame, points.run(program)[0]) for points in _samples(frame, program))
+    finite, symmetric, smallest, largest, variation = gather(batches)
+    comm, centre, key = frame.comm, frame.layout.centre, "equation.diffusion"
+    require(comm, ~finite, centre, f"{key} is NaN or infinite near {{where}}.")
+    require(comm, ~symmetric, centre, f"{key} is not symmetric near {{where}}.")
+    if anywhere(comm, (smallest != 0) | (largest != 0)):
+        message = f"{key} is not positive definite near {{where}}. It must be, or be 0 everywhere."
+        require(comm, smallest <= 1e-15 * largest * (program.shapes[0] != ()), centre, message)
+    return Spectrum(smallest, largest, variation)

@@ -1,0 +1,143 @@
+"""Translate formulas, and the parameters that they use, into UFL."""
+
+import functools
+import math
+import numbers
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+
+from dgapost.calculus.symbols import Symbols
+from dgapost.errors import InputError, real, unknown
+from dgapost.problem.formula import Node, check_depth, parse
+
+MAX_OPERATIONS = 5000
+
+_ONE_ARGUMENT = "sqrt exp ln sin cos tan asin acos atan sinh cosh tanh erf sign"
+# Each function and operator: what it takes (n: a number, c: a condition), and its UFL.
+_FUNCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
+    **{name: ("n", getattr(ufl, name)) for name in _ONE_ARGUMENT.split()},
+    "log": ("n", ufl.ln),
+    "log10": ("n", lambda a: ufl.ln(a) / math.log(10)),
+    "abs": ("n", abs),
+    "atan2": ("nn", ufl.atan2),
+    "hypot": ("nn", lambda a, b: ufl.sqrt(a**2 + b**2)),
+    "pow": ("nn", operator.pow),
+    "min": ("nn+", lambda *terms: functools.reduce(ufl.min_value, terms)),
+    "max": ("nn+", lambda *terms: functools.reduce(ufl.max_value, terms)),
+    "where": ("cnn", ufl.conditional),
+}
+_OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "+": ("nn?", lambda *terms: functools.reduce(operator.add, terms)),
+    "-": ("nn?", lambda *terms: operator.sub(*terms) if terms[1:] else -terms[0]),
+    "*": ("nn", operator.mul),
+    "/": ("nn", operator.truediv),
+    "^": ("nn", operator.pow),
+    "<": ("nn", ufl.lt),
+    "<=": ("nn", ufl.le),
+    ">": ("nn", ufl.gt),
+    ">=": ("nn", ufl.ge),
+    "==": ("nn", ufl.eq),
+    "!=": ("nn", ufl.ne),
+    "and": ("cc", ufl.And),
+    "or": ("cc", ufl.Or),
+    "not": ("c", ufl.Not),
+}
+_RESERVED = {"x", "y", "z", "pi", "exact", "and", "or", "not"}
+
+
+def _apply(name: str, takes: str, function: Callable[..., Any], operands: list[Any]) -> Any:
+    given = "".join("c" if isinstance(o, ufl.classes.Condition) else "n" for o in operands)
+    if not re.fullmatch(takes, given):
+        words = ", ".join(
+            {"n": "number", "c": "condition", "+": "..."}[k] for k in takes.strip("?")
+        )
+        raise InputError(f"'{name}' takes ({words}). Conditions go in where(condition, a, b).")
+    try:
+        result = function(*operands)
+        if isinstance(result, ufl.classes.ScalarValue | ufl.classes.Zero):
+            result = result.value() if isinstance(result, ufl.classes.ScalarValue) else 0.0
+        if isinstance(result, numbers.Number) and not math.isfinite(result := float(result)):  # type: ignore[arg-type]
+            raise OverflowError
+    except (ArithmeticError, ValueError, TypeError):
+        raise InputError(f"'{name}' has no finite real value for these numbers.") from None
+    return result
+
+
+class Formulas:
+    """Translates formulas. A number among the parameters becomes a constant."""
+
+    def __init__(self, symbols: Symbols, parameters: Mapping[str, Any]) -> None:
+        self._names: dict[str, Any] = dict(zip("xyz", symbols.x)) | {"pi": math.pi}
+        self._trees: dict[str, Node] = {}
+        self._open: list[str] = []
+        self._operations = 0
+        for given, value in parameters.items():
+            name, key = unicodedata.normalize("NFC", str(given)), f"parameters.{given}"
+            if not name.isidentifier() or name in _RESERVED:
+                raise InputError(f"{key}: the name is reserved, or is not letters and digits.")
+            if isinstance(value, str) and not is_number(value):
+                self._trees[name] = self._explained(key, value, parse)
+            else:
+                self._names[name] = symbols.constant(real(key, value))
+        for name in self._trees:
+            self._explained(f"parameters.{name}", name, self._whole)
+
+    def __call__(self, key: str, text: str) -> Any:
+        """Return the UFL of the formula given for a key."""
+        value = self._explained(key, text, self._whole)
+        if isinstance(value, ufl.classes.Condition):
+            raise InputError(f"{key}: '{text}' is a condition. Write where(condition, 1, 0).")
+        return value
+
+    def _explained(self, key: str, text: str, read: Callable[[str], Any]) -> Any:
+        try:
+            return read(text)
+        except InputError as error:
+            shown = text if len(text) <= 70 else text[:67] + "..."
+            raise InputError(f"{key}: in the formula {shown!r}: {error}") from None
+
+    def _whole(self, text: str) -> Any:
+        self._operations = 0
+        return self._value(parse(text), 1)
+
+    def _value(self, node: Node, depth: int) -> Any:
+        self._operations += 1
+        if self._operations > MAX_OPERATIONS:
+            raise InputError(f"with its parameters it has more than {MAX_OPERATIONS} operations.")
+        check_depth(depth)
+        if node.kind == "number":
+            return real("each number", node.text)
+        if node.kind == "name":
+            return self._name(node.text, depth)
+        table = _FUNCTIONS if node.kind == "call" else _OPERATORS
+        if node.text not in table:
+            raise unknown("function", node.text, table)
+        operands = [self._value(operand, depth + 1) for operand in node.operands]
+        return _apply(node.text, *table[node.text], operands)
+
+    def _name(self, name: str, depth: int) -> Any:
+        if name in self._names:
+            return self._names[name]
+        if name in ("y", "z"):
+            raise InputError(f"the mesh has no coordinate {name}.")
+        if name not in self._trees:
+            raise unknown("name", name, [*self._names, *self._trees])
+        if name in self._open:
+            raise InputError(f"the parameter '{name}' is defined through itself.")
+        self._open.append(name)
+        try:
+            return self._value(self._trees[name], depth + 1)
+        finally:
+            self._open.pop()
+
+
+def is_number(text: str) -> bool:
+    """Tell whether a text is a plain number."""
+    return (
+        re.fullmatch(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", text) is not None
+    )

@@ -1,0 +1,136 @@
+"""What the forms are written in: the data of -div(K grad u) + b . grad u + c u = f."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+type Expr = Any
+"""A UFL expression, or a number."""
+
+DIRICHLET = 0
+"""The subdomain of ``ds`` that joins all Dirichlet conditions."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    """u = value, or K grad u . n + coefficient u = value, on the subdomain ``part`` of ``ds``."""
+
+    name: str
+    part: int
+    dirichlet: bool
+    value: Expr
+    coefficient: Expr = 0
+
+
+@dataclass(frozen=True)
+class Data:
+    """A problem on a UFL mesh.
+
+    Attributes:
+        mesh: The UFL mesh.
+        diffusion: K, a scalar or a tensor.
+        diffusive: False if K vanishes identically.
+        velocity: b, or None.
+        reaction: c.
+        source: f.
+        conditions: The boundary conditions, which cover the boundary once.
+        exact: The exact solution, or None.
+        size: h_T, the diameter of the cell.
+        diffusion_min: c_K,T, the smallest eigenvalue of K on the cell.
+        reaction_min: c_b,c,T, the minimum of c - div b / 2 on the cell, or 0 if that is negative.
+        trace_scale: 1 / |T|, times the factor by which K varies within the cell.
+    """
+
+    mesh: ufl.Mesh
+    diffusion: Expr
+    diffusive: bool
+    velocity: Expr | None
+    reaction: Expr
+    source: Expr
+    conditions: tuple[Condition, ...]
+    exact: Expr | None
+    size: Expr
+    diffusion_min: Expr
+    reaction_min: Expr
+    trace_scale: Expr
+
+    @property
+    def normal(self) -> Expr:
+        """The outward unit normal."""
+        return ufl.FacetNormal(self.mesh)
+
+    @property
+    def dirichlet(self) -> list[Condition]:
+        """The Dirichlet conditions."""
+        return [condition for condition in self.conditions if condition.dirichlet]
+
+    @property
+    def natural(self) -> list[Condition]:
+        """The Neumann and Robin conditions."""
+        return [condition for condition in self.conditions if not condition.dirichlet]
+
+    @property
+    def divergence(self) -> Expr:
+        """The divergence of b."""
+        return ufl.zero() if self.velocity is None else ufl.div(self.velocity)
+
+    @property
+    def normal_velocity(self) -> Expr:
+        """b . n."""
+        return ufl.zero() if self.velocity is None else ufl.dot(self.velocity, self.normal)
+
+    @property
+    def effective_reaction(self) -> Expr:
+        """c - div b / 2, the weight of the L2 part of the energy."""
+        return self.reaction - self.divergence / 2
+
+    def boundary_weight(self, condition: Condition) -> Expr:
+        """Return coefficient + b . n / 2, the weight of a natural boundary in the energy."""
+        return condition.coefficient + self.normal_velocity / 2
+
+    def flux(self, u: Expr) -> Expr:
+        """Return K grad u."""
+        return self.diffusion * ufl.grad(u) if self.diffusive else ufl.zero(ufl.grad(u).ufl_shape)
+
+    def normal_flux(self, u: Expr) -> Expr:
+        """Return K grad u . n."""
+        return ufl.dot(self.flux(u), self.normal)
+
+    def operator(self, u: Expr) -> Expr:
+        """Return -div(K grad u) + b . grad u + c u, cell by cell."""
+        convection = 0 if self.velocity is None else ufl.dot(self.velocity, ufl.grad(u))
+        diffusion = ufl.div(self.flux(u)) if self.diffusive else 0
+        return -diffusion + convection + self.reaction * u
+
+    def natural_residual(self, condition: Condition, u: Expr) -> Expr:
+        """Return value - K grad u . n - coefficient u."""
+        return condition.value - self.normal_flux(u) - condition.coefficient * u
+
+
+@dataclass(frozen=True)
+class Measures:
+    """The measures of cells, interior facets and the boundary, with one quadrature degree."""
+
+    dx: ufl.Measure
+    dS: ufl.Measure
+    ds: ufl.Measure
+
+    @staticmethod
+    def of_degree(mesh: ufl.Mesh, degree: int) -> "Measures":
+        """Fix the degree, since UFL's own guess explodes on formulas such as tanh."""
+        metadata = {"quadrature_degree": degree}
+        return Measures(
+            *(ufl.Measure(name, mesh, metadata=metadata) for name in ("dx", "dS", "ds"))
+        )
+
+
+@dataclass(frozen=True)
+class OnFacets:
+    """A quantity that has one formula on interior facets and another on the boundary."""
+
+    interior: Expr
+    boundary: Expr
+
+    def __add__(self, other: "OnFacets") -> "OnFacets":
+        return OnFacets(self.interior + other.interior, self.boundary + other.boundary)

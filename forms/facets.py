@@ -1,0 +1,69 @@
+"""Facet operators. None of the forms built from them depends on which side is "+".
+
+Equation numbers refer to Ern, Stephansen and Vohralik, "Guaranteed and robust discontinuous
+Galerkin a posteriori error estimates for convection-diffusion-reaction problems".
+"""
+
+import ufl
+
+from dgapost.forms.data import Expr, OnFacets
+
+SIDES = ("+", "-")
+
+
+def jump(v: Expr) -> Expr:
+    """Return v(+) - v(-), the jump (2.10) along the normal n(+)."""
+    return v("+") - v("-")
+
+
+def normal_diffusion(diffusion: Expr, normal: Expr) -> Expr:
+    """Return delta = n . K n for a scalar or a tensor K."""
+    diffusion = ufl.as_ufl(diffusion)
+    return ufl.dot(normal, diffusion * normal) if diffusion.ufl_shape else diffusion
+
+
+def weights(delta: Expr) -> dict[str, Expr]:
+    """Return the weight (2.11) of each side: the other side's share of delta."""
+    both = delta("+") + delta("-")
+    return {"+": delta("-") / both, "-": delta("+") / both}
+
+
+def weighted_average(v: Expr, delta: Expr) -> Expr:
+    """Return the average (2.12), which leans to the side of smaller diffusion."""
+    omega = weights(delta)
+    return omega["+"] * v("+") + omega["-"] * v("-")
+
+
+def upwind_flux(normal_velocity: Expr, inside: Expr, outside: Expr) -> Expr:
+    """Return b . n times the value on the side that the flow comes from."""
+    return (normal_velocity * (inside + outside) + abs(normal_velocity) * (inside - outside)) / 2
+
+
+def facet_size(mesh: ufl.Mesh, cell_size: Expr | None = None) -> OnFacets:
+    """Return h_F, the diameter of a facet. In one dimension it is the mean size of its cells."""
+    if mesh.topological_dimension == 1:
+        size = ufl.CellDiameter(mesh) if cell_size is None else cell_size
+        return OnFacets(ufl.avg(size), size)
+    size = ufl.FacetArea(mesh) if mesh.topological_dimension == 2 else ufl.MaxFacetEdgeLength(mesh)
+    return OnFacets(size("+"), size)
+
+
+def safe_penalty(mesh: ufl.Mesh, degree: int, delta: Expr, scale: Expr | None = None) -> OnFacets:
+    """Return twice the penalty that the proof of coercivity needs, on cells of any shape.
+
+    A polynomial p of degree k - 1 on a simplex has |p|_F^2 <= C |F| / |T| |p|_T^2 with
+    C = k (k + d - 1) / d. If each of the d + 1 facets may use up an equal share of the cell's
+    energy, Young's inequality asks for (d + 1) C sum_T omega_T^2 delta_T |F| / |T|.
+
+    Args:
+        mesh: The UFL mesh.
+        degree: The polynomial degree k.
+        delta: The normal diffusion, from ``normal_diffusion``.
+        scale: Takes the place of 1 / |T|.
+    """
+    dim = mesh.topological_dimension
+    scale = 1 / ufl.CellVolume(mesh) if scale is None else scale
+    constant = 2 * (dim + 1) * degree * (degree + dim - 1) / dim
+    one_sided = constant * delta * scale * ufl.FacetArea(mesh)
+    omega = weights(delta)
+    return OnFacets(sum(omega[side] ** 2 * one_sided(side) for side in SIDES), one_sided)

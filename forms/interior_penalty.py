@@ -1,0 +1,85 @@
+"""The weighted and upwinded interior penalty scheme (2.13) of Ern, Stephansen and Vohralik.
+
+theta = 1, 0 and -1 give SIPG, IIPG and NIPG. With constant K it is the scheme of Vici's thesis.
+With K = 0 only the upwind terms remain, so Dirichlet data act on the inflow boundary alone.
+"""
+
+import ufl
+from ufl import dot, grad, inner
+
+from dgapost.forms import facets
+from dgapost.forms.data import DIRICHLET, Data, Expr, Measures, OnFacets
+from dgapost.forms.facets import jump
+
+
+def diffusive_penalty(data: Data, degree: int, alpha: Expr | None) -> OnFacets:
+    """Return alpha_F gamma_K,F / h_F of (2.15) and (2.16), or the safe penalty without alpha."""
+    if not data.diffusive:
+        return OnFacets(ufl.zero(), ufl.zero())
+    delta = facets.normal_diffusion(data.diffusion, data.normal)
+    if alpha is None:
+        return facets.safe_penalty(data.mesh, degree, delta, data.trace_scale)
+    h = facets.facet_size(data.mesh, data.size)
+    harmonic = facets.weights(delta)["+"] * delta("+")
+    return OnFacets(alpha * harmonic / h.interior, alpha * delta / h.boundary)
+
+
+def interior_normal_velocity(data: Data) -> Expr:
+    """Return b . n(+), averaged over the sides in case it jumps."""
+    return ufl.zero() if data.velocity is None else jump(data.normal_velocity) / 2
+
+
+def upwind_penalty(data: Data) -> OnFacets:
+    """Return gamma_b,F = |b . n| / 2."""
+    return OnFacets(abs(interior_normal_velocity(data)) / 2, abs(data.normal_velocity) / 2)
+
+
+def mean_flux(data: Data, u: Expr) -> Expr:
+    """Return n(+) . {K grad u}_omega."""
+    if not data.diffusive:
+        return ufl.zero()
+    delta = facets.normal_diffusion(data.diffusion, data.normal)
+    return dot(facets.weighted_average(data.flux(u), delta), data.normal("+"))
+
+
+def diffusive_flux(data: Data, penalty: OnFacets, u: Expr, g: Expr = 0) -> OnFacets:
+    """Return the numerical flux of -K grad u: along n(+), and through a boundary where u = g."""
+    return OnFacets(
+        -mean_flux(data, u) + penalty.interior * jump(u),
+        -data.normal_flux(u) + penalty.boundary * (u - g),
+    )
+
+
+def convective_flux(data: Data, u: Expr, g: Expr = 0) -> OnFacets:
+    """Return the numerical flux of b u: along n(+), and through a boundary where u = g."""
+    return OnFacets(
+        facets.upwind_flux(interior_normal_velocity(data), u("+"), u("-")),
+        facets.upwind_flux(data.normal_velocity, u, g),
+    )
+
+
+def bilinear(data: Data, penalty: OnFacets, theta: Expr, u: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return B_h(u, v)."""
+    flux = diffusive_flux(data, penalty, u) + convective_flux(data, u)
+    cell = inner(data.flux(u), grad(v)) + (data.reaction - data.divergence) * u * v
+    if data.velocity is not None:
+        cell -= u * dot(data.velocity, grad(v))
+    form = cell * m.dx + (flux.interior * jump(v) - theta * mean_flux(data, v) * jump(u)) * m.dS
+    if data.dirichlet:
+        form += (flux.boundary * v - theta * data.normal_flux(v) * u) * m.ds(DIRICHLET)
+    for condition in data.natural:
+        form += (condition.coefficient + data.normal_velocity) * u * v * m.ds(condition.part)
+    return form
+
+
+def linear(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return (f, v) and the terms of the boundary data."""
+    form = data.source * v * m.dx
+    for condition in data.dirichlet:
+        g = condition.value
+        inflow = -facets.upwind_flux(data.normal_velocity, 0, g)
+        terms = (penalty.boundary * g + inflow) * v - theta * data.normal_flux(v) * g
+        form += terms * m.ds(condition.part)
+    for condition in data.natural:
+        form += condition.value * v * m.ds(condition.part)
+    return form
