@@ -1,0 +1,5 @@
+"""Run the command as ``python -m dgapost``."""
+
+from dgapost.cli import main
+
+raise SystemExit(main())

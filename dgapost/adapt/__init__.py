@@ -1,0 +1,5 @@
+"""Marking, stopping, and the loop."""
+
+from dgapost import runtime
+
+runtime.start()

@@ -1,0 +1,60 @@
+"""How the mesh is adapted, and when that stops."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dgapost.adapt.marking import MARKINGS
+from dgapost.errors import choice, real, whole
+
+MODEST_DOFS = 20_000
+GENEROUS_DOFS = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adapt:
+    """The settings of the loop.
+
+    Attributes:
+        marking: ``doerfler``, ``maximum``, ``fraction`` or ``uniform``; see ``mark``.
+        theta: The parameter of the marking.
+        tolerance: Stop once the estimate is at most this.
+        max_dofs: Stop after the first level that has at least this many unknowns. The default is
+            20,000, or 1,000,000 if a tolerance or a number of levels is given.
+        max_levels: The most solves; 1 solves on the given mesh only. The default is no limit.
+    """
+
+    marking: str = "doerfler"
+    theta: float = 0.5
+    tolerance: float | None = None
+    max_dofs: int | None = None
+    max_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        values: dict[str, Any] = {
+            "marking": choice("adapt.marking", self.marking, MARKINGS),
+            "theta": real("adapt.theta", self.theta, above=0, at_most=1),
+        }
+        if self.tolerance is not None:
+            values["tolerance"] = real("adapt.tolerance", self.tolerance, above=0)
+        for name in ("max_dofs", "max_levels"):
+            if getattr(self, name) is not None:
+                values[name] = whole(f"adapt.{name}", getattr(self, name), 1)
+        vars(self).update(values)
+
+
+def dof_limit(adapt: Adapt) -> int:
+    """Return ``max_dofs`` with its default resolved."""
+    asked = adapt.tolerance is not None or adapt.max_levels is not None
+    return adapt.max_dofs or (GENEROUS_DOFS if asked else MODEST_DOFS)
+
+
+def status(adapt: Adapt, solves: int, dofs: int, estimate: float) -> str:
+    """Return why the loop stops after this level, or ``running``."""
+    exact = estimate == 0 and adapt.marking != "uniform"
+    if exact or (adapt.tolerance is not None and estimate <= adapt.tolerance):
+        return "converged"
+    if dofs >= dof_limit(adapt):
+        return "max_dofs"
+    if adapt.max_levels is not None and solves >= adapt.max_levels:
+        return "max_levels"
+    return "running"

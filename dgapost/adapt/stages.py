@@ -1,0 +1,61 @@
+"""The stages solve and estimate, for a stated problem."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+from dgapost.adapt.step import Step
+from dgapost.estimators.estimate import Estimator, Procedure
+from dgapost.estimators.registry import checked_estimate, create_procedure
+from dgapost.mesh.domain import Domain
+from dgapost.methods.scheme import Method, create_scheme
+from dgapost.parallel import total
+from dgapost.problem.model import Model
+from dgapost.problem.statement import Problem
+
+
+class Stages:
+    """Solves a problem and estimates its error on any refinement of a first domain."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Domain,
+        method: Method,
+        estimator: Estimator | str | None,
+        solver: Mapping[str, Any],
+    ) -> None:
+        self.model = Model(problem, domain)
+        self.scheme = create_scheme(method, self.model)
+        self._estimator, self._solver = estimator, solver
+        self._procedure: Procedure | None = None
+
+    def __call__(self, domain: Domain) -> Step:
+        """Return the step on this domain, not yet placed in a run."""
+        scheme, level = self.scheme, self.model.bind(domain)
+        if self._procedure is None:
+            self._procedure = create_procedure(self._estimator, scheme, level)
+        solution = scheme.solve(level, self._solver)
+        estimate = checked_estimate(self._procedure, solution)
+        notes = level.layout.outline.notes + solution.notes + estimate.notes
+        error = None
+        if scheme.data.exact is not None:
+            measured = self._procedure.error(solution)
+            error, notes = measured.value, notes + measured.notes
+            estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
+        (integrals,) = level.over_cells(self.model.program("u", scheme.u), scheme.degree + 1)
+        return Step(
+            domain=domain,
+            solution=solution.function,
+            estimate=estimate,
+            dofs=solution.dofs,
+            error=error,
+            integral=total(level.comm, integrals),
+            notes=notes,
+            settings={
+                "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},
+                "estimator": asdict(self._procedure.settings),
+                "solver": dict(self._solver),
+            },
+            _solution=solution,
+        )

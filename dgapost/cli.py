@@ -1,0 +1,106 @@
+"""The ``dgapost`` command: its arguments and exit statuses. DOLFINx loads only when needed."""
+
+import argparse
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from dgapost import catalogue, runtime
+from dgapost.errors import DgapostError, InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dgapost",
+        description="Solve -div(K grad u) + b . grad u + c u = f adaptively, with its error.",
+        epilog="Exit status: 0 finished, 2 bad input, 3 a limit came before the tolerance, "
+        "1 any other failure.",
+    )
+    parser.add_argument("--version", action="store_true", help="show the versions and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    solve = commands.add_parser(
+        "solve", help="solve a problem; also under mpirun", allow_abbrev=False
+    )
+    solve.add_argument("problem", metavar="PROBLEM", help="a TOML file or a catalogue name")
+    solve.add_argument("--out", metavar="DIR", help="the folder of results (default: results/NAME)")
+    solve.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override one key, as in adapt.tolerance=1e-4",
+    )
+    solve.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    solve.add_argument("--quiet", action="store_true", help="print only notes and errors")
+    commands.add_parser("list", help="show the catalogue problems, methods and estimators")
+    new = commands.add_parser("new", help="print a catalogue problem as a file to start from")
+    new.add_argument("name", metavar="NAME")
+    return parser
+
+
+def _listing() -> str:
+    from dgapost.estimators.registry import ESTIMATORS
+    from dgapost.methods.scheme import METHODS
+
+    tables = {
+        "Problems": {name: catalogue.summary(name) for name in catalogue.names()},
+        "Methods": {name: summary for name, (_, summary) in METHODS.items()},
+        "Estimators": {n: f"{e.summary} ({', '.join(e.methods)})" for n, e in ESTIMATORS.items()},
+    }
+    return "\n\n".join(
+        "\n".join([title, *(f"  {name:22}{text}" for name, text in rows.items())])
+        for title, rows in tables.items()
+    )
+
+
+def _is_first_rank() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return runtime.launch()[0] == 0 and (mpi is None or mpi.COMM_WORLD.rank == 0)
+
+
+def _execute(options: argparse.Namespace) -> int:
+    if options.version:
+        text = "\n".join(f"{name} {version}" for name, version in runtime.versions().items())
+    elif options.command == "list":
+        text = _listing()
+    elif options.command == "new":
+        text = catalogue.text(options.name.replace("-", "_")).rstrip()
+    elif options.command == "solve":
+        from dgapost.io.run import Request, run
+
+        folder = Path(options.out or Path("results", Path(options.problem).stem))
+        return run(Request(options.problem, options.set, folder, options.overwrite, options.quiet))
+    else:
+        raise InputError("give a command: solve, list or new. See 'dgapost --help'.")
+    if _is_first_rank():
+        print(text)
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        return _execute(_parser().parse_args(arguments))
+    except DgapostError as error:
+        if _is_first_rank():
+            print(f"dgapost: error: {error}", file=sys.stderr, flush=True)
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (Exception, KeyboardInterrupt):
+        # The other ranks may not know of this, and would wait for ever.
+        traceback.print_exc()
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi is not None and mpi.COMM_WORLD.size > 1:
+            sys.stderr.flush()
+            mpi.COMM_WORLD.Abort(1)
+        return 1

@@ -1,0 +1,5 @@
+"""Problem files in, results out."""
+
+from dgapost import runtime
+
+runtime.start()

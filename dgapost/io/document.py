@@ -1,0 +1,67 @@
+"""Read a problem file, or a catalogue problem, into nested dictionaries."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dgapost import catalogue
+from dgapost.errors import InputError, unknown
+from dgapost.text import as_utf8, decode, read_bytes
+
+MAX_BYTES = 1 << 20
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the file is nested too deeply.") from None
+    except ValueError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip()[:80] if found else ""
+        shown = (
+            f" The line reads {line!r}; names and formulas go in straight quotes." if line else ""
+        )
+        raise InputError(f"the file is not valid TOML: {error}.{shown}") from None
+
+
+def _override(document: dict[str, Any], setting: str) -> None:
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {setting}: write KEY=VALUE, as in adapt.tolerance=1e-4.")
+    try:
+        (value,) = _parse(f"value = {text}").values()
+    except ValueError:
+        value = text
+    *tables, last = (name.strip().strip('"') for name in re.findall(r'"[^"]*"|[^.]+', key) or [key])
+    table = document
+    for name in tables:
+        if not isinstance(table.setdefault(name, {}), dict):
+            raise InputError(f"--set {key}: '{name}' is not a table. Set it as a whole.")
+        table = table[name]
+    # A mesh has one origin and a boundary one condition, so a new one replaces the old.
+    for section, depth, rivals in (
+        ("mesh", 1, {"file": ("shape", "n", "cell"), "shape": ("file",)}),
+        ("boundary", 2, dict.fromkeys(kinds := ("dirichlet", "neumann", "robin"), kinds)),
+    ):
+        if tables[:1] == [section] and len(tables) == depth:
+            for rival in rivals.get(last, ()):
+                table.pop(rival, None)
+    table[last] = value
+
+
+def read_document(source: str, overrides: Sequence[str]) -> tuple[dict[str, Any], Path]:
+    """Return the content with the overrides applied, and the folder that paths start from."""
+    path = Path(source)
+    named = source.lower().replace("-", "_")
+    if not path.is_file() and named in catalogue.names():
+        document, folder = _parse(catalogue.text(named)), Path()
+    elif not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise InputError(f"no such file, and {unknown('problem', source, catalogue.names())}")
+    else:
+        document, folder = _parse(decode(as_utf8(read_bytes(path, MAX_BYTES)))), path.parent
+    for setting in overrides:
+        _override(document, setting)
+    return document, folder

@@ -1,0 +1,130 @@
+"""Write a step for ParaView: Lagrange cells that share no points, so jumps and degree are kept."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+
+from dgapost.adapt.step import Step
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.program import scalar_element
+from dgapost.calculus.rules import Rule
+from dgapost.io.atomic import replacing, write_text
+from dgapost.mesh.domain import layout_of
+from dgapost.parallel import together
+
+_LAGRANGE = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71}
+_TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
+# From version 2.2 on, VTK does not renumber the nodes of Lagrange cells.
+_HEADER = '<VTKFile type="{}" version="2.2" byte_order="LittleEndian" header_type="UInt64">'
+
+
+@dataclass
+class Piece:
+    """One rank's owned cells: coordinates and values as (cell, node, ...), in VTK's order."""
+
+    kind: int
+    points: np.ndarray
+    values: np.ndarray
+    cell_data: dict[str, np.ndarray]
+
+
+def sample(step: Step) -> Piece:
+    """Evaluate the solution at the equally spaced nodes of VTK's cells."""
+    layout = layout_of(step.domain)
+    element = scalar_element(step.solution.function_space.ufl_element())
+    nodes = basix.create_element(
+        basix.ElementFamily.P,
+        basix.CellType[layout.cell.name],
+        max(element.embedded_subdegree, 1),
+        basix.LagrangeVariant.equispaced,
+    ).points
+    order = dolfinx.cpp.io.perm_vtk(layout.mesh.topology.cell_type, len(nodes))
+    rule, owned = Rule(nodes[np.argsort(order)]), slice(layout.owned)
+    points = rule.table(scalar_element(layout.cell.coordinate_element))[0] @ layout.corners[owned]
+    values = np.einsum("pn,cn...->cp...", rule.table(element)[0], cell_dofs(step.solution)[owned])
+    return Piece(
+        _LAGRANGE[layout.cell.name],
+        _in_space(points),
+        _in_space(values) if values.ndim == 3 and values.shape[2] < 3 else values,
+        {
+            "indicator": np.sqrt(cell_dofs(step.estimate.indicators)[owned, 0]),
+            "region": layout.outline.regions.tags(layout.label[owned]),
+            "rank": np.full(layout.owned, layout.comm.rank, np.int32),
+        },
+    )
+
+
+def _in_space(vectors: np.ndarray) -> np.ndarray:
+    return np.pad(vectors, ((0, 0), (0, 0), (0, 3 - vectors.shape[2])))
+
+
+def _sections(piece: Piece) -> dict[str, dict[str, np.ndarray]]:
+    cells, nodes = piece.points.shape[:2]
+    components = int(np.prod(piece.values.shape[2:]))
+    return {
+        "Points": {"Points": piece.points.reshape(-1, 3)},
+        "Cells": {
+            "connectivity": np.arange(cells * nodes),
+            "offsets": nodes * np.arange(1, cells + 1),
+            "types": np.full(cells, piece.kind, np.uint8),
+        },
+        "PointData": {"u": piece.values.reshape(-1, components)},
+        "CellData": piece.cell_data,
+    }
+
+
+def _attributes(name: str, array: np.ndarray) -> str:
+    components = array.shape[1] if array.ndim == 2 else 1
+    return f'type="{_TYPES[array.dtype.name]}" Name="{name}" NumberOfComponents="{components}"'
+
+
+def _write_piece(path: Path, sections: dict[str, dict[str, np.ndarray]]) -> None:
+    points, cells = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
+    lines = [_HEADER.format("UnstructuredGrid"), "<UnstructuredGrid>"]
+    lines.append(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">')
+    offset = 0
+    blocks: list[Any] = []
+    for section, arrays in sections.items():
+        lines.append(f"<{section}>")
+        for name, array in arrays.items():
+            lines.append(
+                f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>'
+            )
+            blocks += [np.uint64(array.nbytes), np.ascontiguousarray(array)]
+            offset += 8 + array.nbytes
+        lines.append(f"</{section}>")
+    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    with replacing(path) as file:
+        file.write("\n".join(lines).encode())
+        file.writelines(block.tobytes() for block in blocks)
+        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def write_paraview(step: Step, folder: Path) -> None:
+    """Write ``solution.pvtu``, and one piece for each rank in ``solution/``. Collective."""
+    comm = layout_of(step.domain).comm
+    counts = comm.allgather(layout_of(step.domain).owned)
+    names = {r: f"level{step.level}_{r}of{comm.size}.vtu" for r, n in enumerate(counts) if n}
+    with together(comm):
+        sections = _sections(sample(step))
+        if comm.rank in names:
+            _write_piece(folder / "solution" / names[comm.rank], sections)
+    with together(comm):
+        if comm.rank == 0:
+            lines = [_HEADER.format("PUnstructuredGrid"), '<PUnstructuredGrid GhostLevel="0">']
+            for section in ("Points", "PointData", "CellData"):
+                arrays = (
+                    f"<PDataArray {_attributes(*item)}/>" for item in sections[section].items()
+                )
+                lines += [f"<P{section}>", *arrays, f"</P{section}>"]
+            lines += [f'<Piece Source="solution/{name}"/>' for name in names.values()]
+            write_text(
+                folder / "solution.pvtu", "\n".join([*lines, "</PUnstructuredGrid></VTKFile>"])
+            )
+            for path in (folder / "solution").glob("level*of*.vtu"):
+                if path.name not in names.values():
+                    path.unlink()

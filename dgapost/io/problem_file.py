@@ -1,0 +1,121 @@
+"""Turn a problem file into the arguments of the loop."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dgapost.adapt.settings import Adapt
+from dgapost.errors import InputError, unknown, whole
+from dgapost.estimators.estimate import Estimator
+from dgapost.io.document import read_document
+from dgapost.mesh.domain import Domain
+from dgapost.mesh.files import read_mesh
+from dgapost.mesh.shapes import shape
+from dgapost.methods.scheme import Method
+from dgapost.parallel import together
+from dgapost.problem.statement import Dirichlet, Neumann, Problem, Robin
+
+FORMAT = 1
+
+_SETTINGS = {"method": Method, "estimator": Estimator, "adapt": Adapt}
+_SECTIONS = ("mesh", "parameters", "equation", "boundary", *_SETTINGS, "solver")
+_EQUATION = [field.name for field in fields(Problem) if field.name not in _SECTIONS]
+
+
+def _table(key: str, value: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+    """Return a table. If its keys are known, they are checked, in any letter case."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} must be a table, written [{key}], not {value!r}.")
+    if known is None:
+        return dict(value)
+    known, table = list(known), {}
+    for given, entry in value.items():
+        name = given.strip().lower()
+        if name not in known:
+            raise InputError(f"{key}{': ' * bool(key)}{unknown('key', given, known)}")
+        if name in table:
+            raise InputError(f"{key}: the key '{name}' stands twice.")
+        table[name] = entry
+    return table
+
+
+def _condition(key: str, value: Any) -> Dirichlet | Neumann | Robin:
+    table = _table(key, value, ("dirichlet", "neumann", "robin"))
+    if len(table) != 1:
+        raise InputError(f"{key} needs exactly one of dirichlet, neumann and robin.")
+    ((kind, entry),) = table.items()
+    if kind != "robin":
+        return Dirichlet(entry) if kind == "dirichlet" else Neumann(entry)
+    robin = _table(f"{key}.robin", entry, ("coefficient", "value"))
+    if "coefficient" not in robin:
+        raise InputError(f"{key}.robin needs a coefficient.")
+    return Robin(**robin)
+
+
+def _problem(sections: Mapping[str, Any]) -> Problem:
+    boundary = _table("boundary", sections.get("boundary", {}))
+    return Problem(
+        **_table("equation", sections.get("equation", {}), _EQUATION),
+        boundary={name: _condition(f"boundary.{name}", value) for name, value in boundary.items()},
+        parameters=_table("parameters", sections.get("parameters", {})),
+    )
+
+
+def _domain(value: Any, folder: Path, comm: MPI.Comm) -> Domain:
+    table = _table("mesh", value, ("file", "shape", "n"))
+    if ("file" in table) == ("shape" in table):
+        raise InputError("[mesh] needs either a file or a shape.")
+    if "shape" in table:
+        return shape(table.pop("shape"), **table, comm=comm)
+    name = table.pop("file")
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"mesh.file must be a path in quotes, not {name!r}.")
+    if table:
+        raise InputError(f"mesh.{next(iter(table))} goes with mesh.shape, not with mesh.file.")
+    return read_mesh(folder / os.path.expanduser(name.strip()), comm=comm)
+
+
+def read_sections(
+    source: str, overrides: Sequence[str], comm: MPI.Comm
+) -> tuple[dict[str, Any], Path]:
+    """Read on rank 0. Return the sections, and the folder that paths start from. Collective."""
+    found = None
+    with together(comm):
+        if comm.rank == 0:
+            found = read_document(source, overrides)
+    document, folder = comm.bcast(found)
+    sections = _table("", document, (*_SECTIONS, "format"))
+    if whole("format", sections.pop("format", FORMAT), 1) > FORMAT:
+        raise InputError(f"the file's format is newer than {FORMAT}. Upgrade dgapost.")
+    return sections, folder
+
+
+def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict[str, Any]:
+    """Return the arguments of the loop. The mesh comes last, since it takes longest. Collective."""
+    result: dict[str, Any] = {"problem": _problem(sections)}
+    for name, kind in _SETTINGS.items():
+        result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
+    result["solver"] = _table("solver", sections.get("solver", {}))
+    result["domain"] = _domain(sections.get("mesh", {}), folder, comm)
+    return result
+
+
+def load(
+    source: str | os.PathLike[str], *overrides: str, comm: MPI.Comm | None = None
+) -> dict[str, Any]:
+    """Return a problem file as the keyword arguments of ``solve`` and ``iterate``. Collective.
+
+    Args:
+        source: A TOML file or the name of a catalogue problem.
+        *overrides: Settings such as ``"adapt.tolerance=1e-4"``, as ``--set`` takes them.
+        comm: By default, all ranks.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    try:
+        return arguments(*read_sections(os.fspath(source), overrides, comm), comm)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,115 @@
+"""Helpers for the tests. As a script, the entry point of ``on_ranks``."""
+
+import importlib
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+MESHES = ROOT.parent / "shared" / "meshes"
+needs_meshes = pytest.mark.skipif(not MESHES.is_dir(), reason="../shared/meshes is absent")
+
+
+def launcher(ranks):
+    mpirun = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or "mpirun"
+    return [mpirun, "-n", str(ranks)] if ranks > 1 else []
+
+
+def python(*arguments, ranks=1, cwd=None, env=None, timeout=400):
+    return subprocess.run(
+        [*launcher(ranks), sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        timeout=timeout,
+        stdin=subprocess.DEVNULL,
+    )
+
+
+def command(*arguments, **options):
+    return python("-m", "dgapost", *arguments, **options)
+
+
+def on_ranks(ranks, function, *arguments):
+    """Call a test module's function on so many ranks, and return what rank 0 returns."""
+    if ranks == 1:
+        return function(*arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "call")
+        path.write_bytes(pickle.dumps((function.__module__, function.__name__, arguments)))
+        done = python("-m", "mpi4py", __file__, path, ranks=ranks)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return pickle.loads(path.with_suffix(".out").read_bytes())
+
+
+def slope(sizes, values):
+    return np.polyfit(np.log(sizes), np.log(values), 1)[0]
+
+
+def column(step, key):
+    return np.array([level[key] for level in step.history])
+
+
+def once(problem, domain, **settings):
+    """Solve on the given mesh only."""
+    import dgapost
+
+    return dgapost.solve(problem, domain, adapt=dgapost.Adapt(max_levels=1), **settings)
+
+
+def cells_where(domain, condition):
+    from dgapost.mesh.domain import layout_of
+
+    layout = layout_of(domain)
+    return np.flatnonzero(condition(layout.centre[: layout.owned].T))
+
+
+def all_cells(domain):
+    """The corners of the cells of all ranks, in an order that depends on the mesh alone."""
+    from dgapost.mesh.domain import layout_of
+
+    layout = layout_of(domain)
+    corners = np.concatenate(layout.comm.allgather(layout.corners[: layout.owned]))
+    return sorted(sorted(map(tuple, cell)) for cell in corners.tolist())
+
+
+def measures(domain):
+    """The measures of all groups, and of all facets with one cell: a hanging node adds to that."""
+    from dgapost.mesh.domain import layout_of
+
+    layout = layout_of(domain)
+    return {
+        "surface": layout.comm.allreduce(layout.side_frame(layout.boundary_sides)[0].sum()),
+        "volume": domain.volume(),
+        **{f"region {name}": domain.volume(name) for name in domain.regions},
+        **{f"boundary {name}": domain.area(name) for name in domain.boundaries},
+    }
+
+
+def assert_same_numbers(one, other, rel=1e-6):
+    """Compare two histories."""
+    assert [level["cells"] for level in one] == [level["cells"] for level in other]
+    for a, b in zip(one, other):
+        assert a["guaranteed"] == b["guaranteed"]
+        for key in ("estimate", "error", "integral", "parts", "quantities"):
+            if a[key] is not None or b[key] is not None:
+                assert a[key] == pytest.approx(b[key], rel=rel, abs=1e-8 * a["estimate"]), key
+
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).parent))
+    import dgapost  # noqa: F401
+
+    path = Path(sys.argv[1])
+    module, name, arguments = pickle.loads(path.read_bytes())
+    result = getattr(importlib.import_module(module), name)(*arguments)
+    if importlib.import_module("mpi4py.MPI").COMM_WORLD.rank == 0:
+        path.with_suffix(".out").write_bytes(pickle.dumps(result))

@@ -1,0 +1,72 @@
+import gc
+import weakref
+
+import pytest
+from support import assert_same_numbers, column, on_ranks, slope
+
+import dgapost
+from dgapost import catalogue
+from dgapost.calculus import jit
+
+
+def run(name, *settings):
+    return dgapost.solve(**dgapost.load(name, *settings))
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_the_l_shape_converges_at_the_optimal_rate(degree):
+    settings = f"method.degree={degree}", f"adapt.max_dofs={8000 * degree**2}"
+    last = run("l_shape", "estimator.name=residual", *settings)
+    dofs, errors = column(last, "dofs"), column(last, "error")
+    later = dofs > 1000 * degree**2
+    assert slope(dofs[later], errors[later]) == pytest.approx(-degree / 2, rel=0.1)
+    effectivity = column(last, "effectivity")[dofs > 200 * degree**2]
+    assert effectivity.max() < 1.5 * effectivity.min()
+
+
+def test_the_l_shape_under_unit_load_reaches_its_integral():
+    last = run("l_shape_load", "method.degree=2", "estimator.name=residual", "adapt.max_dofs=60000")
+    assert last.integral == pytest.approx(0.2140758, abs=5e-8)
+
+
+def histories():
+    cases = ("l_shape", 7), ("kellogg", 5), ("battery", 3), ("fichera", 2)
+    return [
+        run(name, f"adapt.max_levels={n}", "estimator.name=residual").history for name, n in cases
+    ]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_any_number_of_ranks_gives_the_same_run(ranks):
+    for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
+        assert_same_numbers(serial, parallel)
+
+
+@pytest.mark.parametrize("name", catalogue.names())
+def test_each_catalogue_problem_improves_under_refinement(name):
+    estimates = column(run(name, "adapt.max_levels=3"), "estimate")
+    assert estimates[-1] < estimates[0]
+
+
+def test_each_way_to_stop():
+    last = run("l_shape_load", "adapt.tolerance=0.2")
+    assert last.status == "converged"
+    assert last.history[-2]["estimate"] > 0.2 >= last.estimate.total
+    last = run("l_shape_load", "adapt.max_dofs=288", "adapt.marking=uniform")
+    assert (last.status, list(column(last, "dofs"))) == ("max_dofs", [72, 288])
+    last = run("l_shape_load", "adapt.max_levels=1")
+    assert (last.status, last.cells) == ("max_levels", 24)
+    assert run("l_shape_load", "equation.source=0").status == "converged"
+
+
+def test_nothing_compiles_after_the_first_level_and_old_levels_are_freed(monkeypatch):
+    steps = dgapost.iterate(**dgapost.load("l_shape"))
+    next(steps)
+    monkeypatch.delattr(jit, "compile_form")
+    gc.disable()
+    try:
+        old = weakref.ref(next(steps).domain.mesh)
+        assert next(steps).level == 2
+        assert old() is None
+    finally:
+        gc.enable()

@@ -1,0 +1,201 @@
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+from support import MESHES, ROOT, measures, needs_meshes, on_ranks, once
+
+import dgapost
+
+# Node numbers with gaps, an edge in two groups, an unnamed group and an interior edge.
+SQUARE = """$MeshFormat
+2.2 0 8
+$EndMeshFormat
+$PhysicalNames
+4
+1 1 "süd wall"
+1 2 "floor"
+1 3 "diagonal"
+2 1 "lower"
+$EndPhysicalNames
+$Nodes
+4
+10 0 0 0
+20 1 0 0
+35 1 1 0
+7 0 1 0
+$EndNodes
+$Elements
+5
+1 1 2 1 1 10 20
+2 1 2 2 1 10 20
+3 1 2 3 2 10 35
+4 2 2 1 1 10 20 35
+5 2 2 9 2 10 35 7
+$EndElements
+"""
+SINK = (ROOT / "demos" / "heat_sink.msh").read_text()
+PUBLISHED = {
+    "firedrake_circle_in_square": {
+        "region CircleSurface": 3.061467459,
+        "boundary Circle": 6.242890305,
+    },
+    "petsc_square_bin_physnames": {"region interior": 1, "boundary leftside": 1},
+    "skfem_internal": {"boundary internal": 0.4242640687},
+    "skfem_tagged_gmsh4": {"region all": 0.55, "boundary tagged": 1.6, "boundary test": 1.6},
+    "skfem_box": {"region all": 1, "boundary top": 1},
+    "petsc_mesh-3d-box-innersphere_bin": {"region 1": 0.9434262545, "region 2": 0.05657374548},
+    "petsc_gmsh-3d-binary-64": {"region domain": 1, "boundary boundary": 4},
+    "nutils_mesh2d_p2_v4": {"volume": 2, "boundary extra": 2, "boundary iface": 1},
+    "skfem_cylinder_stokes": {},
+}
+
+
+def read(tmp_path, content, name="mesh.msh"):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return dgapost.read_mesh(tmp_path / name)
+
+
+def solve_public_meshes():
+    estimates = []
+    for name, known in PUBLISHED.items():
+        first = dgapost.read_mesh(MESHES / f"{name}.msh")
+        last = dgapost.solve(dgapost.Problem(source=1), first, adapt=dgapost.Adapt(max_levels=2))
+        sizes = measures(last.domain)
+        assert last.cells > first.num_cells
+        assert sizes == pytest.approx(measures(first), rel=1e-12)
+        assert {key: sizes[key] for key in known} == pytest.approx(known, rel=1e-9)
+        estimates.append(last.estimate.total)
+    return estimates
+
+
+@needs_meshes
+def test_public_meshes_solve_refine_and_keep_their_measures():
+    assert on_ranks(2, solve_public_meshes) == pytest.approx(solve_public_meshes(), rel=1e-6)
+
+
+def test_overlapping_and_unnamed_groups_are_kept(tmp_path):
+    domain = read(tmp_path, SQUARE)
+    assert domain.regions == {"lower": 1, "9": 9}
+    assert [domain.area(name) for name in ("süd wall", "FLOOR", 3)] == pytest.approx([1, 1, 2**0.5])
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["süd wall", "floor", "default"], "overlap"),
+        (["diagonal", "default"], "interior"),
+        (["floor"], "nothing is given"),
+        (["flor", "default"], "Did you mean 'floor'"),
+    ],
+)
+def test_conditions_cover_the_boundary_once(tmp_path, names, message):
+    problem = dgapost.Problem(boundary=dict.fromkeys(names, dgapost.Dirichlet(0)))
+    with pytest.raises(dgapost.InputError, match=message):
+        once(problem, read(tmp_path, SQUARE))
+
+
+def test_a_loose_piece_needs_its_own_condition(tmp_path):
+    text = SQUARE.replace("4\n10 0", "6\n1 5 5 0\n2 6 5 0\n10 0").replace("10 35 7", "1 2 7")
+    boundary = {"floor": dgapost.Dirichlet(0), "default": dgapost.Neumann(0)}
+    with pytest.raises(dgapost.InputError, match="piece of the mesh"):
+        once(dgapost.Problem(boundary=boundary), read(tmp_path, text))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_ascii_meshes_as_editors_save_them(tmp_path, encoding, ending):
+    for text in SQUARE, SINK:
+        saved = read(tmp_path, text.replace("\n", ending).encode(encoding), "maillé 1.MSH")
+        assert measures(saved) == measures(read(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("$EndElements\n", "", "cut off"),
+        ("7 0 1 0", "7 0.5 0.5 0", "degenerate"),
+        ("7 0 1 0", "7 2 0 0", "tangled"),
+        ("7 0 1 0", "7 0 1 1", "plane"),
+        ("7 0 1 0", "7 nan 1 0", "not numbers"),
+        ("7 0 1 0", "7 0 1,5 0", "damaged"),
+        ("7 0 1 0", "10 0 1 0", "same number"),
+        ("10 35 7", "10 35 8", "node 8"),
+        ("2 10 35\n", "2 20 7\n", "not facets"),
+        ("2.2 0 8", "4 0 8", "version 4"),
+        ("5 2 2 9 2 10 35 7", "5 3 2 9 2 10 35 7 20", "mixes"),
+        ("$Nodes\n4", "$Nodes\n99999999999", "damaged"),
+    ],
+)
+def test_damage_is_named(tmp_path, old, new, message):
+    with pytest.raises(dgapost.InputError, match=message):
+        read(tmp_path, SQUARE.replace(old, new))
+
+
+def test_a_legacy_code_page_is_not_guessed(tmp_path):
+    with pytest.raises(dgapost.InputError, match="UTF-8"):
+        read(tmp_path, SQUARE.encode("cp1252"))
+
+
+def test_reading_runs_nothing(tmp_path):
+    script = f'SystemCall "touch {tmp_path}/ran";\n'
+    (tmp_path / "mesh.msh.opt").write_text(script)
+    assert read(tmp_path, SQUARE).num_cells == 2
+    with pytest.raises(dgapost.InputError, match="not a Gmsh mesh"):
+        read(tmp_path, script)
+    assert not (tmp_path / "ran").exists()
+
+
+def fuzz(tmp_path, content, name, rounds):
+    """Damaged files give a mesh or an InputError; any other exception fails the test."""
+    random, refused = np.random.default_rng(5), 0
+    for _ in range(rounds):
+        start = random.integers(len(content))
+        insert = [b"", b"-1", b"9" * 20, b" 0", b"\n", b"1e400", random.bytes(2)][
+            random.integers(7)
+        ]
+        try:
+            read(tmp_path, content[:start] + insert + content[start + random.integers(4) :], name)
+        except dgapost.InputError:
+            refused += 1
+    assert refused > rounds / 4
+
+
+@pytest.mark.parametrize("text", [SQUARE, SINK], ids=["2.2", "4.1"])
+def test_fuzzed_ascii_meshes(tmp_path, text):
+    fuzz(tmp_path, text.encode(), "mesh.msh", 600)
+
+
+@needs_meshes
+@pytest.mark.parametrize("name", ["petsc_square_bin_physnames", "petsc_gmsh-3d-binary-64"])
+def test_fuzzed_binary_meshes(tmp_path, name):
+    fuzz(tmp_path, (MESHES / f"{name}.msh").read_bytes(), "mesh.msh", 300)
+
+
+def write_xdmf(path, domain, encoding):
+    tags = domain.cell_tags(), domain.facet_tags()
+    domain.mesh.topology.create_connectivity(1, 2)
+    with dolfinx.io.XDMFFile(
+        MPI.COMM_WORLD, path, "w", dolfinx.io.XDMFFile.Encoding[encoding]
+    ) as file:
+        file.write_mesh(domain.mesh)
+        for name, tagged in zip(("cells", "facets"), tags):
+            tagged.name = name
+            file.write_meshtags(tagged, domain.mesh.geometry)
+
+
+@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+def test_xdmf_as_dolfinx_writes_it(tmp_path, encoding):
+    domain = dgapost.shape("battery", 1)
+    write_xdmf(tmp_path / "mesh.xdmf", domain, encoding)
+    again = dgapost.read_mesh(tmp_path / "mesh.xdmf")
+    assert list(measures(again).values()) == pytest.approx(list(measures(domain).values()))
+    if encoding == "HDF5":
+        (tmp_path / "mesh.h5").unlink()
+        with pytest.raises(dgapost.InputError, match=r"mesh\.h5"):
+            dgapost.read_mesh(tmp_path / "mesh.xdmf")
+
+
+def test_fuzzed_xdmf(tmp_path):
+    write_xdmf(tmp_path / "first.xdmf", read(tmp_path, SQUARE), "ASCII")
+    fuzz(tmp_path, (tmp_path / "first.xdmf").read_bytes(), "mesh.xdmf", 600)
