@@ -19,6 +19,7 @@ _PUBLIC = {
     "mesh.adopt": ["from_dolfinx"],
     "mesh.refinement": ["refine"],
     "problem.statement": ["Problem", "Dirichlet", "Neumann", "Robin"],
+    "problem.curves": ["with_curves"],
     "methods.scheme": ["Method"],
     "estimators.estimate": ["Estimate", "Estimator"],
     "estimators.assembly": ["assemble_indicators"],

@@ -12,6 +12,7 @@ from dgapost.methods.scheme import Method, create_scheme
 from dgapost.parallel import total
 from dgapost.problem.model import Model
 from dgapost.problem.statement import Problem
+from dgapost.reconstruction.fluxes import boundary_fluxes
 
 
 class Stages:
@@ -51,6 +52,7 @@ class Stages:
             dofs=solution.dofs,
             error=error,
             integral=total(level.comm, integrals),
+            boundary_flux=boundary_fluxes(solution),
             notes=notes,
             settings={
                 "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},

@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import numpy.typing as npt
+
+from dgapost.calculus.probe import probe
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate
 from dgapost.estimators.norms import TrueError
-from dgapost.mesh.domain import Domain
+from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Solution
+from dgapost.reconstruction.fluxes import conservative_flux, upwind_reconstruction
+from dgapost.reconstruction.potential import oswald
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +29,7 @@ class Step:
         dofs: The number of unknowns.
         error: The true error in the estimator's norm; None without an exact solution.
         integral: The integral of the solution.
+        boundary_flux: The outflow of -K grad u + b u through each named boundary.
         status: ``running``, or on the last level ``converged``, ``max_dofs`` or ``max_levels``.
         notes: What the user should know about this level.
         history: The numbers of all levels up to this one, as ``result.json`` has them.
@@ -36,6 +43,7 @@ class Step:
     dofs: int
     error: float | None = None
     integral: float | None = None
+    boundary_flux: Mapping[str, float] = field(default_factory=dict)
     status: str = "running"
     notes: tuple[str, ...] = ()
     history: tuple[dict[str, Any], ...] = field(default=(), repr=False)
@@ -59,6 +67,39 @@ class Step:
         error = TrueError(self._solution)
         return error.result(error.cells("l2", lambda v: v**2)).value
 
+    def evaluate(self, points: npt.ArrayLike) -> np.ndarray:
+        """Return the solution at points (count, dimension) that all ranks pass alike. Collective.
+
+        A point between cells gets the mean of their values, and one outside the domain gets NaN.
+        """
+        return probe(layout_of(self.domain), self.solution, points)
+
+    def flux(self) -> Any:
+        """Return the conservative flux t + q, which approximates -K grad u + b u. Collective.
+
+        It is a Raviart-Thomas function; in one dimension, a continuous vector of one entry.
+        """
+        solution = self._discontinuous("flux")
+        degree = self.settings["estimator"].get("flux_degree")
+        return conservative_flux(solution, solution.scheme.degree - 1 if degree is None else degree)
+
+    def potential(self) -> Any:
+        """Return the Oswald potential: u_h made continuous, with the Dirichlet data. Collective."""
+        solution = self._discontinuous("potential")
+        return oswald(solution, solution.scheme.degree)[0]
+
+    def upwind_reconstruction(self) -> Any:
+        """Return Definition 3.1 of Georgoulis, Hall and Makridakis, for a constant b in 1D.
+
+        It is continuous, one degree higher than u_h, and has the inflow data. Collective.
+        """
+        return upwind_reconstruction(self._discontinuous("upwind reconstruction"))
+
+    def _discontinuous(self, what: str) -> Solution:
+        if self._solution is None or self._solution.scheme.method.family != "interior_penalty":
+            raise InputError(f"the {what} is built from a solve with an interior penalty method.")
+        return self._solution
+
 
 def record(step: Step, seconds: float) -> dict[str, Any]:
     """Return the numbers of a level."""
@@ -74,6 +115,7 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
         "integral": step.integral,
         "seconds": seconds,
         "quantities": dict(step.estimate.quantities),
+        "boundary_flux": dict(step.boundary_flux),
         "solver": {} if step._solution is None else step._solution.solver,
         "notes": list(step.notes),
     }

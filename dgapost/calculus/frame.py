@@ -60,9 +60,9 @@ class Frame:
         return self._spaces[element]
 
     def set(self, symbol: Any, values: np.ndarray) -> None:
-        """Give a field its values on all local cells."""
+        """Give a field its values on the local cells. Programs in owned cells need only those."""
         dofs = scalar_element(symbol.ufl_element()).dim
-        self.values[symbol] = values.reshape(self.layout.count, dofs, *symbol.ufl_shape)
+        self.values[symbol] = values.reshape(len(values), dofs, *symbol.ufl_shape)
         self._functions.pop(symbol, None)
 
     def set_owned(self, symbol: Any, values: np.ndarray) -> None:
@@ -101,7 +101,9 @@ class Frame:
             {c: dolfinx.fem.Constant(mesh, self.symbols.constants[c]) for c in form.constants()},
         )
 
-    def points(self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray) -> Points:
+    def points(
+        self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray | None
+    ) -> Points:
         """Return the points of a rule in some cells."""
         self.values.update(self.symbols.constants)
         return Points(self.layout, self.values, rule, cells, *variants_and_facets)
@@ -130,6 +132,12 @@ class Frame:
         """Yield quadrature points in batches of sides."""
         size = rules.facet_rule(self.cell, degree).size
         return (self.side_points(degree, sides[rows]) for rows in batches(len(sides), size))
+
+    def on_facet(self, degree: int, facet: int) -> Iterator[Points]:
+        """Yield quadrature points on one local facet of the owned cells, in batches."""
+        rule = rules.one_facet_rule(self.cell, degree, facet)
+        for cells in (self.owned[rows] for rows in batches(len(self.owned), rule.size)):
+            yield self.points(rule, cells, None, np.full(len(cells), facet))
 
     def across(self, degree: int, sides: np.ndarray) -> Iterator[tuple[Points, Points]]:
         """Yield quadrature points in batches of interior sides, each with the other side's."""

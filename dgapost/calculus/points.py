@@ -10,6 +10,7 @@ from dgapost.calculus.program import Leaf, Program, scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
+from dgapost.mesh.reference import Reference
 
 
 def invert(matrices: np.ndarray) -> np.ndarray:
@@ -22,6 +23,12 @@ def invert(matrices: np.ndarray) -> np.ndarray:
     else:
         adjugate = np.array([np.cross(a[:, i - 2], a[:, i - 1], axis=0) for i in range(3)])
     return adjugate / (adjugate[0] * a[:, 0]).sum(axis=0)
+
+
+def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the reference coordinates of points (cell, point, coordinate) in their cells."""
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.einsum("aic,cpi->cpa", invert(edges.transpose(2, 1, 0)), x - corners[:, :1])
 
 
 class Points:
@@ -131,3 +138,16 @@ class Points:
     def integral(self, values: np.ndarray) -> np.ndarray:
         """Return the integral over each cell or facet."""
         return self.mean(values) * self.measure
+
+    def moments(self, element: Any, values: np.ndarray) -> np.ndarray:
+        """Return the integrals against the basis of a scalar element: (cell, dof)."""
+        if element.embedded_superdegree == 0:
+            return self.integral(values)[:, None] * self.rule.table(element)[0, 0]
+        table = self.rule.table(element) * self.rule.weights[:, None]
+        weighted = np.ascontiguousarray((values * self.measure).T)
+        if self.variants is None:
+            return weighted @ table[0]
+        moments = np.empty((len(self.cells), table.shape[2]))
+        for variant, rows in self._by_variant:
+            moments[rows] = weighted[rows] @ table[variant]
+        return moments

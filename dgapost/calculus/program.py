@@ -54,7 +54,8 @@ class Program:
 
     Attributes:
         shapes: The shape of each expression.
-        degree: Their highest polynomial degree on a cell; infinite if one is no polynomial.
+        degrees: The polynomial degree of each on a cell; infinite if it is no polynomial.
+        degree: The highest of those.
     """
 
     def __init__(self, expressions: Sequence[Any]) -> None:
@@ -69,7 +70,8 @@ class Program:
             for e in lowered
         ]
         self._seen, self._slots = {}, {}
-        self.degree = max(self._degrees[slot] for slots in self._outputs for slot in slots)
+        self.degrees = [max(self._degrees[slot] for slot in slots) for slots in self._outputs]
+        self.degree = max(self.degrees)
         self._plan = self._schedule()
 
     def __call__(self, leaf_value: Callable[[Leaf], Any]) -> list[list[Any]]:

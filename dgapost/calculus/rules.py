@@ -66,6 +66,13 @@ def facet_rule(cell: Reference, degree: int) -> Rule:
 
 
 @functools.cache
+def one_facet_rule(cell: Reference, degree: int, facet: int) -> Rule:
+    """Return a quadrature on one facet."""
+    rule = facet_rule(cell, degree)
+    return Rule(rule.points[facet * len(facet_orders(cell))], rule.weights)
+
+
+@functools.cache
 def sample_rule(cell: Reference) -> Rule:
     """Return points for minima and maxima: the corners first, just inside, then Gauss points."""
     centre = cell.vertices.mean(axis=0)

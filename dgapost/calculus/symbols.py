@@ -46,6 +46,12 @@ class Symbols:
             ),
         )
 
+    def continuous(self, degree: int) -> Any:
+        """Return the continuous Lagrange element of a degree."""
+        return self.once(
+            ("continuous", degree), lambda: basix.ufl.element("Lagrange", self.cell.name, degree)
+        )
+
     def space(self, element: Any) -> Any:
         """Return the UFL space of an element."""
         return ufl.FunctionSpace(self.mesh, element)

@@ -1,13 +1,14 @@
 """The choice of an estimator, what it returns, and what each one provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import dolfinx
 import numpy as np
 
+from dgapost.errors import InputError
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
@@ -19,9 +20,14 @@ class Estimator:
 
     Attributes:
         name: One of those that ``dgapost list`` shows. By default, the best that is valid.
+        flux_degree: For ``flux`` and ``flux-augmented``: l of RT_l, the method's degree or, by
+            default, one less.
+        theorem: For ``vanishing-viscosity``: ``"4.2"`` or, by default, ``"4.3"``.
     """
 
     name: str | None = None
+    flux_degree: int | None = field(default=None, kw_only=True)
+    theorem: str | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,10 +63,33 @@ class Error:
 class Procedure(ABC):
     """An estimator applied to a scheme. Its constructor refuses what it does not cover."""
 
+    OPTIONS: tuple[str, ...] = ()
+    """The settings, beside the name, that this estimator has."""
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
+        for key, value in asdict(settings).items():
+            if value is not None and key not in ("name", *self.OPTIONS):
+                raise InputError(f"estimator.{key} does not apply to '{settings.name}'.")
         self.scheme: Any = scheme
         self.settings = settings
-        self.data, self.symbols = scheme.data, scheme.symbols
+        self.data: Any = scheme.data
+        self.symbols = scheme.symbols
+
+    def resolve(self, **settings: Any) -> None:
+        """Record settings whose defaults are now known."""
+        self.settings = replace(self.settings, **settings)
+
+    def projection(
+        self, solution: Solution, key: str, build: Callable[[], Any], degree: int
+    ) -> Any:
+        """Return a field that is set to the L2 projection of an expression on each cell."""
+        program = self.symbols.program(("projected", key), lambda: [build()])
+        element = self.symbols.element(degree, program.shapes[0], orthogonal=True)
+        symbol = self.symbols.field(("projected", key), element)
+        solution.level.project(
+            symbol, lambda points: points.run(program)[0], self.scheme.quadrature
+        )
+        return symbol
 
     @abstractmethod
     def estimate(self, solution: Solution) -> Estimate:

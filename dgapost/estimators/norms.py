@@ -60,28 +60,34 @@ class TrueError:
         return Error(math.sqrt(square), quantities, () if self.resolved else (note,))
 
 
-def jump_squares(solution: Solution, key: Hashable, weight: Callable[[], OnFacets]) -> np.ndarray:
-    """Return weight |[u_h]|_F^2 on each owned cell, halved between the cells of a facet.
+def jump_integrals(
+    solution: Solution, key: Hashable, weight: Callable[[], OnFacets], power: int = 2
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the owned interior and Dirichlet sides, and the integrals of weight [u_h]^power.
 
-    The exact solution has no jumps, so this is a norm of the error too.
+    The exact solution has no jumps, so these measure the error too.
     """
     scheme, level, layout = solution.scheme, solution.level, solution.level.layout
-    u, sides = scheme.u, layout.interior_sides
-    program = scheme.symbols.program((key, "jumps"), lambda: [weight().interior * jump(u) ** 2 / 2])
-    (halves,) = level.over_facets(
-        program, max(scheme.operator_quadrature, 2 * scheme.degree), sides
-    )
-    squares = layout.to_cells(sides, halves) + layout.to_cells(layout.twin[sides], halves)
+    u, inner = scheme.u, layout.interior_sides
+    program = scheme.symbols.program((key, "jumps"), lambda: [weight().interior * jump(u) ** power])
+    (values,) = level.over_facets(program, scheme.operator_quadrature, inner)
+    owned = layout.split(layout.twin[inner])[0] < layout.owned
+    sides, integrals = [inner, layout.twin[inner][owned]], [values, values[owned]]
     for condition in scheme.data.dirichlet:
         program = scheme.symbols.program(
             (key, "jumps", condition.part),
-            lambda g=condition.value: [weight().boundary * (u - g) ** 2],  # type: ignore[misc]
+            lambda g=condition.value: [weight().boundary * (u - g) ** power],  # type: ignore[misc]
         )
-        sides = level.sides[condition.part]
-        squares = squares + layout.to_cells(
-            sides, *level.over_sides(program, scheme.quadrature, sides)
-        )
-    return squares
+        sides.append(level.sides[condition.part])
+        integrals += level.over_sides(program, scheme.quadrature, sides[-1])
+    return np.concatenate(sides), np.concatenate(integrals)
+
+
+def jump_squares(solution: Solution, key: Hashable, weight: Callable[[], OnFacets]) -> np.ndarray:
+    """Return weight |[u_h]|_F^2 on each owned cell, halved between the cells of a facet."""
+    layout = solution.level.layout
+    sides, squares = jump_integrals(solution, key, weight)
+    return layout.to_cells(sides, squares * np.where(layout.twin[sides] == sides, 1, 0.5))
 
 
 def jump_square(solution: Solution, key: Hashable, weight: Callable[[], OnFacets]) -> float:

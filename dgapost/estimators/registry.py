@@ -8,6 +8,7 @@ from typing import Any
 import dolfinx
 
 from dgapost.errors import InputError, SolveError, choice
+from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
@@ -30,7 +31,26 @@ class Entry:
 
 ESTIMATORS = {
     "residual": Entry("residuals and jumps, up to a constant", {"interior_penalty": "residual"}),
+    "flux": Entry("a guaranteed bound by reconstruction", {"interior_penalty": "flux"}),
+    "flux-augmented": Entry(
+        "its version that is robust in convection", {"interior_penalty": "flux_augmented"}
+    ),
+    "schoetzau-zhu": Entry(
+        "residuals, robust in convection", {"interior_penalty": "schoetzau_zhu"}
+    ),
+    "vanishing-viscosity": Entry(
+        "valid down to no diffusion", {"interior_penalty": "vanishing_viscosity"}
+    ),
 }
+
+
+def _best(scheme: Scheme, first: Level) -> str:
+    """Prefer a guarantee, and then robustness."""
+    if not scheme.data.diffusive:
+        return "vanishing-viscosity"
+    if not hypotheses.failures(scheme, first):
+        return "flux"
+    return "residual" if scheme.data.velocity is None else "schoetzau-zhu"
 
 
 def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Level) -> Procedure:
@@ -38,7 +58,9 @@ def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Le
     if not isinstance(settings, Estimator):
         settings = Estimator(settings)
     name = choice(
-        "estimator.name", "residual" if settings.name is None else settings.name, ESTIMATORS
+        "estimator.name",
+        _best(scheme, first) if settings.name is None else settings.name,
+        ESTIMATORS,
     )
     entry = ESTIMATORS[name]
     if scheme.method.family not in entry.modules:
@@ -56,8 +78,8 @@ def checked_estimate(procedure: Procedure, solution: Solution) -> Estimate:
     if not math.isfinite(result.total):
         solution.scheme.model.diagnose(level, solution.scheme.quadrature)
         raise SolveError("the estimate is not finite. Do the data's derivatives have values?")
-    if level.indefinite:
-        note = f"The estimate is outside its hypotheses: {level.indefinite}."
+    if level.indefinite and not any(level.indefinite in note for note in result.notes):
+        note = hypotheses.outside(level.indefinite)
         result = replace(result, guaranteed=False, notes=(*result.notes, note))
     return result
 

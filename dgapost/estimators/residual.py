@@ -14,7 +14,9 @@ class Estimation(Procedure):
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
         if not self.data.diffusive:
-            raise InputError("estimator.name: 'residual' needs diffusion.")
+            raise InputError(
+                "estimator.name: 'residual' needs diffusion. Use 'vanishing-viscosity'."
+            )
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to an unknown constant."""

@@ -17,6 +17,7 @@ from dgapost.mesh.files import read_mesh
 from dgapost.mesh.shapes import shape
 from dgapost.methods.scheme import Method
 from dgapost.parallel import together
+from dgapost.problem.curves import with_curves
 from dgapost.problem.statement import Dirichlet, Neumann, Problem, Robin
 
 FORMAT = 1
@@ -65,8 +66,7 @@ def _problem(sections: Mapping[str, Any]) -> Problem:
     )
 
 
-def _domain(value: Any, folder: Path, comm: MPI.Comm) -> Domain:
-    table = _table("mesh", value, ("file", "shape", "n"))
+def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
     if ("file" in table) == ("shape" in table):
         raise InputError("[mesh] needs either a file or a shape.")
     if "shape" in table:
@@ -100,7 +100,11 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
     for name, kind in _SETTINGS.items():
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
     result["solver"] = _table("solver", sections.get("solver", {}))
-    result["domain"] = _domain(sections.get("mesh", {}), folder, comm)
+    mesh = _table("mesh", sections.get("mesh", {}), ("file", "shape", "n", "curves"))
+    curves = _table("mesh.curves", mesh.pop("curves", {}))
+    result["domain"] = with_curves(
+        _domain(mesh, folder, comm), curves, result["problem"].parameters
+    )
     return result
 
 

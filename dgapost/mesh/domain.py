@@ -1,5 +1,6 @@
 """The domain: a distributed mesh with named regions and boundaries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.cells import Cells, balance
-from dgapost.mesh.groups import Groups
+from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import total
 
@@ -26,6 +27,7 @@ class Outline:
     regions: Groups
     boundaries: Groups
     notes: tuple[str, ...] = ()
+    curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
 
 
 class Layout:
@@ -118,10 +120,14 @@ class Layout:
         cells, facets = self.split(sides)
         return geometry.facet_corners(self.cell, self.corners[cells], facets)
 
-    def side_frame(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the measure and the outward normal of some sides."""
-        cells, facets = self.split(sides)
-        return geometry.facet_frame(self.cell, self.corners[cells], facets)
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        facets = [geometry.facet_area(self.corners[:, vertices]) for vertices in self.cell.facets]
+        return np.stack(facets, axis=1).ravel()
+
+    def side_area(self, sides: np.ndarray) -> np.ndarray:
+        """Return the measure of some sides."""
+        return self._areas[sides]
 
     def to_cells(self, sides: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values on sides in the owned cells."""
@@ -196,7 +202,7 @@ class Domain:
         group = layout.outline.boundaries.find(boundary)
         sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
         share = np.where(layout.twin[sides] == sides, 1.0, 0.5)
-        return total(layout.comm, share * layout.side_frame(sides)[0])
+        return total(layout.comm, share * layout.side_area(sides))
 
 
 def layout_of(domain: Domain) -> Layout:

@@ -47,6 +47,12 @@ def facet_corners(cell: Reference, corners: np.ndarray, facets: np.ndarray) -> n
     return corners[np.arange(len(corners))[:, None], cell.facets[facets]]
 
 
+def facet_area(corners: np.ndarray) -> np.ndarray:
+    """Return the measure of facets."""
+    normal = _perpendicular(corners[:, 1:] - corners[:, :1])
+    return np.sqrt(squared_length(normal)) / math.factorial(corners.shape[2] - 1)
+
+
 def facet_frame(
     cell: Reference, corners: np.ndarray, facets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ import numpy.typing as npt
 
 from dgapost.errors import InputError, SolveError
 from dgapost.mesh.bisection import bisect
+from dgapost.mesh.curves import snap
 from dgapost.mesh.domain import Domain, Layout, create_domain, layout_of
 from dgapost.mesh.uniform import subdivide
 from dgapost.parallel import anywhere, together
@@ -52,7 +53,9 @@ def refine(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:
     """
     layout = layout_of(domain)
     if marked is None:
-        return create_domain(layout.outline, subdivide(layout.cell, layout.cells))
+        return create_domain(
+            layout.outline, snap(layout.outline, subdivide(layout.cell, layout.cells))
+        )
     wanted = _flags(layout, marked)
     flags = wanted & _divisible(layout)
     if anywhere(layout.comm, wanted) and not anywhere(layout.comm, flags):
@@ -62,4 +65,4 @@ def refine(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:
         )
     cuts = _in_sequence(layout, flags * layout.cell.dim)
     cells = bisect(layout.comm, layout.cell, layout.cells, cuts, _shared_corners(layout))
-    return create_domain(layout.outline, cells)
+    return create_domain(layout.outline, snap(layout.outline, cells))

@@ -75,6 +75,26 @@ def _battery(n: int) -> MeshArrays:
     return arrays
 
 
+def _hemker(n: int) -> MeshArrays:
+    """A channel less the unit disc. The grid's square rings around it are bent into circles."""
+    arrays = _grid([(-3, -1, 1, 3, 9), (-3, -1, 1, 3)], n, lambda x: np.abs(x).max(axis=0) < 1)
+    x = arrays.points
+    ring = np.abs(x).max(axis=1)
+    roundness = np.clip((3 - ring) / 2, 0, 1) * (ring >= 1)
+    x *= (1 + roundness * (ring / np.maximum(np.hypot(*x.T), 1) - 1))[:, None]
+    arrays.boundaries[-1] = (5, "circle", arrays.boundaries[-1][2])
+    return arrays
+
+
+def _smith_hutton(n: int) -> MeshArrays:
+    """The rectangle (-1,1) x (0,1), whose bottom is an inlet and an outlet."""
+    arrays = _grid([(-1, 0, 1), (0, 1)], n)
+    bottom = arrays.boundaries[2][2]
+    left = arrays.points[bottom, 0].mean(axis=1) < 0
+    arrays.boundaries += [(5, "inlet", bottom[left]), (6, "outlet", bottom[~left])]
+    return arrays
+
+
 _UNIT, _CENTRED = (0, 1), (-1, 0, 1)
 SHAPES: dict[str, Callable[[int], MeshArrays]] = {
     "unit_interval": lambda n: _grid([_UNIT], n),
@@ -84,6 +104,8 @@ SHAPES: dict[str, Callable[[int], MeshArrays]] = {
     "l_shape": lambda n: _grid([_CENTRED] * 2, n, lambda x: (x[0] > 0) & (x[1] < 0)),
     "fichera": lambda n: _grid([_CENTRED] * 3, n, lambda x: (x > 0).all(axis=0)),
     "battery": _battery,
+    "hemker": _hemker,
+    "smith_hutton": _smith_hutton,
 }
 
 

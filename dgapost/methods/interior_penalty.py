@@ -44,9 +44,12 @@ class Discretization(Scheme):
             lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
             lambda: forms.linear(*terms, v, self.measures()),
         ) as system:
-            report = solvers.solve(system, function, options, symmetric=self.symmetric)
+            report = solvers.solve(system, function.x.array, options, symmetric=self.symmetric)
+        function.x.scatter_forward()
         level.set_function(self.u, function)
         notes = report.notes
         if report.indefinite and self.method.penalty is not None and not level.indefinite:
             notes += ("method.penalty is too small for this mesh: the scheme is not stable.",)
-        return Solution(self, level, system.size, report.summary, notes)
+        return Solution(
+            self, level, function.function_space.dofmap.index_map.size_global, report.summary, notes
+        )

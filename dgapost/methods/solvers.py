@@ -96,8 +96,10 @@ def _verify(system: System, solver: Any, solution: Any) -> None:
         )
 
 
-def solve(system: System, function: Any, options: Mapping[str, Any], *, symmetric: bool) -> Report:
-    """Solve into a DOLFINx function."""
+def solve(
+    system: System, owned: np.ndarray, options: Mapping[str, Any], *, symmetric: bool
+) -> Report:
+    """Solve, and put this rank's unknowns at the start of ``owned``."""
     given = _user_options(options)
     system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     solution = system.load.duplicate()
@@ -117,8 +119,7 @@ def solve(system: System, function: Any, options: Mapping[str, Any], *, symmetri
                 report.indefinite = pc.getFactorMatrix().getMumpsInfog(12) > 0
             unused = [key for key in given if not PETSc.Options().used(_PREFIX + key)]
             report.notes = tuple(f"PETSc did not use the option solver.{key}." for key in unused)
-        function.x.array[: solution.getLocalSize()] = solution.array_r
+        owned[: solution.getLocalSize()] = solution.array_r
     finally:
         solution.destroy()
-    function.x.scatter_forward()
     return report

@@ -24,22 +24,36 @@ class System:
     comm: MPI.Comm
     matrix: Any
     load: Any
-    size: int
 
 
 @contextlib.contextmanager
 def assemble(
-    scheme: Scheme, level: Level, bilinear: Callable[[], ufl.Form], linear: Callable[[], ufl.Form]
+    scheme: Scheme,
+    level: Level,
+    bilinear: Callable[[], ufl.Form],
+    linear: Callable[[], ufl.Form],
+    *,
+    key: str = "scheme",
+    fixed: Any = None,
 ) -> Iterator[System]:
-    """Yield the system of two forms. If it is not finite, name the datum that is the cause."""
+    """Yield the system of two forms, with the ``DirichletBC`` ``fixed`` if there is one.
+
+    If the system is not finite, name the datum that is the cause.
+    """
+    petsc, conditions = dolfinx.fem.petsc, [] if fixed is None else [fixed]
     with contextlib.ExitStack() as cleanup:
-        matrix = dolfinx.fem.petsc.assemble_matrix(level.form("bilinear", bilinear))
+        form = level.form((key, "bilinear"), bilinear)
+        matrix = petsc.assemble_matrix(form, bcs=conditions)
         cleanup.callback(matrix.destroy)
         matrix.assemble()
-        load = dolfinx.fem.petsc.assemble_vector(level.form("linear", linear))
+        load = petsc.assemble_vector(level.form((key, "linear"), linear))
         cleanup.callback(load.destroy)
+        if conditions:
+            petsc.apply_lifting(load, [form], [conditions])
         load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        if conditions:
+            petsc.set_bc(load, conditions)
         if not np.isfinite(matrix.norm() + load.norm()):
             scheme.model.diagnose(level, scheme.quadrature)
             raise SolveError("the linear system overflows. Scale the data nearer to 1.")
-        yield System(level.comm, matrix, load, load.getSize())
+        yield System(level.comm, matrix, load)

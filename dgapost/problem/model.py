@@ -27,11 +27,15 @@ class Level(Frame):
     Attributes:
         spectrum: The eigenvalues of K on each cell.
         speed: The largest |b| on each cell.
+        reaction_max: The largest |c| on each cell.
+        compression: The largest |div b| on each cell.
         indefinite: Why the bilinear form may not be coercive; empty if it is.
     """
 
     spectrum: survey.Spectrum
     speed: np.ndarray
+    reaction_max: np.ndarray
+    compression: np.ndarray
     indefinite: str = ""
 
     def cellwise(self, symbol: Any) -> np.ndarray:
@@ -172,7 +176,9 @@ class Model:
     def _bind_energy(self, level: Level) -> None:
         """Find the weights of the energy's L2 parts, and check that the solution is unique."""
         data, layout, comm = self.data, level.layout, level.comm
-        program = self.program("reaction weights", data.effective_reaction, data.reaction)
+        program = self.program(
+            "reaction weights", data.effective_reaction, data.reaction, data.divergence
+        )
         low, high = survey.extremes(level, program)
         name = "equation.reaction" + ("" if data.velocity is None else " or equation.velocity")
         message = f"{name} is NaN or infinite near {{where}}."
@@ -185,11 +191,13 @@ class Model:
             require(comm, ~np.isfinite(speed), layout.centre, message)
         level.speed = speed
         noise = 1e-12 * (speed / layout.diameter + np.abs(high[1]))
+        level.reaction_max, compression = np.maximum(-low[1:], high[1:])
+        level.compression = np.where(compression > noise, compression, 0)
         level.set(data.reaction_min, np.where(low[0] > noise, low[0], 0))
         if anywhere(comm, low[0] < -noise):
             level.indefinite = "c - div b / 2 is negative somewhere"
 
-        anchored = (low[1] != 0) | (high[1] != 0)
+        anchored = level.reaction_max > 0
         anchored[layout.split(level.sides[DIRICHLET])[0]] = True
         for condition in data.natural:
             sides = level.sides[condition.part]
@@ -209,7 +217,7 @@ class Model:
                 require(comm, bad, layout.centre[cells], message)
         if not data.diffusive:
             message = "the diffusion, the velocity and the reaction all vanish near {where}."
-            require(comm, (speed == 0) & (low[1] == 0) & (high[1] == 0), layout.centre, message)
+            require(comm, speed + level.reaction_max == 0, layout.centre, message)
         _require_anchor(level, anchored[: layout.owned])
 
 

@@ -33,12 +33,19 @@ def _contains(expression: Any, kind: Any) -> bool:
     return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
 
 
+def spatial_conditions(expression: Any) -> list[Any]:
+    """Return the conditions on the coordinates that an expression holds."""
+    return [
+        node.ufl_operands[0]
+        for node in unique_pre_traversal(ufl.as_ufl(expression))
+        if isinstance(node, ufl.classes.Conditional)
+        and _contains(node.ufl_operands[0], ufl.SpatialCoordinate)
+    ]
+
+
 def may_jump(expression: Any) -> bool:
     """Tell whether an expression has a condition on the coordinates."""
-    return any(
-        isinstance(node, ufl.classes.Condition) and _contains(node, ufl.SpatialCoordinate)
-        for node in unique_pre_traversal(ufl.as_ufl(expression))
-    )
+    return bool(spatial_conditions(expression))
 
 
 def one_sided(expression: Any, x: Any, centre: Any) -> Any:

@@ -9,7 +9,7 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
-from dgapost.parallel import anywhere, require
+from dgapost.parallel import anywhere, largest, require
 
 
 def extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
@@ -17,6 +17,13 @@ def extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
     values = (np.array(points.run(program)) for points in _samples(frame, program))
     low, high = gather((v.min(axis=1), v.max(axis=1)) for v in values)
     return low, high
+
+
+def constant_value(frame: Frame, program: Program) -> float | None:
+    """Return the value of a scalar that is the same everywhere, or else None. Collective."""
+    low, high = extremes(frame, program)
+    value = largest(frame.comm, high)
+    return value if value == -largest(frame.comm, -low) else None
 
 
 def _samples(frame: Frame, program: Program) -> Iterator[Points]:
@@ -63,11 +70,11 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
 def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
     """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
     batches = (_spectrum(frame, points.run(program)[0]) for points in _samples(frame, program))
-    finite, symmetric, smallest, largest, variation = gather(batches)
+    finite, symmetric, smallest, greatest, variation = gather(batches)
     comm, centre, key = frame.comm, frame.layout.centre, "equation.diffusion"
     require(comm, ~finite, centre, f"{key} is NaN or infinite near {{where}}.")
     require(comm, ~symmetric, centre, f"{key} is not symmetric near {{where}}.")
-    if anywhere(comm, (smallest != 0) | (largest != 0)):
+    if anywhere(comm, (smallest != 0) | (greatest != 0)):
         message = f"{key} is not positive definite near {{where}}. It must be, or be 0 everywhere."
-        require(comm, smallest <= 1e-15 * largest * (program.shapes[0] != ()), centre, message)
-    return Spectrum(smallest, largest, variation)
+        require(comm, smallest <= 1e-15 * greatest * (program.shapes[0] != ()), centre, message)
+    return Spectrum(smallest, greatest, variation)

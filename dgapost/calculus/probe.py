@@ -1,0 +1,39 @@
+"""Evaluate a distributed function at given points."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.points import pull_back
+from dgapost.calculus.program import scalar_element
+from dgapost.errors import InputError
+from dgapost.mesh.domain import Layout
+
+
+def probe(layout: Layout, function: Any, points: npt.ArrayLike) -> np.ndarray:
+    """Return the values at points that all ranks pass alike. Collective.
+
+    A point between cells gets the mean of their values, and one outside the domain gets NaN.
+    """
+    dim, x = layout.cell.dim, np.asarray(points, float)
+    x = x.reshape(-1, 1) if dim == 1 and x.ndim < 2 else np.atleast_2d(x)
+    if x.ndim != 2 or x.shape[1] not in (dim, 3):
+        raise InputError(f"points must have the shape (count, {dim}), not {x.shape}.")
+    x = x[:, :dim]
+    reach = np.abs(layout.corners).max(initial=0)
+    owned = np.arange(layout.owned, dtype=np.int32)
+    tree = dolfinx.geometry.bb_tree(layout.mesh, dim, padding=1e-14 * reach, entities=owned)
+    near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
+    which, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
+    reference = pull_back(layout.cell, layout.corners[cells], x[which, None])[:, 0]
+    inside = layout.cell.shape_functions(reference)[0].min(axis=1) > -1e-10
+    which, cells = which[inside], cells[inside]
+    element = scalar_element(function.function_space.ufl_element()).basix_element
+    basis = element.tabulate(0, reference[inside])[0, :, :, 0]
+    sums = np.zeros((len(x), *function.ufl_shape))
+    np.add.at(sums, which, np.einsum("cn,cn...->c...", basis, cell_dofs(function)[cells]))
+    counts = layout.comm.allreduce(np.bincount(which, minlength=len(x)))
+    return (layout.comm.allreduce(sums).T / np.where(counts, counts, np.nan)).T

@@ -1,0 +1,111 @@
+"""``schoetzau-zhu``: Section 2.7 of Vici's thesis."""
+
+import math
+from dataclasses import replace
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dgapost.errors import InputError
+from dgapost.estimators import hypotheses
+from dgapost.estimators.assembly import assemble_parts
+from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
+from dgapost.estimators.norms import TrueError, jump_square
+from dgapost.forms import norms
+from dgapost.forms import schoetzau_zhu as forms
+from dgapost.forms.data import Data
+from dgapost.methods import solvers
+from dgapost.methods.nodes import dirichlet_nodes
+from dgapost.methods.scheme import Scheme, Solution
+from dgapost.methods.system import assemble
+from dgapost.parallel import anywhere, largest, root_of_sum
+
+
+class Estimation(Procedure):
+    """The estimate is eta + Theta, and the error is measured as in Definition 2.6.1."""
+
+    def __init__(self, scheme: Scheme, settings: Estimator) -> None:
+        super().__init__(scheme, settings)
+        if not self.data.diffusive:
+            raise InputError(
+                "estimator.name: 'schoetzau-zhu' needs diffusion. Use 'vanishing-viscosity'."
+            )
+        self.beta = self.symbols.field("beta")
+
+    def _discrete_data(self, solution: Solution) -> Data:
+        """Project f, b and c onto the polynomials of the method's degree."""
+        scheme, projected = self.scheme, {}
+        for name in ("source", "velocity", "reaction"):
+            value = getattr(self.data, name)
+            if value is not None and scheme.model.program(name, value).degree > scheme.degree:
+                projected[name] = self.projection(solution, name, lambda v=value: v, scheme.degree)  # type: ignore[misc]
+        return replace(self.data, **projected)
+
+    def estimate(self, solution: Solution) -> Estimate:
+        """Estimate the error, up to a constant that does not depend on eps."""
+        scheme, level, comm = self.scheme, solution.level, solution.level.comm
+        beta = -largest(comm, -level.cellwise(self.data.reaction_min))
+        level.set(self.beta, np.full(level.layout.count, beta))
+        discrete = self._discrete_data(solution)
+        squares = assemble_parts(
+            level,
+            "schoetzau-zhu",
+            forms.PARTS,
+            lambda w: forms.indicator_form(
+                self.data, discrete, self.beta, scheme.penalty, scheme.u, w, scheme.measures()
+            ),
+        )
+        reasons = []
+        if not hypotheses.constant_diffusion(level):
+            reasons.append("the diffusion is not one scalar constant")
+        if beta == 0 and anywhere(comm, level.reaction_max + level.compression > 0):
+            reasons.append("c - div b / 2 has no positive lower bound, yet c or div b is not 0")
+        result = from_squares(level, squares, notes=tuple(map(hypotheses.outside, reasons)))
+        eta = math.hypot(*(result.parts[name] for name in forms.PARTS[:3]))
+        return replace(result, total=eta + result.parts["data"], quantities={"eta": eta})
+
+    def _dual_seminorm(self, solution: Solution) -> float:
+        """Approximate |b (u - u_h)|_* from below, with continuous elements two degrees higher."""
+        scheme, level, data = self.scheme, solution.level, self.data
+        element = self.symbols.continuous(scheme.degree + (2 if level.cell.dim < 3 else 1))
+        space, measures = self.symbols.space(element), scheme.measures(2 * scheme.degree + 8)
+        terms = (
+            data,
+            self.beta,
+            data.exact - scheme.u,
+            ufl.TrialFunction(space),
+            ufl.TestFunction(space),
+        )
+        nodes = dirichlet_nodes(scheme.model, level, element)
+        phi = dolfinx.fem.Function(level.space(element))
+        held = dolfinx.fem.dirichletbc(0.0, nodes.dofs, phi.function_space)
+        with assemble(
+            scheme,
+            level,
+            lambda: forms.dual_problem(*terms, measures)[0],
+            lambda: forms.dual_problem(*terms, measures)[1],
+            key="dual seminorm",
+            fixed=held,
+        ) as system:
+            solvers.solve(system, phi.x.array, {}, symmetric=True)
+            return root_of_sum(
+                level.comm, phi.x.array[: len(system.load.array_r)] * system.load.array_r
+            )
+
+    def error(self, solution: Solution) -> Error:
+        """Measure the error, and beside it the left-hand side of Theorem 2.7.2."""
+        data, error = self.data, TrueError(solution)
+        square = error.cells("2.6.1", lambda v: norms.energy_density(data, v, self.beta))
+        square += error.natural_boundary() + jump_square(
+            solution, "diffusive", lambda: self.scheme.penalty
+        )
+        result = error.result(square)
+        seminorm = jump_square(
+            solution, "2.6.6", lambda: forms.convective_jump_weight(data, self.beta)
+        )
+        if data.velocity is not None and data.dirichlet:
+            seminorm += self._dual_seminorm(solution) ** 2
+        return replace(
+            result, quantities={"approximate_augmented_error": result.value + math.sqrt(seminorm)}
+        )

@@ -1,0 +1,61 @@
+"""Average values at the nodes of a continuous space, and impose Dirichlet data there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dgapost.calculus.rules import Rule, cell_rule
+from dgapost.parallel import largest
+from dgapost.problem.model import Level, Model
+from dgapost.problem.survey import require_finite
+
+
+def node_sums(space: Any, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add up values at the nodes over all ranks. The ghost nodes get the sums too."""
+    sums = dolfinx.la.vector(space.dofmap.index_map)
+    sums.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(sums.array))
+    sums.scatter_reverse(dolfinx.la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array
+
+
+@dataclass(frozen=True)
+class DirichletNodes:
+    """The local nodes on the Dirichlet boundary, and the data there.
+
+    Where conditions meet, their mean is taken. ``mismatch`` is the furthest that one of them
+    lies from it, and ``size`` the scale of their round-off: their formulas' size in the cells.
+    """
+
+    dofs: np.ndarray
+    values: np.ndarray
+    mismatch: float
+    size: float
+
+
+def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
+    """Interpolate the Dirichlet data in a continuous Lagrange space. Collective."""
+    space = level.space(element)
+    closure = np.array(element.entity_closure_dofs[level.cell.dim - 1])
+    rule = level.symbols.once(
+        ("nodes", element), lambda: Rule(element.basix_element.points[closure])
+    )
+    dof_parts, value_parts = [np.zeros(0, np.int32)], [np.zeros(0)]
+    size = 0.0
+    for condition in model.data.dirichlet:
+        cells, facets = level.layout.split(level.sides[condition.part])
+        program = model.program(("condition", condition.part), condition.value)
+        points = level.points(rule, cells, facets, facets)
+        require_finite(level, f"boundary.{condition.name}", program, [points])
+        value_parts.append(points.run(program)[0].T.ravel())
+        (inside,) = level.points(cell_rule(level.cell, 0), cells).run(program)
+        size = np.abs(inside[np.isfinite(inside)]).max(initial=size)
+        dof_parts.append(space.dofmap.list[cells[:, None], closure[facets]].ravel())
+    dofs, values = np.concatenate(dof_parts), np.concatenate(value_parts)
+    counts = node_sums(space, dofs, np.ones(len(dofs)))
+    means = node_sums(space, dofs, values) / np.maximum(counts, 1)
+    fixed = np.flatnonzero(counts).astype(np.int32)
+    mismatch = max(largest(level.comm, abs(values - means[dofs])), 0)
+    return DirichletNodes(fixed, means[fixed], mismatch, largest(level.comm, np.array(size)))

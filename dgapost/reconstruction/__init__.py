@@ -1,0 +1,5 @@
+"""Conforming potentials and equilibrated fluxes, built from a discrete solution."""
+
+from dgapost import runtime
+
+runtime.start()

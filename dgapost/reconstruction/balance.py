@@ -1,0 +1,78 @@
+"""Remove the cell means of a residual with a finite volume solve.
+
+Given m_T, the integral of the residual over each cell, find p and fluxes Phi with
+
+    sum of Phi over the facets of T + c_T |T| p_T = m_T,
+
+where Phi = w_F [p] on interior and Dirichlet facets, and Phi = rho_F |F| p on natural ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from dgapost.calculus.frame import gather
+from dgapost.forms.data import DIRICHLET
+from dgapost.methods import solvers
+from dgapost.methods.scheme import Solution
+from dgapost.methods.system import System
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The outward flux Phi (owned cell, facet), and c_T |T| p^2 + rho_F |F| p^2 on each cell."""
+
+    flux: np.ndarray
+    absorbed: np.ndarray
+
+
+def _conductances(solution: Solution, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return w_F for each owned side, and flags for the natural ones."""
+    level, layout, data = solution.level, solution.level.layout, solution.scheme.data
+    sides = np.arange(len(area))
+    resistance = layout.volume / (level.cell.dim * level.spectrum.smallest)
+    mine, other = (resistance[layout.split(s)[0]] for s in (sides, layout.twin[sides]))
+    weight = area**2 / (mine + other)
+    weight[level.sides[DIRICHLET]] *= 2
+    natural = np.zeros(len(sides), bool)
+    for condition in data.natural:
+        part = level.sides[condition.part]
+        program = solution.scheme.model.program(
+            ("rho", condition.part), data.boundary_weight(condition)
+        )
+        batches = level.on_sides(solution.scheme.quadrature, part)
+        (rho,) = gather([points.run(program)[0].min(axis=0)] for points in batches)
+        weight[part], natural[part] = np.maximum(rho, 0) * area[part], True
+    return weight, natural
+
+
+def balance(solution: Solution, imbalance: np.ndarray) -> Balance:
+    """Return fluxes that carry away each owned cell's imbalance. Collective."""
+    level, layout = solution.level, solution.level.layout
+    owned, facets = layout.owned, len(level.cell.facets)
+    sides = np.arange(owned * facets)
+    weight, natural = (
+        a.reshape(owned, facets) for a in _conductances(solution, layout.side_area(sides))
+    )
+    neighbour = layout.split(layout.twin[sides])[0].reshape(owned, facets)
+    interior = neighbour != level.owned[:, None]
+    mass = (level.cellwise(solution.scheme.data.reaction_min) * layout.volume)[:owned]
+
+    numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
+    columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
+    entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
+    matrix = PETSc.Mat().createAIJ(((owned, None),) * 2, nnz=(facets + 1, facets), comm=level.comm)
+    load = matrix.createVecLeft()
+    try:
+        starts = (facets + 1) * np.arange(owned + 1, dtype=PETSc.IntType)
+        matrix.setValuesCSR(starts, columns.ravel().astype(PETSc.IntType), entries.ravel())
+        matrix.assemble()
+        load.array[:] = imbalance
+        p = np.zeros(owned)
+        solvers.solve(System(level.comm, matrix, load), p, {}, symmetric=True)
+    finally:
+        matrix.destroy()
+        load.destroy()
+    outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
+    return Balance(weight * (p[:, None] - outside), (mass + (weight * natural).sum(axis=1)) * p**2)

@@ -1,0 +1,97 @@
+"""The diffusive and convective fluxes (2.17) to (2.20) of Ern, Stephansen and Vohralik."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.program import Program
+from dgapost.errors import InputError
+from dgapost.forms import flux as forms
+from dgapost.forms.data import Condition
+from dgapost.methods.scheme import Solution
+from dgapost.problem.survey import constant_value
+from dgapost.reconstruction.raviart_thomas import Moments, as_conforming
+
+
+def _boundary_program(scheme: Any, condition: Condition) -> Program:
+    terms = scheme.data, scheme.penalty, scheme.theta, scheme.u, condition
+    key = "boundary moments", condition.part
+    return scheme.symbols.program(key, lambda: forms.boundary_moments(*terms))
+
+
+def flux_moments(solution: Solution, degree: int) -> list[Moments]:
+    """Return the moments of t, and of q if there is convection, for RT_l with l = ``degree``.
+
+    The quadrature is the scheme's own, so that Lemma 2.1 holds to round-off.
+    """
+    scheme: Any = solution.scheme
+    level, data = solution.level, scheme.data
+    fields = [Moments(level, degree) for _ in range(1 if data.velocity is None else 2)]
+    if degree > 0:
+        program = scheme.symbols.program("cell moments", lambda: forms.cell_moments(data, scheme.u))
+        for points in level.in_cells(rules.cell_rule(level.cell, scheme.operator_quadrature)):
+            for field, vectors in zip(fields, points.run(program)):
+                field.add_interior(points, vectors)
+
+    program = scheme.symbols.program(
+        ("interior moments", degree > 0),
+        lambda: forms.interior_moments(data, scheme.penalty, scheme.theta, scheme.u)[
+            : 4 if degree else 2
+        ],
+    )
+    for points, other in level.across(scheme.operator_quadrature, level.layout.interior_sides):
+        values = points.run(program, other)
+        for field, normal in zip(fields, values):
+            field.add_normal(points, normal)
+            field.add_normal(other, -normal)
+        for side, lifting in zip((points, other), values[2:]):
+            fields[0].add_interior(side, lifting)
+
+    for condition in data.conditions:
+        for points in level.on_sides(scheme.quadrature, level.sides[condition.part]):
+            values = points.run(_boundary_program(scheme, condition))
+            for field, normal in zip(fields, values):
+                field.add_normal(points, normal)
+            fields[0].add_interior(points, values[2])
+    return fields
+
+
+def conservative_flux(solution: Solution, degree: int) -> Any:
+    """Return t + q as a DOLFINx function in RT_l. Collective."""
+    values = np.sum([moments.nodal_values() for moments in flux_moments(solution, degree)], axis=0)
+    return as_conforming(solution.level, values, degree)
+
+
+def upwind_reconstruction(solution: Solution) -> Any:
+    """Return Definition 3.1 of Georgoulis, Hall and Makridakis, which is q / b for l = k."""
+    level, scheme, velocity = solution.level, solution.scheme, solution.scheme.data.velocity
+    b = None
+    if level.cell.dim == 1 and velocity is not None:
+        b = constant_value(level, scheme.model.program("direction", velocity[0]))
+    if not b:
+        raise InputError("the upwind reconstruction needs one dimension and a constant velocity.")
+    values = flux_moments(solution, scheme.degree)[1].nodal_values() / b
+    vector = as_conforming(level, values, scheme.degree)
+    scalar = dolfinx.fem.Function(level.space(scheme.symbols.continuous(scheme.degree + 1)))
+    scalar.x.array[scalar.function_space.dofmap.list] = cell_dofs(vector)[:, :, 0]
+    return scalar
+
+
+def boundary_fluxes(solution: Solution) -> dict[str, float]:
+    """Return the integral of (t + q) . n over each named boundary. Collective."""
+    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    labels, flows = [], []
+    for condition in scheme.data.conditions:
+        sides = level.sides[condition.part]
+        t, q, _ = level.over_sides(_boundary_program(scheme, condition), scheme.quadrature, sides)
+        labels.append(layout.facet_labels.ravel()[sides])
+        flows.append(t + q)
+    groups, label, flow = layout.outline.boundaries, np.concatenate(labels), np.concatenate(flows)
+    inside = layout.facet_labels.ravel()[layout.interior_sides]
+    inside = inside[inside > 0]
+    rows = [(flow[group.holds(label)].sum(), group.holds(inside).sum()) for group in groups]
+    sums = level.comm.allreduce(np.array(rows).reshape(-1, 2))
+    return {group.title: float(value) for group, (value, inner) in zip(groups, sums) if not inner}

@@ -1,0 +1,112 @@
+"""Raviart-Thomas fields from their moments, cell by cell, in any dimension and degree."""
+
+import functools
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import Frame
+from dgapost.calculus.points import Points
+from dgapost.calculus.symbols import Symbols
+from dgapost.mesh import geometry
+from dgapost.mesh.reference import Reference
+
+
+def conforming_element(cell: Reference, degree: int) -> Any:
+    """Return RT_l, for l = ``degree``. In one dimension that is the continuous P_(l+1)."""
+    if cell.dim == 1:
+        return basix.ufl.element("Lagrange", cell.name, degree + 1, shape=(1,))
+    return basix.ufl.element("RT", cell.name, degree + 1)
+
+
+@functools.cache
+def _from_moments(
+    cell: Reference, degree: int, on_facets: Any, inside: Any, nodal: Any
+) -> np.ndarray:
+    """Return the map from moments to nodal values on the reference cell: (moment, axis, node).
+
+    A facet's moments are taken against all of the cell's P_l. They are then redundant, but need
+    no numbering of the facet's own.
+    """
+    element = conforming_element(cell, degree).basix_element
+    corners = np.repeat(cell.vertices[None], len(cell.facets), axis=0)
+    areas, normals = geometry.facet_frame(cell, corners, np.arange(len(cell.facets)))
+    rule, rows = rules.facet_rule(cell, 2 * degree + 2), []
+    for facet, (area, normal) in enumerate(zip(areas, normals)):
+        variant = facet * len(rules.facet_orders(cell))
+        traces = element.tabulate(0, rule.points[variant])[0] @ normal
+        rows.append(area * (rule.table(on_facets)[variant].T * rule.weights) @ traces)
+    if degree > 0:
+        rule = rules.cell_rule(cell, 2 * degree)
+        weighted = geometry.volume(corners[:1]) * rule.table(inside)[0].T * rule.weights
+        rows += [
+            weighted @ values
+            for values in element.tabulate(0, rule.points[0])[0].transpose(2, 0, 1)
+        ]
+    values = element.tabulate(0, nodal.basix_element.points)[0]
+    return np.einsum("nbi,bm->min", values, np.linalg.pinv(np.vstack(rows)))
+
+
+class Moments:
+    """The moments of one field on each local cell. They start at 0."""
+
+    def __init__(self, frame: Frame, degree: int) -> None:
+        symbols, count, cell = frame.symbols, frame.layout.count, frame.cell
+        self._frame, self.degree = frame, degree
+        self._on_facets = symbols.element(degree, orthogonal=True)
+        self._inside = symbols.element(max(degree - 1, 0), orthogonal=True)
+        self._normal = np.zeros((count, len(cell.facets), self._on_facets.dim))
+        self._interior = np.zeros((count, cell.dim, self._inside.dim * (degree > 0)))
+
+    def add_normal(self, points: Points, values: np.ndarray) -> None:
+        """Add the moments of an outward normal component on some sides."""
+        self._normal[points.cells, points.facets] += points.moments(self._on_facets, values)
+
+    def add_interior(self, points: Points, vectors: np.ndarray) -> None:
+        """Add the integrals of a vector, over some cells or sides, to the interior moments."""
+        if self.degree > 0:
+            moments = np.stack([points.moments(self._inside, v) for v in vectors], axis=1)
+            if points.facets is None:
+                self._interior[points.cells] += moments
+            else:  # A cell can occur once for each of its facets.
+                np.add.at(self._interior, points.cells, moments)
+
+    def nodal_values(self) -> np.ndarray:
+        """Return the field on the owned cells, in the discontinuous P_(l+1): (cell, node, axis)."""
+        frame, layout = self._frame, self._frame.layout
+        owned, dim = layout.owned, frame.cell.dim
+        nodal = frame.symbols.element(self.degree + 1)
+        matrix = _from_moments(frame.cell, self.degree, self._on_facets, self._inside, nodal)
+        edges = layout.corners[:owned, 1:] - layout.corners[:owned, :1]
+        moments = [
+            self._normal[:owned].reshape(owned, len(frame.cell.facets) * self._on_facets.dim)
+        ]
+        if self.degree > 0:
+            inverse = frame.points(rules.cell_rule(frame.cell, 0), frame.owned).inverse_jacobian
+            pulled = np.einsum("aic,cin->can", inverse, self._interior[:owned])
+            moments.append(pulled.reshape(owned, dim * self._inside.dim))
+        on_reference = np.hstack(moments) @ matrix.reshape(len(matrix), -1)
+        # Piola's map, with the determinant's modulus so that outward stays outward.
+        scale = geometry.volume(frame.cell.vertices[None]) / layout.volume[:owned]
+        return on_reference.reshape(owned, dim, nodal.dim).transpose(0, 2, 1) @ (
+            edges * scale[:, None, None]
+        )
+
+
+def flux_symbol(symbols: Symbols, name: str, degree: int) -> Any:
+    """Return the symbol of a field in RT_l, which is kept in the discontinuous P_(l+1)."""
+    return symbols.field(name, symbols.element(degree + 1, (symbols.cell.dim,)))
+
+
+def as_conforming(frame: Frame, values: np.ndarray, degree: int) -> Any:
+    """Return nodal values on the owned cells as a DOLFINx function in RT_l. Collective."""
+    symbol = flux_symbol(frame.symbols, "conforming flux", degree)
+    frame.set_owned(symbol, values)
+    flux = dolfinx.fem.Function(frame.space(conforming_element(frame.cell, degree)), name="flux")
+    flux.interpolate(frame.function(symbol))
+    flux.x.scatter_forward()
+    return flux
