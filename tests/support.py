@@ -87,7 +87,7 @@ def measures(domain):
 
     layout = layout_of(domain)
     return {
-        "surface": layout.comm.allreduce(layout.side_frame(layout.boundary_sides)[0].sum()),
+        "surface": layout.comm.allreduce(layout.side_area(layout.boundary_sides).sum()),
         "volume": domain.volume(),
         **{f"region {name}": domain.volume(name) for name in domain.regions},
         **{f"boundary {name}": domain.area(name) for name in domain.boundaries},

@@ -20,7 +20,7 @@ def test_the_l_shape_converges_at_the_optimal_rate(degree):
     dofs, errors = column(last, "dofs"), column(last, "error")
     later = dofs > 1000 * degree**2
     assert slope(dofs[later], errors[later]) == pytest.approx(-degree / 2, rel=0.1)
-    effectivity = column(last, "effectivity")[dofs > 200 * degree**2]
+    effectivity = column(last, "effectivity")[len(dofs) // 3 :]
     assert effectivity.max() < 1.5 * effectivity.min()
 
 

@@ -72,7 +72,7 @@ def ghost_tags():
 def test_ghosts_and_their_tags_survive_rebalancing():
     skeleton, sizes = on_ranks(3, ghost_tags)
     layout = layout_of(refined(dgapost.shape("battery", 1), 2))
-    assert skeleton == pytest.approx(layout.side_frame(layout.interior_sides)[0].sum())
+    assert skeleton == pytest.approx(layout.side_area(layout.interior_sides).sum())
     assert sizes["region material_3"] == pytest.approx(6.1 * 15.2)
 
 

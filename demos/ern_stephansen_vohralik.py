@@ -1,0 +1,81 @@
+"""Section 5 of Ern, Stephansen and Vohralik, beside the published values.
+
+"Guaranteed and robust discontinuous Galerkin a posteriori error estimates for
+convection-diffusion-reaction problems":
+
+    -eps Lap u + u_x + u = f on (0,1)^2,    u = x (x - 1) y (y - 1) (1 - tanh(10 - 20 x)) / 2.
+
+The bound in the energy norm has no unknown constant, but grows with the Peclet number. In the
+augmented norm the effectivity stays small. A star marks the columns that are known to differ:
+the printed eta_DF is smaller than the formulas (3.3) to (3.5) give, which lowers the printed
+totals too. Table 4's eta_R for l = 1 is corrected for its misprinted exponents.
+"""
+
+from common import check, show, small
+
+import dgapost
+
+LEVELS = 2 if small(__doc__) else 4
+
+# A column: its title, the run, the quantity, the tolerance, and the published values.
+PUBLISHED = {
+    "Table 1, eps = 1e-2": [
+        ("error", "l=0", "error", 0.04, [7.74e-3, 4.03e-3, 1.88e-3, 9.30e-4]),
+        ("estimate*", "l=0", "estimate", None, [1.10e-1, 4.35e-2, 1.43e-2, 3.58e-3]),
+        ("aug. error", "augmented", "error", None, [1.40e-1, 3.97e-2, 9.77e-3, 2.98e-3]),
+        ("aug. effectivity", "augmented", "effectivity", 0.25, [2.3, 3.3, 4.2, 3.4]),
+        ("jump seminorm", "augmented", "jump_seminorm", None, [3.40e-2, 1.16e-2, 2.72e-3, 8.25e-4]),
+    ],
+    "Table 2, eps = 1e-2": [
+        ("eta_NC", "l=0", "nonconformity", 0.04, [4.29e-3, 1.91e-3, 8.87e-4, 4.13e-4]),
+        ("eta_U", "l=0", "upwinding", 0.04, [6.29e-2, 2.87e-2, 9.77e-3, 2.11e-3]),
+        ("eta_R, l=0", "l=0", "residual", 0.04, [3.81e-2, 9.91e-3, 2.42e-3, 6.12e-4]),
+        ("eta_DF*, l=0", "l=0", "diffusive_flux", None, [8.10e-3, 3.79e-3, 1.42e-3, 4.97e-4]),
+        ("eta_R, l=1", "l=1", "residual", 0.04, [1.03e-2, 1.82e-3, 3.19e-4, 4.07e-5]),
+        ("eta_DF*, l=1", "l=1", "diffusive_flux", None, [8.66e-3, 4.71e-3, 2.16e-3, 8.40e-4]),
+        ("eta_C1, l=1", "l=1", "convection_1", 0.04, [3.24e-2, 7.71e-3, 1.53e-3, 3.38e-4]),
+    ],
+    "Table 3, eps = 1e-4": [
+        ("error", "l=0", "error", 0.04, [1.70e-3, 5.65e-4, 2.14e-4, 1.00e-4]),
+        ("estimate", "l=0", "estimate", 0.04, [1.34e-1, 7.01e-2, 3.09e-2, 1.25e-2]),
+        ("aug. error", "augmented", "error", None, [3.67e-1, 1.44e-1, 5.35e-2, 2.14e-2]),
+        ("aug. effectivity", "augmented", "effectivity", 0.25, [1.10, 1.47, 1.75, 1.82]),
+        ("jump seminorm", "augmented", "jump_seminorm", None, [4.02e-2, 2.11e-2, 9.99e-3, 4.96e-3]),
+    ],
+    "Table 4, eps = 1e-4": [
+        ("eta_NC", "l=0", "nonconformity", 0.04, [2.69e-3, 6.76e-4, 1.66e-4, 6.78e-5]),
+        ("eta_U", "l=0", "upwinding", 0.04, [6.91e-2, 3.60e-2, 1.46e-2, 6.70e-3]),
+        ("eta_R, l=0", "l=0", "residual", 0.04, [6.62e-2, 3.43e-2, 1.63e-2, 5.81e-3]),
+        ("eta_DF*, l=0", "l=0", "diffusive_flux", None, [3.42e-4, 2.03e-4, 1.09e-4, 5.97e-5]),
+        ("eta_R, l=1", "l=1", "residual", 0.04, [1.60e-2, 4.55e-3, 2.01e-3, 3.66e-4]),
+        ("eta_DF*, l=1", "l=1", "diffusive_flux", None, [6.25e-4, 4.60e-4, 2.68e-4, 1.38e-4]),
+        ("eta_C1, l=1", "l=1", "convection_1", 0.04, [6.40e-2, 3.39e-2, 1.60e-2, 5.68e-3]),
+    ],
+}
+RUNS = {
+    "l=0": "estimator.flux_degree=0",
+    "l=1": "estimator.flux_degree=1",
+    "augmented": "estimator.name=flux-augmented",
+}
+
+# The catalogue problem has the paper's meshes and penalty.
+histories = {
+    (eps, run): dgapost.solve(
+        **dgapost.load("esv", f"parameters.eps={eps}", setting, f"adapt.max_levels={LEVELS}")
+    ).history
+    for eps in ("1e-2", "1e-4")
+    for run, setting in RUNS.items()
+}
+
+misses = []
+for table, columns in PUBLISHED.items():
+    show(f"\n{table}: computed (published) on 128, 512, ... cells")
+    for title, run, key, tolerance, published in columns:
+        values = [(level | level["parts"])[key] for level in histories[table[-4:], run]]
+        show(f"{title:>17}" + "".join(f"  {v:.2e} ({p:.2e})" for v, p in zip(values, published)))
+        if tolerance and any(abs(v / p - 1) > tolerance for v, p in zip(values, published)):
+            misses.append(f"{table}, {title}")
+check(
+    f"the energy-norm entries agree to 4%, the augmented effectivities to 25% {misses or ''}",
+    not misses,
+)

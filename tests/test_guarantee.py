@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from random_problems import draw
+from support import once
+
+import dgapost
+from dgapost import Dirichlet, Neumann, Problem
+
+
+@pytest.mark.parametrize("first", range(9))
+def test_a_guaranteed_estimate_is_never_below_the_error(first):
+    steps = [dgapost.solve(**draw(seed)) for seed in range(first, 54, 9)]
+    assert sum(step.estimate.guaranteed for step in steps) >= 2
+    for step in steps:
+        assert not step.estimate.guaranteed or step.estimate.total >= step.error
+
+
+@pytest.mark.parametrize("default", [Dirichlet("exact"), Neumann("exact")])
+def test_the_bound_holds_for_any_function_at_all(default):
+    # With u_h = 0 all of the error is algebraic, and smooth, so no local term can see it.
+    problem = Problem(
+        exact="x*(1 - x)*y*(1 - y)", boundary={"left": Dirichlet(0), "default": default}
+    )
+    domain = dgapost.shape("unit_square", 32)
+    u = once(problem, domain).solution
+    u.x.array[:] = 0
+    estimate = dgapost.estimate(problem, domain, u, estimator="flux")
+    assert estimate.guaranteed
+    assert (
+        estimate.quantities["algebraic"]
+        > 45**-0.5
+        > estimate.total - estimate.quantities["algebraic"]
+    )
+
+
+@pytest.mark.parametrize("shape", ["unit_square", "unit_cube"])
+def test_dirichlet_data_that_vanish_at_all_nodes_still_count(shape):
+    problem = Problem(source=0, exact="sin(2*pi*x) * exp(-2*pi*y)")
+    step = once(problem, dgapost.shape(shape, 2), estimator="flux")
+    assert step.estimate.guaranteed
+    assert step.estimate.total > step.error > 0.5
+    assert step.estimate.parts["boundary"] > step.error
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"reaction": -1}, "is negative"),
+        ({"velocity": ["x", 0]}, "is negative"),
+        ({"velocity": ["x", 0], "reaction": 0.5}, "vanishes where div b does not"),
+        ({"velocity": ["where(x < 0.5, 1, 2)", 0]}, "velocity jumps"),
+        (
+            {"velocity": [1, 0], "boundary": {"left": Neumann(0), "default": Dirichlet(0)}},
+            "boundary.left",
+        ),
+        ({"boundary": {"left": Dirichlet(1), "default": Dirichlet(0)}}, "seem to jump"),
+        ({"boundary": {"default": Dirichlet("where(x < 0.3, 1, 0)")}}, "seem to jump"),
+        ({"boundary": {"default": Dirichlet("where(x < 0.5, 1, 0)")}}, "seem to jump"),
+        ({"source": "1e6 * exp(-1e4*x)"}, "finer quadrature"),
+        ({"source": lambda x: np.sin(x[0])}, "NumPy callable"),
+    ],
+)
+def test_a_failed_hypothesis_withdraws_the_guarantee(changes, reason):
+    step = once(
+        Problem(**{"source": 1} | changes), dgapost.shape("unit_square", 4), estimator="flux"
+    )
+    assert not step.estimate.guaranteed
+    assert any(reason in note for note in step.notes), step.notes
+
+
+def test_a_shear_flow_and_a_jump_in_the_diffusion_keep_it():
+    problem = Problem(
+        velocity=["where(y < 0.5, 1, 2)", 0], diffusion="where(x < 0.3, 1, 9)", source=1
+    )
+    assert once(problem, dgapost.shape("unit_square", 4), estimator="flux").estimate.guaranteed
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [
+        ({"velocity": [1, 0]}, "flux"),
+        ({"velocity": ["x", 0]}, "schoetzau-zhu"),
+        ({"reaction": -1}, "residual"),
+        ({"velocity": [1, 0], "diffusion": 0}, "vanishing-viscosity"),
+    ],
+)
+def test_the_default_is_guaranteed_where_it_can_be(changes, name):
+    step = once(Problem(source=1, **changes), dgapost.shape("unit_square", 2))
+    assert step.settings["estimator"]["name"] == name
