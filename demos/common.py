@@ -8,6 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+import dgapost
+
 
 def small(description: str | None) -> bool:
     """Tell whether the demo was asked to run at the size that the tests use."""
@@ -16,6 +18,11 @@ def small(description: str | None) -> bool:
     )
     parser.add_argument("--small", action="store_true", help="run at a small size")
     return parser.parse_args().small
+
+
+def run(name: str, *settings: str) -> dgapost.Step:
+    """Solve a catalogue problem, with settings as ``--set`` takes them."""
+    return dgapost.solve(**dgapost.load(name, *settings))
 
 
 def show(text: str = "") -> None:

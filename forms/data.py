@@ -24,6 +24,15 @@ class Condition:
 
 
 @dataclass(frozen=True)
+class Interface:
+    """A source density on interior facets. The subdomain ``part`` of ``ds`` has both sides."""
+
+    name: str
+    part: int
+    density: Expr
+
+
+@dataclass(frozen=True)
 class Data:
     """A problem on a UFL mesh.
 
@@ -33,13 +42,16 @@ class Data:
         diffusive: False if K vanishes identically.
         velocity: b, or None.
         reaction: c.
-        source: f.
+        source: f, or its part that is a function.
         conditions: The boundary conditions, which cover the boundary once.
         exact: The exact solution, or None.
         size: h_T, the diameter of the cell.
         diffusion_min: c_K,T, the smallest eigenvalue of K on the cell.
         reaction_min: c_b,c,T, the minimum of c - div b / 2 on the cell, or 0 if that is negative.
         trace_scale: 1 / |T|, times the factor by which K varies within the cell.
+        centre: The mean of the cell's corners.
+        source_field: F, whose divergence is part of the source, or None.
+        interfaces: The densities that are part of the source.
     """
 
     mesh: ufl.Mesh
@@ -54,6 +66,14 @@ class Data:
     diffusion_min: Expr
     reaction_min: Expr
     trace_scale: Expr
+    centre: Expr
+    source_field: Expr | None = None
+    interfaces: tuple[Interface, ...] = ()
+
+    @property
+    def rough(self) -> bool:
+        """Whether the source is more than a function."""
+        return self.source_field is not None or bool(self.interfaces)
 
     @property
     def normal(self) -> Expr:

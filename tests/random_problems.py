@@ -9,7 +9,7 @@ import dgapost
 from dgapost import Dirichlet, Neumann, Robin
 
 
-def _domain(random, dim):
+def distorted_box(random, dim):
     """A box with a material interface at x = 1/2, distorted, stretched and locally refined."""
     n = int(random.choice({1: [2, 4, 10, 40], 2: [2, 4, 8], 3: [2]}[dim]))
     first = dgapost.shape(
@@ -92,7 +92,7 @@ def draw(seed):
             boundary={} if seed >= 100 and seed % 5 == 0 else boundary,
             parameters=p,
         ),
-        "domain": _domain(random, dim),
+        "domain": distorted_box(random, dim),
         "method": dgapost.Method(str(random.choice(["sipg", "iipg", "nipg"])), degree),
         "estimator": dgapost.Estimator("flux", flux_degree=degree - int(random.integers(2))),
         "solver": solver,

@@ -58,6 +58,13 @@ def column(step, key):
     return np.array([level[key] for level in step.history])
 
 
+def run(name, *settings):
+    """Solve a catalogue problem."""
+    import dgapost
+
+    return dgapost.solve(**dgapost.load(name, *settings))
+
+
 def once(problem, domain, **settings):
     """Solve on the given mesh only."""
     import dgapost
@@ -106,7 +113,9 @@ def assert_same_numbers(one, other, rel=1e-6):
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).parent))
-    import dgapost  # noqa: F401
+    from dgapost import runtime
+
+    runtime.start()
 
     path = Path(sys.argv[1])
     module, name, arguments = pickle.loads(path.read_bytes())

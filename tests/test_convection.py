@@ -1,14 +1,10 @@
 import numpy as np
 import pytest
-from support import assert_same_numbers, column, measures, on_ranks, once, slope
+from support import assert_same_numbers, column, measures, on_ranks, once, run, slope
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem
 from dgapost.mesh.domain import layout_of
-
-
-def run(name, *settings):
-    return dgapost.solve(**dgapost.load(name, *settings))
 
 
 @pytest.mark.parametrize("eps", [1, 1e-4, 1e-8, 0])

@@ -2,15 +2,11 @@ import gc
 import weakref
 
 import pytest
-from support import assert_same_numbers, column, on_ranks, slope
+from support import assert_same_numbers, column, on_ranks, run, slope
 
 import dgapost
 from dgapost import catalogue
 from dgapost.calculus import jit
-
-
-def run(name, *settings):
-    return dgapost.solve(**dgapost.load(name, *settings))
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

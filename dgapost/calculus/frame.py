@@ -40,7 +40,7 @@ class Frame:
 
     Attributes:
         values: The number for each constant, and (cell, dof, *shape) for each field.
-        sides: The owned boundary sides in each subdomain of ``ds``.
+        sides: The owned sides in each subdomain of ``ds``.
     """
 
     def __init__(self, symbols: Symbols, domain: Domain) -> None:

@@ -80,6 +80,12 @@ class Points:
         return invert(np.ascontiguousarray(edges.transpose(2, 1, 0)))
 
     @cached_property
+    def hat_gradients(self) -> np.ndarray:
+        """The gradients of a simplex's barycentric coordinates: (vertex, axis, cell)."""
+        inverse = self.inverse_jacobian
+        return np.concatenate([-inverse.sum(axis=0, keepdims=True), inverse])
+
+    @cached_property
     def facet_frame(self) -> tuple[np.ndarray, np.ndarray]:
         """The measure and the outward normal of the facets."""
         assert self.facets is not None
@@ -139,11 +145,17 @@ class Points:
         """Return the integral over each cell or facet."""
         return self.mean(values) * self.measure
 
-    def moments(self, element: Any, values: np.ndarray) -> np.ndarray:
+    def fluctuation(self, values: np.ndarray) -> np.ndarray:
+        """Return the integral of the square of the values less their mean."""
+        return self.integral((values - self.mean(values)) ** 2)
+
+    def moments(
+        self, element: Any, values: np.ndarray, derivative: tuple[int, ...] = ()
+    ) -> np.ndarray:
         """Return the integrals against the basis of a scalar element: (cell, dof)."""
         if element.embedded_superdegree == 0:
-            return self.integral(values)[:, None] * self.rule.table(element)[0, 0]
-        table = self.rule.table(element) * self.rule.weights[:, None]
+            return self.integral(values)[:, None] * self.rule.table(element, derivative)[0, 0]
+        table = self.rule.table(element, derivative) * self.rule.weights[:, None]
         weighted = np.ascontiguousarray((values * self.measure).T)
         if self.variants is None:
             return weighted @ table[0]
@@ -151,3 +163,11 @@ class Points:
         for variant, rows in self._by_variant:
             moments[rows] = weighted[rows] @ table[variant]
         return moments
+
+    def gradient_moments(self, element: Any, vectors: np.ndarray) -> np.ndarray:
+        """Return the integrals of a vector against the gradients of a basis: (cell, dof)."""
+        pulled = np.einsum("aic,ipc->apc", self.inverse_jacobian, vectors)
+        return sum(
+            (self.moments(element, values, (axis,)) for axis, values in enumerate(pulled)),
+            np.zeros(()),
+        )

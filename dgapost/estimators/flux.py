@@ -10,7 +10,7 @@ from dgapost.estimators.algebraic import algebraic_bound
 from dgapost.estimators.boundary_data import dirichlet_share
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.flux_norms import Norms
-from dgapost.estimators.norms import TrueError
+from dgapost.estimators.norms import energy_error
 from dgapost.forms.flux import Terms
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
@@ -130,5 +130,4 @@ class Estimation(Procedure):
 
     def error(self, solution: Solution) -> Error:
         """Measure the error."""
-        error = TrueError(solution)
-        return error.result(error.energy())
+        return energy_error(solution)

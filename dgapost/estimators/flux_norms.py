@@ -4,14 +4,9 @@ import numpy as np
 
 from dgapost.calculus import cubature, rules
 from dgapost.calculus.frame import gather
-from dgapost.calculus.points import Points
 from dgapost.estimators.cutoffs import Cutoffs
 from dgapost.forms.flux import Terms
 from dgapost.methods.scheme import Solution
-
-
-def _fluctuation(points: Points, values: np.ndarray) -> np.ndarray:
-    return points.integral((values - points.mean(values)) ** 2)
 
 
 class Norms:
@@ -40,7 +35,7 @@ class Norms:
         degree = max(d * (2 if n in centred else 1) for n, d in zip(names, program.degrees))
         squares = gather(
             [
-                _fluctuation(p, v) if n in centred else p.integral(v)
+                p.fluctuation(v) if n in centred else p.integral(v)
                 for n, v in zip(names, p.run(program))
             ]
             for p in self.level.in_cells(self._rule(degree))
@@ -54,7 +49,7 @@ class Norms:
             self.level.cell, int(min(2 * program.degree, self.scheme.quadrature))
         )
         batches = ((points, points.run(program)[0]) for points in self.level.in_cells(rule))
-        mean, square = gather((p.mean(values), _fluctuation(p, values)) for p, values in batches)
+        mean, square = gather((p.mean(values), p.fluctuation(values)) for p, values in batches)
         return mean, np.sqrt(square)
 
     def finer_residual(self, mean: np.ndarray, norm: np.ndarray, scale: float) -> np.ndarray:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus import cubature
+from dgapost.calculus.frame import gather
+from dgapost.calculus.points import Points
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Error
 from dgapost.forms import norms
@@ -61,25 +63,36 @@ class TrueError:
 
 
 def jump_integrals(
-    solution: Solution, key: Hashable, weight: Callable[[], OnFacets], power: int = 2
+    solution: Solution,
+    key: Hashable,
+    weight: Callable[[], OnFacets],
+    power: int = 2,
+    centred: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the owned interior and Dirichlet sides, and the integrals of weight [u_h]^power.
 
-    The exact solution has no jumps, so these measure the error too.
+    The exact solution has no jumps, so these measure the error too. ``centred`` takes each
+    facet's mean from the jump.
     """
     scheme, level, layout = solution.scheme, solution.level, solution.level.layout
     u, inner = scheme.u, layout.interior_sides
-    program = scheme.symbols.program((key, "jumps"), lambda: [weight().interior * jump(u) ** power])
-    (values,) = level.over_facets(program, scheme.operator_quadrature, inner)
+
+    def integral(points: Points, weights: np.ndarray, jumps: np.ndarray) -> list[np.ndarray]:
+        return [points.integral(weights * (jumps - centred * points.mean(jumps)) ** power)]
+
+    program = scheme.symbols.program((key, "jumps"), lambda: [weight().interior, jump(u)])
+    pairs = level.across(scheme.operator_quadrature, inner)
+    (values,) = gather(integral(p, *p.run(program, other)) for p, other in pairs)
     owned = layout.split(layout.twin[inner])[0] < layout.owned
     sides, integrals = [inner, layout.twin[inner][owned]], [values, values[owned]]
     for condition in scheme.data.dirichlet:
         program = scheme.symbols.program(
             (key, "jumps", condition.part),
-            lambda g=condition.value: [weight().boundary * (u - g) ** power],  # type: ignore[misc]
+            lambda g=condition.value: [weight().boundary, u - g],  # type: ignore[misc]
         )
         sides.append(level.sides[condition.part])
-        integrals += level.over_sides(program, scheme.quadrature, sides[-1])
+        batches = level.on_sides(scheme.quadrature, sides[-1])
+        integrals += gather(integral(p, *p.run(program)) for p in batches)
     return np.concatenate(sides), np.concatenate(integrals)
 
 
@@ -93,3 +106,9 @@ def jump_squares(solution: Solution, key: Hashable, weight: Callable[[], OnFacet
 def jump_square(solution: Solution, key: Hashable, weight: Callable[[], OnFacets]) -> float:
     """Return the sum of weight |[u_h]|_F^2 over all facets. Collective."""
     return total(solution.level.comm, jump_squares(solution, key, weight))
+
+
+def energy_error(solution: Solution) -> Error:
+    """Return the error in the broken energy norm. Collective."""
+    error = TrueError(solution)
+    return error.result(error.energy())

@@ -30,7 +30,14 @@ class Entry:
 
 
 ESTIMATORS = {
-    "residual": Entry("residuals and jumps, up to a constant", {"interior_penalty": "residual"}),
+    "residual": Entry(
+        "residuals and jumps, up to a constant",
+        {"interior_penalty": "residual", "bsdg": "bsdg_residual", "conforming": "verfuerth"},
+    ),
+    "oscillation": Entry("the same less their means", {"bsdg": "bsdg_oscillation"}),
+    "error-dominated": Entry(
+        "residuals whose oscillation never exceeds the error", {"conforming": "error_dominated"}
+    ),
     "flux": Entry("a guaranteed bound by reconstruction", {"interior_penalty": "flux"}),
     "flux-augmented": Entry(
         "its version that is robust in convection", {"interior_penalty": "flux_augmented"}
@@ -48,6 +55,9 @@ def _best(scheme: Scheme, first: Level) -> str:
     """Prefer a guarantee, and then robustness."""
     if not scheme.data.diffusive:
         return "vanishing-viscosity"
+    if scheme.method.family != "interior_penalty":
+        rough = scheme.data.rough and scheme.degree == 1 and scheme.symbols.cell.dim > 1
+        return "error-dominated" if rough else "residual"
     if not hypotheses.failures(scheme, first):
         return "flux"
     return "residual" if scheme.data.velocity is None else "schoetzau-zhu"

@@ -43,7 +43,7 @@ def _override(document: dict[str, Any], setting: str) -> None:
         table = table[name]
     # A mesh has one origin and a boundary one condition, so a new one replaces the old.
     for section, depth, rivals in (
-        ("mesh", 1, {"file": ("shape", "n", "cell"), "shape": ("file",)}),
+        ("mesh", 1, {"file": ("shape", "n", "cell", "unstructured"), "shape": ("file",)}),
         ("boundary", 2, dict.fromkeys(kinds := ("dirichlet", "neumann", "robin"), kinds)),
     ):
         if tables[:1] == [section] and len(tables) == depth:

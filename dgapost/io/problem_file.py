@@ -100,7 +100,9 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
     for name, kind in _SETTINGS.items():
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
     result["solver"] = _table("solver", sections.get("solver", {}))
-    mesh = _table("mesh", sections.get("mesh", {}), ("file", "shape", "n", "curves"))
+    mesh = _table(
+        "mesh", sections.get("mesh", {}), ("file", "shape", "n", "unstructured", "curves")
+    )
     curves = _table("mesh.curves", mesh.pop("curves", {}))
     result["domain"] = with_curves(
         _domain(mesh, folder, comm), curves, result["problem"].parameters

@@ -129,6 +129,12 @@ class Layout:
         """Return the measure of some sides."""
         return self._areas[sides]
 
+    def over_both_sides(self, values: np.ndarray) -> np.ndarray:
+        """Add to a value on each owned side that on the other side, if there is one. Collective."""
+        known = self.with_ghosts(values.reshape(self.owned, len(self.cell.facets))).ravel()
+        twin = self.twin[: len(values)]
+        return values + np.where(twin == np.arange(len(twin)), 0, known[twin])
+
     def to_cells(self, sides: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values on sides in the owned cells."""
         return np.bincount(self.split(sides)[0], values, self.count)[: self.owned]

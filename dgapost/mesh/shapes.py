@@ -12,7 +12,9 @@ from dgapost.errors import InputError, choice, whole
 from dgapost.mesh.arrays import MAX_CELLS, MeshArrays, distribute
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.reference import SIMPLICES, reference
+from dgapost.mesh.unstructured import remesh
 
+_PLAIN = ("unit_square", "square", "l_shape")
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
@@ -95,6 +97,14 @@ def _smith_hutton(n: int) -> MeshArrays:
     return arrays
 
 
+def _split_square(n: int) -> MeshArrays:
+    """The square (-1,1)^2 with the interior line x = 0."""
+    arrays = _grid([(-1, 0, 1)] * 2, n)
+    line = np.flatnonzero(arrays.points[:, 0] == 0)
+    arrays.boundaries.append((5, "line", np.column_stack([line[:-1], line[1:]])))
+    return arrays
+
+
 _UNIT, _CENTRED = (0, 1), (-1, 0, 1)
 SHAPES: dict[str, Callable[[int], MeshArrays]] = {
     "unit_interval": lambda n: _grid([_UNIT], n),
@@ -103,18 +113,28 @@ SHAPES: dict[str, Callable[[int], MeshArrays]] = {
     "square": lambda n: _grid([_CENTRED] * 2, n),
     "l_shape": lambda n: _grid([_CENTRED] * 2, n, lambda x: (x[0] > 0) & (x[1] < 0)),
     "fichera": lambda n: _grid([_CENTRED] * 3, n, lambda x: (x > 0).all(axis=0)),
+    "split_square": _split_square,
     "battery": _battery,
     "hemker": _hemker,
     "smith_hutton": _smith_hutton,
 }
 
 
-def shape(name: str, n: int = 4, *, comm: MPI.Comm | None = None) -> Domain:
+def shape(
+    name: str, n: int = 4, *, unstructured: bool = False, comm: MPI.Comm | None = None
+) -> Domain:
     """Return a built-in shape, meshed with ``n`` cells along a unit length. Collective.
 
     The sides are named ``left``, ``right`` (x), ``bottom``, ``top`` (y), ``front`` and ``back``
     (z). The re-entrant sides of ``l_shape`` and ``fichera`` are named ``notch``.
+
+    ``unstructured`` gives nearly equilateral triangles with edges of about 1 / n in place of the
+    grid, for ``unit_square``, ``square`` and ``l_shape``.
     """
-    build = SHAPES[choice("mesh.shape", name, SHAPES)]
+    name = choice("mesh.shape", name, SHAPES)
     n = whole("mesh.n", n, 1, MAX_CELLS)
-    return distribute(comm, lambda: build(n))
+    if not isinstance(unstructured, bool):
+        raise InputError(f"mesh.unstructured must be true or false, not {unstructured!r}.")
+    if unstructured and name not in _PLAIN:
+        raise InputError(f"mesh.unstructured goes with {', '.join(_PLAIN)} only.")
+    return distribute(comm, lambda: remesh(SHAPES[name](n), n) if unstructured else SHAPES[name](n))

@@ -7,6 +7,8 @@ import dolfinx
 import ufl
 
 from dgapost.forms import interior_penalty as forms
+from dgapost.forms.data import Condition, Expr
+from dgapost.forms.flux import boundary_moments
 from dgapost.methods import solvers
 from dgapost.methods.scheme import Method, Scheme, Solution
 from dgapost.methods.system import assemble
@@ -31,6 +33,11 @@ class Discretization(Scheme):
         self.penalty = forms.diffusive_penalty(self.data, method.degree, alpha)
         self.full_penalty = self.penalty + forms.upwind_penalty(self.data)
         self.symmetric = method.name == "sipg" and self.data.velocity is None
+
+    def outflow(self, condition: Condition) -> Expr:
+        """Return (t + q) . n."""
+        t, q, _ = boundary_moments(self.data, self.penalty, self.theta, self.u, condition)
+        return t + q
 
     def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
         """Assemble and solve, with the user's PETSc options."""

@@ -9,8 +9,8 @@ from typing import Any
 import ufl
 
 from dgapost.calculus.program import Program
-from dgapost.errors import choice, real, whole
-from dgapost.forms.data import Measures
+from dgapost.errors import InputError, choice, real, whole
+from dgapost.forms.data import Condition, Expr, Measures
 from dgapost.problem.model import Level, Model
 
 MAX_DEGREE = 8
@@ -20,6 +20,8 @@ METHODS = {
     "sipg": ("interior_penalty", "symmetric interior penalty, weighted and upwinded"),
     "iipg": ("interior_penalty", "incomplete interior penalty, weighted and upwinded"),
     "nipg": ("interior_penalty", "nonsymmetric interior penalty, weighted and upwinded"),
+    "bsdg": ("bsdg", "bubble-stabilized DG with no penalty, for reaction-diffusion"),
+    "conforming": ("conforming", "continuous elements, for reaction-diffusion"),
 }
 
 
@@ -28,7 +30,7 @@ class Method:
     """A finite element method.
 
     Attributes:
-        name: ``sipg``, ``iipg`` or ``nipg``.
+        name: ``sipg``, ``iipg``, ``nipg``, ``bsdg`` or ``conforming``.
         degree: The polynomial degree.
         penalty: alpha_F of Ern, Stephansen and Vohralik's (2.15). By default each facet gets
             one that is safe for its cells and the degree.
@@ -46,6 +48,8 @@ class Method:
             "degree": whole("method.degree", self.degree, 1, MAX_DEGREE),
         }
         if self.penalty is not None:
+            if METHODS[values["name"]][0] != "interior_penalty":
+                raise InputError(f"method.penalty does not apply to {values['name']}.")
             values["penalty"] = real("method.penalty", self.penalty, above=0)
         if self.quadrature_degree is not None:
             key, least = "method.quadrature_degree", 2 * values["degree"]
@@ -89,10 +93,23 @@ class Scheme(ABC):
         self.degree = element.embedded_subdegree
         self.u = self.symbols.field("u", element)
         data = self.data
+        if data.rough and method.name != "conforming":
+            raise InputError(
+                "equation.source_divergence and equation.interface_source need "
+                'method.name = "conforming".'
+            )
+        if method.family != "interior_penalty" and (
+            data.velocity is not None or not data.diffusive
+        ):
+            raise InputError(
+                f"method.name: {method.name} needs diffusion and no velocity. Use sipg instead."
+            )
         operator = [data.diffusion, data.reaction, *(c.coefficient for c in data.natural)]
         if data.velocity is not None:
             operator.append(abs(ufl.inner(data.velocity, data.velocity)))
         loads = [data.source, *(condition.value for condition in data.conditions)]
+        loads += [interface.density for interface in data.interfaces]
+        loads += [] if data.source_field is None else [data.source_field]
         self.operator_quadrature = self._quadrature(2 * Program(operator).degree)
         excess = 2 * max(Program(loads).degree - self.degree, 0)
         self.quadrature = max(self._quadrature(excess), self.operator_quadrature)
@@ -105,6 +122,10 @@ class Scheme(ABC):
     def measures(self, degree: int | None = None) -> Measures:
         """Return measures of this degree: by default, that for the data."""
         return Measures.of_degree(self.data.mesh, self.quadrature if degree is None else degree)
+
+    def outflow(self, condition: Condition) -> Expr | None:
+        """Return the scheme's conservative flux through a part of the boundary, if it has one."""
+        return None
 
     @abstractmethod
     def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:

@@ -31,11 +31,14 @@ def _user_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return {key.lstrip("-"): value for key, value in options.items()}
 
 
-def _with_defaults(options: dict[str, Any], symmetric: bool) -> dict[str, Any]:
+def _with_defaults(options: dict[str, Any], symmetric: bool, definite: bool) -> dict[str, Any]:
     """Complete the user's options. The default is a factorisation."""
     factorisation = "cholesky" if symmetric else "lu"
     if options.get("pc_type", factorisation) not in ("lu", "cholesky"):
-        return {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-10} | options
+        return {
+            "ksp_type": "cg" if symmetric and definite else "gmres",
+            "ksp_rtol": 1e-10,
+        } | options
     if options.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("solver.pc_type: cholesky needs a symmetric problem and method. Use lu.")
     defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": factorisation}
@@ -97,14 +100,19 @@ def _verify(system: System, solver: Any, solution: Any) -> None:
 
 
 def solve(
-    system: System, owned: np.ndarray, options: Mapping[str, Any], *, symmetric: bool
+    system: System,
+    owned: np.ndarray,
+    options: Mapping[str, Any],
+    *,
+    symmetric: bool,
+    definite: bool = True,
 ) -> Report:
     """Solve, and put this rank's unknowns at the start of ``owned``."""
     given = _user_options(options)
     system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     solution = system.load.duplicate()
     try:
-        with _krylov(system, _with_defaults(given, symmetric)) as solver:
+        with _krylov(system, _with_defaults(given, symmetric, definite)) as solver:
             solver.solve(system.load, solution)
             _verify(system, solver, solution)
             pc = solver.getPC()

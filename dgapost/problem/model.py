@@ -12,7 +12,7 @@ from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError
-from dgapost.forms.data import DIRICHLET, Condition, Data
+from dgapost.forms.data import DIRICHLET, Condition, Data, Interface
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
@@ -57,6 +57,7 @@ class Model:
         self._names = list(problem.boundary) or ["default"]
         given = problem.boundary or {"default": Dirichlet(0 if problem.exact is None else "exact")}
         self.data = replace(self.data, conditions=self._conditions(given))
+        self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
         first = self._bound(domain)
         if not anywhere(layout.comm, first.spectrum.largest > 0):
@@ -72,6 +73,7 @@ class Model:
         first, self._first = self._first, None
         level = first if first is not None and first.domain is domain else self._bound(domain)
         self._bind_boundary(level)
+        self._bind_interfaces(level)
         self._bind_energy(level)
         return level
 
@@ -82,6 +84,11 @@ class Model:
             if (value := getattr(data, name)) is not None:
                 program = self.program(name, value)
                 survey.require_finite(level, f"equation.{name}", program, level.in_cells(rule))
+        if data.source_field is not None:
+            program = self.program("source field", data.source_field)
+            survey.require_finite(
+                level, "equation.source_divergence", program, level.in_cells(rule)
+            )
         for condition in data.conditions:
             program = self.program(("condition", condition.part), condition.value)
             points = level.on_sides(degree, level.sides[condition.part])
@@ -111,9 +118,13 @@ class Model:
             diffusion_min=symbols.field("diffusion_min"),
             reaction_min=symbols.field("reaction_min"),
             trace_scale=symbols.field("trace_scale"),
+            centre=ufl.as_vector(self._centre),
+            source_field=build("source_divergence", (dim,), sided=True),
         )
         if data.source is None:
             derived = symbols.constant(0) if data.exact is None else data.operator(data.exact)
+            if data.exact is not None and data.source_field is not None:
+                derived -= ufl.div(data.source_field)
             data = replace(data, source=derived)
         return data
 
@@ -141,6 +152,35 @@ class Model:
                 value = u if dirichlet else data.normal_flux(u) + coefficient * u
             conditions.append(Condition(str(name), part, dirichlet, value, coefficient))
         return tuple(conditions)
+
+    def _interfaces(self, given: Mapping[Any, Any]) -> tuple[Interface, ...]:
+        key = "equation.interface_source"
+        if not isinstance(given, Mapping):
+            raise InputError(f"{key} must be a table that gives a density for each named curve.")
+        first = DIRICHLET + 1 + len(self.data.conditions)
+        return tuple(
+            Interface(name, part, self.coefficients.build(f"{key}.{name}", value))
+            for part, (name, value) in enumerate(given.items(), first)
+        )
+
+    def _bind_interfaces(self, level: Level) -> None:
+        layout, taken = level.layout, np.zeros(0, int)
+        for interface in self.data.interfaces:
+            key = f"equation.interface_source.{interface.name}"
+            try:
+                group = layout.outline.boundaries.find(interface.name)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+            sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
+            message = f"{key}: it lies on the boundary at {{where}}. Use a Neumann condition there."
+            where = layout.side_corners(sides).mean(axis=1)
+            require(level.comm, layout.twin[sides] == sides, where, message)
+            message = f"{key}: it overlaps another curve with a density, at {{where}}. Keep one."
+            require(level.comm, np.isin(sides, taken), where, message)
+            taken = np.concatenate([taken, sides])
+            program = self.program(("density", interface.part), interface.density)
+            survey.require_finite(level, key, program, level.on_sides(6, sides))
+            level.sides[interface.part] = sides
 
     def _bound(self, domain: Domain) -> Level:
         data, level = self.data, Level(self.symbols, domain)

@@ -40,6 +40,8 @@ class Problem:
         velocity: b.
         reaction: c.
         source: f. By default it is derived from ``exact``, or else 0.
+        source_divergence: A field F, which may jump, whose divergence is added to f.
+        interface_source: For a tagged interior curve or surface, a density that is added to f.
         exact: The exact solution, which turns on the error and the effectivity.
         boundary: A condition for each boundary, with ``"default"`` for the rest. With none at
             all, u equals ``exact``, or else 0, on the whole boundary.
@@ -50,6 +52,8 @@ class Problem:
     velocity: Any = None
     reaction: Any = 0
     source: Any = None
+    source_divergence: Any = None
+    interface_source: Mapping[Any, Any] = field(default_factory=dict)
     exact: Any = None
     boundary: Mapping[Any, Dirichlet | Neumann | Robin] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """The diffusive and convective fluxes (2.17) to (2.20) of Ern, Stephansen and Vohralik."""
 
+import functools
 from typing import Any
 
 import dolfinx
@@ -81,14 +82,16 @@ def upwind_reconstruction(solution: Solution) -> Any:
 
 
 def boundary_fluxes(solution: Solution) -> dict[str, float]:
-    """Return the integral of (t + q) . n over each named boundary. Collective."""
+    """Return the scheme's outflow through each named boundary, if it has one. Collective."""
     scheme, level, layout = solution.scheme, solution.level, solution.level.layout
     labels, flows = [], []
     for condition in scheme.data.conditions:
-        sides = level.sides[condition.part]
-        t, q, _ = level.over_sides(_boundary_program(scheme, condition), scheme.quadrature, sides)
+        key, sides = ("outflow", condition.part), level.sides[condition.part]
+        outflow = scheme.symbols.once(key, functools.partial(scheme.outflow, condition))
+        if outflow is None:
+            return {}
+        flows += level.over_sides(scheme.model.program(key, outflow), scheme.quadrature, sides)
         labels.append(layout.facet_labels.ravel()[sides])
-        flows.append(t + q)
     groups, label, flow = layout.outline.boundaries, np.concatenate(labels), np.concatenate(flows)
     inside = layout.facet_labels.ravel()[layout.interior_sides]
     inside = inside[inside > 0]

@@ -87,11 +87,9 @@ class _Cones:
         """Add the cones over one local edge or face, on the cells where ``factor`` is not NaN."""
         cells, lifting, dim = np.flatnonzero(~np.isnan(factor)), self.lifting, self.level.cell.dim
         points, delta, slope = self._delta(condition, vertices, cells)
-        inverse = points.inverse_jacobian
-        hats = np.concatenate([-inverse.sum(axis=0, keepdims=True), inverse])
         towards = points.corners[:, vertices].transpose(1, 2, 0)[:, :, None] - np.array(points.x)
         along = np.einsum("vipc,ipc->vpc", towards, slope)
-        gradient = np.einsum("vic,vpc->ipc", hats[vertices], delta + along)
+        gradient = np.einsum("vic,vpc->ipc", points.hat_gradients[vertices], delta + along)
         size, count = np.sqrt(points.mean(delta**2)), len(vertices)
         mean_sigma = count * (count + 1) / ((dim + 1) * (dim + 2))
         lifting.gradient[cells] += factor[cells] * np.sqrt(

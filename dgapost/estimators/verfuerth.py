@@ -1,0 +1,51 @@
+"""``residual`` for conforming elements: Verfuerth's, (1.2) of Tantardini and Verfuerth."""
+
+import numpy as np
+import ufl
+
+from dgapost.estimators import hypotheses
+from dgapost.estimators.assembly import assemble_parts
+from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
+from dgapost.estimators.norms import energy_error
+from dgapost.forms import conforming as forms
+from dgapost.methods.scheme import Solution
+from dgapost.parallel import anywhere
+
+
+class Estimation(Procedure):
+    """The estimate includes the classical oscillation. The error is measured in energy."""
+
+    def _interface_terms(self, solution: Solution) -> np.ndarray:
+        """Return what the densities change in the squared flux jumps of the owned cells."""
+        scheme, level, change = self.scheme, solution.level, np.zeros(solution.level.layout.owned)
+        for interface in self.data.interfaces:
+            weight, jump = forms.facet_residual(self.data, scheme.degree, scheme.u)
+            density, sides = ufl.avg(interface.density), level.sides[interface.part]
+            term = weight * density * (density + 2 * jump) / 2
+            program = scheme.model.program(("interface term", interface.part), term)
+            (terms,) = level.over_facets(program, scheme.quadrature, sides)
+            change += level.layout.to_cells(sides, terms)
+        return change
+
+    def estimate(self, solution: Solution) -> Estimate:
+        """Estimate the error, up to a constant that does not depend on the reaction."""
+        scheme, data, level = self.scheme, self.data, solution.level
+        f_h = self.projection(solution, "f", lambda: forms.cell_source(data), scheme.degree - 1)
+        squares = assemble_parts(
+            level,
+            "verfuerth",
+            forms.PARTS,
+            lambda w: forms.indicator_form(
+                data, scheme.degree, f_h, scheme.u, w, scheme.measures()
+            ),
+        )
+        squares["flux_jump"] = np.maximum(squares["flux_jump"] + self._interface_terms(solution), 0)
+        cut = hypotheses.cut_cells(scheme, level, "source field", forms.source_field(data))
+        reason = "equation.source_divergence jumps within a cell; use 'error-dominated'"
+        return from_squares(
+            level, squares, notes=(hypotheses.outside(reason),) * anywhere(level.comm, cut)
+        )
+
+    def error(self, solution: Solution) -> Error:
+        """Measure the error."""
+        return energy_error(solution)
