@@ -96,3 +96,11 @@ class Route:
             [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
         )
         return arrived
+
+
+def known_anywhere(comm: MPI.Comm, keys: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Flag the 64-bit keys that are among any rank's ``known`` ones."""
+    if comm.size == 1:
+        return np.isin(keys, known)
+    ask, tell = (Route(comm, rows % np.uint64(comm.size)) for rows in (keys, known))
+    return ask.reply(np.isin(ask.send(keys), tell.send(known)))

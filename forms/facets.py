@@ -39,12 +39,18 @@ def upwind_flux(normal_velocity: Expr, inside: Expr, outside: Expr) -> Expr:
     return (normal_velocity * (inside + outside) + abs(normal_velocity) * (inside - outside)) / 2
 
 
+def _facet_area(mesh: ufl.Mesh) -> Expr:
+    if mesh.ufl_cell().is_simplex:
+        return ufl.FacetArea(mesh)
+    return abs(ufl.classes.FacetJacobianDeterminant(mesh))
+
+
 def facet_size(mesh: ufl.Mesh, cell_size: Expr | None = None) -> OnFacets:
     """Return h_F, the diameter of a facet. In one dimension it is the mean size of its cells."""
     if mesh.topological_dimension == 1:
         size = ufl.CellDiameter(mesh) if cell_size is None else cell_size
         return OnFacets(ufl.avg(size), size)
-    size = ufl.FacetArea(mesh) if mesh.topological_dimension == 2 else ufl.MaxFacetEdgeLength(mesh)
+    size = _facet_area(mesh) if mesh.topological_dimension == 2 else ufl.MaxFacetEdgeLength(mesh)
     return OnFacets(size("+"), size)
 
 
@@ -53,7 +59,8 @@ def safe_penalty(mesh: ufl.Mesh, degree: int, delta: Expr, scale: Expr | None = 
 
     A polynomial p of degree k - 1 on a simplex has |p|_F^2 <= C |F| / |T| |p|_T^2 with
     C = k (k + d - 1) / d. If each of the d + 1 facets may use up an equal share of the cell's
-    energy, Young's inequality asks for (d + 1) C sum_T omega_T^2 delta_T |F| / |T|.
+    energy, Young's inequality asks for (d + 1) C sum_T omega_T^2 delta_T |F| / |T|. A
+    quadrilateral has four facets, and C = (k + 1)^2.
 
     Args:
         mesh: The UFL mesh.
@@ -62,8 +69,9 @@ def safe_penalty(mesh: ufl.Mesh, degree: int, delta: Expr, scale: Expr | None = 
         scale: Takes the place of 1 / |T|.
     """
     dim = mesh.topological_dimension
-    scale = 1 / ufl.CellVolume(mesh) if scale is None else scale
-    constant = 2 * (dim + 1) * degree * (degree + dim - 1) / dim
-    one_sided = constant * delta * scale * ufl.FacetArea(mesh)
+    constant, volume = 2 * (dim + 1) * degree * (degree + dim - 1) / dim, ufl.CellVolume(mesh)
+    if not mesh.ufl_cell().is_simplex:
+        constant, volume = 8 * (degree + 1) ** 2, abs(ufl.JacobianDeterminant(mesh))
+    one_sided = constant * delta * (1 / volume if scale is None else scale) * _facet_area(mesh)
     omega = weights(delta)
     return OnFacets(sum(omega[side] ** 2 * one_sided(side) for side in SIDES), one_sided)

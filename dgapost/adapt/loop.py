@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from dgapost.adapt.marking import mark
+import numpy as np
+
+from dgapost.adapt.marking import largest_values, owned_values, smallest_values
 from dgapost.adapt.settings import Adapt, dof_limit, status
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.step import Step, record
+from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refinement import refine
@@ -17,9 +20,19 @@ from dgapost.problem.statement import Problem
 
 
 def _next_domain(step: Step, adapt: Adapt) -> Domain:
+    layout, hanging = layout_of(step.domain), adapt.refinement == "hanging"
     if adapt.marking == "uniform":
-        return refine(step.domain)
-    return refine(step.domain, mark(step.estimate.indicators, adapt.marking, adapt.theta))
+        return refine(step.domain, hanging=hanging)
+    comm, squares = owned_values(step.estimate.indicators)
+    if layout.hanging:
+        chosen = largest_values(
+            comm, np.bincount(layout.coarse, squares), adapt.marking, adapt.theta
+        )
+        marked = np.flatnonzero(np.isin(layout.coarse, chosen))
+    else:
+        marked = largest_values(comm, squares, adapt.marking, adapt.theta)
+    small = smallest_values(comm, squares, adapt.coarsen) if adapt.coarsen else None
+    return refine(step.domain, marked, coarsen=small, hanging=hanging)
 
 
 def _levels(stages: Callable[[Domain], Step], domain: Domain, adapt: Adapt) -> Iterator[Step]:
@@ -63,8 +76,14 @@ def iterate(
         adapt: The marking, and when to stop.
         solver: PETSc options, without their leading dash.
     """
-    stages = Stages(problem, domain, method or Method(), estimator, solver or {})
-    return _levels(stages, domain, adapt or Adapt())
+    method, adapt = method or Method(), adapt or Adapt()
+    stages = Stages(problem, domain, method, estimator, solver or {})
+    hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
+    if hanging and method.family != "interior_penalty":
+        raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
+    if hanging and layout_of(domain).outline.curves:
+        raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
+    return _levels(stages, domain, adapt)
 
 
 def solve(problem: Problem, domain: Domain, **settings: Any) -> Step:

@@ -1,5 +1,6 @@
 """Choose the cells to refine. No rank ever sees another's indicators."""
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -57,7 +58,11 @@ def mark(indicators: Any, marking: str = "doerfler", theta: float = 0.5) -> np.n
     """
     marking = choice("adapt.marking", marking, MARKINGS)
     theta = real("adapt.theta", theta, above=0, at_most=1)
-    comm, squares = owned_values(indicators)
+    return largest_values(*owned_values(indicators), marking, theta)
+
+
+def largest_values(comm: MPI.Comm, squares: np.ndarray, marking: str, theta: float) -> np.ndarray:
+    """Return the positions of the squares that a marking takes. Collective."""
     if marking == "uniform":
         return np.arange(len(squares), dtype=np.int32)
     if marking == "maximum":
@@ -66,3 +71,11 @@ def mark(indicators: Any, marking: str = "doerfler", theta: float = 0.5) -> np.n
         weights = squares if marking == "doerfler" else np.ones(len(squares))
         least = threshold(comm, squares, weights, (1 - 1e-10) * theta * total(comm, weights))
     return np.flatnonzero((squares >= (1 - TIE) * least) & (squares > 0)).astype(np.int32)
+
+
+def smallest_values(comm: MPI.Comm, squares: np.ndarray, share: float) -> np.ndarray:
+    """Return the positions of the smallest squares: that share of all, and their ties."""
+    count = total(comm, len(squares))
+    most = threshold(comm, squares, np.ones(len(squares)), count - math.ceil(share * count) + 1)
+    noise = 1e-20 * largest(comm, squares)
+    return np.flatnonzero(squares <= (1 + TIE) * most + noise)

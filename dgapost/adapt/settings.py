@@ -1,13 +1,15 @@
 """How the mesh is adapted, and when that stops."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from dgapost.adapt.marking import MARKINGS
-from dgapost.errors import choice, real, whole
+from dgapost.errors import InputError, choice, real, whole
 
 MODEST_DOFS = 20_000
 GENEROUS_DOFS = 1_000_000
+COARSENING_LEVELS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,14 +19,19 @@ class Adapt:
     Attributes:
         marking: ``doerfler``, ``maximum``, ``fraction`` or ``uniform``; see ``mark``.
         theta: The parameter of the marking.
+        coarsen: The share of the cells, those with the smallest indicators, to coarsen.
+        refinement: ``conforming``, or ``hanging`` to leave hanging nodes.
         tolerance: Stop once the estimate is at most this.
         max_dofs: Stop after the first level that has at least this many unknowns. The default is
             20,000, or 1,000,000 if a tolerance or a number of levels is given.
-        max_levels: The most solves; 1 solves on the given mesh only. The default is no limit.
+        max_levels: The most solves; 1 solves on the given mesh only. The default is no limit,
+            or 200 with coarsening, under which the mesh need not grow.
     """
 
     marking: str = "doerfler"
     theta: float = 0.5
+    coarsen: float = 0
+    refinement: str = "conforming"
     tolerance: float | None = None
     max_dofs: int | None = None
     max_levels: int | None = None
@@ -33,7 +40,15 @@ class Adapt:
         values: dict[str, Any] = {
             "marking": choice("adapt.marking", self.marking, MARKINGS),
             "theta": real("adapt.theta", self.theta, above=0, at_most=1),
+            "coarsen": real("adapt.coarsen", self.coarsen),
+            "refinement": choice("adapt.refinement", self.refinement, ("conforming", "hanging")),
         }
+        if not 0 <= values["coarsen"] < 1:
+            raise InputError(f"adapt.coarsen must be at least 0 and below 1, not {self.coarsen!r}.")
+        if values["coarsen"] and (
+            values["marking"] == "uniform" or values["refinement"] == "hanging"
+        ):
+            raise InputError("adapt.coarsen goes with neither uniform marking nor hanging nodes.")
         if self.tolerance is not None:
             values["tolerance"] = real("adapt.tolerance", self.tolerance, above=0)
         for name in ("max_dofs", "max_levels"):
@@ -55,6 +70,6 @@ def status(adapt: Adapt, solves: int, dofs: int, estimate: float) -> str:
         return "converged"
     if dofs >= dof_limit(adapt):
         return "max_dofs"
-    if adapt.max_levels is not None and solves >= adapt.max_levels:
+    if solves >= (adapt.max_levels or (COARSENING_LEVELS if adapt.coarsen else math.inf)):
         return "max_levels"
     return "running"

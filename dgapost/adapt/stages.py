@@ -7,7 +7,7 @@ from typing import Any
 from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import Estimator, Procedure
 from dgapost.estimators.registry import checked_estimate, create_procedure
-from dgapost.mesh.domain import Domain
+from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Method, create_scheme
 from dgapost.parallel import total
 from dgapost.problem.model import Model
@@ -26,16 +26,24 @@ class Stages:
         estimator: Estimator | str | None,
         solver: Mapping[str, Any],
     ) -> None:
-        self.model = Model(problem, domain)
-        self.scheme = create_scheme(method, self.model)
+        self._problem, self._method = problem, method
         self._estimator, self._solver = estimator, solver
+        self._start(domain)
+
+    def _start(self, domain: Domain) -> None:
+        """Write the forms for this domain's kind of cell."""
+        self.model = Model(self._problem, domain)
+        self.scheme = create_scheme(self._method, self.model)
         self._procedure: Procedure | None = None
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
+        if layout_of(domain).cell is not self.model.symbols.cell:
+            self._start(domain)
         scheme, level = self.scheme, self.model.bind(domain)
         if self._procedure is None:
             self._procedure = create_procedure(self._estimator, scheme, level)
+            self._estimator = self._procedure.settings
         solution = scheme.solve(level, self._solver)
         estimate = checked_estimate(self._procedure, solution)
         notes = level.layout.outline.notes + solution.notes + estimate.notes

@@ -80,6 +80,8 @@ class Step:
         It is a Raviart-Thomas function; in one dimension, a continuous vector of one entry.
         """
         solution = self._discontinuous("flux")
+        if not solution.level.cell.simplex:
+            raise InputError("the flux needs simplices.")
         degree = self.settings["estimator"].get("flux_degree")
         return conservative_flux(solution, solution.scheme.degree - 1 if degree is None else degree)
 

@@ -71,7 +71,7 @@ def _apply(
             rule, density = _box_rule(frame.cell, nodes, boxes[rows])
             points = frame.points(rule, cells[rows], np.arange(len(rule.points)))
         with np.errstate(all="ignore"):
-            values = points.run(program)[0] * points.measure
+            values = points.stretched(points.run(program)[0]) * points.measure
             # A singularity may sit on a Lobatto point. A failure elsewhere must show.
             np.nan_to_num(values[gauss:], copy=False, nan=0, posinf=0, neginf=0)
             results[0, rows] = weights[0] @ (values * density)

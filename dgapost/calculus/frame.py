@@ -35,6 +35,15 @@ def cell_dofs(function: Any) -> np.ndarray:
     return dofs.take(function.function_space.dofmap.list, axis=0)
 
 
+def node_sums(space: Any, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add up values at the nodes over all ranks. The ghost nodes get the sums too."""
+    sums = dolfinx.la.vector(space.dofmap.index_map)
+    sums.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(sums.array))
+    sums.scatter_reverse(dolfinx.la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array
+
+
 class Frame:
     """Binds symbols to a domain, and assembles or evaluates what is written in them.
 
@@ -145,7 +154,9 @@ class Frame:
 
     def over_cells(self, program: Program, degree: int) -> list[np.ndarray]:
         """Integrate each expression over each owned cell."""
-        rule = rules.cell_rule(self.cell, int(min(degree, program.degree)))
+        rule = rules.cell_rule(
+            self.cell, int(min(degree, program.degree)) + (not self.cell.simplex)
+        )
         return gather([p.integral(v) for v in p.run(program)] for p in self.in_cells(rule))
 
     def over_sides(self, program: Program, degree: int, sides: np.ndarray) -> list[np.ndarray]:

@@ -27,8 +27,17 @@ def invert(matrices: np.ndarray) -> np.ndarray:
 
 def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return the reference coordinates of points (cell, point, coordinate) in their cells."""
-    edges = corners[:, 1:] - corners[:, :1]
-    return np.einsum("aic,cpi->cpa", invert(edges.transpose(2, 1, 0)), x - corners[:, :1])
+    edges, offset = corners[:, 1:] - corners[:, :1], x - corners[:, :1]
+    if cell.simplex:
+        return offset @ np.ascontiguousarray(invert(edges.transpose(2, 1, 0)).transpose(2, 1, 0))
+    first, second, diagonal = edges.transpose(1, 2, 0)[..., None]
+    twist, found = diagonal - first - second, np.full((2, *x.shape[:2]), 0.5)
+    for _ in range(10):  # Newton's method for the bilinear map.
+        s, t = found
+        missing = offset.transpose(2, 0, 1) - s * first - t * second - s * t * twist
+        inverse = invert(np.stack([first + t * twist, second + s * twist], axis=1))
+        found = found + (inverse * missing).sum(axis=1)
+    return found.transpose(1, 2, 0)
 
 
 class Points:
@@ -74,10 +83,27 @@ class Points:
         return [self.combine(table, self.corners[:, :, i]) for i in range(self.layout.cell.dim)]
 
     @cached_property
+    def _jacobian(self) -> np.ndarray:
+        """(physical axis, reference axis, cell), with an axis of points on quadrilaterals."""
+        if self.layout.cell.simplex:
+            return np.ascontiguousarray((self.corners[:, 1:] - self.corners[:, :1]).T)
+        element = scalar_element(self.layout.cell.coordinate_element)
+        tables = [self.rule.table(element, (axis,)) for axis in range(2)]
+        return np.array(
+            [[self.combine(t, self.corners[:, :, i]) for t in tables] for i in range(2)]
+        )
+
+    @cached_property
     def inverse_jacobian(self) -> np.ndarray:
-        """The derivatives of the reference coordinates: (reference axis, physical axis, cell)."""
-        edges = self.corners[:, 1:] - self.corners[:, :1]
-        return invert(np.ascontiguousarray(edges.transpose(2, 1, 0)))
+        """The derivatives of the reference coordinates: (reference axis, physical axis, ...)."""
+        return invert(self._jacobian)
+
+    def stretched(self, values: np.ndarray) -> np.ndarray:
+        """Weigh values by the map's determinant over its mean, which is 1 on a simplex."""
+        if self.layout.cell.simplex or self.facets is not None:
+            return values
+        (a, b), (c, d) = self._jacobian
+        return values * (np.abs(a * d - b * c) / self.measure)
 
     @cached_property
     def hat_gradients(self) -> np.ndarray:
@@ -109,7 +135,7 @@ class Points:
             return self.inverse_jacobian[component]
         if kind == "FacetNormal":
             return self.facet_frame[1][:, component[0]]
-        if kind == "FacetArea":
+        if kind in ("FacetArea", "FacetJacobianDeterminant"):
             return self.facet_frame[0]
         assert self.facets is not None
         return geometry.diameter(
@@ -123,7 +149,7 @@ class Points:
         if element.embedded_superdegree == 0:
             return dofs[:, 0]
         table = self.rule.table(element, derivative)
-        if len(derivative) == element.embedded_superdegree:
+        if len(derivative) == element.embedded_superdegree and self.layout.cell.simplex:
             return dofs @ table[0, 0]
         return self.combine(table, dofs)
 
@@ -139,7 +165,7 @@ class Points:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted sum over the points."""
-        return self.rule.weights @ values
+        return self.rule.weights @ self.stretched(values)
 
     def integral(self, values: np.ndarray) -> np.ndarray:
         """Return the integral over each cell or facet."""
@@ -156,7 +182,7 @@ class Points:
         if element.embedded_superdegree == 0:
             return self.integral(values)[:, None] * self.rule.table(element, derivative)[0, 0]
         table = self.rule.table(element, derivative) * self.rule.weights[:, None]
-        weighted = np.ascontiguousarray((values * self.measure).T)
+        weighted = np.ascontiguousarray((self.stretched(values) * self.measure).T)
         if self.variants is None:
             return weighted @ table[0]
         moments = np.empty((len(self.cells), table.shape[2]))

@@ -40,6 +40,14 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "OrCondition": np.logical_or, "NotCondition": np.logical_not, "Conditional": np.where,
 }  # fmt: skip
 
+_GEOMETRY = (
+    "SpatialCoordinate",
+    "FacetNormal",
+    "FacetArea",
+    "FacetJacobianDeterminant",
+    "MaxFacetEdgeLength",
+)
+
 type Leaf = tuple[str, Any, tuple[int, ...], tuple[int, ...], int]
 """An input: its kind, its UFL terminal, a component, reference derivatives, and the side."""
 
@@ -180,7 +188,7 @@ class Program:
             return self._number(e.value())
         if isinstance(e, classes.Constant):
             return self._emit(("leaf", ("Constant", e, at, (), 0)), 0)
-        if name in ("SpatialCoordinate", "FacetNormal", "FacetArea", "MaxFacetEdgeLength"):
+        if name in _GEOMETRY:
             return self._emit(("leaf", (name, None, at, (), side)), name == "SpatialCoordinate")
         raise InputError(f"UFL's {name} cannot be used in the data of a problem.")
 
@@ -192,6 +200,10 @@ class Program:
         component, axes = at[: len(e.ufl_shape)], at[len(e.ufl_shape) :]
         element = e.ufl_element()
         degree = element.embedded_superdegree - len(axes)
+        if axes and element.embedded_superdegree and not element.cell.is_simplex:
+            if len(axes) > 1:
+                raise InputError("second derivatives of a discrete function need simplices.")
+            degree = element.embedded_superdegree + 1  # Exact on parallelograms.
         if degree < 0:
             return self._number(0)
         terms = []

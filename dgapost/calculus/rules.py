@@ -27,7 +27,7 @@ class Rule:
         key, dim = (element, len(derivative)), self.points.shape[2]
         if key not in self._tables:
             values = element.basix_element.tabulate(len(derivative), self.points.reshape(-1, dim))
-            self._tables[key] = values.reshape(len(values), *self.points.shape[:2], -1)
+            self._tables[key] = values.reshape(len(values), *self.points.shape[:2], element.dim)
         return self._tables[key][basix.index(*map(derivative.count, range(dim)))]
 
 

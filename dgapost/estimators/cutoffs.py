@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dgapost.mesh import geometry
 from dgapost.methods.scheme import Solution
 
 POINCARE = 1 / math.pi**2
@@ -15,6 +16,7 @@ class Cutoffs:
 
     Attributes:
         cell: m_T on each owned cell.
+        coarse: m_T of each owned cell's coarse cell, where there are hanging nodes.
         reaction: c_b,c,T^(-1/2) on each owned cell, infinite where there is no reaction.
     """
 
@@ -26,6 +28,11 @@ class Cutoffs:
             self._inverse = 1 / level.cellwise(solution.scheme.data.reaction_min)
         diffusive = POINCARE * layout.diameter**2 / self._kappa
         self.cell = np.sqrt(np.minimum(diffusive, self._inverse))[: layout.owned]
+        self.coarse = self.cell
+        if layout.hanging:
+            h = geometry.diameter(layout.coarse_corners)[layout.coarse]
+            diffusive = POINCARE * h**2 / layout.coarse_minimum(self._kappa)
+            self.coarse = np.sqrt(np.minimum(diffusive, -layout.coarse_minimum(-self._inverse)))
         self.reaction = np.sqrt(self._inverse[: layout.owned])
 
     @cached_property

@@ -8,6 +8,7 @@ explicit, as docs/mathematics.md derives; the formula with all of them 1 is repo
 import numpy as np
 import ufl
 
+from dgapost.calculus.frame import node_sums
 from dgapost.errors import InputError
 from dgapost.estimators import bubbles, hypotheses, stars
 from dgapost.estimators.bubbles import Functional, Projected
@@ -15,7 +16,6 @@ from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, f
 from dgapost.estimators.norms import energy_error
 from dgapost.forms import conforming as forms
 from dgapost.forms.data import DIRICHLET
-from dgapost.methods.nodes import node_sums
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level

@@ -66,7 +66,15 @@ class Procedure(ABC):
     OPTIONS: tuple[str, ...] = ()
     """The settings, beside the name, that this estimator has."""
 
+    QUADRILATERALS = False
+    """Whether the estimator covers them."""
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
+        if not (scheme.symbols.cell.simplex or self.QUADRILATERALS):
+            raise InputError(
+                f"estimator.name: '{settings.name}' needs simplices. Mesh with triangles, or use "
+                "'residual' or 'schoetzau-zhu' on the quadrilaterals."
+            )
         for key, value in asdict(settings).items():
             if value is not None and key not in ("name", *self.OPTIONS):
                 raise InputError(f"estimator.{key} does not apply to '{settings.name}'.")

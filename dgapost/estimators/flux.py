@@ -82,25 +82,28 @@ class Estimation(Procedure):
         dirichlet = dirichlet_share(solution, terms.s, nodes, norms.cutoffs)
         # (3.5) integrates by parts, which a jump of K within the cell forbids.
         cut = hypotheses.cut_cells(self.scheme, level, "diffusion", self.data.diffusion)
+        shared, m_residual = norms.shared, norms.cutoffs.coarse
+        by_parts = np.where(cut, np.inf, m * divergence + facet_misfit)
         parts = {
-            "nonconformity": np.sqrt(gap**2 + boundary_gap),
-            "residual": m * residual,
-            "diffusive_flux": np.where(
-                cut, misfit, np.minimum(misfit, m * divergence + facet_misfit)
-            ),
-            "convection_1": m * convection,
-            "convection_2": np.where(np.isfinite(reaction), reaction, m) * compression,
-            "upwinding": upwinding,
+            "nonconformity": shared(np.sqrt(gap**2 + boundary_gap)),
+            "residual": m_residual * shared(residual),
+            "diffusive_flux": np.minimum(shared(misfit), shared(by_parts)),
+            "convection_1": shared(m * convection),
+            "convection_2": shared(np.where(np.isfinite(reaction), reaction, m) * compression),
+            "upwinding": shared(upwinding),
         }
-        nonconformity = parts["nonconformity"] + dirichlet.energy
-        dual = np.sum(list(parts.values())[1:], axis=0) + natural + dirichlet.convection
-        boundary = natural + dirichlet.convection + dirichlet.energy
+        lifted, on_boundary = shared(dirichlet.energy), shared(natural + dirichlet.convection)
+        nonconformity = parts["nonconformity"] + lifted
+        dual = np.sum(list(parts.values())[1:], axis=0) + on_boundary
+        boundary = on_boundary + lifted
         if root_of_sum(comm, boundary**2) > 0 or self.data.natural:
             parts["boundary"] = boundary
 
         reasons = hypotheses.failures(self.scheme, level) + dirichlet.reasons
         first = root_of_sum(comm, nonconformity**2) + root_of_sum(comm, dual**2)
-        missed = m * (norms.finer_residual(mean, residual, first) - residual) + dirichlet.doubt
+        missed = (
+            m_residual * (norms.finer_residual(mean, residual, first) - residual) + dirichlet.doubt
+        )
         missed += np.maximum(norms.on_natural_boundary(10)[1] - natural, 0)
         change = root_of_sum(comm, (dual + missed) ** 2) - root_of_sum(comm, dual**2)
         if change > QUADRATURE_TOLERANCE * first + self.round_off(solution):

@@ -45,6 +45,7 @@ class Estimation(flux.Estimation):
             "modified_convection": norms.cutoffs.cell * norms.in_cells("modified_convection")[0],
             "modified_upwinding": layout.to_cells(sides, norms.cutoffs.facet(sides) * mean_norm),
         }
+        modified = {name: norms.shared(values) for name, values in modified.items()}
         kept = [bound.parts.get(name, 0) for name in ("residual", "diffusive_flux", "boundary")]
         third = sum(kept) + sum(modified.values())
         seminorm = np.sqrt(self._seminorm_squares(solution))

@@ -24,6 +24,10 @@ class Norms:
         limit = max(self.scheme.quadrature, 2 * self.terms.t.ufl_element().embedded_superdegree)
         return rules.cell_rule(self.level.cell, int(min(degree, limit)))
 
+    def shared(self, values: np.ndarray) -> np.ndarray:
+        """Share out the sum of squares in each coarse cell equally: (A.1) to (A.3)."""
+        return np.sqrt(self.layout.coarse_mean(values**2)) if self.layout.hanging else values
+
     def in_cells(self, *names: str) -> list[np.ndarray]:
         """Return the norms of some of the terms' densities and fluctuations on each owned cell."""
         terms = self.terms
@@ -43,14 +47,16 @@ class Norms:
         return [np.sqrt(np.maximum(square, 0)) for square in squares]
 
     def residual(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residual's mean, and the norm of the rest, on each owned cell."""
+        """Return the residual's mean over the coarse cell, and the rest's norm, on each cell."""
         program = self._residual
         rule = rules.cell_rule(
             self.level.cell, int(min(2 * program.degree, self.scheme.quadrature))
         )
         batches = ((points, points.run(program)[0]) for points in self.level.in_cells(rule))
         mean, square = gather((p.mean(values), p.fluctuation(values)) for p, values in batches)
-        return mean, np.sqrt(square)
+        volume = self.layout.volume[: self.layout.owned]
+        coarse = self.layout.coarse_mean(mean, volume)
+        return coarse, np.sqrt(square + volume * (mean - coarse) ** 2)
 
     def finer_residual(self, mean: np.ndarray, norm: np.ndarray, scale: float) -> np.ndarray:
         """Return the norm of the residual less ``mean`` by adaptive quadrature, where it is larger.

@@ -58,7 +58,7 @@ def _best(scheme: Scheme, first: Level) -> str:
     if scheme.method.family != "interior_penalty":
         rough = scheme.data.rough and scheme.degree == 1 and scheme.symbols.cell.dim > 1
         return "error-dominated" if rough else "residual"
-    if not hypotheses.failures(scheme, first):
+    if first.cell.simplex and not hypotheses.failures(scheme, first):
         return "flux"
     return "residual" if scheme.data.velocity is None else "schoetzau-zhu"
 

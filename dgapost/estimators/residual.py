@@ -11,6 +11,8 @@ from dgapost.methods.scheme import Scheme, Solution
 class Estimation(Procedure):
     """The error is measured in the energy norm with the scheme's penalty on the jumps."""
 
+    QUADRILATERALS = True
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
         if not self.data.diffusive:

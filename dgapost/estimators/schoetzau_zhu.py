@@ -25,6 +25,8 @@ from dgapost.parallel import anywhere, largest, root_of_sum
 class Estimation(Procedure):
     """The estimate is eta + Theta, and the error is measured as in Definition 2.6.1."""
 
+    QUADRILATERALS = True
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
         if not self.data.diffusive:

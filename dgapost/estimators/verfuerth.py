@@ -15,6 +15,8 @@ from dgapost.parallel import anywhere
 class Estimation(Procedure):
     """The estimate includes the classical oscillation. The error is measured in energy."""
 
+    QUADRILATERALS = True
+
     def _interface_terms(self, solution: Solution) -> np.ndarray:
         """Return what the densities change in the squared flux jumps of the owned cells."""
         scheme, level, change = self.scheme, solution.level, np.zeros(solution.level.layout.owned)

@@ -101,7 +101,7 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
     result["solver"] = _table("solver", sections.get("solver", {}))
     mesh = _table(
-        "mesh", sections.get("mesh", {}), ("file", "shape", "n", "unstructured", "curves")
+        "mesh", sections.get("mesh", {}), ("file", "shape", "n", "cell", "unstructured", "curves")
     )
     curves = _table("mesh.curves", mesh.pop("curves", {}))
     result["domain"] = with_curves(

@@ -79,7 +79,7 @@ def from_dolfinx(
     facet_labels, named = _labels(mesh, cell.dim - 1, facet_tags, "boundary", boundaries or {})
     facets = mesh.topology.connectivity(cell.dim, cell.dim - 1).array.reshape(-1, len(cell.facets))
     keys = scramble(np.asarray(mesh.geometry.input_global_indices)[nodes])
-    cells = Cells(
+    cells = Cells.first(
         keys, corners, labels[:owned], facet_labels[facets[:owned]], np.zeros(owned, np.int32)
     )
     curved = mesh.geometry.cmaps[0].degree > 1

@@ -72,7 +72,8 @@ def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
             "of a higher dimension, mesh those and put them in a physical group."
         )
     corners = np.ascontiguousarray(corners[:, :, : cell.dim])
-    _refuse(geometry.degenerate(corners), corners, "the cell at {where} is degenerate.")
+    fault = "degenerate" if cell.simplex else "degenerate or not convex"
+    _refuse(geometry.degenerate(corners), corners, f"the cell at {{where}} is {fault}.")
     return corners
 
 
@@ -134,7 +135,7 @@ def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
         members.append((tag, name, found))
     facet_labels, boundaries = label_entities("boundary", len(facets), members)
     labels, regions = label_entities("region", len(keys), arrays.regions)
-    cells = Cells(keys, corners, labels, facet_labels[facet_of], piece)
+    cells = Cells.first(keys, corners, labels, facet_labels[facet_of], piece)
     return cells.take(_compact_order(corners.mean(axis=1))), regions, boundaries
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.mesh.cells import Cells, entity_keys
+from dgapost.mesh.cells import Cells, cell_keys, entity_keys
 from dgapost.mesh.geometry import squared_length
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import Route, anywhere
@@ -94,6 +94,9 @@ class _Bisector:
         self.shared[added] = self.shared[rows]
         for place, kept, moved in ((rows, first, second), (added, second, first)):
             child = _child(self.cell, parents, kept, moved)
+            child.path[:] = 2 * child.path + (place is added)
+            if place is added:
+                child.place[:] = cell_keys(child.keys)
             self.cells.put(place, child)
             self.edge_keys[place] = entity_keys(child.keys, self.cell.edges)
             self.shared[place, moved] = shared
@@ -136,3 +139,28 @@ def bisect(
         route = Route(comm, np.repeat(ranks, len(news)))
         bisector.split.add(route.send(np.tile(news, len(ranks))))
     return bisector.result()
+
+
+def siblings(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Flag the pairs of cells, given by their keys, that are the two halves of a bisection.
+
+    Also return the slots of the edge that was cut. No history is needed: a midpoint's key follows
+    from those of the edge's ends.
+    """
+    differ, rows = first != second, np.arange(len(first))
+    kept, moved = differ.argmax(axis=1), differ.shape[1] - 1 - differ[:, ::-1].argmax(axis=1)
+    middle = cell_keys(np.column_stack([first[rows, kept], second[rows, moved]]))
+    flags = (differ.sum(axis=1) == 2) & (first[rows, moved] == middle)
+    return flags & (second[rows, kept] == middle), kept, moved
+
+
+def merge(cell: Reference, cells: Cells, firsts: np.ndarray) -> Cells:
+    """Undo the bisections whose first halves are in these rows."""
+    _, kept, moved = siblings(cells.keys[firsts], cells.keys[firsts + 1])
+    merged = cells.take(np.delete(np.arange(len(cells)), firsts + 1))
+    rows, facet = firsts - np.arange(len(firsts)), cell.opposite[kept]
+    merged.keys[rows, moved] = cells.keys[firsts + 1, moved]
+    merged.corners[rows, moved] = cells.corners[firsts + 1, moved]
+    merged.facet_labels[rows, facet] = cells.facet_labels[firsts + 1, facet]
+    merged.path[rows] = np.maximum(merged.path[rows] // 2, 1)
+    return merged

@@ -28,6 +28,11 @@ def entity_keys(keys: np.ndarray, entities: np.ndarray) -> np.ndarray:
     return scramble(sum((keys[:, column] for column in entities.T[1:]), keys[:, entities[:, 0]]))
 
 
+def cell_keys(keys: np.ndarray) -> np.ndarray:
+    """Return the key of each cell."""
+    return entity_keys(keys, np.arange(keys.shape[1])[None])[:, 0]
+
+
 @dataclass(frozen=True)
 class Cells:
     """One rank's part of the sequence of all cells.
@@ -41,6 +46,10 @@ class Cells:
         label: Stands for the set of regions that hold the cell; 0 for none.
         facet_labels: The same for each facet and the boundaries.
         piece: The connected piece of the domain that holds the cell.
+        place: Names the point of the sequence at which the cell starts. A first child has its
+            parent's, so meshes of one family can be laid side by side.
+        path: On a mesh with hanging nodes, the records are those of the matching submesh. This
+            is a 1, then a bit for each bisection since the nonmatching mesh's cell.
     """
 
     keys: np.ndarray
@@ -48,6 +57,20 @@ class Cells:
     label: np.ndarray
     facet_labels: np.ndarray
     piece: np.ndarray
+    place: np.ndarray
+    path: np.ndarray
+
+    @staticmethod
+    def first(keys: np.ndarray, *arrays: np.ndarray) -> "Cells":
+        """Return the cells of a first mesh, from the arrays up to ``piece``."""
+        corners, label, facet_labels, piece = arrays
+        path = np.ones(len(keys), np.int32)
+        return Cells(keys, corners, label, facet_labels, piece, cell_keys(keys), path)
+
+    @property
+    def heads(self) -> np.ndarray:
+        """Flags for the records with which a cell of the nonmatching mesh starts."""
+        return self.path & (self.path - 1) == 0
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -73,9 +96,9 @@ class Cells:
 
 
 def balance(comm: MPI.Comm, cells: Cells) -> Cells:
-    """Cut the sequence evenly if some rank holds too much of it."""
+    """Cut the sequence evenly if some rank holds too much of it. Subcells stay together."""
     starts = offsets(comm, len(cells))
     if np.diff(starts).max() <= _ALLOWED_LOAD * starts[-1] / comm.size:
         return cells
-    position = starts[comm.rank] + np.arange(len(cells))
+    position = starts[comm.rank] + np.maximum.accumulate(np.arange(len(cells)) * cells.heads)
     return cells.map(Route(comm, position * comm.size // starts[-1]).send)

@@ -14,6 +14,7 @@ from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.groups import Group, Groups
+from dgapost.mesh.hanging import coarse_cells, coarse_index
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import total
 
@@ -34,6 +35,8 @@ class Layout:
     """One mesh as arrays over its local cells: first the owned ones, then the ghosts.
 
     A *side* is a facet as one of its cells sees it, numbered ``cell * facets + local facet``.
+    With hanging nodes the cells are those of the matching submesh, and the *coarse* cells those
+    of the nonmatching mesh. Otherwise the two are the same.
     """
 
     def __init__(
@@ -49,6 +52,8 @@ class Layout:
         self.count = self.owned + self.cell_map.num_ghosts
         self.nodes = self.mesh.geometry.dofmaps[0]
         self.corners = self.mesh.geometry.x[:, : self.cell.dim].take(self.nodes, axis=0)
+        self.total = self.comm.allreduce(int(cells.heads.sum()))
+        self.hanging = self.total < self.cell_map.size_global
         self.label = self.with_ghosts(cells.label[self.record])
         self.facet_labels = self.with_ghosts(cells.facet_labels[self.record])
 
@@ -111,6 +116,29 @@ class Layout:
         twin = self.twin[: self.owned * len(self.cell.facets)]
         return np.flatnonzero(twin > np.arange(len(twin)))
 
+    @cached_property
+    def coarse(self) -> np.ndarray:
+        """The local index of each owned cell's coarse cell."""
+        return coarse_index(self.cells)[self.record]
+
+    @cached_property
+    def coarse_corners(self) -> np.ndarray:
+        """The corners of this rank's coarse cells."""
+        return coarse_cells(self.cell, self.cells).corners
+
+    def coarse_mean(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Give each owned cell the mean of the values in its coarse cell."""
+        if not self.hanging:
+            return values
+        sums = np.bincount(self.coarse, values if weights is None else values * weights)
+        return (sums / np.bincount(self.coarse, weights))[self.coarse]
+
+    def coarse_minimum(self, values: np.ndarray) -> np.ndarray:
+        """Give each owned cell the least of the values in its coarse cell."""
+        least = np.full(self.owned, np.inf)
+        np.minimum.at(least, self.coarse, values[: self.owned])
+        return least[self.coarse]
+
     def split(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells and the local facets of some sides."""
         return np.divmod(sides, len(self.cell.facets))
@@ -152,13 +180,13 @@ class Domain:
 
     @property
     def mesh(self) -> Any:
-        """The DOLFINx mesh, with the ghost cells that ``dS`` needs."""
+        """The DOLFINx mesh, with the ghost cells that ``dS`` needs. It is always matching."""
         return self._layout.mesh
 
     @property
     def num_cells(self) -> int:
-        """The number of cells on all ranks."""
-        return self._layout.cell_map.size_global
+        """The number of cells on all ranks. With hanging nodes, ``mesh`` has more."""
+        return self._layout.total
 
     @property
     def regions(self) -> dict[str, int]:

@@ -52,4 +52,6 @@ def collect(
         (tag, name, locate_rows(cells, rows)) for tag, name, rows in members(shapes[0], corners)
     ]
     notes = [STRAIGHTENED] if any(rows.shape[1] > corners for rows in tops) else []
+    if shapes[0] == "quadrilateral":  # Files go round the cell, and Basix goes row by row.
+        cells = cells[:, [0, 1, 3, 2]]
     return MeshArrays(shapes[0], points, cells, regions, members(SIMPLICES[dim - 1], dim), notes)

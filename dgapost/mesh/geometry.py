@@ -31,10 +31,26 @@ def _perpendicular(tangents: np.ndarray) -> np.ndarray:
 
 
 def signed_volume(corners: np.ndarray) -> np.ndarray:
-    """Return the measure of simplices, with the sign of their orientation."""
+    """Return the measure of cells, with the sign of their orientation."""
+    if corners.shape[1:] == (4, 2):
+        return corner_jacobians(corners).mean(axis=0)
     edges = corners[:, 1:] - corners[:, :1]
     determinant = np.einsum("ci,ci->c", _perpendicular(edges[:, :-1]), edges[:, -1])
     return determinant / math.factorial(edges.shape[1])
+
+
+def corner_jacobians(corners: np.ndarray) -> np.ndarray:
+    """Return the determinant of the map at each corner of quadrilaterals: (vertex, cell)."""
+    triangles = [0, 1, 2], [1, 3, 0], [2, 0, 3], [3, 2, 1]
+    return np.array([2 * signed_volume(corners[:, triangle]) for triangle in triangles])
+
+
+def trace_scale(corners: np.ndarray) -> np.ndarray:
+    """Return the factor of |F| in the discrete trace inequality: 1 / |T| for an affine map."""
+    if corners.shape[1:] != (4, 2):
+        return 1 / volume(corners)
+    jacobians = np.abs(corner_jacobians(corners))
+    return jacobians.max(axis=0) / jacobians.min(axis=0) ** 2
 
 
 def volume(corners: np.ndarray) -> np.ndarray:
@@ -68,4 +84,7 @@ def degenerate(corners: np.ndarray) -> np.ndarray:
     """Flag the cells whose measure is lost in the round-off of their coordinates."""
     size, dim = diameter(corners), corners.shape[2]
     reach = np.abs(corners).max(axis=(1, 2), initial=0)
-    return ~(volume(corners) > 4 * np.finfo(float).eps * (size + reach) * size ** (dim - 1))
+    least = volume(corners)
+    if corners.shape[1:] == (4, 2):  # One that is not convex has a map that folds.
+        least = (corner_jacobians(corners) * np.sign(signed_volume(corners))).min(axis=0)
+    return ~(least > 4 * np.finfo(float).eps * (size + reach) * size ** (dim - 1))

@@ -47,9 +47,10 @@ class Reference:
 @functools.cache
 def reference(name: str) -> Reference:
     """Return the reference cell of that name."""
-    if name not in SIMPLICES[1:]:
+    if name not in (*SIMPLICES[1:], "quadrilateral"):
         raise InputError(
-            f"{name} cells are not supported. Mesh with intervals, triangles or tetrahedra."
+            f"{name} cells are not supported. Mesh with intervals, triangles, quadrilaterals or "
+            "tetrahedra."
         )
     cell = basix.CellType[name]
     topology = basix.topology(cell)

@@ -1,14 +1,24 @@
-"""Refine a domain."""
+"""Refine and coarsen a domain."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 
 from dgapost.errors import InputError, SolveError
 from dgapost.mesh.bisection import bisect
+from dgapost.mesh.cells import Cells
+from dgapost.mesh.coarsening import undo
 from dgapost.mesh.curves import snap
 from dgapost.mesh.domain import Domain, Layout, create_domain, layout_of
-from dgapost.mesh.uniform import subdivide
-from dgapost.parallel import anywhere, together
+from dgapost.mesh.hanging import depth, regroup
+from dgapost.mesh.reference import reference
+from dgapost.mesh.uniform import subdivide, triangulate
+from dgapost.parallel import Route, anywhere, together
+
+SPLIT = "For local refinement the quadrilaterals were split into triangles."
 
 
 def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
@@ -43,26 +53,87 @@ def _shared_corners(layout: Layout) -> np.ndarray:
     return _in_sequence(layout, on_ghost[layout.nodes[: layout.owned]])
 
 
-def refine(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:
-    """Return a finer, conforming and balanced domain with the same regions and boundaries.
+def _shared_keys(comm: MPI.Comm, cells: Cells) -> np.ndarray:
+    """Flag the corners that other ranks have too, where there is no mesh to ask."""
+    keys, inverse = np.unique(cells.keys, return_inverse=True)
+    route = Route(comm, keys % np.uint64(comm.size))
+    _, which, counts = np.unique(route.send(keys), return_inverse=True, return_counts=True)
+    return route.reply(counts[which] > 1)[inverse]
 
-    Args:
-        domain: The domain to refine. It stays as it is.
-        marked: Indices of local cells; ghosts are left to their owners. Each is bisected once
-            for each dimension, which halves its size. ``None`` halves every edge.
-    """
-    layout = layout_of(domain)
-    if marked is None:
-        return create_domain(
-            layout.outline, snap(layout.outline, subdivide(layout.cell, layout.cells))
-        )
-    wanted = _flags(layout, marked)
-    flags = wanted & _divisible(layout)
+
+def _refinable(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
+    """Return a flag for each record. The subcells of a coarse cell get the same."""
+    wanted = layout.coarse_mean(_flags(layout, marked)) > 0
+    flags = wanted & (layout.coarse_mean(_divisible(layout)) == 1)
     if anywhere(layout.comm, wanted) and not anywhere(layout.comm, flags):
         raise SolveError(
             "the marked cells are as small as double precision allows. "
             "Is the solution's energy infinite there, as at a jump in Dirichlet data?"
         )
-    cuts = _in_sequence(layout, flags * layout.cell.dim)
-    cells = bisect(layout.comm, layout.cell, layout.cells, cuts, _shared_corners(layout))
-    return create_domain(layout.outline, snap(layout.outline, cells))
+    return _in_sequence(layout, flags)
+
+
+def _matching(cells: Cells) -> Cells:
+    return replace(cells, path=np.ones_like(cells.path))
+
+
+def refine(
+    domain: Domain,
+    marked: npt.ArrayLike | None = None,
+    *,
+    coarsen: npt.ArrayLike | None = None,
+    hanging: bool = False,
+) -> Domain:
+    """Return a finer and balanced domain with the same regions and boundaries. Collective.
+
+    Quadrilaterals stay so under uniform refinement. For local refinement they are first split into
+    triangles, and the results carry a note.
+
+    Args:
+        domain: The domain to refine. It stays as it is.
+        marked: Indices of local cells; ghosts are left to their owners. Each is bisected once
+            for each dimension, which halves its size. ``None`` halves every edge.
+        coarsen: Cells to coarsen in the same step, as ``coarsen`` does. ``marked`` prevails.
+        hanging: Leave the neighbours of the marked cells whole, with hanging nodes. ``mesh`` is
+            then the matching submesh. Otherwise the result is conforming.
+    """
+    layout = layout_of(domain)
+    outline, cells, comm = layout.outline, layout.cells, layout.comm
+    if coarsen is not None and (hanging or layout.hanging or marked is None):
+        raise InputError("coarsening goes with neither hanging nodes nor uniform refinement.")
+    if hanging and outline.curves:
+        raise InputError("hanging nodes do not go with mesh.curves.")
+    if marked is None and not (hanging and layout.hanging):
+        return create_domain(outline, snap(outline, subdivide(layout.cell, cells)))
+    flags = _refinable(layout, np.arange(layout.owned) if marked is None else marked)
+    wishes = flags.astype(np.int8)
+    if coarsen is not None:
+        wishes[_in_sequence(layout, _flags(layout, coarsen)) & ~flags] = -1
+        cells, wishes = undo(comm, layout.cell, cells, wishes)
+    if not layout.cell.simplex:
+        if not anywhere(comm, flags):
+            return create_domain(outline, cells)
+        outline = replace(outline, cell=reference("triangle"), notes=(*outline.notes, SPLIT))
+        cells, wishes = triangulate(cells), np.repeat(wishes, 2)
+    same = layout.cell.simplex and coarsen is None
+    shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
+    cells, cell = cells if hanging else _matching(cells), outline.cell
+    cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
+    finer = bisect(comm, cell, cells, cuts, shared)
+    finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
+    return create_domain(outline, snap(outline, finer))
+
+
+def coarsen(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:
+    """Return a domain in which one refinement is undone where that is possible. Collective.
+
+    A vertex goes if a refinement added it and all cells at it are marked, so the mesh stays
+    conforming and never gets coarser than the first. A uniform refinement is undone as a whole
+    or not at all.
+
+    Args:
+        domain: A domain without hanging nodes. It stays as it is.
+        marked: Indices of local cells. By default, all.
+    """
+    everything = np.arange(layout_of(domain).owned)
+    return refine(domain, [], coarsen=everything if marked is None else marked)

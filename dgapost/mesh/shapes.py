@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -65,6 +66,13 @@ def _name_sides(arrays: MeshArrays, rest: str) -> None:
         arrays.boundaries.append((len(arrays.boundaries) + 1, rest, facets))
 
 
+def _blocks(arrays: MeshArrays) -> MeshArrays:
+    """Join the two triangles of each block of a grid."""
+    cells = arrays.cells.reshape(-1, 6)[:, [0, 1, 4, 2]]
+    regions = [(tag, name, rows[::2] // 2) for tag, name, rows in arrays.regions]
+    return replace(arrays, cell="quadrilateral", cells=cells, regions=regions)
+
+
 def _battery(n: int) -> MeshArrays:
     """Mitchell's thermal battery (NISTIR 7668), with its five materials."""
     xs, ys = [0, 6.1, 6.5, 8, 8.4], [0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24]
@@ -121,15 +129,21 @@ SHAPES: dict[str, Callable[[int], MeshArrays]] = {
 
 
 def shape(
-    name: str, n: int = 4, *, unstructured: bool = False, comm: MPI.Comm | None = None
+    name: str,
+    n: int = 4,
+    *,
+    cell: str | None = None,
+    unstructured: bool = False,
+    comm: MPI.Comm | None = None,
 ) -> Domain:
     """Return a built-in shape, meshed with ``n`` cells along a unit length. Collective.
 
     The sides are named ``left``, ``right`` (x), ``bottom``, ``top`` (y), ``front`` and ``back``
     (z). The re-entrant sides of ``l_shape`` and ``fichera`` are named ``notch``.
 
-    ``unstructured`` gives nearly equilateral triangles with edges of about 1 / n in place of the
-    grid, for ``unit_square``, ``square`` and ``l_shape``.
+    In two dimensions ``cell`` may be ``quadrilateral``. ``unstructured`` gives nearly
+    equilateral triangles with edges of about 1 / n in place of the grid, for
+    ``unit_square``, ``square`` and ``l_shape``.
     """
     name = choice("mesh.shape", name, SHAPES)
     n = whole("mesh.n", n, 1, MAX_CELLS)
@@ -137,4 +151,12 @@ def shape(
         raise InputError(f"mesh.unstructured must be true or false, not {unstructured!r}.")
     if unstructured and name not in _PLAIN:
         raise InputError(f"mesh.unstructured goes with {', '.join(_PLAIN)} only.")
-    return distribute(comm, lambda: remesh(SHAPES[name](n), n) if unstructured else SHAPES[name](n))
+
+    def build() -> MeshArrays:
+        arrays = remesh(SHAPES[name](n), n) if unstructured else SHAPES[name](n)
+        kinds = [arrays.cell] + ["quadrilateral"] * (arrays.cell == "triangle" and not unstructured)
+        if cell is not None and choice("mesh.cell", cell, kinds) != arrays.cell:
+            return _blocks(arrays)
+        return arrays
+
+    return distribute(comm, build)

@@ -1,8 +1,10 @@
 """Uniform refinement: every edge is halved, and every cell has 2^dim children."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from dgapost.mesh.cells import Cells, entity_keys
+from dgapost.mesh.cells import Cells, cell_keys, entity_keys
 from dgapost.mesh.geometry import squared_length
 from dgapost.mesh.reference import Reference
 
@@ -11,6 +13,7 @@ _TETRAHEDRON_TIPS = "0 01 02 03, 01 1 12 13, 02 12 2 23, 03 13 23 3, "
 _PATTERNS = {
     "interval": ["0 01, 01 1"],
     "triangle": ["0 01 02, 12 02 01, 01 1 12, 02 12 2"],
+    "quadrilateral": ["0 01 02 0123, 01 1 0123 13, 02 0123 2 23, 0123 13 23 3"],
     # One pattern for each diagonal of the octahedron that the four tips leave.
     "tetrahedron": [
         _TETRAHEDRON_TIPS + "02 13 01 03, 02 13 03 23, 02 13 23 12, 02 13 12 01",
@@ -18,6 +21,9 @@ _PATTERNS = {
         _TETRAHEDRON_TIPS + "03 12 01 02, 03 12 02 23, 03 12 23 13, 03 12 13 01",
     ],
 }
+# For each diagonal of a quadrilateral: its triangles, and the facets that theirs lie on.
+_HALVES = np.array([[[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [3, 1, 2]]])
+_HALVES_FACETS = np.array([[[2, -1, 0], [3, -1, 1]], [[-1, 1, 0], [-1, 3, 2]]])
 _DIAGONALS = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
 
 
@@ -52,4 +58,36 @@ def subdivide(cell: Reference, cells: Cells) -> Cells:
         for index, child in enumerate(text.split(",")):
             corners = [[int(digit) for digit in corner] for corner in child.split()]
             children.put(rows * count + index, _child(cell, parents, corners))
+    later = np.arange(len(children)) % count > 0
+    children.place[later] = cell_keys(children.keys[later])
+    children.path[:] = 1
     return children
+
+
+def join(cell: Reference, children: Cells) -> Cells | None:
+    """Return the parents of cells that ``subdivide`` gave; None if these are not such cells."""
+    count, texts = 2**cell.dim, _PATTERNS[cell.name][0].split(",")
+    parents = children.take(np.arange(0, len(children), count))
+    for index, text in enumerate(texts):
+        for slot in (slot for slot, corner in enumerate(text.split()) if len(corner) == 1):
+            tips = children.take(np.arange(index, len(children), count))
+            parents.keys[:, slot], parents.corners[:, slot] = (
+                tips.keys[:, slot],
+                tips.corners[:, slot],
+            )
+            facets = (cell.facets == slot).any(axis=1)
+            parents.facet_labels[:, facets] = tips.facet_labels[:, facets]
+    return parents if np.array_equal(subdivide(cell, parents).keys, children.keys) else None
+
+
+def triangulate(cells: Cells) -> Cells:
+    """Cut each quadrilateral in two along its shorter diagonal."""
+    lengths = squared_length(cells.corners[:, [0, 1]] - cells.corners[:, [3, 2]])
+    pattern = (lengths[:, 1] < (1 - 1e-9) * lengths[:, 0]).astype(int)
+    slots, facets = (table[pattern].reshape(-1, 3) for table in (_HALVES, _HALVES_FACETS))
+    twice = cells.map(lambda array: np.repeat(array, 2, axis=0))
+    rows = np.arange(len(twice))[:, None]
+    keys = twice.keys[rows, slots]
+    twice.place[1::2] = cell_keys(keys[1::2])
+    labels = np.where(facets < 0, 0, twice.facet_labels[rows, facets])
+    return replace(twice, keys=keys, corners=twice.corners[rows, slots], facet_labels=labels)

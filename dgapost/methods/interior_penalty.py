@@ -10,6 +10,7 @@ from dgapost.forms import interior_penalty as forms
 from dgapost.forms.data import Condition, Expr
 from dgapost.forms.flux import boundary_moments
 from dgapost.methods import solvers
+from dgapost.methods.embedding import restricted
 from dgapost.methods.scheme import Method, Scheme, Solution
 from dgapost.methods.system import assemble
 from dgapost.problem.model import Level, Model
@@ -41,22 +42,23 @@ class Discretization(Scheme):
 
     def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
         """Assemble and solve, with the user's PETSc options."""
-        space = self.u.ufl_function_space()
+        space, element = self.u.ufl_function_space(), self.u.ufl_element()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         terms = self.data, self.penalty, self.theta
-        function = dolfinx.fem.Function(level.space(self.u.ufl_element()), name="u")
-        with assemble(
-            self,
-            level,
-            lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
-            lambda: forms.linear(*terms, v, self.measures()),
-        ) as system:
-            report = solvers.solve(system, function.x.array, options, symmetric=self.symmetric)
+        function = dolfinx.fem.Function(level.space(element), name="u")
+        with (
+            assemble(
+                self,
+                level,
+                lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
+                lambda: forms.linear(*terms, v, self.measures()),
+            ) as fine,
+            restricted(level, element, fine, function.x.array) as (system, unknowns),
+        ):
+            report = solvers.solve(system, unknowns, options, symmetric=self.symmetric)
         function.x.scatter_forward()
         level.set_function(self.u, function)
         notes = report.notes
         if report.indefinite and self.method.penalty is not None and not level.indefinite:
             notes += ("method.penalty is too small for this mesh: the scheme is not stable.",)
-        return Solution(
-            self, level, function.function_space.dofmap.index_map.size_global, report.summary, notes
-        )
+        return Solution(self, level, level.layout.total * element.dim, report.summary, notes)

@@ -1,24 +1,15 @@
-"""Average values at the nodes of a continuous space, and impose Dirichlet data there."""
+"""Dirichlet data at the nodes of a continuous space."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import dolfinx
 import numpy as np
 
+from dgapost.calculus.frame import node_sums
 from dgapost.calculus.rules import Rule, cell_rule
 from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model
 from dgapost.problem.survey import require_finite
-
-
-def node_sums(space: Any, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Add up values at the nodes over all ranks. The ghost nodes get the sums too."""
-    sums = dolfinx.la.vector(space.dofmap.index_map)
-    sums.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(sums.array))
-    sums.scatter_reverse(dolfinx.la.InsertMode.add)
-    sums.scatter_forward()
-    return sums.array
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,16 @@ class System:
     load: Any
 
 
+def from_rows(comm: MPI.Comm, columns: np.ndarray, entries: np.ndarray, width: int) -> Any:
+    """Return the matrix with these rows here, and ``width`` columns. A negative one is skipped."""
+    count, length = columns.shape
+    matrix = PETSc.Mat().createAIJ(((count, None), (width, None)), nnz=(length, length), comm=comm)
+    starts = length * np.arange(count + 1, dtype=PETSc.IntType)
+    matrix.setValuesCSR(starts, columns.ravel().astype(PETSc.IntType), entries.ravel())
+    matrix.assemble()
+    return matrix
+
+
 @contextlib.contextmanager
 def assemble(
     scheme: Scheme,

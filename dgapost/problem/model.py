@@ -13,6 +13,7 @@ from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError
 from dgapost.forms.data import DIRICHLET, Condition, Data, Interface
+from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
@@ -191,7 +192,7 @@ class Model:
         level.spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
         level.set(data.size, layout.diameter)
         level.set(data.diffusion_min, level.spectrum.smallest)
-        level.set(data.trace_scale, level.spectrum.variation / layout.volume)
+        level.set(data.trace_scale, level.spectrum.variation * geometry.trace_scale(layout.corners))
         return level
 
     def _bind_boundary(self, level: Level) -> None:

@@ -10,13 +10,12 @@ where Phi = w_F [p] on interior and Dirichlet facets, and Phi = rho_F |F| p on n
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from dgapost.calculus.frame import gather
 from dgapost.forms.data import DIRICHLET
 from dgapost.methods import solvers
 from dgapost.methods.scheme import Solution
-from dgapost.methods.system import System
+from dgapost.methods.system import System, from_rows
 
 
 @dataclass(frozen=True)
@@ -62,12 +61,9 @@ def balance(solution: Solution, imbalance: np.ndarray) -> Balance:
     numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
     columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
     entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
-    matrix = PETSc.Mat().createAIJ(((owned, None),) * 2, nnz=(facets + 1, facets), comm=level.comm)
+    matrix = from_rows(level.comm, columns, entries, owned)
     load = matrix.createVecLeft()
     try:
-        starts = (facets + 1) * np.arange(owned + 1, dtype=PETSc.IntType)
-        matrix.setValuesCSR(starts, columns.ravel().astype(PETSc.IntType), entries.ravel())
-        matrix.assemble()
         load.array[:] = imbalance
         p = np.zeros(owned)
         solvers.solve(System(level.comm, matrix, load), p, {}, symmetric=True)

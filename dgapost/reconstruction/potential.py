@@ -5,8 +5,9 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from dgapost.calculus.frame import node_sums
 from dgapost.calculus.rules import Rule
-from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes, node_sums
+from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
 from dgapost.methods.scheme import Solution
 
 

@@ -1,0 +1,63 @@
+"""Undo refinement. A vertex goes when all cells at it are marked halves of cells it bisected."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.mesh import uniform
+from dgapost.mesh.bisection import merge, siblings
+from dgapost.mesh.cells import Cells
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import Route, anywhere, known_anywhere, offsets
+
+
+def _reunite(comm: MPI.Comm, cells: Cells) -> Route:
+    """Return the route that sends a rank's first cell to its sibling on an earlier rank."""
+    lasts = comm.allgather(cells.keys[-1:])
+    destinations = np.full(len(cells), comm.rank)
+    earlier = [rank for rank in range(comm.rank) if len(lasts[rank])]
+    if earlier and len(cells) and siblings(lasts[earlier[-1]], cells.keys[:1])[0][0]:
+        destinations[0] = earlier[-1]
+    return Route(comm, destinations)
+
+
+def _removable(comm: MPI.Comm, cells: Cells, marked: np.ndarray) -> np.ndarray:
+    """Return the first halves of the bisections that can be undone."""
+    pairs, kept, moved = siblings(cells.keys[:-1], cells.keys[1:])
+    firsts = np.flatnonzero(pairs & marked[:-1] & marked[1:])
+    needed = np.ones(cells.keys.shape, bool)
+    needed[firsts, moved[firsts]] = needed[firsts + 1, kept[firsts]] = False
+    return firsts[~known_anywhere(comm, cells.keys[firsts, moved[firsts]], cells.keys[needed])]
+
+
+def _undo_uniform(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells | None:
+    starts, count = offsets(comm, len(cells)), 2**cell.dim
+    if starts[-1] % count:
+        return None
+    families = (starts[comm.rank] + np.arange(len(cells))) // count
+    parents = uniform.join(
+        cell, cells.map(Route(comm, families * count * comm.size // starts[-1]).send)
+    )
+    return None if anywhere(comm, parents is None) else parents
+
+
+def undo(
+    comm: MPI.Comm, cell: Reference, cells: Cells, wishes: np.ndarray
+) -> tuple[Cells, np.ndarray]:
+    """Merge cells whose wish is negative, once for each dimension. Return the wishes too.
+
+    A uniform refinement can only be undone as a whole. Collective.
+    """
+    changed = False
+    for _ in range(cell.dim if cell.simplex else 0):
+        route = _reunite(comm, cells)
+        cells, wishes = cells.map(route.send), route.send(wishes)
+        firsts = _removable(comm, cells, wishes < 0)
+        if not anywhere(comm, len(firsts) > 0):
+            break
+        cells, wishes, changed = merge(cell, cells, firsts), np.delete(wishes, firsts + 1), True
+    if not changed and not anywhere(comm, wishes >= 0):
+        parents = _undo_uniform(comm, cell, cells)
+        if parents is not None:
+            return parents, np.full(len(parents), -1, wishes.dtype)
+    return cells, wishes
