@@ -7,8 +7,10 @@ from support import column, once, run, slope
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem, Robin
+from dgapost.calculus.functional import Functional
 from dgapost.calculus.program import Program
 from dgapost.estimators import bubbles, error_dominated, stars
+from dgapost.methods.scheme import Solution
 
 P1 = Method("conforming")
 
@@ -54,7 +56,7 @@ def random_element_of_s_tilde(dim, kappa_h):
         level.set(density, shares[:, facet])
         level.sides[100 + facet] = level.owned * (dim + 1) + facet
         sides[100 + facet] = Program([density])
-    functional = bubbles.Functional(Program([r, ufl.zero(dim)]), sides, 1)
+    functional = Functional(Program([r, ufl.zero(dim)]), sides, 1)
     facets = layout.over_both_sides(shares.ravel()).reshape(cells.shape)
     return estimation, level, functional, bubbles.Projected(cells, facets)
 
@@ -76,7 +78,7 @@ def test_bi_orthogonality(dim, kappa_h):
 def test_the_star_indicators_bound_the_dual_norms(dim, kappa_h):
     estimation, level, functional, given = random_element_of_s_tilde(dim, kappa_h)
     nothing = bubbles.Projected(0 * given.cells, 0 * given.facets)
-    below = stars.oscillation(level, functional, nothing, estimation._operator)
+    below = stars.oscillation(Solution(estimation.scheme, level, 0), functional, nothing)
     above = estimation.indicators(level, given)
     assert (below <= above).all()
     assert below.sum() > 0

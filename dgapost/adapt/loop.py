@@ -16,14 +16,14 @@ from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refinement import refine
 from dgapost.methods.scheme import Method
-from dgapost.problem.statement import Problem
+from dgapost.problem.statement import Goal, Problem
 
 
 def _next_domain(step: Step, adapt: Adapt) -> Domain:
     layout, hanging = layout_of(step.domain), adapt.refinement == "hanging"
     if adapt.marking == "uniform":
         return refine(step.domain, hanging=hanging)
-    comm, squares = owned_values(step.estimate.indicators)
+    comm, squares = owned_values((step.goal or step.estimate).indicators)
     if layout.hanging:
         chosen = largest_values(
             comm, np.bincount(layout.coarse, squares), adapt.marking, adapt.theta
@@ -43,9 +43,10 @@ def _levels(stages: Callable[[Domain], Step], domain: Domain, adapt: Adapt) -> I
         step = replace(stages(domain), level=len(history))
         seconds = layout_of(domain).comm.bcast(time.perf_counter() - started)
         history += (record(step, seconds),)
+        size = step.goal.upper - step.goal.lower if step.goal else step.estimate.total
         step = replace(
             step,
-            status=status(adapt, len(history), step.dofs, step.estimate.total),
+            status=status(adapt, len(history), step.dofs, size),
             history=history,
             settings={**step.settings, **resolved},
         )
@@ -64,6 +65,7 @@ def iterate(
     method: Method | None = None,
     estimator: Estimator | str | None = None,
     adapt: Adapt | None = None,
+    goal: Goal | None = None,
     solver: Mapping[str, Any] | None = None,
 ) -> Iterator[Step]:
     """Yield one step for each level of an adaptive solve. Collective.
@@ -74,10 +76,11 @@ def iterate(
         method: By default, SIPG of degree 1.
         estimator: Its name or its settings. By default, the best that is valid.
         adapt: The marking, and when to stop.
+        goal: Adapt for this quantity. The tolerance then applies to the width of its interval.
         solver: PETSc options, without their leading dash.
     """
     method, adapt = method or Method(), adapt or Adapt()
-    stages = Stages(problem, domain, method, estimator, solver or {})
+    stages = Stages(problem, domain, method, estimator, solver or {}, goal)
     hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
     if hanging and method.family != "interior_penalty":
         raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")

@@ -5,13 +5,15 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from dgapost.adapt.step import Step
+from dgapost.estimators import sharp
 from dgapost.estimators.estimate import Estimator, Procedure
-from dgapost.estimators.registry import checked_estimate, create_procedure
+from dgapost.estimators.goal import GoalProcedure
+from dgapost.estimators.registry import checked, create_procedure
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Method, create_scheme
 from dgapost.parallel import total
 from dgapost.problem.model import Model
-from dgapost.problem.statement import Problem
+from dgapost.problem.statement import Goal, Problem
 from dgapost.reconstruction.fluxes import boundary_fluxes
 
 
@@ -25,16 +27,18 @@ class Stages:
         method: Method,
         estimator: Estimator | str | None,
         solver: Mapping[str, Any],
+        goal: Goal | None = None,
     ) -> None:
-        self._problem, self._method = problem, method
+        self._problem, self._method, self._goal = problem, method, goal
         self._estimator, self._solver = estimator, solver
         self._start(domain)
 
     def _start(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
-        self.model = Model(self._problem, domain)
+        self.model = Model(self._problem, domain, self._goal)
         self.scheme = create_scheme(self._method, self.model)
         self._procedure: Procedure | None = None
+        self._enclosure = self._goal and GoalProcedure(self.scheme, self._goal, self._solver)
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
@@ -45,8 +49,13 @@ class Stages:
             self._procedure = create_procedure(self._estimator, scheme, level)
             self._estimator = self._procedure.settings
         solution = scheme.solve(level, self._solver)
-        estimate = checked_estimate(self._procedure, solution)
+        interval, ball = self._enclosure.enclose(solution) if self._enclosure else (None, None)
+        if isinstance(self._procedure, sharp.Estimation):
+            estimate = checked(self._procedure.estimate(solution, ball), solution)
+        else:
+            estimate = checked(self._procedure.estimate(solution), solution)
         notes = level.layout.outline.notes + solution.notes + estimate.notes
+        notes += interval.notes if interval else ()
         error = None
         if scheme.data.exact is not None:
             measured = self._procedure.error(solution)
@@ -57,6 +66,7 @@ class Stages:
             domain=domain,
             solution=solution.function,
             estimate=estimate,
+            goal=interval,
             dofs=solution.dofs,
             error=error,
             integral=total(level.comm, integrals),

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dgapost.calculus.probe import probe
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate
+from dgapost.estimators.goal import Interval
 from dgapost.estimators.norms import TrueError
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Solution
@@ -26,6 +27,7 @@ class Step:
         domain: Its mesh.
         solution: The discrete solution, a DOLFINx function.
         estimate: The estimate of its error.
+        goal: The interval for the goal, if there is one.
         dofs: The number of unknowns.
         error: The true error in the estimator's norm; None without an exact solution.
         integral: The integral of the solution.
@@ -40,6 +42,7 @@ class Step:
     domain: Domain
     solution: Any
     estimate: Estimate
+    goal: Interval | None = None
     dofs: int
     error: float | None = None
     integral: float | None = None
@@ -105,12 +108,15 @@ class Step:
 
 def record(step: Step, seconds: float) -> dict[str, Any]:
     """Return the numbers of a level."""
+    keys = "value", "lower", "upper", "guaranteed"
     return {
         "level": step.level,
         "cells": step.cells,
         "dofs": step.dofs,
         "estimate": step.estimate.total,
         "guaranteed": step.estimate.guaranteed,
+        "lower_bound": step.estimate.lower_bound,
+        **({"goal": {key: getattr(step.goal, key) for key in keys}} if step.goal else {}),
         "parts": dict(step.estimate.parts),
         "error": step.error,
         "effectivity": step.effectivity,

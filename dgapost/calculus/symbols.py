@@ -1,5 +1,6 @@
 """The symbols of one run. Forms are written and compiled in them once, for all levels."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -27,6 +28,12 @@ class Symbols:
         if key not in self._built:
             self._built[key] = build()
         return self._built[key]
+
+    def branch(self) -> "Symbols":
+        """Return symbols on the same mesh whose names are their own, as for a second equation."""
+        twin = copy.copy(self)
+        twin._built = {}
+        return twin
 
     def constant(self, value: Any) -> Any:
         """Return a constant, so that another value needs no other compiled code."""

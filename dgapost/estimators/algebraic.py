@@ -2,23 +2,35 @@
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dgapost.methods.scheme import Solution
-from dgapost.parallel import anywhere, largest, root_of_sum
+from dgapost.parallel import anywhere, largest, root_of_sum, total
 from dgapost.reconstruction.balance import balance
 
+NEGLIGIBLE = 0.02
+"""The share of an estimate for which a pessimistic bound is good enough."""
 
-def _friedrichs(solution: Solution) -> float:
-    """Return C with |v| <= C |||v||| if v vanishes on the whole boundary: the bounding box's."""
-    level = solution.level
-    x = level.layout.mesh.geometry.x[:, : level.cell.dim]
-    ends = np.array([x.max(axis=0, initial=-np.inf), (-x).max(axis=0, initial=-np.inf)])
-    level.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    kappa = -largest(level.comm, -level.spectrum.smallest)
-    return 1 / (math.pi * math.sqrt(kappa * np.sum(ends.sum(axis=0) ** -2.0)))
+
+def _sobolev(solution: Solution, means: np.ndarray) -> float:
+    """Bound the dual norm for functions that vanish on the whole boundary.
+
+    They have |v|_q <= C |grad v|, with the constants of docs/mathematics.md. A large q makes the
+    bound insensitive to the grading of the mesh.
+    """
+    level, comm = solution.level, solution.level.comm
+    volume = level.layout.volume[: level.layout.owned]
+    size, kappa = total(comm, volume), -largest(comm, -level.spectrum.smallest)
+    constants = (
+        {math.inf: math.sqrt(size) / 2},
+        {q: q / (4 * math.sqrt(math.pi)) * size ** (1 / q) for q in (2, 8, 64)},
+        {6: (4 / math.pi**2) ** (1 / 3) / math.sqrt(3)},
+    )[level.cell.dim - 1]
+    bounds = (
+        constant * total(comm, volume * np.abs(means) ** (1 / (1 - 1 / q))) ** (1 - 1 / q)
+        for q, constant in constants.items()
+    )
+    return min(bounds) / math.sqrt(kappa)
 
 
 def _is_round_off(solution: Solution, means: np.ndarray) -> bool:
@@ -29,24 +41,33 @@ def _is_round_off(solution: Solution, means: np.ndarray) -> bool:
     return not anywhere(level.comm, np.abs(means) > noise)
 
 
-def algebraic_bound(solution: Solution, means: np.ndarray, rest: float) -> float:
-    """Bound the dual energy norm of the function with these values on the owned cells.
+def closed_bound(solution: Solution, means: np.ndarray, rest: float) -> float:
+    """Bound the dual norm of the function with these values on the owned cells, with no solve.
 
-    A closed-form constant is used where there is one and its result is small against ``rest``,
-    the remainder of the estimate. Otherwise a finite volume solve turns the means into a flux.
-    Means that are round-off, and do not matter, count as 0. Collective.
+    The result may be infinite. Means that are round-off, and do not matter against ``rest``,
+    the remainder of the estimate, count as 0. Collective.
     """
     level, data, layout = solution.level, solution.scheme.data, solution.level.layout
-    comm, owned = level.comm, slice(layout.owned)
-    volume, reaction = layout.volume[owned], level.cellwise(data.reaction_min)[owned]
-    friedrichs = _friedrichs(solution) * root_of_sum(comm, volume * means**2)
-    closed = math.inf if data.natural else friedrichs
-    if not anywhere(comm, reaction == 0):
-        closed = min(closed, root_of_sum(comm, volume * means**2 / reaction))
-    if closed <= 0.02 * rest:
-        return closed
-    if friedrichs <= 1e-6 * rest and _is_round_off(solution, means):
+    volume, reaction = (
+        layout.volume[: layout.owned],
+        level.cellwise(data.reaction_min)[: layout.owned],
+    )
+    sobolev = _sobolev(solution, means)
+    closed = math.inf if data.natural else sobolev
+    if not anywhere(level.comm, reaction == 0):
+        closed = min(closed, root_of_sum(level.comm, volume * means**2 / reaction))
+    if closed > NEGLIGIBLE * rest and sobolev <= 1e-6 * rest and _is_round_off(solution, means):
         return 0.0
+    return closed
+
+
+def algebraic_bound(solution: Solution, means: np.ndarray, rest: float) -> float:
+    """Return ``closed_bound`` if that is small, or else turn the means into a flux. Collective."""
+    level, layout = solution.level, solution.level.layout
+    comm, owned = level.comm, slice(layout.owned)
+    volume, closed = layout.volume[owned], closed_bound(solution, means, rest)
+    if closed <= NEGLIGIBLE * rest:
+        return closed
     found = balance(solution, volume * means)
     # The field with the flux Phi through one facet alone is Phi (x - vertex) / (d |T|).
     norm = np.abs(found.flux).sum(axis=1) * layout.diameter[owned] / level.cell.dim

@@ -22,12 +22,14 @@ class DirichletShare:
         energy: Of |||w|||_T.
         convection: Of B_A(w, v) / |||v|||_T.
         doubt: The size of what quadrature may have missed of ``energy``.
+        lifting: The bounds on w that these come from.
         reasons: Why these are no bounds.
     """
 
     energy: np.ndarray
     convection: np.ndarray
     doubt: np.ndarray
+    lifting: Lifting
     reasons: list[str]
 
 
@@ -77,4 +79,4 @@ def dirichlet_share(
         convection = on_w if total(comm, on_w**2) < total(comm, convection**2) else convection
     convection = convection + level.compression[owned] / 2 * w.value * reaction + np.sqrt(outflow)
     doubt = w.missed * np.sqrt(stiffness * (level.layout.volume / level.layout.diameter**2)[owned])
-    return DirichletShare(energy, convection, doubt, reasons)
+    return DirichletShare(energy, convection, doubt, w, reasons)

@@ -9,32 +9,17 @@ facet's centre, so that the numbering of the vertices changes nothing.
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import batches, gather
+from dgapost.calculus.functional import Functional
 from dgapost.calculus.points import Points
-from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.problem.model import Level
-
-
-@dataclass(frozen=True)
-class Functional:
-    """v -> (r, v) + (G, grad v) over the cells, plus (density, v) over some sides.
-
-    Attributes:
-        cells: The program of r and G.
-        sides: The program of the density for some subdomains of ``ds``.
-        degree: The degree of the rule for these data alone.
-    """
-
-    cells: Program
-    sides: Mapping[int, Program]
-    degree: int
 
 
 @dataclass(frozen=True)

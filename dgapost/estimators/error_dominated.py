@@ -6,16 +6,16 @@ explicit, as docs/mathematics.md derives; the formula with all of them 1 is repo
 """
 
 import numpy as np
-import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.errors import InputError
 from dgapost.estimators import bubbles, hypotheses, stars
-from dgapost.estimators.bubbles import Functional, Projected
+from dgapost.estimators.bubbles import Projected
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
 from dgapost.estimators.norms import energy_error
 from dgapost.forms import conforming as forms
 from dgapost.forms.data import DIRICHLET
+from dgapost.methods.conforming import residual_functional
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
@@ -38,19 +38,11 @@ class Estimation(Procedure):
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
-        data, program, dim = self.data, scheme.model.program, self.symbols.cell.dim
-        if scheme.degree != 1 or dim == 1:
+        if scheme.degree != 1 or self.symbols.cell.dim == 1:
             raise InputError(
                 "estimator.name: 'error-dominated' needs degree 1 and two or three dimensions."
             )
-        cells = program("cell residual", *forms.cell_residual(data, scheme.u))
-        densities = forms.side_residuals(data, scheme.u)
-        sides = {part: program(("side residual", part), densities[part]) for part in densities}
-        highest = max(p.degree for p in (cells, *sides.values()))
-        self.residual = Functional(cells, sides, int(min(highest, scheme.quadrature)))
-        self._operator = program(
-            "star operator", data.diffusion * ufl.Identity(dim), ufl.max_value(data.reaction, 0)
-        )
+        self.residual = residual_functional(scheme)
 
     def squeeze(self, level: Level) -> np.ndarray:
         """Return theta = min(1, 1 / (h kappa)) of (3.17) on each owned cell."""
@@ -123,7 +115,7 @@ class Estimation(Procedure):
         projected.facets[level.layout.split(level.sides[DIRICHLET])] = 0
         oscillation = np.zeros(projected.cells.shape)
         if rough:
-            oscillation = stars.oscillation(level, self.residual, projected, self._operator)
+            oscillation = stars.oscillation(solution, self.residual, projected)
         # A star's square goes to its cells in equal shares.
         share = 1 / self._star_sums(level, np.ones(1))
         squares = {

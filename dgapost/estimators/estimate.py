@@ -39,6 +39,7 @@ class Estimate:
         indicators: A DG0 function with the *square* of each cell's indicator.
         parts: Each named contribution, as the root of its sum of squares.
         guaranteed: Whether a theorem without unknown constants makes ``total`` an upper bound.
+        lower_bound: A guaranteed lower bound on the error, if the estimator has one.
         notes: Hypotheses that fail, and other things that the user should know.
         quantities: Further named numbers of this estimator.
     """
@@ -47,6 +48,7 @@ class Estimate:
     indicators: Any
     parts: Mapping[str, float] = field(default_factory=dict)
     guaranteed: bool = False
+    lower_bound: float | None = None
     notes: tuple[str, ...] = ()
     quantities: Mapping[str, float] = field(default_factory=dict)
 

@@ -9,7 +9,7 @@ from dgapost.estimators import hypotheses
 from dgapost.estimators.algebraic import algebraic_bound
 from dgapost.estimators.boundary_data import dirichlet_share
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
-from dgapost.estimators.flux_norms import Norms
+from dgapost.estimators.flux_norms import ROUGH_DATA, Norms, unresolved
 from dgapost.estimators.norms import energy_error
 from dgapost.forms.flux import Terms
 from dgapost.methods.scheme import Scheme, Solution
@@ -17,12 +17,6 @@ from dgapost.parallel import root_of_sum
 from dgapost.reconstruction.fluxes import flux_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import flux_symbol
-
-QUADRATURE_TOLERANCE = 0.02
-ROUGH_DATA = (
-    "finer quadrature changes the estimate by more than 2%, so the mesh does not resolve the data. "
-    "Refine, or raise method.quadrature_degree"
-)
 
 
 @dataclass
@@ -105,18 +99,10 @@ class Estimation(Procedure):
             m_residual * (norms.finer_residual(mean, residual, first) - residual) + dirichlet.doubt
         )
         missed += np.maximum(norms.on_natural_boundary(10)[1] - natural, 0)
-        change = root_of_sum(comm, (dual + missed) ** 2) - root_of_sum(comm, dual**2)
-        if change > QUADRATURE_TOLERANCE * first + self.round_off(solution):
+        if unresolved(solution, dual, missed, first):
             reasons.append(ROUGH_DATA)
             dual = dual + missed
         return Bound(parts, nonconformity, dual, algebraic_bound(solution, mean, first), reasons)
-
-    def round_off(self, solution: Solution) -> float:
-        """Return the size below which an estimate is noise."""
-        level, layout = solution.level, solution.level.layout
-        weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
-        size = np.abs(level.values[self.scheme.u][: layout.owned, 0])
-        return 1e-12 * root_of_sum(level.comm, weight[: layout.owned] * size**2)
 
     def estimate(self, solution: Solution) -> Estimate:
         """Return eta of Theorem 3.1."""

@@ -1,22 +1,45 @@
 """Norms, cell by cell and facet by facet, of the terms of a bound by reconstruction."""
 
+from typing import Any
+
 import numpy as np
 
 from dgapost.calculus import cubature, rules
 from dgapost.calculus.frame import gather
 from dgapost.estimators.cutoffs import Cutoffs
-from dgapost.forms.flux import Terms
 from dgapost.methods.scheme import Solution
+from dgapost.parallel import root_of_sum
+
+QUADRATURE_TOLERANCE = 0.02
+ROUGH_DATA = (
+    "finer quadrature changes the estimate by more than 2%, so the mesh does not resolve the data. "
+    "Refine, or raise method.quadrature_degree"
+)
+
+
+def round_off(solution: Solution) -> float:
+    """Return the size below which an estimate is noise. Collective."""
+    level, layout = solution.level, solution.level.layout
+    weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
+    size = np.abs(level.values[solution.scheme.u][: layout.owned, 0])
+    return 1e-12 * root_of_sum(level.comm, weight[: layout.owned] * size**2)
+
+
+def unresolved(solution: Solution, terms: np.ndarray, missed: np.ndarray, estimate: float) -> bool:
+    """Tell whether what quadrature missed of some terms matters to the estimate. Collective."""
+    comm = solution.level.comm
+    change = root_of_sum(comm, (terms + missed) ** 2) - root_of_sum(comm, terms**2)
+    return change > QUADRATURE_TOLERANCE * estimate + round_off(solution)
 
 
 class Norms:
-    """Evaluates ``terms``, whose fields are bound on the solution's level."""
+    """Evaluates the ``Terms`` of ``forms.flux`` or ``forms.sharp``, on the solution's level."""
 
-    def __init__(self, solution: Solution, terms: Terms) -> None:
+    def __init__(self, solution: Solution, terms: Any) -> None:
         self.scheme, self.level, self.terms = solution.scheme, solution.level, terms
         self.layout, self.symbols = self.level.layout, self.scheme.symbols
         self.cutoffs = Cutoffs(solution)
-        self._key = terms.u, terms.s, terms.t
+        self._key = terms.s, terms.t
         self._residual = self.symbols.program((self._key, "residual"), lambda: [terms.residual])
 
     def _rule(self, degree: float) -> rules.Rule:
@@ -46,8 +69,8 @@ class Norms:
         )
         return [np.sqrt(np.maximum(square, 0)) for square in squares]
 
-    def residual(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residual's mean over the coarse cell, and the rest's norm, on each cell."""
+    def residual(self, coarse: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residual's mean, by default on the coarse cell, and the rest's norm."""
         program = self._residual
         rule = rules.cell_rule(
             self.level.cell, int(min(2 * program.degree, self.scheme.quadrature))
@@ -55,8 +78,8 @@ class Norms:
         batches = ((points, points.run(program)[0]) for points in self.level.in_cells(rule))
         mean, square = gather((p.mean(values), p.fluctuation(values)) for p, values in batches)
         volume = self.layout.volume[: self.layout.owned]
-        coarse = self.layout.coarse_mean(mean, volume)
-        return coarse, np.sqrt(square + volume * (mean - coarse) ** 2)
+        wider = self.layout.coarse_mean(mean, volume) if coarse else mean
+        return wider, np.sqrt(square + volume * (mean - wider) ** 2)
 
     def finer_residual(self, mean: np.ndarray, norm: np.ndarray, scale: float) -> np.ndarray:
         """Return the norm of the residual less ``mean`` by adaptive quadrature, where it is larger.

@@ -39,6 +39,10 @@ ESTIMATORS = {
         "residuals whose oscillation never exceeds the error", {"conforming": "error_dominated"}
     ),
     "flux": Entry("a guaranteed bound by reconstruction", {"interior_penalty": "flux"}),
+    "sharp": Entry(
+        "tight guaranteed bounds from above and below",
+        {"interior_penalty": "sharp", "conforming": "sharp"},
+    ),
     "flux-augmented": Entry(
         "its version that is robust in convection", {"interior_penalty": "flux_augmented"}
     ),
@@ -82,9 +86,9 @@ def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Le
     return module.Estimation(scheme, replace(settings, name=name))
 
 
-def checked_estimate(procedure: Procedure, solution: Solution) -> Estimate:
-    """Estimate the error, and add the hypotheses that all estimators share."""
-    result, level = procedure.estimate(solution), solution.level
+def checked(result: Estimate, solution: Solution) -> Estimate:
+    """Add the hypotheses that all estimators share."""
+    level = solution.level
     if not math.isfinite(result.total):
         solution.scheme.model.diagnose(level, solution.scheme.quadrature)
         raise SolveError("the estimate is not finite. Do the data's derivatives have values?")
@@ -126,4 +130,4 @@ def estimate(
     copy.x.scatter_forward()
     level.set_function(scheme.u, copy)
     solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
-    return checked_estimate(create_procedure(estimator, scheme, level), solution)
+    return checked(create_procedure(estimator, scheme, level).estimate(solution), solution)

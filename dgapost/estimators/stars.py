@@ -12,14 +12,15 @@ import basix.ufl
 import numpy as np
 
 from dgapost.calculus import rules
-from dgapost.calculus.frame import gather
-from dgapost.calculus.points import Points
-from dgapost.estimators.bubbles import Functional, Projected
+from dgapost.calculus.functional import Functional
+from dgapost.estimators.bubbles import Projected
 from dgapost.forms.data import DIRICHLET
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.reference import Reference
+from dgapost.methods.scheme import Solution
 from dgapost.parallel import Route
 from dgapost.problem.model import Level
+from dgapost.reconstruction.improvement import metric
 
 _ENTRIES = 1 << 21
 """The size of a batch of dense matrices."""
@@ -47,24 +48,16 @@ def _test_space(cell: Reference) -> tuple[Any, np.ndarray, np.ndarray, np.ndarra
 def _loads(level: Level, functional: Functional, projected: Projected) -> np.ndarray:
     """Return g - Pi g, tested with each basis function of each owned cell."""
     cell, layout, element = level.cell, level.layout, _test_space(level.cell)[0]
-    degree = min(functional.degree + element.degree, 30)
-    rule, hats = rules.cell_rule(cell, degree), rules.simplex_rule(cell.dim, degree)[0]
-
-    def in_cells(points: Points) -> list[np.ndarray]:
-        r, field = points.run(functional.cells)
-        loads = points.moments(element, r - hats @ projected.cells[points.cells].T)
-        return [(loads + points.gradient_moments(element, field)).T]
-
-    loads = gather(map(in_cells, level.in_cells(rule)))[0].T
+    rule = rules.cell_rule(cell, element.degree + 1)
+    hats = cell.shape_functions(rule.points[0])[0]
+    mass = (hats.T * rule.weights) @ rule.table(element)[0]
+    loads = functional.moments(level, element).T
+    loads -= (projected.cells * layout.volume[: layout.owned, None]) @ mass
     sides = np.arange(projected.facets.size)
     shares = np.where(layout.twin[sides] == sides, 1, 0.5) * layout.side_area(sides)
     on_facets = [rules.one_facet_rule(cell, element.degree, f) for f in range(cell.dim + 1)]
     means = np.array([rule.weights @ rule.table(element)[0] for rule in on_facets])
-    loads -= (shares.reshape(projected.facets.shape) * projected.facets) @ means
-    for part, program in functional.sides.items():
-        for points in level.on_sides(degree, level.sides[part]):
-            np.add.at(loads, points.cells, points.moments(element, points.run(program)[0]))
-    return loads
+    return loads - (shares.reshape(projected.facets.shape) * projected.facets) @ means
 
 
 def _solve(
@@ -100,20 +93,16 @@ def _solve(
     return squares
 
 
-def oscillation(
-    level: Level, functional: Functional, projected: Projected, operator: Any
-) -> np.ndarray:
+def oscillation(solution: Solution, functional: Functional, projected: Projected) -> np.ndarray:
     """Return the squared dual norm of g - Pi g on the star of each owned cell's vertices.
 
-    ``operator`` is the program of K as a matrix and of c, which are taken at the cells' centres.
-    Collective.
+    K and c are taken as constant on each cell. Collective.
     """
-    cell, layout = level.cell, level.layout
+    level, cell, layout = solution.level, solution.level.cell, solution.level.layout
     _, indices, nodes, tables = _test_space(cell)
-    points = level.points(rules.cell_rule(cell, 0), level.owned)
-    (diffusion, reaction), inverse = points.run(operator), points.inverse_jacobian
-    metric = np.einsum("aic,ijc,bjc->abc", inverse, diffusion[:, :, 0], inverse)
-    weights = (np.vstack([metric.reshape(cell.dim**2, layout.owned), reaction]) * points.measure).T
+    reaction = level.cellwise(solution.scheme.data.reaction_min)[: layout.owned]
+    weights = np.vstack([metric(solution).reshape(cell.dim**2, layout.owned), reaction])
+    weights = (weights * layout.volume[: layout.owned]).T
     dirichlet = np.zeros((layout.owned, cell.dim + 1), bool)
     dirichlet.ravel()[level.sides[DIRICHLET]] = True
     fixed = dirichlet @ (indices[:, cell.opposite] == 0).T

@@ -18,12 +18,12 @@ from dgapost.mesh.shapes import shape
 from dgapost.methods.scheme import Method
 from dgapost.parallel import together
 from dgapost.problem.curves import with_curves
-from dgapost.problem.statement import Dirichlet, Neumann, Problem, Robin
+from dgapost.problem.statement import Dirichlet, Goal, Neumann, Problem, Robin
 
 FORMAT = 1
 
 _SETTINGS = {"method": Method, "estimator": Estimator, "adapt": Adapt}
-_SECTIONS = ("mesh", "parameters", "equation", "boundary", *_SETTINGS, "solver")
+_SECTIONS = ("mesh", "parameters", "equation", "boundary", *_SETTINGS, "goal", "solver")
 _EQUATION = [field.name for field in fields(Problem) if field.name not in _SECTIONS]
 
 
@@ -99,6 +99,8 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
     result: dict[str, Any] = {"problem": _problem(sections)}
     for name, kind in _SETTINGS.items():
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
+    if "goal" in sections:
+        result["goal"] = Goal(**_table("goal", sections["goal"], (f.name for f in fields(Goal))))
     result["solver"] = _table("solver", sections.get("solver", {}))
     mesh = _table(
         "mesh", sections.get("mesh", {}), ("file", "shape", "n", "cell", "unstructured", "curves")

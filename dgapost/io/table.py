@@ -1,5 +1,7 @@
 """The live table of levels, and the closing verdict."""
 
+import decimal
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,12 +14,16 @@ _COLUMNS = {
     "error": "10.3e",
     "effectivity": "11.2f",
     "integral": "15.8g",
+    "goal": "17.10g",
+    "width": "9.2e",
     "seconds": "8.2f",
 }
 
 
 def _cells(level: Mapping[str, Any]) -> dict[str, str]:
     values = {**level, "guaranteed": "yes" if level["guaranteed"] else "no"}
+    if goal := level.get("goal"):
+        values |= {"goal": goal["value"], "width": goal["upper"] - goal["lower"], "integral": None}
     if level["error"] is not None and level["effectivity"] is None:
         values["effectivity"] = float("nan")
     return {
@@ -46,6 +52,34 @@ def verdict(status: str, level: Mapping[str, Any], tolerance: float | None) -> s
         ending = f"Reached adapt.{status}{missed}"
     else:
         ending = status.capitalize()
-    if level["guaranteed"]:
-        return f"{ending}. The error is at most {level['estimate']:.4g}, guaranteed."
-    return f"{ending}. The error is estimated at {level['estimate']:.4g}, without a guarantee."
+    return " ".join([f"{ending}.", *findings(level)])
+
+
+def rounded(value: float, digits: int, rounding: str) -> str:
+    """Round in a stated direction, so that a printed bound is still a bound."""
+    return f"{float(decimal.Context(digits, rounding).create_decimal(value)):.{digits}g}"
+
+
+def findings(level: Mapping[str, Any]) -> list[str]:
+    """Say what is known of the goal, if there is one, and of the error."""
+    down, up, sentences = decimal.ROUND_FLOOR, decimal.ROUND_CEILING, []
+    if goal := level.get("goal"):
+        size = max(abs(goal["lower"]), abs(goal["upper"]), 1e-300)
+        digits = min(3 - int(math.log10(max((goal["upper"] - goal["lower"]) / size, 1e-15))), 15)
+        low, high = rounded(goal["lower"], digits, down), rounded(goal["upper"], digits, up)
+        certainty = "guaranteed" if goal["guaranteed"] else "without a guarantee"
+        sentences.append(f"The goal lies between {low} and {high}, {certainty}.")
+    if not level["guaranteed"]:
+        return [
+            *sentences,
+            f"The error is estimated at {level['estimate']:.4g}, without a guarantee.",
+        ]
+    least = (
+        f"at least {rounded(level['lower_bound'], 4, down)} and "
+        if level.get("lower_bound")
+        else ""
+    )
+    return [
+        *sentences,
+        f"The error is {least}at most {rounded(level['estimate'], 4, up)}, guaranteed.",
+    ]

@@ -6,6 +6,7 @@ from typing import Any
 import dolfinx
 import ufl
 
+from dgapost.calculus.functional import Functional
 from dgapost.forms import conforming as forms
 from dgapost.methods import solvers
 from dgapost.methods.nodes import dirichlet_nodes
@@ -40,3 +41,13 @@ class Discretization(Scheme):
         level.set_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global
         return Solution(self, level, count, report.summary, report.notes)
+
+
+def residual_functional(scheme: Scheme) -> Functional:
+    """Return the residual of a scheme's continuous function, less any convection."""
+    data, program = scheme.data, scheme.model.program
+    cells = program("cell residual", *forms.cell_residual(data, scheme.u))
+    densities = forms.side_residuals(data, scheme.u)
+    sides = {part: program(("side residual", part), densities[part]) for part in densities}
+    highest = max(p.degree for p in (cells, *sides.values()))
+    return Functional(cells, sides, int(min(highest, scheme.quadrature)))

@@ -1,5 +1,6 @@
 """A problem in UFL, written once, and its checked values on each mesh."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,7 +20,7 @@ from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
 from dgapost.problem.coefficients import Coefficients, assign
 from dgapost.problem.rewrite import may_jump, one_sided
-from dgapost.problem.statement import Dirichlet, Neumann, Problem, Robin
+from dgapost.problem.statement import Dirichlet, Goal, Neumann, Problem, Robin
 
 
 class Level(Frame):
@@ -39,6 +40,12 @@ class Level(Frame):
     compression: np.ndarray
     indefinite: str = ""
 
+    def branch(self, model: "Model") -> "Level":
+        """Return this level as a branch of its model sees it. The two share their values."""
+        twin = copy.copy(self)
+        twin.symbols = model.symbols
+        return twin
+
     def cellwise(self, symbol: Any) -> np.ndarray:
         """Return a field that has one number for each local cell."""
         return self.values[symbol][:, 0]
@@ -47,7 +54,7 @@ class Level(Frame):
 class Model:
     """The UFL of a problem on the cells of a first domain. Collective."""
 
-    def __init__(self, problem: Problem, domain: Domain) -> None:
+    def __init__(self, problem: Problem, domain: Domain, goal: Goal | None = None) -> None:
         if not isinstance(problem, Problem) or not isinstance(domain, Domain):
             raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
         layout = layout_of(domain)
@@ -60,10 +67,17 @@ class Model:
         self.data = replace(self.data, conditions=self._conditions(given))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
+        self.weight = None if goal is None else self._weight(goal)
         first = self._bound(domain)
         if not anywhere(layout.comm, first.spectrum.largest > 0):
             self.data = replace(self.data, diffusive=False)
         self._first: Level | None = first
+
+    def branch(self, data: Data | None = None) -> "Model":
+        """Return a model for another scheme, or for other data on the same levels."""
+        twin = copy.copy(self)
+        twin.symbols, twin.data, twin._first = self.symbols.branch(), data or self.data, None
+        return twin
 
     def program(self, key: Any, *expressions: Any) -> Program:
         """Return the program of some expressions that are cheap to write."""
@@ -153,6 +167,20 @@ class Model:
                 value = u if dirichlet else data.normal_flux(u) + coefficient * u
             conditions.append(Condition(str(name), part, dirichlet, value, coefficient))
         return tuple(conditions)
+
+    def _weight(self, goal: Goal) -> Any:
+        if not isinstance(goal, Goal):
+            raise InputError(f"goal must be a Goal, not {goal!r}.")
+        if goal.region is None or goal.region == "default":
+            return self.coefficients.build("goal.weight", goal.weight)
+        if goal.boundary is not None:
+            raise InputError("[goal] takes a region or a boundary, not both.")
+        if not isinstance(goal.region, str | int):
+            raise InputError(f"goal.region must be a name or a tag number, not {goal.region!r}.")
+        inside = self.coefficients.build("goal.region", {goal.region: 1, "default": 0})
+        return ufl.conditional(
+            ufl.gt(inside, 0), self.coefficients.build("goal.weight", goal.weight), 0
+        )
 
     def _interfaces(self, given: Mapping[Any, Any]) -> tuple[Interface, ...]:
         key = "equation.interface_source"

@@ -57,3 +57,18 @@ class Problem:
     exact: Any = None
     boundary: Mapping[Any, Dirichlet | Neumann | Robin] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """A quantity of interest: the integral of weight * u.
+
+    Attributes:
+        weight: A coefficient, as in ``Problem``.
+        region: Integrate over this region only.
+        boundary: Integrate over this Neumann or Robin boundary instead.
+    """
+
+    weight: Any = 1
+    region: str | int | None = None
+    boundary: str | int | None = None

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgapost.calculus.frame import gather
-from dgapost.forms.data import DIRICHLET
+from dgapost.forms.data import DIRICHLET, Condition
 from dgapost.methods import solvers
 from dgapost.methods.scheme import Solution
 from dgapost.methods.system import System, from_rows
@@ -26,6 +26,14 @@ class Balance:
     absorbed: np.ndarray
 
 
+def least_weight(solution: Solution, condition: Condition) -> np.ndarray:
+    """Return rho_F: the least weight in the energy, on each owned side of a natural boundary."""
+    scheme, level = solution.scheme, solution.level
+    program = scheme.model.program(("rho", condition.part), scheme.data.boundary_weight(condition))
+    batches = level.on_sides(scheme.quadrature, level.sides[condition.part])
+    return np.maximum(gather([p.run(program)[0].min(axis=0)] for p in batches)[0], 0)
+
+
 def _conductances(solution: Solution, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return w_F for each owned side, and flags for the natural ones."""
     level, layout, data = solution.level, solution.level.layout, solution.scheme.data
@@ -37,12 +45,7 @@ def _conductances(solution: Solution, area: np.ndarray) -> tuple[np.ndarray, np.
     natural = np.zeros(len(sides), bool)
     for condition in data.natural:
         part = level.sides[condition.part]
-        program = solution.scheme.model.program(
-            ("rho", condition.part), data.boundary_weight(condition)
-        )
-        batches = level.on_sides(solution.scheme.quadrature, part)
-        (rho,) = gather([points.run(program)[0].min(axis=0)] for points in batches)
-        weight[part], natural[part] = np.maximum(rho, 0) * area[part], True
+        weight[part], natural[part] = least_weight(solution, condition) * area[part], True
     return weight, natural
 
 

@@ -23,14 +23,14 @@ def _boundary_program(scheme: Any, condition: Condition) -> Program:
     return scheme.symbols.program(key, lambda: forms.boundary_moments(*terms))
 
 
-def flux_moments(solution: Solution, degree: int) -> list[Moments]:
+def flux_moments(solution: Solution, degree: int, convective: bool = True) -> list[Moments]:
     """Return the moments of t, and of q if there is convection, for RT_l with l = ``degree``.
 
     The quadrature is the scheme's own, so that Lemma 2.1 holds to round-off.
     """
     scheme: Any = solution.scheme
     level, data = solution.level, scheme.data
-    fields = [Moments(level, degree) for _ in range(1 if data.velocity is None else 2)]
+    fields = [Moments(level, degree) for _ in range(1 + (convective and data.velocity is not None))]
     if degree > 0:
         program = scheme.symbols.program("cell moments", lambda: forms.cell_moments(data, scheme.u))
         for points in level.in_cells(rules.cell_rule(level.cell, scheme.operator_quadrature)):

@@ -1,6 +1,7 @@
 """Raviart-Thomas fields from their moments, cell by cell, in any dimension and degree."""
 
 import functools
+import math
 from typing import Any
 
 import basix
@@ -81,7 +82,6 @@ class Moments:
         owned, dim = layout.owned, frame.cell.dim
         nodal = frame.symbols.element(self.degree + 1)
         matrix = _from_moments(frame.cell, self.degree, self._on_facets, self._inside, nodal)
-        edges = layout.corners[:owned, 1:] - layout.corners[:owned, :1]
         moments = [
             self._normal[:owned].reshape(owned, len(frame.cell.facets) * self._on_facets.dim)
         ]
@@ -89,12 +89,42 @@ class Moments:
             inverse = frame.points(rules.cell_rule(frame.cell, 0), frame.owned).inverse_jacobian
             pulled = np.einsum("aic,cin->can", inverse, self._interior[:owned])
             moments.append(pulled.reshape(owned, dim * self._inside.dim))
-        on_reference = np.hstack(moments) @ matrix.reshape(len(matrix), -1)
-        # Piola's map, with the determinant's modulus so that outward stays outward.
-        scale = geometry.volume(frame.cell.vertices[None]) / layout.volume[:owned]
-        return on_reference.reshape(owned, dim, nodal.dim).transpose(0, 2, 1) @ (
-            edges * scale[:, None, None]
-        )
+        return _piola(frame, np.hstack(moments), matrix)
+
+
+def _piola(frame: Frame, moments: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Map reference moments to nodal values, with |det J| so that outward stays outward."""
+    layout, owned = frame.layout, frame.layout.owned
+    edges = (layout.corners[:owned, 1:] - layout.corners[:owned, :1]).transpose(1, 2, 0)
+    scale = geometry.volume(frame.cell.vertices[None]) / layout.volume[:owned]
+    on_reference = (matrix.reshape(len(matrix), -1).T @ moments.T).reshape(*matrix.shape[1:], owned)
+    return np.einsum("anc,aic->inc", on_reference, np.ascontiguousarray(edges) * scale).T
+
+
+def with_divergence(
+    frame: Frame, degree: int, moments: np.ndarray, flows: np.ndarray | None
+) -> np.ndarray:
+    """Return the nodal values of a field in RT_l, for l = ``degree``.
+
+    Args:
+        frame: The mesh.
+        degree: l.
+        moments: Those of the divergence against the orthogonal basis: (owned cell, dof). The first,
+            the mean's, is not used.
+        flows: The outward flux (owned cell, facet), constant on each facet; None for 0.
+    """
+    cell, element = frame.cell, frame.symbols.element
+    tests, inside = element(degree, orthogonal=True), element(degree - 1, orthogonal=True)
+    nodal, rule = element(degree + 1), rules.cell_rule(cell, 2 * degree)
+    matrix = _from_moments(cell, degree, tests, inside, nodal)[-cell.dim * inside.dim :]
+    # With no normal flux, (div sigma, q) = -(sigma, grad q), and grad q lies in P_(l-1).
+    gradients = [rule.table(tests, (axis,))[0, :, 1:] for axis in range(cell.dim)]
+    slopes = np.vstack([np.linalg.lstsq(rule.table(inside)[0], s)[0] for s in gradients])
+    values = _piola(frame, moments[:, 1:], -np.tensordot(np.linalg.pinv(slopes), matrix, 1))
+    if flows is not None:  # The field with the flux 1 through one facet is (x - vertex) / (d |T|).
+        towards = nodal.basix_element.points - cell.vertices[cell.opposite, None]
+        values += _piola(frame, flows, towards.swapaxes(1, 2) * math.factorial(cell.dim - 1))
+    return values
 
 
 def flux_symbol(symbols: Symbols, name: str, degree: int) -> Any:

@@ -1,0 +1,41 @@
+"""Linear functionals, such as a residual, that are given by densities."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import Frame, gather
+from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program
+
+
+@dataclass(frozen=True)
+class Functional:
+    """v -> (r, v) + (G, grad v) over the cells, plus (density, v) over some sides.
+
+    Attributes:
+        cells: The program of r and G.
+        sides: The program of the density for some subdomains of ``ds``.
+        degree: The degree of the rule for these data alone.
+    """
+
+    cells: Program
+    sides: Mapping[int, Program]
+    degree: int
+
+    def moments(self, frame: Frame, element: Any) -> np.ndarray:
+        """Test with each basis function of each owned cell: (dof, cell)."""
+        degree = min(self.degree + element.degree, 30)
+
+        def in_cells(points: Points) -> list[np.ndarray]:
+            r, field = points.run(self.cells)
+            return [(points.moments(element, r) + points.gradient_moments(element, field)).T]
+
+        (loads,) = gather(map(in_cells, frame.in_cells(rules.cell_rule(frame.cell, degree))))
+        for part, program in self.sides.items():
+            for points in frame.on_sides(degree, frame.sides[part]):
+                np.add.at(loads.T, points.cells, points.moments(element, points.run(program)[0]))
+        return loads

@@ -1,0 +1,162 @@
+"""Move a potential and a flux towards the exact ones, keeping what makes them admissible.
+
+The potential keeps its Dirichlet values. The flux gains a curl, which changes neither its
+divergence nor its normal part on the natural boundary.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import gather
+from dgapost.calculus.points import invert
+from dgapost.calculus.program import Program
+from dgapost.calculus.rules import Rule
+from dgapost.mesh import geometry
+from dgapost.mesh.reference import Reference
+from dgapost.methods.conforming import residual_functional
+from dgapost.methods.scheme import Solution
+from dgapost.reconstruction.sweeps import Energy, Term
+
+
+def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
+    """Turn values (..., point, dof) at Gauss points into those of an orthonormal basis."""
+    rule = rules.cell_rule(cell, 2 * basis.degree)
+    table = rule.table(basis)[0]
+    return (table.T * rule.weights) @ values / np.sqrt(rule.weights @ table[:, 0] ** 2)
+
+
+@functools.cache
+def _gradients(cell: Reference, element: Any, basis: Any) -> np.ndarray:
+    rule = rules.cell_rule(cell, 2 * basis.degree)
+    slopes = np.array([rule.table(element, (axis,))[0] for axis in range(cell.dim)])
+    return _coefficients(cell, basis, slopes)
+
+
+@functools.cache
+def _curls(cell: Reference, element: Any, basis: Any, order: tuple[int, ...]) -> tuple[Any, Any]:
+    """Return the curls of Nedelec's basis for the vertices in this order, and its unknowns.
+
+    With its vertices in an order that all cells agree on, the basis needs no transformation.
+    """
+    hats = cell.shape_functions(rules.cell_rule(cell, 2 * basis.degree).points[0])
+    points, matrix = hats[0][:, order[1:]], hats[1:, 0][:, order[1:]].T
+    slopes = element.basix_element.tabulate(1, np.ascontiguousarray(points))[1:]
+    curls = np.array([slopes[i - 2, ..., i - 1] - slopes[i - 1, ..., i - 2] for i in range(3)])
+    curls = np.tensordot(np.linalg.det(matrix) * np.linalg.inv(matrix), curls, 1)
+    unknowns = np.zeros(element.dim, int)
+    for entities, dofs in zip(basix.topology(basix.CellType.tetrahedron), element.entity_dofs):
+        for vertices, mine in zip(entities, dofs):
+            unknowns[mine] = dofs[entities.index(sorted(order[v] for v in vertices))]
+    return _coefficients(cell, basis, curls), unknowns
+
+
+def metric(solution: Solution) -> np.ndarray:
+    """Return J^-1 K J^-T at the centre of each owned cell."""
+    scheme, level = solution.scheme, solution.level
+    points = level.points(rules.cell_rule(level.cell, 0), level.owned)
+    (diffusion,) = points.run(scheme.model.program("diffusion", scheme.data.diffusion))
+    inverse = points.inverse_jacobian
+    if diffusion.ndim == 2:
+        return np.einsum("aic,bic->abc", inverse, inverse) * diffusion
+    return np.einsum("aic,ijc,bjc->abc", inverse, diffusion[:, :, 0], inverse)
+
+
+def improve_potential(solution: Solution, function: Any, fixed: np.ndarray, sweeps: int) -> None:
+    """Move a continuous function towards the Galerkin solution. It is bound to ``scheme.u``."""
+    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    cell, element, space = level.cell, scheme.u.ufl_element(), function.function_space
+    dofs, volume = (
+        space.dofmap.list[: layout.owned].T.astype(np.intp, order="C"),
+        layout.volume[: layout.owned],
+    )
+    basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
+    terms = [Term(dofs, _gradients(cell, element, basis), metric(solution) * volume)]
+    reaction = level.cellwise(scheme.data.reaction_min) + level.reaction_max
+    if reaction.any():
+        rule = rules.cell_rule(cell, 2 * scheme.degree)
+        table = rule.table(element) * np.sqrt(rule.weights)[:, None]
+        terms.append(Term(dofs, table, (reaction[: layout.owned] / 2 * volume)[None, None]))
+    for condition in scheme.data.natural:
+        sides = level.sides[condition.part]
+        program = scheme.model.program(("robin", condition.part), abs(condition.coefficient))
+        (weights,), (cells, facets) = level.over_sides(program, 2, sides), layout.split(sides)
+        for facet in np.unique(facets[weights > 0]):
+            rule, here = rules.one_facet_rule(cell, 2 * scheme.degree, facet), facets == facet
+            table = rule.table(element) * np.sqrt(rule.weights)[:, None]
+            terms.append(Term(dofs[:, cells[here]], table, weights[None, None, here]))
+    energy = Energy(space, terms)
+    residual = scheme.symbols.once("residual", lambda: residual_functional(scheme))
+    function.x.array[:] += energy.lower(
+        energy.assemble([residual.moments(level, element)]), fixed, sweeps
+    )
+    level.set_function(scheme.u, function)
+
+
+def _natural_unknowns(solution: Solution, space: Any) -> np.ndarray:
+    level, natural = solution.level, solution.scheme.data.natural
+    if not natural:
+        return np.zeros(0, int)
+    sides = np.concatenate([level.sides[condition.part] for condition in natural])
+    level.layout.mesh.topology.create_connectivity(level.cell.dim - 1, level.cell.dim)
+    facets = np.sort(level.layout.facets.ravel()[sides])
+    return dolfinx.fem.locate_dofs_topological(space, level.cell.dim - 1, facets)
+
+
+def flux_correction(solution: Solution, misfit: Program, nodal: Any, sweeps: int) -> np.ndarray:
+    """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 sigma.
+
+    It has the degree of grad s, and is given as (owned cell, node of ``nodal``, axis). Collective.
+    """
+    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    cell, dim, degree = level.cell, level.cell.dim, scheme.degree
+    basis = scheme.symbols.element(degree - 1, orthogonal=True)
+    groups: list[Any]
+    if dim == 2:
+        element = scheme.u.ufl_element()
+        slopes = _gradients(cell, element, basis)
+        groups = [(slice(None), np.array([slopes[1], -slopes[0]]), slice(None))]
+    else:
+        element = scheme.symbols.once(
+            "N1curl", lambda: basix.ufl.element("N1curl", cell.name, degree)
+        )
+        orders = np.argsort(layout.cells.keys[layout.record], axis=1) @ 4 ** np.arange(4)
+        groups = [
+            (
+                np.flatnonzero(orders == order @ 4 ** np.arange(4)),
+                *_curls(cell, element, basis, order),
+            )
+            for order in itertools.permutations(range(4))
+        ]
+    space, inverse = level.space(element), invert(metric(solution))
+    edges = layout.corners[: layout.owned, 1:] - layout.corners[: layout.owned, :1]
+    # Piola's map is J / det J. The factor that det J has beside the signed volume is left out.
+    signed = geometry.signed_volume(layout.corners[: layout.owned])
+    piola = np.ascontiguousarray(edges.transpose(1, 2, 0)) / signed
+    rule = rules.cell_rule(cell, int(min(misfit.degree + degree - 1, scheme.quadrature + 2)))
+    unit = rule.table(basis)[0] / abs(rule.table(basis)[0, 0, 0])
+    (moments,) = gather([(unit.T * rule.weights) @ p.run(misfit)[0]] for p in level.in_cells(rule))
+    loads = -np.einsum("aic,ijc->ajc", piola, moments) * np.abs(signed)
+    dofs = space.dofmap.list[: layout.owned]
+    terms = [
+        Term(
+            dofs[rows][:, local].T.astype(np.intp, order="C"),
+            table,
+            inverse[..., rows] / np.abs(signed[rows]),
+        )
+        for rows, table, local in groups
+    ]
+    energy = Energy(space, terms)
+    load = energy.assemble(
+        [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
+    )
+    stream = energy.lower(load, _natural_unknowns(solution, space), sweeps)
+    for (rows, table, _), term in zip(groups, terms):
+        moments[..., rows] = table @ stream[term.dofs]
+    at_nodes = Rule(nodal.basix_element.points).table(basis)[0] / abs(rule.table(basis)[0, 0, 0])
+    return (at_nodes @ np.einsum("aic,ajc->ijc", piola, moments)).T
