@@ -98,3 +98,40 @@ def draw(seed):
         "solver": solver,
         "adapt": dgapost.Adapt(max_levels=1),
     }
+
+
+CLAIMS = "flux", "sharp", "lower bound", "goal"
+
+
+def exact_goal(step, goal):
+    """Integrate weight * exact on a mesh that is finer than the step's."""
+    model = step._solution.scheme.model
+    level = model.bind(dgapost.refine(step.domain))
+    program = model.program("exact goal", model.weight * model.data.exact)
+    if goal.boundary is None:
+        return level.over_cells(program, 24)[0].sum()
+    layout = level.layout
+    held = layout.outline.boundaries.find(goal.boundary).holds(layout.facet_labels)
+    return level.over_sides(program, 24, np.flatnonzero(held))[0].sum()
+
+
+def trial(seed):
+    """Return, for each claim that is guaranteed, the share of its bound that is used up."""
+    case, shares = draw(seed), {}
+    step = dgapost.solve(**case)
+    if step.estimate.guaranteed:
+        shares["flux"] = step.error / step.estimate.total
+
+    natural = bool(case["problem"].boundary)
+    where = [{}, {"region": 2}, {"boundary": "right"} if natural else {}][seed // 18 % 3]
+    goal = dgapost.Goal(weight="1 + sin(wx*x + phase)", **where)
+    if case["problem"].velocity is None and seed // 18 % 2:
+        case["method"] = dgapost.Method("conforming", case["method"].degree)
+    step = dgapost.solve(**case | {"estimator": "sharp", "goal": goal})
+    if step.estimate.guaranteed:
+        shares["sharp"] = step.error / step.estimate.total
+        shares["lower bound"] = step.estimate.lower_bound / step.error
+    if step.goal.guaranteed:
+        miss = abs(exact_goal(step, goal) - step.goal.value)
+        shares["goal"] = miss / (step.goal.upper - step.goal.value)
+    return shares

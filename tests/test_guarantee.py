@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from random_problems import draw
+from random_problems import CLAIMS, trial
 from support import once
 
 import dgapost
@@ -8,11 +8,12 @@ from dgapost import Dirichlet, Neumann, Problem
 
 
 @pytest.mark.parametrize("first", range(9))
-def test_a_guaranteed_estimate_is_never_below_the_error(first):
-    steps = [dgapost.solve(**draw(seed)) for seed in range(first, 54, 9)]
-    assert sum(step.estimate.guaranteed for step in steps) >= 2
-    for step in steps:
-        assert not step.estimate.guaranteed or step.estimate.total >= step.error
+def test_no_guaranteed_bound_is_violated(first):
+    trials = [trial(seed) for seed in range(first, 36, 9)]
+    for claim in CLAIMS:
+        shares = [found[claim] for found in trials if claim in found]
+        assert shares
+        assert max(shares) <= 1, claim
 
 
 @pytest.mark.parametrize("default", [Dirichlet("exact"), Neumann("exact")])
@@ -25,6 +26,8 @@ def test_the_bound_holds_for_any_function_at_all(default):
     u = once(problem, domain).solution
     u.x.array[:] = 0
     estimate = dgapost.estimate(problem, domain, u, estimator="flux")
+    sharp = dgapost.estimate(problem, domain, u, estimator="sharp")
+    assert sharp.lower_bound <= 45**-0.5 <= sharp.total
     assert estimate.guaranteed
     assert (
         estimate.quantities["algebraic"]
@@ -60,10 +63,12 @@ def test_dirichlet_data_that_vanish_at_all_nodes_still_count(shape):
         ({"source": lambda x: np.sin(x[0])}, "NumPy callable"),
     ],
 )
-def test_a_failed_hypothesis_withdraws_the_guarantee(changes, reason):
-    step = once(
-        Problem(**{"source": 1} | changes), dgapost.shape("unit_square", 4), estimator="flux"
-    )
+@pytest.mark.parametrize("estimator", ["flux", "sharp"])
+def test_a_failed_hypothesis_withdraws_the_guarantee(changes, reason, estimator):
+    problem, domain = Problem(**{"source": 1} | changes), dgapost.shape("unit_square", 4)
+    step = once(problem, domain, estimator=estimator, goal=dgapost.Goal())
+    assert not step.goal.guaranteed
+    assert step.estimate.lower_bound is None
     assert not step.estimate.guaranteed
     assert any(reason in note for note in step.notes), step.notes
 
@@ -78,7 +83,8 @@ def test_a_shear_flow_and_a_jump_in_the_diffusion_keep_it():
 @pytest.mark.parametrize(
     ("changes", "name"),
     [
-        ({"velocity": [1, 0]}, "flux"),
+        ({}, "sharp"),
+        ({"velocity": [1, 0]}, "sharp"),
         ({"velocity": ["x", 0]}, "schoetzau-zhu"),
         ({"reaction": -1}, "residual"),
         ({"velocity": [1, 0], "diffusion": 0}, "vanishing-viscosity"),

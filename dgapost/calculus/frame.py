@@ -71,7 +71,9 @@ class Frame:
     def set(self, symbol: Any, values: np.ndarray) -> None:
         """Give a field its values on the local cells. Programs in owned cells need only those."""
         dofs = scalar_element(symbol.ufl_element()).dim
-        self.values[symbol] = values.reshape(len(values), dofs, *symbol.ufl_shape)
+        # NumPy's take would copy an array that is not contiguous, once for each batch.
+        contiguous = np.ascontiguousarray(values)
+        self.values[symbol] = contiguous.reshape(len(values), dofs, *symbol.ufl_shape)
         self._functions.pop(symbol, None)
 
     def set_owned(self, symbol: Any, values: np.ndarray) -> None:

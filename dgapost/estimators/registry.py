@@ -59,11 +59,15 @@ def _best(scheme: Scheme, first: Level) -> str:
     """Prefer a guarantee, and then robustness."""
     if not scheme.data.diffusive:
         return "vanishing-viscosity"
-    if scheme.method.family != "interior_penalty":
-        rough = scheme.data.rough and scheme.degree == 1 and scheme.symbols.cell.dim > 1
-        return "error-dominated" if rough else "residual"
-    if first.cell.simplex and not hypotheses.failures(scheme, first):
-        return "flux"
+    if scheme.data.rough:
+        covered = scheme.degree == 1 and first.cell.simplex and first.cell.dim > 1
+        return "error-dominated" if covered else "residual"
+    if (
+        scheme.method.name != "bsdg"
+        and first.cell.simplex
+        and not hypotheses.failures(scheme, first)
+    ):
+        return "sharp"
     return "residual" if scheme.data.velocity is None else "schoetzau-zhu"
 
 

@@ -25,14 +25,15 @@ class Estimation(Procedure):
         """Bound the error from above and from below."""
         ball = ball or find_ball(self.pair, solution)
         distance, radius = ball.norm(ball.distance), ball.radius()
-        lower = max(distance - radius - round_off(solution), 0.0)
+        noise = round_off(solution)
+        lower = max(distance - radius - noise, 0.0)
         squares = ball.distance**2 + (ball.rho / 2 + ball.remainder) ** 2
         upper = distance + radius
         if self.data.velocity is None:  # The error is then the sum of two orthogonal parts.
             nonconformity = ball.norm(ball.gap + ball.dirichlet.energy)
             upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach) + ball.delta()))
         result = Estimate(
-            total=upper,
+            total=upper + noise,
             lower_bound=None if ball.reasons else lower,
             indicators=indicator_function(solution.level, squares),
             parts={"distance": distance, "radius": radius},
