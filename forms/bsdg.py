@@ -49,6 +49,13 @@ def jump_weight(data: Data) -> OnFacets:
     return OnFacets(ufl.max_value(eps("+"), eps("-")) / h.interior, eps / h.boundary)
 
 
+def norm(data: Data, u: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return an inner product like that of (2.4), in which the scheme is inf-sup stable."""
+    weight = jump_weight(data)
+    form = conforming.bilinear(data, u, v, m) + 4 * weight.interior * jump(u) * jump(v) * m.dS
+    return form + 4 * weight.boundary * u * v * m.ds(DIRICHLET) if data.dirichlet else form
+
+
 def cell_residual(data: Data, u: Expr) -> Expr:
     """Return h (f + div(eps grad u) - tau u) / sqrt(eps)."""
     return data.size * (data.source - data.operator(u)) / ufl.sqrt(data.diffusion_min)

@@ -128,6 +128,11 @@ class Data:
         return condition.value - self.normal_flux(u) - condition.coefficient * u
 
 
+def positive_degree(cell: str, degree: int) -> int:
+    """Return the next quadrature degree whose weights are all positive, as norms need."""
+    return {3: 4, 7: 9, 8: 9}.get(degree, degree) if cell == "tetrahedron" else degree
+
+
 @dataclass(frozen=True)
 class Measures:
     """The measures of cells, interior facets and the boundary, with one quadrature degree."""
@@ -139,9 +144,13 @@ class Measures:
     @staticmethod
     def of_degree(mesh: ufl.Mesh, degree: int) -> "Measures":
         """Fix the degree, since UFL's own guess explodes on formulas such as tanh."""
-        metadata = {"quadrature_degree": degree}
+        in_cells = positive_degree(mesh.ufl_cell().cellname, degree)
+        degrees = {"dx": in_cells, "dS": degree, "ds": degree}
         return Measures(
-            *(ufl.Measure(name, mesh, metadata=metadata) for name in ("dx", "dS", "ds"))
+            *(
+                ufl.Measure(name, mesh, metadata={"quadrature_degree": n})
+                for name, n in degrees.items()
+            )
         )
 
 

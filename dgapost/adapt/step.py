@@ -52,6 +52,7 @@ class Step:
     history: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _solution: Solution | None = field(default=None, repr=False)
+    _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)
 
     @property
     def cells(self) -> int:

@@ -7,7 +7,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dgapost.calculus import jit, rules
+from dgapost.calculus import rules
+from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR, Kernel
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
@@ -94,23 +95,23 @@ class Frame:
             self._functions[symbol] = function
         return self._functions[symbol]
 
-    def form(self, key: Hashable, build: Callable[[], ufl.Form]) -> Any:
-        """Return a DOLFINx form on this mesh. Only a run's first call builds and compiles it."""
-        compiled = self.symbols.once(("form", key), lambda: jit.compile_form(self.comm, build()))
-        form, mesh = compiled.ufl_form, self.layout.mesh
-        parts = {i.subdomain_id() for i in form.integrals_by_type("exterior_facet")}
-        entities = [
-            (part, np.column_stack(self.layout.split(self.sides[part])).astype(np.int32).ravel())
-            for part in sorted(parts)
-        ]
-        return dolfinx.fem.create_form(
-            compiled,
-            [self.space(argument.ufl_element()) for argument in form.arguments()],
-            mesh,
-            {dolfinx.fem.IntegralType.exterior_facet: entities},
-            {symbol: self.function(symbol) for symbol in form.coefficients()},
-            {c: dolfinx.fem.Constant(mesh, self.symbols.constants[c]) for c in form.constants()},
-        )
+    def assemble(
+        self,
+        key: Hashable,
+        build: Callable[[], ufl.Form],
+        kinds: tuple[int, ...] = (CELLS, BOUNDARY, INTERIOR),
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return a form's tensor on each owned cell, or add it to ``out`` as ``Kernel.add`` does.
+
+        Only a run's first call builds and compiles the form, and is collective.
+        """
+        kernel = self.symbols.once(("form", key), lambda: Kernel(self.comm, build()))
+        if out is None:
+            assert len(kernel.shape) == 1 or INTERIOR not in kinds
+            out = np.zeros((self.layout.owned, 1, *kernel.shape))
+        kernel.add(self.layout, self.values | self.symbols.constants, self.sides, kinds, out)
+        return out[:, 0]
 
     def points(
         self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray | None

@@ -11,13 +11,8 @@ from mpi4py import MPI
 import dolfinx
 import ufl
 
-from dgapost.errors import SolveError
+from dgapost.native.library import cache_folder, compilation_failure
 from dgapost.parallel import together
-
-
-def cache_folder() -> Path:
-    """Return dgapost's part of the FEniCS cache."""
-    return dolfinx.jit.get_options()["cache_dir"] / "dgapost"
 
 
 @contextlib.contextmanager
@@ -46,10 +41,7 @@ def _compile_here(form: ufl.Form) -> Any:
                     source.unlink()
             return dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
     except Exception as error:
-        raise SolveError(
-            f"a form could not be compiled in {folder} ({type(error).__name__}: {error}). "
-            "That needs a C compiler, Python's headers and a writable XDG_CACHE_HOME."
-        ) from error
+        raise compilation_failure("a form", f"{type(error).__name__}: {error}") from error
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form) -> Any:

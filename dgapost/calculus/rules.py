@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 
+from dgapost.forms.data import positive_degree
 from dgapost.mesh.reference import SIMPLICES, Reference
 
 
@@ -34,7 +35,7 @@ class Rule:
 def _gauss(name: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
     if name == "point":
         return np.zeros((1, 0)), np.ones(1)
-    points, weights = basix.make_quadrature(basix.CellType[name], degree)
+    points, weights = basix.make_quadrature(basix.CellType[name], positive_degree(name, degree))
     return points, weights / weights.sum()
 
 

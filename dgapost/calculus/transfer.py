@@ -24,7 +24,7 @@ def _stretches(layout: Layout, other: Layout) -> tuple[np.ndarray, int]:
     """Number the stretches between the places that both meshes have. Return each cell's."""
     common = known_anywhere(layout.comm, layout.cells.place, other.cells.place)
     starts = offsets(layout.comm, int(common.sum()))
-    return (starts[layout.comm.rank] + np.cumsum(common) - 1)[layout.record], int(starts[-1])
+    return (starts[layout.comm.rank] + np.cumsum(common) - 1), int(starts[-1])
 
 
 def _pairs(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -7,18 +7,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dgapost.calculus.frame import cell_dofs
 from dgapost.errors import InputError
 from dgapost.problem.model import Level
-
-
-def _assemble(form: Any, space: Any) -> Any:
-    """Assemble, and add what ``dS`` terms gave to ghost cells to their owners."""
-    function = dolfinx.fem.Function(space, name="indicators")
-    dolfinx.fem.assemble_vector(function.x.array, form)
-    function.x.scatter_reverse(dolfinx.la.InsertMode.add)
-    function.x.scatter_forward()
-    return function
 
 
 def assemble_indicators(form: ufl.Form) -> Any:
@@ -29,7 +19,11 @@ def assemble_indicators(form: ufl.Form) -> Any:
     arguments = form.arguments()
     if len(arguments) != 1 or arguments[0].ufl_element().embedded_superdegree != 0:
         raise InputError("an indicator form has one test function, from a DG0 space.")
-    return _assemble(dolfinx.fem.form(form), arguments[0].ufl_function_space())
+    function = dolfinx.fem.Function(arguments[0].ufl_function_space(), name="indicators")
+    dolfinx.fem.assemble_vector(function.x.array, dolfinx.fem.form(form))
+    function.x.scatter_reverse(dolfinx.la.InsertMode.add)  # dS terms reach ghost cells.
+    function.x.scatter_forward()
+    return function
 
 
 def assemble_parts(
@@ -41,5 +35,4 @@ def assemble_parts(
     def whole() -> ufl.Form:
         return build(dict(zip(names, ufl.TestFunction(level.symbols.space(element)))))
 
-    function = _assemble(level.form(key, whole), level.space(element))
-    return dict(zip(names, cell_dofs(function)[: level.layout.owned, 0].T))
+    return dict(zip(names, level.assemble(key, whole).T))

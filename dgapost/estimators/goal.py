@@ -15,6 +15,7 @@ from dgapost.estimators.estimate import indicator_function
 from dgapost.estimators.flux_norms import QUADRATURE_TOLERANCE
 from dgapost.forms import sharp as forms
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
+from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, require, total
 from dgapost.problem import survey
 from dgapost.problem.model import Level
@@ -118,7 +119,7 @@ class GoalProcedure:
     def enclose(self, solution: Solution) -> tuple[Interval, Ball]:
         """Return the interval, and the primal ball. Collective."""
         level = self._bind(solution.level)
-        adjoint, comm = self._scheme.solve(level, self._options), level.comm
+        adjoint, comm = self._scheme.solve(level, Request(self._options)), level.comm
         if not anywhere(comm, level.values[self._scheme.u] != 0):
             raise InputError(
                 "goal.weight is 0 wherever the mesh samples it. Start from a finer mesh."

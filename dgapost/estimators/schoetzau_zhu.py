@@ -15,10 +15,10 @@ from dgapost.estimators.norms import TrueError, jump_square
 from dgapost.forms import norms
 from dgapost.forms import schoetzau_zhu as forms
 from dgapost.forms.data import Data
-from dgapost.methods import solvers
+from dgapost.methods import continuous
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Scheme, Solution
-from dgapost.methods.system import assemble
+from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, largest, root_of_sum
 
 
@@ -81,19 +81,12 @@ class Estimation(Procedure):
         )
         nodes = dirichlet_nodes(scheme.model, level, element)
         phi = dolfinx.fem.Function(level.space(element))
-        held = dolfinx.fem.dirichletbc(0.0, nodes.dofs, phi.function_space)
-        with assemble(
-            scheme,
-            level,
+        system = (
             lambda: forms.dual_problem(*terms, measures)[0],
             lambda: forms.dual_problem(*terms, measures)[1],
-            key="dual seminorm",
-            fixed=held,
-        ) as system:
-            solvers.solve(system, phi.x.array, {}, symmetric=True)
-            return root_of_sum(
-                level.comm, phi.x.array[: len(system.load.array_r)] * system.load.array_r
-            )
+        )
+        load, _ = continuous.solve(scheme, level, system, phi, nodes.dofs, Request())
+        return root_of_sum(level.comm, phi.x.array[: len(load)] * load)
 
     def error(self, solution: Solution) -> Error:
         """Measure the error, and beside it the left-hand side of Theorem 2.7.2."""

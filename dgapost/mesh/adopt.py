@@ -87,4 +87,4 @@ def from_dolfinx(
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
     if curved or not ghosted or mesh.geometry.x.dtype != np.float64:
         return create_domain(outline, cells)
-    return Domain(Layout(outline, cells, (mesh, np.arange(owned))))
+    return Domain(Layout(outline, cells, mesh))

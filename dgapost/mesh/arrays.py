@@ -79,8 +79,6 @@ def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
 
 def _pieces(cell: Reference, corners: np.ndarray, facet_of: np.ndarray) -> np.ndarray:
     """Check how the cells meet, and number the pieces that facets connect."""
-    from scipy.sparse import coo_array, csgraph
-
     crowded = (np.bincount(facet_of.ravel())[facet_of] > 2).any(axis=1)
     _refuse(crowded, corners, "more than two cells share a facet near {where}: cells overlap.")
     sides = np.argsort(facet_of.ravel())
@@ -92,8 +90,13 @@ def _pieces(cell: Reference, corners: np.ndarray, facet_of: np.ndarray) -> np.nd
     other_normal = geometry.facet_frame(cell, corners[other], other_facet)[1]
     folded = np.einsum("ci,ci->c", normal, other_normal) > 0
     _refuse(folded, corners[one], "the mesh is tangled: the cell at {where} overlaps a neighbour.")
-    graph = coo_array((np.ones(len(one)), (one, other)), shape=(len(corners),) * 2)
-    return csgraph.connected_components(graph, directed=False)[1].astype(np.int32)
+    piece = np.arange(len(corners))
+    while (piece[one] != piece[other]).any():
+        ends = piece[one], piece[other]
+        np.minimum.at(piece, np.maximum(*ends), np.minimum(*ends))
+        while (piece[piece] != piece).any():
+            piece = piece[piece]
+    return np.unique(piece, return_inverse=True)[1].astype(np.int32)
 
 
 def _compact_order(centres: np.ndarray) -> np.ndarray:

@@ -75,9 +75,10 @@ class _Bisector:
                 return np.unique(np.concatenate(news))
             news.append(self._cut(np.flatnonzero(due)))
 
-    def result(self) -> Cells:
-        """Return the cells, with children in their parent's place."""
-        return self.cells.take(np.argsort(self.start[: self.count], kind="stable"))
+    def result(self) -> tuple[Cells, np.ndarray]:
+        """Return the cells, with children in their parent's place, and the parents."""
+        order = np.argsort(self.start[: self.count], kind="stable")
+        return self.cells.take(order), self.start[order].astype(np.int64)
 
     def _cut(self, rows: np.ndarray) -> np.ndarray:
         parents = self.cells.take(rows)
@@ -128,10 +129,11 @@ def _ranks_in_reach(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
 
 def bisect(
     comm: MPI.Comm, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray
-) -> Cells:
+) -> tuple[Cells, np.ndarray]:
     """Bisect cell i at least ``cuts[i]`` times, and others until no vertex hangs.
 
-    ``shared`` flags at least those corners that other ranks have too.
+    ``shared`` flags at least those corners that other ranks have too. Returns the cells, and the
+    index of each one's parent.
     """
     ranks = _ranks_in_reach(comm, cells.corners[shared])
     bisector = _Bisector(cell, cells, cuts, shared)

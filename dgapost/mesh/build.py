@@ -1,5 +1,10 @@
-"""Turn distributed cell records into a DOLFINx mesh with a layer of ghost cells."""
+"""Turn distributed cell records into a DOLFINx mesh with a layer of ghost cells.
 
+The records are partitioned and ordered already, so the mesh is put together from its index maps.
+That is several times faster than ``create_mesh``, and keeps the cells in their order.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -9,57 +14,118 @@ import numpy as np
 import ufl
 
 from dgapost.errors import SolveError
-from dgapost.mesh.cells import Cells
+from dgapost.mesh.cells import Cells, entity_keys
 from dgapost.mesh.reference import Reference
+from dgapost.native import library
 from dgapost.parallel import Route, anywhere, offsets
 
-
-def _merge(keys: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """Keep one of each key. Also tell whether a key was used for two different points."""
-    distinct, inverse = np.unique(keys, return_inverse=True)
-    kept = np.empty((len(distinct), points.shape[1]))
-    kept[inverse] = points
-    return distinct, kept, inverse, not np.array_equal(kept.take(inverse, axis=0), points)
+_TAG = 1207
 
 
-def _number_vertices(comm: MPI.Comm, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells' global vertex numbers, and this rank's share of the coordinates."""
-    points = cells.corners.reshape(-1, cells.corners.shape[2])
-    keys, points, local, clash = _merge(cells.keys.ravel(), points)
+@dataclass
+class _Vertices:
+    """A rank's vertices, the owned ones first.
+
+    Attributes:
+        points: Their coordinates.
+        numbers: Their global numbers.
+        shared: Flags for those that cells of other ranks have too.
+        starts: The first global number of each rank.
+    """
+
+    points: np.ndarray
+    numbers: np.ndarray
+    shared: np.ndarray
+    starts: np.ndarray
+
+
+def _merge(keys: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Number the keys. Also tell whether a key was used for two different points."""
+    numbers, first = library.number_keys(keys)
+    kept = points.take(first, axis=0)
+    return numbers, first, not np.array_equal(kept.take(numbers, axis=0), points)
+
+
+def _number_vertices(comm: MPI.Comm, cells: Cells) -> tuple[np.ndarray, _Vertices]:
+    """Return the cells' local vertex numbers. The lowest rank that has a vertex owns it."""
+    keys, points = cells.keys.ravel(), cells.corners.reshape(-1, cells.corners.shape[2])
+    local, first, clash = _merge(keys, points)
+    keys, points = keys[first], points.take(first, axis=0)
     route = Route(comm, keys % np.uint64(comm.size))
-    keys, points, numbers, remote_clash = _merge(route.send(keys), route.send(points))
+    which, first, remote_clash = _merge(route.send(keys), route.send(points))
     if anywhere(comm, clash or remote_clash):
         raise SolveError("two vertices drew the same 64-bit key. Renumber the mesh's nodes.")
-    numbers = route.reply(numbers + offsets(comm, len(keys))[comm.rank])
-    return numbers[local].reshape(cells.keys.shape), points
+    owned = route.reply(first[which] == np.arange(len(which)))
+    shared = route.reply(np.bincount(which)[which] > 1)
+    starts = offsets(comm, int(owned.sum()))
+    numbers = route.reply(route.send(starts[comm.rank] + np.cumsum(owned) - 1)[first[which]])
+    order = np.concatenate([np.flatnonzero(owned), np.flatnonzero(~owned)])
+    position = np.empty(len(order), np.int32)
+    position[order] = np.arange(len(order))
+    vertices = _Vertices(points.take(order, axis=0), numbers[order], shared[order], starts)
+    return position[local].reshape(cells.keys.shape), vertices
 
 
-def _keep_and_add_ghosts(comm: MPI.Comm, _parts: int, graph: Any, _ghosting: bool) -> Any:
-    """A partitioner that leaves each cell where it is, and ghosts it on its neighbours' ranks."""
-    count = len(graph.offsets) - 1
-    starts = offsets(comm, count)
-    neighbours = np.asarray(graph.array)
-    remote = np.flatnonzero(
-        (neighbours < starts[comm.rank]) | (neighbours >= starts[comm.rank + 1])
+def _ghosting(
+    comm: MPI.Comm, cell: Reference, cells: Cells, shared: np.ndarray
+) -> tuple[np.ndarray, Route]:
+    """Return the cells that have a neighbour on another rank, and the route to those ranks."""
+    near = np.unique(np.flatnonzero(shared) // shared.shape[1])
+    rows, facets = np.nonzero(shared[near][:, cell.facets].all(axis=2))
+    keys = entity_keys(cells.keys[near], cell.facets)[rows, facets]
+    route = Route(comm, keys % np.uint64(comm.size))
+    which = library.number_keys(route.send(keys))[0]
+    senders = route.send(np.full(len(keys), comm.rank))
+    others = np.bincount(which, senders).astype(int)[which] - senders
+    ranks = route.reply(np.where(np.bincount(which)[which] == 2, others, senders))
+    rows, ranks = np.divmod(
+        np.unique((near[rows] * comm.size + ranks)[ranks != comm.rank]), comm.size
     )
-    cell = np.searchsorted(graph.offsets, remote, side="right") - 1
-    rank = np.searchsorted(starts, neighbours[remote], side="right") - 1
-    cell, rank = np.divmod(np.unique(cell * comm.size + rank), comm.size)
-    bounds = np.concatenate([[0], np.cumsum(1 + np.bincount(cell, minlength=count))])
-    destinations = np.full(bounds[-1], comm.rank, np.int32)
-    destinations[cell + 1 + np.arange(len(cell))] = rank
-    return dolfinx.cpp.graph.AdjacencyList_int32(destinations, bounds.astype(np.int32))
+    return rows, Route(comm, ranks)
 
 
-def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells) -> tuple[Any, np.ndarray]:
-    """Return the mesh, and for each of its owned cells the index of the record."""
-    topology, points = _number_vertices(comm, cells)
-    partitioner = None
-    if comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(
-            _keep_and_add_ghosts, dolfinx.mesh.GhostMode.shared_facet, 2
-        )
-    domain = ufl.Mesh(cell.coordinate_element)
-    mesh = dolfinx.mesh.create_mesh(comm, topology, domain, points, partitioner)
-    start = offsets(comm, len(cells))[comm.rank]
-    return mesh, mesh.topology.original_cell_index[: len(cells)] - start
+def _add_vertices(vertices: _Vertices, numbers: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Append the vertices that only ghost cells have. Return the ghosts' local vertex numbers."""
+    known = np.flatnonzero(vertices.shared)
+    new, first = np.unique(numbers, return_index=True)
+    fresh = ~np.isin(new, vertices.numbers[known])
+    known = np.concatenate([known, len(vertices.numbers) + np.arange(fresh.sum())])
+    points = corners.reshape(-1, corners.shape[2])[first[fresh]]
+    vertices.points = np.concatenate([vertices.points, points])
+    vertices.numbers = np.concatenate([vertices.numbers, new[fresh]])
+    known = known[np.argsort(vertices.numbers[known])]
+    return known[np.searchsorted(vertices.numbers[known], numbers)]
+
+
+def _index_map(comm: MPI.Comm, starts: np.ndarray, numbers: np.ndarray) -> Any:
+    owned = int(starts[comm.rank + 1] - starts[comm.rank])
+    owners = np.searchsorted(starts, numbers[owned:], side="right") - 1
+    return dolfinx.common.IndexMap(comm, owned, numbers[owned:], owners.astype(np.int32), _TAG)
+
+
+def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells) -> Any:
+    """Return the mesh whose owned cells are these. Collective."""
+    nodes, vertices = _number_vertices(comm, cells)
+    rows, route = _ghosting(comm, cell, cells, vertices.shared[nodes])
+    ghosts = _add_vertices(
+        vertices, route.send(vertices.numbers[nodes[rows]]), route.send(cells.corners[rows])
+    )
+    nodes = np.concatenate([nodes, ghosts], dtype=np.int32)
+    starts = offsets(comm, len(cells))
+    numbers = np.arange(starts[comm.rank], starts[comm.rank + 1])
+    numbers = np.concatenate([numbers, route.send(numbers[rows])])
+
+    cpp, vertex_map = dolfinx.cpp, _index_map(comm, vertices.starts, vertices.numbers)
+    topology = cpp.mesh.Topology(
+        dolfinx.mesh.to_type(cell.name),
+        vertex_map,
+        _index_map(comm, starts, numbers),
+        cpp.graph.AdjacencyList_int32(nodes),
+        numbers,
+    )
+    element = dolfinx.fem.coordinate_element(cell.coordinate_element.basix_element)
+    geometry = cpp.mesh.Geometry_float64(
+        vertex_map, nodes, element._cpp_object, vertices.points, vertices.numbers
+    )
+    mesh = cpp.mesh.Mesh_float64(comm, topology, geometry)
+    return dolfinx.mesh.Mesh(mesh, ufl.Mesh(cell.coordinate_element))

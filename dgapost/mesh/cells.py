@@ -95,10 +95,13 @@ class Cells:
         return Cells(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
 
-def balance(comm: MPI.Comm, cells: Cells) -> Cells:
-    """Cut the sequence evenly if some rank holds too much of it. Subcells stay together."""
+def balance(comm: MPI.Comm, cells: Cells) -> Route | None:
+    """Return the route that cuts the sequence evenly, if some rank holds too much of it.
+
+    The subcells of a cell with hanging nodes stay together.
+    """
     starts = offsets(comm, len(cells))
     if np.diff(starts).max() <= _ALLOWED_LOAD * starts[-1] / comm.size:
-        return cells
+        return None
     position = starts[comm.rank] + np.maximum.accumulate(np.arange(len(cells)) * cells.heads)
-    return cells.map(Route(comm, position * comm.size // starts[-1]).send)
+    return Route(comm, position * comm.size // starts[-1])

@@ -1,5 +1,6 @@
 """The domain: a distributed mesh with named regions and boundaries."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,8 @@ from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.hanging import coarse_cells, coarse_index
 from dgapost.mesh.reference import Reference
-from dgapost.parallel import total
+from dgapost.native import library
+from dgapost.parallel import Route, total
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,20 @@ class Outline:
     curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
 
 
+@dataclass(frozen=True)
+class Origin:
+    """How a mesh was refined from ``source``: each cell's parent, and how the cells then moved."""
+
+    source: "weakref.ref[Layout]"
+    parents: np.ndarray
+    route: Route | None
+
+    def inherit(self, rows: np.ndarray) -> np.ndarray:
+        """Turn rows for the owned cells of the source into rows for their children. Collective."""
+        rows = rows.take(self.parents, axis=0)
+        return rows if self.route is None else self.route.send(rows)
+
+
 class Layout:
     """One mesh as arrays over its local cells: first the owned ones, then the ghosts.
 
@@ -39,23 +55,23 @@ class Layout:
     of the nonmatching mesh. Otherwise the two are the same.
     """
 
-    def __init__(
-        self, outline: Outline, cells: Cells, built: tuple[Any, np.ndarray] | None = None
-    ) -> None:
+    def __init__(self, outline: Outline, cells: Cells, mesh: Any = None) -> None:
         self.outline = outline
         self.comm = outline.comm
         self.cell = outline.cell
         self.cells = cells
         self.owned = len(cells)
-        self.mesh, self.record = built or build_mesh(self.comm, self.cell, cells)
+        self.origin: Origin | None = None
+        library.load(self.comm)
+        self.mesh = mesh or build_mesh(self.comm, self.cell, cells)
         self.cell_map = self.mesh.topology.index_map(self.cell.dim)
         self.count = self.owned + self.cell_map.num_ghosts
         self.nodes = self.mesh.geometry.dofmaps[0]
         self.corners = self.mesh.geometry.x[:, : self.cell.dim].take(self.nodes, axis=0)
         self.total = self.comm.allreduce(int(cells.heads.sum()))
         self.hanging = self.total < self.cell_map.size_global
-        self.label = self.with_ghosts(cells.label[self.record])
-        self.facet_labels = self.with_ghosts(cells.facet_labels[self.record])
+        self.label = self.with_ghosts(cells.label)
+        self.facet_labels = self.with_ghosts(cells.facet_labels)
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """Extend rows for the owned cells by their owners' rows for the ghosts. Collective."""
@@ -117,9 +133,21 @@ class Layout:
         return np.flatnonzero(twin > np.arange(len(twin)))
 
     @cached_property
+    def pairs(self) -> np.ndarray:
+        """The cell and the local facet of each of ``interior_sides``, then those of its twin."""
+        sides = self.interior_sides
+        return np.column_stack([*self.split(sides), *self.split(self.twin[sides])])
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """The cell across each facet of each owned cell; the cell itself on the boundary."""
+        count = len(self.cell.facets)
+        return self.twin[: self.owned * count].reshape(-1, count) // count
+
+    @cached_property
     def coarse(self) -> np.ndarray:
         """The local index of each owned cell's coarse cell."""
-        return coarse_index(self.cells)[self.record]
+        return coarse_index(self.cells)
 
     @cached_property
     def coarse_corners(self) -> np.ndarray:
@@ -244,6 +272,12 @@ def layout_of(domain: Domain) -> Layout:
     return domain._layout
 
 
-def create_domain(outline: Outline, cells: Cells) -> Domain:
-    """Balance the cells and build their mesh."""
-    return Domain(Layout(outline, balance(outline.comm, cells)))
+def create_domain(
+    outline: Outline, cells: Cells, parents: tuple[Layout, np.ndarray] | None = None
+) -> Domain:
+    """Balance the cells and build their mesh. ``parents`` gives the cells that they came from."""
+    route = balance(outline.comm, cells)
+    layout = Layout(outline, cells if route is None else cells.map(route.send))
+    if parents is not None:
+        layout.origin = Origin(weakref.ref(parents[0]), parents[1], route)
+    return Domain(layout)

@@ -39,18 +39,11 @@ def _divisible(layout: Layout) -> np.ndarray:
     return layout.diameter[: layout.owned] > 1e-12 * reach + 1e-60
 
 
-def _in_sequence(layout: Layout, rows: np.ndarray) -> np.ndarray:
-    """Reorder rows for the owned cells as their records are ordered."""
-    ordered = np.empty_like(rows)
-    ordered[layout.record] = rows
-    return ordered
-
-
 def _shared_corners(layout: Layout) -> np.ndarray:
     """Flag the corners that ghost cells have too. That covers all that other ranks have."""
     on_ghost = np.zeros(len(layout.mesh.geometry.x), bool)
     on_ghost[layout.nodes[layout.owned :]] = True
-    return _in_sequence(layout, on_ghost[layout.nodes[: layout.owned]])
+    return on_ghost[layout.nodes[: layout.owned]]
 
 
 def _shared_keys(comm: MPI.Comm, cells: Cells) -> np.ndarray:
@@ -70,7 +63,7 @@ def _refinable(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
             "the marked cells are as small as double precision allows. "
             "Is the solution's energy infinite there, as at a jump in Dirichlet data?"
         )
-    return _in_sequence(layout, flags)
+    return flags
 
 
 def _matching(cells: Cells) -> Cells:
@@ -104,11 +97,14 @@ def refine(
     if hanging and outline.curves:
         raise InputError("hanging nodes do not go with mesh.curves.")
     if marked is None and not (hanging and layout.hanging):
-        return create_domain(outline, snap(outline, subdivide(layout.cell, cells)))
+        parents = np.repeat(np.arange(layout.owned), 2**layout.cell.dim)
+        return create_domain(
+            outline, snap(outline, subdivide(layout.cell, cells)), (layout, parents)
+        )
     flags = _refinable(layout, np.arange(layout.owned) if marked is None else marked)
     wishes = flags.astype(np.int8)
     if coarsen is not None:
-        wishes[_in_sequence(layout, _flags(layout, coarsen)) & ~flags] = -1
+        wishes[_flags(layout, coarsen) & ~flags] = -1
         cells, wishes = undo(comm, layout.cell, cells, wishes)
     if not layout.cell.simplex:
         if not anywhere(comm, flags):
@@ -119,9 +115,9 @@ def refine(
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
     cells, cell = cells if hanging else _matching(cells), outline.cell
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
-    finer = bisect(comm, cell, cells, cuts, shared)
+    finer, parents = bisect(comm, cell, cells, cuts, shared)
     finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
-    return create_domain(outline, snap(outline, finer))
+    return create_domain(outline, snap(outline, finer), (layout, parents) if same else None)
 
 
 def coarsen(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:

@@ -1,18 +1,17 @@
 """Bubble-stabilized DG: P1 and the bubble x . x on each cell, with no penalty."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import basix.ufl
-import dolfinx
+import numpy as np
 import ufl
 
+from dgapost.calculus.rules import cell_rule
 from dgapost.errors import InputError
 from dgapost.forms import bsdg as forms
 from dgapost.forms.data import Condition, Expr
-from dgapost.methods import solvers
+from dgapost.mesh.geometry import squared_length
+from dgapost.methods import discontinuous
 from dgapost.methods.scheme import Method, Scheme, Solution
-from dgapost.methods.system import assemble
+from dgapost.methods.solvers import Request
 from dgapost.parallel import largest, require
 from dgapost.problem.model import Level, Model
 
@@ -52,27 +51,34 @@ class Discretization(Scheme):
         )
         return (note,) * (ratio > RESOLVED_REACTION)
 
-    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
-        """Assemble and solve, with the user's PETSc options."""
+    def _unknowns(self, level: Level, values: np.ndarray) -> np.ndarray:
+        """Return the unknowns that match a quadratic at the corners and the centre of each cell."""
+        layout, owned = level.layout, slice(level.layout.owned)
+        offset = (layout.corners - layout.centre[:, None])[owned]
+        bubble = squared_length(offset) / layout.diameter[owned, None] ** 2
+        corners = values[:, : offset.shape[1]]
+        centre = values @ cell_rule(level.cell, 0).table(self.u.ufl_element())[0, 0]
+        amplitude = (corners.mean(axis=1) - centre) / bubble.mean(axis=1)
+        return np.column_stack([corners - amplitude[:, None] * bubble, amplitude])
+
+    def solve(self, level: Level, request: Request) -> Solution:
+        """Assemble and solve."""
         data, space, notes = self.data, self.symbols.space(self._element), self._notes(level)
         u = forms.enrich(data, *ufl.TrialFunctions(space))
         v = forms.enrich(data, *ufl.TestFunctions(space))
-        unknowns = dolfinx.fem.Function(level.space(self._element))
-        with assemble(
-            self,
-            level,
+        system = discontinuous.Forms(
             lambda: forms.bilinear(data, u, v, self.measures(self.operator_quadrature)),
             lambda: forms.linear(data, v, self.measures()),
-        ) as system:
-            report = solvers.solve(
-                system, unknowns.x.array, options, symmetric=True, definite=False
-            )
-        unknowns.x.scatter_forward()
-        dofs = unknowns.x.array[unknowns.function_space.dofmap.list]
+            symmetric=True,
+            table=np.eye(self._element.dim, self._element.dim - 1),
+            norm=lambda: forms.norm(data, u, v, self.measures(self.operator_quadrature)),
+        )
+        guess = None if request.guess is None else self._unknowns(level, request.guess)
+        unknowns, report = discontinuous.solve(self, level, system, request.starting(guess))
+        dofs = level.layout.with_ghosts(unknowns)
         level.set(self._parts[0], dofs[:, :-1])
         level.set(self._parts[1], dofs[:, -1])
         whole = self.symbols.program("whole u", lambda: [forms.enrich(data, *self._parts)])
         level.project(self.u, lambda points: points.run(whole)[0], 4)
-        level.function(self.u).name = "u"
-        count = unknowns.function_space.dofmap.index_map.size_global
+        count = level.layout.total * self._element.dim
         return Solution(self, level, count, report.summary, notes + report.notes)

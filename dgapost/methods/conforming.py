@@ -1,17 +1,14 @@
 """Continuous Lagrange elements, with the Dirichlet data interpolated."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import dolfinx
 import ufl
 
 from dgapost.calculus.functional import Functional
 from dgapost.forms import conforming as forms
-from dgapost.methods import solvers
+from dgapost.methods import continuous
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Method, Scheme, Solution
-from dgapost.methods.system import assemble
+from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level, Model
 
 
@@ -21,23 +18,18 @@ class Discretization(Scheme):
     def __init__(self, method: Method, model: Model) -> None:
         super().__init__(method, model, model.symbols.continuous(method.degree))
 
-    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
-        """Assemble and solve, with the user's PETSc options."""
+    def solve(self, level: Level, request: Request) -> Solution:
+        """Assemble and solve."""
         space, element = self.u.ufl_function_space(), self.u.ufl_element()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         function = dolfinx.fem.Function(level.space(element), name="u")
         nodes = dirichlet_nodes(self.model, level, element)
         function.x.array[nodes.dofs] = nodes.values
-        with assemble(
-            self,
-            level,
+        system = (
             lambda: forms.bilinear(self.data, u, v, self.measures(self.operator_quadrature)),
             lambda: forms.linear(self.data, v, self.measures()),
-            fixed=dolfinx.fem.dirichletbc(function, nodes.dofs),
-        ) as system:
-            report = solvers.solve(system, function.x.array, options, symmetric=True)
-        function.x.array[nodes.dofs] = nodes.values
-        function.x.scatter_forward()
+        )
+        _, report = continuous.solve(self, level, system, function, nodes.dofs, request)
         level.set_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global
         return Solution(self, level, count, report.summary, report.notes)

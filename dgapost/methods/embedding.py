@@ -1,7 +1,6 @@
 """The discontinuous space of a mesh with hanging nodes, within that of its matching submesh."""
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from dgapost.calculus.points import pull_back
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
-from dgapost.methods.system import System, from_rows
+from dgapost.methods.system import System
 from dgapost.parallel import offsets
 from dgapost.problem.model import Level
 
@@ -22,28 +21,14 @@ def _blocks(level: Level, element: Any) -> np.ndarray:
     return Rule(pull_back(level.cell, layout.coarse_corners[layout.coarse], x)).table(element)
 
 
-@contextlib.contextmanager
-def restricted(
-    level: Level, element: Any, fine: System, values: np.ndarray
-) -> Iterator[tuple[System, np.ndarray]]:
-    """Yield the system P^T A P and its unknowns. Afterwards ``values`` holds P times those."""
+def restricted(level: Level, element: Any, system: System) -> Callable[[np.ndarray], np.ndarray]:
+    """Turn the system into P^T A P. Return the map from its unknowns to (owned cell, dof)."""
     layout, size = level.layout, element.dim
-    if not layout.hanging:
-        yield fine, values
-        return
     blocks, count = _blocks(level, element), len(layout.coarse_corners)
-    dofs = level.space(element).dofmap.list[: layout.owned]
     columns = (offsets(level.comm, count)[level.comm.rank] + layout.coarse)[:, None, None] * size
-    order = np.argsort(dofs.ravel())
     columns = np.broadcast_to(columns + np.arange(size), blocks.shape).reshape(-1, size)
-    with contextlib.ExitStack() as cleanup:
-        embedding = from_rows(
-            level.comm, columns[order], blocks.reshape(-1, size)[order], count * size
-        )
-        matrix, load = fine.matrix.PtAP(embedding), embedding.createVecRight()
-        for item in embedding, matrix, load:
-            cleanup.callback(item.destroy)
-        embedding.multTranspose(fine.load, load)
-        unknowns = np.zeros(count * size)
-        yield System(level.comm, matrix, load), unknowns
-    values[dofs] = (blocks @ unknowns.reshape(-1, size, 1)[layout.coarse])[..., 0]
+    embedding = system.from_rows(columns, blocks.reshape(-1, size), count * size)
+    load = system.keep(embedding.createVecRight())
+    embedding.multTranspose(system.vector(system.load), load)
+    system.matrix, system.load = system.keep(system.plain().PtAP(embedding)), load.array_r.copy()
+    return lambda unknowns: (blocks @ unknowns.reshape(-1, size, 1)[layout.coarse])[..., 0]

@@ -1,18 +1,14 @@
 """SIPG, IIPG and NIPG."""
 
-from collections.abc import Mapping
-from typing import Any
-
-import dolfinx
 import ufl
 
 from dgapost.forms import interior_penalty as forms
 from dgapost.forms.data import Condition, Expr
 from dgapost.forms.flux import boundary_moments
-from dgapost.methods import solvers
-from dgapost.methods.embedding import restricted
+from dgapost.methods import discontinuous
+from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import Method, Scheme, Solution
-from dgapost.methods.system import assemble
+from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level, Model
 
 _THETA = {"sipg": 1, "iipg": 0, "nipg": -1}
@@ -40,24 +36,19 @@ class Discretization(Scheme):
         t, q, _ = boundary_moments(self.data, self.penalty, self.theta, self.u, condition)
         return t + q
 
-    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
-        """Assemble and solve, with the user's PETSc options."""
+    def solve(self, level: Level, request: Request) -> Solution:
+        """Assemble and solve."""
         space, element = self.u.ufl_function_space(), self.u.ufl_element()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         terms = self.data, self.penalty, self.theta
-        function = dolfinx.fem.Function(level.space(element), name="u")
-        with (
-            assemble(
-                self,
-                level,
-                lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
-                lambda: forms.linear(*terms, v, self.measures()),
-            ) as fine,
-            restricted(level, element, fine, function.x.array) as (system, unknowns),
-        ):
-            report = solvers.solve(system, unknowns, options, symmetric=self.symmetric)
-        function.x.scatter_forward()
-        level.set_function(self.u, function)
+        system = discontinuous.Forms(
+            lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
+            lambda: forms.linear(*terms, v, self.measures()),
+            self.symmetric,
+            nodal_table(self.symbols.continuous(self.degree), element),
+        )
+        unknowns, report = discontinuous.solve(self, level, system, request)
+        level.set_owned(self.u, unknowns)
         notes = report.notes
         if report.indefinite and self.method.penalty is not None and not level.indefinite:
             notes += ("method.penalty is too small for this mesh: the scheme is not stable.",)

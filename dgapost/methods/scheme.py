@@ -2,15 +2,17 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import ufl
 
 from dgapost.calculus.program import Program
-from dgapost.errors import InputError, choice, real, whole
+from dgapost.errors import InputError, SolveError, choice, real, whole
 from dgapost.forms.data import Condition, Expr, Measures
+from dgapost.methods.solvers import Request
+from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
 
 MAX_DEGREE = 8
@@ -75,7 +77,9 @@ class Solution:
     @property
     def function(self) -> Any:
         """The solution as a DOLFINx function."""
-        return self.level.function(self.scheme.u)
+        function = self.level.function(self.scheme.u)
+        function.name = "u"
+        return function
 
 
 class Scheme(ABC):
@@ -127,9 +131,15 @@ class Scheme(ABC):
         """Return the scheme's conservative flux through a part of the boundary, if it has one."""
         return None
 
+    def require_finite(self, level: Level, assembled: np.ndarray) -> None:
+        """If what was assembled is not finite, name the datum that is the cause. Collective."""
+        if anywhere(level.comm, not np.isfinite(assembled).all()):
+            self.model.diagnose(level, self.quadrature)
+            raise SolveError("the linear system overflows. Scale the data nearer to 1.")
+
     @abstractmethod
-    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
-        """Assemble and solve, with the user's PETSc options."""
+    def solve(self, level: Level, request: Request) -> Solution:
+        """Assemble and solve. ``request.guess`` holds ``u`` on the owned cells."""
 
 
 def create_scheme(method: Method, model: Model) -> Scheme:

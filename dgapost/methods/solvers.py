@@ -1,18 +1,48 @@
 """Solve a system with PETSc. A solve that fails is an error, never a result."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dgapost.errors import InputError, SolveError
+from dgapost.methods import multigrid
 from dgapost.methods.system import System
 
 _PREFIX = "dgapost_"
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+DIRECT_LIMIT = {1: math.inf, 2: 20_000, 3: 5_000}
+"""By dimension, the most unknowns that are factorised by default."""
+
+TIGHT = 1e-10
+FALLBACK = "Multigrid did not converge, so a direct solver took over. Its cost is not linear."
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to solve.
+
+    Attributes:
+        options: The user's PETSc options.
+        guess: Where multigrid starts; by default, at 0.
+        reduction: The factor by which multigrid reduces the error of the guess.
+        direct: Whether multigrid is known to fail.
+    """
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+    guess: np.ndarray | None = None
+    reduction: float = TIGHT
+    direct: bool = False
+
+    def starting(self, guess: np.ndarray | None) -> "Request":
+        """Return the request with its guess in another shape."""
+        return replace(self, guess=guess)
 
 
 @dataclass
@@ -31,13 +61,14 @@ def _user_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return {key.lstrip("-"): value for key, value in options.items()}
 
 
-def _with_defaults(options: dict[str, Any], symmetric: bool, definite: bool) -> dict[str, Any]:
+def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
     """Complete the user's options. The default is a factorisation."""
+    symmetric, definite = system.symmetric, system.norm is None
     factorisation = "cholesky" if symmetric else "lu"
     if options.get("pc_type", factorisation) not in ("lu", "cholesky"):
         return {
             "ksp_type": "cg" if symmetric and definite else "gmres",
-            "ksp_rtol": 1e-10,
+            "ksp_rtol": TIGHT,
         } | options
     if options.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("solver.pc_type: cholesky needs a symmetric problem and method. Use lu.")
@@ -49,14 +80,16 @@ def _with_defaults(options: dict[str, Any], symmetric: bool, definite: bool) -> 
 
 
 @contextlib.contextmanager
-def _krylov(system: System, options: Mapping[str, Any]) -> Iterator[Any]:
+def _krylov(
+    system: System, options: Mapping[str, Any], prepare: Callable[[Any], None]
+) -> Iterator[Any]:
     """Yield a configured solver, and leave PETSc's options as they were."""
     database, solver = PETSc.Options(_PREFIX), PETSc.KSP().create(system.comm)
     try:
         for key, value in options.items():
             database[key] = value
         solver.setOptionsPrefix(_PREFIX)
-        solver.setOperators(system.matrix)
+        prepare(solver)
         try:
             solver.setFromOptions()
         except PETSc.Error as error:
@@ -75,7 +108,7 @@ def _cause(error: Exception) -> str:
     return " ".join(line for line in lines if line and "() at " not in line) or str(error)
 
 
-def _verify(system: System, solver: Any, solution: Any) -> None:
+def _verify(system: System, solver: Any, right: Any, solution: Any) -> None:
     reason = solver.getConvergedReason()
     failure = f"the linear solver ({solver.getType()}, {solver.getPC().getType()}) failed"
     if reason <= 0:
@@ -83,11 +116,10 @@ def _verify(system: System, solver: Any, solution: Any) -> None:
             f"{failure} with {_REASONS.get(reason, reason)} after {solver.getIterationNumber()} "
             "iterations. The problem may be singular, or [solver] may not suit it."
         )
-    residual = system.load.duplicate()
+    residual = system.keep(right.duplicate())
     system.matrix.mult(solution, residual)
-    residual.axpy(-1, system.load)
-    left, load = residual.norm(), system.load.norm()
-    residual.destroy()
+    residual.axpy(-1, right)
+    left, load = residual.norm(), right.norm()
     solved = np.isfinite(left)
     if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # No tolerance was tested.
         scale = system.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
@@ -99,35 +131,75 @@ def _verify(system: System, solver: Any, solution: Any) -> None:
         )
 
 
-def solve(
+def _run(
     system: System,
-    owned: np.ndarray,
     options: Mapping[str, Any],
-    *,
-    symmetric: bool,
-    definite: bool = True,
-) -> Report:
-    """Solve, and put this rank's unknowns at the start of ``owned``."""
-    given = _user_options(options)
-    system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-    solution = system.load.duplicate()
+    given: Mapping[str, Any],
+    right: Any,
+    prepare: Callable[[Any], None],
+) -> tuple[np.ndarray, Report]:
+    solution = system.keep(right.duplicate())
+    with _krylov(system, options, prepare) as solver:
+        for matrix in solver.getOperators():
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
+        solver.solve(right, solution)
+        _verify(system, solver, right, solution)
+        pc, iterations = solver.getPC(), solver.getIterationNumber()
+        report = Report({"ksp": solver.getType(), "pc": pc.getType(), "iterations": iterations})
+        if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
+            report.indefinite = pc.getFactorMatrix().getMumpsInfog(12) > 0
+        unused = [key for key in given if not PETSc.Options().used(_PREFIX + key)]
+        report.notes = tuple(f"PETSc did not use the option solver.{key}." for key in unused)
+    return solution.array_r.copy(), report
+
+
+def _as_given(system: System, given: dict[str, Any]) -> tuple[np.ndarray, Report]:
+    options, matrix = _with_defaults(given, system), system.plain()
+    if options["pc_type"] not in ("lu", "cholesky", "pbjacobi"):
+        matrix.setBlockSize(1)  # A cell's unknowns are not the components of a vector.
+    right = system.keep(matrix.createVecLeft())
+    right.array[:] = system.load
+    return _run(system, options, given, right, lambda solver: solver.setOperators(matrix))
+
+
+def _by_multigrid(
+    system: System, given: dict[str, Any], request: Request
+) -> tuple[np.ndarray, Report]:
+    """Solve for the correction to the guess, so that the tolerance is relative to its error."""
+    assert system.hierarchy is not None
+    finest = system.matrix if system.norm is None else system.norm(system)
+    levels, right = system.hierarchy(system), system.vector(system.load)
+    if request.guess is not None:
+        system.matrix.multAdd(system.vector(-request.guess), right, right)
+    options = multigrid.options(system, levels)
+    options["ksp_rtol"] = TIGHT if request.guess is None else request.reduction
+
+    def prepare(solver: Any) -> None:
+        solver.setOperators(system.matrix, finest)
+        if levels:
+            multigrid.attach(solver.getPC(), finest, levels)
+
+    correction, report = _run(system, options | given, given, right, prepare)
+    return correction if request.guess is None else correction + request.guess, report
+
+
+def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
+    """Return this rank's unknowns. Large systems get multigrid by default. Collective."""
+    given = _user_options(request.options)
+    if given.get("pc_type") == "mg":
+        if system.hierarchy is None:
+            raise InputError("solver.pc_type: mg does not go with hanging nodes.")
+        return _by_multigrid(system, {k: v for k, v in given.items() if k != "pc_type"}, request)
+    chosen = given.get("ksp_type") == "preonly" or any(
+        key.startswith(("pc_type", "pc_factor", "mat_mumps")) for key in given
+    )
+    small = system.matrix.getSize()[0] <= DIRECT_LIMIT[system.dim]
+    if chosen or small or request.direct or system.hierarchy is None:
+        return _as_given(system, given)
     try:
-        with _krylov(system, _with_defaults(given, symmetric, definite)) as solver:
-            solver.solve(system.load, solution)
-            _verify(system, solver, solution)
-            pc = solver.getPC()
-            report = Report(
-                {
-                    "ksp": solver.getType(),
-                    "pc": pc.getType(),
-                    "iterations": solver.getIterationNumber(),
-                }
-            )
-            if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
-                report.indefinite = pc.getFactorMatrix().getMumpsInfog(12) > 0
-            unused = [key for key in given if not PETSc.Options().used(_PREFIX + key)]
-            report.notes = tuple(f"PETSc did not use the option solver.{key}." for key in unused)
-        owned[: solution.getLocalSize()] = solution.array_r
-    finally:
-        solution.destroy()
-    return report
+        return _by_multigrid(system, given, request)
+    except SolveError:
+        if given:
+            raise
+    unknowns, report = _as_given(system, given)
+    return unknowns, replace(report, notes=(FALLBACK,))

@@ -293,7 +293,7 @@ class Model:
 def _require_anchor(level: Level, anchored: np.ndarray) -> None:
     """Refuse a piece of the domain on which constants solve the homogeneous problem."""
     layout = level.layout
-    piece = layout.cells.piece[layout.record]
+    piece = layout.cells.piece
     held = np.concatenate(level.comm.allgather(np.flatnonzero(np.bincount(piece[anchored]))))
     where = "the piece of the mesh at {where} has" if len(held) else "the problem has"
     message = (

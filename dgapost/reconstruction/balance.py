@@ -15,7 +15,7 @@ from dgapost.calculus.frame import gather
 from dgapost.forms.data import DIRICHLET, Condition
 from dgapost.methods import solvers
 from dgapost.methods.scheme import Solution
-from dgapost.methods.system import System, from_rows
+from dgapost.methods.system import System
 
 
 @dataclass(frozen=True)
@@ -57,21 +57,15 @@ def balance(solution: Solution, imbalance: np.ndarray) -> Balance:
     weight, natural = (
         a.reshape(owned, facets) for a in _conductances(solution, layout.side_area(sides))
     )
-    neighbour = layout.split(layout.twin[sides])[0].reshape(owned, facets)
+    neighbour = layout.neighbours
     interior = neighbour != level.owned[:, None]
     mass = (level.cellwise(solution.scheme.data.reaction_min) * layout.volume)[:owned]
 
     numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
     columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
     entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
-    matrix = from_rows(level.comm, columns, entries, owned)
-    load = matrix.createVecLeft()
-    try:
-        load.array[:] = imbalance
-        p = np.zeros(owned)
-        solvers.solve(System(level.comm, matrix, load), p, {}, symmetric=True)
-    finally:
-        matrix.destroy()
-        load.destroy()
+    with System(level.comm, level.cell.dim, True, load=imbalance, hierarchy=lambda _: []) as system:
+        system.matrix = system.from_rows(columns, entries, owned)
+        p, _ = solvers.solve(system, solvers.Request())
     outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
     return Balance(weight * (p[:, None] - outside), (mass + (weight * natural).sum(axis=1)) * p**2)

@@ -125,7 +125,7 @@ def flux_correction(solution: Solution, misfit: Program, nodal: Any, sweeps: int
         element = scheme.symbols.once(
             "N1curl", lambda: basix.ufl.element("N1curl", cell.name, degree)
         )
-        orders = np.argsort(layout.cells.keys[layout.record], axis=1) @ 4 ** np.arange(4)
+        orders = np.argsort(layout.cells.keys, axis=1) @ 4 ** np.arange(4)
         groups = [
             (
                 np.flatnonzero(orders == order @ 4 ** np.arange(4)),

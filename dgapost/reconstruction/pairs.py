@@ -1,8 +1,5 @@
 """A conforming potential of higher degree than the solution, and a flux that balances it."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from dgapost.calculus import rules
@@ -11,6 +8,7 @@ from dgapost.forms.data import OnFacets
 from dgapost.forms.sharp import Terms
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
+from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level
 from dgapost.reconstruction import improvement
 from dgapost.reconstruction.balance import balance
@@ -40,15 +38,15 @@ class Pair(Scheme):
         self.averaged = self.symbols.field("averaged", self.u.ufl_element())
         self._upwind = None if self.data.velocity is None else create_scheme(method, model.branch())
 
-    def solve(self, level: Level, options: Mapping[str, Any]) -> Solution:
+    def solve(self, level: Level, request: Request) -> Solution:
         """Solve with the upwind scheme of degree m, since sweeps cannot follow a flow."""
         assert self._upwind is not None
-        return self._upwind.solve(level.branch(self._upwind.model), options)
+        return self._upwind.solve(level.branch(self._upwind.model), request)
 
     def potential(self, start: Solution, sweeps: int) -> tuple[Solution, DirichletNodes]:
         """Bind a potential that is nearer to the exact solution than ``start``. Collective."""
         level = start.level.branch(self.model)
-        source = start if self._upwind is None else self.solve(level, {})
+        source = start if self._upwind is None else self.solve(level, Request())
         function, nodes = oswald(source, self.degree)
         level.set_function(self.u, function)
         level.set(self.averaged, level.values[self.u])

@@ -1,0 +1,77 @@
+"""Run the kernels that FFCx compiles from a form, and keep their tensors cell by cell.
+
+No sparsity pattern is built and no message is sent: a facet between two ranks is integrated by
+both. The test and the trial element must be of Lagrange type.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from dgapost.calculus import jit
+from dgapost.mesh.domain import Layout
+from dgapost.native import library
+
+CELLS, BOUNDARY, INTERIOR = range(3)
+"""UFCx's numbers for ``dx``, ``ds`` and ``dS``."""
+
+
+class Kernel:
+    """A compiled linear or bilinear form. The constructor is collective."""
+
+    def __init__(self, comm: MPI.Comm, form: ufl.Form) -> None:
+        self._compiled = jit.compile_form(comm, form)
+        code, ffi = self._compiled.ufcx_form, self._compiled.module.ffi
+        self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
+        positions = (code.original_coefficient_positions[i] for i in range(code.num_coefficients))
+        self._fields = [form.coefficients()[position] for position in positions]
+        self._constants = form.constants()
+        self._integrals = [
+            (
+                kind,
+                code.form_integral_ids[i],
+                int(ffi.cast("uintptr_t", code.form_integrals[i].tabulate_tensor_float64)),
+            )
+            for kind in (CELLS, BOUNDARY, INTERIOR)
+            for i in range(code.form_integral_offsets[kind], code.form_integral_offsets[kind + 1])
+        ]
+
+    def add(
+        self,
+        layout: Layout,
+        values: Mapping[Any, np.ndarray],
+        sides: Mapping[int, np.ndarray],
+        kinds: tuple[int, ...],
+        out: np.ndarray,
+    ) -> None:
+        """Add some kinds of integrals to ``out``, which is (owned cell, slot, *shape).
+
+        Slot 0 is the cell's own. In a bilinear form, slot 1 + i is the neighbour across facet i.
+        """
+        fields = [np.ascontiguousarray(values[symbol], float) for symbol in self._fields]
+        assert all(len(field) == layout.count for field in fields)
+        widths = np.array([np.prod(field.shape[1:]) for field in fields], np.int64)
+        constants = np.concatenate([[], *(values[symbol].ravel() for symbol in self._constants)])
+        rows, columns, bilinear = self.shape[0], (*self.shape, 1)[1], len(self.shape) == 2
+        for kind, part, address in self._integrals:
+            if kind not in kinds:
+                continue
+            if kind == CELLS:
+                entities = np.column_stack([np.arange(layout.owned)] * 2)
+            else:
+                entities = (
+                    layout.pairs if kind == INTERIOR else np.column_stack(layout.split(sides[part]))
+                )
+            library.call(
+                "integrate",
+                *(address, len(entities), 1 + (kind == INTERIOR), entities),
+                *(layout.cell.dim, len(layout.cell.vertices), layout.corners),
+                *(layout.vertex_numbers, layout.cell.facets),
+                *(len(fields), np.array([field.ctypes.data for field in fields], np.uintp), widths),
+                *(constants, layout.owned, out.shape[1], rows, columns, bilinear, out),
+                *(np.empty(2 * widths.sum()), np.empty(4 * rows * columns)),
+            )

@@ -1,0 +1,90 @@
+"""The continuous spaces within a discrete space, as the coarse levels of multigrid.
+
+The terms on interior facets vanish for continuous functions, so each coarse matrix is a sum of
+the cells' own matrices, and needs no sparse product.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dgapost.calculus.frame import node_sums
+from dgapost.calculus.rules import Rule
+from dgapost.methods.system import Hierarchy, System
+from dgapost.problem.model import Level
+
+
+def numbering(level: Level, element: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the owned cells' unknowns, locally and globally numbered, and the count owned here."""
+    dofmap = level.space(element).dofmap
+    dofs, index_map = dofmap.list[: level.layout.owned], dofmap.index_map
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return dofs, numbers[dofs], index_map.size_local
+
+
+def nodal_table(coarse: Any, fine: Any) -> np.ndarray:
+    """Return one element's basis at the nodes of another: (node, dof)."""
+    return Rule(fine.basix_element.points).table(coarse)[0]
+
+
+def closure(level: Level, degree: int, cells: np.ndarray) -> np.ndarray:
+    """Flag, as (owned cell, dof), the continuous unknowns of the flagged cells. Collective."""
+    space = level.space(level.symbols.continuous(degree))
+    dofs = space.dofmap.list[: level.layout.owned]
+    return node_sums(space, dofs, np.broadcast_to(cells[:, None], dofs.shape))[dofs] > 0
+
+
+def continuous_levels(
+    system: System,
+    level: Level,
+    degree: int,
+    table: np.ndarray,
+    fine: tuple[np.ndarray, int],
+    tensors: np.ndarray,
+    held: np.ndarray | None,
+) -> Hierarchy:
+    """Return the continuous space of a degree and, below it, that of degree 1. Collective.
+
+    Args:
+        system: Keeps the matrices.
+        level: The mesh.
+        degree: The degree.
+        table: The basis of that degree in the finer one: (fine dof, dof).
+        fine: The finer space's local row of each (owned cell, fine dof), and the count owned here.
+        tensors: The cells' matrices in the finer space.
+        held: Flags for the (owned cell, dof) that the space leaves out, or None.
+    """
+    element, cells, (rows, count) = level.symbols.continuous(degree), len(tensors), fine
+    _, numbers, owned = numbering(level, element)
+    size = table.shape[1]
+    if table.shape != (size, size) or not np.allclose(table, np.eye(size)):
+        products = tensors.reshape(cells * len(table), len(table)) @ table
+        tensors = table.T @ products.reshape(cells, *table.shape)
+    # Each row of the interpolation comes from any one cell that has its node.
+    source = np.empty(rows.max(initial=-1) + 1, np.int64)
+    source[rows.ravel()] = np.arange(rows.size)
+    cell, node = np.divmod(source[:count], len(table))
+    used = np.abs(table) > 1e-12
+    slots = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+    entries = np.take_along_axis(table * used, slots, axis=1).take(node, axis=0)
+    free = numbers if held is None else np.where(held, -1, numbers)
+    columns = free.take(size * cell[:, None] + slots.take(node, axis=0))
+    levels = [
+        (
+            system.from_rows(np.where(entries != 0, columns, -1), entries, owned),
+            system.from_cells(numbers, owned, tensors, held),
+        )
+    ]
+    if degree == 1:
+        return levels
+    return levels + linear_level(system, level, element, tensors, held)
+
+
+def linear_level(
+    system: System, level: Level, element: Any, tensors: np.ndarray, held: np.ndarray | None
+) -> Hierarchy:
+    """Return the space of degree 1 within a continuous one. Collective."""
+    dofs, _, owned = numbering(level, element)
+    table = nodal_table(level.symbols.continuous(1), element)
+    held = None if held is None else held[:, : table.shape[1]]
+    return continuous_levels(system, level, 1, table, (dofs, owned), tensors, held)
