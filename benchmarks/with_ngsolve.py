@@ -48,7 +48,9 @@ def estimate(u: ng.GridFunction) -> np.ndarray:
     in_cells = (2 * (h * residual / k) ** 2).Compile() * dx
     jumps = h / k * (n * (grad(u) - grad(u).Other())) ** 2 / 2
     if not conforming:
-        jumps += penalty / 4 * (u - u.Other(bnd=0)) ** 2
+        wall = ng.GridFunction(ng.FacetFESpace(mesh, order=0))
+        wall.Set(1, ng.BND)
+        jumps += penalty * ((u - u.Other()) ** 2 / 4 + wall * u**2)
     parts = in_cells, jumps.Compile() * dx(element_boundary=True)
     return sum(np.array(ng.Integrate(part, mesh, element_wise=True).NumPy()) for part in parts)
 

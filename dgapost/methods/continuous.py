@@ -8,9 +8,9 @@ import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.kernel import BOUNDARY, CELLS
-from dgapost.methods import hierarchy, solvers
+from dgapost.methods import hierarchy, multigrid, solvers
 from dgapost.methods.scheme import Scheme
-from dgapost.methods.system import System
+from dgapost.methods.system import System, numbering
 from dgapost.problem.model import Level
 
 
@@ -28,7 +28,7 @@ def solve(
     """
     space, x = function.function_space, function.x.array
     element, given = space.ufl_element(), x[fixed]
-    dofs, numbers, owned = hierarchy.numbering(level, element)
+    dofs, _, owned = numbering(space, level.layout.owned)
     tensors = level.assemble((element, "bilinear"), forms[0], (CELLS, BOUNDARY))
     loads = level.assemble((element, "linear"), forms[1])
     for values in tensors, loads:
@@ -44,12 +44,13 @@ def solve(
         x[dofs] = request.guess
         guess = (x * ~flags)[:owned]
     with System(level.comm, level.cell.dim, symmetric=True) as system:
-        system.matrix = system.from_cells(numbers, owned, tensors, held)
+        system.matrix = system.from_cells(space, tensors, held)
         system.load = node_sums(space, dofs, loads)[:owned]
-        system.hierarchy = lambda system: (
+        system.multigrid = lambda system: multigrid.continuous(
+            system.matrix,
             hierarchy.linear_level(system, level, element, tensors, held)
             if element.degree > 1
-            else []
+            else [],
         )
         x[:owned], report = solvers.solve(system, request.starting(guess))
     x[fixed] = given

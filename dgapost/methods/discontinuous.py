@@ -1,19 +1,20 @@
 """Assemble and solve in a discontinuous space, whose matrix has one block row for each cell."""
 
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
 
-from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
-from dgapost.methods import hierarchy, solvers
+from dgapost.methods import hierarchy, multigrid, solvers
+from dgapost.methods.blocks import BlockMatrix
+from dgapost.methods.cycle import Cycle
 from dgapost.methods.embedding import restricted
 from dgapost.methods.scheme import Scheme
-from dgapost.methods.system import Hierarchy, System
+from dgapost.methods.system import Multigrid, System
 from dgapost.native import library
-from dgapost.parallel import anywhere, offsets
+from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 
 DIFFUSIVE = 2.0
@@ -39,19 +40,8 @@ class Forms:
     norm: Callable[[], ufl.Form] | None = None
 
 
-def block_rows(
-    level: Level, key: Hashable, build: Callable[[], ufl.Form]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the blocks (owned cell, slot, row, column), and the part without ``dS``."""
-    own = level.assemble(key, build, (CELLS, BOUNDARY))
-    blocks = np.zeros((len(own), 1 + len(level.cell.facets), *own.shape[1:]))
-    blocks[:, 0] = own
-    level.assemble(key, build, (INTERIOR,), blocks)
-    return blocks, own
-
-
 def _downwind(scheme: Scheme, level: Level) -> np.ndarray:
-    """Order the owned cells along the flow, in which an incomplete factorisation is near exact."""
+    """Order the owned cells along the flow, so that one sweep solves pure transport."""
     layout, program = level.layout, scheme.model.program("flow", scheme.data.normal_velocity)
     upstream = np.where(layout.neighbours < layout.owned, layout.neighbours, -1)
     for facet in range(upstream.shape[1]):
@@ -63,61 +53,44 @@ def _downwind(scheme: Scheme, level: Level) -> np.ndarray:
     return order
 
 
-class _Blocks:
-    """The matrices of one solve, with the cells in the order of their rows."""
-
-    def __init__(self, scheme: Scheme, level: Level, forms: Forms) -> None:
-        self.scheme, self.level, self.forms = scheme, level, forms
-        layout, self.tensors = level.layout, np.zeros(0)
-        self.order: Any = slice(None)
-        self.position = level.owned.copy()
-        if scheme.data.velocity is not None and not layout.hanging:
-            self.order = _downwind(scheme, level)
-            self.position[self.order] = level.owned
-        numbers = layout.with_ghosts(
-            offsets(level.comm, layout.owned)[level.comm.rank] + self.position
+def _multigrid(
+    scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix, system: System
+) -> Multigrid:
+    """Continuous functions cannot follow a flow, so the coarse spaces leave out where it rules."""
+    if forms.norm is not None:
+        matrix = BlockMatrix(level, "norm", forms.norm)
+    flowing = level.speed * level.layout.diameter >= DIFFUSIVE * level.spectrum.smallest
+    flowing, degree, levels = flowing[: level.layout.owned], scheme.method.degree, []
+    if anywhere(level.comm, ~flowing):
+        held = hierarchy.closure(level, degree, flowing) if anywhere(level.comm, flowing) else None
+        rows = np.arange(len(matrix.owned)).reshape(-1, matrix.size)
+        levels = hierarchy.continuous_levels(
+            system, level, degree, forms.table, (rows, rows.size), matrix.tensors, held
         )
-        across = np.where(layout.neighbours == level.owned[:, None], -1, numbers[layout.neighbours])
-        self.columns = np.column_stack([numbers[: layout.owned], across])[self.order]
-
-    def matrix(self, system: System, key: str, build: Callable[[], ufl.Form]) -> Any:
-        blocks, self.tensors = block_rows(self.level, key, build)
-        self.scheme.require_finite(self.level, blocks)
-        return system.from_rows(self.columns, blocks[self.order], len(blocks))
-
-    def norm(self, system: System) -> Any:
-        assert self.forms.norm is not None
-        return self.matrix(system, "norm", self.forms.norm)
-
-    def hierarchy(self, system: System) -> Hierarchy:
-        level, degree, size = self.level, self.scheme.method.degree, len(self.forms.table)
-        flowing = level.speed * level.layout.diameter > DIFFUSIVE * level.spectrum.smallest
-        flowing, held = flowing[: level.layout.owned], None
-        if not self.scheme.data.diffusive or not anywhere(level.comm, ~flowing):
-            return []
-        if anywhere(level.comm, flowing):
-            held = hierarchy.closure(level, degree, flowing)
-        rows = size * self.position[:, None] + np.arange(size)
-        return hierarchy.continuous_levels(
-            system, level, degree, self.forms.table, (rows, rows.size), self.tensors, held
-        )
+    order = level.owned if scheme.data.velocity is None else _downwind(scheme, level)
+    cycle = Cycle(system, matrix, order, flowing, levels[0][0] if levels else None)
+    return multigrid.discontinuous(system, cycle, levels)
 
 
 def solve(
     scheme: Scheme, level: Level, forms: Forms, request: solvers.Request
 ) -> tuple[np.ndarray, solvers.Report]:
     """Return the unknowns as (owned cell, dof). ``request.guess`` has the same shape."""
-    blocks, size = _Blocks(scheme, level, forms), len(forms.table)
-    with System(level.comm, level.cell.dim, forms.symmetric) as system:
-        system.matrix = blocks.matrix(system, "bilinear", forms.bilinear)
-        load = level.assemble("linear", forms.linear)
-        scheme.require_finite(level, load)
-        system.load = load[blocks.order].ravel()
+    matrix = BlockMatrix(level, "bilinear", forms.bilinear)
+    load = level.assemble("linear", forms.linear)
+    for values in matrix.blocks[:, 0], load:
+        scheme.require_finite(level, values)
+    with System(level.comm, level.cell.dim, forms.symmetric, definite=not forms.norm) as system:
+        system.matrix, system.entries, system.load = (
+            matrix.shell(system),
+            matrix.entries,
+            load.ravel(),
+        )
         if level.layout.hanging:
             expand = restricted(level, scheme.u.ufl_element(), system)
             unknowns, report = solvers.solve(system, request.starting(None))
             return expand(unknowns), report
-        system.hierarchy, system.norm = blocks.hierarchy, forms.norm and blocks.norm
-        guess = None if request.guess is None else request.guess[blocks.order].ravel()
+        system.multigrid = functools.partial(_multigrid, scheme, level, forms, matrix)
+        guess = None if request.guess is None else request.guess.ravel()
         unknowns, report = solvers.solve(system, request.starting(guess))
-    return unknowns.reshape(-1, size).take(blocks.position, axis=0), report
+    return unknowns.reshape(load.shape), report

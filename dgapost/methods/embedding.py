@@ -27,8 +27,9 @@ def restricted(level: Level, element: Any, system: System) -> Callable[[np.ndarr
     blocks, count = _blocks(level, element), len(layout.coarse_corners)
     columns = (offsets(level.comm, count)[level.comm.rank] + layout.coarse)[:, None, None] * size
     columns = np.broadcast_to(columns + np.arange(size), blocks.shape).reshape(-1, size)
+    system.fill().setBlockSize(1)
     embedding = system.from_rows(columns, blocks.reshape(-1, size), count * size)
     load = system.keep(embedding.createVecRight())
     embedding.multTranspose(system.vector(system.load), load)
-    system.matrix, system.load = system.keep(system.plain().PtAP(embedding)), load.array_r.copy()
+    system.matrix, system.load = system.keep(system.fill().PtAP(embedding)), load.array_r.copy()
     return lambda unknowns: (blocks @ unknowns.reshape(-1, size, 1)[layout.coarse])[..., 0]

@@ -10,16 +10,8 @@ import numpy as np
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.rules import Rule
-from dgapost.methods.system import Hierarchy, System
+from dgapost.methods.system import Hierarchy, System, numbering
 from dgapost.problem.model import Level
-
-
-def numbering(level: Level, element: Any) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the owned cells' unknowns, locally and globally numbered, and the count owned here."""
-    dofmap = level.space(element).dofmap
-    dofs, index_map = dofmap.list[: level.layout.owned], dofmap.index_map
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    return dofs, numbers[dofs], index_map.size_local
 
 
 def nodal_table(coarse: Any, fine: Any) -> np.ndarray:
@@ -55,11 +47,11 @@ def continuous_levels(
         held: Flags for the (owned cell, dof) that the space leaves out, or None.
     """
     element, cells, (rows, count) = level.symbols.continuous(degree), len(tensors), fine
-    _, numbers, owned = numbering(level, element)
+    _, numbers, owned = numbering(level.space(element), cells)
     size = table.shape[1]
     if table.shape != (size, size) or not np.allclose(table, np.eye(size)):
-        products = tensors.reshape(cells * len(table), len(table)) @ table
-        tensors = table.T @ products.reshape(cells, *table.shape)
+        tensors = tensors.reshape(cells, len(table) ** 2) @ np.kron(table, table)
+        tensors = tensors.reshape(cells, size, size)
     # Each row of the interpolation comes from any one cell that has its node.
     source = np.empty(rows.max(initial=-1) + 1, np.int64)
     source[rows.ravel()] = np.arange(rows.size)
@@ -72,7 +64,7 @@ def continuous_levels(
     levels = [
         (
             system.from_rows(np.where(entries != 0, columns, -1), entries, owned),
-            system.from_cells(numbers, owned, tensors, held),
+            system.from_cells(level.space(element), tensors, held),
         )
     ]
     if degree == 1:
@@ -84,7 +76,7 @@ def linear_level(
     system: System, level: Level, element: Any, tensors: np.ndarray, held: np.ndarray | None
 ) -> Hierarchy:
     """Return the space of degree 1 within a continuous one. Collective."""
-    dofs, _, owned = numbering(level, element)
+    dofs, _, owned = numbering(level.space(element), len(tensors))
     table = nodal_table(level.symbols.continuous(1), element)
     held = None if held is None else held[:, : table.shape[1]]
     return continuous_levels(system, level, 1, table, (dofs, owned), tensors, held)

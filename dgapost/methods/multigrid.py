@@ -2,9 +2,16 @@
 
 from typing import Any
 
-from dgapost.methods.system import Hierarchy, System
+from petsc4py import PETSc
 
-MAX_ITERATIONS = 150
+from dgapost.methods.cycle import Cycle
+from dgapost.methods.system import Hierarchy, Multigrid, System
+
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def _algebraic(prefix: str) -> dict[str, Any]:
@@ -14,42 +21,39 @@ def _algebraic(prefix: str) -> dict[str, Any]:
         "pc_gamg_threshold": 0.02,
         "pc_gamg_coarse_eq_limit": 400,
         "pc_gamg_esteig_ksp_max_it": 4,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-    }
+    } | _SMOOTHER
     return {prefix + key: value for key, value in options.items()}
 
 
-def options(system: System, levels: Hierarchy) -> dict[str, Any]:
-    """Return PETSc's options for a system with these coarser spaces."""
-    chosen: dict[str, Any] = {"ksp_max_it": MAX_ITERATIONS}
-    if system.norm is not None:
-        chosen = {"ksp_type": "minres", "ksp_max_it": 4 * MAX_ITERATIONS}
-    elif system.symmetric:  # This norm of the residual is the energy norm of the error.
-        chosen |= {"ksp_type": "cg", "ksp_norm_type": "natural"}
-    else:
-        chosen |= {"ksp_type": "gmres"}
+def continuous(finest: Any, levels: Hierarchy) -> Multigrid:
+    """Return multigrid for an assembled matrix and the spaces below it, if there are any."""
     if not levels:
-        blocked = "baij" in system.matrix.getType()  # Then no diffusion couples distant cells.
-        return chosen | ({"pc_type": "bjacobi"} if blocked else _algebraic(""))
-    chosen |= {
-        "pc_type": "mg",
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-        "mg_coarse_ksp_type": "preonly",
-    }
-    if not system.symmetric:
-        chosen[f"mg_levels_{len(levels)}_pc_type"] = "bjacobi"
-    return chosen | _algebraic("mg_coarse_")
+        return _algebraic(""), lambda _: None
+
+    def attach(pc: Any) -> None:
+        pc.setType("mg")
+        pc.setMGLevels(len(levels) + 1)
+        pc.getMGSmoother(len(levels)).setOperators(finest)
+        for number, (interpolation, matrix) in enumerate(reversed(levels)):
+            pc.setMGInterpolation(number + 1, interpolation)
+            pc.getMGSmoother(number).setOperators(matrix)
+
+    return _SMOOTHER | {"mg_coarse_ksp_type": "preonly"} | _algebraic("mg_coarse_"), attach
 
 
-def attach(pc: Any, finest: Any, levels: Hierarchy) -> None:
-    """Give a preconditioner its levels."""
-    pc.setType("mg")
-    pc.setMGLevels(len(levels) + 1)
-    pc.getMGSmoother(len(levels)).setOperators(finest)
-    for number, (interpolation, matrix) in enumerate(reversed(levels)):
-        pc.setMGInterpolation(number + 1, interpolation)
-        pc.getMGSmoother(number).setOperators(matrix)
+def discontinuous(system: System, cycle: Cycle, levels: Hierarchy) -> Multigrid:
+    """Return a cycle on the cells, whose coarse solver has the prefix ``coarse_``."""
+    options, attach_coarse = continuous(levels[0][1], levels[1:]) if levels else ({}, None)
+
+    def attach(pc: Any) -> None:
+        pc.setType("python")
+        pc.setPythonContext(cycle)
+        if attach_coarse is not None:
+            cycle.coarse = system.keep(PETSc.KSP().create(system.comm))
+            cycle.coarse.setType("preonly")
+            cycle.coarse.setOptionsPrefix(pc.getOptionsPrefix() + "coarse_")
+            cycle.coarse.setOperators(levels[0][1])
+            attach_coarse(cycle.coarse.getPC())
+            cycle.coarse.setFromOptions()
+
+    return {f"coarse_{key}": value for key, value in options.items()}, attach

@@ -10,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgapost.errors import InputError, SolveError
-from dgapost.methods import multigrid
 from dgapost.methods.system import System
 
 _PREFIX = "dgapost_"
@@ -21,6 +20,7 @@ DIRECT_LIMIT = {1: math.inf, 2: 20_000, 3: 5_000}
 """By dimension, the most unknowns that are factorised by default."""
 
 TIGHT = 1e-10
+MAX_ITERATIONS = 150
 FALLBACK = "Multigrid did not converge, so a direct solver took over. Its cost is not linear."
 
 
@@ -63,7 +63,7 @@ def _user_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
     """Complete the user's options. The default is a factorisation."""
-    symmetric, definite = system.symmetric, system.norm is None
+    symmetric, definite = system.symmetric, system.definite
     factorisation = "cholesky" if symmetric else "lu"
     if options.get("pc_type", factorisation) not in ("lu", "cholesky"):
         return {
@@ -140,8 +140,6 @@ def _run(
 ) -> tuple[np.ndarray, Report]:
     solution = system.keep(right.duplicate())
     with _krylov(system, options, prepare) as solver:
-        for matrix in solver.getOperators():
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
         solver.solve(right, solution)
         _verify(system, solver, right, solution)
         pc, iterations = solver.getPC(), solver.getIterationNumber()
@@ -154,11 +152,11 @@ def _run(
 
 
 def _as_given(system: System, given: dict[str, Any]) -> tuple[np.ndarray, Report]:
-    options, matrix = _with_defaults(given, system), system.plain()
+    options, matrix = _with_defaults(given, system), system.fill()
     if options["pc_type"] not in ("lu", "cholesky", "pbjacobi"):
         matrix.setBlockSize(1)  # A cell's unknowns are not the components of a vector.
-    right = system.keep(matrix.createVecLeft())
-    right.array[:] = system.load
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
+    right = system.vector(system.load)
     return _run(system, options, given, right, lambda solver: solver.setOperators(matrix))
 
 
@@ -166,20 +164,25 @@ def _by_multigrid(
     system: System, given: dict[str, Any], request: Request
 ) -> tuple[np.ndarray, Report]:
     """Solve for the correction to the guess, so that the tolerance is relative to its error."""
-    assert system.hierarchy is not None
-    finest = system.matrix if system.norm is None else system.norm(system)
-    levels, right = system.hierarchy(system), system.vector(system.load)
+    assert system.multigrid is not None
+    (options, attach), right = system.multigrid(system), system.vector(system.load)
     if request.guess is not None:
-        system.matrix.multAdd(system.vector(-request.guess), right, right)
-    options = multigrid.options(system, levels)
+        system.matrix.mult(system.vector(request.guess), right)
+        right.array[:] = system.load - right.array_r
     options["ksp_rtol"] = TIGHT if request.guess is None else request.reduction
+    if not system.definite:
+        options |= {"ksp_type": "minres", "ksp_max_it": 4 * MAX_ITERATIONS}
+    elif system.symmetric:  # This norm of the residual is the energy norm of the error.
+        options |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
+    else:
+        options |= {"ksp_type": "gmres", "ksp_max_it": MAX_ITERATIONS}
 
     def prepare(solver: Any) -> None:
-        solver.setOperators(system.matrix, finest)
-        if levels:
-            multigrid.attach(solver.getPC(), finest, levels)
+        solver.setOperators(system.matrix)
+        attach(solver.getPC())
 
     correction, report = _run(system, options | given, given, right, prepare)
+    report.summary["pc"] = "mg"
     return correction if request.guess is None else correction + request.guess, report
 
 
@@ -187,14 +190,14 @@ def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
     """Return this rank's unknowns. Large systems get multigrid by default. Collective."""
     given = _user_options(request.options)
     if given.get("pc_type") == "mg":
-        if system.hierarchy is None:
+        if system.multigrid is None:
             raise InputError("solver.pc_type: mg does not go with hanging nodes.")
         return _by_multigrid(system, {k: v for k, v in given.items() if k != "pc_type"}, request)
     chosen = given.get("ksp_type") == "preonly" or any(
         key.startswith(("pc_type", "pc_factor", "mat_mumps")) for key in given
     )
     small = system.matrix.getSize()[0] <= DIRECT_LIMIT[system.dim]
-    if chosen or small or request.direct or system.hierarchy is None:
+    if chosen or small or request.direct or system.multigrid is None:
         return _as_given(system, given)
     try:
         return _by_multigrid(system, given, request)

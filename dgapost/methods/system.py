@@ -10,10 +10,21 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dgapost.calculus.frame import node_sums
 from dgapost.parallel import offsets
 
 type Hierarchy = list[tuple[Any, Any]]
 """For each coarser space in turn: the interpolation from it, and its matrix."""
+
+type Multigrid = tuple[dict[str, Any], Callable[[Any], None]]
+"""PETSc's options for a preconditioner, and a function that gives it its levels."""
+
+
+def numbering(space: Any, cells: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the owned cells' unknowns, locally and globally numbered, and the count owned here."""
+    dofs, index_map = space.dofmap.list[:cells], space.dofmap.index_map
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return dofs, numbers.astype(PETSc.IntType)[dofs], index_map.size_local
 
 
 @dataclass
@@ -24,10 +35,11 @@ class System:
         comm: The ranks.
         dim: The dimension of the mesh, on which the cost of a factorisation depends.
         symmetric: Whether the matrix is.
-        matrix: The matrix.
+        matrix: The matrix, or a shell that multiplies with it.
         load: This rank's part of the right-hand side.
-        hierarchy: Builds the coarser spaces. None if only a factorisation suits the system.
-        norm: For an indefinite matrix, builds a definite one that is as good a norm.
+        entries: Builds the matrix of a shell.
+        multigrid: Builds the preconditioner. None if only a factorisation suits the system.
+        definite: False for a symmetric matrix that has negative eigenvalues.
     """
 
     comm: MPI.Comm
@@ -35,8 +47,9 @@ class System:
     symmetric: bool
     matrix: Any = None
     load: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    hierarchy: Callable[["System"], Hierarchy] | None = None
-    norm: Callable[["System"], Any] | None = None
+    entries: Callable[["System"], Any] | None = None
+    multigrid: Callable[["System"], Multigrid] | None = None
+    definite: bool = True
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> Self:
@@ -56,11 +69,11 @@ class System:
         vector.array[:] = values
         return vector
 
-    def plain(self) -> Any:
-        """Return the matrix in the format AIJ, which all of PETSc takes."""
-        if "baij" not in self.matrix.getType():
-            return self.matrix
-        return self.keep(self.matrix.convert("aij", PETSc.Mat()))
+    def fill(self) -> Any:
+        """Replace a shell by the matrix with its entries, and return that."""
+        if self.entries is not None:
+            self.matrix, self.entries = self.entries(self), None
+        return self.matrix
 
     def from_rows(self, columns: np.ndarray, entries: np.ndarray, width: int) -> Any:
         """Return the matrix with these rows here, and ``width`` columns here.
@@ -85,28 +98,32 @@ class System:
         matrix.assemble()
         return matrix
 
-    def from_cells(
-        self, numbers: np.ndarray, owned: int, tensors: np.ndarray, held: np.ndarray | None
-    ) -> Any:
-        """Return the sum of the cells' matrices, whose unknowns have these global numbers.
+    def from_cells(self, space: Any, tensors: np.ndarray, held: np.ndarray | None) -> Any:
+        """Return the sum of the owned cells' matrices in a continuous space.
 
-        A ``held`` unknown gets only a 1 on the diagonal, from each of its cells.
+        A ``held`` unknown, flagged as (cell, dof), gets only a 1 on the diagonal from each cell.
         """
-        size = numbers.shape[1]
-        numbers = numbers.astype(PETSc.IntType)
-        rows, columns = np.repeat(numbers, size, axis=1), np.tile(numbers, size)
-        if held is not None:
-            cells = np.flatnonzero(held.any(axis=1))
-            dropped = held[cells, :, None] | held[cells, None, :]
-            tensors = tensors.copy()
-            tensors[cells] = np.where(dropped, np.eye(size), tensors[cells])
-            dropped = (dropped & ~np.eye(size, dtype=bool)).reshape(len(cells), size**2)
-            rows[cells] = np.where(dropped, -1, rows[cells])
-        matrix = self.keep(PETSc.Mat().create(self.comm))
-        matrix.setSizes(((owned, None), (owned, None)))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows.ravel(), columns.ravel())
-        matrix.setValuesCOO(tensors.ravel())
+        dofs, numbers, owned = numbering(space, len(tensors))
+        size, index_map = dofs.shape[1], space.dofmap.index_map
+        # Each further cell at an unknown shares a facet with an earlier one.
+        shared = len(space.ufl_element().entity_closure_dofs[self.dim - 1][0])
+        room = shared + node_sums(space, dofs, np.full(dofs.size, size - shared))[:owned]
+        rim = np.unique(np.flatnonzero(dofs >= owned) // size)
+        remote = node_sums(space, dofs[rim], np.full(dofs[rim].size, size))[:owned]
+        room = [
+            np.minimum(counts, most).astype(PETSc.IntType)
+            for counts, most in ((room, owned), (remote, index_map.size_global - owned))
+        ]
+        matrix = self.keep(PETSc.Mat())
+        matrix.createAIJ(((owned, None),) * 2, nnz=room if owned else (0, 0), comm=self.comm)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        free = numbers if held is None else np.where(held, -1, numbers)
+        if len(tensors):
+            matrix.setValuesRCV(free, free, tensors.reshape(len(tensors), -1), addv=True)
+        if held is not None and held.any():
+            rows = numbers[held][:, None]
+            matrix.setValuesRCV(rows, rows, np.ones(rows.shape), addv=True)
+        matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         return matrix

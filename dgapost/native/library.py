@@ -1,4 +1,4 @@
-"""Compile and call ``loops.c``."""
+"""Compile and call the loops in the C files beside this one."""
 
 import ctypes
 import functools
@@ -20,7 +20,7 @@ import numpy as np
 from dgapost.errors import SolveError
 from dgapost.parallel import together
 
-_SOURCE = Path(__file__).with_name("loops.c")
+_SOURCES = sorted(Path(__file__).parent.glob("*.c"))
 
 
 def cache_folder() -> Path:
@@ -38,7 +38,7 @@ def compilation_failure(what: str, cause: object) -> SolveError:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    digest = hashlib.sha256(_SOURCE.read_bytes()).hexdigest()[:16]
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:16]
     path = cache_folder() / f"loops_{platform.machine()}_{digest}.so"
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     try:
@@ -46,12 +46,20 @@ def _library() -> ctypes.CDLL:
             path.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=path.parent) as folder:
                 draft = Path(folder, path.name)
-                command = [*compiler, "-O2", "-shared", "-fPIC", str(_SOURCE), "-o", str(draft)]
+                command = [
+                    *compiler,
+                    "-O3",
+                    "-shared",
+                    "-fPIC",
+                    *map(str, _SOURCES),
+                    "-o",
+                    str(draft),
+                ]
                 subprocess.run(command, check=True, capture_output=True, text=True)
                 draft.replace(path)
         return ctypes.CDLL(str(path))
     except (OSError, subprocess.CalledProcessError) as error:
-        raise compilation_failure(_SOURCE.name, getattr(error, "stderr", error)) from None
+        raise compilation_failure("dgapost's loops", getattr(error, "stderr", error)) from None
 
 
 def load(comm: MPI.Comm) -> None:

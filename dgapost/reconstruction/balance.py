@@ -13,7 +13,7 @@ import numpy as np
 
 from dgapost.calculus.frame import gather
 from dgapost.forms.data import DIRICHLET, Condition
-from dgapost.methods import solvers
+from dgapost.methods import multigrid, solvers
 from dgapost.methods.scheme import Solution
 from dgapost.methods.system import System
 
@@ -64,8 +64,9 @@ def balance(solution: Solution, imbalance: np.ndarray) -> Balance:
     numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
     columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
     entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
-    with System(level.comm, level.cell.dim, True, load=imbalance, hierarchy=lambda _: []) as system:
+    with System(level.comm, level.cell.dim, True, load=imbalance) as system:
         system.matrix = system.from_rows(columns, entries, owned)
+        system.multigrid = lambda system: multigrid.continuous(system.matrix, [])
         p, _ = solvers.solve(system, solvers.Request())
     outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
     return Balance(weight * (p[:, None] - outside), (mass + (weight * natural).sum(axis=1)) * p**2)
