@@ -1,4 +1,4 @@
-"""The same loop in dgapost. ``--variant`` names another estimator than ``residual``."""
+"""The same loop in dgapost. ``--variant`` names another method than ``sipg``."""
 
 import math
 
@@ -23,12 +23,12 @@ else:
     problem = Problem(diffusion=EPS, velocity=["1 + y", "2 - x"], source=1)
     domain = dgapost.shape("unit_square", math.ceil(math.sqrt(options.dofs / 6)))
 
-method, adapt = dgapost.Method("sipg", options.degree), dgapost.Adapt(max_dofs=options.dofs)
-iterate = dgapost.iterate
+method, adapt = (
+    dgapost.Method(options.variant or "sipg", options.degree),
+    dgapost.Adapt(max_dofs=options.dofs),
+)
 with clock("rest"):
-    steps = iterate(
-        problem, domain, method=method, estimator=options.variant or "residual", adapt=adapt
-    )
+    steps = dgapost.iterate(problem, domain, method=method, estimator="residual", adapt=adapt)
 while True:
     with clock("rest"):
         step = next(steps)

@@ -72,6 +72,14 @@ def once(problem, domain, **settings):
     return dgapost.solve(problem, domain, adapt=dgapost.Adapt(max_levels=1), **settings)
 
 
+def dense(matrix):
+    """A serial ``BlockMatrix`` as an array."""
+    cells = np.arange(len(matrix.blocks))[:, None]
+    array = np.zeros((len(cells), len(cells), matrix.size, matrix.size))
+    np.add.at(array, (cells, np.hstack([cells, matrix.layout.neighbours])), matrix.blocks)
+    return array.swapaxes(1, 2).reshape(len(cells) * matrix.size, -1)
+
+
 def cells_where(domain, condition):
     from dgapost.mesh.domain import layout_of
 

@@ -5,12 +5,13 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import once
+from support import dense, once
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem, Robin
 from dgapost.adapt.stages import Stages
 from dgapost.forms import interior_penalty as forms
+from dgapost.methods.blocks import BlockMatrix
 
 SMOOTH = {1: "sin(2*x + 1)", 2: "sin(2*x + 1) * exp(y)", 3: "sin(2*x + 1) * exp(y) * cos(z)"}
 SHAPES = {1: "unit_interval", 2: "unit_square", 3: "unit_cube"}
@@ -90,9 +91,7 @@ def test_the_default_penalty_is_stable_on_stretched_cells(degree):
         space = scheme.u.ufl_function_space()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         form = forms.bilinear(scheme.data, scheme.penalty, scheme.theta, u, v, scheme.measures())
-        matrix = dolfinx.fem.assemble_matrix(
-            scheme.model.bind(domain).form("a", lambda: form)
-        ).to_dense()
+        matrix = dense(BlockMatrix(scheme.model.bind(domain), "a", lambda: form))
         scale = np.abs(np.diag(matrix)) ** -0.5
         return np.linalg.eigvalsh(scale[:, None] * matrix * scale)[0]
 

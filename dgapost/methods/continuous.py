@@ -47,6 +47,7 @@ def solve(
         system.matrix = system.from_cells(space, tensors, held)
         system.load = node_sums(space, dofs, loads)[:owned]
         system.multigrid = lambda system: multigrid.continuous(
+            system,
             system.matrix,
             hierarchy.linear_level(system, level, element, tensors, held)
             if element.degree > 1

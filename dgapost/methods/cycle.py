@@ -8,8 +8,6 @@ from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.system import System
 from dgapost.native import library
 
-SWEEPS = 1
-
 DAMPING = 0.8
 """For cells with a neighbour on another rank. Relaxed at once, and in full, two such cells would
 only swap the sign of their jump."""
@@ -51,8 +49,7 @@ class Cycle:
         """Set ``result`` to an approximate solution for ``load``."""
         matrix, b = self._matrix, load.array_r
         matrix.x.array[:] = 0
-        for _ in range(SWEEPS):
-            self._sweep(b, False)
+        self._sweep(b, False)
         if self._interpolation is not None:
             matrix.run("multiply", matrix.x.array, result.array)
             result.aypx(-1, load)
@@ -60,6 +57,5 @@ class Cycle:
             self.coarse.solve(self._load, self._correction)
             self._interpolation.mult(self._correction, result)
             matrix.owned[:] += result.array_r
-        for _ in range(SWEEPS):
-            self._sweep(b, True)
+        self._sweep(b, True)
         result.array[:] = matrix.owned

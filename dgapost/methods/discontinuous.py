@@ -17,8 +17,8 @@ from dgapost.native import library
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 
-DIFFUSIVE = 2.0
-"""The largest |b| h / K at which a cell takes part in the continuous coarse spaces."""
+TRANSPORT = 2000.0
+"""The |b| h / K above which sweeps along the flow need no help from a coarse space."""
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,14 @@ def _downwind(scheme: Scheme, level: Level) -> np.ndarray:
 def _multigrid(
     scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix, system: System
 ) -> Multigrid:
-    """Continuous functions cannot follow a flow, so the coarse spaces leave out where it rules."""
     if forms.norm is not None:
         matrix = BlockMatrix(level, "norm", forms.norm)
-    flowing = level.speed * level.layout.diameter >= DIFFUSIVE * level.spectrum.smallest
+    flowing = level.speed * level.layout.diameter >= TRANSPORT * level.spectrum.smallest
     flowing, degree, levels = flowing[: level.layout.owned], scheme.method.degree, []
     if anywhere(level.comm, ~flowing):
-        held = hierarchy.closure(level, degree, flowing) if anywhere(level.comm, flowing) else None
         rows = np.arange(len(matrix.owned)).reshape(-1, matrix.size)
         levels = hierarchy.continuous_levels(
-            system, level, degree, forms.table, (rows, rows.size), matrix.tensors, held
+            system, level, degree, forms.table, (rows, rows.size), matrix.tensors, None
         )
     order = level.owned if scheme.data.velocity is None else _downwind(scheme, level)
     cycle = Cycle(system, matrix, order, flowing, levels[0][0] if levels else None)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.calculus.frame import node_sums
 from dgapost.calculus.rules import Rule
 from dgapost.methods.system import Hierarchy, System, numbering
 from dgapost.problem.model import Level
@@ -19,11 +18,14 @@ def nodal_table(coarse: Any, fine: Any) -> np.ndarray:
     return Rule(fine.basix_element.points).table(coarse)[0]
 
 
-def closure(level: Level, degree: int, cells: np.ndarray) -> np.ndarray:
-    """Flag, as (owned cell, dof), the continuous unknowns of the flagged cells. Collective."""
-    space = level.space(level.symbols.continuous(degree))
-    dofs = space.dofmap.list[: level.layout.owned]
-    return node_sums(space, dofs, np.broadcast_to(cells[:, None], dofs.shape))[dofs] > 0
+def _upwinded(tensors: np.ndarray) -> np.ndarray:
+    """Add half of the diffusion that would keep convection from making entries positive.
+
+    Continuous elements oscillate in a strong flow. Without this the coarse levels do harm there.
+    """
+    other = tensors.swapaxes(1, 2)
+    added = np.clip(np.maximum(tensors, other), 0, np.abs(tensors - other)) / 2
+    return tensors - added + added.sum(axis=2, keepdims=True) * np.eye(tensors.shape[1])
 
 
 def continuous_levels(
@@ -52,6 +54,7 @@ def continuous_levels(
     if table.shape != (size, size) or not np.allclose(table, np.eye(size)):
         tensors = tensors.reshape(cells, len(table) ** 2) @ np.kron(table, table)
         tensors = tensors.reshape(cells, size, size)
+    tensors = tensors if system.symmetric else _upwinded(tensors)
     # Each row of the interpolation comes from any one cell that has its node.
     source = np.empty(rows.max(initial=-1) + 1, np.int64)
     source[rows.ravel()] = np.arange(rows.size)

@@ -7,28 +7,32 @@ from petsc4py import PETSc
 from dgapost.methods.cycle import Cycle
 from dgapost.methods.system import Hierarchy, Multigrid, System
 
-_SMOOTHER = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
+
+def _smoother(system: System) -> dict[str, Any]:
+    return {
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor" if system.symmetric else "bjacobi",
+    }
 
 
-def _algebraic(prefix: str) -> dict[str, Any]:
+def _algebraic(system: System, prefix: str) -> dict[str, Any]:
+    """GAMG runs a few cycles only, so it is set for a cheap set-up."""
     options = {
         "pc_type": "gamg",
-        "pc_gamg_aggressive_coarsening": 0,
-        "pc_gamg_threshold": 0.02,
-        "pc_gamg_coarse_eq_limit": 400,
+        "pc_gamg_aggressive_coarsening": 1,
+        "pc_gamg_aggressive_square_graph": False,
+        "pc_gamg_threshold": -1,
+        "pc_gamg_coarse_eq_limit": 1000,
         "pc_gamg_esteig_ksp_max_it": 4,
-    } | _SMOOTHER
-    return {prefix + key: value for key, value in options.items()}
+    }
+    return {prefix + key: value for key, value in (options | _smoother(system)).items()}
 
 
-def continuous(finest: Any, levels: Hierarchy) -> Multigrid:
+def continuous(system: System, finest: Any, levels: Hierarchy) -> Multigrid:
     """Return multigrid for an assembled matrix and the spaces below it, if there are any."""
     if not levels:
-        return _algebraic(""), lambda _: None
+        return _algebraic(system, ""), lambda _: None
 
     def attach(pc: Any) -> None:
         pc.setType("mg")
@@ -38,12 +42,13 @@ def continuous(finest: Any, levels: Hierarchy) -> Multigrid:
             pc.setMGInterpolation(number + 1, interpolation)
             pc.getMGSmoother(number).setOperators(matrix)
 
-    return _SMOOTHER | {"mg_coarse_ksp_type": "preonly"} | _algebraic("mg_coarse_"), attach
+    options = _smoother(system) | _algebraic(system, "mg_coarse_")
+    return options | {"mg_coarse_ksp_type": "preonly"}, attach
 
 
 def discontinuous(system: System, cycle: Cycle, levels: Hierarchy) -> Multigrid:
     """Return a cycle on the cells, whose coarse solver has the prefix ``coarse_``."""
-    options, attach_coarse = continuous(levels[0][1], levels[1:]) if levels else ({}, None)
+    options, attach_coarse = continuous(system, levels[0][1], levels[1:]) if levels else ({}, None)
 
     def attach(pc: Any) -> None:
         pc.setType("python")

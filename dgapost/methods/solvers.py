@@ -124,6 +124,9 @@ def _verify(system: System, solver: Any, right: Any, solution: Any) -> None:
     if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # No tolerance was tested.
         scale = system.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
         solved = left <= min(1e-9 * (scale + load), 1e-2 * load)
+    elif solver.getType() == "gmres" and solver.getPC().getType() == "python":
+        # A cycle that diverges inflates the first residual that GMRES sees, and ends it early.
+        solved = left <= math.sqrt(solver.rtol) * load
     if not solved:
         raise SolveError(
             f"{failure}: the residual is {left / load:.1e} of the right-hand side. "

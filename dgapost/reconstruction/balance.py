@@ -66,7 +66,7 @@ def balance(solution: Solution, imbalance: np.ndarray) -> Balance:
     entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
     with System(level.comm, level.cell.dim, True, load=imbalance) as system:
         system.matrix = system.from_rows(columns, entries, owned)
-        system.multigrid = lambda system: multigrid.continuous(system.matrix, [])
+        system.multigrid = lambda system: multigrid.continuous(system, system.matrix, [])
         p, _ = solvers.solve(system, solvers.Request())
     outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
     return Balance(weight * (p[:, None] - outside), (mass + (weight * natural).sum(axis=1)) * p**2)

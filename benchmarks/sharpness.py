@@ -1,0 +1,39 @@
+"""The effectivity of ``sharp``: on the last level, and the worst on the later half of a run."""
+
+from mpi4py import MPI
+
+import dgapost
+
+SMOOTH = (
+    "stamm_1",
+    "equation={exact = 'sin(3*x) * exp(y)'}",
+    "boundary={}",
+    "adapt={max_levels = 3}",
+)
+CASES = [
+    *((*SMOOTH, f"method.degree={k}") for k in range(1, 5)),
+    *(("l_shape", f"method.degree={k}", "adapt.max_dofs=40000") for k in range(1, 5)),
+    *(("kellogg", f"method.degree={k}", "adapt.max_dofs=20000") for k in range(1, 5)),
+    *(("fichera", f"method.degree={k}", f"adapt.max_dofs={k}00000") for k in (1, 2)),
+    *(("esv", f"parameters.eps={eps}", "mesh.n=64", "adapt.max_levels=1") for eps in (1e-2, 1e-4)),
+    *(
+        ("reaction_layers", f"parameters.kappa={kappa}", f"method.name={method}")
+        for method in ("sipg", "conforming")
+        for kappa in (1, 1e2, 1e4)
+    ),
+]
+for case in CASES:
+    last = dgapost.solve(**dgapost.load(*case, "estimator.name=sharp"))
+    worst = max(level["effectivity"] for level in last.history[len(last.history) // 2 :])
+    if MPI.COMM_WORLD.rank == 0:
+        print(
+            f"{case[0]} {' '.join(case[-2:])}: {last.effectivity:.2f} (worst {worst:.2f}), lower bound "
+            f"{(last.estimate.lower_bound or 0) / last.error:.2f}, {last.dofs} unknowns, "
+            f"guaranteed: {last.estimate.guaranteed}",
+            flush=True,
+        )
+
+settings = "goal.weight=1", "method.degree=5", "adapt.tolerance=1e-11"
+goal = dgapost.solve(**dgapost.load("l_shape_load", *settings)).goal
+if MPI.COMM_WORLD.rank == 0:
+    print(f"The integral on the L-shape lies in [{goal.lower!r}, {goal.upper!r}].")
