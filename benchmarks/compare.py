@@ -52,7 +52,8 @@ def compare(case: str, degree: int, dofs: int) -> None:
         )
         print(
             f"  {name:20}{seconds(run):7.2f} s {seconds(run) / ours:6.2f} x   {shares}   "
-            f"peak {run['peak'] / 1e9:.2f} GB at {last['dofs']} unknowns, error {last['error']:.6g}",
+            f"peak {run['peak'] / 1e9:.2f} GB at {last['dofs']} unknowns, "
+            f"error {last['error']:.6g}",
             flush=True,
         )
 

@@ -75,7 +75,5 @@ for name in "l_shape", "kellogg", "fichera":
             name, "estimator.name=residual", f"method.degree={degree}", "adapt.max_dofs=200000"
         )
         counts = [level["solver"]["iterations"] for level in run]
-        solver = run[-1]["solver"]["pc"]
-        show(
-            f"  {name:8} degree {degree}: {max(counts)}, {counts[-1]} ({solver}, {run[-1]['dofs']} unknowns)"
-        )
+        solver, dofs = run[-1]["solver"]["pc"], run[-1]["dofs"]
+        show(f"  {name:8} degree {degree}: {max(counts)}, {counts[-1]} ({solver}, {dofs} unknowns)")

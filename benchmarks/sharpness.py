@@ -27,8 +27,8 @@ for case in CASES:
     worst = max(level["effectivity"] for level in last.history[len(last.history) // 2 :])
     if MPI.COMM_WORLD.rank == 0:
         print(
-            f"{case[0]} {' '.join(case[-2:])}: {last.effectivity:.2f} (worst {worst:.2f}), lower bound "
-            f"{(last.estimate.lower_bound or 0) / last.error:.2f}, {last.dofs} unknowns, "
+            f"{case[0]} {' '.join(case[-2:])}: {last.effectivity:.2f} (worst {worst:.2f}), "
+            f"lower bound {(last.estimate.lower_bound or 0) / last.error:.2f}, {last.dofs} unknowns, "
             f"guaranteed: {last.estimate.guaranteed}",
             flush=True,
         )

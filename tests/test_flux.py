@@ -38,7 +38,8 @@ def test_local_conservation(seed, name):
     """Lemma 2.1: the residual's moments up to degree l vanish."""
     case = draw(seed)
     degree = case["method"].degree
-    solution = dgapost.solve(**case | {"method": Method(name, degree), "solver": {}})._solution
+    case |= {"method": Method(name, degree), "solver": {"pc_type": "lu"}}
+    solution = dgapost.solve(**case)._solution
     level, scheme = solution.level, solution.scheme
     for flux_degree in degree - 1, degree:
         estimation = flux.Estimation(scheme, dgapost.Estimator("flux", flux_degree=flux_degree))

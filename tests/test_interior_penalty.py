@@ -124,8 +124,8 @@ def test_numbers_ufl_and_callables_state_the_same_problem():
         lambda x: 2 * np.prod(x[:2], axis=0) * np.ones(x.shape[1]),
         function,
     ]
-    adapt = dgapost.Adapt(max_levels=3)
-    values = [dgapost.solve(Problem(source=f), domain, adapt=adapt).integral for f in sources]
+    settings = {"adapt": dgapost.Adapt(max_levels=3), "estimator": "residual"}
+    values = [dgapost.solve(Problem(source=f), domain, **settings).integral for f in sources]
     assert values == pytest.approx([values[0]] * 5, rel=1e-9)
 
 
@@ -156,7 +156,7 @@ def test_the_residual_estimator_is_the_thesis_formula():
         ({"pc_type": "none", "ksp_max_it": 2}, dgapost.SolveError, "DIVERGED_"),
         ({"pc_type": "jacobi", "ksp_type": "preonly"}, dgapost.SolveError, "residual"),
         ({"ksp_type": "conjugate"}, dgapost.InputError, "conjugate"),
-        ({"ksp_max_it": "many"}, dgapost.InputError, "many"),
+        ({"pc_type": "jacobi", "ksp_max_it": "many"}, dgapost.InputError, "many"),
     ],
 )
 def test_a_failed_solve_is_an_error(options, error, message):

@@ -16,7 +16,7 @@ def test_the_l_shape_converges_at_the_optimal_rate(degree):
     dofs, errors = column(last, "dofs"), column(last, "error")
     later = dofs > 1000 * degree**2
     assert slope(dofs[later], errors[later]) == pytest.approx(-degree / 2, rel=0.1)
-    effectivity = column(last, "effectivity")[len(dofs) // 3 :]
+    effectivity = column(last, "effectivity")[later]
     assert effectivity.max() < 1.5 * effectivity.min()
 
 
@@ -40,7 +40,9 @@ def test_any_number_of_ranks_gives_the_same_run(ranks):
 
 @pytest.mark.parametrize("name", catalogue.names())
 def test_each_catalogue_problem_improves_under_refinement(name):
-    estimates = column(run(name, "adapt.max_levels=3"), "estimate")
+    # Under the battery's anisotropy the bound first rises, as docs/validation.md reports.
+    levels = 12 if name == "battery" else 3
+    estimates = column(run(name, f"adapt.max_levels={levels}"), "estimate")
     assert estimates[-1] < estimates[0]
 
 

@@ -32,7 +32,7 @@ def other_schemes():
     cases = [
         ("l_shape_load", "method.name=bsdg"),
         ("l_shape_load", "method.name=nipg", "mesh.cell=quadrilateral", "adapt.marking=uniform"),
-        ("l_shape", "method.name=conforming", "method.degree=3", "boundary.default.dirichlet=x"),
+        ("l_shape", "method.name=conforming", "method.degree=3", "boundary.default.dirichlet=x^4"),
         ("l_shape_load", "method.name=conforming"),
         ("l_shape_load", "mesh={shape = 'unit_square', n = 1}"),
         ("smith_hutton", "mesh.n=4"),
