@@ -28,8 +28,8 @@ for case in CASES:
     if MPI.COMM_WORLD.rank == 0:
         print(
             f"{case[0]} {' '.join(case[-2:])}: {last.effectivity:.2f} (worst {worst:.2f}), "
-            f"lower bound {(last.estimate.lower_bound or 0) / last.error:.2f}, {last.dofs} unknowns, "
-            f"guaranteed: {last.estimate.guaranteed}",
+            f"lower bound {(last.estimate.lower_bound or 0) / last.error:.2f}, "
+            f"{last.dofs} unknowns, guaranteed: {last.estimate.guaranteed}",
             flush=True,
         )
 

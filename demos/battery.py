@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 import ufl
-from common import check, show_levels, small
+from common import check, keep, show_levels, small
 
 import dgapost
 
@@ -45,3 +45,4 @@ outflow = sum((a * u - g) * ds(domain.boundaries[side]) for side, (a, g) in cool
 lost = MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(outflow)))
 made = domain.volume("material_2") + domain.volume("material_3")
 check(f"of the heat {made:.6f} that is made, {lost:.6f} leaves", abs(lost / made - 1) < 1e-7)
+keep(last, "battery")

@@ -1,6 +1,7 @@
 """What the demos share: a ``--small`` switch, printing on one rank, and fitted rates."""
 
 import argparse
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -37,6 +38,13 @@ def show_levels(history: Sequence[Mapping[str, Any]], every: int = 1) -> None:
     for level in history[(len(history) - 1) % every :: every]:
         known = f"{level['error']:12.3e}{level['effectivity']:13.2f}" if level["error"] else ""
         show(f"{level['level']:6d}{level['dofs']:9d}{level['estimate']:12.3e}{known}")
+
+
+def keep(step: dgapost.Step, name: str) -> None:
+    """Save a run with its report, unless the demo runs at its small size."""
+    if "--small" not in sys.argv:
+        dgapost.save(step, f"results/{name}", overwrite=True)
+        show(f"The report is results/{name}/report.html.")
 
 
 def rate(history: Sequence[Mapping[str, Any]], key: str = "error") -> float:

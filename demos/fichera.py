@@ -6,7 +6,7 @@ In three dimensions the best rate for degree 1 is dofs^(-1/3). This demo takes t
 at a time, as a program would that does something on each level.
 """
 
-from common import check, rate, show, small
+from common import check, keep, rate, show, small
 
 import dgapost
 
@@ -26,3 +26,4 @@ for step in dgapost.iterate(
 
 slope = rate(step.history)
 check(f"the error falls as dofs^{slope:.3f}", abs(3 * slope + 1) < 0.15)
+keep(step, "fichera")

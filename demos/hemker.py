@@ -8,7 +8,7 @@ domain, and no bound is called guaranteed.
 """
 
 import numpy as np
-from common import check, show_levels, small
+from common import check, keep, show_levels, small
 
 import dgapost
 
@@ -40,3 +40,4 @@ width = y[np.argmax(u < 0.1)] - y[np.argmax(u < 0.9)]
 # The published width is for eps = 1e-4. A parabolic layer widens as the root of eps.
 expected = 0.0723 * (EPS / 1e-4) ** 0.5
 check(f"the layer is {width:.4f} wide, against {expected:.4f}", abs(width / expected - 1) < 0.05)
+keep(last, "hemker")

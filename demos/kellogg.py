@@ -7,7 +7,7 @@ ignores the contrast refines along the interfaces; one that is robust refines at
 its effectivity stays put while the cells there shrink by many orders of magnitude.
 """
 
-from common import check, rate, show_levels, small
+from common import check, keep, rate, show_levels, small
 
 import dgapost
 
@@ -23,3 +23,4 @@ check(
     f"the effectivity stays in [{min(ratios):.2f}, {max(ratios):.2f}]",
     max(ratios) < 5 * min(ratios),
 )
+keep(last, "kellogg")

@@ -7,7 +7,7 @@ whatever the degree k. Adaptive meshes recover dofs^(-k/2), the rate for smooth 
 """
 
 import ufl
-from common import check, rate, show, show_levels, small
+from common import check, keep, rate, show, show_levels, small
 
 import dgapost
 
@@ -38,3 +38,4 @@ for degree in (1, 2) if SMALL else (1, 2, 3):
     show_levels(last.history, every=3)
     slope = rate(last.history)
     check(f"the error falls as dofs^{slope:.3f}", abs(slope / (-degree / 2) - 1) < 0.1)
+keep(last, "l_shape")

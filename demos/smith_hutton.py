@@ -5,7 +5,7 @@
 The front enters through the left half of the bottom and leaves through the right half.
 """
 
-from common import check, show, show_levels, small
+from common import check, keep, show, show_levels, small
 
 import dgapost
 
@@ -21,3 +21,4 @@ for x, published in (0.4, 1.84), (0.5, 0.95), (0.6, 0.15):
 flows = {name: last.boundary_flux[name] for name in ("inlet", "outlet", "left", "right", "top")}
 show(", ".join(f"{name} {flow:+.6f}" for name, flow in flows.items()))
 check("the outflows add up to 0", abs(sum(flows.values())) < 1e-9)
+keep(last, "smith_hutton")

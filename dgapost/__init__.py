@@ -30,6 +30,8 @@ _PUBLIC = {
     "adapt.settings": ["Adapt"],
     "adapt.step": ["Step"],
     "adapt.loop": ["iterate", "solve"],
+    "adapt.custom": ["iterate_with"],
+    "io.checkpoint": ["load_result"],
     "io.problem_file": ["load"],
     "io.results": ["save"],
 }

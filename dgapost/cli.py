@@ -38,11 +38,18 @@ def _parser() -> argparse.ArgumentParser:
         metavar="KEY=VALUE",
         help="override one key, as in adapt.tolerance=1e-4",
     )
-    solve.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    earlier = solve.add_mutually_exclusive_group()
+    earlier.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    earlier.add_argument(
+        "--resume", action="store_true", help="go on from the last finished level in DIR"
+    )
+    solve.add_argument("--no-report", action="store_true", help="draw no pictures and no page")
     solve.add_argument("--quiet", action="store_true", help="print only notes and errors")
     commands.add_parser("list", help="show the catalogue problems, methods and estimators")
     new = commands.add_parser("new", help="print a catalogue problem as a file to start from")
     new.add_argument("name", metavar="NAME")
+    report = commands.add_parser("report", help="draw the report again from saved results")
+    report.add_argument("folder", metavar="DIR")
     return parser
 
 
@@ -76,10 +83,25 @@ def _execute(options: argparse.Namespace) -> int:
     elif options.command == "solve":
         from dgapost.io.run import Request, run
 
-        folder = Path(options.out or Path("results", Path(options.problem).stem))
-        return run(Request(options.problem, options.set, folder, options.overwrite, options.quiet))
+        request = Request(
+            source=options.problem,
+            overrides=options.set,
+            folder=Path(options.out or Path("results", Path(options.problem).stem)),
+            overwrite=options.overwrite,
+            resume=options.resume,
+            report=not options.no_report,
+            quiet=options.quiet,
+        )
+        return run(request)
+    elif options.command == "report":
+        from dgapost.io.run import redraw
+
+        for note in redraw(Path(options.folder)):
+            if _is_first_rank():
+                print(f"note: {note}", file=sys.stderr)
+        text = f"The report is {Path(options.folder, 'report.html')}."
     else:
-        raise InputError("give a command: solve, list or new. See 'dgapost --help'.")
+        raise InputError("give a command: solve, list, new or report. See 'dgapost --help'.")
     if _is_first_rank():
         print(text)
     return 0
@@ -96,9 +118,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (Exception, KeyboardInterrupt):
+    except (Exception, KeyboardInterrupt) as error:
         # The other ranks may not know of this, and would wait for ever.
-        traceback.print_exc()
+        if isinstance(error, Exception):
+            traceback.print_exc()
+        elif _is_first_rank():
+            print("dgapost: interrupted.", file=sys.stderr)
         mpi = sys.modules.get("mpi4py.MPI")
         if mpi is not None and mpi.COMM_WORLD.size > 1:
             sys.stderr.flush()

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -24,6 +24,15 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         failure, cause = SolveError(f"{type(error).__name__}: {error}"), error
     if comm.allreduce(failure is not None, MPI.LOR):
         raise next(error for error in comm.allgather(failure) if error is not None) from cause
+
+
+def on_first[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0 alone. All ranks get its result, or its error."""
+    found = None
+    with together(comm):
+        if comm.rank == 0:
+            found = task()
+    return comm.bcast(found)
 
 
 def require(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> None:

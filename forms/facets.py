@@ -4,6 +4,8 @@ Equation numbers refer to Ern, Stephansen and Vohralik, "Guaranteed and robust d
 Galerkin a posteriori error estimates for convection-diffusion-reaction problems".
 """
 
+from typing import Any
+
 import ufl
 
 from dgapost.forms.data import Expr, OnFacets
@@ -45,8 +47,9 @@ def _facet_area(mesh: ufl.Mesh) -> Expr:
     return abs(ufl.classes.FacetJacobianDeterminant(mesh))
 
 
-def facet_size(mesh: ufl.Mesh, cell_size: Expr | None = None) -> OnFacets:
+def facet_size(mesh: Any, cell_size: Expr | None = None) -> OnFacets:
     """Return h_F, the diameter of a facet. In one dimension it is the mean size of its cells."""
+    mesh = ufl.domain.as_domain(mesh)
     if mesh.topological_dimension == 1:
         size = ufl.CellDiameter(mesh) if cell_size is None else cell_size
         return OnFacets(ufl.avg(size), size)
@@ -54,7 +57,7 @@ def facet_size(mesh: ufl.Mesh, cell_size: Expr | None = None) -> OnFacets:
     return OnFacets(size("+"), size)
 
 
-def safe_penalty(mesh: ufl.Mesh, degree: int, delta: Expr, scale: Expr | None = None) -> OnFacets:
+def safe_penalty(mesh: Any, degree: int, delta: Expr, scale: Expr | None = None) -> OnFacets:
     """Return twice the penalty that the proof of coercivity needs, on cells of any shape.
 
     A polynomial p of degree k - 1 on a simplex has |p|_F^2 <= C |F| / |T| |p|_T^2 with
@@ -63,11 +66,12 @@ def safe_penalty(mesh: ufl.Mesh, degree: int, delta: Expr, scale: Expr | None = 
     quadrilateral has four facets, and C = (k + 1)^2.
 
     Args:
-        mesh: The UFL mesh.
+        mesh: A DOLFINx or UFL mesh.
         degree: The polynomial degree k.
         delta: The normal diffusion, from ``normal_diffusion``.
         scale: Takes the place of 1 / |T|.
     """
+    mesh = ufl.domain.as_domain(mesh)
     dim = mesh.topological_dimension
     constant, volume = 2 * (dim + 1) * degree * (degree + dim - 1) / dim, ufl.CellVolume(mesh)
     if not mesh.ufl_cell().is_simplex:

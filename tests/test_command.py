@@ -98,7 +98,7 @@ def test_bad_input_gets_one_message_on_three_ranks(folder, setting, message):
 
 def test_the_files_of_a_parallel_run(folder):
     settings = "--set", "method.degree=3", "--set", "equation={exact = 'x^3 + x*y'}"
-    done = command("solve", "p.toml", "--out", "a b", *settings, ranks=2)
+    done = command("solve", "p.toml", "--out", "a b", *settings, "--no-report", ranks=2)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("effectivity") == 1
     data = result(folder / "a b")
@@ -123,7 +123,7 @@ def test_paraview_sees_the_whole_polynomial(tmp_path, shape, exact):
     step = dgapost.solve(
         dgapost.Problem(exact=exact), dgapost.shape(shape, 1), estimator="residual", **settings
     )
-    dgapost.save(step, tmp_path)
+    dgapost.save(step, tmp_path, report=False)
     dim = step.domain.mesh.topology.dim
     points = np.random.default_rng(0).random((20, 3)) * (np.arange(3) < dim)
     grid = pyvista.read(tmp_path / "solution.pvtu")
@@ -133,7 +133,7 @@ def test_paraview_sees_the_whole_polynomial(tmp_path, shape, exact):
 
 def test_exit_statuses_and_earlier_results(folder):
     out = folder / "results" / "p"
-    assert main(["solve", "p.toml", "--set", "adapt.tolerance=1e-9"]) == 3
+    assert main(["solve", "p.toml", "--no-report", "--set", "adapt.tolerance=1e-9"]) == 3
     first = result(out)
     failing = "--set", "solver={pc_type = 'none', ksp_max_it = 1}"
     assert main(["solve", "p.toml"]) == 2
@@ -142,7 +142,9 @@ def test_exit_statuses_and_earlier_results(folder):
     assert result(out) == first
     assert main(["solve", "p.toml", "--out", "other", *failing]) == 1
     assert result(folder / "other")["status"] == "failed"
-    assert main(["solve", "p.toml", "--overwrite", "--set", "adapt.tolerance=10"]) == 0
+    assert (
+        main(["solve", "p.toml", "--overwrite", "--no-report", "--set", "adapt.tolerance=10"]) == 0
+    )
     assert result(out)["status"] == "converged"
     assert main(["solve", "p.toml", "--out", "p.toml/out"]) == 2
 
@@ -186,7 +188,9 @@ def test_problem_files_as_people_save_them(folder, content):
 def test_new_prints_a_file_that_solves(folder, capsys):
     assert main(["new", "battery"]) == 0
     (folder / "mine.toml").write_text(capsys.readouterr().out)
-    assert main(["solve", "mine.toml", "--quiet", "--set", "adapt.max_levels=1"]) == 0
+    assert (
+        main(["solve", "mine.toml", "--quiet", "--no-report", "--set", "adapt.max_levels=1"]) == 0
+    )
     assert capsys.readouterr().out == ""
     assert main(["list"]) == main(["--version"]) == 0
     assert {"kellogg", "nipg", "residual", "petsc"} <= set(capsys.readouterr().out.split())
@@ -216,7 +220,7 @@ def test_a_foreign_mpirun_is_detected(folder):
 
 
 def test_a_killed_compilation_does_not_block_later_runs(folder):
-    arguments = "solve", "l_shape_load", "--overwrite", "--set", "adapt.max_levels=1"
+    arguments = "solve", "l_shape_load", "--overwrite", "--no-report", "--set", "adapt.max_levels=1"
     cache = {"XDG_CACHE_HOME": str(folder / "cache")}
     assert command(*arguments, env=cache).returncode == 0
     next((folder / "cache").rglob("*.c.cached")).unlink()

@@ -35,27 +35,55 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
     return refine(step.domain, marked, coarsen=small, hanging=hanging)
 
 
-def _levels(stages: Callable[[Domain], Step], domain: Domain, adapt: Adapt) -> Iterator[Step]:
+def _judged(step: Step, adapt: Adapt) -> Step:
+    """Return a step with the status that these settings give it."""
+    size = step.goal.upper - step.goal.lower if step.goal else step.estimate.total
+    return replace(
+        step,
+        status=status(adapt, len(step.history), step.dofs, size),
+        settings={**step.settings, "adapt": asdict(adapt) | {"max_dofs": dof_limit(adapt)}},
+    )
+
+
+def levels(stages: Callable[[Domain], Step], start: Domain | Step, adapt: Adapt) -> Iterator[Step]:
+    """Yield the steps from a first mesh on, or from a saved step on, which comes first."""
     history: tuple[dict[str, Any], ...] = ()
-    resolved = {"adapt": asdict(adapt) | {"max_dofs": dof_limit(adapt)}}
-    started = time.perf_counter()
-    while True:
+
+    def advance(domain: Domain, started: float) -> Step:
         step = replace(stages(domain), level=len(history))
         seconds = layout_of(domain).comm.bcast(time.perf_counter() - started)
-        history += (record(step, seconds),)
-        size = step.goal.upper - step.goal.lower if step.goal else step.estimate.total
-        step = replace(
-            step,
-            status=status(adapt, len(history), step.dofs, size),
-            history=history,
-            settings={**step.settings, **resolved},
-        )
+        return replace(step, history=(*history, record(step, seconds)))
+
+    step = start if isinstance(start, Step) else advance(start, time.perf_counter())
+    del start
+    while True:
+        step = _judged(step, adapt)
         yield step
         if step.status != "running":
             return
-        started = time.perf_counter()
+        history, started = step.history, time.perf_counter()
         domain = _next_domain(step, adapt)
         del step
+        step = advance(domain, started)
+
+
+def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
+    hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
+    if hanging and method.family != "interior_penalty":
+        raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
+    if hanging and layout_of(domain).outline.curves:
+        raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
+
+
+def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
+    """Yield a saved step and those after it. ``case`` holds the arguments of ``iterate``."""
+    # The default estimator was chosen on the first mesh.
+    estimator, method = Estimator(**last.settings["estimator"]), case["method"]
+    stages = Stages(
+        case["problem"], case["domain"], method, estimator, case["solver"], case.get("goal")
+    )
+    _require_support(method, last.domain, case["adapt"])
+    return levels(stages, last, case["adapt"])
 
 
 def iterate(
@@ -81,12 +109,8 @@ def iterate(
     """
     method, adapt = method or Method(), adapt or Adapt()
     stages = Stages(problem, domain, method, estimator, solver or {}, goal)
-    hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
-    if hanging and method.family != "interior_penalty":
-        raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
-    if hanging and layout_of(domain).outline.curves:
-        raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
-    return _levels(stages, domain, adapt)
+    _require_support(method, domain, adapt)
+    return levels(stages, domain, adapt)
 
 
 def solve(problem: Problem, domain: Domain, **settings: Any) -> Step:

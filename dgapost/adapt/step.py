@@ -67,7 +67,9 @@ class Step:
     def l2_error(self) -> float:
         """Return the true error in L2. Collective."""
         if self._solution is None:
-            raise InputError("the error needs equation.exact.")
+            raise InputError(
+                "the error is measured on a step of iterate or solve, with an exact u."
+            )
         error = TrueError(self._solution)
         return error.result(error.cells("l2", lambda v: v**2)).value
 
@@ -128,3 +130,23 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
         "solver": {} if step._solution is None else step._solution.solver,
         "notes": list(step.notes),
     }
+
+
+def from_record(
+    history: tuple[dict[str, Any], ...], indicators: Any, goal: Any = None, **others: Any
+) -> Step:
+    """Return the last step of a history, given the functions and what else no record holds."""
+    last = history[-1]
+    keys = "parts", "guaranteed", "lower_bound", "quantities"
+    notes = tuple(last["notes"])
+    estimate = Estimate(
+        total=last["estimate"], indicators=indicators, notes=notes, **{k: last[k] for k in keys}
+    )
+    return Step(
+        estimate=estimate,
+        goal=None if goal is None else Interval(**last["goal"], indicators=goal),
+        notes=notes,
+        history=history,
+        **{key: last[key] for key in ("level", "dofs", "error", "integral", "boundary_flux")},
+        **others,
+    )

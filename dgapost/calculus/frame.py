@@ -9,6 +9,7 @@ import ufl
 
 from dgapost.calculus import rules
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR, Kernel
+from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
@@ -91,7 +92,7 @@ class Frame:
         if symbol not in self._functions:
             space = self.space(symbol.ufl_element())
             function = dolfinx.fem.Function(space)
-            function.x.array.reshape(-1, *symbol.ufl_shape)[space.dofmap.list] = self.values[symbol]
+            set_cell_dofs(function, self.values[symbol])
             self._functions[symbol] = function
         return self._functions[symbol]
 

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import basix
-import basix.ufl
 import dolfinx
 import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import batches, cell_dofs, node_sums
+from dgapost.calculus.lagrange import create_function, describe
 from dgapost.calculus.points import pull_back
 from dgapost.calculus.program import scalar_element
 from dgapost.errors import InputError
@@ -92,16 +91,8 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
     ):
         raise InputError("the function must be a DOLFINx function on source.mesh.")
     given, comm, shape = function.function_space.ufl_element(), old.comm, function.ufl_shape
-    if given.is_mixed or given.element_family != basix.ElementFamily.P:
-        raise InputError("only Lagrange functions, continuous or not, can be transferred.")
-    element = basix.ufl.element(
-        "Lagrange",
-        new.cell.name,
-        given.degree,
-        lagrange_variant=given.lagrange_variant,
-        discontinuous=given.discontinuous,
-        shape=shape or None,
-    )
+    result = create_function(new, describe(function, "transferred"), function.name)
+    space = result.function_space
     (before, count), (after, _) = _stretches(old, new), _stretches(new, old)
     if anywhere(comm, (before < 0).any() or (after < 0).any()):
         raise InputError(_UNRELATED)
@@ -116,13 +107,12 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
     size, width = scalar_element(given).dim, int(np.prod(shape))
     values = _project(
         (old.cell, new.cell),
-        (scalar_element(given), scalar_element(element)),
+        (scalar_element(given), scalar_element(space.ufl_element())),
         (tell.send(old.corners[: old.owned]), ask.send(new.corners[: new.owned])),
         pairs,
         tell.send(cell_dofs(function)[: old.owned].reshape(old.owned, size, width)),
     )
-    values, space = ask.reply(values), dolfinx.fem.functionspace(new.mesh, element)
-    result, dofs = dolfinx.fem.Function(space, name=function.name), space.dofmap.list[: new.owned]
+    values, dofs = ask.reply(values), space.dofmap.list[: new.owned]
     counts = node_sums(space, dofs, np.ones(dofs.shape))
     for component in range(width):
         result.x.array[component::width] = node_sums(space, dofs, values[..., component]) / counts

@@ -12,9 +12,9 @@ from dgapost.adapt.step import Step
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
-from dgapost.io.atomic import replacing, write_text
 from dgapost.mesh.domain import layout_of
 from dgapost.parallel import together
+from dgapost.store.atomic import replacing, write_text
 
 _LAGRANGE = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71}
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}

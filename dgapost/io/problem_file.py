@@ -16,7 +16,7 @@ from dgapost.mesh.domain import Domain
 from dgapost.mesh.files import read_mesh
 from dgapost.mesh.shapes import shape
 from dgapost.methods.scheme import Method
-from dgapost.parallel import together
+from dgapost.parallel import on_first
 from dgapost.problem.curves import with_curves
 from dgapost.problem.statement import Dirichlet, Goal, Neumann, Problem, Robin
 
@@ -83,11 +83,7 @@ def read_sections(
     source: str, overrides: Sequence[str], comm: MPI.Comm
 ) -> tuple[dict[str, Any], Path]:
     """Read on rank 0. Return the sections, and the folder that paths start from. Collective."""
-    found = None
-    with together(comm):
-        if comm.rank == 0:
-            found = read_document(source, overrides)
-    document, folder = comm.bcast(found)
+    document, folder = on_first(comm, lambda: read_document(source, overrides))
     sections = _table("", document, (*_SECTIONS, "format"))
     if whole("format", sections.pop("format", FORMAT), 1) > FORMAT:
         raise InputError(f"the file's format is newer than {FORMAT}. Upgrade dgapost.")

@@ -1,27 +1,32 @@
-"""The folder of results: ``result.json``, ``history.csv`` and the ParaView files."""
+"""The folder of results: ``result.json``, ``history.csv``, the checkpoint and the views."""
 
+import contextlib
 import csv
 import io
 import json
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
 from dgapost import runtime
 from dgapost.adapt.step import Step
-from dgapost.errors import InputError
-from dgapost.io.atomic import write_text
+from dgapost.errors import DgapostError, InputError
+from dgapost.io.checkpoint import read_step, remove_checkpoints, write_checkpoint
+from dgapost.io.identity import require_same
 from dgapost.io.paraview import write_paraview
 from dgapost.mesh.domain import layout_of
-from dgapost.parallel import together
+from dgapost.parallel import on_first
+from dgapost.report.page import PICTURES, write_report
+from dgapost.store import saved
+from dgapost.store.atomic import write_text
+from dgapost.store.lock import exclusive
 
-FORMAT = 1
-
-_FILES = ("result.json", "history.csv", "solution.pvtu")
+_VIEWS = ("solution.pvtu", "report.html", *(f"pictures/{name}.png" for name in PICTURES))
 
 
 def _strict(value: Any) -> Any:
@@ -56,69 +61,130 @@ def _csv(levels: Sequence[Mapping[str, Any]]) -> str:
 class Results:
     """Writes a run's results. Earlier ones stay until there is a level to replace them.
 
-    All methods are collective.
+    All methods are collective. Used in ``with``, it releases the folder's lock.
+
+    Attributes:
+        problem: The identity of the problem, which a checkpoint keeps.
     """
 
     def __init__(
         self, comm: MPI.Comm, folder: Path, stated: Mapping[str, Any], *, overwrite: bool
     ) -> None:
         self.comm, self.folder, self._stated = comm, folder, stated
+        self.problem: Any = None
         self._document: dict[str, Any] | None = None
-        self._earlier = False
-        with together(comm):
-            if comm.rank == 0:
-                self._earlier = any((folder / name).exists() for name in _FILES)
-                if self._earlier and not overwrite:
-                    raise InputError(
-                        f"{folder} holds earlier results. Use --overwrite, or another --out."
-                    )
-                existing = next(
-                    path for path in (folder, *folder.absolute().parents) if path.exists()
-                )
-                if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-                    raise InputError(
-                        f"cannot write to {folder}: {existing} is not a writable folder."
-                    )
+        self._lock: contextlib.ExitStack | None = None
+        self._earlier = on_first(comm, lambda: self._inspect(overwrite))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    @property
+    def finished_a_level(self) -> bool:
+        """Whether the folder holds a level of this run."""
+        return bool(self._document and self._document["levels"])
+
+    def _inspect(self, overwrite: bool) -> bool:
+        folder = self.folder
+        earlier = any((folder / name).exists() for name in ("result.json", "history.csv", *_VIEWS))
+        if earlier and not overwrite:
+            raise InputError(
+                f"{folder} holds earlier results. Use --overwrite, --resume or another --out."
+            )
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+            raise InputError(f"cannot write to {folder}: {existing} is not a writable folder.")
+        if folder.exists():
+            self._claim()
+        return earlier
+
+    def _claim(self) -> None:
+        if self._lock is None:
+            lock = contextlib.ExitStack()
+            lock.enter_context(exclusive(self.folder))
+            self._lock = lock
+
+    def restore(self) -> Step | None:
+        """Return the last finished level of the same problem, if the folder has any level."""
+        comm, folder = self.comm, self.folder
+        if not self._earlier:
+            return None
+        result = on_first(comm, lambda: saved.read_result(folder))
+        if not result["levels"]:
+            return None
+        checkpoint = on_first(comm, lambda: saved.Checkpoint.of(folder, result))
+        require_same(folder, checkpoint.index["problem"], _strict(self.problem))
+        return read_step(comm, result, checkpoint)
 
     def record(self, step: Step) -> None:
-        """Write the numbers up to this step."""
-        with together(self.comm):
-            if self.comm.rank == 0 and self._document is None:
-                for path in (self.folder / name for name in _FILES[1:]):
-                    path.unlink(missing_ok=True)
-        self._document = self._describe(step.settings, step.history)
-        self._write(step.status)
+        """Write a level. Until ``result.json`` is replaced, the level before stands."""
+        on_first(self.comm, self._claim)
+        levels = _strict(step.history)
+        about = {"levels": saved.checksum(levels), "problem": self.problem}
+        name = write_checkpoint(step, self.folder, _strict(about | {"settings": step.settings}))
+        on_first(self.comm, self._remove_views)
+        self._write(self._describe(step.settings, levels) | {"checkpoint": name}, step.status)
+        on_first(self.comm, lambda: remove_checkpoints(self.folder, name))
+
+    def _remove_views(self) -> None:
+        for name in _VIEWS:
+            (self.folder / name).unlink(missing_ok=True)
 
     def record_fields(self, step: Step) -> None:
-        """Write the solution, the indicators and the regions."""
+        """Write the solution, the indicators and the regions for ParaView."""
         write_paraview(step, self.folder)
 
+    def report(self) -> list[str]:
+        """Draw the report. Return what could not be drawn, and why: the results stand anyway."""
+        try:
+            return on_first(self.comm, lambda: write_report(self.folder))
+        except DgapostError as error:
+            return [f"The report was not written: {error}"]
+
     def stop(self, status: str, message: str) -> None:
-        """Note that the run was interrupted or failed."""
-        if self._document is None:
-            if self.comm.bcast(self._earlier):
-                return
-            self._document = self._describe({}, ())
-        self._write(status, message=message)
+        """Note that the run was interrupted or failed, and drop an unfinished checkpoint."""
+        if self._document is None and self._earlier:
+            return
+        on_first(self.comm, self._claim)
+        document = self._document or self._describe({}, ())
+        on_first(self.comm, lambda: remove_checkpoints(self.folder, document.get("checkpoint")))
+        self._write(document, status, message=message)
 
     def _describe(self, settings: Mapping[str, Any], levels: Sequence[Any]) -> dict[str, Any]:
         return {
             "levels": levels,
-            "settings": {**self._stated, **settings},
+            "settings": _strict({**self._stated, **settings}),
             "versions": runtime.versions(),
             "ranks": self.comm.size,
         }
 
-    def _write(self, status: str, **more: str) -> None:
-        document = _strict({"format": FORMAT, "status": status, **more, **(self._document or {})})
-        with together(self.comm):
-            if self.comm.rank == 0:
-                write_text(self.folder / "result.json", json.dumps(document, indent=1) + "\n")
-                write_text(self.folder / "history.csv", _csv(document["levels"]))
+    def _write(self, document: dict[str, Any], status: str, **more: str) -> None:
+        whole = {"format": saved.RESULT_FORMAT, "status": status, **more, **document}
+        folder, comm = self.folder, self.comm
+        on_first(comm, lambda: write_text(folder / "result.json", json.dumps(whole, indent=1)))
+        self._document = document
+        on_first(comm, lambda: write_text(folder / "history.csv", _csv(document["levels"])))
 
 
-def save(step: Step, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a step and its history as the command does. Collective."""
-    results = Results(layout_of(step.domain).comm, Path(folder), {}, overwrite=overwrite)
-    results.record(step)
-    results.record_fields(step)
+def save(
+    step: Step, folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
+) -> None:
+    """Write a step and its history as the command does. Collective.
+
+    Args:
+        step: Its solution must be a Lagrange function, continuous or not.
+        folder: Where the files go.
+        overwrite: Replace earlier results in the folder.
+        report: Draw ``report.html`` too. What cannot be drawn gives a warning.
+    """
+    comm = layout_of(step.domain).comm
+    with Results(comm, Path(folder), {}, overwrite=overwrite) as results:
+        results.record(step)
+        results.record_fields(step)
+        notes = results.report() if report else []
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(note, stacklevel=2)

@@ -1,21 +1,28 @@
 """One run of ``dgapost solve``: the loop, with its table and its files."""
 
 import contextlib
+import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
-from dgapost.adapt.loop import iterate
+from dgapost.adapt.loop import iterate, resume
 from dgapost.adapt.step import Step
 from dgapost.errors import DgapostError, InputError
-from dgapost.io import table
+from dgapost.io.checkpoint import load_result
+from dgapost.io.identity import identity
 from dgapost.io.problem_file import arguments, read_sections
 from dgapost.io.results import Results
-from dgapost.parallel import anywhere
+from dgapost.parallel import anywhere, on_first
+from dgapost.report import table
+from dgapost.report.page import write_report
+from dgapost.report.verdict import verdict
+from dgapost.store.saved import read_result
 
 
 @dataclass(frozen=True)
@@ -26,17 +33,22 @@ class Request:
     overrides: Sequence[str]
     folder: Path
     overwrite: bool
+    resume: bool
+    report: bool
     quiet: bool
 
 
 @contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def _deferred_signals(speaks: bool) -> Iterator[list[int]]:
     """Collect a first SIGINT or SIGTERM, so that the ranks can stop together. A second kills."""
     received: list[int] = []
 
     def note(number: int, _: object) -> None:
         received.append(number)
         signal.signal(number, signal.SIG_DFL)
+        if speaks:
+            with contextlib.suppress(OSError):
+                os.write(2, b"Stopping after this level. A second signal stops at once.\n")
 
     before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
@@ -52,24 +64,28 @@ class _Console:
     def __init__(self, comm: MPI.Comm, quiet: bool) -> None:
         self._speaks, self._quiet = comm.rank == 0, quiet
         self._noted: set[str] = set()
-        self._headed = False
+        self._shown = 0
 
     def say(self, text: str) -> None:
         if self._speaks and not self._quiet:
             with contextlib.suppress(BrokenPipeError):  # The reader left, and the run goes on.
                 print(text, flush=True)
 
+    def note(self, text: str, when: str = "") -> None:
+        if self._speaks and text not in self._noted:
+            print(f"note{when}: {text}", file=sys.stderr, flush=True)
+        self._noted.add(text)
+
     def show(self, step: Step) -> None:
         for note in step.notes:
-            if self._speaks and note not in self._noted:
-                print(f"note (level {step.level}): {note}", file=sys.stderr, flush=True)
-            self._noted.add(note)
-        if not self._headed:
+            self.note(note, f" (level {step.level})")
+        if not self._shown:
             method, estimator = step.settings["method"], step.settings["estimator"]["name"]
             self.say(f"{method['name']} of degree {method['degree']}, estimator {estimator}")
             self.say(table.heading(step.history[-1]))
-            self._headed = True
-        self.say(table.row(step.history[-1]))
+        for level in step.history[self._shown :]:
+            self.say(table.row(level))
+        self._shown = len(step.history)
 
 
 @contextlib.contextmanager
@@ -80,26 +96,40 @@ def _naming(source: str) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
-def _follow(steps: Iterator[Step], results: Results, console: _Console) -> tuple[str, Step]:
-    """Record each step. Return the status and the last step."""
-    last = None
-    with _deferred_signals() as received:
+def _steps(
+    case: dict[str, Any], request: Request, results: Results, console: _Console
+) -> Iterator[Step]:
+    results.problem = identity(case)
+    last = results.restore() if request.resume else None
+    if last is not None:
+        console.say(f"Resuming after level {last.level}.")
+        return resume(last, case)
+    if request.resume:
+        console.note(f"{request.folder} holds no finished level, so the run starts afresh.")
+    return iterate(**case)
+
+
+def _follow(steps: Iterator[Step], results: Results, console: _Console) -> Step:
+    """Record each step, and return the last. No old step stays alive while the next is computed."""
+    with _deferred_signals(results.comm.rank == 0) as received:
         try:
-            for last in steps:
-                results.record(last)
-                console.show(last)
-                if last.status == "running" and anywhere(results.comm, bool(received)):
+            while True:
+                step = next(steps)
+                results.record(step)
+                console.show(step)
+                if step.status != "running":
+                    return step
+                if anywhere(results.comm, bool(received)):
                     results.stop("interrupted", "A signal asked the run to stop.")
-                    return "interrupted", last
+                    return replace(step, status="interrupted")
+                del step
         except DgapostError as error:
             with contextlib.suppress(DgapostError):
-                if last is not None or not isinstance(error, InputError):
+                if results.finished_a_level or not isinstance(error, InputError):
                     results.stop("failed", str(error))
-                if last is not None:
-                    results.record_fields(last)
+                if results.finished_a_level:
+                    results.record_fields(load_result(results.folder, comm=results.comm))
             raise
-    assert last is not None
-    return last.status, last
 
 
 def run(request: Request) -> int:
@@ -108,13 +138,28 @@ def run(request: Request) -> int:
     console = _Console(comm, request.quiet)
     with _naming(request.source):
         sections, folder = read_sections(request.source, request.overrides, comm)
-    results = Results(comm, request.folder, sections, overwrite=request.overwrite)
-    with _naming(request.source):
-        status, last = _follow(iterate(**arguments(sections, folder, comm)), results, console)
-    results.record_fields(last)
-    tolerance = last.settings["adapt"]["tolerance"]
-    console.say(table.verdict(status, last.history[-1], tolerance))
+    replaces = request.overwrite or request.resume
+    with Results(comm, request.folder, sections, overwrite=replaces) as results:
+        with _naming(request.source):
+            steps = _steps(arguments(sections, folder, comm), request, results, console)
+            last = _follow(steps, results, console)
+        results.record_fields(last)
+        tolerance = last.settings["adapt"]["tolerance"]
+        console.say(verdict(last.status, last.history[-1], tolerance))
+        if last.status == "interrupted":
+            console.say(f"The results are in {request.folder}. Go on with --resume.")
+            return 1
+        for note in results.report() if request.report else ():
+            console.note(note)
     console.say(f"The results are in {request.folder}.")
-    if status == "interrupted":
-        return 1
-    return 0 if status == "converged" or tolerance is None else 3
+    return 0 if last.status == "converged" or tolerance is None else 3
+
+
+def redraw(folder: Path) -> list[str]:
+    """Write the report again, and the ParaView files if a killed run left none. Collective."""
+    comm = MPI.COMM_WORLD
+    on_first(comm, lambda: read_result(folder))
+    with Results(comm, folder, {}, overwrite=True) as results:
+        if not on_first(comm, (folder / "solution.pvtu").exists):
+            results.record_fields(load_result(folder))
+        return on_first(comm, lambda: write_report(folder))

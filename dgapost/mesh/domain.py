@@ -23,7 +23,10 @@ from dgapost.parallel import Route, total
 
 @dataclass(frozen=True)
 class Outline:
-    """What all refinements of one mesh have in common."""
+    """What all refinements of one mesh have in common.
+
+    ``stated_curves`` holds the arguments of each call of ``with_curves``, for checkpoints.
+    """
 
     comm: MPI.Comm
     cell: Reference
@@ -31,6 +34,7 @@ class Outline:
     boundaries: Groups
     notes: tuple[str, ...] = ()
     curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
+    stated_curves: tuple[tuple[dict[str, str], dict[str, Any]], ...] = ()
 
 
 @dataclass(frozen=True)

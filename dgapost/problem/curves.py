@@ -72,5 +72,13 @@ def with_curves(
             layout.comm, far, points, f"{key}: the mesh's vertex at {{where}} is not on the curve."
         )
         found.append((group, project))
-    layout.outline = replace(layout.outline, curves=(*layout.outline.curves, *found))
+    stated = (
+        {str(name): text for name, text in curves.items()},
+        {k: v if isinstance(v, str) else float(v) for k, v in (parameters or {}).items()},
+    )
+    layout.outline = replace(
+        layout.outline,
+        curves=(*layout.outline.curves, *found),
+        stated_curves=(*layout.outline.stated_curves, stated),
+    )
     return Domain(layout)

@@ -9,6 +9,16 @@ from typing import BinaryIO
 from dgapost.errors import DgapostError
 
 
+def sync_folder(folder: Path) -> None:
+    """Put a folder's list of names on disk, where the file system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of ``path`` once it is complete and on disk."""
@@ -20,6 +30,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+        sync_folder(path.parent)
     except OSError as error:
         raise DgapostError(f"cannot write {path}: {error.strerror}.") from None
     finally:

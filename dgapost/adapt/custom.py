@@ -1,0 +1,91 @@
+"""The loop around a user's own solve and estimate, for any PDE."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import dolfinx
+import ufl
+
+from dgapost.adapt.loop import levels
+from dgapost.adapt.marking import owned_values
+from dgapost.adapt.settings import Adapt
+from dgapost.adapt.step import Step
+from dgapost.errors import InputError
+from dgapost.estimators.assembly import assemble_indicators
+from dgapost.estimators.estimate import Estimate
+from dgapost.mesh.domain import Domain, layout_of
+from dgapost.parallel import root_of_sum
+
+
+def _on_mesh(function: Any, domain: Domain, message: str) -> Any:
+    if (
+        not isinstance(function, dolfinx.fem.Function)
+        or function.function_space.mesh is not domain.mesh
+    ):
+        raise InputError(message)
+    return function
+
+
+def _estimate(given: Any, domain: Domain) -> Estimate:
+    """Add up the squares of one or of several named parts."""
+    named = isinstance(given, Mapping)
+    message = "estimate must return DG0 forms or functions on the mesh of the domain that it gets."
+    if named and not given:
+        raise InputError(message)
+    parts, indicators = {}, None
+    for name, part in (given if named else {"": given}).items():
+        part = assemble_indicators(part) if isinstance(part, ufl.Form) else part
+        parts[str(name)] = root_of_sum(*owned_values(_on_mesh(part, domain, message)))
+        if indicators is None:
+            indicators = dolfinx.fem.Function(part.function_space, name="indicators")
+        indicators.x.array[:] += part.x.array
+    total = root_of_sum(*owned_values(indicators))
+    return Estimate(total=total, indicators=indicators, parts=parts if named else {})
+
+
+def iterate_with(
+    solve: Callable[[Domain, Step | None], Any],
+    estimate: Callable[[Domain, Any], Any],
+    domain: Domain,
+    *,
+    error: Callable[[Domain, Any], float] | None = None,
+    adapt: Adapt | None = None,
+) -> Iterator[Step]:
+    """Yield one step for each level of an adaptive solve of your own PDE. Collective.
+
+    Args:
+        solve: ``solve(domain, previous)`` returns a DOLFINx function on ``domain.mesh``.
+            ``previous`` is the step before, or None on the first level.
+        estimate: ``estimate(domain, u)`` returns the squared indicators: a form for
+            ``assemble_indicators``, a DG0 function, or a dictionary of those with named parts.
+        domain: The first mesh.
+        error: ``error(domain, u)`` returns the true error, the same on all ranks.
+        adapt: The marking, and when to stop.
+    """
+    adapt = adapt or Adapt()
+    if not isinstance(domain, Domain):
+        raise InputError("give a Domain. from_dolfinx makes one of a mesh.")
+    if adapt.refinement == "hanging" or layout_of(domain).hanging:
+        raise InputError("a solve of your own needs a conforming mesh, with no hanging nodes.")
+    previous: Step | None = None
+
+    def stages(domain: Domain) -> Step:
+        message = "solve must return a DOLFINx function on the mesh of the domain that it gets."
+        u = _on_mesh(solve(domain, previous), domain, message)
+        u.x.scatter_forward()
+        dofmap = u.function_space.dofmap
+        return Step(
+            domain=domain,
+            solution=u,
+            estimate=_estimate(estimate(domain, u), domain),
+            dofs=dofmap.index_map.size_global * dofmap.index_map_bs,
+            error=None if error is None else float(error(domain, u)),
+            notes=layout_of(domain).outline.notes,
+        )
+
+    def steps() -> Iterator[Step]:
+        nonlocal previous
+        for previous in levels(stages, domain, adapt):  # noqa: UP028
+            yield previous
+
+    return steps()

@@ -1,0 +1,114 @@
+"""Write a step so that any number of ranks can read it back. No rank sees another's cells."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Mapping
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.adapt.step import Step, from_record
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
+from dgapost.mesh.cells import Cells, balance
+from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
+from dgapost.mesh.groups import Group, Groups
+from dgapost.mesh.reference import reference
+from dgapost.parallel import on_first, together
+from dgapost.problem.curves import with_curves
+from dgapost.store import saved
+from dgapost.store.atomic import replacing, sync_folder, write_text
+
+_CELLS = [field.name for field in fields(Cells)]
+_GROUPS = {"regions": "region", "boundaries": "boundary"}
+
+
+def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
+    """Write a step beside the earlier checkpoint, and return its name. Collective."""
+    layout = layout_of(step.domain)
+    comm, outline = layout.comm, layout.outline
+    functions = {"solution": step.solution, "indicators": step.estimate.indicators}
+    if step.goal is not None:
+        functions["goal"] = step.goal.indicators
+    arrays = {name: getattr(layout.cells, name) for name in _CELLS}
+    index = {
+        "format": saved.CHECKPOINT_FORMAT,
+        "cell": layout.cell.name,
+        **{key: [astuple(group) for group in getattr(outline, key)] for key in _GROUPS},
+        "notes": outline.notes,
+        "curves": outline.stated_curves,
+        "functions": {name: describe(function, "saved") for name, function in functions.items()},
+        "cells": comm.allgather(layout.owned),
+        **about,
+    }
+    arrays |= {name: cell_dofs(function)[: layout.owned] for name, function in functions.items()}
+    index["arrays"] = {name: (array.dtype.str, array.shape[1:]) for name, array in arrays.items()}
+    name = comm.bcast(f"level{step.level}_{secrets.token_hex(4)}")
+    place = folder / "checkpoint" / name
+    with together(comm):
+        with replacing(place / f"piece{comm.rank}.npz") as file:
+            np.savez(file, **arrays)
+        if comm.rank == 0:
+            text = json.dumps(index | {"checksum": saved.checksum(index)})
+            write_text(place / "index.json", text)
+            sync_folder(place.parent)
+    return name
+
+
+def remove_checkpoints(folder: Path, keep: str | None) -> None:
+    """Remove all checkpoints but one, and the remains of those that were never finished."""
+    with contextlib.suppress(OSError):
+        for path in (folder / "checkpoint").iterdir():
+            if path.name != keep and saved.CHECKPOINT_NAME.fullmatch(path.name):
+                shutil.rmtree(path, ignore_errors=True)
+
+
+def _domain(comm: MPI.Comm, index: Mapping[str, Any], cells: Cells) -> Domain:
+    regions, boundaries = (
+        Groups(kind, tuple(Group(tag, name, tuple(labels)) for tag, name, labels in index[key]))
+        for key, kind in _GROUPS.items()
+    )
+    outline = Outline(comm, reference(index["cell"]), regions, boundaries, tuple(index["notes"]))
+    domain = Domain(Layout(outline, cells))
+    for curves, parameters in index["curves"]:
+        domain = with_curves(domain, curves, parameters)
+    return domain
+
+
+def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Checkpoint) -> Step:
+    """Return the last level of a result. Collective."""
+    with together(comm):
+        arrays = checkpoint.arrays(comm.rank, comm.size)
+    if (route := balance(comm, Cells(*(arrays[name] for name in _CELLS)))) is not None:
+        arrays = {name: route.send(array) for name, array in arrays.items()}
+    domain = _domain(comm, checkpoint.index, Cells(*(arrays[name] for name in _CELLS)))
+    layout, functions = layout_of(domain), {}
+    for name, description in checkpoint.index["functions"].items():
+        label = "u" if name == "solution" else "indicators"
+        functions[name] = create_function(layout, description, label)
+        set_cell_dofs(functions[name], layout.with_ghosts(arrays[name]))
+    return from_record(
+        tuple(result["levels"]),
+        domain=domain,
+        status=result["status"],
+        settings=checkpoint.index["settings"],
+        **functions,
+    )
+
+
+def load_result(folder: str | os.PathLike[str], *, comm: MPI.Comm | None = None) -> Step:
+    """Return the last finished level in a folder of results, on any number of ranks. Collective.
+
+    The step has its domain, solution, indicators and history, and can be evaluated at points.
+    What needs the problem (``flux``, ``potential``, ``l2_error``) is not available.
+    """
+    comm, path = MPI.COMM_WORLD if comm is None else comm, Path(folder)
+    result = on_first(comm, lambda: saved.read_result(path))
+    return read_step(comm, result, on_first(comm, lambda: saved.Checkpoint.of(path, result)))

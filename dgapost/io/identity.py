@@ -1,0 +1,78 @@
+"""What makes two runs the same problem: all but ``[adapt]`` and ``[solver]``."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+
+from dgapost.errors import InputError
+from dgapost.mesh.cells import scramble
+from dgapost.mesh.domain import Domain, layout_of
+from dgapost.problem.statement import Dirichlet, Neumann, Robin
+from dgapost.problem.translate import is_number
+
+
+def _digest(domain: Domain) -> str:
+    """Name a mesh by its cells and groups, however it is distributed and wherever its file is."""
+    layout = layout_of(domain)
+    cells = layout.cells
+    keys = np.zeros(len(cells), np.uint64)
+    for array in (cells.corners + 0.0).view(np.uint64), cells.label, cells.facet_labels:
+        for column in array.reshape(len(cells), int(np.prod(array.shape[1:]))).T:
+            keys = scramble(keys ^ column.astype(np.uint64))
+    return f"{layout.total} cells #{layout.comm.allreduce(int(keys.sum())) % 2**64:016x}"
+
+
+def _plain(value: Any) -> Any:
+    """Return a stated value without what differs between spellings."""
+    if isinstance(value, Dirichlet | Neumann | Robin):
+        return {type(value).__name__.lower(): _plain(vars(value))}
+    if is_dataclass(value):
+        return _plain(vars(value))
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, str):
+        return float(value) if is_number(value) else " ".join(value.split())
+    return value if isinstance(value, int | float | None) else str(value)
+
+
+def identity(case: Mapping[str, Any]) -> dict[str, Any]:
+    """Describe the arguments of ``iterate`` that a problem file gave. Collective."""
+    equation, outline = _plain(case["problem"]), layout_of(case["domain"]).outline
+    return {
+        "mesh": {
+            "content": _digest(case["domain"]),
+            "regions": {group.title: list(group.labels) for group in outline.regions},
+            "boundaries": {group.title: list(group.labels) for group in outline.boundaries},
+            "curves": _plain([curves for curves, _ in outline.stated_curves]),
+        },
+        "parameters": equation.pop("parameters"),
+        "boundary": equation.pop("boundary"),
+        "equation": equation,
+        **{key: _plain(case.get(key)) for key in ("method", "estimator", "goal")},
+    }
+
+
+def _differences(key: str, old: Any, new: Any) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _differences(f"{key}.{name}".lstrip("."), old.get(name), new.get(name))
+    elif old != new:
+        before, after = (
+            "not given" if value is None else json.dumps(value, ensure_ascii=False)[:80]
+            for value in (old, new)
+        )
+        yield f"{key} was {before}, and is now {after}"
+
+
+def require_same(folder: object, old: Any, new: Any) -> None:
+    """Refuse to continue the run of another problem, and name the first difference."""
+    mend = "Use --overwrite, or another --out."
+    if old is None:
+        raise InputError(f"{folder} was saved from Python, so its problem is not known. {mend}")
+    for difference in _differences("", old, new):
+        raise InputError(f"{folder} holds a different problem: {difference}. {mend}")

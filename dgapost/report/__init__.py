@@ -1,0 +1,1 @@
+"""Tables, pictures and the page, drawn from saved results. Nothing here needs MPI."""

@@ -1,0 +1,42 @@
+"""The table of levels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_COLUMNS = {
+    "level": "5d",
+    "cells": "9d",
+    "dofs": "9d",
+    "estimate": "10.3e",
+    "guaranteed": ">10",
+    "error": "10.3e",
+    "effectivity": "11.2f",
+    "integral": "15.8g",
+    "goal": "17.10g",
+    "width": "9.2e",
+    "seconds": "8.2f",
+}
+
+
+def cells(level: Mapping[str, Any]) -> dict[str, str]:
+    """Return the text of each column that a level has."""
+    values = {**level, "guaranteed": "yes" if level["guaranteed"] else "no"}
+    if goal := level.get("goal"):
+        values |= {"goal": goal["value"], "width": goal["upper"] - goal["lower"], "integral": None}
+    if level["error"] is not None and level["effectivity"] is None:
+        values["effectivity"] = float("nan")
+    return {
+        name: format(values[name], style)
+        for name, style in _COLUMNS.items()
+        if values.get(name) is not None
+    }
+
+
+def heading(level: Mapping[str, Any]) -> str:
+    """Return the heading for levels like this one."""
+    return "  ".join(name.rjust(len(text)) for name, text in cells(level).items())
+
+
+def row(level: Mapping[str, Any]) -> str:
+    """Return a level's line."""
+    return "  ".join(cells(level).values())
