@@ -29,12 +29,14 @@ def unbroken(folder):
     return outcome(folder)
 
 
-def _kill_all(folder):
-    """Kill the launcher and its ranks, which are known by the folder that they write."""
-    for path in Path("/proc").glob("[0-9]*/cmdline"):
+def _family(pid):
+    """A process and its descendants: a launcher gives each rank a process group of its own."""
+    children = []
+    for path in Path("/proc").glob("[0-9]*/stat"):
         with contextlib.suppress(OSError):
-            if os.fsencode(folder) in path.read_bytes().split(b"\0"):
-                os.kill(int(path.parent.name), signal.SIGKILL)
+            if int(path.read_text().rpartition(")")[2].split()[1]) == pid:
+                children.append(int(path.parent.name))
+    return [pid, *(member for child in children for member in _family(child))]
 
 
 def trial(seed, folder, expected):
@@ -44,12 +46,15 @@ def trial(seed, folder, expected):
     kill = [signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT][seed % 4]
     arguments = [*launcher(before), sys.executable, "-m", "dgapost", *JOB, "--out", str(folder)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(arguments, **pipes) as process:
+    with subprocess.Popen(arguments, start_new_session=True, **pipes) as process:
         for _ in range(random.integers(3, 12)):
             process.stdout.readline()
+        family = _family(process.pid)
         time.sleep(random.uniform(0, 0.1))
         if kill == signal.SIGKILL:
-            _kill_all(folder)
+            for pid in reversed(family):
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, kill)
         else:
             process.send_signal(kill)
         process.communicate(timeout=120)
