@@ -80,7 +80,7 @@ def test_a_line_plot_keeps_the_jumps(tmp_path):
     step = polynomial("unit_interval", "x")
     step.solution.x.array[step.solution.function_space.dofmap.list[1]] += 1
     x, u = figures.lines(fields_of(step, tmp_path))["solution"].axes[0].lines[0].get_data()
-    assert sorted(u[x == 0.5]) == pytest.approx([0.5, 1.5])
+    assert sorted(u[np.isclose(x, 0.5)]) == pytest.approx([0.5, 1.5])
     assert np.isnan(u).sum() == 2
 
 
