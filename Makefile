@@ -26,6 +26,7 @@ bench: install
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/costs.py
+	$(BIN)/python benchmarks/messages.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -7,17 +7,24 @@ from collections.abc import Callable
 import numpy as np
 from launch import REPEATS, launch, python
 
-print("L-shape, degree 1, 2 ranks: the last level of a run")
+print("L-shape, degree 1: the last level on 2 ranks, and the whole run against 1 rank")
 for dofs in 300_000, 3_000_000:
-    runs = [launch("dgapost", 2, "l_shape", 1, dofs) for _ in range(REPEATS)]
+    runs, serial = zip(
+        *(
+            [launch("dgapost", ranks, "l_shape", 1, dofs) for ranks in (2, 1)]
+            for _ in range(REPEATS)
+        )
+    )
     last = runs[0]["levels"][-1]
     seconds = np.median(
         [np.diff([level["seconds"] for level in run["levels"]])[-1] for run in runs]
     )
+    two, one = (np.median([run["levels"][-1]["seconds"] for run in r]) for r in (runs, serial))
     peak = np.median([run["peak"] for run in runs])
     print(
         f"  {last['dofs']:8d} unknowns: {1e6 * seconds / last['dofs']:.2f} microseconds and "
-        f"{peak / last['dofs']:.0f} bytes each, {last['iterations']} iterations",
+        f"{peak / last['dofs']:.0f} bytes each, {last['iterations']} iterations, "
+        f"{one / two:.2f} times as fast as 1 rank",
         flush=True,
     )
 
