@@ -68,3 +68,14 @@ def test_nothing_compiles_after_the_first_level_and_old_levels_are_freed(monkeyp
         assert old() is None
     finally:
         gc.enable()
+
+
+def many_levels():
+    settings = "adapt={marking = 'fraction', theta = 1e-9, max_levels = 250}"
+    settings = settings, "method.name=conforming", "mesh.shape=unit_interval"
+    return run("l_shape_load", *settings).level
+
+
+def test_parallel_solves_release_their_communicators():
+    # MPICH has 2048, and the solvers of each level take ten.
+    assert on_ranks(2, many_levels) == 249

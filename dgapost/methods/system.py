@@ -57,6 +57,9 @@ class System:
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
+        # In parallel petsc4py only sets aside what Python drops, such as a solver's parts. They
+        # would keep their memory, and communicators, of which MPI has a few thousand.
+        PETSc.garbage_cleanup(self.comm)
 
     def keep(self, item: Any) -> Any:
         """Return a PETSc object, which now lives as long as the system."""
