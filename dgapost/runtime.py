@@ -14,6 +14,10 @@ _LAUNCHERS = {
     "MV2_COMM_WORLD_SIZE": "MV2_COMM_WORLD_RANK",
 }
 
+_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+# A BLAS that is loaded already has started a thread for each core, unless it was told otherwise.
+_LATE = "numpy" in sys.modules and not any(name in os.environ for name in _THREADS)
+
 
 def launch() -> tuple[int, int]:
     """Return the rank and the size that the launcher announced, without starting MPI."""
@@ -25,7 +29,7 @@ def launch() -> tuple[int, int]:
 
 def prepare_environment() -> None:
     """Set the variables that are read when BLAS and MPI load, unless the user has."""
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    for name in _THREADS:
         os.environ.setdefault(name, "1")
     # An unusable RDMA device stops MPI from starting, and a single host has no use for one.
     size = launch()[1]
@@ -52,6 +56,8 @@ def start() -> None:
         raise DgapostError(f"dgapost needs DOLFINx 0.11, and found {dolfinx.__version__}.")
     if dolfinx.default_scalar_type.__name__ != "float64":
         raise DgapostError("dgapost needs a DOLFINx and PETSc built for real double precision.")
+    if _LATE and mpi.COMM_WORLD.size > 1:
+        importlib.import_module("threadpoolctl").threadpool_limits(1)
 
 
 def versions() -> dict[str, str]:

@@ -1,8 +1,11 @@
+import contextlib
 import gc
 import weakref
 
+from mpi4py import MPI
+
 import pytest
-from support import assert_same_numbers, column, on_ranks, run, slope
+from support import assert_same_numbers, column, on_ranks, python, run, slope
 
 import dgapost
 from dgapost import catalogue
@@ -70,12 +73,27 @@ def test_nothing_compiles_after_the_first_level_and_old_levels_are_freed(monkeyp
         gc.enable()
 
 
-def many_levels():
-    settings = "adapt={marking = 'fraction', theta = 1e-9, max_levels = 250}"
-    settings = settings, "method.name=conforming", "mesh.shape=unit_interval"
-    return run("l_shape_load", *settings).level
+def communicators_left():
+    """Count the communicators that MPI can still give, after each of some levels."""
+    counts, world = [], MPI.COMM_WORLD
+    for _ in dgapost.iterate(**dgapost.load("l_shape_load", "adapt.max_levels=4")):
+        taken = []
+        with contextlib.suppress(MPI.Exception):
+            while len(taken) < 2048:  # That is all that MPICH has.
+                taken.append(world.Dup())
+        counts.append(len([comm.Free() for comm in taken]))
+    return counts
 
 
 def test_parallel_solves_release_their_communicators():
-    # MPICH has 2048, and the solvers of each level take ten.
-    assert on_ranks(2, many_levels) == 249
+    counts = on_ranks(2, communicators_left)
+    assert counts[-1] == counts[1]
+
+
+def test_ranks_use_one_thread_even_if_numpy_came_first(monkeypatch):
+    for name in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":
+        monkeypatch.delenv(name)
+    program = "import numpy, threadpoolctl, dgapost; dgapost.solve\n"
+    program += "assert {pool['num_threads'] for pool in threadpoolctl.threadpool_info()} == {1}"
+    done = python("-c", program, ranks=2)
+    assert done.returncode == 0, done.stderr
