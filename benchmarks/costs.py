@@ -30,7 +30,8 @@ def levels(name: str, *settings: str) -> list[dict[str, Any]]:
 
 
 show("The estimate's time over that of assembly and solve, on the L-shape under unit load")
-for estimator, method, degree, dofs in [
+WAVY = "equation.source=1 + sin(3*x)*exp(y)"
+for estimator, method, degree, dofs, *more in [
     ("residual", "sipg", 1, 400_000),
     ("residual", "sipg", 2, 300_000),
     ("schoetzau-zhu", "sipg", 1, 400_000),
@@ -42,15 +43,20 @@ for estimator, method, degree, dofs in [
     ("sharp", "sipg", 2, 300_000),
     ("sharp", "conforming", 1, 100_000),
     ("error-dominated", "conforming", 1, 100_000),
+    ("residual", "sipg", 1, 400_000, WAVY),
+    ("flux", "sipg", 1, 400_000, WAVY),
+    ("sharp", "sipg", 1, 400_000, WAVY),
+    ("error-dominated", "conforming", 1, 100_000, WAVY),
 ]:
     chosen = f"estimator.name={estimator}", f"method.name={method}", f"method.degree={degree}"
-    last = levels("l_shape_load", *chosen, f"adapt.max_dofs={dofs}")[-3:]
+    last = levels("l_shape_load", *chosen, *more, f"adapt.max_dofs={dofs}")[-3:]
     cost = [level["estimate_seconds"] for level in last]
     ratio = np.median([level["estimate_seconds"] / level["solve_seconds"] for level in last])
     each = ", ".join(
         f"{1e6 * c / level['cells']:.2f} at {level['cells']}" for c, level in zip(cost, last)
     )
-    show(f"  {estimator:16}{method:11}degree {degree}: {ratio:5.2f}   microseconds a cell: {each}")
+    title = f"{estimator:16}{method:11}degree {degree}{', wavy source' * len(more)}"
+    show(f"  {title}: {ratio:5.2f}   microseconds a cell: {each}")
 
 show("The time to a guaranteed tolerance")
 for name, *settings in [

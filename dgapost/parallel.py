@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
@@ -26,12 +27,25 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         raise next(error for error in comm.allgather(failure) if error is not None) from cause
 
 
-def on_first[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
-    """Run a task on rank 0 alone. All ranks get its result, or its error."""
+def _sleep_until_all(comm: MPI.Comm) -> None:
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.02)
+
+
+def on_first[T](comm: MPI.Comm, task: Callable[[], T], *, long: bool = False) -> T:
+    """Run a task on rank 0 alone. All ranks get its result, or its error.
+
+    During a ``long`` task the others sleep. In MPI's own wait they would keep their cores busy.
+    """
     found = None
     with together(comm):
-        if comm.rank == 0:
-            found = task()
+        try:
+            if comm.rank == 0:
+                found = task()
+        finally:
+            if long:
+                _sleep_until_all(comm)
     return comm.bcast(found)
 
 

@@ -141,7 +141,7 @@ class Results:
     def report(self) -> list[str]:
         """Draw the report. Return what could not be drawn, and why: the results stand anyway."""
         try:
-            return on_first(self.comm, lambda: write_report(self.folder))
+            return on_first(self.comm, lambda: write_report(self.folder), long=True)
         except DgapostError as error:
             return [f"The report was not written: {error}"]
 

@@ -162,4 +162,4 @@ def redraw(folder: Path) -> list[str]:
     with Results(comm, folder, {}, overwrite=True) as results:
         if not on_first(comm, (folder / "solution.pvtu").exists):
             results.record_fields(load_result(folder))
-        return on_first(comm, lambda: write_report(folder))
+        return on_first(comm, lambda: write_report(folder), long=True)

@@ -4,6 +4,7 @@ import base64
 import json
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -27,26 +28,27 @@ PICTURES = {
 
 def _figures(result: Mapping[str, Any], checkpoint: Checkpoint, notes: list[str]) -> Iterator[Any]:
     """Yield each picture's name and file. The drawing libraries load only here."""
-    from dgapost.report import figures
     from dgapost.report.fields import Fields
     from dgapost.report.render import render
     from dgapost.report.scenes import scenes
 
-    for name, figure in figures.history(result["levels"]).items():
-        yield name, figures.png(figure)
-    if sum(checkpoint.index["cells"]) > MAX_CELLS:
+    fields = Fields(checkpoint) if sum(checkpoint.index["cells"]) <= MAX_CELLS else None
+    views, pixels = scenes(fields) if fields and fields.dim > 1 else {}, {}
+    with ThreadPoolExecutor(1) as pool:  # PyVista's process works while Matplotlib loads.
+        rendering = pool.submit(render, views) if views else None
+        from dgapost.report import figures
+
+        for name, figure in figures.history(result["levels"]).items():
+            yield name, figures.png(figure)
+    try:
+        pixels = rendering.result() if rendering else {}
+    except DgapostError as error:
+        notes.append(f"PyVista could not render ({error}), so Matplotlib drew the views.")
+    drawn = {name: figures.view(scene, pixels.get(name)) for name, scene in views.items()}
+    if fields is None:
         notes.append(f"A mesh of over {MAX_CELLS} cells is not drawn. Open solution.pvtu instead.")
-        return
-    fields = Fields(checkpoint)
-    if fields.dim == 1:
+    elif fields.dim == 1:
         drawn = figures.lines(fields)
-    else:
-        views, pixels = scenes(fields), {}
-        try:
-            pixels = render(views)
-        except DgapostError as error:
-            notes.append(f"PyVista could not render ({error}), so Matplotlib drew the views.")
-        drawn = {name: figures.view(scene, pixels.get(name)) for name, scene in views.items()}
     for name, figure in drawn.items():
         yield name, figures.png(figure)
 
