@@ -1,9 +1,10 @@
 """The errors that dgapost raises, and checks that word them alike."""
 
+import contextlib
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -17,6 +18,15 @@ class InputError(DgapostError, ValueError):
 
 class SolveError(DgapostError, RuntimeError):
     """The computation failed on valid input, so there is no result."""
+
+
+@contextlib.contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put a file or a key in front of the message of an input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

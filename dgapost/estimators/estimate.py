@@ -71,11 +71,18 @@ class Procedure(ABC):
     QUADRILATERALS = False
     """Whether the estimator covers them."""
 
+    NO_DIFFUSION = False
+    """Whether it covers pure transport."""
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         if not (scheme.symbols.cell.simplex or self.QUADRILATERALS):
             raise InputError(
                 f"estimator.name: '{settings.name}' needs simplices. Mesh with triangles, or use "
                 "'residual' or 'schoetzau-zhu' on the quadrilaterals."
+            )
+        if not (scheme.data.diffusive or self.NO_DIFFUSION):
+            raise InputError(
+                f"estimator.name: '{settings.name}' needs diffusion. Use 'vanishing-viscosity'."
             )
         for key, value in asdict(settings).items():
             if value is not None and key not in ("name", *self.OPTIONS):

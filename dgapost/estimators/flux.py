@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.errors import InputError, whole
+from dgapost.errors import whole
 from dgapost.estimators import hypotheses
 from dgapost.estimators.algebraic import algebraic_bound
 from dgapost.estimators.boundary_data import dirichlet_share
@@ -45,10 +45,6 @@ class Estimation(Procedure):
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
-        if not self.data.diffusive:
-            raise InputError(
-                f"estimator.name: '{settings.name}' needs diffusion. Use 'vanishing-viscosity'."
-            )
         k = scheme.degree
         given = k - 1 if settings.flux_degree is None else settings.flux_degree
         self.flux_degree = whole("estimator.flux_degree", given, k - 1, k)

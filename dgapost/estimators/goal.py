@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus import rules
-from dgapost.errors import InputError, SolveError
+from dgapost.errors import InputError, SolveError, naming
 from dgapost.estimators import hypotheses
 from dgapost.estimators.certificate import Ball, create_pair, find_ball
 from dgapost.estimators.estimate import indicator_function
@@ -76,10 +76,8 @@ class GoalProcedure:
             rule = rules.cell_rule(level.cell, self._scheme.quadrature)
             survey.require_finite(level, "goal.weight", program, level.in_cells(rule))
             return level
-        try:
+        with naming("goal.boundary"):
             group = layout.outline.boundaries.find(self._goal.boundary)
-        except InputError as error:
-            raise InputError(f"goal.boundary: {error}") from None
         held = group.holds(layout.facet_labels[: layout.owned]).ravel()
         for own, given in (pair for pair in self._conditions if not pair[1].dirichlet):
             sides = level.sides[given.part]

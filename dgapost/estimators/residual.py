@@ -1,24 +1,16 @@
 """``residual`` for the interior penalty methods."""
 
-from dgapost.errors import InputError
 from dgapost.estimators.assembly import assemble_parts
-from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
+from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import TrueError, jump_square
 from dgapost.forms import residual as forms
-from dgapost.methods.scheme import Scheme, Solution
+from dgapost.methods.scheme import Solution
 
 
 class Estimation(Procedure):
     """The error is measured in the energy norm with the scheme's penalty on the jumps."""
 
     QUADRILATERALS = True
-
-    def __init__(self, scheme: Scheme, settings: Estimator) -> None:
-        super().__init__(scheme, settings)
-        if not self.data.diffusive:
-            raise InputError(
-                "estimator.name: 'residual' needs diffusion. Use 'vanishing-viscosity'."
-            )
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to an unknown constant."""

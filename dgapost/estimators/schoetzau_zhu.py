@@ -7,7 +7,6 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dgapost.errors import InputError
 from dgapost.estimators import hypotheses
 from dgapost.estimators.assembly import assemble_parts
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
@@ -29,10 +28,6 @@ class Estimation(Procedure):
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
-        if not self.data.diffusive:
-            raise InputError(
-                "estimator.name: 'schoetzau-zhu' needs diffusion. Use 'vanishing-viscosity'."
-            )
         self.beta = self.symbols.field("beta")
 
     def _discrete_data(self, solution: Solution) -> Data:

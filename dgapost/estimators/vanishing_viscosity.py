@@ -19,6 +19,7 @@ class Estimation(Procedure):
     """The error is measured in the norm (2.5), whose L2 weight the theorem sets."""
 
     OPTIONS = ("theorem",)
+    NO_DIFFUSION = True
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dgapost.adapt.settings import Adapt
-from dgapost.errors import InputError, unknown, whole
+from dgapost.errors import InputError, naming, unknown, whole
 from dgapost.estimators.estimate import Estimator
 from dgapost.io.document import read_document
 from dgapost.mesh.domain import Domain
@@ -119,7 +119,5 @@ def load(
         comm: By default, all ranks.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    try:
+    with naming(source):
         return arguments(*read_sections(os.fspath(source), overrides, comm), comm)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from dgapost.adapt.loop import iterate, resume
 from dgapost.adapt.step import Step
-from dgapost.errors import DgapostError, InputError
+from dgapost.errors import DgapostError, InputError, naming
 from dgapost.io.checkpoint import load_result
 from dgapost.io.identity import identity
 from dgapost.io.problem_file import arguments, read_sections
@@ -88,14 +88,6 @@ class _Console:
         self._shown = len(step.history)
 
 
-@contextlib.contextmanager
-def _naming(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-
-
 def _steps(
     case: dict[str, Any], request: Request, results: Results, console: _Console
 ) -> Iterator[Step]:
@@ -136,11 +128,11 @@ def run(request: Request) -> int:
     """Solve, and return the exit status. Collective."""
     comm = MPI.COMM_WORLD
     console = _Console(comm, request.quiet)
-    with _naming(request.source):
+    with naming(request.source):
         sections, folder = read_sections(request.source, request.overrides, comm)
     replaces = request.overwrite or request.resume
     with Results(comm, request.folder, sections, overwrite=replaces) as results:
-        with _naming(request.source):
+        with naming(request.source):
             steps = _steps(arguments(sections, folder, comm), request, results, console)
             last = _follow(steps, results, console)
         results.record_fields(last)

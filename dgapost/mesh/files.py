@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, naming
 from dgapost.mesh import gmsh_format
 from dgapost.mesh.arrays import MeshArrays, distribute
 from dgapost.mesh.domain import Domain
@@ -47,7 +47,5 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm | None = None) -> 
             return read_xdmf(content, path.parent)
         return _read_gmsh(as_utf8(content))
 
-    try:
+    with naming(f"mesh file {path}"):
         return distribute(comm, read)
-    except InputError as error:
-        raise InputError(f"mesh file {path}: {error}") from None

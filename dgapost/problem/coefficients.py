@@ -11,7 +11,7 @@ import ufl
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.points import Points
 from dgapost.calculus.symbols import Symbols
-from dgapost.errors import InputError, real
+from dgapost.errors import InputError, naming, real
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.groups import Groups
 from dgapost.parallel import require, together
@@ -34,10 +34,8 @@ def assign(
     chosen = np.full(len(labels), -1)
     for position, name in enumerate(names):
         if name != "default":
-            try:
+            with naming(key):
                 held = groups.find(name).holds(labels)
-            except InputError as error:
-                raise InputError(f"{key}: {error}") from None
             for earlier in range(position):
                 message = f"{key}: '{names[earlier]}' and '{name}' overlap at {{where}}. Keep one."
                 require(layout.comm, held & (chosen == earlier), where, message)

@@ -12,7 +12,7 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
-from dgapost.errors import InputError
+from dgapost.errors import InputError, naming
 from dgapost.forms.data import DIRICHLET, Condition, Data, Interface
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
@@ -196,10 +196,8 @@ class Model:
         layout, taken = level.layout, np.zeros(0, int)
         for interface in self.data.interfaces:
             key = f"equation.interface_source.{interface.name}"
-            try:
+            with naming(key):
                 group = layout.outline.boundaries.find(interface.name)
-            except InputError as error:
-                raise InputError(f"{key}: {error}") from None
             sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
             message = f"{key}: it lies on the boundary at {{where}}. Use a Neumann condition there."
             where = layout.side_corners(sides).mean(axis=1)

@@ -12,7 +12,7 @@ from typing import Any
 import ufl
 
 from dgapost.calculus.symbols import Symbols
-from dgapost.errors import InputError, real, unknown
+from dgapost.errors import InputError, naming, real, unknown
 from dgapost.problem.formula import Node, check_depth, parse
 
 MAX_OPERATIONS = 5000
@@ -95,11 +95,9 @@ class Formulas:
         return value
 
     def _explained(self, key: str, text: str, read: Callable[[str], Any]) -> Any:
-        try:
+        shown = text if len(text) <= 70 else text[:67] + "..."
+        with naming(f"{key}: in the formula {shown!r}"):
             return read(text)
-        except InputError as error:
-            shown = text if len(text) <= 70 else text[:67] + "..."
-            raise InputError(f"{key}: in the formula {shown!r}: {error}") from None
 
     def _whole(self, text: str) -> Any:
         self._operations = 0

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, naming
 
 RESULT_FORMAT = 1
 CHECKPOINT_FORMAT = 1
@@ -27,9 +27,10 @@ CHECKPOINT_NAME = re.compile(r"level[0-9]+_[0-9a-f]{8}")
 def reading(path: Path) -> Iterator[None]:
     """Name the file if what is done with its content fails."""
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        with naming(path):
+            yield
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
     except Exception as error:
