@@ -114,3 +114,9 @@ def test_any_number_of_ranks_gives_the_same_bounds(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert_same_numbers(serial, parallel)
         assert serial[-1].get("goal", {}) == pytest.approx(parallel[-1].get("goal", {}), rel=1e-6)
+
+
+def test_an_exact_solution_that_is_none_is_pointed_out():
+    for diffusion, noted in ("where(x < 0, 1, 100)", True), ("1", False):
+        step = run("l_shape", "adapt.max_levels=1", f"equation.diffusion={diffusion}")
+        assert any("does not solve" in note for note in step.notes) == noted

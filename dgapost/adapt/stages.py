@@ -10,6 +10,7 @@ from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
 from dgapost.estimators import sharp
 from dgapost.estimators.estimate import Estimator, Procedure
+from dgapost.estimators.flux_norms import round_off
 from dgapost.estimators.goal import GoalProcedure
 from dgapost.estimators.registry import checked, create_procedure
 from dgapost.forms.norms import energy_density
@@ -20,6 +21,11 @@ from dgapost.parallel import total
 from dgapost.problem.model import Level, Model
 from dgapost.problem.statement import Goal, Problem
 from dgapost.reconstruction.fluxes import boundary_fluxes
+
+_NO_SOLUTION = (
+    "The distance to equation.exact exceeds the bound. Either that function does not solve the "
+    "problem, as when its flux jumps, or quadrature misses a feature of the data."
+)
 
 
 class Stages:
@@ -78,6 +84,8 @@ class Stages:
         if scheme.data.exact is not None:
             measured = self._procedure.error(solution)
             error, notes = measured.value, notes + measured.notes
+            if estimate.guaranteed and error > 1.01 * estimate.total + round_off(solution):
+                notes += (_NO_SOLUTION,)
             estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
         program = scheme.symbols.program(
             "sizes", lambda: [scheme.u, energy_density(scheme.data, scheme.u)]
