@@ -8,6 +8,7 @@ SMOOTH = (
     "stamm_1",
     "equation={exact = 'sin(3*x) * exp(y)'}",
     "boundary={}",
+    "method.name=sipg",
     "adapt={max_levels = 3}",
 )
 CASES = [

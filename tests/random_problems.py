@@ -7,6 +7,9 @@ import numpy as np
 
 import dgapost
 from dgapost import Dirichlet, Neumann, Robin
+from dgapost.calculus import cubature
+from dgapost.estimators.norms import TrueError
+from dgapost.forms.norms import energy_density
 
 
 def distorted_box(random, dim):
@@ -115,6 +118,17 @@ def exact_goal(step, goal):
     return level.over_sides(program, 24, np.flatnonzero(held))[0].sum()
 
 
+def exact_error(step):
+    """Measure the error to more digits than a run does, since a bound can be tight to five."""
+    if step.estimate.lower_bound < 0.99 * step.error < 0.98 * step.estimate.total:
+        return step.error
+    error = TrueError(step._solution)
+    data, u = error.data, error.scheme.u
+    program = error.symbols.program("finer error", lambda: [energy_density(data, data.exact - u)])
+    squares, _ = cubature.integrate(error.level, program, 2 * error.scheme.degree + 4, 0, 1e-9)
+    return np.sqrt(squares.sum() + error.natural_boundary())
+
+
 def trial(seed):
     """Return, for each claim that is guaranteed, the share of its bound that is used up."""
     case, shares = draw(seed), {}
@@ -129,8 +143,9 @@ def trial(seed):
         case["method"] = dgapost.Method("conforming", case["method"].degree)
     step = dgapost.solve(**case | {"estimator": "sharp", "goal": goal})
     if step.estimate.guaranteed:
-        shares["sharp"] = step.error / step.estimate.total
-        shares["lower bound"] = step.estimate.lower_bound / step.error
+        error = exact_error(step)
+        shares["sharp"] = error / step.estimate.total
+        shares["lower bound"] = step.estimate.lower_bound / error
     if step.goal.guaranteed:
         miss = abs(exact_goal(step, goal) - step.goal.value)
         shares["goal"] = miss / (step.goal.upper - step.goal.value)
