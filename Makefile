@@ -7,6 +7,7 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	sh .ci/create-venv .venv
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[binary,dev]"
+	$(BIN)/python -m compileall -q dgapost dgapost/forms/
 	$(BIN)/dgapost --version
 	touch $@
 
@@ -14,7 +15,7 @@ demo: install
 	$(BIN)/mpirun -n 2 $(BIN)/dgapost solve demos/heat_sink.toml --out results/heat_sink --overwrite
 
 test: install
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

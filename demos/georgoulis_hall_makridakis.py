@@ -35,7 +35,8 @@ def report(title: str, rows: dict[float, list[float]], low: float, high: float) 
 def effectivities(name: str, values: list[float]) -> dict[float, list[float]]:
     """Return the effectivity on each level, for each eps."""
     chosen = values[:: len(values) - 1] if SMALL else values
-    return {eps: [level["effectivity"] for level in run(name, eps).history] for eps in chosen}
+    size = ["adapt.max_levels=6"] if SMALL else []
+    return {eps: [x["effectivity"] for x in run(name, eps, *size).history] for eps in chosen}
 
 
 powers = [10.0**-n for n in range(8)]
