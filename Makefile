@@ -15,7 +15,7 @@ demo: install
 	$(BIN)/mpirun -n 2 $(BIN)/dgapost solve demos/heat_sink.toml --out results/heat_sink --overwrite
 
 test: install
-	$(BIN)/python -m pytest -n 3 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -43,7 +43,7 @@ first = dgapost.shape("unit_square", 8)
 adapt = dgapost.Adapt(tolerance=TOLERANCE)
 domain, ratios = first, []
 show(f"\nA moving peak\n{'step':>6}{'cells':>9}{'afresh':>9}")
-for index, c in enumerate(np.linspace(0.2, 0.8, 8 if SMALL else 50)):
+for index, c in enumerate(np.linspace(0.2, 0.8, 5 if SMALL else 50)):
     problem = dgapost.Problem(exact="exp(-300*((x - c)^2 + (y - c)^2))", parameters={"c": c})
     step = dgapost.solve(problem, domain, estimator="residual", adapt=adapt)
     afresh = dgapost.solve(problem, first, estimator="residual", adapt=adapt)

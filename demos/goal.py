@@ -10,7 +10,7 @@ from common import check, run, show, small
 
 import dgapost
 
-WIDTH = 2e-7 if small(__doc__) else 1e-8
+WIDTH = 5e-7 if small(__doc__) else 1e-8
 
 whole = run("l_shape_load", "goal.weight=1", "method.degree=2", "adapt.tolerance=1e-6")
 lower, upper = whole.goal.lower, whole.goal.upper

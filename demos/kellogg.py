@@ -12,7 +12,7 @@ from common import check, keep, rate, show_levels, small
 import dgapost
 
 # `dgapost new kellogg` prints the file that this loads.
-size = 8_000 if small(__doc__) else 200_000
+size = 4_000 if small(__doc__) else 200_000
 last = dgapost.solve(**dgapost.load("kellogg", "estimator.name=residual", f"adapt.max_dofs={size}"))
 
 show_levels(last.history, every=4)

@@ -23,12 +23,14 @@ def launcher(ranks):
 
 
 def python(*arguments, ranks=1, cwd=None, env=None, timeout=400):
+    # Two ranks are quicker if they sleep only after a long wait, and three if they always do.
+    lazy = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "0", "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
     return subprocess.run(
         [*launcher(ranks), sys.executable, *map(str, arguments)],
         capture_output=True,
         text=True,
         cwd=cwd,
-        env=os.environ | (env or {}),
+        env=os.environ | (lazy if ranks == 2 else {}) | (env or {}),
         timeout=timeout,
         stdin=subprocess.DEVNULL,
     )

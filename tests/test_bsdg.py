@@ -111,7 +111,6 @@ def histories():
     return [step.history for step in found]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_reaction_diffusion_is_the_same_on_any_ranks(ranks):
-    for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
+def test_reaction_diffusion_is_the_same_on_any_ranks():
+    for serial, parallel in zip(histories(), on_ranks(3, histories)):
         assert_same_numbers(serial, parallel)

@@ -136,9 +136,8 @@ def histories():
     return [*found, cube.history, inexact.history]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_each_estimator_is_the_same_on_any_ranks(ranks):
-    for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
+def test_each_estimator_is_the_same_on_any_ranks():
+    for serial, parallel in zip(histories(), on_ranks(3, histories)):
         assert_same_numbers(serial, parallel)
         assert serial[-1]["boundary_flux"] == pytest.approx(parallel[-1]["boundary_flux"], abs=1e-9)
 

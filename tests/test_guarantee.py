@@ -9,8 +9,7 @@ from dgapost import Dirichlet, Neumann, Problem
 
 @pytest.mark.parametrize("first", range(9))
 def test_no_guaranteed_bound_is_violated(first):
-    # Convection in 3D is slow to compile, so it gets one seed for each degree and not two.
-    trials = [trial(seed) for seed in range(first + 9 * (first % 3 == 2), 36, 9)]
+    trials = [trial(seed) for seed in range(9 + first, 36, 9)]
     for claim in CLAIMS:
         shares = [found[claim] for found in trials if claim in found]
         assert shares

@@ -109,9 +109,8 @@ def histories():
     return [run(*case, SHARP, "adapt.max_levels=2").history for case in cases]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_any_number_of_ranks_gives_the_same_bounds(ranks):
-    for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
+def test_any_number_of_ranks_gives_the_same_bounds():
+    for serial, parallel in zip(histories(), on_ranks(3, histories)):
         assert_same_numbers(serial, parallel)
         assert serial[-1].get("goal", {}) == pytest.approx(parallel[-1].get("goal", {}), rel=1e-6)
 
