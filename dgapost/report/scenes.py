@@ -130,8 +130,10 @@ def scenes(fields: Fields) -> dict[str, Scene]:
     faces, dim, degree = _faces(fields), fields.dim, fields.element["degree"]
     room = int(np.sqrt(TRIANGLES / sum(len(cells) for cells, _ in faces)))
     curved = degree > 1 or fields.element["shape"] or len(faces[0][1]) == 4
-    x, u, _ = _surface(fields, faces, int(np.clip(room, min(degree, 2), 24)) if curved else 1)
-    flat, _, cells = _surface(fields, faces, 1)
+    flat, u, cells = _surface(fields, faces, 1)
+    x = flat
+    if curved:
+        x, u, _ = _surface(fields, faces, int(np.clip(room, min(degree, 2), 24)))
     region, names = fields.regions()
     sizes = np.log10(np.maximum(fields.indicators, 1e-300))
     least = max(sizes.min(), sizes.max() - DECADES)
