@@ -12,7 +12,7 @@ from support import ROOT, command, once, run
 
 import dgapost
 from dgapost.cli import main
-from dgapost.report import figures, render
+from dgapost.report import figures, render, table
 from dgapost.report.fields import Fields
 from dgapost.report.scenes import AXES, scenes
 from dgapost.store.saved import Checkpoint, read_result
@@ -136,3 +136,10 @@ def test_without_matplotlib_the_results_stand_and_report_draws_later(tmp_path, m
     assert len(Page(tmp_path).links) == 5
     assert (tmp_path / "solution.pvtu").exists()
     assert main(["report", str(tmp_path / "none")]) == 2
+
+
+def test_a_row_says_guaranteed_only_if_its_goal_is_too():
+    for weight, word in ("1", "yes"), ("where(x < -0.3, 1, 0)", "no"):
+        (level,) = run("l_shape_load", f"goal.weight={weight}", "adapt.max_levels=1").history
+        assert level["guaranteed"]
+        assert table.cells(level)["guaranteed"].strip() == word

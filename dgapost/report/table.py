@@ -20,7 +20,8 @@ _COLUMNS = {
 
 def cells(level: Mapping[str, Any]) -> dict[str, str]:
     """Return the text of each column that a level has."""
-    values = {**level, "guaranteed": "yes" if level["guaranteed"] else "no"}
+    proven = level["guaranteed"] and level.get("goal", level)["guaranteed"]
+    values = {**level, "guaranteed": "yes" if proven else "no"}
     if goal := level.get("goal"):
         values |= {"goal": goal["value"], "width": goal["upper"] - goal["lower"], "integral": None}
     if level["error"] is not None and level["effectivity"] is None:
