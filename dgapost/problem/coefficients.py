@@ -1,25 +1,37 @@
 """Turn what a user gives for a coefficient into UFL that holds on every level."""
 
+import functools
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
 
+from dgapost.calculus import rules
+from dgapost.calculus.foreign import Foreign, project
 from dgapost.calculus.frame import Frame
-from dgapost.calculus.points import Points
+from dgapost.calculus.program import scalar_element
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming, real
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.groups import Groups
+from dgapost.mesh.reference import Reference
 from dgapost.parallel import require, together
 from dgapost.problem.rewrite import rewrite, without_overflow
 from dgapost.problem.translate import Formulas, is_number
 
 SAMPLED_DEGREE = 4
 """The degree of the piecewise polynomial that stands for a NumPy callable."""
+
+_OVERSHOOT = 0.05
+"""The share of a datum's range on a cell by which its projection may leave that range."""
+
+_JUMP = 0.25
+"""The share of that range by which a projection misses a sample only if the datum jumps."""
 
 
 def assign(
@@ -52,19 +64,89 @@ def assign(
     return chosen
 
 
+def _limited(
+    element: Any, dofs: np.ndarray, means: np.ndarray, given: np.ndarray, projected: np.ndarray
+) -> np.ndarray:
+    """Take the mean where a projection overshoots by much, and keep a datum's sign elsewhere.
+
+    Either changes a cell by a bounded multiple of the projection's error, so the order is kept.
+
+    Args:
+        element: The scalar element, with an orthogonal basis.
+        dofs: The projection: (cell, dof, component).
+        means: Its means: (cell, component).
+        given: The datum's least and largest value at some points: (2, cell, component).
+        projected: The projection's at the same points.
+    """
+    (low, high), (least, largest) = given, projected
+    overshoot = np.maximum(low - least, largest - high).max(axis=1)
+    kept = np.ones(means.shape)
+    with np.errstate(all="ignore"):
+        kept = np.where((low >= 0) & (least < low / 2), (means - low / 2) / (means - least), kept)
+        kept = np.where(
+            (high <= 0) & (largest > high / 2), (means - high / 2) / (means - largest), kept
+        )
+        kept[overshoot > _OVERSHOOT * (high - low).max(axis=1)] = 0
+        kept = np.clip(np.nan_to_num(kept), 0, 1)
+        limited = dofs * kept[:, None]
+        first = element.tabulate(0, np.zeros((1, element.cell.topological_dimension)))[0].flat[0]
+        limited[:, 0] += (1 - kept) * means / first
+    return limited
+
+
+@functools.cache
+def _sampling_rule(cell: Reference) -> rules.Rule:
+    """Return a quadrature, with further points of no weight up to just inside the boundary."""
+    gauss, centre = rules.cell_rule(cell, 2 * SAMPLED_DEGREE + 2), cell.vertices.mean(axis=0)
+    lattice = basix.create_lattice(
+        basix.CellType[cell.name], SAMPLED_DEGREE, basix.LatticeType.equispaced, True
+    )
+    points = np.vstack([gauss.points[0], centre + (1 - 1e-9) * (lattice - centre)])
+    return rules.Rule(points, np.pad(gauss.weights, (0, len(lattice))))
+
+
+def _project_samples(
+    frame: Frame, element: Any, call: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return the limited projection of a callable on the local cells: (cell, dof, component)."""
+    rule, scalar = _sampling_rule(frame.cell), scalar_element(element)
+    basis, gauss = rule.table(scalar)[0], np.count_nonzero(rule.weights)
+    weighted = (basis.T * rule.weights)[:, :gauss]
+    projector = np.linalg.solve(weighted @ basis[:gauss], weighted)
+    width, rows = math.prod(element.reference_value_shape), []
+    for points in frame.in_cells(rule, np.arange(frame.layout.count)):
+        values = call(np.reshape(points.x, (frame.cell.dim, -1)))
+        values = values.reshape(width, rule.size, len(points.cells))
+        with np.errstate(all="ignore"):
+            dofs, means = projector @ values[:, :gauss], rule.weights[:gauss] @ values[:, :gauss]
+            fitted = basis @ dofs
+            given, projected, misfit = (
+                np.array([np.fmin.reduce(v, axis=1).T, np.fmax.reduce(v, axis=1).T])
+                for v in (values, fitted, np.abs(values - fitted))
+            )
+            # Across a jump the projection may leave the range between the points too.
+            projected[1, misfit[1].max(axis=1) > _JUMP * np.ptp(given, axis=0).max(axis=1)] = np.inf
+            rows.append(_limited(scalar, dofs.T, means.T, given, projected))
+    return np.concatenate(rows)
+
+
 class Coefficients:
     """Builds coefficients, and knows how to give their fields values on each mesh.
 
     Attributes:
         sampled: The keys of the coefficients that are replaced by piecewise polynomials.
+        foreign: The DOLFINx function that each of some symbols is the projection of.
     """
 
     def __init__(self, symbols: Symbols, parameters: Mapping[str, Any], first: Layout) -> None:
         self._symbols = symbols
         self._formulas = Formulas(symbols, parameters)
         self._first: Layout | None = first
+        self._comm = first.comm
         self._setters: list[Callable[[Frame], None]] = []
+        self._carried: dict[Any, Any] = {}
         self.sampled: list[str] = []
+        self.foreign: dict[Any, Foreign] = {}
 
     def build(self, key: str, value: Any, *shapes: tuple[int, ...]) -> Any:
         """Return the UFL of a coefficient, which must have one of these shapes or be scalar."""
@@ -136,7 +218,7 @@ class Coefficients:
             if isinstance(node, dolfinx.fem.Constant):
                 return self._symbols.constant(np.array(node.value))
             if isinstance(node, dolfinx.fem.Function):
-                return self._carry(node)
+                return self._carry(key, node)
             if (
                 isinstance(node, ufl.SpatialCoordinate)
                 and node.ufl_shape == self._symbols.x.ufl_shape
@@ -152,23 +234,21 @@ class Coefficients:
 
         return rewrite(expression, change)
 
-    def _carry(self, function: Any) -> Any:
-        """Follow a DOLFINx function onto each mesh. That is exact on refinements of its own."""
-        degree = function.function_space.ufl_element().embedded_superdegree
-        element = self._symbols.element(degree, function.ufl_shape, orthogonal=True)
+    def _carry(self, key: str, function: Any) -> Any:
+        """Project a DOLFINx function onto each mesh. That is exact where it is a polynomial."""
+        if function in self._carried:
+            return self._carried[function]
+        foreign = Foreign(key, function, self._comm, self._symbols.cell.dim)
+        element = self._symbols.element(foreign.degree, function.ufl_shape, orthogonal=True)
         symbol = self._symbols.field(("function", len(self._setters)), element)
+        scalar = scalar_element(element)
 
         def setter(frame: Frame) -> None:
-            space, cells = frame.space(element), frame.owned.astype(np.int32)
-            carried = dolfinx.fem.Function(space)
-            found = dolfinx.fem.create_interpolation_data(
-                space, function.function_space, cells, 1e-10
-            )
-            carried.interpolate_nonmatching(function, cells, found)
-            carried.x.scatter_forward()
-            frame.set_function(symbol, carried)
+            projection = project(foreign.near(frame.layout), frame.layout, scalar)
+            frame.set_owned(symbol, _limited(scalar, *projection))
 
         self._setters.append(setter)
+        self._carried[function], self.foreign[symbol] = symbol, foreign
         return symbol
 
     def _sample(self, key: str, function: Callable[[np.ndarray], Any]) -> Any:
@@ -190,12 +270,9 @@ class Coefficients:
         element = self._symbols.element(SAMPLED_DEGREE, shape, orthogonal=True)
         symbol = self._symbols.field(("sampled", len(self._setters)), element)
 
-        def values(points: Points) -> np.ndarray:
-            return call(np.reshape(points.x, (dim, -1))).reshape(*shape, *points.x[0].shape)
-
         def setter(frame: Frame) -> None:
             with together(comm):
-                frame.project(symbol, values, 2 * SAMPLED_DEGREE + 2)
+                frame.set(symbol, _project_samples(frame, element, call))
 
         self._setters.append(setter)
         self.sampled.append(key)
