@@ -123,6 +123,14 @@ def test_a_fine_raster_leaves_no_slivers():
     assert_tiled("triangle", 150, 0.7, 0.1)
 
 
+def test_planes_that_nearly_meet_lose_no_volume():
+    function = interpolated(grid("tetrahedron", 20, move=warp), ("DG", 0), lambda x: x[0])
+    tiling = near(function, dgapost.from_dolfinx(grid("tetrahedron", 3)))[1].tiling
+    shares = np.abs(np.linalg.det(tiling.barycentric))
+    assert np.bincount(tiling.parents, shares) == pytest.approx(1, abs=1e-12)
+    assert shares.min() > 0
+
+
 def on_any_ranks():
     tilings = [
         assert_tiled(cell, 5, comm=comm, move=warp)

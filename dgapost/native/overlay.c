@@ -1,7 +1,7 @@
 /* Cut simplices along the cells of another mesh, the hosts. Space is padded to three axes.
 
    A convex piece looks up the host at its centre. If it reaches out of that host, a plane cuts it
-   in two, and both halves start again. So the pieces tile the simplex whatever round-off does. */
+   in two, and both halves start again. Each cut must keep the measure, so the pieces tile. */
 
 #include <float.h>
 #include <math.h>
@@ -12,6 +12,7 @@
 typedef int64_t index_t;
 
 #define ROUND_OFF (16 * DBL_EPSILON)
+#define THICKEST_SLIVER 1e-8
 #define LEAF 4
 #define MAX_VERTICES 40
 #define MAX_SIMPLICES (2 * MAX_VERTICES)
@@ -205,21 +206,37 @@ static int triangulate(int j, const piece_t *piece, int (*simplices)[4]) {
   return found;
 }
 
-/* Return the share of its simplex that a piece takes. */
+/* Return the share of the parent that a simplex among a piece's vertices takes. */
+static double simplex_share(int j, const piece_t *piece, const int *simplex) {
+  const vertex_t *v = piece->vertices;
+  double e[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}};
+  for (int a = 0; a < j; a++)
+    for (int i = 0; i < j; i++)
+      e[a][i] = v[simplex[a + 1]].barycentric[i] - v[simplex[0]].barycentric[i];
+  return fabs(e[0][0] * (e[1][1] * e[2][2] - e[1][2] * e[2][1]) -
+              e[0][1] * (e[1][0] * e[2][2] - e[1][2] * e[2][0]) +
+              e[0][2] * (e[1][0] * e[2][1] - e[1][1] * e[2][0]));
+}
+
 static double share(int j, const piece_t *piece) {
   int simplices[MAX_SIMPLICES][4], count = triangulate(j, piece, simplices);
   double sum = 0;
-  for (int s = 0; s < count; s++) {
-    double e[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}};
-    for (int a = 0; a < j; a++)
-      for (int i = 0; i < j; i++)
-        e[a][i] = piece->vertices[simplices[s][a + 1]].barycentric[i] -
-                  piece->vertices[0].barycentric[i];
-    sum += fabs(e[0][0] * (e[1][1] * e[2][2] - e[1][2] * e[2][1]) -
-                e[0][1] * (e[1][0] * e[2][2] - e[1][2] * e[2][0]) +
-                e[0][2] * (e[1][0] * e[2][1] - e[1][1] * e[2][0]));
-  }
+  for (int s = 0; s < count; s++) sum += simplex_share(j, piece, simplices[s]);
   return sum;
+}
+
+/* Tell whether a simplex is no thicker than round-off, or a speck. Planes that should meet in one
+   point leave such ones where they cross at small angles. */
+static int sliver(const job_t *job, const piece_t *piece, const int *simplex) {
+  const vertex_t *v = piece->vertices;
+  int j = job->j;
+  double width = 0, limit = least(job->negligible, THICKEST_SLIVER);
+  for (int a = 1; a <= j; a++)
+    for (int i = 0; i <= j; i++)
+      width = most(width, fabs(v[simplex[a]].barycentric[i] - v[simplex[0]].barycentric[i]));
+  if (j > 1 && width <= 1024 * limit) return 1;
+  for (int a = 1; a < j; a++) limit *= width;
+  return simplex_share(j, piece, simplex) <= limit;
 }
 
 static void name_facets(int j, piece_t *simplex) {
@@ -238,7 +255,7 @@ static int halve(const job_t *job, const piece_t *piece, const plane_t *plane, p
   const vertex_t *v = piece->vertices;
   double heights[MAX_VERTICES];
   uint64_t used = 0;
-  int snapped = 0, j = job->j;
+  int j = job->j;
   for (int a = 0; a < piece->count; a++) used |= v[a].facets;
   uint64_t facet = ~used & (used + 1);
   if (!facet) return 0;
@@ -246,7 +263,7 @@ static int halve(const job_t *job, const piece_t *piece, const plane_t *plane, p
   for (int a = 0; a < piece->count; a++) {
     vertex_t vertex = v[a];
     heights[a] = height_above(plane, vertex.x);
-    if (fabs(heights[a]) <= plane->tolerance) heights[a] = 0, vertex.facets |= facet, snapped = 1;
+    if (fabs(heights[a]) <= plane->tolerance) heights[a] = 0, vertex.facets |= facet;
     if (heights[a] >= 0) append(halves, &vertex);
     if (heights[a] <= 0) append(halves + 1, &vertex);
   }
@@ -262,7 +279,7 @@ static int halve(const job_t *job, const piece_t *piece, const plane_t *plane, p
         if (!append(halves, &crossing) || !append(halves + 1, &crossing)) return 0;
       }
   if (halves[0].count <= j || halves[1].count <= j) return 0;
-  if (!snapped || piece->count == j + 1) return 1;
+  if (piece->count == j + 1) return 1;
   return fabs(share(j, halves) + share(j, halves + 1) - share(j, piece)) <= job->negligible;
 }
 
@@ -395,14 +412,15 @@ index_t overlay_cut(index_t dim, index_t parallelepipeds, index_t host_count, co
         continue;
       }
       int simplices[MAX_SIMPLICES][4], pieces = triangulate(j, piece, simplices);
-      for (int s = 0; s < pieces && total + s < capacity; s++) {
-        index_t row = total + s;
+      for (int s = 0; s < pieces; s++) {
+        if (sliver(&job, piece, simplices[s])) continue;
+        index_t row = total++;
+        if (row >= capacity) continue;
         parents[row] = n, found[row] = match.host, outside[row] = state == OUTSIDE;
         for (int a = 0; a <= j; a++)
           memcpy(barycentric + (row * (j + 1) + a) * (j + 1),
                  piece->vertices[simplices[s][a]].barycentric, (j + 1) * sizeof(double));
       }
-      total += pieces;
       job.height--;
     }
   }
