@@ -1,3 +1,6 @@
+import json
+import shutil
+
 from mpi4py import MPI
 
 import dolfinx
@@ -6,6 +9,8 @@ import pytest
 from support import MESHES, ROOT, measures, needs_meshes, on_ranks, once
 
 import dgapost
+from dgapost.mesh.domain import layout_of
+from dgapost.store import saved
 
 # Node numbers with gaps, an edge in two groups, an unnamed group and an interior edge.
 SQUARE = """$MeshFormat
@@ -106,8 +111,8 @@ def test_a_loose_piece_needs_its_own_condition(tmp_path):
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_ascii_meshes_as_editors_save_them(tmp_path, encoding, ending):
     for text in SQUARE, SINK:
-        saved = read(tmp_path, text.replace("\n", ending).encode(encoding), "maillé 1.MSH")
-        assert measures(saved) == measures(read(tmp_path, text))
+        again = read(tmp_path, text.replace("\n", ending).encode(encoding), "maillé 1.MSH")
+        assert measures(again) == measures(read(tmp_path, text))
 
 
 @pytest.mark.parametrize(
@@ -199,3 +204,93 @@ def test_xdmf_as_dolfinx_writes_it(tmp_path, encoding):
 def test_fuzzed_xdmf(tmp_path):
     write_xdmf(tmp_path / "first.xdmf", read(tmp_path, SQUARE), "ASCII")
     fuzz(tmp_path, (tmp_path / "first.xdmf").read_bytes(), "mesh.xdmf", 600)
+
+
+def straightened(domain):
+    outline = layout_of(domain).outline
+    assert outline.straightened == any("curved" in note for note in outline.notes)
+    return outline.straightened
+
+
+def one_element(kind, nodes):
+    rows = [f"{n} {x:.16g} {y:.16g} {z:.16g}" for n, (x, y, z) in enumerate(nodes, 1)]
+    element = f"1 {kind} 0 " + " ".join(str(n + 1) for n in range(len(nodes)))
+    sections = {"MeshFormat": ["2.2 0 8"], "Nodes": [len(rows), *rows], "Elements": [1, element]}
+    return "".join(
+        "\n".join([f"${name}", *map(str, lines), f"$End{name}\n"])
+        for name, lines in sections.items()
+    )
+
+
+# Gmsh's type, and the digits of each node's coordinates in sixths.
+HIGH_ORDER = {
+    8: "000 600 300",
+    9: "000 600 060 300 330 030",
+    21: "000 600 060 200 400 420 240 040 020 220",
+    16: "000 600 660 060 300 630 360 030",
+    10: "000 600 660 060 300 630 360 030 330",
+    11: "000 600 060 006 300 330 030 003 033 303",
+}
+
+
+@pytest.mark.parametrize("kind", HIGH_ORDER)
+@pytest.mark.parametrize(("side", "shift"), [(1e-9, 0), (1e6, 0), (1e-2, 1e6)])
+def test_only_curved_elements_count_as_straightened(tmp_path, kind, side, shift):
+    nodes = np.array([list(node) for node in HIGH_ORDER[kind].split()], float) / 6
+    middle = np.flatnonzero((nodes[:, 0] > 0) & (nodes[:, 0] < 1))[0]
+    shear = np.array([[1, 0.3 * (kind != 8), 0], [0.1, 1, 0], [0.2, 0.1, 1]])
+    for move, curved in [
+        ((0, 0, 0), False),
+        ((0.1, 1e-11, 0), False),
+        ((0, 1e-5, 0), True),
+        ((0, -1e-5, 0), True),
+        ((0, 0, 1e-5), True),
+    ]:
+        moved = nodes.copy()
+        moved[middle] += move
+        domain = read(tmp_path, one_element(kind, shift + side * moved @ shear))
+        assert straightened(domain) == curved
+
+
+def high_order_square(cell, degree, bulge, dtype=np.float64):
+    kind = dolfinx.mesh.CellType[cell]
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 3, kind, dtype=dtype)
+    cmap = dolfinx.fem.coordinate_element(kind, degree, variant=1, dtype=dtype)
+    mesh = dolfinx.fem.interpolate_geometry(mesh, cmap)
+    x = mesh.geometry.x
+    x[:, 1] += 0.3 * x[:, 0] + bulge * np.maximum(x[:, 0] - 2 / 3, 0) ** 2 * (x[:, 1] > 0.99)
+    return mesh
+
+
+def adopt_high_order(folder):
+    for bulge in 0, 0.1:
+        for cell in "triangle", "quadrilateral":
+            for degree, dtype in (3, np.float64), (2, np.float32), (2, np.float64):
+                mesh = high_order_square(cell, degree, bulge, dtype)
+                assert straightened(dgapost.from_dolfinx(mesh)) == bool(bulge)
+            with dolfinx.io.XDMFFile(mesh.comm, folder / "mesh.xdmf", "w") as file:
+                file.write_mesh(mesh)
+            domain = dgapost.read_mesh(folder / "mesh.xdmf")
+            assert straightened(dgapost.refine(domain, [0])) == bool(bulge)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_straightening_is_known_for_dolfinx_and_xdmf_and_after_refinement(tmp_path, ranks):
+    on_ranks(ranks, adopt_high_order, tmp_path)
+
+
+def test_straightening_survives_checkpoints(tmp_path):
+    domain = dgapost.from_dolfinx(high_order_square("triangle", 2, 0.1))
+    dgapost.save(once(dgapost.Problem(source=1), domain), tmp_path / "new", report=False)
+    assert straightened(dgapost.load_result(tmp_path / "new").domain)
+
+    old = shutil.copytree(ROOT / "tests" / "samples" / "format_1", tmp_path / "old")
+    assert not straightened(dgapost.load_result(old).domain)
+    (path,) = old.glob("checkpoint/*/index.json")
+    index = json.loads(path.read_text())
+    del index["checksum"]
+    index["notes"] = [
+        "The mesh has curved cells. All results and bounds are for its straight-sided version."
+    ]
+    path.write_text(json.dumps(index | {"checksum": saved.checksum(index)}))
+    assert straightened(dgapost.load_result(old).domain)

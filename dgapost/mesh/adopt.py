@@ -8,11 +8,11 @@ import numpy as np
 
 from dgapost.errors import InputError
 from dgapost.mesh import geometry
-from dgapost.mesh.arrays import STRAIGHTENED
 from dgapost.mesh.cells import Cells, scramble
-from dgapost.mesh.domain import Domain, Layout, Outline, create_domain
+from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
+from dgapost.mesh.straightness import curved
 from dgapost.parallel import anywhere, require
 
 
@@ -43,6 +43,14 @@ def _labels(
     return labels, Groups(kind, tuple(groups))
 
 
+def _owners_points(mesh: Any) -> np.ndarray:
+    """Return the nodes as their owners have them. Interpolated ones differ by round-off."""
+    points = dolfinx.la.vector(mesh.geometry.index_map(), 3, dtype=mesh.geometry.x.dtype)
+    points.array[:] = mesh.geometry.x.ravel()
+    points.scatter_forward()
+    return points.array.reshape(-1, 3).copy()
+
+
 def from_dolfinx(
     mesh: Any,
     cell_tags: Any = None,
@@ -53,7 +61,7 @@ def from_dolfinx(
 ) -> Domain:
     """Return the domain of a DOLFINx mesh. Collective.
 
-    ``domain.mesh`` is ``mesh`` itself if that is straight-sided, in double precision and, on
+    ``domain.mesh`` is ``mesh`` itself if that is of first order, in double precision and, on
     several ranks, has ghost cells (``GhostMode.shared_facet``). Otherwise it is such a copy.
 
     Args:
@@ -71,7 +79,9 @@ def from_dolfinx(
     cell_map = mesh.topology.index_map(cell.dim)
     owned = cell_map.size_local
     nodes = mesh.geometry.dofmaps[0][:owned, : len(cell.vertices)]
-    corners = mesh.geometry.x[:, : cell.dim][nodes].astype(float)
+    high_order = mesh.geometry.cmaps[0].degree > 1
+    points = _owners_points(mesh) if high_order else mesh.geometry.x
+    corners = points[:, : cell.dim][nodes].astype(float)
     message = "the mesh's cell at {where} is degenerate."
     require(comm, geometry.degenerate(corners), corners.mean(axis=1), message)
 
@@ -82,9 +92,11 @@ def from_dolfinx(
     cells = Cells.first(
         keys, corners, labels[:owned], facet_labels[facets[:owned]], np.zeros(owned, np.int32)
     )
-    curved = mesh.geometry.cmaps[0].degree > 1
-    outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if curved else ())
+    straightened = high_order and anywhere(
+        comm, curved(cell, points[mesh.geometry.dofmaps[0][:owned]])
+    )
+    outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if straightened else ())
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
-    if curved or not ghosted or mesh.geometry.x.dtype != np.float64:
+    if high_order or not ghosted or mesh.geometry.x.dtype != np.float64:
         return create_domain(outline, cells)
     return Domain(Layout(outline, cells, mesh))

@@ -16,9 +16,6 @@ from dgapost.mesh.reference import Reference, reference
 from dgapost.parallel import place, together
 
 MAX_CELLS = 20_000_000
-STRAIGHTENED = (
-    "The mesh has curved cells. All results and bounds are for its straight-sided version."
-)
 
 
 @dataclass

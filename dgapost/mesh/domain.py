@@ -20,6 +20,13 @@ from dgapost.mesh.reference import Reference
 from dgapost.native import library
 from dgapost.parallel import Route, total
 
+# Checkpoints of every release mark a straightened mesh by a note that starts with these words.
+_CURVED = "The mesh has curved cells."
+STRAIGHTENED = (
+    f"{_CURVED} The results are for its straight-sided version, and no bound is guaranteed for "
+    "the curved domain."
+)
+
 
 @dataclass(frozen=True)
 class Outline:
@@ -35,6 +42,11 @@ class Outline:
     notes: tuple[str, ...] = ()
     curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
     stated_curves: tuple[tuple[dict[str, str], dict[str, Any]], ...] = ()
+
+    @property
+    def straightened(self) -> bool:
+        """Whether the first mesh had curved cells, of which only the corners were kept."""
+        return any(note.startswith(_CURVED) for note in self.notes)
 
 
 @dataclass(frozen=True)

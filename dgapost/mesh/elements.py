@@ -5,12 +5,30 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dgapost.errors import InputError
-from dgapost.mesh.arrays import STRAIGHTENED, MeshArrays, locate_rows
+from dgapost.mesh.arrays import MeshArrays, locate_rows
+from dgapost.mesh.domain import STRAIGHTENED
 from dgapost.mesh.reference import SIMPLICES, reference
+from dgapost.mesh.straightness import curved
 
 Block = tuple[str, tuple[int, ...], np.ndarray]
 
 _DIMENSION = {name: dim for dim, name in enumerate(SIMPLICES)} | {"quadrilateral": 2}
+_BATCH = 1 << 16
+
+
+def _in_basix_order(shape: str, rows: np.ndarray) -> np.ndarray:
+    """Reorder the corners of quadrilaterals: files go round the cell, and Basix row by row."""
+    return rows[:, [0, 1, 3, 2, *range(4, rows.shape[1])]] if shape == "quadrilateral" else rows
+
+
+def _any_curved(shape: str, points: np.ndarray, rows: np.ndarray) -> bool:
+    cell = reference(shape)
+    if rows.shape[1] == len(cell.vertices) or points.shape[1] < cell.dim:
+        return False
+    if rows.min() < 0 or rows.max() >= len(points):
+        raise InputError("a cell uses a node that the mesh does not have.")
+    batches = (rows[start : start + _BATCH] for start in range(0, len(rows), _BATCH))
+    return any(curved(cell, points[_in_basix_order(shape, batch)]).any() for batch in batches)
 
 
 def collect(
@@ -51,7 +69,6 @@ def collect(
     regions = [
         (tag, name, locate_rows(cells, rows)) for tag, name, rows in members(shapes[0], corners)
     ]
-    notes = [STRAIGHTENED] if any(rows.shape[1] > corners for rows in tops) else []
-    if shapes[0] == "quadrilateral":  # Files go round the cell, and Basix goes row by row.
-        cells = cells[:, [0, 1, 3, 2]]
+    notes = [STRAIGHTENED] if any(_any_curved(shapes[0], points, rows) for rows in tops) else []
+    cells = _in_basix_order(shapes[0], cells)
     return MeshArrays(shapes[0], points, cells, regions, members(SIMPLICES[dim - 1], dim), notes)
