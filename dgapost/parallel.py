@@ -49,13 +49,19 @@ def on_first[T](comm: MPI.Comm, task: Callable[[], T], *, long: bool = False) ->
     return comm.bcast(found)
 
 
+def located(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> str:
+    """Return the message if any item is bad, or else "". ``{where}`` becomes the first one."""
+    if not comm.allreduce(bool(bad.any()), MPI.LOR):
+        return ""
+    mine = points[bad]
+    first = tuple(mine[np.lexsort(mine.T[::-1])[0]]) if len(mine) else None
+    return message.replace("{where}", place(min(p for p in comm.allgather(first) if p is not None)))
+
+
 def require(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> None:
-    """Raise an ``InputError`` if any item is bad. ``{where}`` becomes the first such point."""
-    if comm.allreduce(bool(bad.any()), MPI.LOR):
-        mine = points[bad]
-        first = tuple(mine[np.lexsort(mine.T[::-1])[0]]) if len(mine) else None
-        point = min(p for p in comm.allgather(first) if p is not None)
-        raise InputError(message.replace("{where}", place(point)))
+    """Raise an ``InputError`` with the ``located`` message if any item is bad."""
+    if found := located(comm, bad, points, message):
+        raise InputError(found)
 
 
 def place(point: np.ndarray | tuple[float, ...]) -> str:

@@ -52,6 +52,8 @@ class Data:
         centre: The mean of the cell's corners.
         source_field: F, whose divergence is part of the source, or None.
         interfaces: The densities that are part of the source.
+        given_divergence: Stands for div b, where ``velocity`` only approximates b.
+        given_flow: The same for b . n on the Neumann and Robin boundaries.
     """
 
     mesh: ufl.Mesh
@@ -69,6 +71,8 @@ class Data:
     centre: Expr
     source_field: Expr | None = None
     interfaces: tuple[Interface, ...] = ()
+    given_divergence: Expr | None = None
+    given_flow: Expr | None = None
 
     @property
     def rough(self) -> bool:
@@ -93,11 +97,15 @@ class Data:
     @property
     def divergence(self) -> Expr:
         """The divergence of b."""
+        if self.given_divergence is not None:
+            return self.given_divergence
         return ufl.zero() if self.velocity is None else ufl.div(self.velocity)
 
     @property
     def normal_velocity(self) -> Expr:
         """b . n."""
+        if self.given_flow is not None:
+            return self.given_flow
         return ufl.zero() if self.velocity is None else ufl.dot(self.velocity, self.normal)
 
     @property

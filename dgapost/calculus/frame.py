@@ -1,7 +1,8 @@
 """The values of a run's symbols on one mesh."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+import copy
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import dolfinx
 import numpy as np
@@ -10,7 +11,7 @@ import ufl
 from dgapost.calculus import rules
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR, Kernel
 from dgapost.calculus.lagrange import set_cell_dofs
-from dgapost.calculus.points import Points
+from dgapost.calculus.points import OnSides, Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.calculus.symbols import Symbols
@@ -59,10 +60,18 @@ class Frame:
         self.layout = layout_of(domain)
         self.comm, self.cell = self.layout.comm, self.layout.cell
         self.owned = np.arange(self.layout.owned)
-        self.values: dict[Any, np.ndarray] = dict(symbols.constants)
+        self.values: dict[Any, Any] = dict(symbols.constants)
         self.sides: dict[int, np.ndarray] = {}
         self._spaces: dict[Any, Any] = {}
         self._functions: dict[Any, Any] = {}
+
+    def given(self, fields: Mapping[Any, np.ndarray]) -> Self:
+        """Return a frame that also has these fields. Nothing that is set on it reaches this one."""
+        twin = copy.copy(self)
+        twin.values, twin._functions = dict(self.values), dict(self._functions)
+        for symbol, values in fields.items():
+            twin.set(symbol, values)
+        return twin
 
     def space(self, element: Any) -> Any:
         """Return the DOLFINx space of an element. Collective when first used."""
@@ -81,6 +90,13 @@ class Frame:
     def set_owned(self, symbol: Any, values: np.ndarray) -> None:
         """Give a field its values on the owned cells, and send them to the ghosts. Collective."""
         self.set(symbol, self.layout.with_ghosts(values))
+
+    def set_on_sides(self, symbol: Any, sides: np.ndarray, values: np.ndarray) -> None:
+        """Give a scalar field values (side, dof) on some owned sides. It starts as 0 on all."""
+        shape = len(self.cell.facets), self.layout.count, values.shape[1]
+        if symbol not in self.values:
+            self.values[symbol] = OnSides(np.zeros(shape))
+        self.values[symbol].dofs[self.layout.split(sides)[::-1]] = values
 
     def set_function(self, symbol: Any, function: Any) -> None:
         """Let a field be a DOLFINx function of the same element."""

@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 
 from dgapost.calculus import jit
+from dgapost.calculus.points import OnSides
 from dgapost.mesh.domain import Layout
 from dgapost.native import library
 
@@ -43,7 +44,7 @@ class Kernel:
     def add(
         self,
         layout: Layout,
-        values: Mapping[Any, np.ndarray],
+        values: Mapping[Any, Any],
         sides: Mapping[int, np.ndarray],
         kinds: tuple[int, ...],
         out: np.ndarray,
@@ -52,11 +53,9 @@ class Kernel:
 
         Slot 0 is the cell's own. In a bilinear form, slot 1 + i is the neighbour across facet i.
         """
-        fields = [np.ascontiguousarray(values[symbol], float) for symbol in self._fields]
-        assert all(len(field) == layout.count for field in fields)
-        widths = np.array([np.prod(field.shape[1:]) for field in fields], np.int64)
+        fields = [values[symbol] for symbol in self._fields]
         constants = np.concatenate([[], *(values[symbol].ravel() for symbol in self._constants)])
-        rows, columns, bilinear = self.shape[0], (*self.shape, 1)[1], len(self.shape) == 2
+        by_facet = any(isinstance(field, OnSides) for field in fields)
         for kind, part, address in self._integrals:
             if kind not in kinds:
                 continue
@@ -66,12 +65,32 @@ class Kernel:
                 entities = (
                     layout.pairs if kind == INTERIOR else np.column_stack(layout.split(sides[part]))
                 )
-            library.call(
-                "integrate",
-                *(address, len(entities), 1 + (kind == INTERIOR), entities),
-                *(layout.cell.dim, len(layout.cell.vertices), layout.corners),
-                *(layout.vertex_numbers, layout.cell.facets),
-                *(len(fields), np.array([field.ctypes.data for field in fields], np.uintp), widths),
-                *(constants, layout.owned, out.shape[1], rows, columns, bilinear, out),
-                *(np.empty(2 * widths.sum()), np.empty(4 * rows * columns)),
-            )
+            groups = {0: entities}
+            if by_facet and kind == BOUNDARY:
+                groups = {f: entities[entities[:, 1] == f] for f in range(len(layout.cell.facets))}
+            for facet, group in groups.items():
+                dofs = [f.dofs[facet] if isinstance(f, OnSides) else f for f in fields]
+                self._integrate(layout, address, group, dofs, constants, out)
+
+    def _integrate(
+        self,
+        layout: Layout,
+        address: int,
+        entities: np.ndarray,
+        fields: list[np.ndarray],
+        constants: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        fields = [np.ascontiguousarray(field, float) for field in fields]
+        assert all(len(field) == layout.count for field in fields)
+        widths = np.array([np.prod(field.shape[1:]) for field in fields], np.int64)
+        rows, columns, bilinear = self.shape[0], (*self.shape, 1)[1], len(self.shape) == 2
+        library.call(
+            "integrate",
+            *(address, len(entities), entities.shape[1] // 2, entities),
+            *(layout.cell.dim, len(layout.cell.vertices), layout.corners),
+            *(layout.vertex_numbers, layout.cell.facets),
+            *(len(fields), np.array([field.ctypes.data for field in fields], np.uintp), widths),
+            *(constants, layout.owned, out.shape[1], rows, columns, bilinear, out),
+            *(np.empty(2 * widths.sum()), np.empty(4 * rows * columns)),
+        )

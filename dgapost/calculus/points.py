@@ -1,6 +1,7 @@
 """Points in a batch of cells: the inputs of a program, as arrays (point, cell)."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -40,13 +41,20 @@ def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray
     return found.transpose(1, 2, 0)
 
 
+@dataclass(frozen=True)
+class OnSides:
+    """A field that has its own polynomial for each side: (local facet, cell, dof)."""
+
+    dofs: np.ndarray
+
+
 class Points:
     """The points of a rule in some cells, each with its own variant, and perhaps on a facet."""
 
     def __init__(
         self,
         layout: Layout,
-        values: Mapping[Any, np.ndarray],
+        values: Mapping[Any, Any],
         rule: Rule,
         cells: np.ndarray,
         variants: np.ndarray | None = None,
@@ -144,7 +152,12 @@ class Points:
 
     def _coefficient(self, symbol: Any, at: tuple[int, ...], derivative: tuple[int, ...]) -> Any:
         index: Any = (..., *at)
-        dofs = self.values[symbol].take(self.cells, axis=0)[index]
+        field = self.values[symbol]
+        if isinstance(field, OnSides):
+            assert self.facets is not None
+            dofs = field.dofs[self.facets, self.cells]
+        else:
+            dofs = field.take(self.cells, axis=0)[index]
         element = scalar_element(symbol.ufl_element())
         if element.embedded_superdegree == 0:
             return dofs[:, 0]

@@ -5,6 +5,7 @@ to cell. A program can, for any UFL expression without arguments, and needs no C
 """
 
 import functools
+import importlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -19,10 +20,8 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from dgapost.errors import InputError
 
 
-def _erf(x: np.ndarray) -> np.ndarray:
-    from scipy.special import erf
-
-    return erf(x)
+def _special(name: str) -> Callable[..., np.ndarray]:
+    return lambda *operands: getattr(importlib.import_module("scipy.special"), name)(*operands)
 
 
 def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
@@ -31,13 +30,14 @@ def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": _power,
-    "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": _erf,
+    "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": _special("erf"),
     "Sin": np.sin, "Cos": np.cos, "Tan": np.tan, "Sinh": np.sinh, "Cosh": np.cosh,
     "Tanh": np.tanh, "Asin": np.arcsin, "Acos": np.arccos, "Atan": np.arctan,
     "Atan2": np.arctan2, "MinValue": np.minimum, "MaxValue": np.maximum,
     "LT": np.less, "LE": np.less_equal, "GT": np.greater, "GE": np.greater_equal,
     "EQ": np.equal, "NE": np.not_equal, "AndCondition": np.logical_and,
     "OrCondition": np.logical_or, "NotCondition": np.logical_not, "Conditional": np.where,
+    "BesselJ": _special("jv"), "BesselY": _special("yv"),
 }  # fmt: skip
 
 _GEOMETRY = (

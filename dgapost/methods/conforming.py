@@ -7,7 +7,7 @@ from dgapost.calculus.functional import Functional
 from dgapost.forms import conforming as forms
 from dgapost.methods import continuous
 from dgapost.methods.nodes import dirichlet_nodes
-from dgapost.methods.scheme import Method, Scheme, Solution
+from dgapost.methods.scheme import Approximation, Method, Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level, Model
 
@@ -35,8 +35,8 @@ class Discretization(Scheme):
         return Solution(self, level, count, report.summary, report.notes)
 
 
-def residual_functional(scheme: Scheme) -> Functional:
-    """Return the residual of a scheme's continuous function, less any convection."""
+def residual_functional(scheme: Approximation) -> Functional:
+    """Return the residual of a continuous function, less any convection."""
     data, program = scheme.data, scheme.model.program
     cells = program("cell residual", *forms.cell_residual(data, scheme.u))
     densities = forms.side_residuals(data, scheme.u)

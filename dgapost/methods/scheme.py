@@ -82,11 +82,11 @@ class Solution:
         return function
 
 
-class Scheme(ABC):
-    """A method applied to a problem, for all levels of a run.
+class Approximation:
+    """A discrete function that approximates a problem's solution, on all levels of a run.
 
     Attributes:
-        u: The symbol of the discrete solution.
+        u: Its symbol.
         quadrature: The degree of the rule for integrals of the data.
         operator_quadrature: The same for integrals that hold only K, b, c and Robin coefficients.
     """
@@ -97,17 +97,6 @@ class Scheme(ABC):
         self.degree = element.embedded_subdegree
         self.u = self.symbols.field("u", element)
         data = self.data
-        if data.rough and method.name != "conforming":
-            raise InputError(
-                "equation.source_divergence and equation.interface_source need "
-                'method.name = "conforming".'
-            )
-        if method.family != "interior_penalty" and (
-            data.velocity is not None or not data.diffusive
-        ):
-            raise InputError(
-                f"method.name: {method.name} needs diffusion and no velocity. Use sipg instead."
-            )
         operator = [data.diffusion, data.reaction, *(c.coefficient for c in data.natural)]
         if data.velocity is not None:
             operator.append(abs(ufl.inner(data.velocity, data.velocity)))
@@ -122,6 +111,25 @@ class Scheme(ABC):
         """A degree that is exact for polynomial data, up to a limit that other data get."""
         limit = 6 if self.symbols.cell.dim == 3 else 8
         return self.method.quadrature_degree or 2 * self.degree + int(min(excess, limit))
+
+
+class Scheme(Approximation, ABC):
+    """A method applied to a problem: an approximation, and the equations that determine it."""
+
+    def __init__(self, method: Method, model: Model, element: Any) -> None:
+        data = model.data
+        if data.rough and method.name != "conforming":
+            raise InputError(
+                "equation.source_divergence and equation.interface_source need "
+                'method.name = "conforming".'
+            )
+        if method.family != "interior_penalty" and (
+            data.velocity is not None or not data.diffusive
+        ):
+            raise InputError(
+                f"method.name: {method.name} needs diffusion and no velocity. Use sipg instead."
+            )
+        super().__init__(method, model, element)
 
     def measures(self, degree: int | None = None) -> Measures:
         """Return measures of this degree: by default, that for the data."""

@@ -21,6 +21,7 @@ from dgapost.errors import SolveError
 from dgapost.parallel import together
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
+_HEADERS = sorted(Path(__file__).parent.glob("*.h"))
 
 
 def cache_folder() -> Path:
@@ -38,7 +39,7 @@ def compilation_failure(what: str, cause: object) -> SolveError:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    digest = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:16]
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES + _HEADERS))).hexdigest()[:16]
     path = cache_folder() / f"loops_{platform.machine()}_{digest}.so"
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     try:
@@ -52,6 +53,7 @@ def _library() -> ctypes.CDLL:
                     "-shared",
                     "-fPIC",
                     *map(str, _SOURCES),
+                    "-lm",
                     "-o",
                     str(draft),
                 ]

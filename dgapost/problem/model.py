@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -40,9 +40,9 @@ class Level(Frame):
     compression: np.ndarray
     indefinite: str = ""
 
-    def branch(self, model: "Model") -> "Level":
-        """Return this level as a branch of its model sees it. The two share their values."""
-        twin = copy.copy(self)
+    def branch(self, model: "Model") -> Self:
+        """Return a copy of this level, as a branch of its model sees it."""
+        twin = self.given({})
         twin.symbols = model.symbols
         return twin
 
@@ -52,7 +52,13 @@ class Level(Frame):
 
 
 class Model:
-    """The UFL of a problem on the cells of a first domain. Collective."""
+    """The UFL of a problem on the cells of a first domain. Collective.
+
+    Attributes:
+        stated: The data as the user gave them.
+        data: Those that a scheme solves with. A branch may have others.
+        weight: The goal's, if there is one.
+    """
 
     def __init__(self, problem: Problem, domain: Domain, goal: Goal | None = None) -> None:
         if not isinstance(problem, Problem) or not isinstance(domain, Domain):
@@ -60,7 +66,7 @@ class Model:
         layout = layout_of(domain)
         self.symbols = symbols = Symbols(layout.cell)
         self.coefficients = Coefficients(symbols, problem.parameters, layout)
-        self._centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
+        self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
         self.data = self._equation(problem)
         self._names = list(problem.boundary) or ["default"]
         given = problem.boundary or {"default": Dirichlet(0 if problem.exact is None else "exact")}
@@ -68,12 +74,14 @@ class Model:
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
         self.weight = None if goal is None else self._weight(goal)
-        first = self._bound(domain)
-        if not anywhere(layout.comm, first.spectrum.largest > 0):
+        self._first: Level | None = None
+        first = self.place(domain)
+        spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
+        if not anywhere(layout.comm, spectrum.largest > 0):
             self.data = replace(self.data, diffusive=False)
-        self._first: Level | None = first
+        self.stated, self._first = self.data, first
 
-    def branch(self, data: Data | None = None) -> "Model":
+    def branch(self, data: Data | None = None) -> Self:
         """Return a model for another scheme, or for other data on the same levels."""
         twin = copy.copy(self)
         twin.symbols, twin.data, twin._first = self.symbols.branch(), data or self.data, None
@@ -85,19 +93,38 @@ class Model:
 
     def bind(self, domain: Domain) -> Level:
         """Return the data on the first domain or on a refinement of it, checked. Collective."""
+        level = self.place(domain)
+        self.survey_diffusion(level)
+        self.survey_energy(level)
+        return level
+
+    def place(self, domain: Domain) -> Level:
+        """Return a level that has the stated data's fields and the boundary's parts. Collective."""
         first, self._first = self._first, None
-        level = first if first is not None and first.domain is domain else self._bound(domain)
+        if first is not None and first.domain is domain:
+            return first
+        level = Level(self.symbols, domain)
+        self.coefficients.bind(level)
+        for axis, symbol in enumerate(self.centre):
+            level.set(symbol, level.layout.centre[:, axis])
+        level.set(self.data.size, level.layout.diameter)
         self._bind_boundary(level)
         self._bind_interfaces(level)
-        self._bind_energy(level)
         return level
+
+    def survey_diffusion(self, level: Level) -> None:
+        """Sample and check K, and set the fields that follow from it. Collective."""
+        data, scale = self.data, geometry.trace_scale(level.layout.corners)
+        level.spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
+        level.set(data.diffusion_min, level.spectrum.smallest)
+        level.set(data.trace_scale, level.spectrum.variation * scale)
 
     def diagnose(self, level: Level, degree: int) -> None:
         """Name the datum that is NaN or infinite at the quadrature points, if one is."""
-        data, rule = self.data, rules.cell_rule(level.cell, degree)
+        data, rule = self.stated, rules.cell_rule(level.cell, degree)
         for name in ("exact", "diffusion", "velocity", "reaction", "source"):
             if (value := getattr(data, name)) is not None:
-                program = self.program(name, value)
+                program = self.program(("stated", name), value)
                 survey.require_finite(level, f"equation.{name}", program, level.in_cells(rule))
         if data.source_field is not None:
             program = self.program("source field", data.source_field)
@@ -105,7 +132,7 @@ class Model:
                 level, "equation.source_divergence", program, level.in_cells(rule)
             )
         for condition in data.conditions:
-            program = self.program(("condition", condition.part), condition.value)
+            program = self.program(("stated", condition.part), condition.value)
             points = level.on_sides(degree, level.sides[condition.part])
             survey.require_finite(level, f"boundary.{condition.name}", program, points)
 
@@ -117,7 +144,7 @@ class Model:
                 return None
             value = self.coefficients.build(f"equation.{name}", getattr(problem, name), *shapes)
             if sided and may_jump(value):
-                return one_sided(value, symbols.x, ufl.as_vector(self._centre))
+                return one_sided(value, symbols.x, ufl.as_vector(self.centre))
             return value
 
         data = Data(
@@ -133,7 +160,7 @@ class Model:
             diffusion_min=symbols.field("diffusion_min"),
             reaction_min=symbols.field("reaction_min"),
             trace_scale=symbols.field("trace_scale"),
-            centre=ufl.as_vector(self._centre),
+            centre=ufl.as_vector(self.centre),
             source_field=build("source_divergence", (dim,), sided=True),
         )
         if data.source is None:
@@ -209,18 +236,6 @@ class Model:
             survey.require_finite(level, key, program, level.on_sides(6, sides))
             level.sides[interface.part] = sides
 
-    def _bound(self, domain: Domain) -> Level:
-        data, level = self.data, Level(self.symbols, domain)
-        layout = level.layout
-        self.coefficients.bind(level)
-        for axis, symbol in enumerate(self._centre):
-            level.set(symbol, layout.centre[:, axis])
-        level.spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
-        level.set(data.size, layout.diameter)
-        level.set(data.diffusion_min, level.spectrum.smallest)
-        level.set(data.trace_scale, level.spectrum.variation * geometry.trace_scale(layout.corners))
-        return level
-
     def _bind_boundary(self, level: Level) -> None:
         layout, groups = level.layout, level.layout.outline.boundaries
         labels, sides = layout.facet_labels.ravel(), layout.boundary_sides
@@ -240,8 +255,8 @@ class Model:
             level.sides[condition.part] = sides[chosen == position]
         level.sides[DIRICHLET] = sides[np.array([c.dirichlet for c in conditions])[chosen]]
 
-    def _bind_energy(self, level: Level) -> None:
-        """Find the weights of the energy's L2 parts, and check that the solution is unique."""
+    def survey_energy(self, level: Level) -> None:
+        """Sample the weights of the energy's L2 parts, and check that the solution is unique."""
         data, layout, comm = self.data, level.layout, level.comm
         program = self.program(
             "reaction weights", data.effective_reaction, data.reaction, data.divergence

@@ -1,0 +1,168 @@
+"""Cells, facets or edges of a mesh as the roots of an enclosure, and its inputs' values on them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgapost.calculus.frame import Frame, batches
+from dgapost.calculus.rules import Rule, cell_rule
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.pieces import Pieces
+from dgapost.enclosure.tape import Input
+from dgapost.enclosure.taylor import Code, Models
+from dgapost.mesh import geometry
+
+
+class Simplices:
+    """Simplices of one dimension, each given by some vertices of an owned cell.
+
+    Args:
+        frame: The mesh, and the values of the fields.
+        hosts: For each field that stands for a DOLFINx function, that function's own cells.
+        cells: The cell of each simplex.
+        vertices: Its vertices among the cell's: (simplex, vertex).
+        facets: The local facet that gives each its normal, if one does.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        hosts: Mapping[Any, Any],
+        cells: np.ndarray,
+        vertices: np.ndarray,
+        facets: np.ndarray | None = None,
+    ) -> None:
+        self.frame, self.comm, self._hosts = frame, frame.comm, hosts
+        self.cells, self.vertices, self.facets = cells, vertices, facets
+        self.dim = vertices.shape[1] - 1
+        self.corners = frame.layout.corners[cells[:, None], vertices]
+
+    @staticmethod
+    def of_cells(frame: Frame, hosts: Mapping[Any, Any]) -> "Simplices":
+        """Return the owned cells."""
+        vertices = np.tile(np.arange(frame.cell.dim + 1), (frame.layout.owned, 1))
+        return Simplices(frame, hosts, frame.owned, vertices)
+
+    @staticmethod
+    def of_sides(frame: Frame, hosts: Mapping[Any, Any], sides: np.ndarray) -> "Simplices":
+        """Return some owned sides."""
+        cells, facets = frame.layout.split(sides)
+        return Simplices(frame, hosts, cells, frame.cell.facets[facets], facets)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @cached_property
+    def measure(self) -> np.ndarray:
+        """The length, area or volume of each; 1 for a point."""
+        if self.dim == self.frame.cell.dim:
+            return self.frame.layout.volume[self.cells]
+        if self.dim == self.frame.cell.dim - 1:
+            return geometry.facet_area(self.corners)
+        return geometry.diameter(self.corners)
+
+    @cached_property
+    def diameter(self) -> np.ndarray:
+        """The diameter of each."""
+        return geometry.diameter(self.corners)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """The size to which the round-off of each coordinate is relative: (simplex, axis)."""
+        return np.abs(self.corners).max(axis=1)
+
+    @cached_property
+    def tangents(self) -> np.ndarray:
+        """Orthonormal vectors that span each: (simplex, tangent, axis)."""
+        found: list[np.ndarray] = []
+        for edge in np.moveaxis(self.corners[:, 1:] - self.corners[:, :1], 1, 0):
+            for earlier in found:
+                edge = edge - earlier * (edge * earlier).sum(axis=1, keepdims=True)
+            length = np.sqrt(geometry.squared_length(edge))[:, None]
+            found.append(np.where(np.abs(edge) > 4 * math.ulp(1) * length, edge, 0) / length)
+        return np.stack(found, axis=1)
+
+    @cached_property
+    def _normal(self) -> np.ndarray:
+        assert self.facets is not None
+        frame = self.frame
+        return geometry.facet_frame(frame.cell, frame.layout.corners[self.cells], self.facets)[1]
+
+    def physical(self, pieces: Pieces) -> np.ndarray:
+        """Return the corners of some pieces."""
+        corners = self.corners[pieces.root]
+        # From the first corner, so that a coordinate that all corners share stays exact.
+        return corners[:, :1] + pieces.corners[:, :, 1:] @ (corners[:, 1:] - corners[:, :1])
+
+    def _reference(self, pieces: Pieces) -> np.ndarray:
+        return pieces.corners @ self.frame.cell.vertices[self.vertices[pieces.root]]
+
+    def _functions(self, code: Code) -> list[Any]:
+        sources = (given.source for given in code.inputs if given.kind == "field")
+        return [source for source in dict.fromkeys(sources) if source in self._hosts]
+
+    def first_pieces(self, code: Code) -> Pieces:
+        """Return the fewest pieces on each of which all inputs are polynomials."""
+        pieces = Pieces.whole(len(self), self.dim, code.signs)
+        for symbol in self._functions(code):
+            split = self._hosts[symbol].split(self.cells[pieces.root], self._reference(pieces))
+            parents, barycentric, hosts = split
+            pieces = pieces[parents]
+            pieces = replace(
+                pieces,
+                corners=barycentric @ pieces.corners,
+                share=pieces.share * np.abs(np.linalg.det(barycentric)),
+                hosts=np.column_stack([pieces.hosts, hosts]),
+            )
+        return pieces
+
+    def _field(self, given: Input, pieces: Pieces, x: np.ndarray, code: Code) -> np.ndarray:
+        frame, cells, symbol = self.frame, self.cells[pieces.root], given.source
+        nodes = polynomials.nodes(self.dim, given.degree)
+        if symbol in self._hosts:
+            hosts = pieces.hosts[:, self._functions(code).index(symbol)]
+            values = self._hosts[symbol].values(hosts, nodes @ x, given.axes)
+            return values[(slice(None), slice(None), *given.component)]
+        if len(cells) == 0:
+            return np.zeros((0, len(nodes)))
+        facets = None if self.facets is None else self.facets[pieces.root]
+        if given.kind == "across":  # Only fields that are constant on each cell are asked for.
+            cells = frame.layout.neighbours[cells, facets]
+        if given.kind != "sampled" and symbol.ufl_element().embedded_superdegree == 0:
+            points = frame.points(cell_rule(frame.cell, 0), cells, None, facets)
+        else:
+            rule = Rule(nodes @ self._reference(pieces))
+            points = frame.points(rule, cells, np.arange(len(cells)), facets)
+        entry = symbol[given.component] if given.component else symbol
+        slope = entry.dx(*given.axes) if given.axes else entry
+        return points.run(frame.symbols.program(given, lambda: [slope]))[0].T
+
+    def _vector(self, given: Input) -> np.ndarray:
+        if given.kind == "tangent":
+            return self.tangents[:, given.source]
+        if given.kind == "normal":
+            return self._normal
+        # A cell has no side to look from, and a tie on all of it stays one.
+        return np.zeros(self.reach.shape) if self.facets is None else -self._normal
+
+    def _run(self, code: Code, pieces: Pieces) -> Models:
+        x, values, noises = self.physical(pieces), [], []
+        for given in code.inputs:
+            if given.kind == "x":
+                values.append(x[:, :, given.component[0]])
+                noises.append(self.reach[pieces.root, given.component[0]])
+                continue
+            if given.kind in ("field", "across", "sampled"):
+                values.append(self._field(given, pieces, x, code))
+            else:
+                values.append(self._vector(given)[pieces.root, given.component[0], None])
+            noises.append(np.abs(values[-1]).max(axis=1))
+        return code.run(values, noises, pieces.states)
+
+    def enclose(self, code: Code, pieces: Pieces) -> Models:
+        """Enclose some outputs on each piece."""
+        return Models.join([self._run(code, pieces[rows]) for rows in batches(len(pieces), 4)])

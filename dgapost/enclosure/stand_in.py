@@ -1,0 +1,168 @@
+"""From an enclosure on pieces to one polynomial on each simplex, and bounds on what it misses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgapost.calculus.frame import batches
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.pieces import Rows
+from dgapost.enclosure.subdivision import Leaves
+from dgapost.enclosure.taylor import Code
+
+
+@dataclass(frozen=True)
+class Deviation(Rows):
+    """Bounds on e = datum - stand-in on each simplex. All norms are means, not integrals.
+
+    e is split in two ways. It is a bounded part plus a *pole*. And it is a *tail*, which is
+    orthogonal to the polynomials of ``degree``, plus a *loose* part.
+
+    Attributes:
+        largest: The maximum of the bounded part.
+        rms: Its root mean square.
+        mean: The mean of its size.
+        pole: The L^p mean of the pole.
+        tail: The root mean square of the tail.
+        degree: The degree of the polynomials that the tail is orthogonal to.
+        loose_mean: The mean of the loose part's size.
+        loose_rms: Its root mean square, which a pole makes infinite.
+    """
+
+    largest: np.ndarray
+    rms: np.ndarray
+    mean: np.ndarray
+    pole: np.ndarray
+    tail: np.ndarray
+    degree: np.ndarray
+    loose_mean: np.ndarray
+    loose_rms: np.ndarray
+
+
+class Enclosure:
+    """Some outputs on ``count`` simplices.
+
+    A leaf without a finite enclosure counts as 0 here. Its root is flagged in ``unbounded``, and
+    nothing is proven there.
+
+    Attributes:
+        leaves: The pieces.
+        unbounded: Flags (root, output).
+    """
+
+    def __init__(self, leaves: Leaves, code: Code, count: int, pole_power: float = 1) -> None:
+        self.leaves, self.count = leaves, count
+        self.dim, self.order = code.dim, code.order
+        self._root, self._share = leaves.pieces.root, leaves.pieces.share
+        self._power = pole_power
+        models = leaves.models
+        rest = leaves.rest_norm(pole_power)
+        known = np.isfinite(rest) & np.isfinite(models.polynomial.sum(axis=2))
+        self.unbounded = np.stack([self.any(~flags) for flags in known.T], axis=1)
+        self._at_pole = known & (models.exponent < 0)
+        self._rest = np.where(known, rest, 0)
+        self._mean_rest = np.where(known, leaves.rest_norm(1), 0)
+        polynomial = np.where(known[:, :, None], models.polynomial, 0)
+        flat = polynomial.reshape(-1, polynomial.shape[2]) @ code.monomials.to_orthonormal
+        self._polynomial = flat.reshape(polynomial.shape)
+        self._parts = np.flatnonzero(np.bincount(self._root, minlength=count)[self._root] > 1)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over each root of values on the leaves."""
+        return np.bincount(self._root, self._share * values, self.count).astype(float)
+
+    def any(self, flags: np.ndarray) -> np.ndarray:
+        """Flag the roots that have a flagged leaf."""
+        return np.bincount(self._root[flags], minlength=self.count) > 0
+
+    def maximum(self, values: np.ndarray) -> np.ndarray:
+        """Return the maximum over each root of values on the leaves."""
+        found = np.full(self.count, -np.inf)
+        np.maximum.at(found, self._root, values)
+        return found
+
+    def low(self, output: int) -> np.ndarray:
+        """Return a lower bound on each root."""
+        return -self.maximum(-self.leaves.models.low[:, output])
+
+    def high(self, output: int) -> np.ndarray:
+        """Return an upper bound on each root."""
+        return self.maximum(self.leaves.models.high[:, output])
+
+    def _on_parts(self, degree: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return batches of the leaves that are not whole roots, with the roots' basis there."""
+        nodes, corners = polynomials.nodes(self.dim, self.order), self.leaves.pieces.corners
+        parts = (self._parts[rows] for rows in batches(len(self._parts), len(nodes)))
+        return [(rows, polynomials.orthonormal(nodes @ corners[rows], degree)) for rows in parts]
+
+    def stand_in(self, output: int, degree: int) -> "StandIn":
+        """Project the leaves' polynomials onto one of this degree, at most the order, per root."""
+        size = polynomials.count(self.dim, degree)
+        given, tables = self._polynomial[:, output], self._on_parts(degree)
+        moments = given[:, :size].copy()
+        for rows, table in tables:
+            weighted = given[rows] @ polynomials.from_nodes(self.dim, self.order).T
+            moments[rows] = (weighted[:, None] @ table)[:, 0]
+        coefficients = np.stack([self.mean(column) for column in moments.T], axis=1)
+        return StandIn(self, output, degree, coefficients, tables)
+
+
+class StandIn:
+    """One polynomial on each root, in the orthonormal basis.
+
+    Attributes:
+        coefficients: (root, function).
+        degree: Its degree.
+        on_leaves: A bound on |e| on each leaf, but for a pole.
+        rms_on_leaves: One on its root mean square.
+        deviation: The bounds on e on each root.
+    """
+
+    def __init__(
+        self,
+        enclosure: Enclosure,
+        output: int,
+        degree: int,
+        coefficients: np.ndarray,
+        tables: list[tuple[np.ndarray, np.ndarray]],
+        orthogonal: np.ndarray | None = None,
+    ) -> None:
+        self.coefficients, self.degree = coefficients, degree
+        self._source, self._tables = (enclosure, output), tables
+        dim, order, root = enclosure.dim, enclosure.order, enclosure._root
+        own = np.zeros(enclosure._polynomial[:, output].shape)
+        own[:, : coefficients.shape[1]] = coefficients[root]
+        for rows, table in tables:
+            values = (table @ coefficients[root[rows], :, None])[:, :, 0]
+            own[rows] = values @ polynomials.from_nodes(dim, order)
+        gap = enclosure._polynomial[:, output] - own
+        tail = np.sqrt(np.einsum("ln,ln->l", gap, gap))
+        at_pole, norm = enclosure._at_pole[:, output], enclosure._rest[:, output]
+        rest, mean_rest = np.where(at_pole, 0, norm), enclosure._mean_rest[:, output]
+        self.on_leaves = polynomials.maximum(gap, dim, order) + rest
+        self.rms_on_leaves = tail + rest
+        orthogonal = np.full(enclosure.count, degree) if orthogonal is None else orthogonal
+        loose = tail * (orthogonal[root] < 0)
+        mean, power = enclosure.mean, enclosure._power
+        pole = mean(np.where(at_pole, norm, 0) ** power) ** (1 / power)
+        self.deviation = Deviation(
+            largest=enclosure.maximum(self.on_leaves),
+            rms=np.sqrt(mean(self.rms_on_leaves**2)),
+            mean=mean(self.rms_on_leaves),
+            pole=pole,
+            tail=np.sqrt(mean((tail - loose) ** 2)),
+            degree=orthogonal,
+            loose_mean=mean(mean_rest + loose),
+            loose_rms=np.where(pole > 0, np.inf, np.sqrt(mean((rest + loose) ** 2))),
+        )
+
+    def flattened(self, flags: np.ndarray, factor: np.ndarray | None = None) -> "StandIn":
+        """Return this with only the mean, or a multiple of it, on some roots."""
+        if not flags.any():
+            return self
+        coefficients, orthogonal = self.coefficients.copy(), np.where(flags, 0, self.degree)
+        coefficients[flags, 1:] = 0
+        if factor is not None:
+            coefficients[flags, 0] *= factor[flags]
+            orthogonal[flags & (factor != 1)] = -1
+        return StandIn(*self._source, self.degree, coefficients, self._tables, orthogonal)

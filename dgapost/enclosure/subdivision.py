@@ -1,0 +1,201 @@
+"""Cut simplices into pieces until their enclosures are tight, the worst piece first.
+
+The result is an enclosure however early this stops. The work is bounded by a multiple of the
+number of simplices, and all decisions rest on sums over all ranks, so it is the same on any number
+of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import poch
+
+from dgapost.enclosure.pieces import Pieces, Rows, bisected, cut, cut_band, edges_of
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.taylor import Code, Models
+from dgapost.mesh import geometry
+
+PIECES_EACH, SPARE_PIECES = 3, 3000
+"""The budget: so many new pieces for each simplex, and so many more."""
+
+_MOST_PASSES = 150
+_NARROWEST = 1e-13
+_POLE_PIECE = 2.0**-10
+
+
+@dataclass(frozen=True)
+class Leaves(Rows):
+    """The pieces that are not cut further, and what is proven on them."""
+
+    pieces: Pieces
+    models: Models
+
+    def rest_norm(self, power: float) -> np.ndarray:
+        """Bound the mean of |output - polynomial|^power, to 1 / power: (leaf, output)."""
+        models = self.models
+        if not models.exponent.any():
+            return models.rest
+        corners = self.pieces.corners.shape[1]
+        at_pole = np.bitwise_count(models.singular)[:, None].astype(float)
+        # t has a beta distribution.
+        others, exponent = corners - at_pole, power * models.exponent
+        with np.errstate(all="ignore"):
+            mean = poch(others, exponent) / poch(corners, exponent)
+        return models.rest * np.where(others + exponent > 0, mean, np.inf) ** (1 / power)
+
+
+@dataclass(frozen=True)
+class Aim:
+    """When to stop.
+
+    Attributes:
+        tolerance: On the norm of what is uncertain, relative to that of an output.
+        power: The norm's exponent.
+        measured: How many of the first outputs count. The others serve for their ranges.
+        unsettled: Flags the pieces that must be cut in any case, as to prove a sign.
+    """
+
+    tolerance: float
+    power: float = 1
+    measured: int | None = None
+    unsettled: Callable[[Models], np.ndarray] | None = None
+
+
+def _band_share(models: Models) -> np.ndarray:
+    """Estimate the share of each piece that its band leaves undecided."""
+    corners = models.plane.shape[1]
+    with np.errstate(all="ignore"):
+        share = corners * models.band / np.ptp(models.plane, axis=1)
+    return np.where((models.sign >= 0) & (share < 0.5), share, 1)
+
+
+class _Subdivision:
+    def __init__(self, simplices: Simplices, code: Code, aim: Aim) -> None:
+        self.simplices, self.code, self.aim = simplices, code, aim
+        self.edges = edges_of(simplices.dim)
+        self.near_pole = np.zeros(len(simplices), bool)
+
+    def leaves(self, pieces: Pieces) -> Leaves:
+        return Leaves(pieces, self.simplices.enclose(self.code, pieces))
+
+    def sizes(self, leaves: Leaves) -> tuple[np.ndarray, np.ndarray]:
+        """Return the integrals of what is uncertain and what is certain: (leaf, output)."""
+        models, power, outputs = leaves.models, self.aim.power, slice(self.aim.measured)
+        rest = leaves.rest_norm(power)[:, outputs]
+        with np.errstate(all="ignore"):
+            smooth = np.where(models.exponent < 0, 0, models.smooth_rest)[:, outputs]
+            doubt = np.maximum(rest**power * _band_share(models)[:, None], smooth**power)
+            certain = np.fmax(np.abs(models.polynomial[:, outputs, 0]) - smooth, 0) ** power
+        measure = (leaves.pieces.share * self.simplices.measure[leaves.pieces.root])[:, None]
+        return doubt * measure, np.where(np.isfinite(certain), certain, 0) * measure
+
+    def lengths(self, pieces: Pieces) -> np.ndarray:
+        """Return the length of each edge."""
+        x = self.simplices.physical(pieces)
+        return np.sqrt(geometry.squared_length(x[:, self.edges[:, 0]] - x[:, self.edges[:, 1]]))
+
+    def urgent(self, leaves: Leaves, doubt: np.ndarray) -> np.ndarray:
+        """Flag the pieces that are cut whatever their size."""
+        models, root = leaves.models, leaves.pieces.root
+        unbounded = ~np.isfinite(doubt).all(axis=1) | ~np.isfinite(models.rest).all(axis=1)
+        flags = (unbounded & ~models.undefined) | (models.band == 0)
+        if self.aim.unsettled is not None:
+            flags |= self.aim.unsettled(models)
+        poles = (models.exponent < 0).any(axis=1)
+        self.near_pole[root[poles]] = True
+        if self.aim.power == 1 and self.near_pole.any():
+            # The integral hardly sees a pole, but the other norms do.
+            size = np.maximum(-models.low, models.high)
+            loose = poles | (self.near_pole[root] & (models.rest > 0.1 * size).any(axis=1))
+            width = self.lengths(leaves.pieces).max(axis=1)
+            flags |= loose & (width > _POLE_PIECE * self.simplices.diameter[root])
+        return flags
+
+    def can_cut(self, pieces: Pieces) -> np.ndarray:
+        """Flag the pieces that are wider than the round-off of their corners."""
+        reach = self.simplices.reach[pieces.root].max(axis=1)
+        return self.lengths(pieces).max(axis=1) > _NARROWEST * reach
+
+    def halves(self, pieces: Pieces, singular: np.ndarray | None = None) -> Pieces:
+        """Halve the longest edge, or narrow the angle at ``singular`` vertices if that is wide."""
+        lengths = self.lengths(pieces)
+        if singular is not None:
+            opposite = ((singular[:, None, None] >> self.edges) & 1).sum(axis=2) == 0
+            lengths = lengths * np.where(opposite, 4, 1)
+        # Round-off must not decide between equal edges.
+        longest = lengths > (1 - 1e-3) * lengths.max(axis=1, keepdims=True)
+        return bisected(pieces, longest.argmax(axis=1))
+
+    def children(self, leaves: Leaves, twice: bool) -> Pieces:
+        """Cut each leaf in the way that suits it."""
+        pieces, models = leaves.pieces, leaves.models
+        exact = models.band == 0
+        banded = ~exact & (_band_share(models) < 1) & (self.simplices.dim == 1)
+        plain = ~exact & ~banded
+        lawless = ~np.isfinite(models.rest).all(axis=1)
+        parts = [self.halves(pieces[plain], (models.singular * lawless)[plain])]
+        if twice:
+            parts = [self.halves(parts[0])]
+        if exact.any():
+            parts.append(cut(pieces[exact], models.plane[exact])[0])
+        if banded.any():
+            parts += self.bands(leaves[banded])
+        return Pieces.join(parts)
+
+    def bands(self, leaves: Leaves) -> tuple[Pieces, Pieces]:
+        """Return the parts outside the bands, and those within."""
+        models = leaves.models
+        return cut_band(leaves.pieces, models.plane, models.band, models.sign)
+
+    def narrowed(self, leaves: Leaves) -> Leaves:
+        """Leave only a thin band undecided along each curved switch.
+
+        That comes last, since the slivers that it makes are costly to cut again.
+        """
+        done = []
+        for _ in range(3):
+            banded = (_band_share(leaves.models) < 1) & (leaves.models.band > 0)
+            if not banded.any():
+                break
+            outer, inner = self.bands(leaves[banded])
+            done += [leaves[~banded], self.leaves(inner)]
+            leaves = self.leaves(outer)
+        return Leaves.join([*done, leaves])
+
+
+def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
+    """Return pieces that tile the simplices, with an enclosure on each. Collective."""
+    work, comm = _Subdivision(simplices, code, aim), simplices.comm
+    fresh = work.leaves(simplices.first_pieces(code))
+    if simplices.dim == 0:
+        return fresh
+    first = comm.allreduce(len(fresh))
+    limit, count = (1 + PIECES_EACH) * first + SPARE_PIECES, first
+    tolerance = aim.tolerance**aim.power
+    done: list[Leaves] = []
+    leaves, settled = fresh, 0.0
+    for _ in range(_MOST_PASSES):
+        doubt, certain = work.sizes(leaves)
+        urgent = work.urgent(leaves, doubt)
+        doubt = np.where(np.isfinite(doubt), doubt, 0)
+        sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
+        scale = np.maximum(sums.max(axis=0), 1e-300)
+        score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
+        chosen = urgent | ((score > 0.9 * whole / max(count, 1)) & (whole > tolerance))
+        rows = np.flatnonzero(chosen)
+        chosen[rows] = work.can_cut(leaves.pieces[rows])
+        # What is urgent may overdraw the budget, and exact cuts, which soon end, further still.
+        options = chosen, chosen & urgent, chosen & (leaves.models.band == 0)
+        sizes = comm.allreduce(np.array([option.sum() for option in options]))
+        affordable = np.flatnonzero((sizes > 0) & (count + sizes <= limit * np.array([1, 2, 5])))
+        if len(affordable) == 0:
+            break
+        chosen, wanted = options[affordable[0]], sizes[affordable[0]]
+        negligible = ~chosen & (score < 0.01 * tolerance / count)
+        settled = settled + np.array([v[negligible].sum(axis=0) for v in (doubt, certain)])
+        done.append(leaves[negligible])
+        fresh = work.leaves(work.children(leaves[chosen], twice=wanted < SPARE_PIECES / 30))
+        count += comm.allreduce(len(fresh)) - wanted
+        leaves = Leaves.join([leaves[~chosen & ~negligible], fresh])
+    return work.narrowed(Leaves.join([*done, leaves]))

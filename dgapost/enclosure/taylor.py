@@ -1,0 +1,157 @@
+"""Enclose a tape's outputs on simplices, with the Taylor models of ``native/enclose.c``."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.pieces import Rows
+from dgapost.enclosure.tape import SWITCHES, Input, Tape
+from dgapost.native import library
+
+MAX_ORDER = 20
+
+OPERATIONS = (
+    "number input add mul square switch atan2 power exp ln sin cos sinh cosh tanh atan erf"
+).split()
+
+
+@dataclass(frozen=True)
+class Models(Rows):
+    """What is proven on each of some simplices. The first five are (simplex, output, ...).
+
+    Attributes:
+        polynomial: Its monomial coefficients.
+        rest: The output lies within rest * t^exponent of the polynomial. It may be infinite.
+        exponent: 0, or less at a singular point. t is 1 less the barycentric coordinates of the
+            ``singular`` vertices.
+        low: A lower bound on the output.
+        high: An upper bound.
+        smooth_rest: What the rest would be if each branch had a polynomial of its own.
+        plane: The vertex values of an affine function along whose zeros to cut.
+        band: How far the sign of an undecided switch may lie from that function: 0 for an exact
+            cut, and infinite if there is no plane.
+        sign: The place of that sign among the states, or -1.
+        singular: The vertices at which the formula has a pole, as bits.
+        undefined: Whether an output has no value anywhere on the simplex.
+        touches: Whether a watched condition may change on the closed simplex.
+        open: Whether one may change within it.
+        ends: On an edge, ranges that hold the first output's limits: (simplex, end, 2).
+    """
+
+    polynomial: np.ndarray
+    rest: np.ndarray
+    exponent: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    smooth_rest: np.ndarray
+    plane: np.ndarray
+    band: np.ndarray
+    sign: np.ndarray
+    singular: np.ndarray
+    undefined: np.ndarray
+    touches: np.ndarray
+    open: np.ndarray
+    ends: np.ndarray
+
+
+class Code:
+    """Some outputs of a tape, ready to be enclosed on simplices of one dimension.
+
+    Args:
+        tape: The steps.
+        outputs: Their slots.
+        dim: The dimension of the simplices.
+        order: The degree of the polynomials. It is raised to that of the inputs.
+        watched: The signs at whose zeros the first output may jump, if that matters. On edges
+            the ``ends`` are then found.
+
+    Attributes:
+        inputs: What ``run`` needs values of.
+        signs: How many signs the switches read.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        outputs: Sequence[int],
+        dim: int,
+        order: int,
+        watched: Collection[int] | None = None,
+    ) -> None:
+        slots = tape.needed(outputs)
+        place = {slot: i for i, slot in enumerate(slots)}
+        self.inputs: list[Input] = tape.inputs(outputs)
+        self.dim, self.count = dim, len(outputs)
+        self.order = min(max([order, 1, *(given.degree for given in self.inputs)]), MAX_ORDER)
+        self.monomials = polynomials.monomials(dim, self.order)
+        self.with_ends = watched is not None and dim == 1
+        self._outputs = np.array([place[slot] for slot in outputs], np.int32)
+        self._watched = np.array([slot in (watched or ()) for slot in slots], np.int8)
+        self._numbers = np.array([tape.value(slot) or 0.0 for slot in slots])
+        self._code = np.zeros((len(slots), 5), np.int32)
+        self._width, asked = 0, set()
+        for row, slot in zip(self._code, slots):
+            name, operands = tape.steps[slot][0], [place[i] for i in tape.operands(slot)]
+            if name in (*SWITCHES, "atan2"):
+                asked.add(operands[0])
+            if name == "input":
+                degree = tape.steps[slot][1].degree
+                at_vertices = self._width + 1 + polynomials.count(dim, degree)
+                operands, self._width = [self._width, degree, at_vertices], at_vertices + dim + 1
+            row[0] = OPERATIONS.index("switch" if name in SWITCHES else name)
+            row[1 : 1 + len(operands)] = operands
+            row[2] = row[1] if name == "square" else row[2]
+        self.signs = len(asked)
+        self._signs = np.full(len(slots), -1, np.int32)
+        self._signs[sorted(asked)] = np.arange(self.signs)
+
+    def run(
+        self, values: Sequence[np.ndarray], noises: Sequence[np.ndarray], states: np.ndarray
+    ) -> Models:
+        """Enclose the outputs.
+
+        Args:
+            values: For each input, its values (simplex, node) at the ``nodes`` of its degree.
+            noises: For each input, the size (simplex,) to which its round-off is relative.
+            states: The signs that are known on each simplex: (simplex, sign).
+        """
+        dim, basis, size = self.dim, self.monomials, len(states)
+        columns = [np.zeros((size, 0))]
+        for given, nodal, noise in zip(self.inputs, values, noises):
+            # An input that is constant must get coefficients that are exactly 0.
+            first = nodal[:, :1]
+            coefficients = (nodal - first) @ polynomials.monomials_from_nodes(dim, given.degree)
+            coefficients[:, :1] += first
+            at_vertices = np.broadcast_to(nodal[:, : dim + 1], (size, dim + 1))
+            columns += [noise[:, None], coefficients, at_vertices]
+        polynomial = np.empty((size, self.count, len(basis.weights)))
+        bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 5), np.int32)
+        planes, ends = np.zeros((size, dim + 2)), np.zeros((size, 2, 2))
+        if library.call(
+            "enclose",
+            *(dim, self.order, basis.starts, basis.products, basis.weights, basis.vertices),
+            *(len(self._code), self._code, self._numbers, self._signs, self._watched, self.signs),
+            *(self.count, self._outputs, self.with_ends),
+            *(size, self._width, np.hstack(columns), np.ascontiguousarray(states, np.int8)),
+            *(polynomial, bounds, planes, ends, flags),
+        ):
+            raise MemoryError
+        rest, low, high, smooth_rest, exponent = np.moveaxis(bounds, 2, 0)
+        return Models(
+            polynomial=polynomial,
+            rest=rest,
+            exponent=exponent,
+            low=low,
+            high=high,
+            smooth_rest=smooth_rest,
+            plane=planes[:, :-1],
+            band=planes[:, -1],
+            sign=flags[:, 0],
+            singular=flags[:, 1],
+            undefined=flags[:, 2] > 0,
+            touches=flags[:, 3] > 0,
+            open=flags[:, 4] > 0,
+            ends=ends,
+        )

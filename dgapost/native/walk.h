@@ -1,0 +1,277 @@
+/* Run a tape on one simplex, along one branch of each switch. Only the steps that the branch
+   needs are run, so a formula may be undefined where it is not chosen. */
+
+#include <float.h>
+
+#include "models.h"
+
+#include "laws.h"
+
+#define UNSET 2
+#define MAX_CHOICES 64
+#define ROUND_OFF (16 * DBL_EPSILON)
+
+enum { DEFINED, DOUBTFUL, UNDEFINED };
+
+typedef struct {
+  model_t model;
+  law_t law;
+  double noise;           /* Of an affine step: the size of the terms that made it. */
+  double at[4], noises[4]; /* The value at each vertex, and the same for it. */
+  int domain, analytic;
+  int culprit;            /* The first step that made it unbounded or doubtful, or -1. */
+  int state;              /* Its sign in this branch, once a switch has asked. */
+  int64_t run;
+} step_t;
+
+typedef struct { int slot, signs; } choice_t; /* Bit 1 + s stands for the sign s. */
+
+typedef struct {
+  space_t space;
+  const int32_t *code;   /* (step, 5): the operation and its operands. */
+  const double *numbers; /* For each step. */
+  const int32_t *signs;  /* For each step: its place among the signs, or -1. */
+  const int8_t *watched; /* For each step: whether the formula may jump where it is 0. */
+  const double *inputs;  /* For each input: its noise, then its coefficients. */
+  const int8_t *given;   /* For each sign: its state, if that is known for the whole simplex. */
+  step_t *steps;
+  int64_t run;
+  int at_vertices, singular; /* Whether `at` is kept; the vertices of the laws, as bits. */
+  choice_t choices[MAX_CHOICES];
+  int chosen, depth; /* How many choices are fixed, and how many this run has met. */
+  int restricted, touches, open;
+} walk_t;
+
+static step_t *step(walk_t *w, int slot);
+
+static inline double snapped(double value, double noise) {
+  return fabs(value) <= ROUND_OFF * noise ? 0 : value;
+}
+
+/* Narrow a step's range to what a branch says of it, and those of the terms of a sum. */
+static void clip(walk_t *w, int slot, range_t to) {
+  range_t *range = &w->steps[slot].model.range;
+  const int32_t *code = w->code + 5 * slot;
+  if (code[0] == NUMBER || !(to.lo > range->lo || to.hi < range->hi)) return;
+  if (to.lo > range->hi || to.hi < range->lo) return;
+  *range = to = meet(*range, to);
+  if (code[0] == MUL && w->code[5 * code[1]] == NUMBER)
+    clip(w, code[2], range_scaled(to, 1 / w->numbers[code[1]]));
+  for (int i = 1; i <= 2 && code[0] == ADD; i++)
+    clip(w, code[i], range_sum(to, range_scaled(w->steps[code[3 - i]].model.range, -1)));
+}
+
+/* An analytic function that is not 0 throughout is 0 on no set of positive measure. */
+static int rarely_zero(const walk_t *w, const step_t *a) {
+  const model_t *m = &a->model;
+  if (m->rest == 0) return 1;
+  if (!a->analytic || w->restricted) return 0;
+  int found = fabs(m->c[0]) > m->rest;
+  for (int v = 0; v <= w->space.dim; v++)
+    found |= fabs(affine_part_at(&w->space, m, v)) > curved_part(&w->space, m);
+  return found;
+}
+
+static int possible_signs(const walk_t *w, const step_t *a) {
+  range_t range = a->model.range;
+  if (is_zero(&a->model)) return 2;
+  int apart = w->singular && a->law.limit == 0 && smallest(a->law.factor) > 0;
+  int zero = smallest(range) == 0 && !apart && !rarely_zero(w, a);
+  return (range.lo < 0) | zero << 1 | (range.hi > 0) << 2;
+}
+
+/* Return the sign of a step in this branch. If it has several, that is a choice. */
+static int sign_of(walk_t *w, int slot, int may_jump) {
+  step_t *a = step(w, slot);
+  int first = a->state == UNSET, signs = possible_signs(w, a), given = w->given[w->signs[slot]];
+  w->touches |= may_jump && smallest(a->model.range) == 0 && signs != 2;
+  if (first && given == UNSET && signs & (signs - 1)) {
+    if (w->depth == MAX_CHOICES) return a->domain = DOUBTFUL, 0;
+    if (w->depth == w->chosen) w->choices[w->chosen++] = (choice_t){slot, signs};
+    signs = w->choices[w->depth++].signs;
+    w->restricted = 1;
+  }
+  for (int i = 0; i < w->depth; i++) w->open |= may_jump && w->choices[i].slot == slot;
+  if (first) {
+    a->state = given != UNSET ? given : signs & 1 ? -1 : signs & 2 ? 0 : 1;
+    clip(w, slot, (range_t){a->state < 0 ? -INFINITY : 0, a->state > 0 ? INFINITY : 0});
+  }
+  return a->state;
+}
+
+static void inherit(step_t *out, const step_t *a) {
+  out->domain = a->domain > out->domain ? a->domain : out->domain;
+  out->analytic &= a->analytic;
+  if (out->culprit < 0) out->culprit = a->culprit;
+}
+
+static void run_product(walk_t *w, step_t *out, const int32_t *code) {
+  step_t *a = step(w, code[1]), *b = is_zero(&a->model) ? a : step(w, code[2]);
+  if (is_zero(&a->model) || is_zero(&b->model)) return set_range(&out->model, (range_t){0, 0});
+  inherit(out, a), inherit(out, b);
+  multiply(&w->space, &out->model, &a->model, &b->model);
+  range_t x = a->model.range, y = b->model.range;
+  finish(&w->space, &out->model, a == b ? range_square(x) : range_product(x, y));
+  out->noise = times(a->noise, largest(y)) + times(largest(x), b->noise);
+  for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
+    out->at[v] = a->at[v] * b->at[v];
+    out->noises[v] = a->noises[v] * fabs(b->at[v]) + fabs(a->at[v]) * b->noises[v];
+  }
+  if (w->singular) out->law = a == b ? law_square(a->law) : law_product(a->law, b->law);
+}
+
+/* Return a vertex of the laws. */
+static int first_singular(const walk_t *w) { return __builtin_ctz(w->singular); }
+
+static void run_sum(walk_t *w, step_t *out, const int32_t *code) {
+  step_t *a = step(w, code[1]), *b = step(w, code[2]);
+  inherit(out, a), inherit(out, b);
+  combine(&w->space, &out->model, 1, &a->model, 1, &b->model);
+  finish(&w->space, &out->model, range_sum(a->model.range, b->model.range));
+  out->noise = a->noise + b->noise;
+  for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
+    out->noises[v] = a->noises[v] + b->noises[v];
+    out->at[v] = snapped(a->at[v] + b->at[v], isfinite(out->noises[v]) ? out->noises[v] : 0);
+  }
+  if (w->singular) {
+    out->law = law_sum(a->law, b->law);
+    out->law.limit = snapped(out->law.limit, fabs(a->law.limit) + fabs(b->law.limit));
+  }
+}
+
+static void run_function(walk_t *w, step_t *out, const int32_t *code) {
+  int op = code[0];
+  double p = op == POWER ? w->numbers[code[2]] : 0;
+  step_t *a = step(w, code[1]);
+  model_t argument = a->model;
+  inherit(out, a);
+  if (op == POWER || op == LN) {
+    range_t *range = &argument.range;
+    out->analytic &= smallest(*range) > 0;
+    if (p != -1 && range->lo < 0) { /* Round-off may take a root's argument below 0. */
+      if (range->lo < -ROUND_OFF * a->noise || !isfinite(range->lo))
+        out->domain = range->hi < 0 && out->domain != DOUBTFUL ? UNDEFINED : DOUBTFUL;
+      *range = (range_t){0, most(range->hi, 0)};
+    }
+    if (p <= 0 && is_zero(&argument) && !out->domain) out->domain = UNDEFINED;
+  }
+  compose(&w->space, &out->model, op, p, &argument);
+  int periodic = op == SIN || op == COS;
+  out->noise = largest(out->model.range) + (periodic ? a->noise : 0);
+  for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
+    double value = function_at(op, p, a->at[v]);
+    out->noises[v] = fabs(value) + (periodic ? a->noises[v] : 0);
+    out->at[v] = periodic ? snapped(value, out->noises[v]) : value;
+  }
+  if (w->singular) {
+    out->law = law_function(op, p, a->law, argument.range);
+    if (periodic) out->law.limit = snapped(out->law.limit, fabs(a->law.limit));
+  }
+}
+
+/* Tell whether the simplex may reach the negative axis, away from the origin. */
+static int reaches_cut(const walk_t *w, const step_t *y, const step_t *x) {
+  if (x->model.range.lo >= 0 || smallest(y->model.range) > 0) return 0;
+  if (!is_affine(&y->model) || !is_affine(&x->model)) return 1;
+  int found = y->model.range.lo < 0 && y->model.range.hi > 0;
+  for (int v = 0; v <= w->space.dim; v++)
+    found |= snapped(affine_part_at(&w->space, &y->model, v), y->noise) == 0 &&
+             snapped(affine_part_at(&w->space, &x->model, v), x->noise) < 0;
+  return found;
+}
+
+static void run_angle(walk_t *w, step_t *out, const int32_t *code) {
+  step_t *y = step(w, code[1]), *x = step(w, code[2]);
+  int side = x->model.range.lo < 0 ? sign_of(w, code[1], reaches_cut(w, y, x)) : 0;
+  inherit(out, y), inherit(out, x);
+  int apart = smallest(y->model.range) + smallest(x->model.range) > 0;
+  out->analytic &= apart;
+  if (w->singular && y->law.limit == 0 && x->law.limit == 0)
+    apart |= smallest(y->law.factor) + smallest(x->law.factor) > 0;
+  if (!apart) w->touches = w->open = 1; /* The angle may jump at the origin. */
+  angle(&w->space, &out->model, &y->model, &x->model, side);
+  out->noise = largest(out->model.range);
+  for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
+    double height = x->at[v] < 0 ? copysign(y->at[v], side < 0 ? -1 : 1) : y->at[v];
+    out->at[v] = height == 0 && x->at[v] == 0 ? NAN : atan2(height, x->at[v]);
+    out->noises[v] = fabs(out->at[v]);
+  }
+  if (w->singular) out->law = law_angle(y->law, x->law, side);
+}
+
+static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
+  int sign = sign_of(w, code[1], w->watched[code[1]]);
+  step_t *condition = w->steps + code[1], *branch = step(w, code[3 + sign]);
+  model_t own = out->model;
+  *out = *branch;
+  out->model = own;
+  out->state = UNSET;
+  copy_model(&w->space, &out->model, &branch->model);
+  if (condition->domain) inherit(out, condition);
+}
+
+/* An affine step is known exactly from its vertices, where round-off counts as 0. */
+static void settle_affine(const walk_t *w, step_t *out) {
+  range_t all = {INFINITY, -INFINITY}, on_singular = all, on_others = all;
+  for (int v = 0; v <= w->space.dim; v++) {
+    double value = snapped(affine_part_at(&w->space, &out->model, v), out->noise);
+    out->at[v] = value, out->noises[v] = out->noise;
+    range_t *part = w->singular >> v & 1 ? &on_singular : &on_others;
+    *part = with(*part, value);
+  }
+  all = hull(on_singular, on_others);
+  out->model.range = w->restricted ? meet(all, out->model.range) : all;
+  if (all.lo == all.hi) set_range(&out->model, all);
+  if (!w->singular) return;
+  double limit = out->at[first_singular(w)];
+  out->law = law_of_range(all);
+  if (all.lo < all.hi && snapped(on_singular.hi - on_singular.lo, out->noise) == 0)
+    out->law = (law_t){limit, 1, {snapped(on_others.lo - limit, out->noise),
+                                  snapped(on_others.hi - limit, out->noise)}};
+}
+
+/* Let the law and the model each say what the other does not know. */
+static void settle_law(const walk_t *w, step_t *out) {
+  if (!bounded(out->law.factor) || !isfinite(out->law.limit))
+    out->law = law_of_range(out->model.range);
+  else
+    finish(&w->space, &out->model, meet(out->model.range, law_range(out->law)));
+}
+
+static step_t *step(walk_t *w, int slot) {
+  step_t *out = w->steps + slot;
+  if (out->run == w->run) return out;
+  const int32_t *code = w->code + 5 * slot;
+  out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
+  out->law = (law_t){0, 0, EVERYTHING};
+  switch (code[0]) {
+  case NUMBER:
+    set_range(&out->model, (range_t){w->numbers[slot], w->numbers[slot]});
+    out->noise = fabs(w->numbers[slot]);
+    if (!isfinite(out->noise)) out->domain = UNDEFINED;
+    break;
+  case INPUT:
+    out->noise = w->inputs[code[1]];
+    out->model.degree = w->space.dim ? code[2] : 0, out->model.rest = 0;
+    memcpy(out->model.c, w->inputs + code[1] + 1, terms(&w->space, &out->model) * sizeof(double));
+    finish(&w->space, &out->model, EVERYTHING);
+    for (int v = 0; v <= w->space.dim && w->at_vertices; v++)
+      out->at[v] = w->inputs[code[3] + v], out->noises[v] = out->noise;
+    break;
+  case ADD: run_sum(w, out, code); break;
+  case MUL: case SQUARE: run_product(w, out, code); break;
+  case SWITCH: run_switch(w, out, code); break;
+  case ATAN2: run_angle(w, out, code); break;
+  default: run_function(w, out, code);
+  }
+  if (out->domain) {
+    set_range(&out->model, EVERYTHING);
+    out->law = (law_t){0, 0, EVERYTHING};
+  } else if (is_affine(&out->model))
+    settle_affine(w, out);
+  else if (w->singular)
+    settle_law(w, out);
+  out->culprit = bounded(out->model.range) ? -1 : out->culprit < 0 ? slot : out->culprit;
+  out->run = w->run;
+  return out;
+}
