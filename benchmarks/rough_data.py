@@ -1,0 +1,112 @@
+"""Try every guarantee on seeded problems whose data the first mesh does not resolve.
+
+Set PYTHONPATH to another checkout to try that one. The exit status is 1 if a claim is false, or if
+under 95% of the problems that meet the hypotheses converge with a guarantee.
+"""
+
+import argparse
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from rough_problems import FAMILIES, Record, draw, family_of, trial
+
+import dgapost
+
+NAMES = [family.__name__ for family in FAMILIES]
+REQUIRED_SHARE = 0.95
+LARGEST_DEFECT = 1e-4
+COLUMNS: dict[str, Callable[[Record], float]] = {
+    "problems": lambda record: 1,
+    "false": lambda record: bool(record.false),
+    "converged": lambda record: record.converged,
+    "failed": lambda record: bool(record.exception),
+    "levels": lambda record: record.levels,
+    "guaranteed": lambda record: record.guaranteed_levels,
+    "undecided": lambda record: record.undecided,
+    "seconds": lambda record: record.seconds,
+    "measuring": lambda record: record.measuring_seconds,
+}
+
+
+def results(job: Callable[[int], Any], seeds: list[int], processes: int) -> Iterator[Any]:
+    """Yield the result for each seed as it is ready."""
+    if processes == 1:
+        yield from map(job, seeds)
+        return
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        for future in as_completed([pool.submit(job, seed) for seed in seeds]):
+            yield future.result()
+
+
+def complaints(record: Record) -> Iterator[str]:
+    """Yield what went wrong in a trial."""
+    if record.false:
+        level, claim, ratio = max(record.false, key=lambda false: false[2])
+        yield f"FALSE, {len(record.false)} claims; worst: {claim} by {ratio:.5g} on level {level}"
+    if record.exception:
+        yield f"FAILED after {record.levels} levels: {record.exception}"
+    elif not record.converged and not record.broken:
+        status = "unguaranteed" if record.status == "converged" else record.status
+        yield f"UNCONVERGED, {status} at {record.dofs} unknowns. {' '.join(record.notes)}"
+
+
+def study(seeds: list[int], processes: int) -> bool:
+    """Print the trials that go wrong and a table, and tell whether the study is passed."""
+    records = []
+    for record in results(trial, seeds, processes):
+        records.append(record)
+        for complaint in complaints(record):
+            print(f"{record.seed} {record.family} ({record.setting}): {complaint}", flush=True)
+
+    print(f"\n{'family':20}", *(f"{column:>10}" for column in COLUMNS))
+    for name in [*NAMES, "total"]:
+        if rows := [record for record in records if name in (record.family, "total")]:
+            print(f"{name:20}", *(f"{sum(map(cell, rows)):10.0f}" for cell in COLUMNS.values()))
+    false = sorted(record.seed for record in records if record.false)
+    sound = [record.converged for record in records if not record.broken]
+    print(f"\nFalse on {len(false)} of {len(records)} problems: {false or 'none'}")
+    print(f"Converged and guaranteed on {sum(sound)} of the {len(sound)} that meet the hypotheses")
+    return not false and sum(sound) >= REQUIRED_SHARE * len(sound)
+
+
+def defect(seed: int) -> tuple[int, float]:
+    """Return a seed, and how far its closed form is from solving its problem."""
+    case = draw(seed)
+    # With infinite energy there is no weak equation to test.
+    return seed, 0 if case.sketch.broken == "Dirichlet jump" else case.defect()
+
+
+def verify(seeds: list[int], processes: int) -> bool:
+    """Print and tell whether the closed forms solve their problems."""
+    defects = dict(results(defect, seeds, processes))
+    wrong = sorted(seed for seed, size in defects.items() if not size <= LARGEST_DEFECT)
+    for seed in wrong:
+        print(f"{seed} {family_of(seed)}: the closed form has a defect of {defects[seed]:.1e}")
+    print(f"The largest defect of {len(defects)} problems is {max(defects.values()):.1e}")
+    return not wrong
+
+
+def main() -> int:
+    """Run the seeds that the command line names, and return the exit status."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=2000, help="the length of the range of seeds")
+    parser.add_argument("--family", choices=NAMES, action="append", help="keep only these seeds")
+    parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--verify", action="store_true", help="check the closed forms instead")
+    options = parser.parse_args()
+    seeds = range(options.first, options.first + options.count)
+    chosen = [seed for seed in seeds if family_of(seed) in (options.family or NAMES)]
+    if not chosen:
+        parser.error("the range holds no such seed")
+    print(f"{len(chosen)} problems, on {Path(dgapost.__file__).parent}", flush=True)
+    return int(not (verify if options.verify else study)(chosen, options.processes))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
