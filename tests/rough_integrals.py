@@ -91,7 +91,7 @@ def _polar_rule(centre, radius, triangles, owners, order):
     angles = np.sort(np.arctan2(_cross(axis, marks), (axis * marks).sum(axis=2)), axis=1)
     rows, sector = np.nonzero(np.diff(angles) > 0)
     opening = np.diff(angles)[rows, sector, None]
-    nodes, weights = simplex_rule(1, order + 1)
+    nodes, weights = simplex_rule(1, order)
     nodes, heading = nodes[:, 0], np.arctan2(axis[rows, :, 1], axis[rows, :, 0])
     theta = heading + angles[rows, sector, None] + opening * nodes
     rays = np.stack([np.cos(theta), np.sin(theta)], axis=-1)
@@ -155,7 +155,10 @@ class Pieces:
                 self.measures[part, None] * weights,
             )
         if self.curved:
-            yield from _polar_rule(*self.curved, order)
+            centre, radius, corners, owners = self.curved
+            for start in range(0, len(corners), step := BATCH // (3 * len(weights))):
+                part = slice(start, start + step)
+                yield from _polar_rule(centre, radius, corners[part], owners[part], order)
 
     def integrate(self, density, order):
         """Return the integral on each simplex of ``density(simplices, points)``."""

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 
 import numpy as np
 import scipy.special
@@ -65,19 +64,21 @@ class Polynomials:
         monomials = (nodes[:, None] ** np.array(self.powers)).prod(axis=2)
         change = np.linalg.solve(monomials, element.tabulate(0, nodes)[0, :, :, 0])
         values = function.x.array[space.dofmap.list] @ change.T / amplitude
-        slopes = np.zeros((len(values), dim, len(nodes)))
+        slopes, self.steps = np.zeros((len(values), dim, len(nodes))), []
         for (column, power), axis in itertools.product(enumerate(self.powers), range(dim)):
             if power[axis]:
                 lower = self.powers.index(tuple(p - (i == axis) for i, p in enumerate(power)))
                 slopes[:, axis, lower] = power[axis] * values[:, column]
+                self.steps.append((column, axis, lower))
         self.coefficients = np.concatenate([values[:, None], self.inverse @ slopes], axis=1)
 
     def __call__(self, cells, points):
         """Return the value and then the derivatives."""
         local = np.moveaxis((points - self.corners[cells, :1]) @ self.inverse[cells], -1, 0)
-        tables = [[np.ones_like(x), x, x * x, x * x * x] for x in local]
-        basis = [math.prod(t[p] for t, p in zip(tables, power)) for power in self.powers]
-        return np.moveaxis(self.coefficients[cells] @ np.stack(basis, axis=1), 1, 0)
+        basis = np.ones((len(self.powers), *points.shape[:2]))
+        for column, axis, lower in self.steps:
+            np.multiply(basis[lower], local[axis], out=basis[column])
+        return np.moveaxis(self.coefficients[cells] @ np.moveaxis(basis, 0, 1), 1, 0)
 
 
 def unit_box(dim):
