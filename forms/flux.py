@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import ufl
 from ufl import div, dot
 
-from dgapost.forms import facets, norms
+from dgapost.forms import facets
 from dgapost.forms import interior_penalty as scheme
 from dgapost.forms.data import Condition, Data, Expr, OnFacets
 from dgapost.forms.facets import jump
@@ -73,51 +73,43 @@ class Terms:
         """K grad u + t."""
         return self.data.flux(self.u) + self.t
 
-    def convective_misfit(self, v: Expr) -> Expr:
-        """Return q - b v."""
-        return 0 * self.t if self.data.velocity is None else self.q - self.data.velocity * v
+    def _convective_divergence(self, v: Expr) -> Expr:
+        return div(self.q) - self.data.divergence * v - dot(self.data.velocity, ufl.grad(v))
 
-    def densities(self) -> dict[str, Expr]:
-        """Return the squares in (3.1), (3.4) and (3.7)."""
+    @property
+    def convection(self) -> Expr:
+        """div(q - b s) of (3.6)."""
+        return self._convective_divergence(self.s)
+
+    @property
+    def modified_convection(self) -> Expr:
+        """div(q - b u) of (3.15)."""
+        return self._convective_divergence(self.u)
+
+    @property
+    def compression(self) -> Expr:
+        """div b (u - s) / 2 of (3.7)."""
+        return self.data.divergence * (self.u - self.s) / 2
+
+    @property
+    def convective_flow(self) -> Expr:
+        """(q - b s) . n of (3.8)."""
+        return dot(self.q, self.data.normal) - self.data.normal_velocity * self.s
+
+    @property
+    def load(self) -> Expr:
+        """The density that those of (3.2), (3.6) and (3.7) and div t add up to."""
+        data = self.data
+        load = data.source - data.effective_reaction * self.u
+        if data.velocity is None:
+            return load
+        return load - data.divergence * self.s / 2 - dot(data.velocity, ufl.grad(self.s))
+
+    def on_natural_boundary(self, condition: Condition) -> list[Expr]:
+        """Return value - coefficient u + t . n, then b . n (u - s), and u - s."""
         data, gap = self.data, self.u - self.s
-        return {
-            "nonconformity": norms.energy_density(data, gap),
-            "misfit": dot(self.misfit, inverse_diffusion(data) * self.misfit),
-            "compression": (data.divergence * gap / 2) ** 2,
-        }
-
-    def fluctuations(self) -> dict[str, Expr]:
-        """Return what enters (3.5), (3.6) and (3.15) less its mean."""
-        return {
-            "misfit_divergence": div(self.misfit),
-            "convection": div(self.convective_misfit(self.s)),
-            "modified_convection": div(self.convective_misfit(self.u)),
-        }
-
-    def on_facets(self) -> list[Expr]:
-        """Return the square in (3.5), and what is averaged in (3.8)."""
-        n = self.data.normal
-        return [dot(self.misfit, n) ** 2, dot(self.convective_misfit(self.s), n)]
-
-    def on_natural_boundary(self, condition: Condition) -> dict[str, Expr]:
-        """Return the squares on a Neumann or Robin boundary; docs/mathematics.md derives them."""
-        data, gap = self.data, self.u - self.s
-        leak = data.normal_velocity * gap
-        return {
-            "nonconformity": norms.boundary_density(data, condition, gap),
-            "data": (condition.value - condition.coefficient * self.u + dot(self.t, data.normal))
-            ** 2,
-            "leak": leak**2,
-            "outflow": outflow_weight(data, condition) * gap**2,
-        }
-
-
-def outflow_weight(data: Data, condition: Condition) -> Expr:
-    """Return (b . n)^2 / (4 rho), where rho is the boundary's weight in the energy; 0 if rho is."""
-    rho = data.boundary_weight(condition)
-    if data.velocity is None:
-        return ufl.zero()
-    return ufl.conditional(ufl.gt(rho, 0), data.normal_velocity**2 / (4 * rho), 0)
+        residual = condition.value - condition.coefficient * self.u + dot(self.t, data.normal)
+        return [residual, data.normal_velocity * gap, gap]
 
 
 def jump_seminorm_weight(data: Data, penalty: OnFacets, anisotropy: Expr) -> OnFacets:

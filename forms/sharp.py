@@ -5,6 +5,7 @@ rho has a gradient part, -(grad s + K^-1 t), and on the cells where the reaction
 part. docs/mathematics.md has the proofs.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import ufl
@@ -17,20 +18,13 @@ type Element = tuple[Expr, Expr]
 """A gradient part and a value part, which need not belong to one function."""
 
 
-def inner(data: Data, one: Element, other: Element) -> Expr:
-    """Return the density of the energy's inner product."""
-    weight = ufl.max_value(data.effective_reaction, 0)
-    return dot(data.diffusion * one[0], other[0]) + weight * one[1] * other[1]
-
-
 @dataclass(frozen=True)
 class Terms:
-    """The expressions of the bound. ``reactive`` is 1 on the cells where rho has a value part."""
+    """The expressions of the bound."""
 
     data: Data
     s: Expr
     t: Expr
-    reactive: Expr
 
     @property
     def load(self) -> Expr:
@@ -49,46 +43,52 @@ class Terms:
         """grad s + K^-1 t."""
         return grad(self.s) + inverse_diffusion(self.data) * self.t
 
-    @property
-    def rho(self) -> Element:
-        """The representer of the residual."""
-        value = self.residual / self.data.effective_reaction
-        return -self.misfit, ufl.conditional(ufl.gt(self.reactive, 0), value, 0)
+    def value_part(self, floor: Expr) -> Expr:
+        """Return r / mu on the cells where ``floor``, a lower bound on mu, is positive, or else 0."""
+        value = self.residual / ufl.max_value(self.data.effective_reaction, floor)
+        return ufl.conditional(ufl.gt(floor, 0), value, 0)
 
     def natural_residual(self, condition: Condition) -> Expr:
         """Return value - coefficient s + t . n."""
         return condition.value - condition.coefficient * self.s + dot(self.t, self.data.normal)
 
-    def distance(self, u: Expr, share: float) -> Expr:
-        """Return the density of |||s + share rho - u|||^2."""
-        gradient, value = self.rho
-        gap = grad(self.s - u) + share * gradient, self.s - u + share * value
-        return inner(self.data, gap, gap)
 
-
-def adjoint(data: Data, source: Expr, conditions: list[Condition]) -> Data:
+def adjoint(data: Data, weights: Mapping[int | None, Expr], zero: Expr) -> Data:
     """Return the data of the adjoint problem, whose energy norm is the same.
 
-    ``conditions`` has its boundary values, with the coefficients of the original problem.
+    ``weights`` has the goal's weight on parts of the boundary, or under None in the cells.
     """
+
+    def condition(given: Condition) -> Condition:
+        flow = 0 if given.dirichlet else data.normal_velocity
+        return replace(
+            given, value=weights.get(given.part, zero), coefficient=given.coefficient + flow
+        )
+
+    velocity, divergence, flow = (
+        None if term is None else -term
+        for term in (data.velocity, data.given_divergence, data.given_flow)
+    )
     return replace(
         data,
-        velocity=None if data.velocity is None else -data.velocity,
+        velocity=velocity,
+        given_divergence=divergence,
+        given_flow=flow,
         reaction=data.reaction - data.divergence,
-        source=source,
+        source=weights.get(None, zero),
         exact=None,
-        conditions=tuple(
-            c if c.dirichlet else replace(c, coefficient=c.coefficient + data.normal_velocity)
-            for c in conditions
-        ),
+        conditions=tuple(map(condition, data.conditions)),
     )
 
 
-def goal_density(primal: Terms, dual: Terms) -> Expr:
+def goal_density(primal: Terms, dual: Terms, rho: Element, dual_rho: Element) -> Expr:
     """Return the cells' part of J(s) + R(z) + (rho, rho*) / 2."""
     data, s, z = primal.data, primal.s, dual.s
     value = dual.data.source * s + primal.load * z - dot(data.flux(s), grad(z))
-    return value + inner(data, primal.rho, dual.rho) / 2
+    product = (
+        dot(data.diffusion * rho[0], dual_rho[0]) + data.effective_reaction * rho[1] * dual_rho[1]
+    )
+    return value + product / 2
 
 
 def goal_boundary_density(primal: Terms, dual: Terms, given: Condition, own: Condition) -> Expr:

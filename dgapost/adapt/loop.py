@@ -1,5 +1,6 @@
 """The loop: solve, estimate, mark, refine."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
-from dgapost.adapt.settings import Adapt, dof_limit, status
+from dgapost.adapt.settings import UNPROVEN, Adapt, dof_limit, status
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.step import Step, record
 from dgapost.errors import InputError
@@ -38,6 +39,8 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
 def _judged(step: Step, adapt: Adapt) -> Step:
     """Return a step with the status that these settings give it."""
     size = step.goal.upper - step.goal.lower if step.goal else step.estimate.total
+    if UNPROVEN in step.estimate.quantities:
+        size = math.inf
     return replace(
         step,
         status=status(adapt, len(step.history), step.dofs, size),

@@ -6,13 +6,17 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
+from dgapost.adapt.marking import owned_values
+from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
-from dgapost.estimators import sharp
-from dgapost.estimators.estimate import Estimator, Procedure
-from dgapost.estimators.flux_norms import round_off
-from dgapost.estimators.goal import GoalProcedure
-from dgapost.estimators.registry import checked, create_procedure
+from dgapost.bounds.premises.doubts import cells_to_refine
+from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
+from dgapost.estimators.goal import GoalProcedure, Interval
+from dgapost.estimators.norms import round_off
+from dgapost.estimators.registry import checked, create_procedure, first_level, with_stand_ins
 from dgapost.forms.norms import energy_density
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Method, Solution, create_scheme
@@ -23,9 +27,20 @@ from dgapost.problem.statement import Goal, Problem
 from dgapost.reconstruction.fluxes import boundary_fluxes
 
 _NO_SOLUTION = (
-    "The distance to equation.exact exceeds the bound. Either that function does not solve the "
-    "problem, as when its flux jumps, or quadrature misses a feature of the data."
+    "The distance to equation.exact exceeds the bound. So that function does not solve the "
+    "problem, as when its flux jumps."
 )
+
+
+def _stressed[T: (Estimate, Interval)](level: Level, result: T, flags: np.ndarray) -> T:
+    """Give the flagged cells most of the sum of the indicators, so that they are refined."""
+    comm, squares = owned_values(result.indicators)
+    added = 4 * (total(comm, squares) or 1) / total(comm, flags)
+    return replace(result, indicators=indicator_function(level, squares + added * flags))
+
+
+def _unproven(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
+    return replace(estimate, quantities={**estimate.quantities, UNPROVEN: total(level.comm, flags)})
 
 
 class Stages:
@@ -48,10 +63,42 @@ class Stages:
 
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
-        self.model = Model(self._problem, domain, self._goal)
-        self.scheme = create_scheme(self._method, self.model)
+        self._plain = create_scheme(self._method, Model(self._problem, domain, self._goal))
+        self.scheme = with_stand_ins(self._plain, self._estimator, self._goal)
         self._procedure: Procedure | None = None
-        self._enclosure = self._goal and GoalProcedure(self.scheme, self._goal, self._solver)
+        self._enclosure = self._goal and GoalProcedure(self.scheme, self._solver)
+
+    def _bind(self, domain: Domain) -> tuple[Level, Procedure]:
+        if layout_of(domain).cell is not self.scheme.symbols.cell:
+            self._prepare(domain)
+        if self._procedure is not None:
+            return self.scheme.model.bind(domain), self._procedure
+        self.scheme, level = first_level(
+            self._plain, self.scheme, domain, self._estimator, self._goal
+        )
+        self._procedure = create_procedure(self._estimator, self.scheme, level)
+        self._estimator = self._procedure.settings
+        return level, self._procedure
+
+    def _estimate(
+        self, procedure: Procedure, solution: Solution
+    ) -> tuple[Estimate, Interval | None]:
+        """Return the bounds. The one that is adapted for points to the cells that lack a proof."""
+        level = solution.level
+        if not self._enclosure:
+            estimate = checked(procedure.estimate(solution), solution)
+            flags = cells_to_refine(level.premises.doubts) if level.premises else None
+            if flags is None:
+                return estimate, None
+            return _unproven(level, _stressed(level, estimate, flags), flags), None
+        interval, ball, doubts = self._enclosure.enclose(solution)
+        estimate, flags = (
+            checked(procedure.reusing(solution, ball), solution),
+            cells_to_refine(doubts),
+        )
+        if flags is None:
+            return estimate, interval
+        return _unproven(level, estimate, flags), _stressed(level, interval, flags)
 
     def _solve(self, level: Level) -> Solution:
         previous, self._previous = self._previous, None
@@ -63,26 +110,17 @@ class Stages:
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
-        if layout_of(domain).cell is not self.model.symbols.cell:
-            self._prepare(domain)
-        scheme, level = self.scheme, self.model.bind(domain)
-        if self._procedure is None:
-            self._procedure = create_procedure(self._estimator, scheme, level)
-            self._estimator = self._procedure.settings
-        started = time.perf_counter()
+        level, procedure = self._bind(domain)
+        scheme, started = self.scheme, time.perf_counter()
         solution = self._solve(level)
         solved = time.perf_counter()
-        interval, ball = self._enclosure.enclose(solution) if self._enclosure else (None, None)
-        if isinstance(self._procedure, sharp.Estimation):
-            estimate = checked(self._procedure.estimate(solution, ball), solution)
-        else:
-            estimate = checked(self._procedure.estimate(solution), solution)
+        estimate, interval = self._estimate(procedure, solution)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
         notes = level.layout.outline.notes + solution.notes + estimate.notes
         notes += interval.notes if interval else ()
         error = None
         if scheme.data.exact is not None:
-            measured = self._procedure.error(solution)
+            measured = procedure.error(solution)
             error, notes = measured.value, notes + measured.notes
             if estimate.guaranteed and error > 1.01 * estimate.total + round_off(solution):
                 notes += (_NO_SOLUTION,)
@@ -106,7 +144,7 @@ class Stages:
             notes=notes,
             settings={
                 "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},
-                "estimator": asdict(self._procedure.settings),
+                "estimator": asdict(procedure.settings),
                 "solver": dict(self._solver),
             },
             _solution=solution,

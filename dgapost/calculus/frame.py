@@ -73,6 +73,12 @@ class Frame:
             twin.set(symbol, values)
         return twin
 
+    def joined(self, other: "Frame") -> Self:
+        """Return a frame that has the fields of this one and of another on the same mesh."""
+        twin = self.given({})
+        twin.values = other.values | twin.values
+        return twin
+
     def space(self, element: Any) -> Any:
         """Return the DOLFINx space of an element. Collective when first used."""
         if element not in self._spaces:

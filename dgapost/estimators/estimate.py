@@ -8,6 +8,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from dgapost.bounds.ball import Ball
 from dgapost.errors import InputError
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
@@ -111,6 +112,10 @@ class Procedure(ABC):
     @abstractmethod
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error."""
+
+    def reusing(self, solution: Solution, ball: Ball) -> Estimate:
+        """Do so when a goal has found a ball around the exact solution, which may save work."""
+        return self.estimate(solution)
 
     @abstractmethod
     def error(self, solution: Solution) -> Error:

@@ -1,41 +1,59 @@
 """``flux``: Theorem 3.1 of Ern, Stephansen and Vohralik, extended as docs/mathematics.md shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dgapost.bounds import flux_terms
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.dirichlet import dirichlet_share
+from dgapost.bounds.means import Means, Scale, global_terms
+from dgapost.bounds.oscillation import Action
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.model import premises_of
+from dgapost.calculus.frame import cell_dofs
 from dgapost.errors import whole
 from dgapost.estimators import hypotheses
-from dgapost.estimators.algebraic import algebraic_bound
-from dgapost.estimators.boundary_data import dirichlet_share
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
-from dgapost.estimators.flux_norms import ROUGH_DATA, Norms, unresolved
 from dgapost.estimators.norms import energy_error
 from dgapost.forms.flux import Terms
+from dgapost.mesh.domain import Layout
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
+from dgapost.problem.model import Level
 from dgapost.reconstruction.fluxes import flux_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import flux_symbol
 
 
-@dataclass
+@dataclass(frozen=True)
 class Bound:
     """The terms of a bound on each owned cell.
 
     Attributes:
+        level: Has the values of the potential and the fluxes.
+        cutoffs: Its constants.
         parts: The paper's, and ``boundary`` if the boundary data contribute.
         nonconformity: The bound on |||u_h - s|||_T, for an s that has the Dirichlet data.
-        dual: The bound on the residual's action on the cell.
-        algebraic: The global bound on the action of the residual's cell means.
-        reasons: Why this is no guaranteed bound.
+        missed: The local bound on what the data's stand-ins miss.
+        dual: The bound on the residual's action on the cell, with that.
+        means: The global bounds on the action of the cell means.
+        doubts: Why this is no guaranteed bound.
     """
 
+    level: Level
+    cutoffs: Cutoffs
     parts: dict[str, np.ndarray]
     nonconformity: np.ndarray
+    missed: np.ndarray
     dual: np.ndarray
-    algebraic: float
-    reasons: list[str]
+    means: Means
+    doubts: list[Doubt]
+
+
+def shared(layout: Layout, values: np.ndarray) -> np.ndarray:
+    """Share out the sum of squares in each coarse cell equally: (A.1) to (A.3)."""
+    return np.sqrt(layout.coarse_mean(values**2)) if layout.hanging else values
 
 
 class Estimation(Procedure):
@@ -51,66 +69,66 @@ class Estimation(Procedure):
         self.resolve(flux_degree=self.flux_degree)
         fluxes = (flux_symbol(self.symbols, name, self.flux_degree) for name in ("t", "q"))
         potential = self.symbols.field("s", self.symbols.continuous(k))
-        self.terms = Terms(self.data, scheme.u, potential, *fluxes)
+        self.terms = Terms(self.scheme.model.polynomial, scheme.u, potential, *fluxes)
 
     def bound(self, solution: Solution) -> Bound:
         """Reconstruct the potential and the fluxes, and evaluate all terms."""
-        level, terms, comm = solution.level, self.terms, solution.level.comm
+        terms, premises, layout = self.terms, premises_of(solution.level), solution.level.layout
         potential, nodes = oswald(solution, self.scheme.degree)
-        level.set_function(terms.s, potential)
-        for symbol, moments in zip((terms.t, terms.q), flux_moments(solution, self.flux_degree)):
-            level.set(symbol, moments.nodal_values())
+        fluxes = (moments.nodal_values() for moments in flux_moments(solution, self.flux_degree))
+        fields = {terms.s: cell_dofs(potential), **dict(zip((terms.t, terms.q), fluxes))}
+        level, cutoffs, comm = solution.level.given(fields), Cutoffs(layout, premises), layout.comm
 
-        norms = Norms(solution, terms)
-        m, reaction = norms.cutoffs.cell, norms.cutoffs.reaction
-        gap, misfit, divergence, convection, compression = norms.in_cells(
-            "nonconformity", "misfit", "misfit_divergence", "convection", "compression"
-        )
-        mean, residual = norms.residual()
-        facet_misfit, upwinding = norms.on_facets()
-        boundary_gap, natural = norms.on_natural_boundary()
-        dirichlet = dirichlet_share(solution, terms.s, nodes, norms.cutoffs)
-        # (3.5) integrates by parts, which a jump of K within the cell forbids.
-        cut = hypotheses.cut_cells(self.scheme, level, "diffusion", self.data.diffusion)
-        shared, m_residual = norms.shared, norms.cutoffs.coarse
-        by_parts = np.where(cut, np.inf, m * divergence + facet_misfit)
+        residual = flux_terms.residual(level, cutoffs, terms)
+        misfits = flux_terms.diffusive_flux(level, premises, cutoffs, terms)
+        convection, upwinding = Action.none(level), np.zeros(layout.owned)
+        compression = np.zeros(layout.owned)
+        if self.data.velocity is not None:
+            stated, degree = replace(terms, data=self.data), self.scheme.quadrature + 2
+            convection, upwinding = flux_terms.convection(level, cutoffs, terms, stated, degree)
+            compression = flux_terms.compression(level, cutoffs, terms)
+        natural = flux_terms.natural_boundary(level, premises, cutoffs, terms)
+        missed = flux_terms.missed_data(level, premises, cutoffs, terms)
+        dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
+
         parts = {
-            "nonconformity": shared(np.sqrt(gap**2 + boundary_gap)),
-            "residual": m_residual * shared(residual),
-            "diffusive_flux": np.minimum(shared(misfit), shared(by_parts)),
-            "convection_1": shared(m * convection),
-            "convection_2": shared(np.where(np.isfinite(reaction), reaction, m) * compression),
-            "upwinding": shared(upwinding),
+            "nonconformity": shared(layout, flux_terms.nonconformity(level, premises, terms)),
+            "residual": shared(layout, residual.local),
+            "diffusive_flux": np.minimum(*(shared(layout, misfit) for misfit in misfits)),
+            "convection_1": shared(layout, convection.local),
+            "convection_2": shared(layout, compression),
+            "upwinding": shared(layout, upwinding),
         }
-        lifted, on_boundary = shared(dirichlet.energy), shared(natural + dirichlet.convection)
-        nonconformity = parts["nonconformity"] + lifted
-        dual = np.sum(list(parts.values())[1:], axis=0) + on_boundary
-        boundary = on_boundary + lifted
-        if root_of_sum(comm, boundary**2) > 0 or self.data.natural:
-            parts["boundary"] = boundary
-
-        reasons = hypotheses.failures(self.scheme, level) + dirichlet.reasons
-        first = root_of_sum(comm, nonconformity**2) + root_of_sum(comm, dual**2)
-        missed = (
-            m_residual * (norms.finer_residual(mean, residual, first) - residual) + dirichlet.doubt
+        lifted, on_boundary, missing = (
+            shared(layout, values)
+            for values in (dirichlet.energy, natural.local + dirichlet.convection, missed.local)
         )
-        missed += np.maximum(norms.on_natural_boundary(10)[1] - natural, 0)
-        if unresolved(solution, dual, missed, first):
-            reasons.append(ROUGH_DATA)
-            dual = dual + missed
-        return Bound(parts, nonconformity, dual, algebraic_bound(solution, mean, first), reasons)
+        nonconformity = parts["nonconformity"] + lifted
+        dual = np.sum(list(parts.values())[1:], axis=0) + on_boundary + missing
+        if root_of_sum(comm, (on_boundary + lifted) ** 2) > 0 or self.data.natural:
+            parts["boundary"] = on_boundary + lifted
+
+        local = root_of_sum(comm, nonconformity**2) + root_of_sum(comm, dual**2)
+        action = residual + convection + natural + missed
+        means = global_terms(level, premises, cutoffs, action, Scale.of(level, terms.u, local))
+        doubts = premises.doubts + dirichlet.doubts
+        return Bound(level, cutoffs, parts, nonconformity, missing, dual, means, doubts)
 
     def estimate(self, solution: Solution) -> Estimate:
         """Return eta of Theorem 3.1."""
         bound, comm = self.bound(solution), solution.level.comm
         sums = root_of_sum(comm, bound.nonconformity**2) + root_of_sum(comm, bound.dual**2)
+        squares = bound.nonconformity**2 + bound.dual**2 + bound.means.shares
         return Estimate(
-            total=sums + bound.algebraic,
-            indicators=indicator_function(solution.level, bound.nonconformity**2 + bound.dual**2),
+            total=sums + bound.means.algebraic + bound.means.missed,
+            indicators=indicator_function(solution.level, squares),
             parts={name: root_of_sum(comm, values**2) for name, values in bound.parts.items()},
-            guaranteed=not bound.reasons,
-            notes=tuple(map(hypotheses.unguaranteed, bound.reasons)),
-            quantities={"algebraic": bound.algebraic},
+            guaranteed=not bound.doubts,
+            notes=tuple(map(hypotheses.unguaranteed, bound.doubts)),
+            quantities={
+                "algebraic": bound.means.algebraic,
+                "missed": root_of_sum(comm, bound.missed**2) + bound.means.missed,
+            },
         )
 
     def error(self, solution: Solution) -> Error:

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
+from dgapost.bounds import flux_terms
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.premises.model import premises_of
 from dgapost.estimators import flux, hypotheses
-from dgapost.estimators.cutoffs import Cutoffs
 from dgapost.estimators.estimate import Error, Estimate, indicator_function
-from dgapost.estimators.flux_norms import Norms
 from dgapost.estimators.norms import TrueError, jump_integrals, jump_squares
 from dgapost.forms import flux as forms
 from dgapost.forms.data import OnFacets
@@ -38,34 +39,42 @@ class Estimation(flux.Estimation):
     def estimate(self, solution: Solution) -> Estimate:
         """Return the middle of (3.20)."""
         level, layout, comm = solution.level, solution.level.layout, solution.level.comm
-        bound, norms = self.bound(solution), Norms(solution, self.terms)
+        bound = self.bound(solution)
+        cutoffs, convection = bound.cutoffs, np.zeros(layout.owned)
+        if self.data.velocity is not None:
+            convection = flux_terms.spread(
+                bound.level, self.terms, "modified_convection"
+            ).fluctuation
         sides, flow = jump_integrals(solution, "upwind", lambda: upwind_penalty(self.data), power=1)
         mean_norm = np.abs(flow) / np.sqrt(layout.side_area(sides))
         modified = {
-            "modified_convection": norms.cutoffs.cell * norms.in_cells("modified_convection")[0],
-            "modified_upwinding": layout.to_cells(sides, norms.cutoffs.facet(sides) * mean_norm),
+            "modified_convection": cutoffs.cell * convection,
+            "modified_upwinding": layout.to_cells(sides, cutoffs.facet(sides) * mean_norm),
         }
-        modified = {name: norms.shared(values) for name, values in modified.items()}
+        modified = {name: flux.shared(layout, values) for name, values in modified.items()}
         kept = [bound.parts.get(name, 0) for name in ("residual", "diffusive_flux", "boundary")]
-        third = sum(kept) + sum(modified.values())
+        third = sum(kept) + bound.missed + sum(modified.values())
         seminorm = np.sqrt(self._seminorm_squares(solution))
         nonconformity, dual, rest, jumps = (
             root_of_sum(comm, v**2) for v in (bound.nonconformity, bound.dual, third, seminorm)
         )
-        energy = nonconformity + dual + bound.algebraic
+        means = bound.means.algebraic + bound.means.missed
+        energy = nonconformity + dual + means
         squares = 4 * (bound.nonconformity**2 + bound.dual**2) + third**2 + seminorm**2
+        squares += 4 * bound.means.shares
         parts = bound.parts | modified | {"jump_seminorm": seminorm}
         return Estimate(
-            total=2 * energy + rest + bound.algebraic + jumps,
+            total=2 * energy + rest + means + jumps,
             indicators=indicator_function(level, squares),
             parts={name: root_of_sum(comm, values**2) for name, values in parts.items()},
-            notes=(_NOTE, *map(hypotheses.outside, bound.reasons)),
-            quantities={"energy_estimate": energy, "algebraic": bound.algebraic},
+            notes=(_NOTE, *(hypotheses.outside(doubt.reason) for doubt in bound.doubts)),
+            quantities={"energy_estimate": energy, "algebraic": bound.means.algebraic},
         )
 
     def error(self, solution: Solution) -> Error:
         """Return (5.3) plus the jump seminorm, with |b|^2 where the paper has a unit velocity."""
-        data, error, comm = self.data, TrueError(solution), solution.level.comm
+        error, comm = TrueError(solution), solution.level.comm
+        data = error.data
         energy = error.result(error.energy())
         value = energy.value + root_of_sum(comm, self._seminorm_squares(solution))
         if data.velocity is not None:
@@ -75,5 +84,6 @@ class Estimation(flux.Estimation):
             sides, jumps = jump_integrals(
                 solution, "speed", lambda: OnFacets(ufl.avg(speed), speed)
             )
-            value += root_of_sum(comm, Cutoffs(solution).trace(sides) ** 2 * jumps)
+            cutoffs = Cutoffs(solution.level.layout, premises_of(solution.level))
+            value += root_of_sum(comm, cutoffs.trace(sides) ** 2 * jumps)
         return replace(energy, value=value, quantities={"energy_error": energy.value})

@@ -1,21 +1,21 @@
-"""The hypotheses of the estimators that can be checked before a solve."""
+"""Word the hypotheses that fail, and check by samples those of estimators that prove nothing."""
 
 from typing import Any
 
 import numpy as np
 import ufl
 
-from dgapost.calculus.frame import gather
+from dgapost.bounds.premises.doubts import Doubt
 from dgapost.methods.scheme import Scheme
-from dgapost.parallel import anywhere, largest
+from dgapost.parallel import largest
 from dgapost.problem import survey
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import spatial_conditions
 
 
-def unguaranteed(reason: str) -> str:
+def unguaranteed(doubt: Doubt) -> str:
     """Word the reason why a bound is not guaranteed."""
-    return f"The bound is not guaranteed: {reason}."
+    return f"The bound is not guaranteed: {doubt.reason}."
 
 
 def outside(reason: str) -> str:
@@ -42,49 +42,3 @@ def cut_cells(scheme: Scheme, level: Level, key: str, expression: Any) -> np.nda
     )
     low, high = survey.extremes(level, program)
     return (low != high).any(axis=0)[: level.layout.owned]
-
-
-def _velocity_jumps(scheme: Scheme, level: Level) -> bool:
-    data, layout = scheme.data, level.layout
-    jumps = cut_cells(scheme, level, "velocity", data.velocity).any()
-    if ufl.algorithms.extract_coefficients(data.velocity):  # Only fields have two sides.
-        program = scheme.model.program("velocity jump", ufl.jump(data.velocity, data.normal))
-        for points, other in level.across(scheme.operator_quadrature, layout.interior_sides):
-            speed = level.speed[points.cells] + level.speed[other.cells]
-            jumps |= (np.abs(points.run(program, other)[0]) > 1e-12 * speed).any()
-    return anywhere(level.comm, jumps)
-
-
-def _weightless_inflow(scheme: Scheme, level: Level) -> bool:
-    data, found = scheme.data, False
-    for condition in data.natural:
-        terms = data.boundary_weight(condition), data.normal_velocity
-        program, sides = (
-            scheme.model.program(("inflow", condition.part), *terms),
-            level.sides[condition.part],
-        )
-        rho, flow = gather(p.run(program) for p in level.on_sides(scheme.quadrature, sides))
-        noise = 1e-12 * level.speed[level.layout.split(sides)[0]]
-        found |= bool(((rho <= 0) & (np.abs(flow) > noise)).any())
-    return anywhere(level.comm, found)
-
-
-def failures(scheme: Scheme, level: Level) -> list[str]:
-    """Return the reasons why no guaranteed bound covers this level. Collective."""
-    data, reasons = scheme.data, []
-    if level.indefinite:
-        reasons.append(level.indefinite)
-    if level.layout.outline.curves:
-        reasons.append("the mesh only approximates the curved domain")
-    reasons += [
-        f"{key} is a NumPy callable, and is approximated"
-        for key in scheme.model.coefficients.sampled
-    ]
-    if data.velocity is not None and not level.indefinite:
-        if _velocity_jumps(scheme, level):
-            reasons.append("the velocity jumps within a cell, or its normal part across a facet")
-        if anywhere(level.comm, (level.cellwise(data.reaction_min) == 0) & (level.compression > 0)):
-            reasons.append("c - div b / 2 vanishes where div b does not")
-        if _weightless_inflow(scheme, level):
-            reasons.append("coefficient + b . n / 2 vanishes on a natural inflow boundary")
-    return reasons

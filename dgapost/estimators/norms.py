@@ -15,7 +15,15 @@ from dgapost.forms import norms
 from dgapost.forms.data import OnFacets
 from dgapost.forms.facets import jump
 from dgapost.methods.scheme import Solution
-from dgapost.parallel import total
+from dgapost.parallel import root_of_sum, total
+
+
+def round_off(solution: Solution) -> float:
+    """Return the size below which an estimate is noise. Collective."""
+    level, layout = solution.level, solution.level.layout
+    weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
+    size = np.abs(level.values[solution.scheme.u][: layout.owned, 0])
+    return 1e-12 * root_of_sum(level.comm, weight[: layout.owned] * size**2)
 
 
 class TrueError:
@@ -23,7 +31,7 @@ class TrueError:
 
     def __init__(self, solution: Solution) -> None:
         self.scheme, self.level = solution.scheme, solution.level
-        self.data, self.symbols = self.scheme.data, self.scheme.symbols
+        self.data, self.symbols = self.scheme.model.stated, self.scheme.symbols
         if self.data.exact is None:
             raise InputError("the error needs equation.exact.")
         self.resolved = True

@@ -7,21 +7,24 @@ from typing import Any
 
 import dolfinx
 
+from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.errors import InputError, SolveError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
 from dgapost.problem.model import Level, Model
-from dgapost.problem.statement import Problem
+from dgapost.problem.statement import Goal, Problem
+from dgapost.reconstruction.pairs import unmet_need
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A description, and the module for each family of methods."""
+    """A description, the module for each family of methods, and whether the data are enclosed."""
 
     summary: str
     modules: dict[str, str]
+    encloses: bool = False
 
     @property
     def methods(self) -> list[str]:
@@ -38,13 +41,18 @@ ESTIMATORS = {
     "error-dominated": Entry(
         "residuals whose oscillation never exceeds the error", {"conforming": "error_dominated"}
     ),
-    "flux": Entry("a guaranteed bound by reconstruction", {"interior_penalty": "flux"}),
+    "flux": Entry(
+        "a guaranteed bound by reconstruction", {"interior_penalty": "flux"}, encloses=True
+    ),
     "sharp": Entry(
         "tight guaranteed bounds from above and below",
         {"interior_penalty": "sharp", "conforming": "sharp"},
+        encloses=True,
     ),
     "flux-augmented": Entry(
-        "its version that is robust in convection", {"interior_penalty": "flux_augmented"}
+        "its version that is robust in convection",
+        {"interior_penalty": "flux_augmented"},
+        encloses=True,
     ),
     "schoetzau-zhu": Entry(
         "residuals, robust in convection", {"interior_penalty": "schoetzau_zhu"}
@@ -62,24 +70,43 @@ def _best(scheme: Scheme, first: Level) -> str:
     if scheme.data.rough:
         covered = scheme.degree == 1 and first.cell.simplex and first.cell.dim > 1
         return "error-dominated" if covered else "residual"
-    if (
-        scheme.method.name != "bsdg"
-        and first.cell.simplex
-        and not hypotheses.failures(scheme, first)
-    ):
+    if first.premises is not None and not first.premises.outside:
         return "sharp"
     return "residual" if scheme.data.velocity is None else "schoetzau-zhu"
+
+
+def _name(settings: Estimator | str | None) -> str | None:
+    name = settings.name if isinstance(settings, Estimator) else settings
+    return None if name is None else choice("estimator.name", name, ESTIMATORS)
+
+
+def with_stand_ins(scheme: Scheme, settings: Estimator | str | None, goal: Goal | None) -> Scheme:
+    """Return the scheme for enclosed data if a bound may need them, or else the given one."""
+    name = _name(settings)
+    if unmet_need(scheme) or not (goal or name is None or ESTIMATORS[name].encloses):
+        return scheme
+    return create_scheme(scheme.method, EnclosedModel(scheme.model, scheme.degree, goal))
+
+
+def first_level(
+    plain: Scheme,
+    scheme: Scheme,
+    domain: Domain,
+    settings: Estimator | str | None,
+    goal: Goal | None,
+) -> tuple[Scheme, Level]:
+    """Bind a run's first level. If the default will have no proof, go back to the plain scheme."""
+    level = scheme.model.bind(domain)
+    if scheme is not plain and level.premises.outside and not goal and _name(settings) is None:
+        return plain, plain.model.bind(domain)
+    return scheme, level
 
 
 def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Level) -> Procedure:
     """Apply an estimator to a scheme. Without a name, take the best that is valid."""
     if not isinstance(settings, Estimator):
         settings = Estimator(settings)
-    name = choice(
-        "estimator.name",
-        _best(scheme, first) if settings.name is None else settings.name,
-        ESTIMATORS,
-    )
+    name = _name(settings) or _best(scheme, first)
     entry = ESTIMATORS[name]
     if scheme.method.family not in entry.modules:
         raise InputError(
@@ -125,10 +152,11 @@ def estimate(
     if u.function_space.mesh is not domain.mesh:
         raise InputError("u must live on domain.mesh. In parallel that mesh needs ghost cells.")
     degree = u.function_space.ufl_element().embedded_subdegree
-    scheme = create_scheme(method or Method("sipg", degree), model)
-    if degree > scheme.degree:
+    plain = create_scheme(method or Method("sipg", degree), model)
+    if degree > plain.degree:
         raise InputError(f"u has degree {degree}, more than the method's.")
-    level = model.bind(domain)
+    scheme = with_stand_ins(plain, estimator, None)
+    scheme, level = first_level(plain, scheme, domain, estimator, None)
     copy = dolfinx.fem.Function(level.space(scheme.u.ufl_element()))
     copy.interpolate(u)
     copy.x.scatter_forward()

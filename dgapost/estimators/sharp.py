@@ -3,12 +3,14 @@
 import math
 from dataclasses import replace
 
+from dgapost.bounds.ball import Ball, find_ball
+from dgapost.bounds.premises.model import premises_of
 from dgapost.estimators import flux, hypotheses
-from dgapost.estimators.certificate import Ball, create_pair, find_ball
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
-from dgapost.estimators.flux_norms import round_off
-from dgapost.estimators.norms import energy_error
+from dgapost.estimators.norms import energy_error, round_off
 from dgapost.methods.scheme import Scheme, Solution
+from dgapost.parallel import root_of_sum
+from dgapost.reconstruction.pairs import Pair, require_pair
 
 
 class Estimation(Procedure):
@@ -16,33 +18,37 @@ class Estimation(Procedure):
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
-        self.pair = create_pair(scheme, "estimator.name: 'sharp'")
+        require_pair(scheme, "estimator.name: 'sharp'")
+        self.pair = Pair(scheme, self.scheme.model.polynomial)
         self._flux = None
         if self.data.velocity is not None:
             self._flux = flux.Estimation(scheme, Estimator("flux", flux_degree=scheme.degree))
 
-    def estimate(self, solution: Solution, ball: Ball | None = None) -> Estimate:
+    def estimate(self, solution: Solution) -> Estimate:
         """Bound the error from above and from below."""
-        ball = ball or find_ball(self.pair, solution)
-        distance, radius = ball.norm(ball.distance), ball.radius()
-        noise = round_off(solution)
-        lower = max(distance - radius - noise, 0.0)
-        squares = ball.distance**2 + (ball.rho / 2 + ball.remainder) ** 2
+        return self.reusing(solution, find_ball(self.pair, solution, premises_of(solution.level)))
+
+    def reusing(self, solution: Solution, ball: Ball) -> Estimate:
+        """Do so with a ball that is known."""
+        distance, radius, noise = ball.norm(ball.distance.norm), ball.radius(), round_off(solution)
+        lower = max(root_of_sum(solution.level.comm, ball.distance.low) - radius - noise, 0.0)
+        squares = ball.distance.high + (ball.rho / 2 + ball.remainder) ** 2
         upper = distance + radius
         if self.data.velocity is None:  # The error is then the sum of two orthogonal parts.
             nonconformity = ball.norm(ball.gap + ball.dirichlet.energy)
             upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach) + ball.delta()))
         result = Estimate(
             total=upper + noise,
-            lower_bound=None if ball.reasons else lower,
+            lower_bound=None if ball.doubts else lower,
             indicators=indicator_function(solution.level, squares),
             parts={"distance": distance, "radius": radius},
-            guaranteed=not ball.reasons,
-            notes=tuple(map(hypotheses.unguaranteed, ball.reasons)),
+            guaranteed=not ball.doubts,
+            notes=tuple(map(hypotheses.unguaranteed, ball.doubts)),
             quantities={
                 "oscillation": ball.norm(ball.oscillation),
                 "boundary": ball.norm(ball.dirichlet.energy + ball.dirichlet.convection),
-                "algebraic": ball.algebraic,
+                "algebraic": ball.means.algebraic,
+                "missed": ball.norm(ball.missed + ball.leftover) + ball.means.missed,
             },
         )
         # In a layer that no degree resolves, the solution's own fluxes can do better.

@@ -101,7 +101,9 @@ def oscillation(solution: Solution, functional: Functional, projected: Projected
     level, cell, layout = solution.level, solution.level.cell, solution.level.layout
     _, indices, nodes, tables = _test_space(cell)
     reaction = level.cellwise(solution.scheme.data.reaction_min)[: layout.owned]
-    weights = np.vstack([metric(solution).reshape(cell.dim**2, layout.owned), reaction])
+    weights = np.vstack(
+        [metric(solution.scheme, solution.level).reshape(cell.dim**2, layout.owned), reaction]
+    )
     weights = (weights * layout.volume[: layout.owned]).T
     dirichlet = np.zeros((layout.owned, cell.dim + 1), bool)
     dirichlet.ravel()[level.sides[DIRICHLET]] = True

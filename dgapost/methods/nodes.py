@@ -17,12 +17,13 @@ class DirichletNodes:
     """The local nodes on the Dirichlet boundary, and the data there.
 
     Where conditions meet, their mean is taken. ``mismatch`` is the furthest that one of them
-    lies from it, and ``size`` the scale of their round-off: their formulas' size in the cells.
+    lies from it in each owned cell, and ``size`` the scale of their round-off: their formulas'
+    size in the cells.
     """
 
     dofs: np.ndarray
     values: np.ndarray
-    mismatch: float
+    mismatch: np.ndarray
     size: float
 
 
@@ -34,7 +35,7 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
         ("nodes", element), lambda: Rule(element.basix_element.points[closure])
     )
     dof_parts, value_parts = [np.zeros(0, np.int32)], [np.zeros(0)]
-    size = 0.0
+    cell_parts, size = [np.zeros(0, int)], 0.0
     for condition in model.data.dirichlet:
         cells, facets = level.layout.split(level.sides[condition.part])
         program = model.program(("condition", condition.part), condition.value)
@@ -43,10 +44,12 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
         value_parts.append(points.run(program)[0].T.ravel())
         (inside,) = level.points(cell_rule(level.cell, 0), cells).run(program)
         size = np.abs(inside[np.isfinite(inside)]).max(initial=size)
+        cell_parts.append(np.repeat(cells, closure.shape[1]))
         dof_parts.append(space.dofmap.list[cells[:, None], closure[facets]].ravel())
     dofs, values = np.concatenate(dof_parts), np.concatenate(value_parts)
     counts = node_sums(space, dofs, np.ones(len(dofs)))
     means = node_sums(space, dofs, values) / np.maximum(counts, 1)
     fixed = np.flatnonzero(counts).astype(np.int32)
-    mismatch = max(largest(level.comm, abs(values - means[dofs])), 0)
+    mismatch = np.zeros(level.layout.owned)
+    np.maximum.at(mismatch, np.concatenate(cell_parts), abs(values - means[dofs]))
     return DirichletNodes(fixed, means[fixed], mismatch, largest(level.comm, np.array(size)))

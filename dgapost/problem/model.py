@@ -24,7 +24,7 @@ from dgapost.problem.statement import Dirichlet, Goal, Neumann, Problem, Robin
 
 
 class Level(Frame):
-    """A problem's data on one mesh.
+    """A problem's data on one mesh. Its extremes are sampled, so no guaranteed bound uses them.
 
     Attributes:
         spectrum: The eigenvalues of K on each cell.
@@ -32,6 +32,7 @@ class Level(Frame):
         reaction_max: The largest |c| on each cell.
         compression: The largest |div b| on each cell.
         indefinite: Why the bilinear form may not be coercive; empty if it is.
+        premises: What is proven of the data, if the model encloses them.
     """
 
     spectrum: survey.Spectrum
@@ -39,6 +40,7 @@ class Level(Frame):
     reaction_max: np.ndarray
     compression: np.ndarray
     indefinite: str = ""
+    premises: Any = None
 
     def branch(self, model: "Model") -> Self:
         """Return a copy of this level, as a branch of its model sees it."""
@@ -303,14 +305,20 @@ class Model:
         _require_anchor(level, anchored[: layout.owned])
 
 
+def adrift(level: Level, anchored: np.ndarray) -> np.ndarray:
+    """Flag the owned cells in those pieces of the domain that have no anchored cell. Collective."""
+    piece = level.layout.cells.piece
+    held = np.concatenate(level.comm.allgather(np.flatnonzero(np.bincount(piece[anchored]))))
+    return ~np.isin(piece, held)
+
+
 def _require_anchor(level: Level, anchored: np.ndarray) -> None:
     """Refuse a piece of the domain on which constants solve the homogeneous problem."""
     layout = level.layout
-    piece = layout.cells.piece
-    held = np.concatenate(level.comm.allgather(np.flatnonzero(np.bincount(piece[anchored]))))
-    where = "the piece of the mesh at {where} has" if len(held) else "the problem has"
+    some = anywhere(level.comm, anchored)
     message = (
-        f"{where} only Neumann conditions and no reaction, so its solution is not unique. "
+        f"{'the piece of the mesh at {where}' if some else 'the problem'} has only Neumann "
+        "conditions and no reaction, so its solution is not unique. "
         "Add a Dirichlet or Robin condition, or a reaction."
     )
-    require(level.comm, ~np.isin(piece, held), layout.centre[: layout.owned], message)
+    require(level.comm, adrift(level, anchored), layout.centre[: layout.owned], message)

@@ -2,64 +2,54 @@
 
 Given m_T, the integral of the residual over each cell, find p and fluxes Phi with
 
-    sum of Phi over the facets of T + c_T |T| p_T = m_T,
+    sum of Phi over the facets of T + mu_T |T| p_T = m_T,
 
-where Phi = w_F [p] on interior and Dirichlet facets, and Phi = rho_F |F| p on natural ones.
+where Phi = w_F [p] on interior and Dirichlet facets, and Phi = omega_F |F| p on natural ones.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.calculus.frame import gather
-from dgapost.forms.data import DIRICHLET, Condition
+from dgapost.forms.data import DIRICHLET
 from dgapost.methods import multigrid, solvers
-from dgapost.methods.scheme import Solution
 from dgapost.methods.system import System
+from dgapost.problem.model import Level
 
 
 @dataclass(frozen=True)
 class Balance:
-    """The outward flux Phi (owned cell, facet), and c_T |T| p^2 + rho_F |F| p^2 on each cell."""
+    """The outward flux Phi (owned cell, facet), and mu_T |T| p^2 + omega_F |F| p^2 on each cell."""
 
     flux: np.ndarray
     absorbed: np.ndarray
 
 
-def least_weight(solution: Solution, condition: Condition) -> np.ndarray:
-    """Return rho_F: the least weight in the energy, on each owned side of a natural boundary."""
-    scheme, level = solution.scheme, solution.level
-    program = scheme.model.program(("rho", condition.part), scheme.data.boundary_weight(condition))
-    batches = level.on_sides(scheme.quadrature, level.sides[condition.part])
-    return np.maximum(gather([p.run(program)[0].min(axis=0)] for p in batches)[0], 0)
-
-
-def _conductances(solution: Solution, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return w_F for each owned side, and flags for the natural ones."""
-    level, layout, data = solution.level, solution.level.layout, solution.scheme.data
-    sides = np.arange(len(area))
-    resistance = layout.volume / (level.cell.dim * level.spectrum.smallest)
+def _conductances(level: Level, kappa: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return w_F for each owned side, and flags for the natural ones: (cell, facet)."""
+    layout, sides = level.layout, np.arange(len(omega))
+    area, resistance = layout.side_area(sides), layout.volume / (level.cell.dim * kappa)
     mine, other = (resistance[layout.split(s)[0]] for s in (sides, layout.twin[sides]))
     weight = area**2 / (mine + other)
     weight[level.sides[DIRICHLET]] *= 2
-    natural = np.zeros(len(sides), bool)
-    for condition in data.natural:
-        part = level.sides[condition.part]
-        weight[part], natural[part] = least_weight(solution, condition) * area[part], True
-    return weight, natural
+    natural = layout.twin[sides] == sides
+    natural[level.sides[DIRICHLET]] = False
+    weight = np.where(natural, omega * area, weight)
+    return tuple(values.reshape(layout.neighbours.shape) for values in (weight, natural))
 
 
-def balance(solution: Solution, imbalance: np.ndarray) -> Balance:
-    """Return fluxes that carry away each owned cell's imbalance. Collective."""
-    level, layout = solution.level, solution.level.layout
-    owned, facets = layout.owned, len(level.cell.facets)
-    sides = np.arange(owned * facets)
-    weight, natural = (
-        a.reshape(owned, facets) for a in _conductances(solution, layout.side_area(sides))
-    )
+def balance(
+    level: Level, kappa: np.ndarray, mu: np.ndarray, omega: np.ndarray, imbalance: np.ndarray
+) -> Balance:
+    """Return fluxes that carry away each owned cell's imbalance. Collective.
+
+    ``kappa`` is given on the local cells, ``mu`` on the owned ones, and ``omega`` on their sides.
+    """
+    layout, owned = level.layout, level.layout.owned
+    weight, natural = _conductances(level, kappa, omega)
     neighbour = layout.neighbours
     interior = neighbour != level.owned[:, None]
-    mass = (level.cellwise(solution.scheme.data.reaction_min) * layout.volume)[:owned]
+    mass = mu * layout.volume[:owned]
 
     numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
     columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])

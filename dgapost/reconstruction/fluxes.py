@@ -11,26 +11,34 @@ from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.program import Program
 from dgapost.errors import InputError
 from dgapost.forms import flux as forms
-from dgapost.forms.data import Condition
-from dgapost.methods.scheme import Solution
+from dgapost.forms.data import Condition, OnFacets
+from dgapost.methods.scheme import Approximation, Solution
+from dgapost.problem.model import Level
 from dgapost.problem.survey import constant_value
 from dgapost.reconstruction.raviart_thomas import Moments, as_conforming
 
 
-def _boundary_program(scheme: Any, condition: Condition) -> Program:
-    terms = scheme.data, scheme.penalty, scheme.theta, scheme.u, condition
+def _boundary_program(scheme: Approximation, penalty: Any, condition: Condition) -> Program:
+    terms = scheme.data, *penalty, scheme.u, condition
     key = "boundary moments", condition.part
     return scheme.symbols.program(key, lambda: forms.boundary_moments(*terms))
 
 
-def flux_moments(solution: Solution, degree: int, convective: bool = True) -> list[Moments]:
-    """Return the moments of t, and of q if there is convection, for RT_l with l = ``degree``.
+def flux_moments(solution: Solution, degree: int) -> list[Moments]:
+    """Return the moments of t, and of q if there is convection, for RT_l with l = ``degree``."""
+    scheme: Any = solution.scheme
+    count = 1 + (scheme.data.velocity is not None)
+    return penalised_moments(scheme, solution.level, (scheme.penalty, scheme.theta), degree, count)
+
+
+def penalised_moments(
+    scheme: Approximation, level: Level, penalty: tuple[OnFacets, Any], degree: int, count: int
+) -> list[Moments]:
+    """Return the first ``count`` of them for any function, given the penalty and theta.
 
     The quadrature is the scheme's own, so that Lemma 2.1 holds to round-off.
     """
-    scheme: Any = solution.scheme
-    level, data = solution.level, scheme.data
-    fields = [Moments(level, degree) for _ in range(1 + (convective and data.velocity is not None))]
+    data, fields = scheme.data, [Moments(level, degree) for _ in range(count)]
     if degree > 0:
         program = scheme.symbols.program("cell moments", lambda: forms.cell_moments(data, scheme.u))
         for points in level.in_cells(rules.cell_rule(level.cell, scheme.operator_quadrature)):
@@ -39,9 +47,7 @@ def flux_moments(solution: Solution, degree: int, convective: bool = True) -> li
 
     program = scheme.symbols.program(
         ("interior moments", degree > 0),
-        lambda: forms.interior_moments(data, scheme.penalty, scheme.theta, scheme.u)[
-            : 4 if degree else 2
-        ],
+        lambda: forms.interior_moments(data, *penalty, scheme.u)[: 4 if degree else 2],
     )
     for points, other in level.across(scheme.operator_quadrature, level.layout.interior_sides):
         values = points.run(program, other)
@@ -53,7 +59,7 @@ def flux_moments(solution: Solution, degree: int, convective: bool = True) -> li
 
     for condition in data.conditions:
         for points in level.on_sides(scheme.quadrature, level.sides[condition.part]):
-            values = points.run(_boundary_program(scheme, condition))
+            values = points.run(_boundary_program(scheme, penalty, condition))
             for field, normal in zip(fields, values):
                 field.add_normal(points, normal)
             fields[0].add_interior(points, values[2])

@@ -20,7 +20,8 @@ from dgapost.calculus.rules import Rule
 from dgapost.mesh import geometry
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
-from dgapost.methods.scheme import Solution
+from dgapost.methods.scheme import Approximation
+from dgapost.problem.model import Level
 from dgapost.reconstruction.sweeps import Energy, Term
 
 
@@ -56,9 +57,8 @@ def _curls(cell: Reference, element: Any, basis: Any, order: tuple[int, ...]) ->
     return _coefficients(cell, basis, curls), unknowns
 
 
-def metric(solution: Solution) -> np.ndarray:
+def metric(scheme: Approximation, level: Level) -> np.ndarray:
     """Return J^-1 K J^-T at the centre of each owned cell."""
-    scheme, level = solution.scheme, solution.level
     points = level.points(rules.cell_rule(level.cell, 0), level.owned)
     (diffusion,) = points.run(scheme.model.program("diffusion", scheme.data.diffusion))
     inverse = points.inverse_jacobian
@@ -67,16 +67,18 @@ def metric(solution: Solution) -> np.ndarray:
     return np.einsum("aic,ijc,bjc->abc", inverse, diffusion[:, :, 0], inverse)
 
 
-def improve_potential(solution: Solution, function: Any, fixed: np.ndarray, sweeps: int) -> None:
-    """Move a continuous function towards the Galerkin solution. It is bound to ``scheme.u``."""
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
-    cell, element, space = level.cell, scheme.u.ufl_element(), function.function_space
+def potential_step(
+    scheme: Approximation, level: Level, fixed: np.ndarray, sweeps: int
+) -> np.ndarray:
+    """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
+    layout, cell, element = level.layout, level.cell, scheme.u.ufl_element()
+    space = level.space(element)
     dofs, volume = (
         space.dofmap.list[: layout.owned].T.astype(np.intp, order="C"),
         layout.volume[: layout.owned],
     )
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
-    terms = [Term(dofs, _gradients(cell, element, basis), metric(solution) * volume)]
+    terms = [Term(dofs, _gradients(cell, element, basis), metric(scheme, level) * volume)]
     reaction = level.cellwise(scheme.data.reaction_min) + level.reaction_max
     if reaction.any():
         rule = rules.cell_rule(cell, 2 * scheme.degree)
@@ -92,14 +94,11 @@ def improve_potential(solution: Solution, function: Any, fixed: np.ndarray, swee
             terms.append(Term(dofs[:, cells[here]], table, weights[None, None, here]))
     energy = Energy(space, terms)
     residual = scheme.symbols.once("residual", lambda: residual_functional(scheme))
-    function.x.array[:] += energy.lower(
-        energy.assemble([residual.moments(level, element)]), fixed, sweeps
-    )
-    level.set_function(scheme.u, function)
+    return energy.lower(energy.assemble([residual.moments(level, element)]), fixed, sweeps)
 
 
-def _natural_unknowns(solution: Solution, space: Any) -> np.ndarray:
-    level, natural = solution.level, solution.scheme.data.natural
+def _natural_unknowns(scheme: Approximation, level: Level, space: Any) -> np.ndarray:
+    natural = scheme.data.natural
     if not natural:
         return np.zeros(0, int)
     sides = np.concatenate([level.sides[condition.part] for condition in natural])
@@ -108,12 +107,14 @@ def _natural_unknowns(solution: Solution, space: Any) -> np.ndarray:
     return dolfinx.fem.locate_dofs_topological(space, level.cell.dim - 1, facets)
 
 
-def flux_correction(solution: Solution, misfit: Program, nodal: Any, sweeps: int) -> np.ndarray:
+def flux_correction(
+    scheme: Approximation, level: Level, misfit: Program, sweeps: int
+) -> np.ndarray:
     """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 sigma.
 
-    It has the degree of grad s, and is given as (owned cell, node of ``nodal``, axis). Collective.
+    It has the degree of grad s, and is given as (owned cell, node, axis). Collective.
     """
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    layout, nodal = level.layout, scheme.symbols.element(scheme.degree)
     cell, dim, degree = level.cell, level.cell.dim, scheme.degree
     basis = scheme.symbols.element(degree - 1, orthogonal=True)
     groups: list[Any]
@@ -133,7 +134,7 @@ def flux_correction(solution: Solution, misfit: Program, nodal: Any, sweeps: int
             )
             for order in itertools.permutations(range(4))
         ]
-    space, inverse = level.space(element), invert(metric(solution))
+    space, inverse = level.space(element), invert(metric(scheme, level))
     edges = layout.corners[: layout.owned, 1:] - layout.corners[: layout.owned, :1]
     # Piola's map is J / det J. The factor that det J has beside the signed volume is left out.
     signed = geometry.signed_volume(layout.corners[: layout.owned])
@@ -155,7 +156,7 @@ def flux_correction(solution: Solution, misfit: Program, nodal: Any, sweeps: int
     load = energy.assemble(
         [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
     )
-    stream = energy.lower(load, _natural_unknowns(solution, space), sweeps)
+    stream = energy.lower(load, _natural_unknowns(scheme, level, space), sweeps)
     for (rows, table, _), term in zip(groups, terms):
         moments[..., rows] = table @ stream[term.dofs]
     at_nodes = Rule(nodal.basix_element.points).table(basis)[0] / abs(rule.table(basis)[0, 0, 0])

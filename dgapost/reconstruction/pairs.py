@@ -1,97 +1,124 @@
 """A conforming potential of higher degree than the solution, and a flux that balances it."""
 
+from typing import Any
+
 import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
-from dgapost.forms.data import OnFacets
+from dgapost.errors import InputError
+from dgapost.forms.data import Data, OnFacets
 from dgapost.forms.sharp import Terms
 from dgapost.methods.nodes import DirichletNodes
-from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
+from dgapost.methods.scheme import (
+    MAX_DEGREE,
+    Approximation,
+    Method,
+    Scheme,
+    Solution,
+    create_scheme,
+)
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level
 from dgapost.reconstruction import improvement
-from dgapost.reconstruction.balance import balance
-from dgapost.reconstruction.fluxes import flux_moments
+from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import flux_symbol, with_divergence
 
 
-class Pair(Scheme):
-    """The potential, of degree m, is ``u``. The flux lies in RT_(m-1).
+def unmet_need(scheme: Scheme) -> str:
+    """Return what a pair needs that a scheme or its problem lacks; "" if nothing."""
+    needs = (
+        (scheme.data.diffusive, "diffusion"),
+        (scheme.symbols.cell.simplex, "simplices"),
+        (not scheme.data.rough, "a source that is a function"),
+        (scheme.method.name != "bsdg", "an interior penalty or the conforming method"),
+    )
+    return next((need for met, need in needs if not met), "")
 
-    With no penalty, the interior penalty flux of a continuous function is its average.
+
+def require_pair(scheme: Scheme, key: str) -> None:
+    """Refuse a setting that needs a pair, if the scheme cannot have one."""
+    if need := unmet_need(scheme):
+        raise InputError(f"{key} needs {need}.")
+
+
+class Pair(Approximation):
+    """The potential s, of degree m, is ``u``. The flux t lies in RT_(m-1).
+
+    m is one more than the scheme's degree. Convection makes the radius pessimistic, and gets two
+    more, but in 3D. Nothing here is part of a proof: any s and t would give a bound.
+
+    Args:
+        base: The scheme whose solution is the start.
+        data: The polynomial data whose residual the flux takes up.
 
     Attributes:
+        terms: The expressions in s and t.
         averaged: The potential before its sweeps.
     """
 
-    penalty, theta = OnFacets(0, 0), 0
-
-    def __init__(self, base: Scheme, degree: int) -> None:
-        given, model = base.method.quadrature_degree, base.model.branch()
+    def __init__(self, base: Scheme, data: Data) -> None:
+        extra = 1 + (data.velocity is not None and base.symbols.cell.dim < 3)
+        degree, model = min(base.degree + extra, MAX_DEGREE), base.model.branch()
+        given = base.method.quadrature_degree
         name = "sipg" if base.method.family != "interior_penalty" else base.method.name
         method = Method(name, degree, quadrature_degree=given and max(given, 2 * degree))
         super().__init__(method, model, model.symbols.continuous(degree))
-        flux = flux_symbol(self.symbols, "t", degree - 1)
-        self.terms = Terms(self.data, self.u, flux, self.symbols.field("reactive"))
+        self.terms = Terms(data, self.u, flux_symbol(self.symbols, "t", degree - 1))
         self.averaged = self.symbols.field("averaged", self.u.ufl_element())
-        self._upwind = None if self.data.velocity is None else create_scheme(method, model.branch())
+        self._tests = self.symbols.element(degree - 1, orthogonal=True)
+        self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
 
-    def solve(self, level: Level, request: Request) -> Solution:
-        """Solve with the upwind scheme of degree m, since sweeps cannot follow a flow."""
-        assert self._upwind is not None
-        return self._upwind.solve(level.branch(self._upwind.model), request)
+    def potential(self, start: Solution, sweeps: int) -> tuple[Level, DirichletNodes]:
+        """Return a level with an s that is nearer to the exact solution than ``start``. Collective.
 
-    def potential(self, start: Solution, sweeps: int) -> tuple[Solution, DirichletNodes]:
-        """Bind a potential that is nearer to the exact solution than ``start``. Collective."""
-        level = start.level.branch(self.model)
-        source = start if self._upwind is None else self.solve(level, Request())
+        Sweeps cannot follow a flow, so with convection s comes from an upwind solve of degree m.
+        """
+        source = start
+        if self._upwind is not None:
+            source = self._upwind.solve(start.level.branch(self._upwind.model), Request())
         function, nodes = oswald(source, self.degree)
+        level = start.level.branch(self.model)
         level.set_function(self.u, function)
         level.set(self.averaged, level.values[self.u])
-        solution = Solution(self, level, 0)
         if self._upwind is None:
-            improvement.improve_potential(solution, function, nodes.dofs, sweeps)
-        return solution, nodes
+            function.x.array[:] += improvement.potential_step(self, level, nodes.dofs, sweeps)
+            level.set_function(self.u, function)
+        return level, nodes
 
-    def first_flux(self, solution: Solution, start: Solution) -> np.ndarray:
-        """Bind a flux, and return the moments of the residual that it leaves: (owned cell, dof).
+    def first_flux(self, level: Level, start: Solution) -> np.ndarray:
+        """Return the values of a flux to start from.
 
-        An interior penalty scheme's own flux is nearly balanced already.
+        An interior penalty scheme's own is nearly balanced already. Otherwise it is the average of
+        the potential's, which is the interior penalty flux without a penalty.
         """
-        level, degree = solution.level, self.degree - 1
-        own = start.scheme.method.family == "interior_penalty" and self._upwind is None
-        (moments,) = flux_moments(start if own else solution, degree, convective=False)
-        level.set(self.terms.t, moments.nodal_values())
+        if start.scheme.method.family == "interior_penalty" and self._upwind is None:
+            return flux_moments(start, self.degree - 1)[0].nodal_values()
+        no_penalty: Any = OnFacets(0, 0), 0
+        return penalised_moments(self, level, no_penalty, self.degree - 1, 1)[0].nodal_values()
+
+    def residual_moments(self, level: Level) -> np.ndarray:
+        """Return those of the residual that the level's t leaves: (owned cell, dof)."""
         program = self.symbols.program("balance", lambda: [self.terms.residual])
-        rule = rules.cell_rule(level.cell, int(min(program.degree + degree, self.quadrature)))
-        tests = self.symbols.element(degree, orthogonal=True)
-        return gather([p.moments(tests, p.run(program)[0]).T] for p in level.in_cells(rule))[0].T
+        batches = level.in_cells(rules.cell_rule(level.cell, int(program.degree) + self.degree - 1))
+        return gather([p.moments(self._tests, p.run(program)[0]).T] for p in batches)[0].T
 
-    def means(self, level: Level, moments: np.ndarray) -> np.ndarray:
-        """Return the cell means that belong to such moments."""
-        tests = self.symbols.element(self.degree - 1, orthogonal=True)
-        constant = rules.cell_rule(level.cell, 0).table(tests)[0, 0, 0]
-        return moments[:, 0] / (constant * level.layout.volume[: level.layout.owned])
+    def integrals(self, level: Level, moments: np.ndarray) -> np.ndarray:
+        """Return the integrals over the cells that belong to such moments."""
+        return moments[:, 0] / rules.cell_rule(level.cell, 0).table(self._tests)[0, 0, 0]
 
-    def equilibrate(
-        self, solution: Solution, moments: np.ndarray, means: bool, sweeps: int
-    ) -> None:
-        """Let the flux take up the residual, its ``means`` too if asked, and then improve it."""
-        level, layout, t = solution.level, solution.level.layout, self.terms.t
-        owned, flows = slice(layout.owned), None
-        if means:
-            flows = balance(solution, self.means(level, moments) * layout.volume[owned]).flux
+    def equilibrated(
+        self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: int
+    ) -> np.ndarray:
+        """Return a t that takes up the residual, with more ``flows`` through the facets, improved."""
+        layout, t = level.layout, self.terms.t
         # Where the reaction dominates, a flux costs more than the residual that it removes.
         reaction = level.cellwise(self.data.reaction_min) / level.spectrum.smallest
-        damping = 1 + (reaction * (layout.diameter / (np.pi * self.degree)) ** 2)[owned, None]
-        level.set(
-            t, level.values[t] + with_divergence(level, self.degree - 1, moments / damping, flows)
-        )
-        if level.cell.dim > 1:
-            misfit = self.symbols.program("misfit", lambda: [self.terms.misfit])
-            nodal = self.symbols.element(self.degree)
-            level.set(
-                t, level.values[t] + improvement.flux_correction(solution, misfit, nodal, sweeps)
-            )
+        damping = 1 + (reaction * (layout.diameter / (np.pi * self.degree)) ** 2)[: layout.owned]
+        added = with_divergence(level, self.degree - 1, moments / damping[:, None], flows)
+        values = level.values[t] + added
+        if level.cell.dim == 1:
+            return values
+        misfit = self.symbols.program("misfit", lambda: [self.terms.misfit])
+        return values + improvement.flux_correction(self, level.given({t: values}), misfit, sweeps)

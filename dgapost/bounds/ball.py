@@ -1,0 +1,184 @@
+"""A ball, in the energy norm, that is proven to hold the exact solution.
+
+Its centre is s + rho / 2 and its radius |rho| / 2 + delta. Neither depends on the discrete
+solution, which only serves as a start.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.bounds import means, representer
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.dirichlet import DirichletShare, dirichlet_share
+from dgapost.bounds.energy import Energy, boundary_energies, cell_energies
+from dgapost.bounds.integrals import spreads
+from dgapost.bounds.means import Means, Scale
+from dgapost.bounds.oscillation import Action, cell_action, missed_action, natural_action
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.model import Premises
+from dgapost.forms.sharp import Element, Terms
+from dgapost.methods.scheme import Solution
+from dgapost.parallel import root_of_sum
+from dgapost.problem.model import Level
+from dgapost.reconstruction.pairs import Pair
+
+SWEEPS = 4
+"""The number of conjugate gradient steps for each degree of the potential."""
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The arrays are bounds on norms on each owned cell.
+
+    Attributes:
+        level: Has the values of s, t and rho.
+        terms: The expressions in s and t.
+        representer: Those of rho.
+        rho: The norm of rho.
+        distance: From the discrete solution to the centre.
+        reach: From the discrete solution to s + rho, which bounds its own residual.
+        gap: From the discrete solution to the potential before its sweeps.
+        leftover: What rho leaves of the flux.
+        oscillation: The local bound on the rest of the residual.
+        missed: The same for what the stand-ins miss of it.
+        means: The global bounds on what their means do.
+        dirichlet: The share of the Dirichlet data that s misses.
+        doubts: Why the ball may not hold the solution.
+    """
+
+    level: Level
+    terms: Terms
+    representer: Element
+    rho: np.ndarray
+    distance: Energy
+    reach: np.ndarray
+    gap: np.ndarray
+    leftover: np.ndarray
+    oscillation: np.ndarray
+    missed: np.ndarray
+    means: Means
+    dirichlet: DirichletShare
+    doubts: list[Doubt]
+
+    def norm(self, values: np.ndarray) -> float:
+        """Return the root of the sum of squares. Collective."""
+        return root_of_sum(self.level.comm, values**2)
+
+    @property
+    def _local(self) -> np.ndarray:
+        return self.leftover + self.oscillation + self.missed + self.dirichlet.convection
+
+    @property
+    def remainder(self) -> np.ndarray:
+        """Each cell's share of delta, for the indicators."""
+        return self._local + self.dirichlet.energy + np.sqrt(self.means.shares)
+
+    def delta(self) -> float:
+        """Return the bound on all that rho leaves out. Collective."""
+        local = self.norm(self._local) + self.norm(self.dirichlet.energy)
+        return local + self.means.algebraic + self.means.missed
+
+    def radius(self) -> float:
+        """Return the radius. Collective."""
+        return self.norm(self.rho) / 2 + self.delta()
+
+
+def _steps(level: Level, premises: Premises, u: Any, others: list[Any]) -> list[list[Energy]]:
+    """Return the energies of other - u: in the cells, and then on the natural boundary."""
+    steps = level.symbols.once("steps", lambda: [other - u for other in others])
+    return [
+        cell_energies(level, premises, "steps", lambda: [(ufl.grad(v), v) for v in steps]),
+        boundary_energies(level, premises, "steps", steps),
+    ]
+
+
+def _distances(level: Level, premises: Premises, s: Any, u: Any, rho: Element) -> list[Energy]:
+    """Return the energies of rho, and those in the cells of s + rho / 2 - u and s + rho - u."""
+
+    def elements() -> list[Element]:
+        return [rho, *((ufl.grad(s - u) + n * rho[0], s - u + n * rho[1]) for n in (0.5, 1))]
+
+    return cell_energies(level, premises, "ball", elements)
+
+
+def _residual_actions(
+    level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms, value_part: Any
+) -> tuple[Action, Action]:
+    """Return the action of r - mu rho and the natural residuals, and that of what they miss."""
+
+    def rest() -> Any:
+        return terms.residual - terms.data.effective_reaction * value_part
+
+    (r,) = spreads(level, level.symbols.program("rest", lambda: [rest()]))
+    action = cell_action(level, cutoffs, r)
+    missed = missed_action(level, premises, cutoffs, "rest", rest)
+    for condition in terms.data.natural:
+        part = condition.part
+
+        def density(condition: Any = condition) -> Any:
+            return terms.natural_residual(condition)
+
+        (r,) = spreads(level, level.symbols.program(("rest", part), lambda: [density()]), part)
+        action += natural_action(level, cutoffs, r, part, premises.natural.least[level.sides[part]])
+        missed += missed_action(level, premises, cutoffs, "rest", density, part)
+    return action, missed
+
+
+def _with_flux(
+    pair: Pair,
+    level: Level,
+    start: Solution,
+    premises: Premises,
+    cutoffs: Cutoffs,
+    scale: Scale,
+    sweeps: int,
+) -> Level:
+    """Return the level with a flux t. It carries the residual's means away if they matter."""
+    level = level.given({pair.terms.t: pair.first_flux(level, start)})
+    moments, flows = pair.residual_moments(level), None
+    sums = pair.integrals(level, moments)
+    if means.closed_bound(level, premises, sums, scale) > means.NEGLIGIBLE * scale.estimate:
+        flows = means.carrying_flux(level, premises, cutoffs, sums).flux
+    return level.given({pair.terms.t: pair.equilibrated(level, moments, flows, sweeps)})
+
+
+def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) -> Ball:
+    """Return a ball near a discrete solution. ``effort`` multiplies the sweeps. Collective."""
+    terms, u, comm = pair.terms, start.scheme.u, start.level.comm
+    sweeps, cutoffs = SWEEPS * effort * pair.degree, Cutoffs(start.level.layout, premises)
+    level, nodes = pair.potential(start, sweeps)
+    (step, gap), (boundary_step, boundary_gap) = _steps(level, premises, u, [pair.u, pair.averaged])
+    scale = Scale.of(level, pair.u, root_of_sum(comm, (step + boundary_step).high))
+    level = _with_flux(pair, level, start, premises, cutoffs, scale, sweeps)
+
+    gradient = representer.gradient_part(level, premises, terms)
+    value = representer.value_part(level, premises, terms, cutoffs)
+    level, rho = (
+        level.given(gradient.fields | value.fields),
+        (gradient.expression, value.expression),
+    )
+    size, distance, reach = _distances(level, premises, terms.s, u, rho)
+    leftover = representer.leftover(level, premises, cutoffs, terms, gradient)
+    action, missed = _residual_actions(level, premises, cutoffs, terms, value.expression)
+    dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
+
+    local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
+    scale = Scale(sum(root_of_sum(comm, values**2) for values in local), scale.noise)
+    return Ball(
+        level=level,
+        terms=terms,
+        representer=rho,
+        rho=size.norm,
+        distance=distance + boundary_step,
+        reach=(reach + boundary_step).norm,
+        gap=(gap + boundary_gap).norm,
+        leftover=leftover,
+        oscillation=action.local,
+        missed=missed.local,
+        means=means.global_terms(level, premises, cutoffs, action + missed, scale),
+        dirichlet=dirichlet,
+        doubts=premises.doubts + dirichlet.doubts,
+    )

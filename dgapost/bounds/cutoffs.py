@@ -1,0 +1,127 @@
+"""The constants that bound a function's distance from its mean on a cell by its energy norm.
+
+m_T, tau_F and m_F are (2.26) to (2.28) of Ern, Stephansen and Vohralik, "Guaranteed and robust
+discontinuous Galerkin a posteriori error estimates for convection-diffusion-reaction problems".
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dgapost.bounds.premises.datum import POLE_POWER
+from dgapost.bounds.premises.model import Premises
+from dgapost.enclosure import polynomials
+from dgapost.mesh import geometry
+from dgapost.mesh.domain import Layout
+
+POINCARE = 1 / math.pi**2
+
+
+def sobolev_factor(dim: int, part_dim: int) -> float:
+    """Return S with: the L^q mean of v - v_T over S is at most S h_T times the rms of grad v.
+
+    S is the cell or a facet, of dimension ``part_dim``, and q is conjugate to ``POLE_POWER``.
+    """
+    theta = 2 / POLE_POWER[dim, part_dim] - 1
+    gamma = (theta * dim + (1 - theta) * (dim - part_dim)) / 2
+    return 2 ** (part_dim * (1 - theta) / 2) / (1 - gamma)
+
+
+class Cutoffs:
+    """The constants of one level. The constructor is collective.
+
+    Attributes:
+        cell: m_T on each owned cell.
+        coarse: m_T of each owned cell's coarse cell, where there are hanging nodes.
+        reaction: mu_T^(-1/2) on each owned cell, infinite where there is no reaction.
+        reactive: Flags for the cells whose m_T is that.
+        kappa: kappa_T on each local cell.
+    """
+
+    def __init__(self, layout: Layout, premises: Premises) -> None:
+        self._layout, self._axis, owned = layout, premises.axis, slice(layout.owned)
+        both = np.column_stack([premises.diffusion.least, premises.reaction.least])
+        self.kappa, mu = layout.with_ghosts(both).T
+        with np.errstate(divide="ignore"):
+            self._inverse = 1 / mu
+        self.reaction = np.sqrt(self._inverse[owned])
+        diffusive = (np.sqrt(POINCARE / self.kappa) * layout.diameter)[owned]
+        self.reactive = self.reaction <= diffusive
+        self.reactive[self._axis.cells] = False
+        self.cell = self.coarse = np.where(self.reactive, self.reaction, diffusive)
+        if layout.hanging:
+            h = geometry.diameter(layout.coarse_corners)[layout.coarse]
+            diffusive = POINCARE * h**2 / layout.coarse_minimum(self.kappa)
+            self.coarse = np.sqrt(np.minimum(diffusive, -layout.coarse_minimum(-self._inverse)))
+
+    @cached_property
+    def _tilde(self) -> np.ndarray:
+        h, kappa, inverse = self._layout.diameter, self.kappa, self._inverse
+        return np.minimum(
+            (POINCARE + math.sqrt(POINCARE)) * h / kappa, inverse / h + np.sqrt(inverse / kappa) / 2
+        )
+
+    def trace(self, sides: np.ndarray) -> np.ndarray:
+        """Return tau_F = (C_t,T,F m~_T)^(1/2) on some sides.
+
+        The trace inequality (2.30) has a factor 2 / d on its second term, which the paper drops
+        for d >= 2. In one dimension the constant is doubled.
+        """
+        layout, cells = self._layout, self._layout.split(sides)[0]
+        constant = layout.side_area(sides) * (layout.diameter / layout.volume)[cells]
+        return np.sqrt(max(1, 2 / layout.cell.dim) * constant * self._tilde[cells])
+
+    def facet(self, sides: np.ndarray) -> np.ndarray:
+        """Return m_F on some sides."""
+        layout = self._layout
+        one, other = layout.split(sides)[0], layout.split(layout.twin[sides])[0]
+        diffusive = 3 * layout.cell.dim * layout.diameter**2 / (layout.volume * self.kappa)
+        options = (np.maximum(v[one], v[other]) for v in (diffusive, self._inverse / layout.volume))
+        return np.sqrt(layout.side_area(sides) * np.minimum(*options))
+
+    def _on_axis(self, sides: np.ndarray | None) -> np.ndarray:
+        """Return the constants of ``Axis`` on all owned cells or on some sides; NaN off the axis."""
+        layout, axis = self._layout, self._axis
+        constants = np.full(layout.owned if sides is None else layout.neighbours.shape, np.nan)
+        constants[axis.cells] = axis.in_cell if sides is None else axis.on_sides
+        return constants if sides is None else constants.ravel()[sides]
+
+    def _measure(self, sides: np.ndarray | None) -> np.ndarray:
+        layout = self._layout
+        return layout.volume[: layout.owned] if sides is None else layout.side_area(sides)
+
+    def function(
+        self, norm: np.ndarray, largest: np.ndarray, sides: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Bound (r, v - v_T) / |||v|||_T, on the cells or some sides, by r's L2 norm or maximum."""
+        bound = norm * (self.cell if sides is None else self.trace(sides))
+        if len(self._axis.cells) == 0:
+            return bound
+        constants = self._on_axis(sides)
+        return np.where(np.isnan(constants), bound, constants * largest * self._measure(sides))
+
+    def polynomial(
+        self, norm: np.ndarray, degree: float, sides: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The same for a polynomial r of this degree."""
+        ratio = polynomials.count(self._layout.cell.dim - (sides is not None), int(degree))
+        return self.function(norm, ratio * norm / np.sqrt(self._measure(sides)), sides)
+
+    def pole(self, size: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
+        """The same for an r whose L^p mean is ``size``."""
+        layout, dim = self._layout, self._layout.cell.dim
+        cells = slice(layout.owned) if sides is None else layout.split(sides)[0]
+        slope = layout.diameter[cells] / np.sqrt(layout.volume[cells] * self.kappa[cells])
+        return sobolev_factor(dim, dim - (sides is not None)) * slope * size * self._measure(sides)
+
+    def resistance(self) -> np.ndarray:
+        """Bound (phi, grad v) / |||v|||_T for the flux 1 through one side: (owned cell, facet).
+
+        That field is phi = (x - opposite vertex) / (d |T|).
+        """
+        layout, owned = self._layout, slice(self._layout.owned)
+        plain = (layout.diameter / (layout.cell.dim * np.sqrt(layout.volume * self.kappa)))[owned]
+        constants = np.repeat(plain[:, None], len(layout.cell.facets), axis=1)
+        constants[self._axis.cells] = self._axis.on_sides
+        return constants

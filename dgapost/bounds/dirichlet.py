@@ -1,0 +1,76 @@
+"""``boundary``: the share of a bound that comes from Dirichlet data that the potential misses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.lifting import Lifting, lift
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.dirichlet import CONTINUOUS, JUMP
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.model import Premises
+from dgapost.methods.nodes import DirichletNodes
+from dgapost.parallel import anywhere, largest, total
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class DirichletShare:
+    """Bounds for the lifting w, on each owned cell.
+
+    Attributes:
+        energy: Of |||w|||_T.
+        convection: Of B_A(w, v) / |||v|||_T.
+        lifting: The bounds on w that these come from.
+        doubts: Why these are no bounds.
+    """
+
+    energy: np.ndarray
+    convection: np.ndarray
+    lifting: Lifting
+    doubts: list[Doubt]
+
+
+def _on_natural_boundary(level: Level, weight: np.ndarray, w: Lifting) -> np.ndarray:
+    """Bound the integral of weight w^2 over each owned cell's sides."""
+    if not w.trace.any():
+        return np.zeros(level.layout.owned)
+    sides = np.flatnonzero(weight)
+    return level.layout.to_cells(sides, level.layout.side_area(sides) * weight[sides]) * w.trace**2
+
+
+def lifting_energy(level: Level, premises: Premises, w: Lifting) -> np.ndarray:
+    """Bound |||w|||_T."""
+    in_cell = premises.diffusion.greatest * w.gradient**2 + premises.reaction.greatest * w.value**2
+    return np.sqrt(in_cell + _on_natural_boundary(level, premises.natural.greatest, w))
+
+
+def lifting_convection(level: Level, premises: Premises, cutoffs: Cutoffs, w: Lifting) -> Any:
+    """Bound B_A(w, v) / |||v|||_T. Collective.
+
+    B_A is skew, so the derivative can fall on v or on w, but on the same one everywhere.
+    """
+    comm, speed = level.comm, premises.reaction.speed
+    reaction = np.where(np.isfinite(cutoffs.reaction), cutoffs.reaction, 0)
+    bound = speed * w.value / np.sqrt(premises.diffusion.least)
+    if not anywhere(comm, (reaction == 0) & (w.gradient > 0)):
+        on_w = speed * w.gradient * reaction
+        bound = on_w if total(comm, on_w**2) < total(comm, bound**2) else bound
+    outflow = np.sqrt(_on_natural_boundary(level, premises.natural.outflow, w))
+    return bound + premises.reaction.compression / 2 * w.value * reaction + outflow
+
+
+def dirichlet_share(
+    level: Level, premises: Premises, cutoffs: Cutoffs, potential: Any, nodes: DirichletNodes
+) -> DirichletShare:
+    """Return the share of the data g that the bound symbol ``potential`` misses. Collective."""
+    w = lift(level, premises.dirichlet, potential)
+    size = largest(level.comm, np.abs(level.values[potential]))
+    noise = CONTINUOUS * max(size, nodes.size, premises.dirichlet.size)
+    found = doubts.final(level.layout, nodes.mismatch > noise, JUMP)
+    if not found and not premises.dirichlet.doubts:  # Their limits may not be known otherwise.
+        found = doubts.final(level.layout, w.jump > noise, JUMP)
+    energy = lifting_energy(level, premises, w)
+    return DirichletShare(energy, lifting_convection(level, premises, cutoffs, w), w, found)

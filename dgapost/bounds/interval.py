@@ -1,0 +1,73 @@
+"""An interval that is proven to hold a goal's value, from the primal and the adjoint ball."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dgapost.bounds.ball import Ball
+from dgapost.bounds.integrals import in_cells, integrals, measures, spreads
+from dgapost.bounds.missed import missed
+from dgapost.bounds.premises.model import Premises
+from dgapost.forms import sharp as forms
+from dgapost.parallel import total
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """The goal lies within ``half`` of ``value``. ``shares`` has each owned cell's part of that."""
+
+    value: float
+    half: float
+    shares: np.ndarray
+
+
+def centre(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
+    """Return each owned cell's part of J(s) + B(e, z) + <rho, rho*> / 2, and what it misses."""
+    terms = primal.terms, dual.terms
+    densities: dict[int | None, Any] = {
+        None: lambda: forms.goal_density(*terms, primal.representer, dual.representer)
+    }
+    for given, own in zip(primal.terms.data.conditions, dual.terms.data.conditions):
+        densities[given.part] = lambda c=(given, own): forms.goal_boundary_density(*terms, *c)
+    sums = np.zeros((2, level.layout.owned))
+    for part, density in densities.items():
+        program = level.symbols.program(("goal", part), lambda d=density: [d()])  # type: ignore[misc]
+        sums[0] += in_cells(level, part, integrals(level, program, part)[0])
+        sums[1] += in_cells(level, part, missed(level, premises, "goal", density, part).integral)
+    return sums
+
+
+def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
+    """Bound the adjoint's residual at the lifting w of the Dirichlet data, on each owned cell."""
+    share, w = primal.dirichlet, primal.dirichlet.lifting
+    bound = (dual.rho + dual.leftover) * share.energy
+    if not w.largest.any():
+        return bound
+    densities: dict[int | None, Any] = {None: lambda: dual.terms.residual}
+    for condition in dual.terms.data.natural if w.trace.any() else ():
+        densities[condition.part] = lambda c=condition: dual.terms.natural_residual(c)
+    for part, density in densities.items():
+        program = level.symbols.program(("lifted", part), lambda d=density: [d()])  # type: ignore[misc]
+        e, measure = missed(level, premises, "lifted", density, part), measures(level, part)
+        norm = spreads(level, program, part)[0].norm + e.norm
+        if part is None:
+            bound += norm * w.value
+        else:
+            bound += in_cells(level, part, norm * np.sqrt(measure)) * w.trace
+        bound += in_cells(level, part, e.pole * measure) * w.largest
+    return bound
+
+
+def enclose_goal(premises: Premises, primal: Ball, dual: Ball) -> Enclosure:
+    """Return the interval. Collective."""
+    level, comm = dual.level.joined(primal.level), dual.level.comm
+    values, missing = centre(level, premises, primal, dual)
+    local = lifted(level, premises, primal, dual) + missing
+    rho, dual_rho, dual_delta = primal.norm(primal.rho), dual.norm(dual.rho), dual.delta()
+    product = rho * (dual_rho / 2 + dual_delta) + primal.delta() * (dual_rho + dual_delta)
+    half = product + total(comm, local) + 1e-13 * total(comm, np.abs(values))
+    squares = [(ball.rho + ball.remainder) ** 2 for ball in (primal, dual)]
+    shares = sum(product / 2 * s / max(total(comm, s), 1e-300) for s in squares) + local
+    return Enclosure(total(comm, values), half, shares)

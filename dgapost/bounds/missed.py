@@ -1,0 +1,95 @@
+"""``missed``: how far a density, written with stand-ins, may be from the one with the true data.
+
+A density is affine in the data. So it misses the sum of e q over the stand-ins, where e is a datum
+less its stand-in, and the polynomial q is the density's derivative by that datum.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.integrals import exact_points, measures
+from dgapost.bounds.premises.model import Premises
+from dgapost.calculus import rules
+from dgapost.calculus.frame import gather
+from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.stand_in import Deviation
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Missed:
+    """Bounds on each cell or side, for a function that is a bounded part plus a pole.
+
+    Attributes:
+        norm: The L2 norm of the bounded part.
+        largest: Its maximum.
+        pole: The L^p mean of the pole.
+        integral: The size of the whole function's integral.
+    """
+
+    norm: np.ndarray
+    largest: np.ndarray
+    pole: np.ndarray
+    integral: np.ndarray
+
+
+def _factor_sizes(level: Level, factor: Program, part: int | None, degree: int) -> list[np.ndarray]:
+    """Return q's mean, and the rms of what the constants, and what P_degree, leave of it."""
+    dim = level.cell.dim - (part is not None)
+    barycentric, weights = rules.simplex_rule(dim, 2 * int(factor.degree))
+    basis = polynomials.orthonormal(barycentric, min(degree, int(factor.degree)))
+
+    def sizes(points: Points) -> list[np.ndarray]:
+        (q,) = points.run(factor)
+        mean = points.mean(q)
+        rest = q - basis @ ((basis.T * weights) @ q) if degree < factor.degree else 0 * q
+        return [mean, np.sqrt(points.mean((q - mean) ** 2)), np.sqrt(points.mean(rest**2))]
+
+    return gather(map(sizes, exact_points(level, 2 * factor.degree, part)))
+
+
+def _product(level: Level, e: Deviation, factor: Program, part: int | None, degree: int) -> Any:
+    """Return the fields of ``Missed`` for one product e q, as means."""
+    mean, fluctuation, beyond = _factor_sizes(level, factor, part, degree)
+    ratio = polynomials.count(level.cell.dim - (part is not None), int(factor.degree))
+    rms, largest = np.hypot(mean, fluctuation), np.abs(mean) + ratio * fluctuation
+    with np.errstate(invalid="ignore"):
+        loose = np.fmin(e.loose_mean * largest, e.loose_rms * rms)
+    return np.array(
+        [
+            np.minimum(e.largest * rms, e.rms * largest),
+            e.largest * largest,
+            e.pole * largest,
+            loose + e.tail * np.where(e.degree == degree, beyond, fluctuation),
+        ]
+    )
+
+
+def missed(
+    level: Level,
+    premises: Premises,
+    key: Hashable,
+    density: Callable[[], Any],
+    part: int | None = None,
+) -> Missed:
+    """Bound what a density misses, in the owned cells or on a part. ``key`` names the density."""
+
+    def factors() -> dict[Any, Program]:
+        expression = ufl.as_ufl(density())
+        fields = ufl.algorithms.extract_coefficients(expression)
+        stand_ins = (field for field in fields if (field, part) in premises.deviations)
+        return {field: Program([ufl.diff(expression, field)]) for field in stand_ins}
+
+    measure = measures(level, part)
+    sums = np.zeros((4, len(measure)))
+    for field, factor in level.symbols.once(("missed", key, part), factors).items():
+        deviation = premises.deviations[field, part]
+        if deviation.largest.any() or deviation.pole.any():
+            sums += _product(level, deviation, factor, part, field.ufl_element().degree)
+    return Missed(sums[0] * np.sqrt(measure), sums[1], sums[2], sums[3] * measure)

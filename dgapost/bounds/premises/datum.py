@@ -1,0 +1,230 @@
+"""One datum of a problem: the polynomial that stands in for it, and its enclosure on a level."""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.premises import doubts
+from dgapost.calculus.program import Program
+from dgapost.calculus.rules import Rule
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.identities import simplified
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.stand_in import Deviation, Enclosure, StandIn
+from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.enclosure.taylor import Code, Models
+from dgapost.enclosure.trace import Tracer
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import anywhere, require
+from dgapost.problem.model import Level, Model
+
+POLE_POWER = {(1, 0): 1.0, (1, 1): 1.0, (2, 1): 1.1, (2, 2): 1.1, (3, 2): 1.4, (3, 3): 1.25}
+"""The p of the L^p norm that measures a pole, by the dimensions of the mesh and of the simplex.
+Each is a little above the least for which H^1 lies in the dual space."""
+
+type Deviations = dict[tuple[Any, int | None], Deviation]
+"""For each stand-in's symbol: on the owned cells, or on the sides of one part of the boundary."""
+
+
+@dataclass(frozen=True)
+class Datum:
+    """An expression of the stated problem.
+
+    Attributes:
+        key: Its name in messages.
+        slots: Its components on the tape.
+        polynomial: What the proof computes with: the expression itself if that is a polynomial on
+            each cell, or else its stand-in.
+        symbols: The field that stands in for each of the slots that need one.
+        degree: The degree of ``polynomial``.
+    """
+
+    key: str
+    slots: list[int]
+    polynomial: Any
+    symbols: dict[int, Any]
+    degree: int
+
+    @property
+    def constant(self) -> bool:
+        """Whether it is one number, vector or matrix on each cell or side."""
+        return not self.symbols and self.degree == 0
+
+
+@functools.cache
+def _to_element(cell: Reference, element: Any, vertices: tuple[int, ...]) -> np.ndarray:
+    """Map orthonormal coefficients on a cell's sub-simplex to those of an element that has it."""
+    nodes = polynomials.nodes(len(vertices) - 1, element.degree)
+    table = Rule(nodes @ cell.vertices[list(vertices)]).table(element)[0]
+    return (np.linalg.pinv(table) @ polynomials.orthonormal(nodes, element.degree)).T
+
+
+class Encloser:
+    """Writes a model's data on one tape, and encloses them as tightly as a method needs.
+
+    Args:
+        model: The problem.
+        degree: The method's, k. Stand-ins have the degree k + 2.
+        for_goal: Whether there is a goal, whose interval falls twice as fast as the error.
+    """
+
+    def __init__(self, model: Model, degree: int, for_goal: bool) -> None:
+        self.model, self.symbols, self.dim = model, model.symbols, model.symbols.cell.dim
+        self.foreign = model.coefficients.foreign
+        degrees = {symbol: function.degree for symbol, function in self.foreign.items()}
+        self.tracer = Tracer(model.symbols.constants, degrees, model.centre)
+        self.tape, self.degree = self.tracer.tape, degree + 2
+        self._rate = 2 * degree + 2 if for_goal else degree
+        self.order = max(degree + 3, min(self._rate, (16, 12, 8)[self.dim - 1]))
+        self.unenclosed: dict[str, None] = {}
+
+    def trace(self, key: str, expression: Any) -> list[int]:
+        """Return the slots of an expression, and note the operations that have no enclosure."""
+        slots = [simplified(self.tape, slot) for slot in self.tracer(expression)]
+        for given in self.tape.inputs(slots):
+            if given.kind == "sampled":
+                name = type(given.source).__name__
+                self.unenclosed[f"{key} uses {name}, which has no enclosure"] = None
+        return slots
+
+    def polynomial_degree(self, expression: Any, slots: Sequence[int]) -> float:
+        """Return the degree that an expression has on each cell; infinite if it has none."""
+        sources = (given.source for given in self.tape.inputs(slots) if given.kind == "field")
+        return np.inf if any(s in self.foreign for s in sources) else Program([expression]).degree
+
+    def datum(self, key: str, expression: Any, coefficient: bool = False) -> Datum:
+        """Return a datum. The stand-in of a ``coefficient`` has no higher degree than its pieces."""
+        expression = ufl.as_ufl(expression)
+        slots, shape = self.trace(key, expression), expression.ufl_shape
+        degree = self.polynomial_degree(expression, slots)
+        if degree and set(slots) == {self.tape.zero}:
+            return Datum(key, slots, self.symbols.constant(np.zeros(shape)), {}, 0)
+        if degree <= self.degree + 2:
+            return Datum(key, slots, expression, {}, int(degree))
+        degree = max(map(self.tape.branch_degree, slots)) if coefficient else self.degree
+        element = self.symbols.element(int(min(degree, self.degree)), orthogonal=True)
+        symbols = {
+            slot: ufl.Coefficient(self.symbols.space(element))
+            for slot in dict.fromkeys(slots)
+            if slot != self.tape.zero
+        }
+        entries = np.array([symbols.get(slot, 0) for slot in slots], object).reshape(shape).tolist()
+        return Datum(
+            key, slots, ufl.as_tensor(entries) if shape else entries, symbols, element.degree
+        )
+
+    def hosts(self, level: Level) -> dict[Any, Any]:
+        """Return the cells of each DOLFINx function that meet this rank's. Collective."""
+        return {symbol: function.near(level.layout) for symbol, function in self.foreign.items()}
+
+    def simplices(self, level: Level, part: int | None = None) -> Simplices:
+        """Return the owned cells, or the sides of a part of the boundary. Collective."""
+        if part is None:
+            return Simplices.of_cells(level, self.hosts(level))
+        return Simplices.of_sides(level, self.hosts(level), level.sides[part])
+
+    def tolerance(self, level: Level) -> float:
+        """Return a relative uncertainty that is well below the error on so many cells."""
+        return max(1e-3 * level.layout.total ** (-self._rate / self.dim), 1e-14)
+
+    def code(
+        self, slots: Sequence[int], dim: int, watched: Collection[int] | None = None, more: int = 0
+    ) -> Code:
+        """Return the code for some slots, with an order that is ``more`` above the usual."""
+        key = "code", tuple(slots), dim, None if watched is None else frozenset(watched), more
+        return self.symbols.once(
+            key, lambda: Code(self.tape, slots, dim, self.order + more, watched)
+        )
+
+    def enclose(
+        self,
+        level: Level,
+        key: str,
+        data: Sequence[Datum],
+        others: Sequence[int] = (),
+        *,
+        part: int | None = None,
+        unsettled: Callable[[Models], np.ndarray] | None = None,
+        watched: Collection[int] | None = None,
+    ) -> "Enclosed":
+        """Enclose the stand-ins' slots and then the ``others``, on cells or a part. Collective."""
+        measured = [slot for datum in data for slot in datum.symbols]
+        simplices, slots = self.simplices(level, part), [*measured, *others]
+        code = self.code(slots, simplices.dim, watched)
+        leaves = subdivide(simplices, code, Aim(self.tolerance(level), 1, len(measured), unsettled))
+        enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[self.dim, simplices.dim])
+        self.require_values(level, key, simplices, enclosure)
+        return Enclosed(level, part, simplices, enclosure, slots)
+
+    def require_values(
+        self, level: Level, key: str, simplices: Simplices, enclosure: Enclosure
+    ) -> None:
+        """Refuse a datum that is proven to have no value on some piece. Collective."""
+        leaves = enclosure.leaves
+        overflow = (leaves.models.low == np.inf) | (leaves.models.high == -np.inf)
+        bad = leaves.models.undefined | overflow.any(axis=1)
+        if anywhere(level.comm, bad):
+            self.model.diagnose(level, 2 * self.degree)
+            where = simplices.physical(leaves.pieces).mean(axis=1)
+            hint = "Check its roots, logarithms and divisions."
+            require(level.comm, bad, where, f"{key} is NaN or infinite at {{where}}. {hint}")
+
+
+@dataclass(frozen=True)
+class Enclosed:
+    """Some slots, enclosed on the owned cells or on the sides of one part."""
+
+    level: Level
+    part: int | None
+    simplices: Simplices
+    enclosure: Enclosure
+    slots: list[int]
+
+    def cells(self, flags: np.ndarray) -> np.ndarray:
+        """Turn flags on the simplices into flags on the owned cells."""
+        return np.bincount(self.simplices.cells[flags], minlength=self.level.layout.owned) > 0
+
+    def stand_ins(self, datum: Datum) -> dict[Any, StandIn]:
+        """Return the projection that belongs to each of a datum's symbols."""
+        return {
+            symbol: self.enclosure.stand_in(self.slots.index(slot), datum.degree)
+            for slot, symbol in datum.symbols.items()
+        }
+
+    def weights(self, datum: Datum) -> dict[Any, StandIn]:
+        """The same for a weight of the energy, with means where a projection might change sign."""
+        found = self.stand_ins(datum)
+        for slot, symbol in datum.symbols.items():
+            output = self.slots.index(slot)
+            low, high = self.enclosure.low(output), self.enclosure.high(output)
+            rough = found[symbol].deviation.largest > low / 2 + 1e-3 * high
+            found[symbol] = found[symbol].flattened(rough & (low >= 0))
+        return found
+
+    def bind(self, stand_ins: dict[Any, StandIn]) -> Deviations:
+        """Give the level the stand-ins' values, and return what they miss. Collective."""
+        level, cell = self.level, self.level.cell
+        for symbol, stand_in in stand_ins.items():
+            element, given = symbol.ufl_element(), stand_in.coefficients
+            if self.part is None:
+                whole = tuple(range(cell.dim + 1))
+                level.set_owned(symbol, given @ _to_element(cell, element, whole))
+            else:
+                maps = np.array([_to_element(cell, element, tuple(f)) for f in cell.facets])
+                dofs = np.einsum("sn,snm->sm", given, maps[self.simplices.facets])
+                level.set_on_sides(symbol, level.sides[self.part], dofs)
+        return {(symbol, self.part): stand_in.deviation for symbol, stand_in in stand_ins.items()}
+
+    def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:
+        """Return the doubt about slots without a bound. ``poles`` allows those in L^p."""
+        enclosure = self.enclosure
+        flags = enclosure.unbounded.any(axis=1)
+        if not poles:
+            flags |= enclosure.any((enclosure.leaves.models.exponent < 0).any(axis=1))
+        what = "integrable enough for a finite energy" if poles else "bounded"
+        reason = f"{key} cannot be shown to be {what} near {{where}}"
+        return doubts.curable(self.level.layout, self.cells(flags), reason)

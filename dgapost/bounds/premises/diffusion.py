@@ -1,0 +1,139 @@
+"""K: its stand-in, bounds on its eigenvalues, and what the stand-in misses."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.datum import Deviations, Enclosed, Encloser
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.enclosure.stand_in import StandIn
+from dgapost.enclosure.taylor import Models
+from dgapost.parallel import require
+from dgapost.problem.model import Level
+
+KEY = "equation.diffusion"
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """Bounds on each owned cell. E is the largest eigenvalue of |K - stand-in|.
+
+    Attributes:
+        least: kappa_T, below K's eigenvalues. Where it is not positive, nothing is proven by it.
+        greatest: Above them.
+        largest_miss: The maximum of E.
+        mean_miss: Its mean.
+        largest_relative_miss: The maximum of E / sqrt(kappa).
+        relative_miss: Its root mean square.
+        deviations: Those of K's entries.
+        doubts: Why these are no bounds.
+    """
+
+    least: np.ndarray
+    greatest: np.ndarray
+    largest_miss: np.ndarray | float = 0.0
+    mean_miss: np.ndarray | float = 0.0
+    largest_relative_miss: np.ndarray | float = 0.0
+    relative_miss: np.ndarray | float = 0.0
+    deviations: Deviations = field(default_factory=dict)
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+def _minor(matrix: Any, rows: tuple[int, ...]) -> Any:
+    return ufl.det(ufl.as_matrix([[matrix[i, j] for j in rows] for i in rows])) if rows else 1
+
+
+class DiffusionPremise:
+    """Encloses K, unless it is constant on each cell.
+
+    Attributes:
+        datum: K, with its upper triangle for both.
+    """
+
+    def __init__(self, encloser: Encloser, diffusion: Any) -> None:
+        self._encloser, self._size = encloser, (*diffusion.ufl_shape, 1)[0]
+        self.datum = encloser.datum(KEY, diffusion, coefficient=True)
+        self._others = self.datum.slots
+        if self.datum.constant or not diffusion.ufl_shape:
+            return
+        axes = range(self._size)
+        if self.datum.symbols:
+            upper = [[diffusion[min(i, j), max(i, j)] for j in axes] for i in axes]
+            self.datum = encloser.datum(KEY, ufl.as_matrix(upper), coefficient=True)
+        leading = [_minor(diffusion, tuple(axes[: n + 1])) for n in axes]
+        cofactors = sum(_minor(diffusion, r) for r in itertools.combinations(axes, self._size - 1))
+        skew = sum((diffusion[i, j] - diffusion[j, i]) ** 2 for i in axes for j in range(i))
+        extra = (encloser.trace(KEY, e)[0] for e in (*leading, cofactors, skew))
+        self._others = [*self.datum.slots, *extra]
+
+    def _eigenvalues(self, models: Models) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Bound them on each piece. Also flag the pieces on which K is proven not definite."""
+        n = self._size
+        low, high = (v[:, -len(self._others) :] for v in (models.low, models.high))
+        if len(self._others) == 1:
+            return low[:, 0], high[:, 0], high[:, 0] <= 0
+        with np.errstate(all="ignore"):
+            centre, radius = (high + low)[:, : n * n] / 2, (high - low)[:, : n * n] / 2
+            values = np.linalg.eigvalsh(np.nan_to_num(centre, posinf=0, neginf=0).reshape(-1, n, n))
+            spread = np.sqrt((radius**2).sum(axis=1))
+            minors = slice(n * n, n * n + n)
+            # The least eigenvalue of a definite matrix is at least 1 / trace of its inverse.
+            by_trace = np.where((low[:, minors] > 0).all(axis=1), low[:, -3] / high[:, -2], -np.inf)
+        least = np.fmax(values[:, 0] - spread, by_trace)
+        return least, values[:, -1] + spread, (high[:, minors] <= 0).any(axis=1)
+
+    def _unsettled(self, models: Models) -> np.ndarray:
+        least, greatest, indefinite = self._eigenvalues(models)
+        exact = (models.rest == 0).all(axis=1)
+        return (least <= np.where(exact, -1e-14 * greatest, 0)) & ~indefinite
+
+    def enclose(self, level: Level) -> Diffusion | None:
+        """Bind the stand-in, and return the bounds; None if samples give them. Collective."""
+        if self.datum.constant:
+            return None
+        enclosed = self._encloser.enclose(
+            level, KEY, [self.datum], self._others, unsettled=self._unsettled
+        )
+        enclosure, layout = enclosed.enclosure, level.layout
+        models = enclosure.leaves.models
+        least, greatest, indefinite = self._eigenvalues(models)
+        message = f"{KEY} is not positive definite near {{where}}. It must be, or be 0 everywhere."
+        require(level.comm, enclosure.any(indefinite), layout.centre[: layout.owned], message)
+        found = enclosed.unbounded(KEY)
+        if len(self._others) > 1:
+            skew = enclosure.any(~(models.high[:, -1] <= (1e-12 * greatest) ** 2))
+            reason = f"{KEY} cannot be shown to be symmetric near {{where}}"
+            found += doubts.curable(layout, skew, reason)
+        result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
+        return self._with_stand_in(enclosed, result, least) if self.datum.symbols else result
+
+    def _misses(self, stand_ins: dict[Any, StandIn], name: str) -> np.ndarray:
+        """Bound E on each leaf by the Frobenius norm of the entries' bounds."""
+        symbols = (self.datum.symbols.get(slot) for slot in self.datum.slots)
+        return np.sqrt(sum(getattr(stand_ins[s], name) ** 2 for s in symbols if s is not None))
+
+    def _with_stand_in(self, enclosed: Enclosed, bounds: Diffusion, least: np.ndarray) -> Diffusion:
+        """Where the projection may be far from K, take one matrix between K's means instead.
+
+        The geometric mean of the arithmetic and the harmonic one suits a flow along a jump as well
+        as one across it.
+        """
+        enclosure, stand_ins = enclosed.enclosure, enclosed.stand_ins(self.datum)
+        rough = enclosure.maximum(self._misses(stand_ins, "on_leaves")) > bounds.least / 2
+        inverse = 1 / np.where(least > 0, least, np.inf)
+        contrast = enclosure.mean(np.maximum(least, 0)) * enclosure.mean(inverse)
+        factor = np.where(contrast > 1, contrast, 1) ** -0.5
+        stand_ins = {s: v.flattened(rough, factor) for s, v in stand_ins.items()}
+        largest, rms = (self._misses(stand_ins, name) for name in ("on_leaves", "rms_on_leaves"))
+        return replace(
+            bounds,
+            largest_miss=enclosure.maximum(largest),
+            mean_miss=enclosure.mean(rms),
+            largest_relative_miss=enclosure.maximum(largest * np.sqrt(inverse)),
+            relative_miss=np.sqrt(enclosure.mean(rms**2 * inverse)),
+            deviations=enclosed.bind(stand_ins),
+        )

@@ -1,0 +1,133 @@
+"""The Neumann and Robin boundaries: stand-ins, and bounds on omega = coefficient + b . n / 2."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.datum import Deviations, Encloser
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.reaction import NOISE
+from dgapost.calculus.frame import gather
+from dgapost.enclosure.taylor import Models
+from dgapost.forms.data import Data
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Natural:
+    """Bounds on each owned side. They are 0 on those that have no Neumann or Robin condition.
+
+    Attributes:
+        least: omega_F, below omega, or else 0.
+        greatest: Above |omega|.
+        outflow: Above (b . n)^2 / (4 omega).
+        closed: Flags for the sides whose condition is K grad u . n = 0.
+        deviations: Those of the stand-ins for the values, the coefficients and b . n.
+        negative: Where omega is proven negative; empty if nowhere.
+        doubts: The hypotheses on omega that are not proven.
+    """
+
+    least: np.ndarray
+    greatest: np.ndarray
+    outflow: np.ndarray
+    closed: np.ndarray
+    deviations: Deviations
+    negative: str
+    doubts: list[Doubt]
+
+
+def _outflow(low: np.ndarray, high: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Bound (b . n)^2 / (4 omega) from the ranges of alpha, alpha + b . n, b . n and omega.
+
+    Both may fall to 0 together. Where alpha >= 0 and alpha + b . n >= 0, omega >= |b . n| / 2.
+    """
+    bounds = []
+    for flow, sign in ((high[2], low[0]), (-low[2], low[1])):
+        with np.errstate(all="ignore"):
+            plain = np.where(low[3] > noise, flow**2 / (4 * low[3]), np.inf)
+        bound = np.where(sign >= -noise, np.fmin(flow / 2, plain), plain)
+        bounds.append(np.where(flow > noise, bound, 0))
+    return np.maximum(*bounds)
+
+
+def _unsettled(models: Models) -> np.ndarray:
+    low, high = models.low[:, -4:].T, models.high[:, -4:].T
+    noise = NOISE * np.maximum(-low, high).max(axis=0)
+    return ((low[3] < -noise) | np.isinf(_outflow(low, high, noise))) & (high[3] > noise)
+
+
+class NaturalPremise:
+    """Encloses the coefficients of all Neumann and Robin conditions, and b . n there.
+
+    Attributes:
+        flow: b . n.
+        coefficients: The coefficient on each part.
+    """
+
+    def __init__(self, encloser: Encloser, data: Data) -> None:
+        self._encloser, self._data = encloser, data
+        self.flow = encloser.datum("equation.velocity", data.normal_velocity, coefficient=True)
+        self.coefficients, self._terms, self._ranges, self._closed = {}, {}, {}, {}
+        for condition in data.natural:
+            key, part, alpha = f"boundary.{condition.name}", condition.part, condition.coefficient
+            self.coefficients[part] = encloser.datum(key, alpha, coefficient=True)
+            flow, omega = data.normal_velocity, data.boundary_weight(condition)
+            self._terms[part] = alpha, alpha + flow, flow, omega
+            self._ranges[part] = [encloser.trace(key, term)[0] for term in self._terms[part]]
+            given = {*self.coefficients[part].slots, *encloser.trace(key, condition.value)}
+            self._closed[part] = given == {encloser.tape.zero}
+
+    def enclose(self, level: Level, speed: np.ndarray) -> Natural:
+        """Bind the stand-ins, and return the bounds. ``speed`` is above |b|. Collective."""
+        bounds = np.zeros((3, level.layout.owned * len(level.cell.facets)))
+        result = Natural(*bounds, np.zeros(bounds.shape[1], bool), {}, "", [])
+        for condition in self._data.natural:
+            result.closed[level.sides[condition.part]] = self._closed[condition.part]
+            result = self._with_part(level, condition.part, speed, result)
+        return result
+
+    def _with_part(self, level: Level, part: int, speed: np.ndarray, found: Natural) -> Natural:
+        layout, sides, alpha = level.layout, level.sides[part], self.coefficients[part]
+        root, key = np.arange(len(sides)), alpha.key
+        if alpha.constant and self.flow.constant:
+            program = self._encloser.model.program(("constant terms", part), *self._terms[part])
+            low = high = np.vstack(gather(p.run(program) for p in level.on_sides(0, sides)))
+        else:
+            data, ranges = [alpha, self.flow], self._ranges[part]
+            enclosed = self._encloser.enclose(
+                level, key, data, ranges, part=part, unsettled=_unsettled
+            )
+            leaves = enclosed.enclosure.leaves
+            low, high = leaves.models.low[:, -4:].T, leaves.models.high[:, -4:].T
+            root = leaves.pieces.root
+            stand_ins = enclosed.weights(alpha) | enclosed.stand_ins(self.flow)
+            found.deviations.update(enclosed.bind(stand_ins))
+            found.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
+
+        cells = layout.split(sides)[0][root]
+        noise = NOISE * speed[cells]
+        outflow = _outflow(low, high, noise)
+        found.least[sides] = np.inf
+        np.minimum.at(found.least, sides[root], np.where(low[3] > noise, low[3], 0))
+        np.maximum.at(
+            found.greatest, sides[root], np.nan_to_num(np.maximum(-low, high)[3], posinf=0)
+        )
+        np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
+
+        def flagged(rows: np.ndarray) -> np.ndarray:
+            return np.bincount(cells[rows], minlength=layout.owned) > 0
+
+        subject, place = "coefficient + b . n / 2", f"on {key}, near {{where}}"
+        if negative := doubts.final(
+            layout, flagged(high[3] < -noise), f"{subject} is negative {place}"
+        ):
+            return replace(found, negative=negative[0].reason, doubts=found.doubts + negative)
+        reason = f"{subject} cannot be shown to be at least 0 {place}"
+        found.doubts.extend(doubts.curable(layout, flagged(low[3] < -noise), reason))
+        reason, weightless = f"{subject} vanishes where b . n does not, {place}", np.isinf(outflow)
+        found.doubts.extend(
+            doubts.final(layout, flagged(weightless & (high[3] <= noise)), reason)
+            or doubts.curable(layout, flagged(weightless), reason)
+        )
+        return found

@@ -1,0 +1,166 @@
+"""b and c: their stand-ins, bounds on mu = c - div b / 2, and that b lies in H(div)."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.datum import Deviations, Encloser
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.enclosure.identities import normal_jumps
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.enclosure.tape import Input
+from dgapost.enclosure.taylor import Models
+from dgapost.forms.data import Data
+from dgapost.problem import survey
+from dgapost.problem.model import Level
+
+NOISE = 1e-12
+"""Terms that cancel to this share of their size count as 0."""
+
+_JUMP = "the velocity jumps within a cell, or its normal part across a facet, near {where}"
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """Bounds on each owned cell.
+
+    Attributes:
+        least: mu_T, below mu, or else 0.
+        greatest: Above |mu|.
+        speed: Above |b|.
+        compression: Above |div b|.
+        deviations: Those of the stand-ins for c, b and div b.
+        negative: Where mu is proven negative; empty if nowhere.
+        doubts: The hypotheses on b and c that are not proven.
+    """
+
+    least: np.ndarray
+    greatest: np.ndarray
+    speed: np.ndarray
+    compression: np.ndarray
+    deviations: Deviations = field(default_factory=dict)
+    negative: str = ""
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+class ReactionPremise:
+    """Encloses the terms of lower order, unless they are constant on each cell.
+
+    Attributes:
+        reaction: c.
+        velocity: b, which is 0 if there is none.
+        divergence: div b. It has a stand-in of its own, since that of b may jump.
+    """
+
+    def __init__(self, encloser: Encloser, data: Data) -> None:
+        self._encloser, self._data, tape = encloser, data, encloser.tape
+        velocity = ufl.zero(encloser.dim) if data.velocity is None else data.velocity
+        self._key = "equation.reaction" + ("" if data.velocity is None else " or equation.velocity")
+        self.reaction = encloser.datum("equation.reaction", data.reaction, coefficient=True)
+        self.velocity = encloser.datum("equation.velocity", velocity, coefficient=True)
+        self.divergence = encloser.datum("equation.velocity", data.divergence, coefficient=True)
+        mu = encloser.trace(self._key, data.effective_reaction)
+        self._ranges = [*self.velocity.slots, *self.reaction.slots, *self.divergence.slots, *mu]
+        self._watched = normal_jumps(tape, self.velocity.slots)
+
+    @staticmethod
+    def _unsettled(models: Models) -> np.ndarray:
+        size = np.maximum(-models.low[:, -3:], models.high[:, -3:]).max(axis=1)
+        return (models.low[:, -1] < -NOISE * size) & (models.high[:, -1] >= 0)
+
+    def enclose(self, level: Level) -> Reaction:
+        """Bind the stand-ins, and return the bounds. Collective."""
+        layout, data = level.layout, [self.reaction, self.velocity, self.divergence]
+        found: list[Doubt] = []
+        deviations: Deviations = {}
+        if all(datum.constant for datum in data):
+            terms = [*self.velocity.polynomial, self._data.reaction, 0, self._data.reaction]
+            program = self._encloser.model.program("constant terms", *terms)
+            low = high = survey.extremes(level, program)[0][:, : layout.owned]
+            top = high[-1]
+        else:
+            enclosed = self._encloser.enclose(
+                level,
+                self._key,
+                data,
+                self._ranges,
+                unsettled=self._unsettled,
+                watched=self._watched,
+            )
+            enclosure, outputs = enclosed.enclosure, range(-len(self._ranges), 0)
+            low, high = (np.array(list(map(f, outputs))) for f in (enclosure.low, enclosure.high))
+            top = -enclosure.maximum(-enclosure.leaves.models.high[:, -1])
+            stand_ins = enclosed.stand_ins(self.velocity) | enclosed.stand_ins(self.divergence)
+            deviations = enclosed.bind(stand_ins | enclosed.weights(self.reaction))
+            found += enclosed.unbounded(self._key)
+            if self._watched or self._has_angle:
+                found += doubts.final(layout, enclosure.any(enclosure.leaves.models.touches), _JUMP)
+
+        sizes = np.nan_to_num(np.maximum(-low, high), posinf=0)
+        speed = np.sqrt((sizes[:-3] ** 2).sum(axis=0))
+        noise = NOISE * (speed / layout.diameter[: layout.owned] + sizes[-3])
+        least, compression = (np.where(v > noise, v, 0) for v in (low[-1], sizes[-2]))
+        negative = doubts.final(layout, top < -noise, "c - div b / 2 is negative near {where}")
+        if not negative:
+            reason = "c - div b / 2 cannot be shown to be at least 0 near {where}"
+            found += doubts.curable(layout, low[-1] < -noise, reason)
+            reason = "c - div b / 2 vanishes where div b does not, near {where}"
+            flags = (least == 0) & (compression > 0)
+            found += doubts.final(layout, flags & (top <= noise), reason) or doubts.curable(
+                layout, flags, reason
+            )
+        found += negative + self._facet_jumps(level, speed)
+        proven = negative[0].reason if negative else ""
+        return Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
+
+    @property
+    def _has_angle(self) -> bool:
+        tape = self._encloser.tape
+        return any(tape.steps[slot][0] == "atan2" for slot in tape.needed(self.velocity.slots))
+
+    def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
+        """Only fields have two sides, so only they can make b . n jump across a facet."""
+        encloser, slots = self._encloser, self.velocity.slots
+        fields = [given for given in encloser.tape.inputs(slots) if given.kind == "field"]
+        functions = [given for given in fields if given.source in encloser.foreign]
+        for symbol, function in encloser.foreign.items():
+            entries = (Input("field", symbol, (i,), (), function.degree) for i in range(len(slots)))
+            if function.normal_continuous and slots == list(map(encloser.tape.input, entries)):
+                return []
+        if any(given.axes or not encloser.foreign[given.source].continuous for given in functions):
+            return [Doubt("the velocity is made of a DOLFINx function whose normal part may jump")]
+        cellwise = [given for given in fields if given not in functions and given.degree == 0]
+        return self._region_jumps(level, cellwise, speed) if cellwise else []
+
+    def _region_jumps(self, level: Level, fields: list[Input], speed: np.ndarray) -> list[Doubt]:
+        encloser, layout, tape = self._encloser, level.layout, self._encloser.tape
+
+        def across(given: Input) -> Input:
+            return given._replace(kind="across") if given in fields else given
+
+        def jump() -> int:
+            terms = []
+            for axis, slot in enumerate(self.velocity.slots):
+                step = tape.subtract(slot, tape.replaced(slot, across))
+                terms.append(tape.multiply(step, tape.input(Input("normal", None, (axis,)))))
+            return tape.add(*terms)
+
+        differs = np.zeros(layout.neighbours.shape, bool)
+        for given in fields:
+            values: Any = level.cellwise(given.source)
+            differs |= values[layout.neighbours] != values[: layout.owned, None]
+        simplices = Simplices.of_sides(level, encloser.hosts(level), np.flatnonzero(differs))
+        slot = level.symbols.once("velocity jump", jump)
+        code = encloser.code([slot], simplices.dim, more=4)
+        speed = layout.with_ghosts(speed)
+        noise = NOISE * (speed[: layout.owned, None] + speed[layout.neighbours])[differs]
+        floor = level.comm.allreduce(noise.min(initial=np.inf), min)
+        aim = Aim(0, measured=0, unsettled=lambda models: models.rest[:, 0] > floor / 2)
+        leaves = subdivide(simplices, code, aim)
+        size = np.maximum(-leaves.models.low, leaves.models.high)[:, 0]
+        bad = simplices.cells[leaves.pieces.root[size > noise[leaves.pieces.root]]]
+        return doubts.final(layout, np.bincount(bad, minlength=layout.owned) > 0, _JUMP)

@@ -1,0 +1,121 @@
+"""``rho``, the polynomial that represents a residual in the energy, and its ``leftover``.
+
+Any polynomial will do for the proof. With constant K and mu it is exact, and nothing is left.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.integrals import integrals, spreads
+from dgapost.bounds.premises.model import Premises
+from dgapost.calculus import rules
+from dgapost.calculus.frame import gather
+from dgapost.calculus.program import Program
+from dgapost.enclosure import polynomials
+from dgapost.forms.sharp import Terms
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Part:
+    """A part of rho: its expression, and the values of the fields that this needs."""
+
+    expression: Any
+    fields: dict[Any, np.ndarray]
+
+
+def _polynomial(level: Level, premises: Premises, key: Any, exact: Any, degree: int) -> Any:
+    """Return ``exact`` if it is a polynomial and holds no stand-in, or else a field for it."""
+    symbols = level.symbols
+    program, fields = (
+        symbols.program(key, lambda: [exact]),
+        ufl.algorithms.extract_coefficients(exact),
+    )
+    if np.isfinite(program.degree) and not any((f, None) in premises.deviations for f in fields):
+        return exact
+    return symbols.field(key, symbols.element(degree, exact.ufl_shape, orthogonal=True))
+
+
+def _projection(level: Level, program: Program, field: Any) -> np.ndarray:
+    """Return the coefficients of an L2 projection on the owned cells, by quadrature."""
+    degree = field.ufl_element().degree
+    rule = rules.cell_rule(level.cell, 2 * degree)
+    basis = rule.table(level.symbols.element(degree, orthogonal=True))[0]
+    projector = basis.T * rule.weights / basis[0, 0] ** 2
+    (dofs,) = gather([projector @ points.run(program)[0]] for points in level.in_cells(rule))
+    return np.moveaxis(dofs, (-1, -2), (0, 1))
+
+
+def gradient_part(level: Level, premises: Premises, terms: Terms) -> Part:
+    """Return a polynomial near -(grad s + K^-1 t)."""
+    key, degree = ("rho", terms.s, terms.t), terms.t.ufl_element().degree
+    exact = level.symbols.once(("exact", key), lambda: -terms.misfit)
+    rho = level.symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))
+    if rho is exact:
+        return Part(rho, {})
+    return Part(rho, {rho: _projection(level, level.symbols.program(key, lambda: [exact]), rho)})
+
+
+def value_part(level: Level, premises: Premises, terms: Terms, cutoffs: Cutoffs) -> Part:
+    """Return a polynomial near r / mu on the cells where the reaction dominates, and else 0."""
+    symbols, key = level.symbols, ("rho value", terms.s, terms.t)
+    floor, degree = symbols.field("reactive"), terms.s.ufl_element().degree + 1
+    exact = symbols.once(("exact", key), lambda: terms.value_part(floor))
+    rho = symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))
+    fields = {floor: np.where(cutoffs.reactive, premises.reaction.least, 0)}
+    if rho is exact:
+        return Part(rho, fields)
+    if not cutoffs.reactive.any():
+        return Part(rho, {rho: np.zeros((level.layout.owned, rho.ufl_element().dim))})
+    program = symbols.program(key, lambda: [exact])
+    return Part(rho, {rho: _projection(level.given(fields), program, rho)})
+
+
+def missed_flux(level: Level, premises: Premises, key: Any, vector: Any) -> np.ndarray:
+    """Bound |K^(-1/2) (K - stand-in) p| on each owned cell, for the polynomial p = vector()."""
+    bounds = premises.diffusion
+    if not np.any(bounds.largest_miss):
+        return np.zeros(level.layout.owned)
+    program = level.symbols.program(("missed flux", key), lambda: [ufl.dot(vector(), vector())])
+    ratio = polynomials.count(level.cell.dim, int(program.degree) // 2)
+    factor = np.minimum(bounds.largest_relative_miss, ratio * bounds.relative_miss)
+    return factor * np.sqrt(integrals(level, program)[0])
+
+
+def by_parts(level: Level, cutoffs: Cutoffs, key: Any, flux: Any) -> np.ndarray:
+    """Bound (p, grad v) / |||v|||_T by div p and p . n, for the polynomial p = flux()."""
+    symbols, count = level.symbols, len(level.cell.facets)
+    (divergence,) = spreads(level, symbols.program(("divergence", key), lambda: [ufl.div(flux())]))
+    bound = cutoffs.polynomial(divergence.fluctuation, divergence.degree)
+    normal = ufl.FacetNormal(symbols.mesh)
+    program = symbols.program(("normal", key), lambda: [ufl.dot(flux(), normal)])
+    for facet in range(count):
+        batches = level.on_facet(2 * int(program.degree), facet)
+        (square,) = gather([p.integral(p.run(program)[0] ** 2)] for p in batches)
+        bound += cutoffs.polynomial(np.sqrt(square), program.degree, level.owned * count + facet)
+    return bound
+
+
+def leftover(
+    level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms, rho: Part
+) -> np.ndarray:
+    """Bound (K (grad s + rho) + t, grad v) / |||v|||_T, which rho's gradient part leaves."""
+    if not rho.fields:
+        return np.zeros(level.layout.owned)
+    key = "leftover", terms.s, terms.t
+
+    def gradient() -> Any:
+        return ufl.grad(terms.s) + rho.expression
+
+    def flux() -> Any:
+        return terms.data.diffusion * gradient() + terms.t
+
+    program = level.symbols.program(key, lambda: [ufl.dot(flux(), flux())])
+    bound = np.sqrt(integrals(level, program)[0] / premises.diffusion.least)
+    if len(axis := premises.axis.cells):
+        bound[axis] = by_parts(level, cutoffs, key, flux)[axis]
+    return bound + missed_flux(level, premises, key, gradient)
