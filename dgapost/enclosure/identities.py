@@ -2,18 +2,20 @@
 
 An enclosure shows that a function is small, but never that it is 0. So a formula is expanded as a
 polynomial in *atoms*: its inputs, and the results of operations that are no sums or products.
-Terms cancel if they do so to round-off. A failure proves nothing.
+The arithmetic is exact, and terms cancel if the round-off of the formula's numbers explains what
+is left of them. A failure proves nothing.
 """
 
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
 
 from dgapost.enclosure.tape import SWITCHES, Tape
 
-type Polynomial = dict[tuple[int, ...], float]
-"""The coefficient of each product of atoms, whose slots are sorted."""
-
-_CANCELS = 1e-13
+_ROUND_OFF = 1e-14
+_LARGEST_EXACT = 2**40
 _MOST_TERMS = 2000
 
 
@@ -21,73 +23,149 @@ class _TooLongError(Exception):
     pass
 
 
-def _collected(terms: list[tuple[tuple[int, ...], float]]) -> Polynomial:
-    sums: dict[tuple[int, ...], float] = {}
-    sizes: dict[tuple[int, ...], float] = {}
+@dataclass(frozen=True)
+class _Coefficient:
+    """An exact value, and its derivative by the relative error of each rounded number in it."""
+
+    value: Fraction
+    slopes: Mapping[Hashable, float]
+
+    def _slopes(self, own: float, other: "_Coefficient", others: float) -> dict[Hashable, float]:
+        return {
+            key: own * self.slopes.get(key, 0) + others * other.slopes.get(key, 0)
+            for key in self.slopes.keys() | other.slopes.keys()
+        }
+
+    def __add__(self, other: "_Coefficient") -> "_Coefficient":
+        return _Coefficient(self.value + other.value, self._slopes(1, other, 1))
+
+    def __mul__(self, other: "_Coefficient") -> "_Coefficient":
+        slopes = self._slopes(float(other.value), other, float(self.value))
+        return _Coefficient(self.value * other.value, slopes)
+
+    def negative_inverse(self) -> "_Coefficient":
+        factor = float(self.value**-2)
+        return _Coefficient(-1 / self.value, {k: factor * v for k, v in self.slopes.items()})
+
+    def is_round_off(self) -> bool:
+        return abs(self.value) <= _ROUND_OFF * math.fsum(map(abs, self.slopes.values())) < math.inf
+
+
+type Polynomial = dict[tuple[int, ...], _Coefficient]
+"""The coefficient of each product of atoms, whose numbers are sorted."""
+
+_ONE, _MINUS_ONE = (_Coefficient(Fraction(value), {}) for value in (1, -1))
+
+
+def _collected(terms: Iterable[tuple[tuple[int, ...], _Coefficient]]) -> Polynomial:
+    sums: Polynomial = {}
     for atoms, value in terms:
-        sums[atoms] = sums.get(atoms, 0) + value
-        sizes[atoms] = sizes.get(atoms, 0) + abs(value)
-    return {atoms: v for atoms, v in sums.items() if not abs(v) < _CANCELS * sizes[atoms] and v}
+        sums[atoms] = sums[atoms] + value if atoms in sums else value
+    return {atoms: value for atoms, value in sums.items() if not value.is_round_off()}
+
+
+def _sum(one: Polynomial, other: Polynomial) -> Polynomial:
+    return _collected([*one.items(), *other.items()])
 
 
 def _product(one: Polynomial, other: Polynomial) -> Polynomial:
     if len(one) * len(other) > _MOST_TERMS:
         raise _TooLongError
     return _collected(
-        [(tuple(sorted(a + b)), u * v) for a, u in one.items() for b, v in other.items()]
+        (tuple(sorted(a + b)), u * v) for a, u in one.items() for b, v in other.items()
     )
 
 
-def _written(tape: Tape, polynomial: Polynomial) -> int:
-    """Put a polynomial on the tape, so that equal ones get one slot."""
-    terms = []
-    for atoms, value in sorted(polynomial.items()):
-        term = tape.number(value)
-        for atom in atoms:
-            term = tape.multiply(term, atom)
-        terms.append(term)
-    return tape.add(*terms)
+def _equal(one: Polynomial, other: Polynomial) -> bool:
+    return one.keys() == other.keys() and not _sum(one, _product({(): _MINUS_ONE}, other))
 
 
-def _expanded(tape: Tape, output: int, given: Mapping[int, Polynomial] | None = None) -> Polynomial:
-    """Expand a slot, with some atoms replaced by polynomials."""
-    found: dict[int, Polynomial] = {}
-    for slot in tape.needed([output]):
-        name, parts = tape.steps[slot][0], [found[i] for i in tape.operands(slot)]
+def _constant(polynomial: Polynomial) -> float | None:
+    """Return the value of a polynomial that has no atoms."""
+    if polynomial.keys() - {()}:
+        return None
+    return float(polynomial[()].value) if polynomial else 0.0
+
+
+def _number(value: float) -> Polynomial | None:
+    if not math.isfinite(value):
+        return None
+    exact = value.is_integer() and abs(value) <= _LARGEST_EXACT
+    return _collected([((), _Coefficient(Fraction(value), {} if exact else {abs(value): value}))])
+
+
+class _Algebra:
+    """Expands slots in one set of atoms. None stands for what has no value, such as 1 / 0."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        self._atoms: list[tuple[Hashable, list[Polynomial]]] = []
+
+    def expanded(
+        self, output: int, given: Mapping[int, Polynomial] | None = None
+    ) -> Polynomial | None:
+        """Expand a slot, with some atoms replaced by polynomials."""
+        found: dict[int, Polynomial | None] = {}
+        for slot in self._tape.needed([output]):
+            parts = [found[i] for i in self._tape.operands(slot)]
+            found[slot] = self._step(slot, parts, given or {})
+        return found[output]
+
+    def _step(
+        self, slot: int, operands: list[Polynomial | None], given: Mapping[int, Polynomial]
+    ) -> Polynomial | None:
+        name = self._tape.steps[slot][0]
+        if name == "number":
+            return _number(self._tape.steps[slot][1])
+        if name == "input":
+            return self._atom(slot, [], given)
+        if name in SWITCHES and operands[0] is not None:
+            sign = _constant(operands[0])
+            if sign or (sign == 0 and name == "kink"):
+                return operands[2 + (sign > 0) - (sign < 0)]
+        parts = [part for part in operands if part is not None]
+        if len(parts) < len(operands):
+            return None
         if name == "add":
-            found[slot] = _collected([*parts[0].items(), *parts[1].items()])
-        elif name in ("mul", "square"):
-            found[slot] = _product(parts[0], parts[-1])
-        else:
-            found[slot] = _atom(tape, slot, parts, given or {})
-    return found[output]
+            return _sum(*parts)
+        if name in ("mul", "square"):
+            return _product(parts[0], parts[-1])
+        if name in SWITCHES and _equal(parts[1], parts[2]) and _equal(parts[2], parts[3]):
+            return parts[2]
+        if name in SWITCHES and not parts[0]:  # On its own jump, a switch may have either value.
+            return self._atom(slot, [], given)
+        values = [value for value in map(_constant, parts) if value is not None]
+        if len(values) == len(parts):
+            return self._folded(name, *values)
+        return self._atom(name, parts, given)
 
+    def _atom(
+        self, name: Hashable, parts: list[Polynomial], given: Mapping[int, Polynomial]
+    ) -> Polynomial:
+        for atom, (known_name, known_parts) in enumerate(self._atoms):
+            if name == known_name and all(map(_equal, parts, known_parts)):
+                return given.get(atom, {(atom,): _ONE})
+        self._atoms.append((name, parts))
+        return {(len(self._atoms) - 1,): _ONE}
 
-def _atom(
-    tape: Tape, slot: int, parts: list[Polynomial], given: Mapping[int, Polynomial]
-) -> Polynomial:
-    name, atom = tape.steps[slot][0], slot
-    if name in SWITCHES and parts[1] == parts[2] == parts[3]:
-        return parts[2]
-    if name == "where" and not parts[0]:  # On its own jump, a switch may have either value.
-        return {(slot,): 1.0}
-    if name in SWITCHES and set(parts[0]) <= {()}:
-        sign = parts[0].get((), 0)
-        return parts[2 + (sign > 0) - (sign < 0)]
-    if parts:
-        atom = tape.rebuilt(name, *(_written(tape, part) for part in parts))
-    if (value := tape.value(atom)) is None:
-        return given.get(atom, {(atom,): 1.0})
-    # A zero of sin or cos is hit only to the round-off of the argument.
-    on_zero = name in ("sin", "cos") and abs(value) < 1e-15 * abs(parts[0].get((), 0))
-    return {} if on_zero or value == 0 else {(): value}
+    def _folded(self, name: str, argument: float, *others: float) -> Polynomial | None:
+        """Return a function of numbers. It has its own round-off, and that of its argument."""
+        tape, nudge = self._tape, 1e-8
+        value, nearby = (
+            tape.steps[tape.rebuilt(name, *map(tape.number, (at, *others)))][1]
+            for at in (argument, argument * (1 - nudge))
+        )
+        slope = abs(value) + abs(nearby - value) / nudge
+        if not math.isfinite(slope):
+            return None
+        return _collected([((), _Coefficient(Fraction(value), {(name, argument, *others): slope}))])
 
 
 def simplified(tape: Tape, slot: int) -> int:
     """Return the slot of 0 if a formula is proven to vanish everywhere, or else its own."""
     try:
-        return slot if _expanded(tape, slot) else tape.zero
-    except _TooLongError:
+        return tape.zero if _Algebra(tape).expanded(slot) == {} else slot
+    except (_TooLongError, OverflowError):
         return slot
 
 
@@ -96,6 +174,7 @@ def _divides(divisor: Polynomial, polynomial: Polynomial) -> bool:
         return len(atoms), atoms[::-1]
 
     leading = max(divisor, key=order)
+    factor = divisor[leading].negative_inverse()
     for _ in range(_MOST_TERMS):
         if not polynomial:
             return True
@@ -103,22 +182,24 @@ def _divides(divisor: Polynomial, polynomial: Polynomial) -> bool:
         if Counter(leading) - Counter(top):
             break
         rest = tuple(sorted((Counter(top) - Counter(leading)).elements()))
-        multiple = _product({rest: -polynomial[top] / divisor[leading]}, divisor)
-        polynomial = _collected([*polynomial.items(), *multiple.items()])
+        polynomial = _sum(polynomial, _product({rest: polynomial[top] * factor}, divisor))
     return False
 
 
 def _vanishes_with(tape: Tape, sign: int, slot: int) -> bool:
-    """Tell whether a formula is proven to vanish wherever ``sign`` does."""
+    """Tell whether a formula is proven to vanish wherever ``sign`` does, but at its poles."""
+    algebra = _Algebra(tape)
     try:
-        zero_set = _expanded(tape, sign)
-        if not zero_set or _divides(zero_set, _expanded(tape, slot)):
+        zero_set, formula = algebra.expanded(sign), algebra.expanded(slot)
+        if zero_set is None or formula is None:
+            return False
+        if not zero_set or _divides(zero_set, formula):
             return True
         for atoms, factor in zero_set.items():
-            others = {a: -v / factor for a, v in zero_set.items() if a != atoms}
-            if len(atoms) == 1 and not _expanded(tape, slot, {atoms[0]: others}):
+            others = {a: v * factor.negative_inverse() for a, v in zero_set.items() if a != atoms}
+            if len(atoms) == 1 and algebra.expanded(slot, {atoms[0]: others}) == {}:
                 return True
-    except _TooLongError:
+    except (_TooLongError, OverflowError):
         pass
     return False
 
@@ -145,9 +226,22 @@ def _step(tape: Tape, output: int, sign: int, side: int) -> int:
     return tape.subtract(_branch(tape, output, sign, 1), _branch(tape, output, sign, side))
 
 
-def jumps(tape: Tape, output: int) -> set[int]:
-    """Return the signs of the conditions at which a formula is not proven to be continuous."""
+def _poles(tape: Tape, outputs: Sequence[int]) -> set[int]:
+    """Return the arguments of negative powers and logarithms. x / |x| jumps with no condition."""
+    steps = (tape.steps[slot] for slot in tape.needed(outputs))
     return {
+        step[1]
+        for step in steps
+        if step[0] == "ln" or (step[0] == "power" and tape.steps[step[2]][1] < 0)
+    }
+
+
+def jumps(tape: Tape, output: int) -> set[int]:
+    """Return the slots at whose zeros a formula is not proven to be continuous.
+
+    They are signs of conditions, and arguments of poles, which need not have any zero.
+    """
+    return _poles(tape, [output]) | {
         sign
         for sign in _signs(tape, [output], ["where"])
         if not all(_vanishes_with(tape, sign, _step(tape, output, sign, side)) for side in (-1, 0))
@@ -156,7 +250,7 @@ def jumps(tape: Tape, output: int) -> set[int]:
 
 def normal_jumps(tape: Tape, vector: Sequence[int]) -> set[int]:
     """Return those at which a vector's normal part is not."""
-    found = set()
+    found = _poles(tape, vector)
     for sign in _signs(tape, vector, ["where"]):
         normal = [tape.derivative(sign, {axis: tape.one}) for axis in range(len(vector))]
         # Only a sign that has branches itself can be 0 on more than a surface.

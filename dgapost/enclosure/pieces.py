@@ -115,7 +115,7 @@ def cut(pieces: Pieces, values: np.ndarray) -> tuple[Pieces, np.ndarray, np.ndar
 def cut_band(
     pieces: Pieces, plane: np.ndarray, band: np.ndarray, sign: np.ndarray
 ) -> tuple[Pieces, Pieces]:
-    """Cut off the parts where |plane| > band, on which a sign is known. Return them and the rest."""
+    """Cut off the parts where |plane| > band, whose sign is known. Return them and the rest."""
     outer = []
     for side in (1, -1):
         pieces, parents, excess = cut(pieces, side * plane - band[:, None])

@@ -158,6 +158,8 @@ class Tape:
     def switch(self, kind: str, sign: int, negative: int, zero: int, positive: int) -> int:
         """Return one of three branches, by a sign."""
         if (value := self.value(sign)) is not None:
+            if math.isnan(value):
+                return sign
             return negative if value < 0 else positive if value > 0 else zero
         if negative == zero == positive:
             return zero
@@ -193,10 +195,10 @@ class Tape:
             name, *operands = self.steps[slot]
             if name == "input":
                 new[slot] = self.input(change(operands[0]))
+            elif name == "number":
+                new[slot] = slot
             else:
-                new[slot] = (
-                    slot if name == "number" else self.rebuilt(name, *map(new.get, operands))
-                )
+                new[slot] = self.rebuilt(name, *(new[i] for i in operands))
         return new[output]
 
     def derivative(self, output: int, direction: Mapping[int, int]) -> int:
@@ -256,7 +258,7 @@ class Tape:
         return slopes[name]()
 
     def branch_degree(self, output: int) -> float:
-        """Return the highest polynomial degree of an output's branches; infinite if one has none."""
+        """Return the highest polynomial degree of an output's branches, which may be infinite."""
         degrees: dict[int, float] = {}
         for slot in self.needed([output]):
             name, given = self.steps[slot][0], [degrees[i] for i in self.operands(slot)]

@@ -13,8 +13,9 @@ from dgapost.native import library
 MAX_ORDER = 20
 
 OPERATIONS = (
-    "number input add mul square switch atan2 power exp ln sin cos sinh cosh tanh atan erf"
-).split()
+    "number", "input", "add", "mul", "square", "switch", "atan2",
+    "power", "exp", "ln", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,9 @@ class Models(Rows):
         sign: The place of that sign among the states, or -1.
         singular: The vertices at which the formula has a pole, as bits.
         undefined: Whether an output has no value anywhere on the simplex.
-        touches: Whether a watched condition may change on the closed simplex.
-        open: Whether one may change within it.
+        touches: Whether a bounded output may jump within the simplex or across its boundary: at
+            a watched condition or pole, or at the cut or origin of an angle.
+        open: Whether one may jump within it.
         ends: On an edge, ranges that hold the first output's limits: (simplex, end, 2).
     """
 
@@ -64,8 +66,8 @@ class Code:
         outputs: Their slots.
         dim: The dimension of the simplices.
         order: The degree of the polynomials. It is raised to that of the inputs.
-        watched: The signs at whose zeros the first output may jump, if that matters. On edges
-            the ``ends`` are then found.
+        watched: The signs and denominators at whose zeros an output may jump, if that matters.
+            On edges the ``ends`` are then found.
 
     Attributes:
         inputs: What ``run`` needs values of.

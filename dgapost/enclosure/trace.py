@@ -149,8 +149,9 @@ def _power(tape: Tape, base: int, exponent: int) -> int:
     return tape.function("exp", tape.multiply(exponent, tape.function("ln", base)))
 
 
-def _cosine_of_asin(tape: Tape, a: int) -> int:
-    return tape.power(tape.multiply(tape.subtract(tape.one, a), tape.add(tape.one, a)), 0.5)
+def _asin(tape: Tape, a: int) -> int:
+    cosine = tape.power(tape.multiply(tape.subtract(tape.one, a), tape.add(tape.one, a)), 0.5)
+    return tape.atan2(a, cosine)
 
 
 _LOWERINGS: dict[str, Callable[..., int]] = {
@@ -163,7 +164,7 @@ _LOWERINGS: dict[str, Callable[..., int]] = {
     "MinValue": lambda t, a, b: t.compare("kink", a, b, a, a, b),
     "MaxValue": lambda t, a, b: t.compare("kink", a, b, b, a, a),
     "Tan": lambda t, a: t.divide(t.function("sin", a), t.function("cos", a)),
-    "Asin": lambda t, a: t.atan2(a, _cosine_of_asin(t, a)),
-    "Acos": lambda t, a: t.atan2(_cosine_of_asin(t, a), a),
+    "Asin": _asin,
+    "Acos": lambda t, a: t.subtract(t.number(math.pi / 2), _asin(t, a)),
     "Atan2": Tape.atan2,
 }

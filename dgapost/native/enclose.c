@@ -78,7 +78,10 @@ static int offer_term(const walk_t *w, int slot, found_t *found, int depth) {
   if (a->run != w->run || depth > 8) return 0;
   if (crosses_zero(w, a)) return set_plane(w, a, found), 1;
   if (is_affine(&a->model) || code[0] == INPUT || code[0] == NUMBER) return 0;
-  if (code[0] == SWITCH) return offer_term(w, code[3 + w->steps[code[1]].state], found, depth + 1);
+  if (code[0] == SWITCH) {
+    int state = w->steps[code[1]].state;
+    return state != UNSET && offer_term(w, code[3 + state], found, depth + 1);
+  }
   int two = code[0] == ADD || code[0] == MUL;
   return offer_term(w, code[1], found, depth + 1) ||
          (two && offer_term(w, code[2], found, depth + 1));
@@ -115,10 +118,20 @@ static int next_branch(walk_t *w) {
   return 0;
 }
 
+/* Nothing is known where some branches were not run. */
+static void give_up(found_t *found) {
+  for (int o = 0; o < found->count; o++) {
+    double *bounds = found->bounds + o * BOUNDS;
+    bounds[REST] = bounds[SMOOTH_REST] = bounds[HIGH] = INFINITY, bounds[LOW] = -INFINITY;
+  }
+  for (int v = 0; v < 2; v++) found->ends[2 * v] = -INFINITY, found->ends[2 * v + 1] = INFINITY;
+  found->flags[TOUCHES] = found->flags[OPEN] = 1;
+}
+
 /* Merge all branches. Return whether every output is bounded. */
 static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
   int all_bounded = 1, branch = 0, located = w->singular;
-  w->chosen = w->touches = w->open = 0;
+  w->chosen = w->touches = w->open = 0, w->first_run = w->run + 1;
   found->plane[w->space.dim + 1] = INFINITY, found->flags[SIGN] = -1;
   found->flags[IS_UNDEFINED] = 0;
   do {
@@ -129,6 +142,7 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
       merge(w, out, found->polynomials + o * w->space.size, found->bounds + o * BOUNDS, !branch);
       if (with_ends && o == 0) merge_ends(w, out, found->ends, !branch);
       if (!bounded(out->model.range) && culprit < 0) culprit = out->culprit;
+      w->touches |= out->may_jump && bounded(out->model.range);
       undefined |= out->domain == UNDEFINED;
     }
     offer_switch(w, found);
@@ -136,11 +150,8 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
     all_bounded &= culprit < 0;
     found->flags[IS_UNDEFINED] |= undefined && w->depth == 0;
   } while (++branch < MAX_BRANCHES && next_branch(w));
-  for (int o = 0; o < found->count && branch == MAX_BRANCHES; o++) {
-    double *bounds = found->bounds + o * BOUNDS;
-    bounds[REST] = bounds[SMOOTH_REST] = bounds[HIGH] = INFINITY, bounds[LOW] = -INFINITY;
-  }
-  found->flags[TOUCHES] = w->touches, found->flags[OPEN] = w->open;
+  found->flags[TOUCHES] = w->touches || w->open, found->flags[OPEN] = w->open;
+  if (branch == MAX_BRANCHES) give_up(found);
   return all_bounded;
 }
 

@@ -11,6 +11,13 @@ typedef struct {
 #define NEVER 1e3        /* The exponent of a term that is 0. */
 #define LOG_EXPONENT .02 /* |ln t| <= t^-a / (e a) for any a > 0. */
 
+#define ROUND_OFF (16 * DBL_EPSILON)
+
+/* Return 0 for a value that is round-off of terms of the size `noise`. */
+static inline double snapped(double value, double noise) {
+  return fabs(value) <= ROUND_OFF * noise && isfinite(noise) ? 0 : value;
+}
+
 static inline law_t law_of_range(range_t range) {
   if (range.lo == range.hi) return (law_t){range.lo, NEVER, {0, 0}};
   return (law_t){0, 0, range};
@@ -32,7 +39,8 @@ static law_t law_term(double exponent, range_t factor) {
 static law_t law_product(law_t a, law_t b) {
   law_t mixed = law_sum(law_term(a.exponent, range_scaled(a.factor, b.limit)),
                         law_term(b.exponent, range_scaled(b.factor, a.limit)));
-  law_t both = law_term(a.exponent + b.exponent, range_product(a.factor, b.factor));
+  double exponent = snapped(a.exponent + b.exponent, fabs(a.exponent) + fabs(b.exponent));
+  law_t both = law_term(exponent, range_product(a.factor, b.factor));
   return law_sum(law_sum(mixed, both), (law_t){a.limit * b.limit, NEVER, {0, 0}});
 }
 
@@ -59,13 +67,15 @@ static law_t law_function(int op, double p, law_t a, range_t range) {
   if (a.exponent <= 0 || (has_pole && smallest(range) == 0)) return (law_t){0, 0, EVERYTHING};
   double series[3]; /* The difference quotient lies near the slope at the limit. */
   taylor_coefficients(op, p, a.limit, 0, series);
-  double change = derivative_bound(op, p, range, 2) * (range.hi - range.lo);
+  double change = most(derivative_bound(op, p, range, 2), TINY) * (range.hi - range.lo);
   range_t slope = {series[1] - change, series[1] + change};
   return (law_t){series[0], a.exponent, range_product(slope, a.factor)};
 }
 
-static law_t law_angle(law_t y, law_t x, int side) {
+/* The law of atan2(y, x). Unless x is known to be at least 0, y has the sign `side`. */
+static law_t law_angle(law_t y, law_t x, int x_may_be_negative, int side) {
   if (y.limit != 0 || x.limit != 0) return (law_t){0, 0, EVERYTHING};
+  if (!x_may_be_negative) x.factor = (range_t){most(x.factor.lo, 0), most(x.factor.hi, 0)};
   return law_of_range(range_angle(y.exponent > x.exponent ? with(y.factor, 0) : y.factor,
                                   x.exponent > y.exponent ? with(x.factor, 0) : x.factor, side));
 }

@@ -30,6 +30,7 @@ static inline int is_zero(const model_t *a) { return a->range.lo == 0 && a->rang
 static inline model_t spare(const space_t *s, int i) { return (model_t){s->scratch + i * s->size}; }
 
 static void set_range(model_t *out, range_t range) {
+  range = (range_t){least(range.lo, DBL_MAX), most(range.hi, -DBL_MAX)}; /* After an overflow. */
   out->degree = 0;
   out->range = range;
   out->c[0] = bounded(range) ? range.lo / 2 + range.hi / 2 : 0;
@@ -72,6 +73,9 @@ static void finish(const space_t *s, model_t *a, range_t known) {
   range_t range = {first, first};
   for (int v = 1; v <= s->dim; v++) range = with(range, affine_part_at(s, a, v));
   if (!isfinite(curved + first) || !bounded(range)) return set_range(a, known);
+  if (curved == 0 && a->degree > 1) a->degree = 1;
+  /* The round-off of the larger end must not move the smaller one inwards. */
+  if (curved > 0) curved += 4 * DBL_EPSILON * (curved + largest(range));
   a->range = meet(known, (range_t){range.lo - curved, range.hi + curved});
   if (a->rest > (a->range.hi - a->range.lo) / 2) set_range(a, a->range);
 }
@@ -113,14 +117,17 @@ static void multiply(const space_t *s, model_t *out, const model_t *a, const mod
 /* out = f(a), for a function from POWER on, by Horner's rule. It uses the first two spares. */
 static void compose(const space_t *s, model_t *out, int op, double p, const model_t *a) {
   range_t range = function_range(op, p, a->range), reached = with(a->range, a->c[0]);
-  int singular = (op == POWER || op == LN) && reached.lo <= 0 && reached.hi >= 0;
+  int has_pole = op == POWER || op == LN, singular = has_pole && reached.lo <= 0 && reached.hi >= 0;
   if (singular || !isfinite(a->rest) || a->degree == 0) return set_range(out, range);
-  double series[MAX_ORDER + 2], rest = taylor_series(op, p, a->c[0], a->range, s->order, series);
+  double series[MAX_ORDER + 2], centre = a->c[0], unit = has_pole ? fabs(centre) : 1;
+  double rest = scaled_series(op, p, centre, a->range, s->order, unit, series);
   if (!(rest < (range.hi - range.lo) / 2)) return set_range(out, range);
   model_t step = spare(s, 0), product = spare(s, 1);
   copy_model(s, &step, a);
   step.c[0] = 0;
-  step.range = (range_t){a->range.lo - a->c[0], a->range.hi - a->c[0]};
+  for (int i = 1; i < terms(s, a) && has_pole; i++) step.c[i] /= unit;
+  step.rest /= unit;
+  step.range = (range_t){(a->range.lo - centre) / unit, (a->range.hi - centre) / unit};
   set_range(out, (range_t){series[s->order], series[s->order]});
   for (int i = s->order - 1; i >= 0; i--) {
     multiply(s, &product, out, &step);

@@ -1,9 +1,11 @@
 /* Intervals, and the elementary functions on them. An end may be infinite. */
 
+#include <float.h>
 #include <math.h>
 
 #define PI 3.14159265358979323846
 #define MAX_ORDER 20
+#define TINY 1e-300 /* Above all that underflows. */
 
 /* The operations of a tape, in the order of OPERATIONS in enclosure/taylor.py. */
 enum { NUMBER, INPUT, ADD, MUL, SQUARE, SWITCH, ATAN2,
@@ -48,11 +50,12 @@ static inline range_t range_square(range_t a) {
   return (range_t){smallest(a) * smallest(a), largest(a) * largest(a)};
 }
 
-/* The angles of a box that does not cross the negative axis. `side` is the sign of y on it. */
+/* The angles of a box. If it reaches x < 0, those of its part where y has the sign `side`. */
 static range_t range_angle(range_t y, range_t x, int side) {
+  if (x.lo < 0 && side < 0) y = (range_t){least(y.lo, 0), least(y.hi, 0)};
+  if (x.lo < 0 && side >= 0) y = (range_t){most(y.lo, 0), most(y.hi, 0)};
   if (y.lo <= 0 && y.hi >= 0 && x.lo <= 0 && x.hi >= 0) {
-    double most_turn = x.lo < 0 ? PI : PI / 2;
-    if (x.lo >= 0) return (range_t){y.lo < 0 ? -most_turn : 0, y.hi > 0 ? most_turn : 0};
+    if (x.lo >= 0) return (range_t){y.lo < 0 ? -PI / 2 : 0, y.hi > 0 ? PI / 2 : 0};
     return side < 0 ? (range_t){-PI, 0} : (range_t){0, PI};
   }
   if (x.lo < 0) y = (range_t){copysign(y.lo, side < 0 ? -1 : 1), copysign(y.hi, side < 0 ? -1 : 1)};
@@ -86,6 +89,7 @@ static range_t function_range(int op, double p, range_t a) {
     return a.hi > 0 ? EVERYTHING : (range_t){-INFINITY, 1 / a.lo};
   if (op == COSH) return (range_t){cosh(smallest(a)), cosh(largest(a))};
   range_t ends = between(function_at(op, p, a.lo + 0.0), function_at(op, p, a.hi + 0.0));
+  if (op == EXP) ends.hi = most(ends.hi, TINY);
   if (op != SIN && op != COS) return ends;
   if (!(a.hi - a.lo < 2 * PI)) return (range_t){-1, 1};
   double top = op == SIN ? PI / 2 : 0;
@@ -163,4 +167,17 @@ static double taylor_series(int op, double p, double c, range_t a, int n, double
     if (ratio < 1) rest = least(rest, fabs(coefficients[n + 1]) * reach / (1 - ratio));
   }
   return rest;
+}
+
+/* The same in the variable x / unit, where the unit is 1, or |c| for a power or a logarithm.
+   Their coefficients in x itself underflow long before their terms do. */
+static double scaled_series(int op, double p, double c, range_t a, int n, double unit,
+                            double *coefficients) {
+  range_t scaled = {a.lo / unit, a.hi / unit};
+  double rest = taylor_series(op, p, c / unit, scaled, n, coefficients);
+  if (op == LN) coefficients[0] = log(c);
+  if (op != POWER) return rest + TINY;
+  double size = function_at(op, p, unit);
+  for (int i = 0; i <= n; i++) coefficients[i] *= size;
+  return size < TINY ? INFINITY : rest * size;
 }

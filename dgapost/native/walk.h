@@ -1,15 +1,12 @@
 /* Run a tape on one simplex, along one branch of each switch. Only the steps that the branch
    needs are run, so a formula may be undefined where it is not chosen. */
 
-#include <float.h>
-
 #include "models.h"
 
 #include "laws.h"
 
 #define UNSET 2
 #define MAX_CHOICES 64
-#define ROUND_OFF (16 * DBL_EPSILON)
 
 enum { DEFINED, DOUBTFUL, UNDEFINED };
 
@@ -19,9 +16,12 @@ typedef struct {
   double noise;           /* Of an affine step: the size of the terms that made it. */
   double at[4], noises[4]; /* The value at each vertex, and the same for it. */
   int domain, analytic;
+  int may_jump;           /* Across the facet of the laws. */
   int culprit;            /* The first step that made it unbounded or doubtful, or -1. */
   int state;              /* Its sign in this branch, once a switch has asked. */
   int64_t run;
+  int first_state;        /* Its sign in the first branch that asked, */
+  int64_t first_run;      /* and the run of that branch. */
 } step_t;
 
 typedef struct { int slot, signs; } choice_t; /* Bit 1 + s stands for the sign s. */
@@ -35,7 +35,7 @@ typedef struct {
   const double *inputs;  /* For each input: its noise, then its coefficients. */
   const int8_t *given;   /* For each sign: its state, if that is known for the whole simplex. */
   step_t *steps;
-  int64_t run;
+  int64_t run, first_run; /* They count the branches: this one, and the simplex's first. */
   int at_vertices, singular; /* Whether `at` is kept; the vertices of the laws, as bits. */
   choice_t choices[MAX_CHOICES];
   int chosen, depth; /* How many choices are fixed, and how many this run has met. */
@@ -43,10 +43,6 @@ typedef struct {
 } walk_t;
 
 static step_t *step(walk_t *w, int slot);
-
-static inline double snapped(double value, double noise) {
-  return fabs(value) <= ROUND_OFF * noise ? 0 : value;
-}
 
 /* Narrow a step's range to what a branch says of it, and those of the terms of a sum. */
 static void clip(walk_t *w, int slot, range_t to) {
@@ -72,11 +68,24 @@ static int rarely_zero(const walk_t *w, const step_t *a) {
   return found;
 }
 
+/* Tell whether a step is 0 at most on the face of the laws. */
+static int nonzero_by_law(const walk_t *w, const step_t *a) {
+  return w->singular && a->law.limit == 0 && smallest(a->law.factor) > 0;
+}
+
+/* Tell whether a step is 0 at most on the simplex's boundary. */
+static int nonzero_within(const walk_t *w, const step_t *a) {
+  if (smallest(a->model.range) > 0 || nonzero_by_law(w, a)) return 1;
+  if (!is_affine(&a->model)) return 0;
+  range_t range = {0, 0};
+  for (int v = 0; v <= w->space.dim; v++) range = with(range, a->at[v]);
+  return (range.lo < 0) != (range.hi > 0);
+}
+
 static int possible_signs(const walk_t *w, const step_t *a) {
   range_t range = a->model.range;
   if (is_zero(&a->model)) return 2;
-  int apart = w->singular && a->law.limit == 0 && smallest(a->law.factor) > 0;
-  int zero = smallest(range) == 0 && !apart && !rarely_zero(w, a);
+  int zero = smallest(range) == 0 && !rarely_zero(w, a) && !nonzero_within(w, a);
   return (range.lo < 0) | zero << 1 | (range.hi > 0) << 2;
 }
 
@@ -96,13 +105,27 @@ static int sign_of(walk_t *w, int slot, int may_jump) {
     a->state = given != UNSET ? given : signs & 1 ? -1 : signs & 2 ? 0 : 1;
     clip(w, slot, (range_t){a->state < 0 ? -INFINITY : 0, a->state > 0 ? INFINITY : 0});
   }
+  /* A sign also changes if the choice of another decides it, as that of max(x, 0). */
+  if (a->first_run < w->first_run) a->first_run = w->run, a->first_state = a->state;
+  w->open |= may_jump && a->state != a->first_state;
   return a->state;
 }
 
 static void inherit(step_t *out, const step_t *a) {
   out->domain = a->domain > out->domain ? a->domain : out->domain;
   out->analytic &= a->analytic;
+  out->may_jump |= a->may_jump;
   if (out->culprit < 0) out->culprit = a->culprit;
+}
+
+/* A formula may jump where a and b are both 0, as x / |x| and atan2(y, x) do. Of the faces that
+   the laws can name, only a facet has two sides. */
+static void watch_zero(walk_t *w, step_t *out, const step_t *a, const step_t *b) {
+  if (smallest(a->model.range) > 0 || smallest(b->model.range) > 0) return;
+  if (nonzero_by_law(w, a) || nonzero_by_law(w, b))
+    out->may_jump |= __builtin_popcount(w->singular) == w->space.dim;
+  else
+    w->touches = 1, w->open |= !nonzero_within(w, a) && !nonzero_within(w, b);
 }
 
 static void run_product(walk_t *w, step_t *out, const int32_t *code) {
@@ -118,6 +141,7 @@ static void run_product(walk_t *w, step_t *out, const int32_t *code) {
     out->noises[v] = a->noises[v] * fabs(b->at[v]) + fabs(a->at[v]) * b->noises[v];
   }
   if (w->singular) out->law = a == b ? law_square(a->law) : law_product(a->law, b->law);
+  if (out->law.limit == 0 && out->law.exponent > 0 && bounded(out->law.factor)) out->may_jump = 0;
 }
 
 /* Return a vertex of the laws. */
@@ -131,7 +155,7 @@ static void run_sum(walk_t *w, step_t *out, const int32_t *code) {
   out->noise = a->noise + b->noise;
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->noises[v] = a->noises[v] + b->noises[v];
-    out->at[v] = snapped(a->at[v] + b->at[v], isfinite(out->noises[v]) ? out->noises[v] : 0);
+    out->at[v] = snapped(a->at[v] + b->at[v], out->noises[v]);
   }
   if (w->singular) {
     out->law = law_sum(a->law, b->law);
@@ -148,18 +172,22 @@ static void run_function(walk_t *w, step_t *out, const int32_t *code) {
   if (op == POWER || op == LN) {
     range_t *range = &argument.range;
     out->analytic &= smallest(*range) > 0;
+    if (p <= 0 && w->watched[code[1]]) watch_zero(w, out, a, a);
     if (p != -1 && range->lo < 0) { /* Round-off may take a root's argument below 0. */
-      if (range->lo < -ROUND_OFF * a->noise || !isfinite(range->lo))
-        out->domain = range->hi < 0 && out->domain != DOUBTFUL ? UNDEFINED : DOUBTFUL;
+      if (snapped(range->lo, a->noise) < 0 && !out->domain)
+        out->domain = range->hi < 0 ? UNDEFINED : DOUBTFUL;
       *range = (range_t){0, most(range->hi, 0)};
     }
     if (p <= 0 && is_zero(&argument) && !out->domain) out->domain = UNDEFINED;
   }
   compose(&w->space, &out->model, op, p, &argument);
   int periodic = op == SIN || op == COS;
-  out->noise = largest(out->model.range) + (periodic ? a->noise : 0);
+  int narrow = argument.range.hi - argument.range.lo < 2 * PI;
+  out->noise = largest(out->model.range) + (periodic && narrow ? a->noise : 0);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     double value = function_at(op, p, a->at[v]);
+    if (p == -1 && a->at[v] == 0) /* The limit depends on the side from which 0 is reached. */
+      value = argument.range.lo >= 0 ? INFINITY : argument.range.hi <= 0 ? -INFINITY : NAN;
     out->noises[v] = fabs(value) + (periodic ? a->noises[v] : 0);
     out->at[v] = periodic ? snapped(value, out->noises[v]) : value;
   }
@@ -182,31 +210,31 @@ static int reaches_cut(const walk_t *w, const step_t *y, const step_t *x) {
 
 static void run_angle(walk_t *w, step_t *out, const int32_t *code) {
   step_t *y = step(w, code[1]), *x = step(w, code[2]);
-  int side = x->model.range.lo < 0 ? sign_of(w, code[1], reaches_cut(w, y, x)) : 0;
+  int x_may_be_negative = x->model.range.lo < 0;
+  int side = x_may_be_negative ? sign_of(w, code[1], reaches_cut(w, y, x)) : 0;
   inherit(out, y), inherit(out, x);
-  int apart = smallest(y->model.range) + smallest(x->model.range) > 0;
-  out->analytic &= apart;
-  if (w->singular && y->law.limit == 0 && x->law.limit == 0)
-    apart |= smallest(y->law.factor) + smallest(x->law.factor) > 0;
-  if (!apart) w->touches = w->open = 1; /* The angle may jump at the origin. */
+  out->analytic &= smallest(y->model.range) + smallest(x->model.range) > 0;
+  watch_zero(w, out, y, x);
   angle(&w->space, &out->model, &y->model, &x->model, side);
   out->noise = largest(out->model.range);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     double height = x->at[v] < 0 ? copysign(y->at[v], side < 0 ? -1 : 1) : y->at[v];
-    out->at[v] = height == 0 && x->at[v] == 0 ? NAN : atan2(height, x->at[v]);
+    int indefinite = (height == 0 && x->at[v] == 0) || (isinf(height) && isinf(x->at[v]));
+    out->at[v] = indefinite ? NAN : atan2(height, x->at[v]);
     out->noises[v] = fabs(out->at[v]);
   }
-  if (w->singular) out->law = law_angle(y->law, x->law, side);
+  if (w->singular) out->law = law_angle(y->law, x->law, x_may_be_negative, side);
 }
 
 static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
   int sign = sign_of(w, code[1], w->watched[code[1]]);
   step_t *condition = w->steps + code[1], *branch = step(w, code[3 + sign]);
-  model_t own = out->model;
+  step_t own = *out;
   *out = *branch;
-  out->model = own;
-  out->state = UNSET;
+  out->model = own.model;
+  out->state = UNSET, out->first_state = own.first_state, out->first_run = own.first_run;
   copy_model(&w->space, &out->model, &branch->model);
+  out->may_jump |= condition->may_jump;
   if (condition->domain) inherit(out, condition);
 }
 
@@ -243,7 +271,7 @@ static step_t *step(walk_t *w, int slot) {
   if (out->run == w->run) return out;
   const int32_t *code = w->code + 5 * slot;
   out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
-  out->law = (law_t){0, 0, EVERYTHING};
+  out->may_jump = 0, out->law = (law_t){0, 0, EVERYTHING};
   switch (code[0]) {
   case NUMBER:
     set_range(&out->model, (range_t){w->numbers[slot], w->numbers[slot]});
