@@ -10,6 +10,7 @@ from dgapost import Dirichlet, Neumann, Robin
 from dgapost.calculus import cubature
 from dgapost.estimators.norms import TrueError
 from dgapost.forms.norms import energy_density
+from dgapost.problem.model import Model
 
 
 def distorted_box(random, dim):
@@ -106,9 +107,9 @@ def draw(seed):
 CLAIMS = "flux", "sharp", "lower bound", "goal"
 
 
-def exact_goal(step, goal):
+def exact_goal(problem, step, goal):
     """Integrate weight * exact on a mesh that is finer than the step's."""
-    model = step._solution.scheme.model
+    model = Model(problem, step.domain, goal)
     level = model.bind(dgapost.refine(step.domain))
     program = model.program("exact goal", model.weight * model.data.exact)
     if goal.boundary is None:
@@ -147,6 +148,6 @@ def trial(seed):
         shares["sharp"] = error / step.estimate.total
         shares["lower bound"] = step.estimate.lower_bound / error
     if step.goal.guaranteed:
-        miss = abs(exact_goal(step, goal) - step.goal.value)
+        miss = abs(exact_goal(case["problem"], step, goal) - step.goal.value)
         shares["goal"] = miss / (step.goal.upper - step.goal.value)
     return shares

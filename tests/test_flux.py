@@ -40,11 +40,10 @@ def test_local_conservation(seed, name):
     degree = case["method"].degree
     case |= {"method": Method(name, degree), "solver": {"pc_type": "lu"}}
     solution = dgapost.solve(**case)._solution
-    level, scheme = solution.level, solution.scheme
+    scheme = solution.scheme
     for flux_degree in degree - 1, degree:
         estimation = flux.Estimation(scheme, dgapost.Estimator("flux", flux_degree=flux_degree))
-        estimation.bound(solution)
-        terms = estimation.terms
+        level, terms = estimation.bound(solution).level, estimation.terms
         program = scheme.model.program(
             ("lemma", flux_degree), terms.residual, ufl.div(terms.t), ufl.div(terms.q)
         )

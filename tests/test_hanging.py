@@ -34,10 +34,10 @@ def test_lemma_a_1_and_the_guarantee(seed):
         )
     step = dgapost.solve(**case | {"solver": {}, "estimator": "flux"})
     assert not step.estimate.guaranteed or step.estimate.total >= step.error
-    level, scheme, layout = step._solution.level, step._solution.scheme, layout_of(step.domain)
+    scheme, layout = step._solution.scheme, layout_of(step.domain)
     assert layout.hanging
     estimation = flux.Estimation(scheme, dgapost.Estimator("flux", flux_degree=scheme.degree))
-    estimation.bound(step._solution)
+    level = estimation.bound(step._solution).level
     points = level.points(rules.cell_rule(level.cell, scheme.quadrature), level.owned)
     (residual,) = points.run(scheme.model.program("A.1", estimation.terms.residual))
     for test in 1, points.x[0] ** scheme.degree, points.x[1]:

@@ -16,6 +16,7 @@ from dgapost.bounds.dirichlet import DirichletShare, dirichlet_share
 from dgapost.bounds.energy import Energy, boundary_energies, cell_energies
 from dgapost.bounds.integrals import spreads
 from dgapost.bounds.means import Means, Scale
+from dgapost.bounds.missed import missed
 from dgapost.bounds.oscillation import Action, cell_action, missed_action, natural_action
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import Premises
@@ -113,8 +114,8 @@ def _residual_actions(
         return terms.residual - terms.data.effective_reaction * value_part
 
     (r,) = spreads(level, level.symbols.program("rest", lambda: [rest()]))
-    action = cell_action(level, cutoffs, r)
-    missed = missed_action(level, premises, cutoffs, "rest", rest)
+    e = missed(level, premises, "rest", rest, degree=r.degree)
+    action, missing = cell_action(level, cutoffs, r, e.tail), missed_action(level, cutoffs, e)
     for condition in terms.data.natural:
         part = condition.part
 
@@ -123,8 +124,10 @@ def _residual_actions(
 
         (r,) = spreads(level, level.symbols.program(("rest", part), lambda: [density()]), part)
         action += natural_action(level, cutoffs, r, part, premises.natural.least[level.sides[part]])
-        missed += missed_action(level, premises, cutoffs, "rest", density, part)
-    return action, missed
+        missing += missed_action(
+            level, cutoffs, missed(level, premises, "rest", density, part), part
+        )
+    return action, missing
 
 
 def _with_flux(
@@ -162,7 +165,7 @@ def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) 
     )
     size, distance, reach = _distances(level, premises, terms.s, u, rho)
     leftover = representer.leftover(level, premises, cutoffs, terms, gradient)
-    action, missed = _residual_actions(level, premises, cutoffs, terms, value.expression)
+    action, missing = _residual_actions(level, premises, cutoffs, terms, value.expression)
     dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
 
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
@@ -177,8 +180,8 @@ def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) 
         gap=(gap + boundary_gap).norm,
         leftover=leftover,
         oscillation=action.local,
-        missed=missed.local,
-        means=means.global_terms(level, premises, cutoffs, action + missed, scale),
+        missed=missing.local,
+        means=means.global_terms(level, premises, cutoffs, action + missing, scale),
         dirichlet=dirichlet,
         doubts=premises.doubts + dirichlet.doubts,
     )

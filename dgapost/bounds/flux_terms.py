@@ -14,6 +14,7 @@ from dgapost.bounds import representer
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.energy import boundary_energies, cell_energies
 from dgapost.bounds.integrals import Spread, in_cells, spreads
+from dgapost.bounds.missed import missed
 from dgapost.bounds.oscillation import Action, missed_action, natural_action
 from dgapost.bounds.premises.model import Premises
 from dgapost.calculus.frame import gather
@@ -34,13 +35,17 @@ def nonconformity(level: Level, premises: Premises, terms: Terms) -> np.ndarray:
     return (inside + boundary_energies(level, premises, key, [gap])[0]).norm
 
 
-def residual(level: Level, cutoffs: Cutoffs, terms: Terms) -> Action:
-    """Return (3.2), with the means on the coarse cells."""
+def residual(
+    level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms
+) -> tuple[Action, Action]:
+    """Return (3.2), with the means on the coarse cells, and what the cells' stand-ins miss."""
     r = spread(level, terms, "residual")
+    e = missed(level, premises, terms.t, lambda: terms.load, degree=r.degree)
     mean = level.layout.coarse_mean(r.mean, r.measure)
-    norm = np.sqrt(r.fluctuation**2 + r.measure * (r.mean - mean) ** 2)
+    norm = np.sqrt(r.fluctuation**2 + r.measure * (r.mean - mean) ** 2 + e.tail**2)
     local = cutoffs.coarse * norm if level.layout.hanging else cutoffs.polynomial(norm, r.degree)
-    return replace(Action.none(level), local=local, signed=mean * r.measure)
+    action = replace(Action.none(level), local=local, signed=mean * r.measure)
+    return action, missed_action(level, cutoffs, e)
 
 
 def diffusive_flux(
@@ -118,14 +123,15 @@ def natural_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms: 
     return replace(action, local=action.local + np.sqrt(outflow))
 
 
-def missed_data(level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms) -> Action:
-    """Return the action of all that the stand-ins miss, but for K's."""
-    action = missed_action(level, premises, cutoffs, terms.t, lambda: terms.load)
+def missed_on_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms) -> Action:
+    """Return the action of what the stand-ins miss there."""
+    action = Action.none(level)
     for condition in terms.data.natural:
 
         def density(condition: Any = condition) -> Any:
             data, leak, _ = terms.on_natural_boundary(condition)
             return data - leak
 
-        action += missed_action(level, premises, cutoffs, terms.t, density, condition.part)
+        e = missed(level, premises, terms.t, density, condition.part)
+        action += missed_action(level, cutoffs, e, condition.part)
     return action

@@ -27,12 +27,14 @@ class Missed:
     """Bounds on each cell or side, for a function that is a bounded part plus a pole.
 
     Attributes:
-        norm: The L2 norm of the bounded part.
-        largest: Its maximum.
+        tail: The L2 norm of a part of it that is orthogonal to the density with the stand-ins.
+        norm: That of the rest of the bounded part.
+        largest: The maximum of the bounded part.
         pole: The L^p mean of the pole.
         integral: The size of the whole function's integral.
     """
 
+    tail: np.ndarray
     norm: np.ndarray
     largest: np.ndarray
     pole: np.ndarray
@@ -54,16 +56,21 @@ def _factor_sizes(level: Level, factor: Program, part: int | None, degree: int) 
     return gather(map(sizes, exact_points(level, 2 * factor.degree, part)))
 
 
-def _product(level: Level, e: Deviation, factor: Program, part: int | None, degree: int) -> Any:
+def _product(
+    level: Level, e: Deviation, factor: Program, part: int | None, degree: int, own_degree: float
+) -> np.ndarray:
     """Return the fields of ``Missed`` for one product e q, as means."""
     mean, fluctuation, beyond = _factor_sizes(level, factor, part, degree)
     ratio = polynomials.count(level.cell.dim - (part is not None), int(factor.degree))
     rms, largest = np.hypot(mean, fluctuation), np.abs(mean) + ratio * fluctuation
     with np.errstate(invalid="ignore"):
         loose = np.fmin(e.loose_mean * largest, e.loose_rms * rms)
+    whole = np.minimum(e.largest * rms, e.rms * largest)
+    split = (e.degree >= own_degree + factor.degree) & (e.loose_rms < e.tail)
     return np.array(
         [
-            np.minimum(e.largest * rms, e.rms * largest),
+            np.where(split, e.tail * largest, 0),
+            np.where(split, np.minimum(e.loose_rms, e.tail) * largest, whole),
             e.largest * largest,
             e.pole * largest,
             loose + e.tail * np.where(e.degree == degree, beyond, fluctuation),
@@ -77,8 +84,12 @@ def missed(
     key: Hashable,
     density: Callable[[], Any],
     part: int | None = None,
+    degree: float = np.inf,
 ) -> Missed:
-    """Bound what a density misses, in the owned cells or on a part. ``key`` names the density."""
+    """Bound what a density misses, in the owned cells or on a part.
+
+    ``key`` names the density. A ``tail`` is split off only if its polynomial ``degree`` is given.
+    """
 
     def factors() -> dict[Any, Program]:
         expression = ufl.as_ufl(density())
@@ -87,9 +98,9 @@ def missed(
         return {field: Program([ufl.diff(expression, field)]) for field in stand_ins}
 
     measure = measures(level, part)
-    sums = np.zeros((4, len(measure)))
+    sums = np.zeros((5, len(measure)))
     for field, factor in level.symbols.once(("missed", key, part), factors).items():
         deviation = premises.deviations[field, part]
         if deviation.largest.any() or deviation.pole.any():
-            sums += _product(level, deviation, factor, part, field.ufl_element().degree)
-    return Missed(sums[0] * np.sqrt(measure), sums[1], sums[2], sums[3] * measure)
+            sums += _product(level, deviation, factor, part, field.ufl_element().degree, degree)
+    return Missed(*(sums[:2] * np.sqrt(measure)), *sums[2:4], sums[4] * measure)

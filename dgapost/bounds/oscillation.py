@@ -4,16 +4,13 @@
 second acts globally, and is passed on to ``means``.
 """
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.integrals import Spread, in_cells
-from dgapost.bounds.missed import missed
-from dgapost.bounds.premises.model import Premises
+from dgapost.bounds.missed import Missed
 from dgapost.problem.model import Level
 
 
@@ -38,9 +35,12 @@ class Action:
         return Action(*map(np.add, vars(self).values(), vars(other).values()))
 
 
-def cell_action(level: Level, cutoffs: Cutoffs, r: Spread) -> Action:
-    """Return the action of a polynomial. Where the reaction dominates, m_T covers its mean too."""
-    norm = np.where(cutoffs.reactive, r.norm, r.fluctuation)
+def cell_action(level: Level, cutoffs: Cutoffs, r: Spread, tail: np.ndarray) -> Action:
+    """Return the action of a polynomial and of a ``tail`` that is orthogonal to it.
+
+    Where the reaction dominates, m_T covers the mean too.
+    """
+    norm = np.hypot(np.where(cutoffs.reactive, r.norm, r.fluctuation), tail)
     return replace(
         Action.none(level),
         local=cutoffs.polynomial(norm, r.degree),
@@ -63,19 +63,9 @@ def natural_action(
     return Action(*(in_cells(level, part, values) for values in terms))
 
 
-def missed_action(
-    level: Level,
-    premises: Premises,
-    cutoffs: Cutoffs,
-    key: Hashable,
-    density: Callable[[], Any],
-    part: int | None = None,
-) -> Action:
-    """Return the action of what a density misses, in the cells or on a part."""
-    e, sides = (
-        missed(level, premises, key, density, part),
-        None if part is None else level.sides[part],
-    )
+def missed_action(level: Level, cutoffs: Cutoffs, e: Missed, part: int | None = None) -> Action:
+    """Return the action of what a density misses, in the cells or on a part, but for its tail."""
+    sides = None if part is None else level.sides[part]
     local = cutoffs.function(e.norm, e.largest, sides) + cutoffs.pole(e.pole, sides)
     unsigned = e.integral
     if part is None:

@@ -26,6 +26,7 @@ class Simplices:
         cells: The cell of each simplex.
         vertices: Its vertices among the cell's: (simplex, vertex).
         facets: The local facet that gives each its normal, if one does.
+        given: The value on each simplex of constant inputs that do not come from its own cell.
     """
 
     def __init__(
@@ -35,7 +36,9 @@ class Simplices:
         cells: np.ndarray,
         vertices: np.ndarray,
         facets: np.ndarray | None = None,
+        given: Mapping[Input, np.ndarray] | None = None,
     ) -> None:
+        self._given = given or {}
         self.frame, self.comm, self._hosts = frame, frame.comm, hosts
         self.cells, self.vertices, self.facets = cells, vertices, facets
         self.dim = vertices.shape[1] - 1
@@ -48,10 +51,15 @@ class Simplices:
         return Simplices(frame, hosts, frame.owned, vertices)
 
     @staticmethod
-    def of_sides(frame: Frame, hosts: Mapping[Any, Any], sides: np.ndarray) -> "Simplices":
+    def of_sides(
+        frame: Frame,
+        hosts: Mapping[Any, Any],
+        sides: np.ndarray,
+        given: Mapping[Input, np.ndarray] | None = None,
+    ) -> "Simplices":
         """Return some owned sides."""
         cells, facets = frame.layout.split(sides)
-        return Simplices(frame, hosts, cells, frame.cell.facets[facets], facets)
+        return Simplices(frame, hosts, cells, frame.cell.facets[facets], facets, given)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -130,8 +138,6 @@ class Simplices:
         if len(cells) == 0:
             return np.zeros((0, len(nodes)))
         facets = None if self.facets is None else self.facets[pieces.root]
-        if given.kind == "across":  # Only fields that are constant on each cell are asked for.
-            cells = frame.layout.neighbours[cells, facets]
         if given.kind != "sampled" and symbol.ufl_element().embedded_superdegree == 0:
             points = frame.points(cell_rule(frame.cell, 0), cells, None, facets)
         else:
@@ -149,6 +155,12 @@ class Simplices:
         # A cell has no side to look from, and a tie on all of it stays one.
         return np.zeros(self.reach.shape) if self.facets is None else -self._normal
 
+    def constant(self, given: Input) -> np.ndarray:
+        """Return an input that is the normal, or a field that is constant on each cell."""
+        if given.kind == "field":
+            return self.frame.values[given.source][(self.cells, 0, *given.component)]
+        return self._vector(given)[:, given.component[0]]
+
     def _run(self, code: Code, pieces: Pieces) -> Models:
         x, values, noises = self.physical(pieces), [], []
         for given in code.inputs:
@@ -156,7 +168,9 @@ class Simplices:
                 values.append(x[:, :, given.component[0]])
                 noises.append(self.reach[pieces.root, given.component[0]])
                 continue
-            if given.kind in ("field", "across", "sampled"):
+            if given in self._given:
+                values.append(self._given[given][pieces.root, None])
+            elif given.kind in ("field", "sampled"):
                 values.append(self._field(given, pieces, x, code))
             else:
                 values.append(self._vector(given)[pieces.root, given.component[0], None])

@@ -79,7 +79,7 @@ class Estimation(Procedure):
         fields = {terms.s: cell_dofs(potential), **dict(zip((terms.t, terms.q), fluxes))}
         level, cutoffs, comm = solution.level.given(fields), Cutoffs(layout, premises), layout.comm
 
-        residual = flux_terms.residual(level, cutoffs, terms)
+        residual, missed = flux_terms.residual(level, premises, cutoffs, terms)
         misfits = flux_terms.diffusive_flux(level, premises, cutoffs, terms)
         convection, upwinding = Action.none(level), np.zeros(layout.owned)
         compression = np.zeros(layout.owned)
@@ -88,7 +88,7 @@ class Estimation(Procedure):
             convection, upwinding = flux_terms.convection(level, cutoffs, terms, stated, degree)
             compression = flux_terms.compression(level, cutoffs, terms)
         natural = flux_terms.natural_boundary(level, premises, cutoffs, terms)
-        missed = flux_terms.missed_data(level, premises, cutoffs, terms)
+        missed += flux_terms.missed_on_boundary(level, premises, cutoffs, terms)
         dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
 
         parts = {

@@ -1,20 +1,22 @@
-"""The Dirichlet data: enclosures of g and of its derivatives along the boundary, and its continuity.
+"""The Dirichlet data: enclosures of g and its derivatives along the boundary, and its continuity.
 
 Data that the potential can match exactly need none of this.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
-import dolfinx
 import numpy as np
 
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.edges import Edges, dirichlet_edges
 from dgapost.enclosure.identities import jumps, simplified
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure, StandIn
 from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Condition, Data
 from dgapost.parallel import largest
@@ -105,19 +107,14 @@ def _poles(simplices: Simplices, enclosure: Enclosure) -> np.ndarray:
     return np.where(covered[:, None], np.column_stack([exponent, slope]), 0)
 
 
-def _edge_flags(level: Level, condition: Condition) -> tuple[np.ndarray, np.ndarray]:
-    """Flag the owned cells' edges that lie on a condition's faces, and count their own faces."""
-    layout, cell, topology = level.layout, level.cell, level.layout.mesh.topology
-    faces = np.zeros((layout.owned, len(cell.facets)), int)
-    faces.ravel()[level.sides[condition.part]] = 1
-    counts = faces @ np.array([np.isin(cell.edges, f).all(axis=1) for f in cell.facets], int)
-    topology.create_entities(1)
-    edges = topology.connectivity(3, 1).array.reshape(-1, len(cell.edges))[: layout.owned]
-    flags = dolfinx.la.vector(topology.index_map(1))
-    flags.array[edges[counts > 0]] = 1
-    flags.scatter_reverse(dolfinx.la.InsertMode.add)
-    flags.scatter_forward()
-    return flags.array[edges] > 0, counts
+@dataclass(frozen=True)
+class _Findings:
+    """A patch, g's size on it, and flags where a derivative has no bound, and where g may jump."""
+
+    patch: Patch
+    size: float
+    unbounded: np.ndarray
+    touching: np.ndarray
 
 
 class DirichletPremise:
@@ -129,7 +126,8 @@ class DirichletPremise:
 
     def __init__(self, encloser: Encloser, data: Data) -> None:
         self._encloser, self._conditions, tape = encloser, data.dirichlet, encloser.tape
-        self._slots, self._watched, self._sided = {}, {}, {}
+        self._slots: dict[int, list[int]] = {}
+        self._watched: dict[int, set[int]] = {}
         self.degree = 0.0
         for condition in data.dirichlet:
             (g,) = encloser.trace(f"boundary.{condition.name}", condition.value)
@@ -137,52 +135,68 @@ class DirichletPremise:
             slopes = (encloser.tracer.along(g, "tangent", i, encloser.dim) for i in tangents)
             self._slots[condition.part] = [g, *(simplified(tape, slope) for slope in slopes)]
             self._watched[condition.part] = jumps(tape, g)
-            self._sided[condition.part] = any(
-                given.kind not in ("x", "sampled")
-                and (given.axes or not getattr(encloser.foreign.get(given.source), "continuous", 0))
-                for given in tape.inputs([g])
-            )
             self.degree = max(self.degree, encloser.polynomial_degree(condition.value, [g]))
+        inputs = tape.inputs(slots[0] for slots in self._slots.values())
+        functions = [given for given in inputs if given.source in encloser.foreign]
+        self._per_face = [given for given in inputs if given.degree == 0 and given not in functions]
+        self._broken = any(g.axes or not encloser.foreign[g.source].continuous for g in functions)
 
     def enclose(self, level: Level) -> Dirichlet:
         """Return the patches. Collective."""
         if level.cell.dim == 1:
             return Dirichlet()
-        layout, found = level.layout, []
-        for condition in self._conditions:
-            facets = self._encloser.simplices(level, condition.part)
-            found.append(self._patch(level, condition, facets, np.zeros(len(facets), int)))
-        size = largest(level.comm, np.array([size for *_, size in found]))
+        layout, facets = (
+            level.layout,
+            [self._encloser.simplices(level, c.part) for c in self._conditions],
+        )
+        found = [self._patch(c, s, np.zeros(len(s), int)) for c, s in zip(self._conditions, facets)]
+        size = largest(level.comm, np.array([findings.size for findings in found]))
         steep, unproven = np.zeros((2, layout.owned), bool)
         if level.cell.dim == 3:
-            flags, counts = (
-                np.array(v) for v in zip(*(_edge_flags(level, c) for c in self._conditions))
-            )
-            for index, condition in enumerate(self._conditions):
-                first = flags[index] & ~flags[:index].any(axis=0)
-                if self._sided[condition.part]:  # Its two faces might give an edge other values.
-                    unproven |= first.any(axis=1)
-                    continue
-                faces = counts.sum(axis=0)[first]
-                found.append(self._patch(level, condition, self._edges(level, first), faces))
-                for other, shared in zip(self._conditions[index + 1 :], flags[index + 1 :]):
-                    unproven[self._disagreeing(level, condition, other, first & shared, size)] = (
-                        True
-                    )
-        for patch, unbounded, touching, _ in found:
-            steep[patch.simplices.cells[unbounded]] = True
-            unproven[patch.simplices.cells[touching]] = True
+            on_edges, apart = self._on_edges(level, facets, size)
+            found, unproven[apart] = found + on_edges, True
+        for findings in found:
+            cells = findings.patch.simplices.cells
+            steep[cells[findings.unbounded]] = unproven[cells[findings.touching]] = True
         doubted = doubts.final(layout, unproven, _UNPROVEN) + doubts.curable(layout, steep, _STEEP)
-        return Dirichlet([patch for patch, *_ in found], size, self.degree, doubted)
+        return Dirichlet([findings.patch for findings in found], size, self.degree, doubted)
 
-    def _edges(self, level: Level, flags: np.ndarray) -> Simplices:
-        cells, edges = np.nonzero(flags)
-        return Simplices(level, self._encloser.hosts(level), cells, level.cell.edges[edges])
+    def _on_edges(
+        self, level: Level, facets: list[Simplices], size: float
+    ) -> tuple[list[_Findings], np.ndarray]:
+        """Return the edges' patches, and the cells whose faces are not proven to agree on one."""
+        records = [
+            np.column_stack([np.full(len(faces), index), *map(faces.constant, self._per_face)])
+            for index, faces in enumerate(facets)
+        ]
+        sides = [level.sides[condition.part] for condition in self._conditions]
+        every, of_faces, own = dirichlet_edges(
+            level.layout, sides, [r.astype(float) for r in records]
+        )
+        found, apart = [], [of_faces.cells[: None if self._broken else 0]]
+        for index, condition in enumerate(self._conditions):
+            led = every[every.leader[:, 0] == index]
+            found.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
+        differs = (of_faces.leader != own).any(axis=1)
+        pairs = np.column_stack([own[:, 0], of_faces.leader[:, 0]]).astype(int)
+        for pair in sorted(
+            set().union(*level.comm.allgather(set(map(tuple, pairs[differs].tolist()))))
+        ):
+            rows = differs & (pairs == pair).all(axis=1)
+            simplices = self._edges(level, of_faces[rows], own[rows])
+            apart.append(self._disagreeing(pair, simplices, CONTINUOUS * size))
+        return found, np.concatenate(apart)
 
-    def _patch(
-        self, level: Level, condition: Condition, simplices: Simplices, faces: np.ndarray
-    ) -> tuple[Patch, np.ndarray, np.ndarray, float]:
-        """Also flag where a derivative has no bound and where g may jump, and return g's size."""
+    def _edges(self, level: Level, edges: Edges, records: np.ndarray) -> Simplices:
+        """Return edges with the inputs in these records, and with their leaders' ``across``."""
+        given = dict(zip(self._per_face, records.T[1:]))
+        given |= {g._replace(kind="across"): v for g, v in zip(self._per_face, edges.leader.T[1:])}
+        return Simplices(
+            level, self._encloser.hosts(level), edges.cells, edges.vertices, given=given
+        )
+
+    def _patch(self, condition: Condition, simplices: Simplices, faces: np.ndarray) -> _Findings:
+        level: Any = simplices.frame
         encloser, part, count = self._encloser, condition.part, len(simplices)
         code = encloser.code(
             self._slots[part][: 1 + simplices.dim], simplices.dim, self._watched[part], 2
@@ -195,7 +209,7 @@ class DirichletPremise:
         ends, jump, pole = np.zeros((count, 0, 2)), np.zeros(count), np.zeros((count, 2))
         touching, models = np.zeros(count, bool), enclosure.leaves.models
         if simplices.dim == 1:
-            ends, jump = _continuity(enclosure, self._sided[part])
+            ends, jump = _continuity(enclosure, self._broken or bool(self._per_face))
         else:
             touching = enclosure.any(models.touches)
         if not is_facet:
@@ -204,20 +218,22 @@ class DirichletPremise:
         unbounded |= enclosure.unbounded[:, 0] | (value.deviation.pole > 0)
         certain = np.abs(models.polynomial[:, 0, 0]) - models.rest[:, 0]
         size = np.fmax.reduce(certain, initial=0)
-        return Patch(simplices, faces, value, slopes, ends, jump, pole), unbounded, touching, size
+        patch = Patch(simplices, faces, value, slopes, ends, jump, pole)
+        return _Findings(patch, size, unbounded, touching)
 
-    def _disagreeing(
-        self, level: Level, one: Condition, other: Condition, edges: np.ndarray, size: float
-    ) -> np.ndarray:
-        """Return the cells with an edge on which two conditions are not proven to agree."""
-        encloser, simplices, noise = self._encloser, self._edges(level, edges), CONTINUOUS * size
-        if self._sided[other.part]:
-            return simplices.cells
-        tape, values = encloser.tape, (self._slots[c.part][0] for c in (one, other))
-        gap = level.symbols.once(
-            ("gap", one.part, other.part), lambda: simplified(tape, tape.subtract(*values))
-        )
+    def _disagreeing(self, pair: tuple[int, int], simplices: Simplices, noise: float) -> np.ndarray:
+        """Return the cells of the edges on which a condition may differ from the leading one."""
+        encloser, tape = self._encloser, self._encloser.tape
+
+        def across(given: Input) -> Input:
+            return given._replace(kind="across") if given in self._per_face else given
+
+        def gap() -> int:
+            own, leading = (self._slots[self._conditions[index].part][0] for index in pair)
+            return simplified(tape, tape.subtract(own, tape.replaced(leading, across)))
+
+        code = encloser.code([encloser.symbols.once(("gap", pair), gap)], 1, more=6)
         aim = Aim(0, measured=0, unsettled=lambda models: models.rest[:, 0] > noise / 4)
-        leaves = subdivide(simplices, encloser.code([gap], 1, more=6), aim)
+        leaves = subdivide(simplices, code, aim)
         apart = np.maximum(-leaves.models.low, leaves.models.high)[:, 0] > noise
         return simplices.cells[leaves.pieces.root[apart]]

@@ -1,7 +1,6 @@
 """b and c: their stand-ins, bounds on mu = c - div b / 2, and that b lies in H(div)."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import ufl
@@ -150,10 +149,11 @@ class ReactionPremise:
             return tape.add(*terms)
 
         differs = np.zeros(layout.neighbours.shape, bool)
-        for given in fields:
-            values: Any = level.cellwise(given.source)
+        for values in (level.cellwise(given.source) for given in fields):
             differs |= values[layout.neighbours] != values[: layout.owned, None]
-        simplices = Simplices.of_sides(level, encloser.hosts(level), np.flatnonzero(differs))
+        others = {across(g): level.cellwise(g.source)[layout.neighbours[differs]] for g in fields}
+        hosts = encloser.hosts(level)
+        simplices = Simplices.of_sides(level, hosts, np.flatnonzero(differs), others)
         slot = level.symbols.once("velocity jump", jump)
         code = encloser.code([slot], simplices.dim, more=4)
         speed = layout.with_ghosts(speed)
