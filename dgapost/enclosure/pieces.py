@@ -125,3 +125,20 @@ def cut_band(
         plane = side * (excess + band[:, None])
         pieces, plane, band, sign = pieces[~beyond], plane[~beyond], band[~beyond], sign[~beyond]
     return Pieces.join(outer), pieces
+
+
+def cut_slabs(pieces: Pieces, plane: np.ndarray, count: int) -> Pieces:
+    """Cut each piece at evenly spaced values of an affine function, into so many slabs.
+
+    A triangle gives about two pieces for each slab, if all cuts start from its own edges.
+    """
+    low = plane.min(axis=1, keepdims=True)
+    height = (plane - low) / np.ptp(plane, axis=1, keepdims=True) * count
+    height = np.where(np.abs(height - height.round()) < 1e-6, height.round(), height)
+    slabs = []
+    while len(pieces):
+        pieces, _, height = cut(pieces, height - 1)
+        above = height.max(axis=1) > 0
+        slabs.append(pieces[~above])
+        pieces, height = pieces[above], height[above]
+    return Pieces.join(slabs)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import poch
 
-from dgapost.enclosure.pieces import Pieces, Rows, bisected, cut, cut_band, edges_of
+from dgapost.enclosure.pieces import Pieces, Rows, bisected, cut, cut_band, cut_slabs, edges_of
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.mesh import geometry
@@ -19,6 +19,10 @@ from dgapost.mesh import geometry
 PIECES_EACH, SPARE_PIECES = 3, 3000
 """The budget: so many new pieces for each simplex, and so many more."""
 
+UNRESOLVED, OVERDRAFT = 0.01, 6
+"""While more than this share of a datum is uncertain, the budget is so many times larger."""
+
+_SLABS = 6
 _MOST_PASSES = 150
 _NARROWEST = 1e-13
 _POLE_PIECE = 2.0**-10
@@ -117,6 +121,32 @@ class _Subdivision:
         reach = self.simplices.reach[pieces.root].max(axis=1)
         return self.lengths(pieces).max(axis=1) > _NARROWEST * reach
 
+    def choose(
+        self, leaves: Leaves, excess: np.ndarray, urgent: np.ndarray, budget: int, reserve: int
+    ) -> tuple[np.ndarray, int]:
+        """Flag the pieces to cut, and count them on all ranks. Collective.
+
+        Those are the ones whose uncertainty has an ``excess`` over the mean, or the worst of them
+        that the budget allows. What is urgent may use a reserve, and exact cuts, which soon end,
+        a larger one.
+        """
+        rows = np.flatnonzero(urgent | (excess > 1))
+        rows = rows[self.can_cut(leaves.pieces[rows])]
+        candidates, urgent = leaves[rows], urgent[rows]
+        options = [urgent | (excess[rows] > 4**n) for n in range(6)]
+        options += [urgent, candidates.models.band == 0]
+        allowed = budget + reserve * np.array([0] * 6 + [1, 4])
+        added = np.where(self.has_ridge(candidates), 2 * _SLABS, 1)
+        sizes, costs = self.simplices.comm.allreduce(
+            np.array([np.sum(options, axis=1), options @ added])
+        )
+        chosen = np.zeros(len(leaves), bool)
+        if not (costs <= allowed).any():
+            return chosen, 0
+        first = np.argmax(costs <= allowed)
+        chosen[rows[options[first]]] = True
+        return chosen, sizes[first]
+
     def halves(self, pieces: Pieces, singular: np.ndarray | None = None) -> Pieces:
         """Halve the longest edge, or narrow the angle at ``singular`` vertices if that is wide."""
         lengths = self.lengths(pieces)
@@ -127,18 +157,31 @@ class _Subdivision:
         longest = lengths > (1 - 1e-3) * lengths.max(axis=1, keepdims=True)
         return bisected(pieces, longest.argmax(axis=1))
 
+    def has_ridge(self, leaves: Leaves) -> np.ndarray:
+        """Flag the pieces that a layer crosses, and those that are slabs already."""
+        models, pieces = leaves.models, leaves.pieces
+        if self.simplices.dim != 2:  # A slab of a tetrahedron has too many pieces to pay.
+            return np.zeros(len(leaves), bool)
+        rough = (models.rest > 0.02 * np.maximum(-models.low, models.high)).any(axis=1)
+        width = self.lengths(pieces).max(axis=1) / self.simplices.diameter[pieces.root]
+        thin = width**2 > 8 * pieces.share
+        return models.ridge & (rough | thin | (models.exponent < 0).any(axis=1))
+
     def children(self, leaves: Leaves, twice: bool) -> Pieces:
         """Cut each leaf in the way that suits it."""
         pieces, models = leaves.pieces, leaves.models
         exact = models.band == 0
         banded = ~exact & (_band_share(models) < 1) & (self.simplices.dim == 1)
-        plain = ~exact & ~banded
+        sliced = self.has_ridge(leaves)
+        plain = ~exact & ~banded & ~sliced
         lawless = ~np.isfinite(models.rest).all(axis=1)
         parts = [self.halves(pieces[plain], (models.singular * lawless)[plain])]
         if twice:
             parts = [self.halves(parts[0])]
         if exact.any():
             parts.append(cut(pieces[exact], models.plane[exact])[0])
+        if sliced.any():
+            parts.append(cut_slabs(pieces[sliced], models.plane[sliced], _SLABS))
         if banded.any():
             parts += self.bands(leaves[banded])
         return Pieces.join(parts)
@@ -182,16 +225,11 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
         scale = np.maximum(sums.max(axis=0), 1e-300)
         score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
-        chosen = urgent | ((score > 0.9 * whole / max(count, 1)) & (whole > tolerance))
-        rows = np.flatnonzero(chosen)
-        chosen[rows] = work.can_cut(leaves.pieces[rows])
-        # What is urgent may overdraw the budget, and exact cuts, which soon end, further still.
-        options = chosen, chosen & urgent, chosen & (leaves.models.band == 0)
-        sizes = comm.allreduce(np.array([option.sum() for option in options]))
-        affordable = np.flatnonzero((sizes > 0) & (count + sizes <= limit * np.array([1, 2, 5])))
-        if len(affordable) == 0:
+        budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1) - count
+        excess = score * count / (0.9 * whole) if whole > tolerance else 0 * score
+        chosen, wanted = work.choose(leaves, excess, urgent, budget, limit)
+        if wanted == 0:
             break
-        chosen, wanted = options[affordable[0]], sizes[affordable[0]]
         negligible = ~chosen & (score < 0.01 * tolerance / count)
         settled = settled + np.array([v[negligible].sum(axis=0) for v in (doubt, certain)])
         done.append(leaves[negligible])

@@ -133,7 +133,7 @@ class Tape:
         if exponent == -1 or exponent != int(exponent) or abs(exponent) > _LONGEST_CHAIN:
             return self._emit("power", base, self.number(exponent))
         if exponent < 0:
-            return self.power(self.power(base, -exponent), -1)
+            return self.power(self.power(base, -1), -exponent)
         half = self.power(base, exponent // 2)
         return self.multiply(self.multiply(half, half), base if exponent % 2 else self.one)
 

@@ -39,6 +39,7 @@ class Models(Rows):
         touches: Whether a bounded output may jump within the simplex or across its boundary: at
             a watched condition or pole, or at the cut or origin of an angle.
         open: Whether one may jump within it.
+        ridge: Whether ``plane`` rises across a straight layer instead.
         ends: On an edge, ranges that hold the first output's limits: (simplex, end, 2).
     """
 
@@ -55,6 +56,7 @@ class Models(Rows):
     undefined: np.ndarray
     touches: np.ndarray
     open: np.ndarray
+    ridge: np.ndarray
     ends: np.ndarray
 
 
@@ -129,7 +131,7 @@ class Code:
             at_vertices = np.broadcast_to(nodal[:, : dim + 1], (size, dim + 1))
             columns += [noise[:, None], coefficients, at_vertices]
         polynomial = np.empty((size, self.count, len(basis.weights)))
-        bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 5), np.int32)
+        bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 6), np.int32)
         planes, ends = np.zeros((size, dim + 2)), np.zeros((size, 2, 2))
         if library.call(
             "enclose",
@@ -155,5 +157,6 @@ class Code:
             undefined=flags[:, 2] > 0,
             touches=flags[:, 3] > 0,
             open=flags[:, 4] > 0,
+            ridge=flags[:, 5] > 0,
             ends=ends,
         )

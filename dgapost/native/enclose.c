@@ -5,10 +5,12 @@
 
 #include "walk.h"
 
+#include "ridge.h"
+
 #define MAX_BRANCHES 96
 
 enum { REST, LOW, HIGH, SMOOTH_REST, EXPONENT, BOUNDS };
-enum { SIGN, SINGULAR, IS_UNDEFINED, TOUCHES, OPEN, FLAGS };
+enum { SIGN, SINGULAR, IS_UNDEFINED, TOUCHES, OPEN, RIDGE, FLAGS };
 
 /* One piece's rows of the results. */
 typedef struct {
@@ -165,6 +167,19 @@ static void enclose_piece(walk_t *w, int given, int with_ends, found_t *found) {
   if ((w->singular = found->flags[SINGULAR])) all_branches(w, given, with_ends, found);
 }
 
+/* Where no plane is offered, offer the ridge of the output that is known least well. */
+static void offer_ridge(const walk_t *w, found_t *found) {
+  int worst = -1;
+  double highest = 0;
+  for (int o = 0; o < found->count; o++) {
+    const model_t *m = &w->steps[found->outputs[o]].model;
+    double share = isfinite(m->rest) ? m->rest / largest(m->range) : 1;
+    if (share > highest) worst = o, highest = share;
+  }
+  if (worst >= 0 && w->depth == 0 && isinf(found->plane[w->space.dim + 1]))
+    found->flags[RIDGE] = find_ridge(w, found->outputs[worst], found->plane);
+}
+
 /* Return 1 if there is no memory. */
 int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t *products,
                 const double *weights, const double *vertices, int64_t length, const int32_t *code,
@@ -186,6 +201,7 @@ int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t
     int given = 0;
     for (int s = 0; s < sign_count; s++) given |= w.given[s] != UNSET;
     enclose_piece(&w, given, with_ends, &found);
+    offer_ridge(&w, &found);
   }
   free(room), free(steps);
   return failed;
