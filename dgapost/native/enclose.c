@@ -137,7 +137,7 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
   found->plane[w->space.dim + 1] = INFINITY, found->flags[SIGN] = -1;
   found->flags[IS_UNDEFINED] = 0;
   do {
-    w->run++, w->depth = 0, w->restricted = given;
+    w->run++, w->depth = w->asked_count = 0, w->restricted = given;
     int culprit = -1, undefined = 0;
     for (int o = 0; o < found->count; o++) {
       const step_t *out = step(w, found->outputs[o]);

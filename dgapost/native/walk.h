@@ -39,6 +39,7 @@ typedef struct {
   int at_vertices, singular; /* Whether `at` is kept; the vertices of the laws, as bits. */
   choice_t choices[MAX_CHOICES];
   int chosen, depth; /* How many choices are fixed, and how many this run has met. */
+  int asked[MAX_CHOICES], asked_count; /* The first steps whose signs this run has used. */
   int restricted, touches, open;
 } walk_t;
 
@@ -103,6 +104,7 @@ static int sign_of(walk_t *w, int slot, int may_jump) {
   for (int i = 0; i < w->depth; i++) w->open |= may_jump && w->choices[i].slot == slot;
   if (first) {
     a->state = given != UNSET ? given : signs & 1 ? -1 : signs & 2 ? 0 : 1;
+    if (w->asked_count < MAX_CHOICES) w->asked[w->asked_count++] = slot;
     clip(w, slot, (range_t){a->state < 0 ? -INFINITY : 0, a->state > 0 ? INFINITY : 0});
   }
   /* A sign also changes if the choice of another decides it, as that of max(x, 0). */
@@ -163,6 +165,23 @@ static void run_sum(walk_t *w, step_t *out, const int32_t *code) {
   }
 }
 
+/* Tell whether a polynomial is at least 0 in this branch, as a multiple of one whose sign is
+   known. So it is in where(x^2 < 1, sqrt(1 - x^2), 0). */
+static int follows_a_sign(const walk_t *w, const step_t *a) {
+  const space_t *s = &w->space;
+  for (int i = 0; i < w->asked_count && a->model.rest == 0; i++) {
+    const step_t *sign = w->steps + w->asked[i];
+    const model_t *m = &sign->model;
+    if (m->rest != 0 || m->degree != a->model.degree || m->degree == 0) continue;
+    int top = 1;
+    for (int k = 2; k < terms(s, m); k++) top = fabs(m->c[k]) > fabs(m->c[top]) ? k : top;
+    double factor = a->model.c[top] / m->c[top], gap = 0;
+    for (int k = 0; k < terms(s, m); k++) gap += fabs(a->model.c[k] - factor * m->c[k]);
+    if (factor * sign->state >= 0 && snapped(gap, a->noise) == 0) return 1;
+  }
+  return 0;
+}
+
 static void run_function(walk_t *w, step_t *out, const int32_t *code) {
   int op = code[0];
   double p = op == POWER ? w->numbers[code[2]] : 0;
@@ -174,7 +193,7 @@ static void run_function(walk_t *w, step_t *out, const int32_t *code) {
     out->analytic &= smallest(*range) > 0;
     if (p <= 0 && w->watched[code[1]]) watch_zero(w, out, a, a);
     if (p != -1 && range->lo < 0) { /* Round-off may take a root's argument below 0. */
-      if (snapped(range->lo, a->noise) < 0 && !out->domain)
+      if (snapped(range->lo, a->noise) < 0 && !out->domain && !follows_a_sign(w, a))
         out->domain = range->hi < 0 ? UNDEFINED : DOUBTFUL;
       *range = (range_t){0, most(range->hi, 0)};
     }
