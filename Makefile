@@ -28,6 +28,7 @@ bench: install
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/messages.py
+	$(BIN)/python benchmarks/enclosing.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -44,7 +44,7 @@ class Terms:
         return grad(self.s) + inverse_diffusion(self.data) * self.t
 
     def value_part(self, floor: Expr) -> Expr:
-        """Return r / mu on the cells where ``floor``, a lower bound on mu, is positive, or else 0."""
+        """Return r / mu where ``floor``, a lower bound on mu, is positive, or else 0."""
         value = self.residual / ufl.max_value(self.data.effective_reaction, floor)
         return ufl.conditional(ufl.gt(floor, 0), value, 0)
 

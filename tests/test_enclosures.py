@@ -542,7 +542,7 @@ INTEGRALS = [
     (f"where({R2} < 0.09, 1, 0)", 2, 0.09 * np.pi, 1e-3),
     (f"where(sqrt({R2}) < 1e-3, 1e6, 0)", 2, np.pi, 1e-3),
     ("where(x * x + y * y + z * z < 0.5, 1, 0)", 3, np.pi / 6 * 0.5**1.5, 0.1),
-    (f"1e8 * exp(-1e8 * {R2})", 2, np.pi, 1e-2),
+    (f"1e8 * exp(-1e8 * {R2})", 2, np.pi, 1e-3),
     ("1e6 * exp(-1e12 * (x - 0.3) ** 2)", 1, np.sqrt(np.pi), 1e-3),
     ("where(x*x + y*y < 0.5, sqrt(0.5 - x*x - y*y), 0)", 2, np.pi / 6 * 0.5**1.5, 1e-2),
     ("x ** -0.5", 1, 2, 1e-3),

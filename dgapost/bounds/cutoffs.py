@@ -81,7 +81,7 @@ class Cutoffs:
         return np.sqrt(layout.side_area(sides) * np.minimum(*options))
 
     def _on_axis(self, sides: np.ndarray | None) -> np.ndarray:
-        """Return the constants of ``Axis`` on all owned cells or on some sides; NaN off the axis."""
+        """Return the constants of ``Axis`` on the owned cells or some sides; NaN off the axis."""
         layout, axis = self._layout, self._axis
         constants = np.full(layout.owned if sides is None else layout.neighbours.shape, np.nan)
         constants[axis.cells] = axis.in_cell if sides is None else axis.on_sides

@@ -80,10 +80,12 @@ def missed_flux(level: Level, premises: Premises, key: Any, vector: Any) -> np.n
     bounds = premises.diffusion
     if not np.any(bounds.largest_miss):
         return np.zeros(level.layout.owned)
-    program = level.symbols.program(("missed flux", key), lambda: [ufl.dot(vector(), vector())])
-    ratio = polynomials.count(level.cell.dim, int(program.degree) // 2)
+    parts = spreads(level, level.symbols.program(("missed flux", key), lambda: list(vector())))
+    mean = np.sqrt(sum(p.measure * p.mean**2 for p in parts))
+    rest = np.sqrt(sum(p.fluctuation**2 for p in parts))
+    ratio = polynomials.count(level.cell.dim, max(p.degree for p in parts))
     factor = np.minimum(bounds.largest_relative_miss, ratio * bounds.relative_miss)
-    return factor * np.sqrt(integrals(level, program)[0])
+    return np.minimum(factor * np.hypot(mean, rest), bounds.relative_miss * mean + factor * rest)
 
 
 def by_parts(level: Level, cutoffs: Cutoffs, key: Any, flux: Any) -> np.ndarray:

@@ -198,16 +198,17 @@ class Program:
             side = int(e.side() == "-") if isinstance(e, classes.Restricted) else side
             e = e.ufl_operands[0]
         component, axes = at[: len(e.ufl_shape)], at[len(e.ufl_shape) :]
-        element = e.ufl_element()
+        # An element builds its cell anew each time, which takes milliseconds.
+        element, cell = e.ufl_element(), e.ufl_function_space().ufl_domain().ufl_cell()
         degree = element.embedded_superdegree - len(axes)
-        if axes and element.embedded_superdegree and not element.cell.is_simplex:
+        if axes and element.embedded_superdegree and not cell.is_simplex:
             if len(axes) > 1:
                 raise InputError("second derivatives of a discrete function need simplices.")
             degree = element.embedded_superdegree + 1  # Exact on parallelograms.
         if degree < 0:
             return self._number(0)
         terms = []
-        for path in itertools.product(range(element.cell.topological_dimension), repeat=len(axes)):
+        for path in itertools.product(range(cell.topological_dimension), repeat=len(axes)):
             leaf = ("Coefficient", e, component, tuple(sorted(path)), side)
             factors = [
                 self._emit(("leaf", ("JacobianInverse", None, pair, (), side)), 0)

@@ -66,7 +66,7 @@ class Simplices:
 
     @cached_property
     def measure(self) -> np.ndarray:
-        """The length, area or volume of each; 1 for a point."""
+        """The length, area or volume of each; 1 for a point in 1D."""
         if self.dim == self.frame.cell.dim:
             return self.frame.layout.volume[self.cells]
         if self.dim == self.frame.cell.dim - 1:

@@ -65,7 +65,9 @@ class Enclosure:
         polynomial = np.where(known[:, :, None], models.polynomial, 0)
         flat = polynomial.reshape(-1, polynomial.shape[2]) @ code.monomials.to_orthonormal
         self._polynomial = flat.reshape(polynomial.shape)
-        self._parts = np.flatnonzero(np.bincount(self._root, minlength=count)[self._root] > 1)
+        self._parts = np.flatnonzero(
+            (leaves.pieces.corners != np.eye(self.dim + 1)).any(axis=(1, 2))
+        )
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each root of values on the leaves."""
@@ -160,8 +162,8 @@ class StandIn:
         """Return this with only the mean, or a multiple of it, on some roots."""
         if not flags.any():
             return self
-        coefficients, orthogonal = self.coefficients.copy(), np.where(flags, 0, self.degree)
-        coefficients[flags, 1:] = 0
+        coefficients, orthogonal = self.coefficients.copy(), self.deviation.degree.copy()
+        coefficients[flags, 1:], orthogonal[flags] = 0, np.minimum(orthogonal[flags], 0)
         if factor is not None:
             coefficients[flags, 0] *= factor[flags]
             orthogonal[flags & (factor != 1)] = -1

@@ -58,12 +58,14 @@ class Aim:
         power: The norm's exponent.
         measured: How many of the first outputs count. The others serve for their ranges.
         unsettled: Flags the pieces that must be cut in any case, as to prove a sign.
+        jump_share: The share of its root that a piece may leave undecided between branches.
     """
 
     tolerance: float
     power: float = 1
     measured: int | None = None
     unsettled: Callable[[Models], np.ndarray] | None = None
+    jump_share: float = 0
 
 
 def _band_share(models: Models) -> np.ndarray:
@@ -89,7 +91,9 @@ class _Subdivision:
         rest = leaves.rest_norm(power)[:, outputs]
         with np.errstate(all="ignore"):
             smooth = np.where(models.exponent < 0, 0, models.smooth_rest)[:, outputs]
-            doubt = np.maximum(rest**power * _band_share(models)[:, None], smooth**power)
+            undecided = _band_share(models)
+            counts = undecided * leaves.pieces.share > self.aim.jump_share
+            doubt = np.maximum(rest**power * (undecided * counts)[:, None], smooth**power)
             certain = np.fmax(np.abs(models.polynomial[:, outputs, 0]) - smooth, 0) ** power
         measure = (leaves.pieces.share * self.simplices.measure[leaves.pieces.root])[:, None]
         return doubt * measure, np.where(np.isfinite(certain), certain, 0) * measure
@@ -199,6 +203,7 @@ class _Subdivision:
         done = []
         for _ in range(3):
             banded = (_band_share(leaves.models) < 1) & (leaves.models.band > 0)
+            banded &= leaves.pieces.share > self.aim.jump_share
             if not banded.any():
                 break
             outer, inner = self.bands(leaves[banded])

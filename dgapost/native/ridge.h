@@ -1,7 +1,7 @@
 /* Find the direction across a layer or a front, so that a piece can be cut into slabs along it.
    That only steers the subdivision: no bound depends on it. */
 
-#define STRAIGHT 12 /* The least ratio of a ridge's rise to its curvature. */
+#define STRAIGHT 40 /* The least ratio of a ridge's rise to its curvature. */
 
 /* Return the operand of a sum or a product that adds most to its rest, or to its curvature. In a
    function's argument, two that are alike make a spot and no ridge: then return -1. */

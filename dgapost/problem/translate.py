@@ -23,7 +23,8 @@ _FUNCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
     **{name: ("n", getattr(ufl, name)) for name in _ONE_ARGUMENT.split()},
     "log": ("n", ufl.ln),
     "log10": ("n", lambda a: ufl.ln(a) / math.log(10)),
-    "abs": ("n", abs),
+    # UFL turns the abs of an abs into a node that is its own operand.
+    "abs": ("n", lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a)),
     "atan2": ("nn", ufl.atan2),
     "hypot": ("nn", lambda a, b: ufl.sqrt(a**2 + b**2)),
     "pow": ("nn", operator.pow),

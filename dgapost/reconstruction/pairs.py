@@ -111,7 +111,7 @@ class Pair(Approximation):
     def equilibrated(
         self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: int
     ) -> np.ndarray:
-        """Return a t that takes up the residual, with more ``flows`` through the facets, improved."""
+        """Return a better t that takes up the residual, with more ``flows`` through the facets."""
         layout, t = level.layout, self.terms.t
         # Where the reaction dominates, a flux costs more than the residual that it removes.
         reaction = level.cellwise(self.data.reaction_min) / level.spectrum.smallest

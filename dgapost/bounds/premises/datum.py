@@ -80,6 +80,7 @@ class Encloser:
         self.tape, self.degree = self.tracer.tape, degree + 2
         self._rate = 2 * degree + 2 if for_goal else degree
         self.order = max(degree + 3, min(self._rate, (16, 12, 8)[self.dim - 1]))
+        self._branch_degree = functools.cache(self.tape.branch_degree)
         self.unenclosed: dict[str, None] = {}
 
     def trace(self, key: str, expression: Any) -> list[int]:
@@ -97,7 +98,7 @@ class Encloser:
         return np.inf if any(s in self.foreign for s in sources) else Program([expression]).degree
 
     def datum(self, key: str, expression: Any, coefficient: bool = False) -> Datum:
-        """Return a datum. The stand-in of a ``coefficient`` has no higher degree than its pieces."""
+        """Return a datum. A ``coefficient``'s stand-in has no higher degree than its branches."""
         expression = ufl.as_ufl(expression)
         slots, shape = self.trace(key, expression), expression.ufl_shape
         degree = self.polynomial_degree(expression, slots)
@@ -105,7 +106,7 @@ class Encloser:
             return Datum(key, slots, self.symbols.constant(np.zeros(shape)), {}, 0)
         if degree <= self.degree + 2:
             return Datum(key, slots, expression, {}, int(degree))
-        degree = max(map(self.tape.branch_degree, slots)) if coefficient else self.degree
+        degree = max(map(self._branch_degree, slots)) if coefficient else self.degree
         element = self.symbols.element(int(min(degree, self.degree)), orthogonal=True)
         symbols = {
             slot: ufl.Coefficient(self.symbols.space(element))
@@ -150,12 +151,17 @@ class Encloser:
         part: int | None = None,
         unsettled: Callable[[Models], np.ndarray] | None = None,
         watched: Collection[int] | None = None,
+        jump_share: float = 0,
     ) -> "Enclosed":
         """Enclose the stand-ins' slots and then the ``others``, on cells or a part. Collective."""
         measured = [slot for datum in data for slot in datum.symbols]
         simplices, slots = self.simplices(level, part), [*measured, *others]
-        code = self.code(slots, simplices.dim, watched)
-        leaves = subdivide(simplices, code, Aim(self.tolerance(level), 1, len(measured), unsettled))
+        # Polynomial branches need no higher order than their own, or than their stand-ins'.
+        degrees = [2, *map(self._branch_degree, slots), *(d.degree for d in data if d.symbols)]
+        code = self.code(slots, simplices.dim, watched, int(min(max(degrees) - self.order, 0)))
+        leaves = subdivide(
+            simplices, code, Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
+        )
         enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[self.dim, simplices.dim])
         self.require_values(level, key, simplices, enclosure)
         return Enclosed(level, part, simplices, enclosure, slots)
@@ -165,8 +171,9 @@ class Encloser:
     ) -> None:
         """Refuse a datum that is proven to have no value on some piece. Collective."""
         leaves = enclosure.leaves
-        overflow = (leaves.models.low == np.inf) | (leaves.models.high == -np.inf)
-        bad = leaves.models.undefined | overflow.any(axis=1)
+        overflow = np.maximum(leaves.models.low, -leaves.models.high) >= np.finfo(float).max
+        # A piece within the round-off of a pole may be taken for the pole itself.
+        bad = (leaves.models.undefined | overflow.any(axis=1)) & (leaves.pieces.share > 1e-12)
         if anywhere(level.comm, bad):
             self.model.diagnose(level, 2 * self.degree)
             where = simplices.physical(leaves.pieces).mean(axis=1)

@@ -17,17 +17,20 @@ from dgapost.problem.model import Level
 
 KEY = "equation.diffusion"
 
+_JUMP_SHARE = 0.01
+"""A cell with a jump of K pays for all of it, so the jump's place need not be known better."""
+
 
 @dataclass(frozen=True)
 class Diffusion:
-    """Bounds on each owned cell. E is the largest eigenvalue of |K - stand-in|.
+    """Bounds on each owned cell. E = K - stand-in is measured in the spectral norm.
 
     Attributes:
         least: kappa_T, below K's eigenvalues. Where it is not positive, nothing is proven by it.
         greatest: Above them.
-        largest_miss: The maximum of E.
+        largest_miss: The maximum of |E|.
         mean_miss: Its mean.
-        largest_relative_miss: The maximum of E / sqrt(kappa).
+        largest_relative_miss: The maximum of |K^(-1/2) E|.
         relative_miss: Its root mean square.
         deviations: Those of K's entries.
         doubts: Why these are no bounds.
@@ -96,7 +99,12 @@ class DiffusionPremise:
         if self.datum.constant:
             return None
         enclosed = self._encloser.enclose(
-            level, KEY, [self.datum], self._others, unsettled=self._unsettled
+            level,
+            KEY,
+            [self.datum],
+            self._others,
+            unsettled=self._unsettled,
+            jump_share=_JUMP_SHARE,
         )
         enclosure, layout = enclosed.enclosure, level.layout
         models = enclosure.leaves.models
@@ -109,14 +117,18 @@ class DiffusionPremise:
             reason = f"{KEY} cannot be shown to be symmetric near {{where}}"
             found += doubts.curable(layout, skew, reason)
         result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
-        return self._with_stand_in(enclosed, result, least) if self.datum.symbols else result
+        return (
+            self._with_stand_in(enclosed, result, least, greatest) if self.datum.symbols else result
+        )
 
     def _misses(self, stand_ins: dict[Any, StandIn], name: str) -> np.ndarray:
-        """Bound E on each leaf by the Frobenius norm of the entries' bounds."""
+        """Bound |E| on each leaf by the Frobenius norm of the entries' bounds."""
         symbols = (self.datum.symbols.get(slot) for slot in self.datum.slots)
         return np.sqrt(sum(getattr(stand_ins[s], name) ** 2 for s in symbols if s is not None))
 
-    def _with_stand_in(self, enclosed: Enclosed, bounds: Diffusion, least: np.ndarray) -> Diffusion:
+    def _with_stand_in(
+        self, enclosed: Enclosed, bounds: Diffusion, least: np.ndarray, greatest: np.ndarray
+    ) -> Diffusion:
         """Where the projection may be far from K, take one matrix between K's means instead.
 
         The geometric mean of the arithmetic and the harmonic one suits a flow along a jump as well
@@ -129,11 +141,17 @@ class DiffusionPremise:
         factor = np.where(contrast > 1, contrast, 1) ** -0.5
         stand_ins = {s: v.flattened(rough, factor) for s, v in stand_ins.items()}
         largest, rms = (self._misses(stand_ins, name) for name in ("on_leaves", "rms_on_leaves"))
+        # For a definite stand-in S, E K^-1 E = K - 2 S + S K^-1 S is at most K + S K^-1 S.
+        means = {s: v.coefficients[:, 0] for s, v in stand_ins.items()}
+        entries = [means.get(self.datum.symbols.get(slot), 0 * factor) for slot in self.datum.slots]
+        spectrum = np.linalg.eigvalsh(np.transpose(entries).reshape(-1, self._size, self._size))
+        root, flat = enclosure.leaves.pieces.root, rough & (spectrum[:, 0] >= 0)
+        cap = np.where(flat[root], greatest + spectrum[root, -1] ** 2 * inverse, np.inf)
         return replace(
             bounds,
             largest_miss=enclosure.maximum(largest),
             mean_miss=enclosure.mean(rms),
-            largest_relative_miss=enclosure.maximum(largest * np.sqrt(inverse)),
-            relative_miss=np.sqrt(enclosure.mean(rms**2 * inverse)),
+            largest_relative_miss=np.sqrt(enclosure.maximum(np.fmin(largest**2 * inverse, cap))),
+            relative_miss=np.sqrt(enclosure.mean(np.fmin(rms**2 * inverse, cap))),
             deviations=enclosed.bind(stand_ins),
         )
