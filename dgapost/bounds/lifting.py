@@ -109,8 +109,16 @@ def _radial(level: Level, potential: Any, patch: Patch) -> _Cone:
     degree = potential.ufl_element().degree
     points = _points(level, patch, polynomials.nodes(1, degree))
     along = _potential(level, potential, patch, points)[1][0].T @ polynomials.from_nodes(1, degree)
-    a = np.where(patch.pole[:, 0] > 0, patch.pole[:, 0], 1)
-    size = patch.pole[:, 1] + polynomials.maximum(along, 1, degree) * patch.simplices.measure
+    poles = patch.poles
+    basis = polynomials.orthonormal(polynomials.nodes(1, degree) @ poles.corners, degree)
+    on_pieces = np.einsum("lpn,ln->lp", basis, along[poles.edge]) @ polynomials.from_nodes(
+        1, degree
+    )
+    gap = np.abs(poles.slope - on_pieces[:, :1]).max(axis=1)
+    gap += polynomials.maximum(on_pieces, 1, degree) - np.abs(on_pieces[:, 0])
+    a, size = np.where(poles.exponent > 0, poles.exponent, 1), np.zeros(len(along))
+    np.maximum.at(size, poles.edge, gap * poles.distance ** (1 - a[poles.edge]))
+    size *= patch.simplices.measure
     steepest = np.linalg.norm(points.hat_gradients, axis=1).max(axis=0)
     factor = (1 + 2 / a) * np.sqrt(3 / (2 * a + 1)) + patch.faces * (2 + 3 / a) / np.sqrt(a)
     return _Cone(factor * size * steepest, size / a, size / a)
@@ -134,7 +142,7 @@ def lift(level: Level, dirichlet: Dirichlet, potential: Any) -> Lifting:
         sigma = np.sqrt(corners * (corners + 1) / ((dim + 1) * (dim + 2)))
         terms = np.array([cone.gradient * root, cone.rms * sigma * root, cone.largest]) * factor
         trace = cone.rms * np.sqrt(0.5) * (corners < dim)
-        if (pole := patch.pole[:, 0] > 0).any():
+        if (pole := patch.poles.exponent > 0).any():
             cone, count = _radial(level, potential, patch), 1 + patch.faces
             radial = [cone.gradient * root, count * cone.rms * root, count * cone.largest]
             terms, trace = np.where(pole, radial, terms), np.where(pole, count * cone.rms, trace)

@@ -28,6 +28,9 @@ class Rule:
         key, dim = (element, len(derivative)), self.points.shape[2]
         if key not in self._tables:
             values = element.basix_element.tabulate(len(derivative), self.points.reshape(-1, dim))
+            if key[1] == 0 and element.embedded_superdegree == 1:
+                # A vertex must be hit exactly, since a root magnifies round-off at its zero.
+                values = np.where(np.abs(values - values.round()) < 1e-15, values.round(), values)
             self._tables[key] = values.reshape(len(values), *self.points.shape[:2], element.dim)
         return self._tables[key][basix.index(*map(derivative.count, range(dim)))]
 

@@ -23,6 +23,7 @@ UNRESOLVED, OVERDRAFT = 0.01, 6
 """While more than this share of a datum is uncertain, the budget is so many times larger."""
 
 _SLABS = 6
+_OUTLIER = 10
 _MOST_PASSES = 150
 _NARROWEST = 1e-13
 _POLE_PIECE = 2.0**-10
@@ -231,7 +232,10 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         scale = np.maximum(sums.max(axis=0), 1e-300)
         score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
         budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1) - count
-        excess = score * count / (0.9 * whole) if whole > tolerance else 0 * score
+        # Once the sum is small enough, outliers still matter to the other norms.
+        excess = (
+            score * count / (0.9 * whole if whole > tolerance else _OUTLIER * tolerance or np.inf)
+        )
         chosen, wanted = work.choose(leaves, excess, urgent, budget, limit)
         if wanted == 0:
             break

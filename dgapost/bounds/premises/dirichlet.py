@@ -31,6 +31,25 @@ _STEEP = "the Dirichlet data cannot be shown to have finite energy near {where}"
 
 
 @dataclass(frozen=True)
+class Poles:
+    """Edges in 3D on which g's derivative grows as t^(a - 1), at the distance t from one end.
+
+    Attributes:
+        exponent: a on each simplex of a patch, or 0 if it is no such edge.
+        edge: The edge of each of their pieces.
+        corners: The pieces' ends in barycentric coordinates.
+        distance: The largest t on each, as a share of the edge.
+        slope: The range of the derivative there, times (t / distance)^(1 - a) at the pole.
+    """
+
+    exponent: np.ndarray
+    edge: np.ndarray
+    corners: np.ndarray
+    distance: np.ndarray
+    slope: np.ndarray
+
+
+@dataclass(frozen=True)
 class Patch:
     """The data of one condition on some Dirichlet facets, or on edges in 3D.
 
@@ -41,8 +60,7 @@ class Patch:
         slopes: Those for its derivative along each of the simplices' tangents.
         ends: On an edge, ranges for g's limits at the two ends; NaN where g is continuous there.
         jump: On an edge, a bound on the jumps within it.
-        pole: On an edge in 3D, a and G with |dg/dt| <= G t^(a - 1), if the derivative is not square
-            integrable at the end t = 0; otherwise 0 and 0.
+        poles: Where an edge's derivative is not square integrable.
     """
 
     simplices: Simplices
@@ -51,7 +69,7 @@ class Patch:
     slopes: list[StandIn]
     ends: np.ndarray
     jump: np.ndarray
-    pole: np.ndarray
+    poles: Poles
 
 
 @dataclass(frozen=True)
@@ -79,7 +97,7 @@ def _continuity(enclosure: Enclosure, always: bool) -> tuple[np.ndarray, np.ndar
     )
     order = np.lexsort((position.sum(axis=1), pieces.root))
     root, limits = pieces.root[order], limits[order]
-    doubtful = (models.touches | (models.singular > 0) | always)[order]
+    doubtful = (models.touches | always)[order]
     inner = (root[1:] == root[:-1]) & (doubtful[1:] | doubtful[:-1])
     with np.errstate(invalid="ignore"):
         gaps = np.ptp(np.hstack([limits[:-1, 1], limits[1:, 0]]), axis=1)
@@ -91,20 +109,23 @@ def _continuity(enclosure: Enclosure, always: bool) -> tuple[np.ndarray, np.ndar
     return ends, np.nan_to_num(jump, nan=np.inf)
 
 
-def _poles(simplices: Simplices, enclosure: Enclosure) -> np.ndarray:
-    """Return the ``pole`` of edges whose derivative has one at an end, and is bounded elsewhere."""
+def _poles(enclosure: Enclosure, wanted: bool) -> Poles:
+    """Find the edges whose derivative has a pole at one end, and is bounded elsewhere."""
     pieces, models = enclosure.leaves.pieces, enclosure.leaves.models
-    position, at_pole = pieces.corners[:, :, 1], models.exponent[:, 1] < 0
+    position, at_pole = pieces.corners[:, :2, 1], models.exponent[:, 1] < 0
     where = np.where(models.singular == 1, position[:, 0], position[:, 1])
     first, last = (enclosure.any(at_pole & (where == end)) for end in (0, 1))
     exponent = 1 - enclosure.maximum(-models.exponent[:, 1])
-    distance = np.where(last[pieces.root, None], 1 - position, position).max(axis=1)
-    plain = np.maximum(-models.low, models.high)[:, 1]
-    size = np.where(at_pole, models.rest[:, 1] + np.abs(models.polynomial[:, 1]).sum(axis=1), plain)
-    slope = enclosure.maximum(size * distance ** (1 - exponent[pieces.root])) * simplices.measure
+    size = models.rest[:, 1] + np.abs(models.polynomial[:, 1]).sum(axis=1)
+    slope = np.where(at_pole, [-size, size], [models.low[:, 1], models.high[:, 1]]).T
     single = (first | last) & (np.bincount(pieces.root[at_pole], minlength=len(first)) == 1)
-    covered = enclosure.unbounded[:, 1] & single & (exponent > 0) & np.isfinite(slope)
-    return np.where(covered[:, None], np.column_stack([exponent, slope]), 0)
+    bounded = ~enclosure.any(~np.isfinite(slope).all(axis=1))
+    covered = wanted & enclosure.unbounded[:, 1] & single & bounded & (exponent > 0)
+    rows = covered[pieces.root]
+    distance = np.where(last[pieces.root, None], 1 - position, position).max(axis=1)
+    return Poles(
+        exponent * covered, pieces.root[rows], pieces.corners[rows], distance[rows], slope[rows]
+    )
 
 
 @dataclass(frozen=True)
@@ -206,19 +227,18 @@ class DirichletPremise:
         enclosure = Enclosure(subdivide(simplices, code, aim), code, count, 2)
         encloser.require_values(level, f"boundary.{condition.name}", simplices, enclosure)
         value, *slopes = (enclosure.stand_in(i, code.order) for i in range(code.count))
-        ends, jump, pole = np.zeros((count, 0, 2)), np.zeros(count), np.zeros((count, 2))
+        ends, jump = np.zeros((count, 0, 2)), np.zeros(count)
         touching, models = np.zeros(count, bool), enclosure.leaves.models
         if simplices.dim == 1:
             ends, jump = _continuity(enclosure, self._broken or bool(self._per_face))
         else:
             touching = enclosure.any(models.touches)
-        if not is_facet:
-            pole = _poles(simplices, enclosure)
-        unbounded = enclosure.unbounded[:, 1:].any(axis=1) & (pole[:, 0] == 0)
+        poles = _poles(enclosure, wanted=not is_facet)
+        unbounded = enclosure.unbounded[:, 1:].any(axis=1) & (poles.exponent == 0)
         unbounded |= enclosure.unbounded[:, 0] | (value.deviation.pole > 0)
         certain = np.abs(models.polynomial[:, 0, 0]) - models.rest[:, 0]
         size = np.fmax.reduce(certain, initial=0)
-        patch = Patch(simplices, faces, value, slopes, ends, jump, pole)
+        patch = Patch(simplices, faces, value, slopes, ends, jump, poles)
         return _Findings(patch, size, unbounded, touching)
 
     def _disagreeing(self, pair: tuple[int, int], simplices: Simplices, noise: float) -> np.ndarray:
