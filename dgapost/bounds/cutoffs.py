@@ -105,6 +105,8 @@ class Cutoffs:
         self, norm: np.ndarray, degree: float, sides: np.ndarray | None = None
     ) -> np.ndarray:
         """The same for a polynomial r of this degree."""
+        if len(self._axis.cells) == 0:
+            return self.function(norm, norm, sides)
         ratio = polynomials.count(self._layout.cell.dim - (sides is not None), int(degree))
         return self.function(norm, ratio * norm / np.sqrt(self._measure(sides)), sides)
 

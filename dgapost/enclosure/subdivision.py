@@ -121,10 +121,14 @@ class _Subdivision:
             flags |= loose & (width > _POLE_PIECE * self.simplices.diameter[root])
         return flags
 
-    def can_cut(self, pieces: Pieces) -> np.ndarray:
-        """Flag the pieces that are wider than the round-off of their corners."""
-        reach = self.simplices.reach[pieces.root].max(axis=1)
-        return self.lengths(pieces).max(axis=1) > _NARROWEST * reach
+    def can_cut(self, pieces: Pieces, rows: np.ndarray) -> np.ndarray:
+        """Flag those of some pieces that are wider than the round-off of their corners."""
+        root = pieces.root[rows]
+        least = _NARROWEST * self.simplices.reach[root].max(axis=1)
+        wide = pieces.share[rows] * self.simplices.diameter[root] > least
+        if not wide.all():
+            wide[~wide] = self.lengths(pieces[rows[~wide]]).max(axis=1) > least[~wide]
+        return wide
 
     def choose(
         self, leaves: Leaves, excess: np.ndarray, urgent: np.ndarray, budget: int, reserve: int
@@ -136,12 +140,12 @@ class _Subdivision:
         a larger one.
         """
         rows = np.flatnonzero(urgent | (excess > 1))
-        rows = rows[self.can_cut(leaves.pieces[rows])]
-        candidates, urgent = leaves[rows], urgent[rows]
+        rows = rows[self.can_cut(leaves.pieces, rows)]
+        urgent = urgent[rows]
         options = [urgent | (excess[rows] > 4**n) for n in range(6)]
-        options += [urgent, candidates.models.band == 0]
+        options += [urgent, leaves.models.band[rows] == 0]
         allowed = budget + reserve * np.array([0] * 6 + [1, 4])
-        added = np.where(self.has_ridge(candidates), 2 * _SLABS, 1)
+        added = np.where(self.has_ridge(leaves)[rows], 2 * _SLABS, 1)
         sizes, costs = self.simplices.comm.allreduce(
             np.array([np.sum(options, axis=1), options @ added])
         )
@@ -168,8 +172,11 @@ class _Subdivision:
         if self.simplices.dim != 2:  # A slab of a tetrahedron has too many pieces to pay.
             return np.zeros(len(leaves), bool)
         rough = (models.rest > 0.02 * np.maximum(-models.low, models.high)).any(axis=1)
-        width = self.lengths(pieces).max(axis=1) / self.simplices.diameter[pieces.root]
-        thin = width**2 > 8 * pieces.share
+        thin = np.zeros(len(leaves), bool)
+        if (small := models.ridge & (pieces.share < 1 / 8)).any():
+            # In barycentric coordinates all roots have one shape.
+            width = np.ptp(pieces.corners[small], axis=1).max(axis=1)
+            thin[small] = width**2 > 8 * pieces.share[small]
         return models.ridge & (rough | thin | (models.exponent < 0).any(axis=1))
 
     def children(self, leaves: Leaves, twice: bool) -> Pieces:

@@ -20,7 +20,7 @@ static inline double most(double a, double b) { return a > b || b != b ? a : b; 
 static inline double times(double a, double b) { return a == 0 || b == 0 ? 0 : a * b; }
 static inline range_t between(double a, double b) { return (range_t){least(a, b), most(a, b)}; }
 static inline double largest(range_t a) { return most(-a.lo, a.hi); }
-static inline double smallest(range_t a) { return most(0, most(a.lo, -a.hi)); }
+static inline double smallest(range_t a) { return fabs(most(0, most(a.lo, -a.hi))); }
 static inline int bounded(range_t a) { return isfinite(a.lo) && isfinite(a.hi); }
 static inline range_t hull(range_t a, range_t b) {
   return (range_t){least(a.lo, b.lo), most(a.hi, b.hi)};

@@ -78,8 +78,8 @@ class Encloser:
         degrees = {symbol: function.degree for symbol, function in self.foreign.items()}
         self.tracer = Tracer(model.symbols.constants, degrees, model.centre)
         self.tape, self.degree = self.tracer.tape, degree + 2
-        self._rate = 2 * degree + 2 if for_goal else degree
-        self.order = max(degree + 3, min(self._rate, (16, 12, 8)[self.dim - 1]))
+        self._factor, self._rate = (3e-2, 2 * degree + 2) if for_goal else (1e-3, degree)
+        self.order = max(degree + 3, min(self._rate + 1, (17, 13, 7)[self.dim - 1]))
         self._branch_degree = functools.cache(self.tape.branch_degree)
         self.unenclosed: dict[str, None] = {}
 
@@ -130,7 +130,7 @@ class Encloser:
 
     def tolerance(self, level: Level) -> float:
         """Return a relative uncertainty that is well below the error on so many cells."""
-        return max(1e-3 * level.layout.total ** (-self._rate / self.dim), 1e-14)
+        return max(self._factor * level.layout.total ** (-self._rate / self.dim), 1e-14)
 
     def code(
         self, slots: Sequence[int], dim: int, watched: Collection[int] | None = None, more: int = 0
