@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import ufl
 from random_problems import CLAIMS, trial
 from support import once
 
@@ -59,7 +60,14 @@ def test_dirichlet_data_that_vanish_at_all_nodes_still_count(shape):
         ({"boundary": {"left": Dirichlet(1), "default": Dirichlet(0)}}, "seem to jump"),
         ({"boundary": {"default": Dirichlet("where(x < 0.3, 1, 0)")}}, "seem to jump"),
         ({"boundary": {"default": Dirichlet("where(x < 0.5, 1, 0)")}}, "seem to jump"),
-        ({"source": "1e6 * exp(-1e4*x)"}, "finer quadrature"),
+        ({"boundary": {"default": Dirichlet("where(x*x < 0.1, 1, 1 + 1e-6)")}}, "seem to jump"),
+        ({"boundary": {"default": Dirichlet("abs(x - 0.3)^0.4")}}, "finite energy"),
+        ({"source": "1 / ((x - 0.3)^2 + (y - 0.4)^2)"}, "integrable enough"),
+        ({"reaction": "1 / hypot(x - 0.3, y - 0.4)"}, "cannot be shown to be bounded"),
+        ({"reaction": "1 - 2*exp(-1e8*((x - 0.3)^2 + (y - 0.4)^2))"}, "is negative near (0.3"),
+        ({"velocity": ["where(0.3 < x < 0.3001, 1, 2)", 0]}, "velocity jumps"),
+        ({"diffusion": "sin(x)"}, "cannot be shown to be positive"),
+        ({"source": lambda x: ufl.bessel_J(1, x[0])}, "equation.source uses BesselJ"),
         ({"source": lambda x: np.sin(x[0])}, "NumPy callable"),
     ],
 )
@@ -73,11 +81,16 @@ def test_a_failed_hypothesis_withdraws_the_guarantee(changes, reason, estimator)
     assert any(reason in note for note in step.notes), step.notes
 
 
-def test_a_shear_flow_and_a_jump_in_the_diffusion_keep_it():
+@pytest.mark.parametrize("estimator", ["flux", "sharp"])
+def test_a_shear_flow_and_a_jump_in_the_diffusion_keep_it(estimator):
     problem = Problem(
-        velocity=["where(y < 0.5, 1, 2)", 0], diffusion="where(x < 0.3, 1, 9)", source=1
+        velocity=["where(y < 0.55, 1, 2)", 0],
+        diffusion="where(x < 0.3, 1, 9)",
+        exact="where(x < 0.3, x, 0.3 + (x - 0.3)/9) * (1 + y)",
     )
-    assert once(problem, dgapost.shape("unit_square", 4), estimator="flux").estimate.guaranteed
+    step = once(problem, dgapost.shape("unit_square", 4), estimator=estimator)
+    assert step.estimate.guaranteed
+    assert step.error < step.estimate.total < 20 * step.error
 
 
 @pytest.mark.parametrize(

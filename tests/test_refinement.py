@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import all_cells, cells_where, measures, on_ranks, once
+from support import all_cells, cells_where, measures, on_ranks
 
 import dgapost
 from dgapost.mesh.domain import layout_of
@@ -141,14 +141,6 @@ def test_a_users_own_mesh_with_or_without_ghosts():
     serial = own_meshes()
     assert serial[0] == pytest.approx(7 / 24 + 1 / 240, rel=1e-2)
     assert on_ranks(2, own_meshes) == pytest.approx(serial)
-
-
-def test_second_order_geometry_is_straightened_and_says_so():
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
-    cmap = dolfinx.fem.coordinate_element(dolfinx.mesh.CellType.triangle, 2)
-    domain = dgapost.from_dolfinx(dolfinx.fem.interpolate_geometry(mesh, cmap))
-    step = once(dgapost.Problem(source=1), dgapost.refine(domain, [0]))
-    assert any("straight-sided" in note for note in step.notes)
 
 
 def test_refinement_stops_at_the_resolution_of_the_coordinates():

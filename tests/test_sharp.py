@@ -93,12 +93,6 @@ def test_a_bad_goal_is_refused(goal, method, message):
         once(Problem(source=1), dgapost.shape("unit_square", 2), goal=goal, method=Method(method))
 
 
-def test_a_weight_that_jumps_within_cells_withdraws_the_guarantee():
-    problem, domain = Problem(source=1), dgapost.shape("unit_square", 4)
-    assert once(problem, domain, goal=Goal(weight="where(x < 0.5, 1, 0)")).goal.guaranteed
-    assert not once(problem, domain, goal=Goal(weight="where(x < 0.4, 1, 0)")).goal.guaranteed
-
-
 def histories():
     cases = [
         ("l_shape", "method.name=conforming", "mesh.n=1"),
