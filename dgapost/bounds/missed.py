@@ -103,4 +103,5 @@ def missed(
         deviation = premises.deviations[field, part]
         if deviation.largest.any() or deviation.pole.any():
             sums += _product(level, deviation, factor, part, field.ufl_element().degree, degree)
-    return Missed(*(sums[:2] * np.sqrt(measure)), *sums[2:4], sums[4] * measure)
+    tail, rest, largest, pole, mean = sums
+    return Missed(tail * np.sqrt(measure), rest * np.sqrt(measure), largest, pole, mean * measure)

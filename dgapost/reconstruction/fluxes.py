@@ -19,7 +19,7 @@ from dgapost.reconstruction.raviart_thomas import Moments, as_conforming
 
 
 def _boundary_program(scheme: Approximation, penalty: Any, condition: Condition) -> Program:
-    terms = scheme.data, *penalty, scheme.u, condition
+    terms = scheme.data, penalty[0], penalty[1], scheme.u, condition
     key = "boundary moments", condition.part
     return scheme.symbols.program(key, lambda: forms.boundary_moments(*terms))
 

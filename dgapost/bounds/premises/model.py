@@ -152,8 +152,8 @@ class EnclosedModel(Model):
     ) -> tuple[Diffusion, Axis]:
         """Find the constants where K falls to 0, and doubt the cells that have none."""
         layout, axis = level.layout, Axis.none(len(level.cell.facets))
-        sampled = (v[: layout.owned] for v in (level.spectrum.smallest, level.spectrum.largest))
-        guess = Diffusion(*sampled)
+        spectrum = level.spectrum
+        guess = Diffusion(spectrum.smallest[: layout.owned], spectrum.largest[: layout.owned])
         if bounds is None:
             return guess, axis
         weak, datum = ~(bounds.least > 1e-14 * bounds.greatest), self._diffusion.datum

@@ -80,8 +80,8 @@ class NaturalPremise:
 
     def enclose(self, level: Level, speed: np.ndarray) -> Natural:
         """Bind the stand-ins, and return the bounds. ``speed`` is above |b|. Collective."""
-        bounds = np.zeros((3, level.layout.owned * len(level.cell.facets)))
-        result = Natural(*bounds, np.zeros(bounds.shape[1], bool), {}, "", [])
+        least, greatest, outflow = np.zeros((3, level.layout.owned * len(level.cell.facets)))
+        result = Natural(least, greatest, outflow, np.zeros(len(least), bool), {}, "", [])
         for condition in self._data.natural:
             result.closed[level.sides[condition.part]] = self._closed[condition.part]
             result = self._with_part(level, condition.part, speed, result)
