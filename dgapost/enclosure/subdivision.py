@@ -136,15 +136,16 @@ class _Subdivision:
         """Flag the pieces to cut, and count them on all ranks. Collective.
 
         Those are the ones whose uncertainty has an ``excess`` over the mean, or the worst of them
-        that the budget allows. What is urgent may use a reserve, and exact cuts, which soon end,
-        a larger one.
+        that the budget allows. What is urgent may use a reserve. Pieces without any bound may use
+        a larger one, and so may exact cuts, which soon end.
         """
         rows = np.flatnonzero(urgent | (excess > 1))
         rows = rows[self.can_cut(leaves.pieces, rows)]
         urgent = urgent[rows]
         options = [urgent | (excess[rows] > 4**n) for n in range(6)]
-        options += [urgent, leaves.models.band[rows] == 0]
-        allowed = budget + reserve * np.array([0] * 6 + [1, 4])
+        exact, unbounded = leaves.models.band[rows] == 0, np.isinf(leaves.models.rest[rows])
+        options += [urgent, exact | unbounded.any(axis=1), exact]
+        allowed = budget + reserve * np.array([0] * 6 + [1, 2, 4])
         added = np.where(self.has_ridge(leaves)[rows], 2 * _SLABS, 1)
         sizes, costs = self.simplices.comm.allreduce(
             np.array([np.sum(options, axis=1), options @ added])
