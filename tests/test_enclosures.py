@@ -438,6 +438,12 @@ def test_only_a_tangential_jump_is_no_normal_jump(vector, continuous):
     assert (not normal_jumps(*traced(*vector))) == continuous
 
 
+def test_a_constant_shear_along_any_line_is_no_normal_jump():
+    for a, b, u, v in np.random.default_rng(0).normal(size=(20, 4)):
+        along = f"where({a} * x + {b} * y < 0.3, {u}, {v})"
+        assert not normal_jumps(*traced(f"{a} * 0.7 - {along} * {b}", f"{b} * 0.7 + {along} * {a}"))
+
+
 # Polynomials
 
 

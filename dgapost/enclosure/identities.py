@@ -223,7 +223,8 @@ def _signs(tape: Tape, outputs: Sequence[int], kinds: Sequence[str]) -> list[int
 
 def _step(tape: Tape, output: int, sign: int, side: int) -> int:
     """Return the positive branch less another."""
-    return tape.subtract(_branch(tape, output, sign, 1), _branch(tape, output, sign, side))
+    other = tape.scale(-1, _branch(tape, output, sign, side))
+    return tape.unfolded("add", _branch(tape, output, sign, 1), other)
 
 
 def _poles(tape: Tape, outputs: Sequence[int]) -> set[int]:
@@ -255,7 +256,10 @@ def normal_jumps(tape: Tape, vector: Sequence[int]) -> set[int]:
         normal = [tape.derivative(sign, {axis: tape.one}) for axis in range(len(vector))]
         # Only a sign that has branches itself can be 0 on more than a surface.
         for side in (-1, 0) if _signs(tape, [sign], SWITCHES) else (-1,):
-            steps = [_step(tape, entry, sign, side) for entry in vector]
-            if not _vanishes_with(tape, sign, tape.add(*map(tape.multiply, normal, steps))):
+            flow = tape.zero
+            for factor, entry in zip(normal, vector):
+                term = tape.unfolded("mul", factor, _step(tape, entry, sign, side))
+                flow = tape.unfolded("add", flow, term)
+            if not _vanishes_with(tape, sign, flow):
                 found.add(sign)
     return found

@@ -171,6 +171,10 @@ class Tape:
             left, right, branches = right, left, branches[::-1]
         return self.switch(kind, self.subtract(left, right), *branches)
 
+    def unfolded(self, name: str, one: int, other: int) -> int:
+        """Return an ``add`` or a ``mul`` that keeps its numbers, so their round-off still shows."""
+        return self._emit(name, one, other)
+
     def rebuilt(self, name: str, *operands: int) -> int:
         """Return an operation on other operands, simplified anew."""
         if name in SWITCHES:
