@@ -131,13 +131,13 @@ class _Subdivision:
         return wide
 
     def choose(
-        self, leaves: Leaves, excess: np.ndarray, urgent: np.ndarray, budget: int, reserve: int
+        self, leaves: Leaves, excess: np.ndarray, urgent: np.ndarray, allowed: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """Flag the pieces to cut, and count them on all ranks. Collective.
 
         Those are the ones whose uncertainty has an ``excess`` over the mean, or the worst of them
-        that the budget allows. What is urgent may use a reserve. Pieces without any bound may use
-        a larger one, and so may exact cuts, which soon end.
+        that fit. ``allowed`` counts the new pieces for those, and then for ever fewer that need
+        them more: the urgent ones, those without any bound, and exact cuts, which soon end.
         """
         rows = np.flatnonzero(urgent | (excess > 1))
         rows = rows[self.can_cut(leaves.pieces, rows)]
@@ -145,7 +145,7 @@ class _Subdivision:
         options = [urgent | (excess[rows] > 4**n) for n in range(6)]
         exact, unbounded = leaves.models.band[rows] == 0, np.isinf(leaves.models.rest[rows])
         options += [urgent, exact | unbounded.any(axis=1), exact]
-        allowed = budget + reserve * np.array([0] * 6 + [1, 2, 4])
+        allowed = allowed.repeat([6, 1, 1, 1])
         added = np.where(self.has_ridge(leaves)[rows], 2 * _SLABS, 1)
         sizes, costs = self.simplices.comm.allreduce(
             np.array([np.sum(options, axis=1), options @ added])
@@ -231,7 +231,7 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
     limit, count = (1 + PIECES_EACH) * first + SPARE_PIECES, first
     tolerance = aim.tolerance**aim.power
     done: list[Leaves] = []
-    leaves, settled = fresh, 0.0
+    leaves, settled, highest = fresh, 0.0, limit
     for _ in range(_MOST_PASSES):
         doubt, certain = work.sizes(leaves)
         urgent = work.urgent(leaves, doubt)
@@ -239,12 +239,14 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
         scale = np.maximum(sums.max(axis=0), 1e-300)
         score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
-        budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1) - count
+        budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1)
+        highest = max(highest, budget)
+        allowed = np.array([budget, highest + limit, highest + 2 * limit, highest + 4 * limit])
         # Once the sum is small enough, outliers still matter to the other norms.
         excess = (
             score * count / (0.9 * whole if whole > tolerance else _OUTLIER * tolerance or np.inf)
         )
-        chosen, wanted = work.choose(leaves, excess, urgent, budget, limit)
+        chosen, wanted = work.choose(leaves, excess, urgent, allowed - count)
         if wanted == 0:
             break
         negligible = ~chosen & (score < 0.01 * tolerance / count)
