@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -342,3 +343,41 @@ def test_the_random_study(seed):
     record = rough_problems.trial(seed)
     assert (record.exception, record.false) == (None, [])
     assert record.converged == (not record.broken)
+
+
+def on_one_tetrahedron():
+    comm = MPI.COMM_WORLD
+    cells, x = np.array([[0, 1, 2, 3]])[comm.rank :], np.eye(4, 3, -1)[4 * comm.rank :]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    domain = dgapost.from_dolfinx(dolfinx.mesh.create_mesh(comm, cells, element, x))
+    cube = dolfinx.mesh.create_unit_cube(comm, 2, 2, 2)
+    height = dolfinx.fem.Function(dolfinx.fem.functionspace(cube, ("Lagrange", 1)))
+    height.interpolate(lambda x: np.abs(x[2] - 0.5))
+    k = "where(x < 0.3, 1, 2)"
+    problem = Problem(
+        diffusion=[[k, 0.1, 0], [0.1, k, 0], [0, 0, 1]],
+        velocity={"default": ["sin(y)", 0, 0]},
+        source="hypot(x, y)^-0.5",
+        boundary={"default": Dirichlet(height)},
+    )
+    return once(problem, domain, estimator="flux").history
+
+
+def test_a_rank_without_cells_takes_part_in_3d():
+    serial = on_one_tetrahedron()
+    assert serial[0]["guaranteed"]
+    assert_same_numbers(serial, on_ranks(2, on_one_tetrahedron))
+
+
+@pytest.mark.parametrize(("across", "guaranteed"), [("sin(pi*x)", False), ("cos(pi*x)", True)])
+def test_a_velocity_by_region_must_not_cross_their_border(across, guaranteed):
+    mesh = square().mesh
+    cells = np.arange(32, dtype=np.int32)
+    right = dolfinx.mesh.compute_midpoints(mesh, 2, cells)[:, 0] > 0.5
+    domain = dgapost.from_dolfinx(
+        mesh, dolfinx.mesh.meshtags(mesh, 2, cells, 1 + right.astype(np.int32))
+    )
+    problem = Problem(velocity={1: [f"{across} * exp(y)", 1], 2: [0, 0]}, reaction=9, exact="x*y")
+    step = once(problem, domain, estimator="flux")
+    assert step.estimate.guaranteed == guaranteed == (not step.notes)
+    assert step.error < step.estimate.total
