@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.calculus.points import invert
+from dgapost.mesh.geometry import invert
 from dgapost.native import library
 
 ROUND_OFF = 16 * np.finfo(float).eps

@@ -11,19 +11,8 @@ from dgapost.calculus.program import Leaf, Program, scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
+from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
-
-
-def invert(matrices: np.ndarray) -> np.ndarray:
-    """Invert many matrices of order 1 to 3, given as (row, column, ...)."""
-    a = matrices
-    if len(a) == 1:
-        return 1 / a
-    if len(a) == 2:
-        adjugate = np.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]])
-    else:
-        adjugate = np.array([np.cross(a[:, i - 2], a[:, i - 1], axis=0) for i in range(3)])
-    return adjugate / (adjugate[0] * a[:, 0]).sum(axis=0)
 
 
 def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -92,9 +81,7 @@ class Points:
 
     @cached_property
     def _jacobian(self) -> np.ndarray:
-        """(physical axis, reference axis, cell), with an axis of points on quadrilaterals."""
-        if self.layout.cell.simplex:
-            return np.ascontiguousarray((self.corners[:, 1:] - self.corners[:, :1]).T)
+        """On quadrilaterals: (physical axis, reference axis, point, cell)."""
         element = scalar_element(self.layout.cell.coordinate_element)
         tables = [self.rule.table(element, (axis,)) for axis in range(2)]
         return np.array(
@@ -104,6 +91,8 @@ class Points:
     @cached_property
     def inverse_jacobian(self) -> np.ndarray:
         """The derivatives of the reference coordinates: (reference axis, physical axis, ...)."""
+        if self.layout.cell.simplex:
+            return self.layout.inverse_jacobian.take(self.cells, axis=2)
         return invert(self._jacobian)
 
     def stretched(self, values: np.ndarray) -> np.ndarray:
@@ -123,7 +112,8 @@ class Points:
     def facet_frame(self) -> tuple[np.ndarray, np.ndarray]:
         """The measure and the outward normal of the facets."""
         assert self.facets is not None
-        return geometry.facet_frame(self.layout.cell, self.corners, self.facets)
+        sides = self.cells * len(self.layout.cell.facets) + self.facets
+        return self.layout.side_area(sides), self.layout.normals.take(sides, axis=0)
 
     @property
     def measure(self) -> np.ndarray:

@@ -114,6 +114,18 @@ class Layout:
         return np.einsum("cvi->ci", self.corners) / self.corners.shape[1]
 
     @cached_property
+    def inverse_jacobian(self) -> np.ndarray:
+        """That of each simplex: (reference axis, physical axis, cell)."""
+        return geometry.invert(np.ascontiguousarray((self.corners[:, 1:] - self.corners[:, :1]).T))
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """The outward unit normal of each side."""
+        each = (np.full(self.count, facet) for facet in range(len(self.cell.facets)))
+        normals = [geometry.facet_frame(self.cell, self.corners, facets)[1] for facets in each]
+        return np.stack(normals, axis=1).reshape(-1, self.cell.dim)
+
+    @cached_property
     def vertex_numbers(self) -> np.ndarray:
         """The global number of each vertex of each cell."""
         topology = self.mesh.topology

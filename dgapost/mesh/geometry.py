@@ -30,6 +30,18 @@ def _perpendicular(tangents: np.ndarray) -> np.ndarray:
     return np.cross(tangents[:, 0], tangents[:, 1])
 
 
+def invert(matrices: np.ndarray) -> np.ndarray:
+    """Invert many matrices of order 1 to 3, given as (row, column, ...)."""
+    a = matrices
+    if len(a) == 1:
+        return 1 / a
+    if len(a) == 2:
+        adjugate = np.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]])
+    else:
+        adjugate = np.array([np.cross(a[:, i - 2], a[:, i - 1], axis=0) for i in range(3)])
+    return adjugate / (adjugate[0] * a[:, 0]).sum(axis=0)
+
+
 def signed_volume(corners: np.ndarray) -> np.ndarray:
     """Return the measure of cells, with the sign of their orientation."""
     if corners.shape[1:] == (4, 2):

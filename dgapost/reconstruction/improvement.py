@@ -14,10 +14,10 @@ import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
-from dgapost.calculus.points import invert
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.mesh import geometry
+from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
 from dgapost.methods.scheme import Approximation
