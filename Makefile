@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test test-long lint bench clean
 
 install: .venv/installed
 
@@ -15,7 +15,10 @@ demo: install
 	$(BIN)/mpirun -n 2 $(BIN)/dgapost solve demos/heat_sink.toml --out results/heat_sink --overwrite
 
 test: install
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not long"
+
+test-long: install
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
 
 lint: install
 	$(BIN)/ruff check .

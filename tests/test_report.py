@@ -139,7 +139,7 @@ def test_without_matplotlib_the_results_stand_and_report_draws_later(tmp_path, m
 
 
 def test_a_row_says_guaranteed_only_if_its_goal_is_too():
-    for weight, word in ("1", "yes"), ("where(x < -0.3, 1, 0)", "no"):
+    for weight, word in ("1", "yes"), ("hypot(x + 0.5, y - 0.5)^-2", "no"):
         (level,) = run("l_shape_load", f"goal.weight={weight}", "adapt.max_levels=1").history
         assert level["guaranteed"]
         assert table.cells(level)["guaranteed"].strip() == word

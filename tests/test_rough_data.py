@@ -128,6 +128,7 @@ def histories():
     return [*found, once(Problem(boundary=sided), cube).history]
 
 
+@pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_enclosures():
     for serial, parallel in zip(histories(), on_ranks(3, histories), strict=True):
         assert_same_numbers(serial, parallel)
@@ -339,6 +340,7 @@ def test_a_goal_weight_without_an_enclosure_costs_only_the_goal_its_proof():
 
 
 @pytest.mark.parametrize("seed", [0, 6, 7, 10, 16, 19, 23, 27, 32, 35, 38, 41, 44, 47, 58])
+@pytest.mark.long
 def test_the_random_study(seed):
     record = rough_problems.trial(seed)
     assert (record.exception, record.false) == (None, [])
@@ -363,6 +365,7 @@ def on_one_tetrahedron():
     return once(problem, domain, estimator="flux").history
 
 
+@pytest.mark.long
 def test_a_rank_without_cells_takes_part_in_3d():
     serial = on_one_tetrahedron()
     assert serial[0]["guaranteed"]
@@ -381,3 +384,18 @@ def test_a_velocity_by_region_must_not_cross_their_border(across, guaranteed):
     step = once(problem, domain, estimator="flux")
     assert step.estimate.guaranteed == guaranteed == (not step.notes)
     assert step.error < step.estimate.total
+
+
+@pytest.mark.parametrize(
+    "condition",
+    ["x*x < {0}*{0}", "sin(x) < sin({0})", "hypot(x, y - 3) < hypot({0}, 3)", "x < {0}"],
+)
+@pytest.mark.parametrize("shape", ["unit_square", "unit_cube"])
+@pytest.mark.long
+def test_a_small_jump_in_the_dirichlet_data_is_found_at_any_place(condition, shape):
+    for place in 0.25, 0.3, 0.375, 0.5, 0.7123:
+        data = Dirichlet(f"where({condition.format('a')}, 1, 1 + 1e-6)")
+        problem = Problem(boundary={"bottom": data, "default": Neumann(0)}, parameters={"a": place})
+        step = once(problem, dgapost.shape(shape, 2), method=Method("conforming"))
+        assert not step.estimate.guaranteed
+        assert "Dirichlet data" in step.notes[0]

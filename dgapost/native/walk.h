@@ -94,7 +94,9 @@ static int possible_signs(const walk_t *w, const step_t *a) {
 static int sign_of(walk_t *w, int slot, int may_jump) {
   step_t *a = step(w, slot);
   int first = a->state == UNSET, signs = possible_signs(w, a), given = w->given[w->signs[slot]];
-  w->touches |= may_jump && smallest(a->model.range) == 0 && signs != 2;
+  /* A given sign comes from a band, which may have been too thin to leave a piece of its own. */
+  int near_zero = snapped(smallest(a->model.range), a->noise) == 0;
+  w->touches |= may_jump && (given != UNSET || (near_zero && signs != 2));
   if (first && given == UNSET && signs & (signs - 1)) {
     if (w->depth == MAX_CHOICES) return a->domain = DOUBTFUL, 0;
     if (w->depth == w->chosen) w->choices[w->chosen++] = (choice_t){slot, signs};

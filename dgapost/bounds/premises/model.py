@@ -217,7 +217,8 @@ class EnclosedModel(Model):
         deviations = loads | weights | reaction.deviations | natural.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
         matched = self._dirichlet.degree <= self._degree
-        dirichlet = Dirichlet() if matched else self._dirichlet.enclose(level)
+        # The patches keep their frame. With the level itself, that would be a cycle.
+        dirichlet = Dirichlet() if matched else self._dirichlet.enclose(level.given({}))
 
         outside = reaction.doubts + natural.doubts
         outside += [
