@@ -44,8 +44,6 @@ for estimator, method, degree, dofs, *more in [
     ("sharp", "conforming", 1, 100_000),
     ("error-dominated", "conforming", 1, 100_000),
     ("residual", "sipg", 1, 400_000, WAVY),
-    ("flux", "sipg", 1, 400_000, WAVY),
-    ("sharp", "sipg", 1, 400_000, WAVY),
     ("error-dominated", "conforming", 1, 100_000, WAVY),
 ]:
     chosen = f"estimator.name={estimator}", f"method.name={method}", f"method.degree={degree}"

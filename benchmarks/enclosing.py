@@ -2,7 +2,8 @@
 
     python benchmarks/enclosing.py [COMMIT]
 
-Both run in turn, each in a process of its own, and the least of three times counts.
+The two run side by side, each in a process of its own, so that a busy machine slows both alike. The
+least of three times counts.
 """
 
 import json
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -52,7 +54,7 @@ def measure(name: str) -> dict[str, float]:
 def microseconds_a_cell(tree: Path, name: str) -> float:
     """Measure in a process that imports dgapost from a tree."""
     command = [sys.executable, __file__, "--measure", name]
-    environment = os.environ | {"PYTHONPATH": str(tree)}
+    environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     result = json.loads(done.stdout)
     return 1e6 * result["seconds"] / result["cells"]
@@ -63,11 +65,11 @@ def compare(commit: str) -> None:
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
         sys.exit(f"This needs a clone that has the commit {commit}.")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         print(f"Microseconds for each cell of each level: now, at {commit}, and their ratio")
         for name in CASES:
-            now, then = (microseconds_a_cell(tree, name) for tree in (ROOT, Path(folder)))
+            now, then = pool.map(microseconds_a_cell, (ROOT, Path(folder)), (name, name))
             print(f"  {name:40}{now:8.1f}{then:8.1f}{now / then:7.2f}", flush=True)
 
 

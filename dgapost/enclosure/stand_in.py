@@ -1,6 +1,7 @@
 """From an enclosure on pieces to one polynomial on each simplex, and bounds on what it misses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -62,12 +63,19 @@ class Enclosure:
         self._at_pole = known & (models.exponent < 0)
         self._rest = np.where(known, rest, 0)
         self._mean_rest = np.where(known, leaves.rest_norm(1), 0)
-        polynomial = np.where(known[:, :, None], models.polynomial, 0)
-        flat = polynomial.reshape(-1, polynomial.shape[2]) @ code.monomials.to_orthonormal
-        self._polynomial = flat.reshape(polynomial.shape)
-        self._parts = np.flatnonzero(
-            (leaves.pieces.corners != np.eye(self.dim + 1)).any(axis=(1, 2))
-        )
+        self._known, self._monomials = known, code.monomials
+
+    @cached_property
+    def _polynomial(self) -> np.ndarray:
+        """Each leaf's own, in its orthonormal basis: (leaf, output, function)."""
+        polynomial = np.where(self._known[:, :, None], self.leaves.models.polynomial, 0)
+        flat = polynomial.reshape(-1, polynomial.shape[2]) @ self._monomials.to_orthonormal
+        return flat.reshape(polynomial.shape)
+
+    @cached_property
+    def _parts(self) -> np.ndarray:
+        """The leaves that are not their roots."""
+        return np.flatnonzero((self.leaves.pieces.corners != np.eye(self.dim + 1)).any(axis=(1, 2)))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each root of values on the leaves."""

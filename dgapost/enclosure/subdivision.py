@@ -15,6 +15,7 @@ from dgapost.enclosure.pieces import Pieces, Rows, bisected, cut, cut_band, cut_
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.mesh import geometry
+from dgapost.parallel import anywhere
 
 PIECES_EACH, SPARE_PIECES = 3, 3000
 """The budget: so many new pieces for each simplex, and so many more."""
@@ -227,6 +228,8 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
     fresh = work.leaves(simplices.first_pieces(code))
     if simplices.dim == 0:
         return fresh
+    if aim.measured == 0 and not anywhere(comm, work.urgent(fresh, fresh.models.rest)):
+        return work.narrowed(fresh)
     first = comm.allreduce(len(fresh))
     limit, count = (1 + PIECES_EACH) * first + SPARE_PIECES, first
     tolerance = aim.tolerance**aim.power
