@@ -8,7 +8,9 @@ import dgapost
 from dgapost import Dirichlet, Neumann, Problem
 
 
-@pytest.mark.parametrize("first", range(9))
+@pytest.mark.parametrize(
+    "first", [*range(6), *(pytest.param(n, marks=pytest.mark.long) for n in (6, 7, 8))]
+)
 def test_no_guaranteed_bound_is_violated(first):
     trials = [trial(seed) for seed in range(9 + first, 36, 9)]
     for claim in CLAIMS:

@@ -52,6 +52,7 @@ def solve_all(folder, levels):
         assert solve(folder / key, *case, f"adapt.max_levels={levels}", flag="--resume") == 0
 
 
+@pytest.mark.long
 def test_each_kind_of_run_resumes_on_other_ranks(tmp_path):
     for ranks, levels in (1, 1), (3, 3), (1, 4):
         on_ranks(ranks, solve_all, tmp_path, levels)

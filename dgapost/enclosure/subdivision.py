@@ -119,16 +119,20 @@ class _Subdivision:
             size = np.maximum(-models.low, models.high)
             loose = poles | (self.near_pole[root] & (models.rest > 0.1 * size).any(axis=1))
             width = self.lengths(leaves.pieces).max(axis=1)
+            loose &= leaves.pieces.share > _POLE_PIECE**self.simplices.dim
             flags |= loose & (width > _POLE_PIECE * self.simplices.diameter[root])
         return flags
 
     def can_cut(self, pieces: Pieces, rows: np.ndarray) -> np.ndarray:
-        """Flag those of some pieces that are wider than the round-off of their corners."""
+        """Flag those of some pieces that are thicker than the round-off of their corners."""
         root = pieces.root[rows]
         least = _NARROWEST * self.simplices.reach[root].max(axis=1)
         wide = pieces.share[rows] * self.simplices.diameter[root] > least
         if not wide.all():
-            wide[~wide] = self.lengths(pieces[rows[~wide]]).max(axis=1) > least[~wide]
+            small, diameter = pieces[rows[~wide]], self.simplices.diameter[root[~wide]]
+            length = np.maximum(self.lengths(small).max(axis=1), least[~wide]) / diameter
+            thickness = np.minimum(small.share / length ** (self.simplices.dim - 1), length)
+            wide[~wide] = thickness * diameter > 1.001 * least[~wide]
         return wide
 
     def choose(
