@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: install demo test test-long lint bench clean
+.PHONY: install demo test test-long mutants lint bench clean
 
 install: .venv/installed
 
@@ -19,6 +19,9 @@ test: install
 
 test-long: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
+
+mutants: install
+	$(BIN)/python tests/mutants/run.py --processes 2
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,0 +1,42 @@
+"""Run some tests, and say by the exit status whether one of their own assertions failed.
+
+A mutant that merely crashes the product shows nothing about the tests.
+"""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+PASSED, REFUTED, BROKEN = 0, 10, 11
+TESTS = Path(__file__).resolve().parent.parent
+
+
+class Witness:
+    """A pytest plugin that notes how each test ended."""
+
+    def __init__(self):
+        self.refuted = self.skipped = False
+
+    def pytest_runtest_makereport(self, call):
+        failure = call.excinfo
+        if failure is None:
+            return
+        self.skipped |= failure.errisinstance(pytest.skip.Exception)
+        raised_in = Path(str(failure.traceback[-1].path))
+        in_product = raised_in.is_relative_to(Path.cwd() / "dgapost")
+        if failure.errisinstance((AssertionError, pytest.fail.Exception)) and not in_product:
+            self.refuted = True
+
+
+def main(tests):
+    witness = Witness()
+    options = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider", "-p", "no:xdist"]
+    status = pytest.main([*options, *(f"{TESTS}/{test}" for test in tests)], plugins=[witness])
+    if witness.refuted:
+        return REFUTED
+    return PASSED if status == 0 and not witness.skipped else BROKEN
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
