@@ -204,18 +204,6 @@ def _vanishes_with(tape: Tape, sign: int, slot: int) -> bool:
     return False
 
 
-def _branch(tape: Tape, output: int, sign: int, side: int) -> int:
-    """Return a formula with all switches on one sign set to their branch -1, 0 or +1."""
-    new: dict[int, int] = {}
-    for slot in tape.needed([output]):
-        name, operands = tape.steps[slot][0], tape.operands(slot)
-        if name in SWITCHES and operands[0] == sign:
-            new[slot] = new[operands[2 + side]]
-        else:
-            new[slot] = tape.rebuilt(name, *(new[i] for i in operands)) if operands else slot
-    return new[output]
-
-
 def _signs(tape: Tape, outputs: Sequence[int], kinds: Sequence[str]) -> list[int]:
     steps = (tape.steps[slot] for slot in tape.needed(outputs))
     return sorted({step[1] for step in steps if step[0] in kinds})
@@ -223,8 +211,8 @@ def _signs(tape: Tape, outputs: Sequence[int], kinds: Sequence[str]) -> list[int
 
 def _step(tape: Tape, output: int, sign: int, side: int) -> int:
     """Return the positive branch less another."""
-    other = tape.scale(-1, _branch(tape, output, sign, side))
-    return tape.unfolded("add", _branch(tape, output, sign, 1), other)
+    other = tape.scale(-1, tape.branch(output, sign, side))
+    return tape.unfolded("add", tape.branch(output, sign, 1), other)
 
 
 def _poles(tape: Tape, outputs: Sequence[int]) -> set[int]:

@@ -192,18 +192,35 @@ class Tape:
         }
         return builders[name](*operands)
 
-    def replaced(self, output: int, change: Callable[[Input], Input]) -> int:
-        """Return an output with other inputs."""
+    def _rewritten(self, output: int, change: Callable[[int, dict[int, int]], int | None]) -> int:
+        """Build an output anew. ``change`` sees the new slots so far, and may replace the next."""
         new: dict[int, int] = {}
         for slot in self.needed([output]):
-            name, *operands = self.steps[slot]
-            if name == "input":
-                new[slot] = self.input(change(operands[0]))
-            elif name == "number":
-                new[slot] = slot
+            if (other := change(slot, new)) is not None:
+                new[slot] = other
+            elif operands := self.operands(slot):
+                new[slot] = self.rebuilt(self.steps[slot][0], *(new[i] for i in operands))
             else:
-                new[slot] = self.rebuilt(name, *(new[i] for i in operands))
+                new[slot] = slot
         return new[output]
+
+    def replaced(self, output: int, change: Callable[[Input], Input]) -> int:
+        """Return an output with other inputs."""
+
+        def other_input(slot: int, _: dict[int, int]) -> int | None:
+            step = self.steps[slot]
+            return self.input(change(step[1])) if step[0] == "input" else None
+
+        return self._rewritten(output, other_input)
+
+    def branch(self, output: int, sign: int, side: int) -> int:
+        """Return an output with all switches on one sign set to their branch -1, 0 or +1."""
+
+        def chosen(slot: int, new: dict[int, int]) -> int | None:
+            step = self.steps[slot]
+            return new[step[3 + side]] if step[0] in SWITCHES and step[1] == sign else None
+
+        return self._rewritten(output, chosen)
 
     def derivative(self, output: int, direction: Mapping[int, int]) -> int:
         """Differentiate each branch along a vector, given as the slot of its entry on each axis."""
