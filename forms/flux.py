@@ -5,6 +5,7 @@ Galerkin a posteriori error estimates for convection-diffusion-reaction problems
 potential, ``t`` the diffusive flux and ``q`` the convective flux.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import ufl
@@ -95,6 +96,29 @@ class Terms:
     def convective_flow(self) -> Expr:
         """(q - b s) . n of (3.8)."""
         return dot(self.q, self.data.normal) - self.data.normal_velocity * self.s
+
+    def _facing(self, density: Callable[[Expr, Expr, Expr, Expr], Expr]) -> OnFacets:
+        """Write a density of q . n, b . n, u and the other side's value: s on the boundary."""
+        flows = dot(self.q, self.data.normal), dot(self.data.velocity, self.data.normal)
+        return OnFacets(
+            density(flows[0]("+"), flows[1]("+"), self.u("+"), self.u("-")),
+            density(flows[0], flows[1], self.u, self.s),
+        )
+
+    @property
+    def upwind_flow(self) -> OnFacets:
+        """(q - b {u}) . n, which by (2.18) has the mean of gamma_b [u] in (3.16)."""
+        return self._facing(lambda q, b, own, other: q - b * (own + other) / 2)
+
+    @property
+    def central_flow(self) -> OnFacets:
+        """b . n [u] / 2, one side's share of the density of B_D in (3.14)."""
+        return self._facing(lambda _, b, own, other: b * (own - other) / 2)
+
+    @property
+    def squared_jump(self) -> OnFacets:
+        """[u]^2, with u - s on the boundary."""
+        return OnFacets(jump(self.u) ** 2, (self.u - self.s) ** 2)
 
     @property
     def load(self) -> Expr:

@@ -63,7 +63,8 @@ class Start:
         self._dofs_per_cell = solution.dofs / layout.total
         # With the relative error r, integrals of u_h have errors of r^2, and the solver adds less.
         self._relative = min(estimate.total / energy, 1) if energy and estimate.total else 1
-        self._least = GUARANTEED if estimate.guaranteed else LOOSE
+        proven = estimate.guaranteed or any(estimate.guarantees.values())
+        self._least = GUARANTEED if proven else LOOSE
 
     def request(self, level: Level, options: Mapping[str, Any]) -> solvers.Request:
         """Return how to solve on the next level. Collective."""

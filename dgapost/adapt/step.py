@@ -126,6 +126,7 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
         "integral": step.integral,
         "seconds": seconds,
         "quantities": dict(step.estimate.quantities),
+        "guarantees": dict(step.estimate.guarantees),
         "boundary_flux": dict(step.boundary_flux),
         "solver": {} if step._solution is None else step._solution.solver,
         "notes": list(step.notes),
@@ -140,7 +141,11 @@ def from_record(
     keys = "parts", "guaranteed", "lower_bound", "quantities"
     notes = tuple(last["notes"])
     estimate = Estimate(
-        total=last["estimate"], indicators=indicators, notes=notes, **{k: last[k] for k in keys}
+        total=last["estimate"],
+        indicators=indicators,
+        notes=notes,
+        guarantees=last.get("guarantees", {}),  # Format 1 does not require the key.
+        **{k: last[k] for k in keys},
     )
     return Step(
         estimate=estimate,

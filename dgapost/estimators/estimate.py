@@ -43,6 +43,8 @@ class Estimate:
         lower_bound: A guaranteed lower bound on the error, if the estimator has one.
         notes: Hypotheses that fail, and other things that the user should know.
         quantities: Further named numbers of this estimator.
+        guarantees: For each of the ``quantities`` that is a bound in a norm of its own, whether it
+            is guaranteed.
     """
 
     total: float
@@ -52,6 +54,7 @@ class Estimate:
     lower_bound: float | None = None
     notes: tuple[str, ...] = ()
     quantities: Mapping[str, float] = field(default_factory=dict)
+    guarantees: Mapping[str, bool] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dgapost.bounds import flux_terms
 from dgapost.bounds.cutoffs import Cutoffs
-from dgapost.bounds.dirichlet import dirichlet_share
+from dgapost.bounds.dirichlet import DirichletShare, dirichlet_share
 from dgapost.bounds.means import Means, Scale, global_terms
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.doubts import Doubt
@@ -39,6 +39,7 @@ class Bound:
         dual: The bound on the residual's action on the cell, with that.
         means: The global bounds on the action of the cell means.
         doubts: Why this is no guaranteed bound.
+        dirichlet: The share of the Dirichlet data that s misses.
     """
 
     level: Level
@@ -49,6 +50,7 @@ class Bound:
     dual: np.ndarray
     means: Means
     doubts: list[Doubt]
+    dirichlet: DirichletShare
 
 
 def shared(layout: Layout, values: np.ndarray) -> np.ndarray:
@@ -112,7 +114,7 @@ class Estimation(Procedure):
         action = residual + convection + natural + missed
         means = global_terms(level, premises, cutoffs, action, Scale.of(level, terms.u, local))
         doubts = premises.doubts + dirichlet.doubts
-        return Bound(level, cutoffs, parts, nonconformity, missing, dual, means, doubts)
+        return Bound(level, cutoffs, parts, nonconformity, missing, dual, means, doubts, dirichlet)
 
     def estimate(self, solution: Solution) -> Estimate:
         """Return eta of Theorem 3.1."""

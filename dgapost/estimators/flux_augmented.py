@@ -1,31 +1,55 @@
 """``flux-augmented``: Theorems 3.3 and 3.5 of Ern, Stephansen and Vohralik."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
 
-from dgapost.bounds import flux_terms
+from dgapost.bounds import augmented
 from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.means import Scale, global_terms
+from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import premises_of
 from dgapost.estimators import flux, hypotheses
-from dgapost.estimators.estimate import Error, Estimate, indicator_function
+from dgapost.estimators.estimate import Error, Estimate, Estimator, indicator_function
 from dgapost.estimators.norms import TrueError, jump_integrals, jump_squares
 from dgapost.forms import flux as forms
 from dgapost.forms.data import OnFacets
-from dgapost.forms.interior_penalty import upwind_penalty
-from dgapost.methods.scheme import Solution
+from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
 
 _NOTE = (
-    "Theorem 3.5 bounds the error in the augmented norm. The computable norm (5.3), in which "
-    "the error is shown, is larger, so the estimate is not called guaranteed."
+    "The estimate is compared with the computable norm (5.3), which exceeds the augmented norm, so "
+    "it is not called guaranteed. The bound in the augmented norm is augmented_estimate."
 )
 
 
+@dataclass(frozen=True)
+class SkewBound:
+    """The second term of (3.17).
+
+    Attributes:
+        total: Its value, with the global action of the cell means.
+        parts: Its local terms on each owned cell, but for the diffusive flux.
+        squares: Each owned cell's share of its square.
+    """
+
+    total: float
+    parts: dict[str, np.ndarray]
+    squares: np.ndarray
+
+
 class Estimation(flux.Estimation):
-    """The estimate is eta~ + |||u_h|||_#, and the error the denominator of (5.4)."""
+    """The estimate is eta~ + |||u_h|||_#, and the error the denominator of (5.4).
+
+    The quantities ``augmented_estimate`` and ``energy_estimate`` are eta~ of Theorem 3.3 and eta of
+    Theorem 3.1. They bound the error in (3.13) and in (2.4), under the hypotheses of ``flux``.
+    """
+
+    def __init__(self, scheme: Scheme, settings: Estimator) -> None:
+        super().__init__(scheme, settings)
+        self._branch = scheme.model.branch()
 
     def _seminorm_squares(self, solution: Solution) -> np.ndarray:
         anisotropy, spectrum = self.symbols.field("anisotropy"), solution.level.spectrum
@@ -36,39 +60,48 @@ class Estimation(flux.Estimation):
             lambda: forms.jump_seminorm_weight(self.data, self.scheme.penalty, anisotropy),
         )
 
-    def estimate(self, solution: Solution) -> Estimate:
-        """Return the middle of (3.20)."""
-        level, layout, comm = solution.level, solution.level.layout, solution.level.comm
-        bound = self.bound(solution)
-        cutoffs, convection = bound.cutoffs, np.zeros(layout.owned)
-        if self.data.velocity is not None:
-            convection = flux_terms.spread(
-                bound.level, self.terms, "modified_convection"
-            ).fluctuation
-        sides, flow = jump_integrals(solution, "upwind", lambda: upwind_penalty(self.data), power=1)
-        mean_norm = np.abs(flow) / np.sqrt(layout.side_area(sides))
-        modified = {
-            "modified_convection": cutoffs.cell * convection,
-            "modified_upwinding": layout.to_cells(sides, cutoffs.facet(sides) * mean_norm),
-        }
-        modified = {name: flux.shared(layout, values) for name, values in modified.items()}
-        kept = [bound.parts.get(name, 0) for name in ("residual", "diffusive_flux", "boundary")]
-        third = sum(kept) + bound.missed + sum(modified.values())
-        seminorm = np.sqrt(self._seminorm_squares(solution))
-        nonconformity, dual, rest, jumps = (
-            root_of_sum(comm, v**2) for v in (bound.nonconformity, bound.dual, third, seminorm)
+    def skew(self, bound: flux.Bound) -> SkewBound:
+        """Bound B(u - u_h, v) + B_D(u - u_h, v), with the fluxes of the bound in energy."""
+        level, premises, cutoffs = bound.level, premises_of(bound.level), bound.cutoffs
+        found = augmented.skew_terms(
+            level.branch(self._branch),
+            premises,
+            cutoffs,
+            self.terms,
+            replace(self.terms, data=self.data),
+            bound.dirichlet.lifting,
+            self.scheme.quadrature + 2,
         )
-        means = bound.means.algebraic + bound.means.missed
-        energy = nonconformity + dual + means
-        squares = 4 * (bound.nonconformity**2 + bound.dual**2) + third**2 + seminorm**2
-        squares += 4 * bound.means.shares
-        parts = bound.parts | modified | {"jump_seminorm": seminorm}
+        actions = vars(found)
+        parts = {name: flux.shared(level.layout, action.local) for name, action in actions.items()}
+        local = np.sum(list(parts.values()), axis=0) + bound.parts["diffusive_flux"]
+        size = root_of_sum(level.comm, local**2)
+        whole, scale = (
+            sum(actions.values(), Action.none(level)),
+            Scale.of(level, self.terms.u, size),
+        )
+        means = global_terms(level, premises, cutoffs, whole, scale)
+        return SkewBound(size + means.algebraic + means.missed, parts, local**2 + means.shares)
+
+    def estimate(self, solution: Solution) -> Estimate:
+        """Return the middle of (3.20), and beside it eta and eta~ with their guarantees."""
+        level, comm = solution.level, solution.level.comm
+        bound = self.bound(solution)
+        skew, seminorm = self.skew(bound), self._seminorm_squares(solution)
+        energy = root_of_sum(comm, bound.nonconformity**2) + root_of_sum(comm, bound.dual**2)
+        energy += bound.means.algebraic + bound.means.missed
+        bounds = {"augmented_estimate": 2 * energy + skew.total, "energy_estimate": energy}
+        squares = 4 * (bound.nonconformity**2 + bound.dual**2 + bound.means.shares)
+        modified = "convection", "upwinding", *(["boundary"] if "boundary" in bound.parts else [])
+        parts = bound.parts | {f"modified_{name}": skew.parts[name] for name in modified}
+        parts["jump_seminorm"] = np.sqrt(seminorm)
         return Estimate(
-            total=2 * energy + rest + means + jumps,
-            indicators=indicator_function(level, squares),
+            total=bounds["augmented_estimate"] + root_of_sum(comm, seminorm),
+            indicators=indicator_function(level, squares + skew.squares + seminorm),
             parts={name: root_of_sum(comm, values**2) for name, values in parts.items()},
-            notes=(_NOTE, *(hypotheses.outside(doubt.reason) for doubt in bound.doubts)),
-            quantities={"energy_estimate": energy, "algebraic": bound.means.algebraic},
+            notes=(_NOTE, *map(hypotheses.unguaranteed, bound.doubts)),
+            quantities={**bounds, "algebraic": bound.means.algebraic},
+            guarantees=dict.fromkeys(bounds, not bound.doubts),
         )
 
     def error(self, solution: Solution) -> Error:

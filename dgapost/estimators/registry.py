@@ -125,7 +125,8 @@ def checked(result: Estimate, solution: Solution) -> Estimate:
         raise SolveError("the estimate is not finite. Do the data's derivatives have values?")
     if level.indefinite and not any(level.indefinite in note for note in result.notes):
         note = hypotheses.outside(level.indefinite)
-        result = replace(result, guaranteed=False, notes=(*result.notes, note))
+        refused = dict.fromkeys(result.guarantees, False)
+        result = replace(result, guaranteed=False, guarantees=refused, notes=(*result.notes, note))
     return result
 
 

@@ -64,7 +64,7 @@ class _Console:
     def __init__(self, comm: MPI.Comm, quiet: bool) -> None:
         self._speaks, self._quiet = comm.rank == 0, quiet
         self._noted: set[str] = set()
-        self._shown = 0
+        self._shown, self._heading = 0, ""
 
     def say(self, text: str) -> None:
         if self._speaks and not self._quiet:
@@ -82,8 +82,10 @@ class _Console:
         if not self._shown:
             method, estimator = step.settings["method"], step.settings["estimator"]["name"]
             self.say(f"{method['name']} of degree {method['degree']}, estimator {estimator}")
-            self.say(table.heading(step.history[-1]))
         for level in step.history[self._shown :]:
+            if (heading := table.heading(level)) != self._heading:
+                self.say(heading)
+                self._heading = heading
             self.say(table.row(level))
         self._shown = len(step.history)
 

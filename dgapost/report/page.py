@@ -61,6 +61,13 @@ def _flat(key: str, value: Any) -> Iterator[tuple[str, str]]:
         yield key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
+def _proven(level: Mapping[str, Any]) -> bool:
+    """Tell whether what the page opens with is guaranteed: the goal, or else the bounds."""
+    if "goal" not in level and level.get("guarantees"):
+        return all(level["guarantees"].values())
+    return level.get("goal", level)["guaranteed"]
+
+
 def _page(title: str, result: Mapping[str, Any], pictures: list[Any], notes: list[str]) -> str:
     import jinja2
 
@@ -72,7 +79,7 @@ def _page(title: str, result: Mapping[str, Any], pictures: list[Any], notes: lis
         title=title,
         result=result,
         last=last,
-        guaranteed=last.get("goal", last)["guaranteed"],
+        guaranteed=_proven(last),
         findings=findings(last),
         ending=ending(result["status"], tolerance),
         short=result["status"] != "converged"

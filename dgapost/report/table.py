@@ -1,7 +1,10 @@
 """The table of levels."""
 
+import decimal
 from collections.abc import Mapping
 from typing import Any
+
+from dgapost.report.verdict import rounded
 
 _COLUMNS = {
     "level": "5d",
@@ -15,6 +18,7 @@ _COLUMNS = {
     "goal": "17.10g",
     "width": "9.2e",
     "seconds": "8.2f",
+    "augmented_bound": ">15",
 }
 
 
@@ -24,6 +28,9 @@ def cells(level: Mapping[str, Any]) -> dict[str, str]:
     values = {**level, "guaranteed": "yes" if proven else "no"}
     if goal := level.get("goal"):
         values |= {"goal": goal["value"], "width": goal["upper"] - goal["lower"], "integral": None}
+    if (bounded := level.get("guarantees", {}).get("augmented_estimate")) is not None:
+        bound = float(rounded(level["quantities"]["augmented_estimate"], 4, decimal.ROUND_CEILING))
+        values["augmented_bound"] = f"{bound:.3e}" if bounded else "none"
     if level["error"] is not None and level["effectivity"] is None:
         values["effectivity"] = float("nan")
     return {

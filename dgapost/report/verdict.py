@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+_NORMS = {"augmented_estimate": "the augmented norm", "energy_estimate": "energy"}
+
 
 def ending(status: str, tolerance: float | None) -> str:
     """Say why a run ended."""
@@ -33,6 +35,13 @@ def findings(level: Mapping[str, Any]) -> list[str]:
         low, high = rounded(goal["lower"], digits, down), rounded(goal["upper"], digits, up)
         certainty = "guaranteed" if goal["guaranteed"] else "without a guarantee"
         sentences.append(f"The goal lies between {low} and {high}, {certainty}.")
+    if guarantees := level.get("guarantees"):
+        for name, proven in guarantees.items():
+            value = rounded(level["quantities"][name], 4, up)
+            claim = f"at most {value}, guaranteed"
+            claim = claim if proven else f"estimated at {value}, without a guarantee"
+            sentences.append(f"The error in {_NORMS[name]} is {claim}.")
+        return sentences
     if not level["guaranteed"]:
         return [
             *sentences,
