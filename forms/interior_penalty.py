@@ -4,6 +4,8 @@ theta = 1, 0 and -1 give SIPG, IIPG and NIPG. With constant K it is the scheme o
 With K = 0 only the upwind terms remain, so Dirichlet data act on the inflow boundary alone.
 """
 
+from dataclasses import replace
+
 import ufl
 from ufl import dot, grad, inner
 
@@ -69,6 +71,28 @@ def bilinear(data: Data, penalty: OnFacets, theta: Expr, u: Expr, v: Expr, m: Me
         form += (flux.boundary * v - theta * data.normal_flux(v) * u) * m.ds(DIRICHLET)
     for condition in data.natural:
         form += (condition.coefficient + data.normal_velocity) * u * v * m.ds(condition.part)
+    return form
+
+
+def _inflow(data: Data) -> Expr:
+    """Return -b . n where that is positive, and else 0."""
+    return -facets.upwind_flux(data.normal_velocity, 0, 1)
+
+
+def advective_bilinear(
+    data: Data, penalty: OnFacets, theta: Expr, u: Expr, v: Expr, m: Measures
+) -> ufl.Form:
+    """Return A_h(u, v) of Problem 2.5.1 in Vici's thesis, in which each cell has its own b.
+
+    It is B_h where b . n is continuous. Where that jumps, B_h errs by the jump times u, and this
+    form only by the jump times that of u.
+    """
+    form = bilinear(replace(data, velocity=None), penalty, theta, u, v, m)
+    form += dot(data.velocity, grad(u)) * v * m.dx
+    weight = _inflow(data) * v
+    form += jump(u) * jump(weight) * m.dS
+    if data.dirichlet:
+        form += u * weight * m.ds(DIRICHLET)
     return form
 
 

@@ -86,14 +86,14 @@ class Stages:
         """Return the bounds. The one that is adapted for points to the cells that lack a proof."""
         level = solution.level
         if not self._enclosure:
-            estimate = checked(procedure.estimate(solution), solution)
+            estimate = checked(procedure.estimate(solution), procedure, solution)
             flags = cells_to_refine(level.premises.doubts) if level.premises else None
             if flags is None:
                 return estimate, None
             return _unproven(level, _stressed(level, estimate, flags), flags), None
         interval, ball, doubts = self._enclosure.enclose(solution)
         estimate, flags = (
-            checked(procedure.reusing(solution, ball), solution),
+            checked(procedure.reusing(solution, ball), procedure, solution),
             cells_to_refine(doubts),
         )
         if flags is None:

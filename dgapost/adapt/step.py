@@ -88,6 +88,8 @@ class Step:
         solution = self._discontinuous("flux")
         if not solution.level.cell.simplex:
             raise InputError("the flux needs simplices.")
+        if solution.scheme.projects("velocity"):
+            raise InputError("with method.projected_data, this velocity has no conservative flux.")
         degree = self.settings["estimator"].get("flux_degree")
         return conservative_flux(solution, solution.scheme.degree - 1 if degree is None else degree)
 

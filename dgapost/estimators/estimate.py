@@ -104,13 +104,7 @@ class Procedure(ABC):
         self, solution: Solution, key: str, build: Callable[[], Any], degree: int
     ) -> Any:
         """Return a field that is set to the L2 projection of an expression on each cell."""
-        program = self.symbols.program(("projected", key), lambda: [build()])
-        element = self.symbols.element(degree, program.shapes[0], orthogonal=True)
-        symbol = self.symbols.field(("projected", key), element)
-        solution.level.project(
-            symbol, lambda points: points.run(program)[0], self.scheme.quadrature
-        )
-        return symbol
+        return self.scheme.projection(solution.level, key, build, degree)
 
     @abstractmethod
     def estimate(self, solution: Solution) -> Estimate:

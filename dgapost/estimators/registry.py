@@ -20,11 +20,19 @@ from dgapost.reconstruction.pairs import unmet_need
 
 @dataclass(frozen=True)
 class Entry:
-    """A description, the module for each family of methods, and whether the data are enclosed."""
+    """What is known of an estimator before it is loaded.
+
+    Attributes:
+        summary: A description.
+        modules: The module for each family of methods.
+        encloses: Whether the data are enclosed. Such a bound holds for any discrete function.
+        data_term: Whether it has a term for what a projection of the data misses.
+    """
 
     summary: str
     modules: dict[str, str]
     encloses: bool = False
+    data_term: bool = False
 
     @property
     def methods(self) -> list[str]:
@@ -55,7 +63,7 @@ ESTIMATORS = {
         encloses=True,
     ),
     "schoetzau-zhu": Entry(
-        "residuals, robust in convection", {"interior_penalty": "schoetzau_zhu"}
+        "residuals, robust in convection", {"interior_penalty": "schoetzau_zhu"}, data_term=True
     ),
     "vanishing-viscosity": Entry(
         "valid down to no diffusion", {"interior_penalty": "vanishing_viscosity"}
@@ -117,12 +125,17 @@ def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Le
     return module.Estimation(scheme, replace(settings, name=name))
 
 
-def checked(result: Estimate, solution: Solution) -> Estimate:
+def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estimate:
     """Add the hypotheses that all estimators share."""
-    level = solution.level
+    level, entry = solution.level, ESTIMATORS[str(procedure.settings.name)]
     if not math.isfinite(result.total):
         solution.scheme.model.diagnose(level, solution.scheme.quadrature)
         raise SolveError("the estimate is not finite. Do the data's derivatives have values?")
+    # Projecting f alone changes no equation of the scheme.
+    altered = any(map(solution.scheme.projects, ("velocity", "reaction")))
+    if altered and not (entry.encloses or entry.data_term):
+        note = hypotheses.outside("it has no term for what method.projected_data leaves out")
+        result = replace(result, notes=(*result.notes, note))
     if level.indefinite and not any(level.indefinite in note for note in result.notes):
         note = hypotheses.outside(level.indefinite)
         refused = dict.fromkeys(result.guarantees, False)
@@ -163,4 +176,5 @@ def estimate(
     copy.x.scatter_forward()
     level.set_function(scheme.u, copy)
     solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
-    return checked(create_procedure(estimator, scheme, level).estimate(solution), solution)
+    procedure = create_procedure(estimator, scheme, level)
+    return checked(procedure.estimate(solution), procedure, solution)

@@ -13,7 +13,6 @@ from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, f
 from dgapost.estimators.norms import TrueError, jump_square
 from dgapost.forms import norms
 from dgapost.forms import schoetzau_zhu as forms
-from dgapost.forms.data import Data
 from dgapost.methods import continuous
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Scheme, Solution
@@ -30,21 +29,12 @@ class Estimation(Procedure):
         super().__init__(scheme, settings)
         self.beta = self.symbols.field("beta")
 
-    def _discrete_data(self, solution: Solution) -> Data:
-        """Project f, b and c onto the polynomials of the method's degree."""
-        scheme, projected = self.scheme, {}
-        for name in ("source", "velocity", "reaction"):
-            value = getattr(self.data, name)
-            if value is not None and scheme.model.program(name, value).degree > scheme.degree:
-                projected[name] = self.projection(solution, name, lambda v=value: v, scheme.degree)  # type: ignore[misc]
-        return replace(self.data, **projected)
-
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on eps."""
         scheme, level, comm = self.scheme, solution.level, solution.level.comm
         beta = -largest(comm, -level.cellwise(self.data.reaction_min))
         level.set(self.beta, np.full(level.layout.count, beta))
-        discrete = self._discrete_data(solution)
+        discrete = scheme.project_data(level)
         squares = assemble_parts(
             level,
             "schoetzau-zhu",

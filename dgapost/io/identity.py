@@ -43,6 +43,9 @@ def _plain(value: Any) -> Any:
 def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     """Describe the arguments of ``iterate`` that a problem file gave. Collective."""
     equation, outline = _plain(case["problem"]), layout_of(case["domain"]).outline
+    method = _plain(case["method"])
+    if not method["projected_data"]:  # Format 1 does not require the key.
+        del method["projected_data"]
     return {
         "mesh": {
             "content": _digest(case["domain"]),
@@ -53,7 +56,8 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
         "parameters": equation.pop("parameters"),
         "boundary": equation.pop("boundary"),
         "equation": equation,
-        **{key: _plain(case.get(key)) for key in ("method", "estimator", "goal")},
+        "method": method,
+        **{key: _plain(case.get(key)) for key in ("estimator", "goal")},
     }
 
 

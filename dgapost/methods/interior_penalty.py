@@ -31,8 +31,10 @@ class Discretization(Scheme):
         self.full_penalty = self.penalty + forms.upwind_penalty(self.data)
         self.symmetric = method.name == "sipg" and self.data.velocity is None
 
-    def outflow(self, condition: Condition) -> Expr:
-        """Return (t + q) . n."""
+    def outflow(self, condition: Condition) -> Expr | None:
+        """Return (t + q) . n. A projected velocity jumps, so that no flux is conserved."""
+        if self.projects("velocity"):
+            return None
         t, q, _ = boundary_moments(self.data, self.penalty, self.theta, self.u, condition)
         return t + q
 
@@ -40,9 +42,11 @@ class Discretization(Scheme):
         """Assemble and solve."""
         space, element = self.u.ufl_function_space(), self.u.ufl_element()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        terms = self.data, self.penalty, self.theta
+        data = self.project_data(level) if self.method.projected_data else self.data
+        terms = data, self.penalty, self.theta
+        bilinear = forms.advective_bilinear if self.projects("velocity") else forms.bilinear
         system = discontinuous.Forms(
-            lambda: forms.bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
+            lambda: bilinear(*terms, u, v, self.measures(self.operator_quadrature)),
             lambda: forms.linear(*terms, v, self.measures()),
             self.symmetric,
             nodal_table(self.symbols.continuous(self.degree), element),

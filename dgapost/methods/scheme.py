@@ -2,7 +2,9 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import ufl
 
 from dgapost.calculus.program import Program
 from dgapost.errors import InputError, SolveError, choice, real, whole
-from dgapost.forms.data import Condition, Expr, Measures
+from dgapost.forms.data import Condition, Data, Expr, Measures
 from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
@@ -37,12 +39,16 @@ class Method:
         penalty: alpha_F of Ern, Stephansen and Vohralik's (2.15). By default each facet gets
             one that is safe for its cells and the degree.
         quadrature_degree: For integrals of the data. By default it follows from their form.
+        projected_data: For the interior penalty methods: solve with the L2 projections of f, b and
+            c onto the method's polynomials, as in Vici's Problem 2.7.1. Estimates and errors
+            still refer to the problem as it is stated.
     """
 
     name: str = "sipg"
     degree: int = 1
     penalty: float | None = field(default=None, kw_only=True)
     quadrature_degree: int | None = field(default=None, kw_only=True)
+    projected_data: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         values: dict[str, Any] = {
@@ -56,6 +62,14 @@ class Method:
         if self.quadrature_degree is not None:
             key, least = "method.quadrature_degree", 2 * values["degree"]
             values["quadrature_degree"] = whole(key, self.quadrature_degree, least, 30)
+        if not isinstance(self.projected_data, bool):
+            raise InputError(
+                f"method.projected_data must be true or false, not {self.projected_data!r}."
+            )
+        if self.projected_data and METHODS[values["name"]][0] != "interior_penalty":
+            raise InputError(
+                f"method.projected_data does not apply to {values['name']}. Use sipg, iipg or nipg."
+            )
         vars(self).update(values)
 
     @property
@@ -111,6 +125,36 @@ class Approximation:
         """A degree that is exact for polynomial data, up to a limit that other data get."""
         limit = 6 if self.symbols.cell.dim == 3 else 8
         return self.method.quadrature_degree or 2 * self.degree + int(min(excess, limit))
+
+    def projection(self, level: Level, key: str, build: Callable[[], Any], degree: int) -> Any:
+        """Return a field that is set to the L2 projection of an expression on each cell."""
+        program = self.symbols.program(("projected", key), lambda: [build()])
+        element = self.symbols.element(degree, program.shapes[0], orthogonal=True)
+        symbol = self.symbols.field(("projected", key), element)
+        level.project(symbol, lambda points: points.run(program)[0], self.quadrature)
+        return symbol
+
+    @cached_property
+    def beyond_degree(self) -> dict[str, Expr]:
+        """Those of f, b and c that are not polynomials of the method's degree, by their names."""
+        given = {name: getattr(self.data, name) for name in ("source", "velocity", "reaction")}
+        return {
+            name: value
+            for name, value in given.items()
+            if value is not None and Program([value]).degree > self.degree
+        }
+
+    def projects(self, name: str) -> bool:
+        """Tell whether the method solves with a projection that differs from this datum."""
+        return self.method.projected_data and name in self.beyond_degree
+
+    def project_data(self, level: Level) -> Data:
+        """Return the data with f, b and c projected onto the polynomials of the method's degree."""
+        fields = {
+            name: self.projection(level, name, partial(ufl.as_ufl, value), self.degree)
+            for name, value in self.beyond_degree.items()
+        }
+        return replace(self.data, **fields)
 
 
 class Scheme(Approximation, ABC):
