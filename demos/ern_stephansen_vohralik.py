@@ -8,10 +8,20 @@ convection-diffusion-reaction problems":
 The bound in the energy norm has no unknown constant, but grows with the Peclet number. In the
 augmented norm the effectivity stays small. A star marks the columns that are known to differ:
 the printed eta_DF is smaller than the formulas (3.3) to (3.5) give, which lowers the printed
-totals too. Table 4's eta_R for l = 1 is corrected for its misprinted exponents.
+totals too, and Table 3's augmented error is smaller than (5.3) gives. Table 4's eta_R for l = 1 is
+corrected for its misprinted exponents.
+
+The paper's tables replace the augmented norm (3.13) by the larger (5.3). The last table has the
+norm itself, with its supremum over continuous elements of degree 4, and Theorem 3.3's bound on it.
 """
 
+from mpi4py import MPI
+
+import numpy as np
+import ufl
 from common import check, show, small
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 
 import dgapost
 
@@ -22,9 +32,9 @@ PUBLISHED = {
     "Table 1, eps = 1e-2": [
         ("error", "l=0", "error", 0.04, [7.74e-3, 4.03e-3, 1.88e-3, 9.30e-4]),
         ("estimate*", "l=0", "estimate", None, [1.10e-1, 4.35e-2, 1.43e-2, 3.58e-3]),
-        ("aug. error", "augmented", "error", None, [1.40e-1, 3.97e-2, 9.77e-3, 2.98e-3]),
+        ("aug. error", "augmented", "error", 0.04, [1.40e-1, 3.97e-2, 9.77e-3, 2.98e-3]),
         ("aug. effectivity", "augmented", "effectivity", 0.25, [2.3, 3.3, 4.2, 3.4]),
-        ("jump seminorm", "augmented", "jump_seminorm", None, [3.40e-2, 1.16e-2, 2.72e-3, 8.25e-4]),
+        ("jump seminorm", "augmented", "jump_seminorm", 0.04, [3.40e-2, 1.16e-2, 2.72e-3, 8.25e-4]),
     ],
     "Table 2, eps = 1e-2": [
         ("eta_NC", "l=0", "nonconformity", 0.04, [4.29e-3, 1.91e-3, 8.87e-4, 4.13e-4]),
@@ -38,9 +48,9 @@ PUBLISHED = {
     "Table 3, eps = 1e-4": [
         ("error", "l=0", "error", 0.04, [1.70e-3, 5.65e-4, 2.14e-4, 1.00e-4]),
         ("estimate", "l=0", "estimate", 0.04, [1.34e-1, 7.01e-2, 3.09e-2, 1.25e-2]),
-        ("aug. error", "augmented", "error", None, [3.67e-1, 1.44e-1, 5.35e-2, 2.14e-2]),
+        ("aug. error*", "augmented", "error", None, [3.67e-1, 1.44e-1, 5.35e-2, 2.14e-2]),
         ("aug. effectivity", "augmented", "effectivity", 0.25, [1.10, 1.47, 1.75, 1.82]),
-        ("jump seminorm", "augmented", "jump_seminorm", None, [4.02e-2, 2.11e-2, 9.99e-3, 4.96e-3]),
+        ("jump seminorm", "augmented", "jump_seminorm", 0.04, [4.02e-2, 2.11e-2, 9.99e-3, 4.96e-3]),
     ],
     "Table 4, eps = 1e-4": [
         ("eta_NC", "l=0", "nonconformity", 0.04, [2.69e-3, 6.76e-4, 1.66e-4, 6.78e-5]),
@@ -58,14 +68,39 @@ RUNS = {
     "augmented": "estimator.name=flux-augmented",
 }
 
+
+def augmented_error(step: dgapost.Step, eps: float) -> float:
+    """Return (3.13). The supremum is the energy of the function that represents B_A + B_D."""
+    mesh, u_h = step.domain.mesh, step.solution
+    (x, y), flow, dx = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)[0], ufl.dx(degree=14)
+    error = x * (x - 1) * y * (y - 1) * (1 - ufl.tanh(10 - 20 * x)) / 2 - u_h
+    mean = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+    b_d = flow("+") * ufl.jump(u_h) * ufl.avg(mean) * ufl.dS + flow * u_h * mean / 2 * ufl.ds
+    density = error.dx(0) + dgapost.assemble_indicators(b_d) / ufl.CellVolume(mesh)
+
+    space = fem.functionspace(mesh, ("Lagrange", 4))
+    w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    wall = fem.locate_dofs_topological(space, 1, step.domain.facet_tags().indices)
+    w = LinearProblem(
+        (fem.Constant(mesh, eps) * ufl.dot(ufl.grad(w), ufl.grad(v)) + w * v) * ufl.dx,
+        density * v * dx,
+        bcs=[fem.dirichletbc(0.0, wall, space)],
+        petsc_options_prefix="dual_",
+        petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_error_if_not_converged": True},
+    ).solve()
+    square = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(density * w * dx)))
+    return step.estimate.quantities["energy_error"] + np.sqrt(square)
+
+
 # The catalogue problem has the paper's meshes and penalty.
-histories = {
-    (eps, run): dgapost.solve(
-        **dgapost.load("esv", f"parameters.eps={eps}", setting, f"adapt.max_levels={LEVELS}")
-    ).history
-    for eps in ("1e-2", "1e-4")
-    for run, setting in RUNS.items()
-}
+histories, true_norms = {}, {"1e-2": [], "1e-4": []}
+for eps, norms in true_norms.items():
+    for run, setting in RUNS.items():
+        case = dgapost.load("esv", f"parameters.eps={eps}", setting, f"adapt.max_levels={LEVELS}")
+        for step in dgapost.iterate(**case):
+            if run == "augmented":
+                norms.append(augmented_error(step, float(eps)))
+        histories[eps, run] = step.history
 
 misses = []
 for table, columns in PUBLISHED.items():
@@ -76,6 +111,19 @@ for table, columns in PUBLISHED.items():
         if tolerance and any(abs(v / p - 1) > tolerance for v, p in zip(values, published)):
             misses.append(f"{table}, {title}")
 check(
-    f"the energy-norm entries agree to 4%, the augmented effectivities to 25% {misses or ''}",
+    f"the entries without a star agree to 4%, the augmented effectivities to 25% {misses or ''}",
     not misses,
 )
+
+show("\nTheorem 3.3: the bound / the error in the augmented norm, on 128, 512, ... cells")
+held = []
+for eps, norms in true_norms.items():
+    levels = histories[eps, "augmented"]
+    bounds = [level["quantities"]["augmented_estimate"] for level in levels]
+    show(
+        f"eps = {eps}"
+        + "".join(f"  {b:.2e} / {e:.2e} = {b / e:.1f}" for b, e in zip(bounds, norms))
+    )
+    held += [level["guarantees"]["augmented_estimate"] for level in levels]
+    held += [bound >= error for bound, error in zip(bounds, norms)]
+check("augmented_estimate is guaranteed, and above the error in the augmented norm", all(held))
