@@ -54,6 +54,14 @@ def rate(history: Sequence[Mapping[str, Any]], key: str = "error") -> float:
     return float(np.polyfit(dofs, values, 1)[0])
 
 
+def cell_sizes(step: dgapost.Step) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return x and y at the centres of this rank's triangles, and their diameters."""
+    mesh = step.domain.mesh
+    owned = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = mesh.geometry.x[mesh.geometry.dofmaps[0][owned]].mean(axis=1).T
+    return x, y, mesh.h(2, owned)
+
+
 def check(claim: str, holds: bool) -> None:
     """Print a claim, or end the demo if it is false."""
     if not holds:
