@@ -1,4 +1,4 @@
-"""Bubble-stabilized DG: Tables 1, 2 and 4 of Stamm, and Kellogg's problem.
+"""Bubble-stabilized DG: Tables 1 to 4 of Stamm.
 
 "A posteriori estimates for the Bubble Stabilized Discontinuous Galerkin Method":
 
@@ -74,6 +74,15 @@ for title, (case, rows) in TABLES.items():
         deviations += [abs(a / b - 1) for a, b in zip(found[1:], published[1:])]
     worst = max(deviations[-4:])
     check(f"on the finest meshes the effectivities are within {worst:.1%}", worst < 0.1)
+
+show("\nFor Table 3, Kellogg's problem. The table's effectivity is 0.957 on all meshes.")
+uniform = "method.name=bsdg", "mesh.n=5", "adapt.marking=uniform"
+levels = run("kellogg", *uniform, f"adapt.max_levels={2 if SMALL else 4}").history
+show_levels(levels)
+values = [level["effectivity"] for level in levels]
+check("the effectivity is within 5% of that", all(abs(v / 0.957 - 1) < 0.05 for v in values))
+fall = 1 - levels[-1]["error"] / levels[-2]["error"]
+check(f"halving h takes only {fall:.1%} off the error, and 4.9% in the table", 0 < fall < 0.1)
 
 show("\nKellogg's problem, adaptive")
 last = run("kellogg", "method.name=bsdg", f"adapt.max_dofs={600 if SMALL else 20_000}")
