@@ -148,8 +148,8 @@ static double derivative_bound(int op, double p, range_t a, int m) {
   case ATAN: return 1 / (m * whole_power(sqrt(1 + d * d), m));
   case TANH: { /* By the sum over its poles, or by its series in exp(-2 x). */
     double pole = sqrt(d * d + PI * PI / 4), ratio = whole_power(2, m) * exp(-2 * d);
-    double by_poles = 2 * (1 / (pole * pole) + least(0.1, 0.5 / d)) / whole_power(pole, m - 1);
-    return ratio < 1 ? least(by_poles, 2 * ratio / (factorial * (1 - ratio))) : by_poles;
+    double by_poles = 2 * (1 / (pole * pole) + 0.1) / whole_power(pole, m - 1);
+    return ratio < 1 ? least(by_poles, 2 * ratio / factorial) : by_poles;
   }
   default: /* Cramer's inequality for the Hermite functions. */
     return 2 / sqrt(PI) * 1.0865 * sqrt(whole_power(2, m - 1) * factorial / m) *
