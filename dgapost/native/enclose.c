@@ -55,13 +55,6 @@ static void set_plane(const walk_t *w, const step_t *a, found_t *found) {
   found->plane[w->space.dim + 1] = curved_part(&w->space, &a->model);
 }
 
-static int crosses_zero(const walk_t *w, const step_t *a) {
-  range_t range = {0, 0};
-  for (int v = 0; v <= w->space.dim; v++)
-    range = with(range, snapped(affine_part_at(&w->space, &a->model, v), a->noise));
-  return is_affine(&a->model) && range.lo < 0 && range.hi > 0;
-}
-
 /* Prefer an exact cut. Otherwise offer the band of the first sign, which holds in all branches. */
 static void offer_switch(const walk_t *w, found_t *found) {
   for (int i = 0; i < w->depth && found->plane[w->space.dim + 1] != 0; i++) {

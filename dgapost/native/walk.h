@@ -218,11 +218,19 @@ static void run_function(walk_t *w, step_t *out, const int32_t *code) {
   }
 }
 
+/* Tell whether an affine step has both signs on the simplex, whatever this branch has clipped. */
+static int crosses_zero(const walk_t *w, const step_t *a) {
+  range_t range = {0, 0};
+  for (int v = 0; v <= w->space.dim; v++)
+    range = with(range, snapped(affine_part_at(&w->space, &a->model, v), a->noise));
+  return is_affine(&a->model) && range.lo < 0 && range.hi > 0;
+}
+
 /* Tell whether the simplex may reach the negative axis, away from the origin. */
 static int reaches_cut(const walk_t *w, const step_t *y, const step_t *x) {
   if (x->model.range.lo >= 0 || smallest(y->model.range) > 0) return 0;
   if (!is_affine(&y->model) || !is_affine(&x->model)) return 1;
-  int found = y->model.range.lo < 0 && y->model.range.hi > 0;
+  int found = crosses_zero(w, y);
   for (int v = 0; v <= w->space.dim; v++)
     found |= snapped(affine_part_at(&w->space, &y->model, v), y->noise) == 0 &&
              snapped(affine_part_at(&w->space, &x->model, v), x->noise) < 0;
