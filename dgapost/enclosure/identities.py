@@ -209,10 +209,8 @@ def _signs(tape: Tape, outputs: Sequence[int], kinds: Sequence[str]) -> list[int
     return sorted({step[1] for step in steps if step[0] in kinds})
 
 
-def _step(tape: Tape, output: int, sign: int, side: int) -> int:
-    """Return the positive branch less another."""
-    other = tape.scale(-1, tape.branch(output, sign, side))
-    return tape.unfolded("add", tape.branch(output, sign, 1), other)
+def _difference(tape: Tape, one: int, other: int) -> int:
+    return tape.unfolded("add", one, tape.scale(-1, other))
 
 
 def _poles(tape: Tape, outputs: Sequence[int]) -> set[int]:
@@ -230,24 +228,37 @@ def jumps(tape: Tape, output: int) -> set[int]:
 
     They are signs of conditions, and arguments of poles, which need not have any zero.
     """
-    return _poles(tape, [output]) | {
-        sign
-        for sign in _signs(tape, [output], ["where"])
-        if not all(_vanishes_with(tape, sign, _step(tape, output, sign, side)) for side in (-1, 0))
-    }
+    found = _poles(tape, [output])
+    for sign in _signs(tape, [output], ["where"]):
+        positive, *others = (tape.branch(output, sign, side) for side in (1, -1, 0))
+        if not all(_vanishes_with(tape, sign, _difference(tape, positive, o)) for o in others):
+            found.add(sign)
+    return found
+
+
+def _may_vanish_on_a_region(tape: Tape, sign: int) -> bool:
+    """An analytic sign is 0 only on a surface. sqrt(x^2) + x is not analytic, nor is a field."""
+    has_field = any(given.kind != "x" for given in tape.inputs([sign]))
+    return has_field or bool(_signs(tape, [sign], (*SWITCHES, "power", "atan2")))
+
+
+def _within_cells(tape: Tape, slot: int) -> int:
+    """Return a formula as it is off the facets, where no tie is decided from one side."""
+    return tape.replaced(slot, lambda given: None if given.kind == "inward" else given)
 
 
 def normal_jumps(tape: Tape, vector: Sequence[int]) -> set[int]:
-    """Return those at which a vector's normal part is not."""
+    """Return those at which a vector's normal part is not, within the cells."""
     found = _poles(tape, vector)
     for sign in _signs(tape, vector, ["where"]):
-        normal = [tape.derivative(sign, {axis: tape.one}) for axis in range(len(vector))]
-        # Only a sign that has branches itself can be 0 on more than a surface.
-        for side in (-1, 0) if _signs(tape, [sign], SWITCHES) else (-1,):
+        level = _within_cells(tape, sign)
+        normal = [tape.derivative(level, {axis: tape.one}) for axis in range(len(vector))]
+        for side in (-1, 0) if _may_vanish_on_a_region(tape, level) else (-1,):
             flow = tape.zero
             for factor, entry in zip(normal, vector):
-                term = tape.unfolded("mul", factor, _step(tape, entry, sign, side))
+                branches = (_within_cells(tape, tape.branch(entry, sign, s)) for s in (1, side))
+                term = tape.unfolded("mul", factor, _difference(tape, *branches))
                 flow = tape.unfolded("add", flow, term)
-            if not _vanishes_with(tape, sign, flow):
+            if not _vanishes_with(tape, level, flow):
                 found.add(sign)
     return found

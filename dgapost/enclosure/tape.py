@@ -204,12 +204,14 @@ class Tape:
                 new[slot] = slot
         return new[output]
 
-    def replaced(self, output: int, change: Callable[[Input], Input]) -> int:
-        """Return an output with other inputs."""
+    def replaced(self, output: int, change: Callable[[Input], Input | None]) -> int:
+        """Return an output with other inputs. None stands for 0."""
 
         def other_input(slot: int, _: dict[int, int]) -> int | None:
-            step = self.steps[slot]
-            return self.input(change(step[1])) if step[0] == "input" else None
+            if self.steps[slot][0] != "input":
+                return None
+            other = change(self.steps[slot][1])
+            return self.zero if other is None else self.input(other)
 
         return self._rewritten(output, other_input)
 
