@@ -98,9 +98,13 @@ def check(tree, corners, order, rng, axis=None, points=3, floor=1e-11):
     return compared
 
 
-def subdivided(formula, dim, cells=2, order=3, tolerance=1e-4, power=1):
-    """Return the cells of the unit interval, square or cube, a code, and its leaves on them."""
+def unit_cells(dim, cells):
+    """Return the cells of the unit interval, square or cube."""
     domain = dgapost.shape(("unit_interval", "unit_square", "unit_cube")[dim - 1], cells)
-    simplices = Simplices.of_cells(Model(dgapost.Problem(), domain).bind(domain), {})
-    code = Code(*traced(formula), dim, order)
+    return Simplices.of_cells(Model(dgapost.Problem(), domain).bind(domain), {})
+
+
+def subdivided(formula, dim, cells=2, order=3, tolerance=1e-4, power=1):
+    """Return those, a code, and its leaves on them."""
+    simplices, code = unit_cells(dim, cells), Code(*traced(formula), dim, order)
     return simplices, code, subdivide(simplices, code, Aim(tolerance, power))

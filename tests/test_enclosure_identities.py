@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from enclosure_checks import traced
 
+import dgapost
 from dgapost.enclosure.identities import jumps, normal_jumps, simplified
+from dgapost.enclosure.tape import Input, Tape
+from dgapost.enclosure.trace import Tracer
+from dgapost.problem.model import Model
 
 
 @pytest.mark.parametrize(
@@ -47,6 +51,8 @@ def test_only_a_true_identity_is_simplified(text, vanishes):
         ("where(x > 0, x / abs(x), 0)", False),
         ("where(x > 0, sin(x) / x, 0)", False),
         ("where(x > 0, x / (x + max(y, 0)), 0)", False),
+        ("x * exp(-ln(abs(x)))", False),
+        ("where(x > 0, where(y > 2, sqrt((x + 1) - x - 2), 1), 0)", False),
         ("where(x < 1000.1, (x - 1000.1) ** 4 + 0.01, 0)", False),
         ("where(y < 0.5, (x - 1e6) ** 2, (x - 1e6) ** 2 + 0.01)", False),
     ],
@@ -65,13 +71,47 @@ def test_only_a_continuous_formula_has_no_jumps(text, continuous):
         (("where(x < 0.5, 1, 2)", "x"), False),
         (("where(x ** 3 < 0, 1, 2)", "x"), False),
         (("where(max(x, 0) > 0, 1, 2)", "x"), False),
+        (("where(max(x, 0) == 0, 1, 2)", "x"), False),
+        (("where(sqrt(x * x) + x == 0, 1, 2)", "x"), False),
+        (("where(atan2(x * x, x) == atan(x), 1, 2)", "x"), False),
         (("where(x < y, 1, 0)", "where(x < y, 1.000000001, 0)"), False),
         (("where(x * x + y * y < 1, y, 0)", "where(x * x + y * y < 1, x, 0)"), False),
         (("x / abs(x)", "y"), False),
     ],
+    ids=lambda value: ", ".join(value) if isinstance(value, tuple) else None,
 )
 def test_only_a_tangential_jump_is_no_normal_jump(vector, continuous):
     assert (not normal_jumps(*traced(*vector))) == continuous
+
+
+def test_a_field_may_vanish_on_a_region_at_whose_border_a_velocity_jumps():
+    tape = Tape()
+    field, two = tape.input(Input("field", "f", (), degree=1)), tape.number(2)
+    assert normal_jumps(tape, [tape.switch("where", field, two, tape.one, two), tape.zero])
+
+
+@pytest.mark.parametrize(
+    ("velocity", "continuous"),
+    [
+        (["where(hypot(x, y) < 0.7, -y, 0)", "where(hypot(x, y) < 0.7, x, 0)"], True),
+        (["where(abs(y - 0.5) < 0.3, 1, 2)", "0"], True),
+        (["where(sqrt((x - 0.3)^2) + x - 0.3 == 0, 1, 2)", "0"], False),
+    ],
+    ids=["swirl", "shear", "jump"],
+)
+def test_deciding_ties_on_facets_neither_makes_nor_hides_a_normal_jump(velocity, continuous):
+    domain = dgapost.shape("unit_square", 1)
+    model = Model(dgapost.Problem(velocity=velocity), domain)
+    tracer = Tracer(model.symbols.constants, centre=model.centre)
+    slots = tracer(model.data.velocity)
+    assert any(given.kind == "inward" for given in tracer.tape.inputs(slots))
+    sign = tracer.tape.operands(slots[0])[0]
+    assert (sign not in normal_jumps(tracer.tape, slots)) == continuous
+
+
+def test_the_slope_of_a_kink_jumps():
+    tape, (slope,) = traced("abs(x)", axis=0)
+    assert jumps(tape, slope)
 
 
 def test_a_constant_shear_along_any_line_is_no_normal_jump():

@@ -28,6 +28,7 @@ def watched_run(formula, corners):
     [
         ("where(x < 0, 1, 2 + x)", (0, 1), (2, 3)),
         ("where(x <= 0, 1, 2 + x)", (-1, 0), (1, 1)),
+        ("where(x < 0.5, 1, 2)", (0, 1), (1, 2)),
         ("x / abs(x)", (-1, 0), (-1, -1)),
         ("x ** 0.1 * x ** 0.2 / x ** 0.3", (0, 1), (1, 1)),
         ("atan(1 / x)", (-1, 0), (-np.pi / 4, -np.pi / 2)),
@@ -38,6 +39,7 @@ def watched_run(formula, corners):
         ("x * ln(x)", (0, 1), (0, 0)),
         ("sin(x) / x", (0, 1), (1, math.sin(1))),
     ],
+    ids=str,
 )
 def test_the_ends_hold_the_limits_from_within(text, corners, limits):
     tape, slots = traced(text)
@@ -97,6 +99,10 @@ def test_the_ends_of_random_compositions():
         "(x - 0.5) / sqrt((x - 0.5) ** 2)",
         "atan(1 / (x - 0.5))",
         "atan2(x - 0.5, -1)",
+        "abs(2 * x - 1) + atan2(x - 0.5, -1)",
+        "where(x < 0.5, atan2(x - 0.5, -1), pi)",
+        "where(x * x < 0.25, atan2(x * x - 0.25, -1), pi)",
+        "atan(1 / (x * x - 0.25))",
         "atan2(z, x - 0.5) + sqrt(abs(x - 0.5))",
     ],
 )
@@ -122,3 +128,49 @@ def test_a_continuous_formula_is_not_flagged(text):
 def test_a_corner_function_is_not_flagged_on_a_face_through_its_axis():
     text = "(x * x + y * y) ** (1 / 3) * sin(2 / 3 * atan2(y, x))"
     assert not watched_run(text, in_space((0, 0, 0), (0, 0, 1), (1, 1, 0))).touches
+
+
+HALF_TRIANGLE = ((0.5, 0), (0.5, 1), (1, 0))
+
+
+@pytest.mark.parametrize(
+    ("text", "corners"),
+    [
+        pytest.param("where(x < 0.5, 0, 1)", (0.5, 1), id="condition"),
+        pytest.param("where(x * x < 0.49, 0, 1)", (0.5, 0.7), id="within round-off"),
+        pytest.param("(x - 0.5) / abs(x - 0.5)", HALF_TRIANGLE, id="quotient"),
+        pytest.param("(x - 0.5) / abs(x - 0.5) * (1 + y)", HALF_TRIANGLE, id="product"),
+        pytest.param("1 + atan(1 / (x - 0.5)) + y", HALF_TRIANGLE, id="sum"),
+        pytest.param(
+            "where((x - 0.5) / abs(x - 0.5) > 0, 1, 0) + sqrt(abs(x - 0.5))",
+            HALF_TRIANGLE,
+            id="in a sign",
+        ),
+        pytest.param("atan2(y, x)", ((-1, 0), (-1, 1), (-2, 1)), id="cut"),
+        pytest.param("atan2(y ** 3, x)", ((-1, 0), (-1, 1), (-2, 1)), id="curved cut"),
+        pytest.param("atan2(y, x)", ((0, 0), (1, 1)), id="origin"),
+    ],
+)
+def test_a_jump_across_the_boundary_is_flagged(text, corners):
+    assert watched_run(text, in_space(*corners)).touches
+
+
+def test_a_jump_is_flagged_where_its_sign_is_inherited():
+    """The band between two such pieces may be too thin to be a piece itself."""
+    tape, (slot,) = traced("where(x * x < 0.25, 0, 1)")
+    code, sides = Code(tape, [slot], 1, 3, jumps(tape, slot)), np.array([[-1], [1]])
+    x = np.array([[0.4, 0.5 - 1e-14], [0.5 + 1e-14, 0.6]])
+    models = code.run([x], [x.max(axis=1)], sides)
+    assert models.low[:, 0].tolist() == [0, 1]
+    assert models.touches.any()
+
+
+def test_a_jump_in_a_branch_that_is_not_run_is_flagged():
+    kinks = " + ".join(f"abs(exp(x + {k}) - {np.exp(1.05 * k)})" for k in range(1, 8))
+    tape, (rough, jump, x) = traced(kinks, "where(x < 0.75, 0, 1e9)", "x - 0.5")
+    slot = tape.switch("where", x, rough, rough, jump)
+    code = Code(tape, [slot], 1, 3, jumps(tape, jump))
+    models = run(code, in_space(0, 1))
+    assert models.open
+    assert models.touches
+    assert models.ends[0, 1, 0] <= 1e9 <= models.ends[0, 1, 1]

@@ -3,11 +3,12 @@
 import numpy as np
 import oracle
 import pytest
-from enclosure_checks import excess, round_off, subdivided
+from enclosure_checks import excess, in_space, round_off, run, subdivided, traced
 from support import on_ranks
 
 from dgapost.enclosure.pieces import UNSET, Pieces, bisected, cut, cut_band, cut_slabs, edges_of
 from dgapost.enclosure.stand_in import Enclosure
+from dgapost.enclosure.taylor import Code
 
 
 def assert_tiling(pieces, roots, rng):
@@ -41,6 +42,29 @@ def test_cuts_tile_their_roots(dim):
     assert (states[:, None] * values >= band[outer.root, None] - 1e-14).all()
     assert (inner.states == UNSET).all()
     assert (whole.states == UNSET).all()
+
+
+@pytest.mark.parametrize("inner", ["1", "exp(9 * (x * x)) - 5000"], ids=["one sign", "two signs"])
+def test_a_band_holds_the_zeros_of_its_sign(inner):
+    """The second sign has a narrow model within its branch, which is false outside it."""
+    texts = "x * x - 0.8", inner
+    tape, signs = traced(*texts)
+    branch = tape.switch("where", signs[1], tape.zero, tape.zero, tape.one)
+    slot = tape.switch("where", signs[0], tape.zero, tape.zero, branch)
+    models = run(Code(tape, [slot], 1, 2), in_space(0, 1))[0]
+    assert models.sign >= 0
+    for x in np.linspace(0, 1, 21):
+        truth = oracle.value(oracle.parse(texts[models.sign]), [x])
+        assert abs(truth - models.plane @ [1 - x, x]) <= models.band + 1e-14
+
+
+@pytest.mark.parametrize(
+    "text", ["tanh(30 * (x + y / 3 - 0.5))", "where(x < 0.3, 1, exp(y))"], ids=["layer", "line"]
+)
+def test_the_leaves_tile_the_cells(text):
+    simplices, _, leaves = subdivided(text, 2, tolerance=1e-3)
+    assert len(leaves) > len(simplices)
+    assert_tiling(leaves.pieces, len(simplices), np.random.default_rng(5))
 
 
 def check_leaves(tree, dim, rng, count):

@@ -3,10 +3,13 @@
 import basix.ufl
 import numpy as np
 import pytest
-from enclosure_checks import subdivided
+from enclosure_checks import in_space, run, subdivided, traced, unit_cells
 
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.pieces import Pieces, cut
 from dgapost.enclosure.stand_in import Enclosure
+from dgapost.enclosure.subdivision import Leaves
+from dgapost.enclosure.taylor import Code
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -72,19 +75,8 @@ def graded_rule(breaks):
     return (ends[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
 
-@pytest.mark.parametrize("flatten", [None, 1, 0.5])
-@pytest.mark.parametrize("tolerance", [0.3, 1e-4])
-@pytest.mark.parametrize(
-    ("text", "function"),
-    [
-        ("exp(3 * x) * sin(9 * x)", lambda x: np.exp(3 * x) * np.sin(9 * x)),
-        ("where(x * x < 0.09, 2, x)", lambda x: np.where(x < 0.3, 2, x)),
-        ("sqrt(abs(x - 0.3))", lambda x: np.sqrt(np.abs(x - 0.3))),
-        ("x ** -0.25", lambda x: x**-0.25),
-    ],
-)
-def test_each_field_of_a_deviation_is_a_bound(text, function, tolerance, flatten):
-    simplices, code, leaves = subdivided(text, 1, cells=1, tolerance=tolerance)
+def check_deviation(function, simplices, code, leaves, flatten):
+    """Compare each field with quadrature on (0, 1). Return them, and the true root mean square."""
     stand_in = Enclosure(leaves, code, 1, pole_power=1.5).stand_in(0, 2)
     if flatten:
         stand_in = stand_in.flattened(np.array([True]), np.array([flatten]))
@@ -109,8 +101,81 @@ def test_each_field_of_a_deviation_is_a_bound(text, function, tolerance, flatten
     assert np.linalg.norm(moments) <= bounds.loose_rms + 1e-12
     assert (np.abs(moments) <= np.sqrt([1, 3, 5])[: len(moments)] * bounds.loose_mean + 1e-12).all()
     assert norm(error, 1) <= bounds.tail + bounds.loose_mean
+    return bounds, norm(error, 2)
+
+
+@pytest.mark.parametrize("flatten", [None, 1, 0.5])
+@pytest.mark.parametrize("tolerance", [0.3, 1e-4])
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("exp(3 * x) * sin(9 * x)", lambda x: np.exp(3 * x) * np.sin(9 * x)),
+        ("where(x * x < 0.09, 2, x)", lambda x: np.where(x < 0.3, 2, x)),
+        ("sqrt(abs(x - 0.3))", lambda x: np.sqrt(np.abs(x - 0.3))),
+        ("x ** -0.25", lambda x: x**-0.25),
+    ],
+)
+def test_each_field_of_a_deviation_is_a_bound(text, function, tolerance, flatten):
+    found = subdivided(text, 1, cells=1, tolerance=tolerance)
+    bounds, rms = check_deviation(function, *found, flatten)
     if tolerance < 0.1 and bounds.pole == 0:
-        assert bounds.rms <= 1.1 * norm(error, 2)
+        assert bounds.rms <= 1.1 * rms
+
+
+@pytest.mark.parametrize(
+    ("text", "function", "cut_at", "flatten"),
+    [
+        pytest.param("x ** 3", lambda x: x**3, None, None, id="tail"),
+        pytest.param("x ** 3", lambda x: x**3, 0.3, None, id="tail on pieces"),
+        pytest.param("x ** 2", lambda x: x**2, None, 1, id="mean"),
+        pytest.param("9 + x", lambda x: 9 + x, None, 0.5, id="multiple of the mean"),
+        pytest.param("sign(x * x - 0.09)", lambda x: np.sign(x - 0.3), None, None, id="rest"),
+        pytest.param("x ** -0.5", lambda x: x**-0.5, None, None, id="pole"),
+    ],
+)
+def test_a_deviation_holds_where_one_part_is_all_of_it(text, function, cut_at, flatten):
+    simplices, code = unit_cells(1, 1), Code(*traced(text), 1, 3)
+    pieces = simplices.first_pieces(code)
+    if cut_at:
+        pieces = cut(pieces, simplices.corners[:, :, 0] - cut_at)[0]
+    leaves = Leaves(pieces, simplices.enclose(code, pieces))
+    check_deviation(function, simplices, code, leaves, flatten)
+
+
+def test_the_range_on_a_root_holds_those_on_its_pieces():
+    simplices, code, leaves = subdivided("sin(7 * x)", 1, cells=1)
+    enclosure = Enclosure(leaves, code, len(simplices))
+    assert len(leaves) > 4
+    assert enclosure.low(0) <= -1
+    assert enclosure.high(0) >= 1
+
+
+def on_the_reference_simplex(text, dim):
+    corners = in_space(*np.eye(dim + 1, dim, -1))
+    return Leaves(Pieces.whole(1, dim, 0), run(Code(*traced(text), dim, 1), corners))
+
+
+@pytest.mark.parametrize(
+    ("base", "dim", "mean"),
+    [
+        ("x", 1, 2),
+        ("x", 2, 8 / 3),
+        ("x + y", 2, 4 / 3),
+        ("x", 3, 16 / 5),
+        ("x + y", 3, 8 / 5),
+        ("x + y + z", 3, 6 / 5),
+    ],
+)
+def test_the_norm_of_a_pole_is_its_integral(base, dim, mean):
+    """The mean is that of base^(-1/2), integrated over the slices on which the base is constant."""
+    for power in (1, 1.25):
+        leaves = on_the_reference_simplex(f"({base}) ** {-0.5 / power}", dim)
+        assert leaves.rest_norm(power) ** power == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(("text", "dim"), [("x ** -1.5", 1), ("(x + y) ** -2.5", 3)])
+def test_a_pole_without_an_integral_has_no_norm(text, dim):
+    assert on_the_reference_simplex(text, dim).rest_norm(1) == np.inf
 
 
 @pytest.mark.parametrize("dim", [2, 3])
