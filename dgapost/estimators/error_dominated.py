@@ -7,30 +7,26 @@ explicit, as docs/mathematics.md derives; the formula with all of them 1 is repo
 
 import numpy as np
 
-from dgapost.calculus.frame import node_sums
+from dgapost.calculus.frame import batches, gather
 from dgapost.errors import InputError
-from dgapost.estimators import bubbles, hypotheses, stars
+from dgapost.estimators import hypotheses
 from dgapost.estimators.bubbles import Projected
+from dgapost.estimators.cones import Cones, mean_square
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
-from dgapost.estimators.norms import energy_error
+from dgapost.estimators.inner_layers import error_with_layers
+from dgapost.estimators.splitting import Residual, Split, split
+from dgapost.estimators.stars import star_sums
 from dgapost.forms import conforming as forms
-from dgapost.forms.data import DIRICHLET
-from dgapost.methods.conforming import residual_functional
 from dgapost.methods.scheme import Scheme, Solution
-from dgapost.parallel import root_of_sum
+from dgapost.parallel import anywhere, located, root_of_sum, total
 from dgapost.problem.model import Level
 from dgapost.problem.survey import constant_value
 
-_BESSEL_ZERO = {2: 2.404825557695773, 3: np.pi}
-"""The first zero of J_(d/2 - 1): Friedrichs' constant on a cone with a base held at 0."""
-
-_NOTE = "The oscillation is approximate: local solves on the stars give it from below."
-
-
-def _squared_norms(level: Level, r: np.ndarray) -> np.ndarray:
-    """Integrate the square of a linear function, given at the vertices, over each owned cell."""
-    count = r.shape[1] * (r.shape[1] + 1)
-    return level.layout.volume[: len(r)] * ((r**2).sum(axis=1) + r.sum(axis=1) ** 2) / count
+_NOTE = "The oscillation is approximate: it is the dual norm on the stars up to a constant."
+_UNSETTLED = (
+    "The estimate may be far off: near {where} the data vary too fast, or have too narrow a peak, "
+    "to be integrated on this mesh."
+)
 
 
 class Estimation(Procedure):
@@ -42,58 +38,69 @@ class Estimation(Procedure):
             raise InputError(
                 "estimator.name: 'error-dominated' needs degree 1 and two or three dimensions."
             )
-        self.residual = residual_functional(scheme)
+        data, u = scheme.data, scheme.u
+        r, field = forms.cell_residual(data, u)
+        self.residual = Residual(scheme.model, r, field, forms.side_residuals(data, u))
 
     def squeeze(self, level: Level) -> np.ndarray:
         """Return theta = min(1, 1 / (h kappa)) of (3.17) on each owned cell."""
         kappa = np.sqrt(level.cellwise(self.data.reaction_min) / level.spectrum.smallest)
         return 1 / np.maximum(1, level.layout.diameter * kappa)[: level.layout.owned]
 
-    def _star_sums(self, level: Level, values: np.ndarray) -> np.ndarray:
-        """Add up values (owned cell, vertex) over the stars, and return the sums alike."""
-        space = level.space(self.symbols.continuous(1))
-        dofs = space.dofmap.list[: level.layout.owned]
-        return node_sums(space, dofs, np.broadcast_to(values, dofs.shape))[dofs]
+    def split(self, level: Level, residual: Residual) -> Split:
+        """Return Pi of a functional, and what that leaves. Collective."""
+        return split(level, residual, self.squeeze(level), level.cellwise(self.data.reaction_min))
 
-    def _literal(self, level: Level, projected: Projected) -> np.ndarray:
+    def literal(self, level: Level, projected: Projected) -> np.ndarray:
         """Return the square of Proposition 3.6's right-hand side at each owned cell's vertices."""
         layout, cell, r = level.layout, level.cell, projected.cells
         sizes = layout.diameter, level.spectrum.smallest, level.cellwise(self.data.reaction_min)
         h, kappa, c = (values[: layout.owned] for values in sizes)
-        in_cells = _squared_norms(level, r) / np.maximum(kappa / h**2, c)
+        in_cells = layout.volume[: layout.owned] * mean_square(r.T) / np.maximum(kappa / h**2, c)
         sides = np.arange(r.size)
         one, other = layout.split(sides)[0], layout.split(layout.twin[sides])[0]
         h, kappa, c = (np.maximum(values[one], values[other]) for values in sizes)
         weight = np.where(one == other, 1, 0.5) / np.sqrt(kappa * np.maximum(kappa / h**2, c))
         on_facets = (weight * layout.side_area(sides)).reshape(r.shape) * projected.facets**2
         at_vertices = on_facets @ (1 - np.eye(cell.dim + 1))[cell.opposite]
-        first, second = (self._star_sums(level, v) for v in (in_cells[:, None], at_vertices))
+        first, second = (star_sums(level, v) for v in (in_cells[:, None], at_vertices))
         return (np.sqrt(first) + np.sqrt(second)) ** 2
 
     def indicators(self, level: Level, projected: Projected) -> np.ndarray:
         """Return an upper bound for the square of (3.24) at each owned cell's vertices."""
         layout, cell, owned = level.layout, level.cell, level.layout.owned
         everywhere, sides = level.spectrum.smallest, np.arange(projected.facets.size)
-        kappa, c = everywhere[:owned], level.cellwise(self.data.reaction_min)[:owned]
-        volume, corners = layout.volume[:owned], layout.corners[:owned].transpose(1, 2, 0).copy()
-        stiffness = kappa * (_BESSEL_ZERO[cell.dim] / layout.diameter[:owned]) ** 2
-        in_cell = np.sqrt(_squared_norms(level, projected.cells) / (stiffness + c))
         twin, shape = layout.twin[sides], projected.facets.shape
         other = np.where(twin == sides, 0, everywhere[layout.split(twin)[0]]).reshape(shape).T
         # Each cell takes its diffusion's share of j |F|, here listed by the opposite vertex.
         loads = projected.facets * layout.side_area(sides).reshape(shape)
-        loads = (loads.T * kappa / (kappa + other))[cell.opposite]
-        squares = np.empty(shape)
-        for z, apex in enumerate(corners):
-            fields = (apex - corners) / (cell.dim * volume)
-            field = (loads[:, None] * fields).sum(axis=0)
-            bound = np.sqrt((field**2).sum(axis=0) * volume / kappa)
-            if c.any():
-                thin = (np.abs(loads) * (fields**2).sum(axis=1) ** 0.25).sum(axis=0)
-                with np.errstate(all="ignore"):
-                    bound = np.fmin(bound, thin / (kappa * c) ** 0.25)
-            squares[:, z] = (in_cell + bound) ** 2
-        return self._star_sums(level, squares)
+        loads = (loads.T * everywhere[:owned] / (everywhere[:owned] + other))[cell.opposite]
+        reaction = level.cellwise(self.data.reaction_min)
+
+        def bounds(cells: np.ndarray) -> list[np.ndarray]:
+            corners = layout.corners[cells].transpose(1, 2, 0).copy()
+            sizes = layout.volume[cells], layout.diameter[cells]
+            cones = Cones(corners, *sizes, everywhere[cells], reaction[cells])
+            return [cones.squared_bounds(projected.cells[cells].T.copy(), loads[:, cells])]
+
+        (squares,) = gather(bounds(level.owned[rows]) for rows in batches(owned, 8))
+        return star_sums(level, squares.T)
+
+    def oscillations(self, level: Level, parts: Split) -> np.ndarray:
+        """Return the squared dual norm of g - Pi g on the star of each owned cell's vertices."""
+        at_vertices = parts.on_facets @ (1 - np.eye(level.cell.dim + 1))[level.cell.opposite]
+        return star_sums(level, parts.in_cells[:, None] + at_vertices)
+
+    def _quadrature(self, level: Level, parts: Split, share: np.ndarray) -> np.ndarray:
+        """Return the cells' shares of the squared distance to the solution with exact integrals.
+
+        The stars bound the error only if the residual vanishes on the discrete space, as in (3.3).
+        """
+        if not anywhere(level.comm, parts.sampled):
+            return np.zeros(level.layout.owned)
+        norm, at_vertices = self.scheme.dual_norm(level, parts.loads)
+        squares = (share * at_vertices).sum(axis=1)
+        return squares * norm**2 / (total(level.comm, squares) or 1)
 
     def _boundary_data(self, level: Level) -> np.ndarray:
         squares = np.zeros(level.layout.owned)
@@ -109,28 +116,26 @@ class Estimation(Procedure):
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on kappa."""
         level, data = solution.level, self.data
-        projected = bubbles.as_projected(level, self.residual)
-        rough = projected is None
-        projected = projected or bubbles.project(level, self.residual, self.squeeze(level))
-        projected.facets[level.layout.split(level.sides[DIRICHLET])] = 0
-        oscillation = np.zeros(projected.cells.shape)
-        if rough:
-            oscillation = stars.oscillation(solution, self.residual, projected)
+        parts = self.split(level, self.residual)
         # A star's square goes to its cells in equal shares.
-        share = 1 / self._star_sums(level, np.ones(1))
+        share = 1 / star_sums(level, np.ones(1))
         squares = {
-            "star": (share * self.indicators(level, projected)).sum(axis=1),
-            "oscillation": (share * oscillation).sum(axis=1),
+            "star": (share * self.indicators(level, parts.projected)).sum(axis=1),
+            "oscillation": (share * self.oscillations(level, parts)).sum(axis=1),
+            "quadrature": self._quadrature(level, parts, share),
             "boundary_data": self._boundary_data(level),
         }
         reasons = ["the theory has Dirichlet conditions only"] * bool(data.natural)
         reaction = constant_value(level, self.scheme.model.program("reaction", data.reaction))
         if not hypotheses.constant_diffusion(level) or reaction is None:
             reasons.append("the diffusion or the reaction is not one scalar constant")
-        notes = (_NOTE,) * rough + tuple(map(hypotheses.outside, reasons))
-        literal = root_of_sum(level.comm, share * self._literal(level, projected))
+        notes = (_NOTE,) * (not self.residual.discrete) + tuple(map(hypotheses.outside, reasons))
+        centres = level.layout.centre[: level.layout.owned]
+        if unsettled := located(level.comm, parts.unsettled, centres, _UNSETTLED):
+            notes += (unsettled,)
+        literal = root_of_sum(level.comm, share * self.literal(level, parts.projected))
         return from_squares(level, squares, notes=notes, quantities={"proposition_3_6": literal})
 
     def error(self, solution: Solution) -> Error:
         """Measure the error in the energy norm."""
-        return energy_error(solution)
+        return error_with_layers(solution)

@@ -1,131 +1,141 @@
-"""Dual norms on the stars of the vertices, approximated from below by local solves.
+"""The dual norm of g - Pi g on the stars, as a sum over their cells and facets.
 
-The test functions of a star are the continuous polynomials, of degree 4 in two dimensions and 3 in
-three, that vanish on its boundary. Each star is solved on the rank that owns its vertex.
+Pi takes out what varies slowly on a cell. The rest is weighed as if the reaction were raised by
+K (2 pi / h)^2, so a layer decays at the rate a = ((2 pi / h)^2 + c / K)^(1/2). A wave of number k
+then has the squared dual norm |g|^2 / (K (k^2 + a^2)) in a cell, and on a facet
+|g|^2 / (2 K (k^2 + a^2)^(1/2)). Resolved densities count with k = 0, and the others by exact solves
+along lines.
 """
 
-import functools
-from typing import Any
+from dataclasses import dataclass, replace
 
-import basix
-import basix.ufl
 import numpy as np
 
-from dgapost.calculus import rules
-from dgapost.calculus.functional import Functional
-from dgapost.estimators.bubbles import Projected
-from dgapost.forms.data import DIRICHLET
-from dgapost.mesh.cells import scramble
-from dgapost.mesh.reference import Reference
-from dgapost.methods.scheme import Solution
-from dgapost.parallel import Route
+from dgapost.calculus.frame import Frame, node_sums
+from dgapost.enclosure.polynomials import count, orthonormal
+from dgapost.estimators.densities import DEGREE
+from dgapost.estimators.lines import Samples
 from dgapost.problem.model import Level
-from dgapost.reconstruction.improvement import metric
 
-_ENTRIES = 1 << 21
-"""The size of a batch of dense matrices."""
+_STEP, _STEPS = 1.5, 17
+"""A trapezoidal rule in s for 1 / b = (2 / pi) int_0^inf a cosh s / (b^2 + a^2 sinh^2 s) ds."""
 
 
-@functools.cache
-def _test_space(cell: Reference) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the element, its nodes' barycentric indices, each vertex's nodes, and matrices.
+@dataclass(frozen=True)
+class Medium:
+    """K and a on some cells. For a facet, the sum of its cells' K and their weighted mean of a."""
 
-    The matrices are those of the products of derivatives, and last that of the values.
+    diffusion: np.ndarray
+    decay: np.ndarray
+
+    @staticmethod
+    def of_cells(level: Level, reaction: np.ndarray) -> "Medium":
+        """Return those of the local cells."""
+        diffusion, lowest = level.spectrum.smallest, 2 * np.pi / level.layout.diameter
+        return Medium(diffusion, np.sqrt(lowest**2 + reaction / diffusion))
+
+    def of_sides(self, level: Level) -> "Medium":
+        """Return those of the facets of the owned sides."""
+        layout = level.layout
+        own, other = level.owned[:, None], layout.neighbours
+        diffusion, impedance = (
+            (values[own] + values[other] * (own != other)).ravel()
+            for values in (self.diffusion, self.diffusion * self.decay)
+        )
+        return Medium(diffusion, impedance / diffusion)
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """What a density in a cell acts like on the facets at the ends of its lines.
+
+    Attributes:
+        sides: Those sides: (cell, end).
+        polynomials: The projection of the density there: (cell, end, function).
+        tails: The mean square of what that misses: (cell, end).
     """
-    degree = 6 - cell.dim
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", cell.name, degree, lagrange_variant=variant)
-    indices = np.rint(degree * cell.shape_functions(element.basix_element.points)[0]).astype(int)
-    nodes = np.array([np.flatnonzero(column) for column in indices.T])
-    rule = rules.cell_rule(cell, 2 * degree)
-    slopes = [rule.table(element, (axis,))[0] for axis in range(cell.dim)]
-    pairs = [*((a, b) for a in slopes for b in slopes), (rule.table(element)[0],) * 2]
-    matrices = np.array([(a.T * rule.weights) @ b for a, b in pairs])
-    local = [matrices[:, rows][:, :, rows].reshape(len(pairs), -1) for rows in nodes]
-    return element, indices, nodes, np.array(local)
+
+    sides: np.ndarray
+    polynomials: np.ndarray
+    tails: np.ndarray
 
 
-def _loads(level: Level, functional: Functional, projected: Projected) -> np.ndarray:
-    """Return g - Pi g, tested with each basis function of each owned cell."""
-    cell, layout, element = level.cell, level.layout, _test_space(level.cell)[0]
-    rule = rules.cell_rule(cell, element.degree + 1)
-    hats = cell.shape_functions(rule.points[0])[0]
-    mass = (hats.T * rule.weights) @ rule.table(element)[0]
-    loads = functional.moments(level, element).T
-    loads -= (projected.cells * layout.volume[: layout.owned, None]) @ mass
-    sides = np.arange(projected.facets.size)
-    shares = np.where(layout.twin[sides] == sides, 1, 0.5) * layout.side_area(sides)
-    on_facets = [rules.one_facet_rule(cell, element.degree, f) for f in range(cell.dim + 1)]
-    means = np.array([rule.weights @ rule.table(element)[0] for rule in on_facets])
-    return loads - (shares.reshape(projected.facets.shape) * projected.facets) @ means
+def star_sums(frame: Frame, values: np.ndarray) -> np.ndarray:
+    """Add up values (owned cell, vertex) over the stars, and return the sums alike. Collective."""
+    space = frame.space(frame.symbols.continuous(1))
+    dofs = space.dofmap.list[: frame.layout.owned]
+    return node_sums(space, dofs, np.broadcast_to(values, dofs.shape))[dofs]
+
+
+def _bands(samples: Samples) -> list[tuple[int, np.ndarray]]:
+    """Tell how the density varies from line to line, by its integrals along them.
+
+    Returns:
+        Wave numbers, times the cell's diameter, each with its share of the square in each cell.
+    """
+    axes = samples.patches.dim - 1
+    highest = int(samples.shares.shape[1] ** (1 / axes) / 2 + 0.01)
+    roots = np.sqrt(samples.weights)
+    integrals = roots * samples.along(samples.mass * np.sin(np.pi * samples.position))
+    basis = np.linalg.qr(roots[:, :, None] * orthonormal(samples.across, highest))[0]
+    held = np.cumsum(np.einsum("cl,cln->cn", integrals, basis) ** 2, axis=1)
+    whole = (integrals**2).sum(axis=1, keepdims=True)
+    held = np.divide(held, whole, out=np.ones(held.shape), where=whole > 0)
+    degrees = [*(2**n for n in range(1, (highest - 1).bit_length())), highest]
+    shares = np.diff(held[:, [count(axes, q) - 1 for q in degrees]], prepend=0, append=1)
+    # A polynomial of degree q has about q / pi periods.
+    return list(zip([0, *(2 * q for q in degrees[1:]), 4 * highest], np.maximum(shares.T, 0)))
 
 
 def _solve(
-    star: np.ndarray, keys: np.ndarray, loads: np.ndarray, fixed: np.ndarray, matrices: Any
-) -> np.ndarray:
-    """Return each star's load . matrix^-1 load. A row is one cell of one star."""
-    # A key's high bits are the star, so the unknowns of a star are numbered consecutively.
-    bits = np.uint64(max(int(star.max()).bit_length(), 1))
-    keys = (star.astype(np.uint64)[:, None] << np.uint64(64) - bits) | (keys >> bits)
-    distinct, unknown = np.unique(keys, return_inverse=True)
-    sizes = np.bincount((distinct >> np.uint64(64) - bits).astype(np.int64))
-    free = (np.bincount(unknown.ravel(), fixed.ravel()) == 0)[unknown]
-    unknown = unknown - (np.cumsum(sizes) - sizes)[star, None]
-    squares = np.zeros(len(sizes))
-    rank = np.argsort(sizes, kind="stable")
-    place = np.argsort(rank)[star]
-    order = np.argsort(place, kind="stable")
-    place, sizes, first = place[order], sizes[rank], 0
-    while first < len(rank):
-        n = sizes[first]
-        last = min(np.searchsorted(sizes, n, side="right"), first + _ENTRIES // n**2 + 1)
-        span = slice(*np.searchsorted(place, [first, last]))
-        rows, count = order[span], last - first
-        local, here = unknown[rows], free[rows]
-        row = (place[span, None] - first) * n + local
-        entries = matrices(rows) * (here[:, :, None] & here[:, None, :]).reshape(len(rows), -1)
-        at = (row[:, :, None] * n + local[:, None, :]).ravel()
-        matrix = np.bincount(at, entries.ravel(), count * n * n).reshape(count, n, n)
-        matrix[:, range(n), range(n)] += matrix[:, range(n), range(n)] == 0
-        load = np.bincount(row.ravel(), (loads[rows] * here).ravel(), count * n).reshape(-1, n, 1)
-        squares[rank[first:last]] = (load * np.linalg.solve(matrix, load)).sum(axis=(1, 2))
-        first = last
-    return squares
+    level: Level, samples: Samples, masses: np.ndarray, decay: np.ndarray
+) -> tuple[np.ndarray, Outflow]:
+    """Solve -v'' + decay^2 v = g on each line, with v = 0 at its ends. Return (g, v) too."""
+    cell, layout, cells = level.cell, level.layout, samples.patches.cells
+    lengths, volume = samples.lengths(level), layout.volume[cells]
+    decays = decay[:, None] * lengths
+    free, first, last = samples.energies(masses, decays)
+    through, kept = np.exp(-decays), -np.expm1(-2 * decays)
+    fluxes = np.array([first - through * last, last - through * first]) / kept
+    held = np.maximum(free - (first * fluxes[0] + last * fluxes[1]) / (2 * decays), 0)
+    squares = volume * (samples.weights * lengths**2 * held).sum(axis=1)
+
+    facets = cell.opposite[samples.order[:, 1::-1]]
+    sides = cells[:, None] * (cell.dim + 1) + facets
+    densities = (fluxes * samples.weights / samples.shares).transpose(1, 0, 2)
+    densities *= (volume[:, None] / layout.side_area(sides))[:, :, None]
+    places = np.take_along_axis(samples.ends.swapaxes(1, 2), cell.facets[facets][:, :, None], 3)
+    weighted = densities * samples.shares[:, None]
+    polynomials = np.einsum("cel,celn->cen", weighted, orthonormal(places, DEGREE[cell.dim] - 1))
+    tails = (weighted * densities).sum(axis=2) - (polynomials**2).sum(axis=2)
+    return squares, Outflow(sides, polynomials, np.maximum(tails, 0))
 
 
-def oscillation(solution: Solution, functional: Functional, projected: Projected) -> np.ndarray:
-    """Return the squared dual norm of g - Pi g on the star of each owned cell's vertices.
+def in_cells(
+    level: Level, medium: Medium, samples: Samples, masses: np.ndarray
+) -> tuple[np.ndarray, Outflow]:
+    """Return the squared dual norm over the functions that vanish at the ends of the lines.
 
-    K and c are taken as constant on each cell. Collective.
+    The fluxes of those solves go to the facets, where they may cancel with the neighbours'. What
+    varies across the lines, with a wave number k, decays along them at the rate (a^2 + k^2)^(1/2).
     """
-    level, cell, layout = solution.level, solution.level.cell, solution.level.layout
-    _, indices, nodes, tables = _test_space(cell)
-    reaction = level.cellwise(solution.scheme.data.reaction_min)[: layout.owned]
-    weights = np.vstack(
-        [metric(solution.scheme, solution.level).reshape(cell.dim**2, layout.owned), reaction]
-    )
-    weights = (weights * layout.volume[: layout.owned]).T
-    dirichlet = np.zeros((layout.owned, cell.dim + 1), bool)
-    dirichlet.ravel()[level.sides[DIRICHLET]] = True
-    fixed = dirichlet @ (indices[:, cell.opposite] == 0).T
-    numbers = layout.vertex_numbers[: layout.owned]
-    keys = scramble(scramble(numbers) @ indices.T.astype(np.uint64))
+    cells = samples.patches.cells
+    lowest, squares, tails = medium.decay[cells], np.zeros(len(cells)), np.zeros((len(cells), 2))
+    for number, share in reversed(_bands(samples)):
+        decay = np.hypot(lowest, number / level.layout.diameter[cells])
+        energies, outflow = _solve(level, samples, masses, decay)
+        squares += share * energies
+        tails += (share * lowest / decay)[:, None] * outflow.tails
+    return squares / medium.diffusion[cells], replace(outflow, tails=tails)
 
-    vertices = layout.mesh.topology.index_map(0)
-    ends = np.cumsum(level.comm.allgather(vertices.size_local))
-    route = Route(level.comm, np.searchsorted(ends, numbers.ravel(), side="right"))
-    star = route.send(numbers.ravel()) - vertices.local_range[0]
-    slot = route.send(np.tile(np.arange(cell.dim + 1), layout.owned))
-    weights = route.send(np.repeat(weights, cell.dim + 1, axis=0))
-    keys, loads, fixed = (
-        route.send(rows[:, nodes].reshape(-1, nodes.shape[1]))
-        for rows in (keys, _loads(level, functional, projected), fixed)
-    )
 
-    def matrices(rows: np.ndarray) -> np.ndarray:
-        by_slot = (slot[rows, None] == np.arange(cell.dim + 1))[:, :, None] * weights[rows, None]
-        return by_slot.reshape(len(rows), -1) @ tables.reshape(-1, tables.shape[2])
-
-    star = np.unique(star, return_inverse=True)[1]
-    squares = _solve(star, keys, loads, fixed, matrices)[star] if len(star) else np.zeros(0)
-    return route.reply(squares).reshape(numbers.shape)
+def on_facets(
+    level: Level, medium: Medium, sides: np.ndarray, samples: Samples, masses: np.ndarray
+) -> np.ndarray:
+    """Return the squared dual norm of a density on the facets of some sides."""
+    lengths, squares = samples.lengths(level), np.zeros(len(sides))
+    for step in range(_STEPS):
+        decay = medium.decay[sides] * np.cosh(step * _STEP)
+        energies = lengths**2 * samples.energies(masses, decay[:, None] * lengths)[0]
+        squares += (1 if step else 0.5) * decay * (samples.weights * energies).sum(axis=1)
+    return 2 / np.pi * _STEP * squares * level.layout.side_area(sides) / medium.diffusion[sides]

@@ -1,0 +1,49 @@
+"""The true error where a rough source gives the solution a layer inside of cells.
+
+The cubature looks for layers along the boundaries of its boxes, and may pass over one that lies
+between its points. Lines find it, though only to a few percent in each cell.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgapost.calculus import cubature
+from dgapost.estimators import lines
+from dgapost.estimators.densities import Density, Patches
+from dgapost.estimators.estimate import Error
+from dgapost.estimators.norms import TrueError, energy_error, round_off
+from dgapost.forms.norms import energy_density
+from dgapost.methods.scheme import Solution
+from dgapost.parallel import anywhere, total
+
+_AGREEMENT = 0.02
+"""The share of the squared error by which the cubature may differ from the lines, and be kept."""
+
+_NOTE = "The true error is approximate, to about 1%: the solution has a layer inside of cells."
+
+
+def error_with_layers(solution: Solution) -> Error:
+    """Return the error in the energy norm, on simplices in two or three dimensions. Collective."""
+    scheme, level, data = solution.scheme, solution.level, solution.scheme.model.stated
+    source = scheme.symbols.once(
+        "source density", lambda: Density(scheme.model, data.source, data.source_field)
+    )
+    cut = np.flatnonzero(source.unresolved(level, Patches.of_cells(level, level.owned)))
+    if not anywhere(level.comm, len(cut) > 0):
+        return energy_error(solution)
+    error = TrueError(solution)
+    energy = scheme.symbols.once(
+        "error density", lambda: Density(scheme.model, energy_density(data, data.exact - scheme.u))
+    )
+    floor = (1e3 * round_off(solution)) ** 2
+    squares, error.resolved = cubature.integrate(level, energy.program, 2 * scheme.degree, floor)
+    on_boundary, found = error.natural_boundary(), squares.copy()
+    mean = total(level.comm, squares) / level.domain.volume()
+    cut = cut[energy.unresolved(level, Patches.of_cells(level, cut), _AGREEMENT * mean)]
+    for rows, samples in lines.sample(level, energy, Patches.of_cells(level, cut)):
+        found[cut[rows]] = samples.mean(samples.mass) * level.layout.volume[cut[rows]]
+    by_boxes, by_lines = (total(level.comm, v) + on_boundary for v in (squares, found))
+    if not abs(by_lines - by_boxes) > _AGREEMENT * by_boxes + floor:
+        return error.result(by_boxes)
+    return replace(error.result(by_lines), notes=(_NOTE,))

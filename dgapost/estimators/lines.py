@@ -1,0 +1,321 @@
+"""Resolve a rough density along parallel lines through a simplex.
+
+A line is halved until Taylor models resolve the density on it. So a ridge or a layer costs the
+logarithm of its width, and a wave its number of periods, in any dimension. The lines are parallel
+to the edge along which the density varies fastest. Their places are shifted from simplex to
+simplex, so that a regular mesh and regular data do not conspire.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import Frame
+from dgapost.enclosure.pieces import Rows, edges_of
+from dgapost.estimators.densities import Density, Fit, Patches
+from dgapost.mesh import geometry
+from dgapost.mesh.cells import cell_keys, scramble
+from dgapost.native import library
+from dgapost.parallel import total
+
+_ORDER, _POINTS = 6, 6
+"""The order of the Taylor models on an interval, and its number of Gauss points."""
+
+_NARROWEST, _JUMP = 1e-12, 1e-9
+"""The shares of a line below which an interval is not halved, and a jump not confined further."""
+
+_NEGLIGIBLE = 1e-7
+"""A rest that is so much smaller than the variation elsewhere in the simplex does not count."""
+
+_LINES, _INTERVALS, _BATCH = 10_000, 1_000_000, 1024
+"""The lines and the intervals that a level spends if it has few rough simplices; lines at once."""
+
+
+@dataclass(frozen=True)
+class _Intervals(Rows):
+    line: np.ndarray
+    start: np.ndarray
+    width: np.ndarray
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A density on the same number of lines through each of some patches.
+
+    Attributes:
+        patches: The patches.
+        order: For each, its corners: the one that the lines leave, the one they near, the rest.
+        across: (patch, line, coordinate): the barycentric coordinates of a line's ends, in that
+            order, on the facets opposite the second and the first corner.
+        shares: (patch, line): the share of those facets that a line stands for.
+        line: The line of each point, counted through all patches. Points are in order.
+        position: Its place on the line, from 0 to 1.
+        width: The share of the line that it stands for. A field's jump is a very thin ridge.
+        mass: The density's integral over that share.
+        crossed: Flags the patches in which some line crosses a switch of a field.
+        unsettled: Flags those in which some line is not resolved.
+    """
+
+    patches: Patches
+    order: np.ndarray
+    across: np.ndarray
+    shares: np.ndarray
+    line: np.ndarray
+    position: np.ndarray
+    width: np.ndarray
+    mass: np.ndarray
+    crossed: np.ndarray
+    unsettled: np.ndarray
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The barycentric coordinates in its patch of each line's ends: (patch, line, end, ...)."""
+        return _ends(self.order, self.across)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The share of its patch that each line stands for."""
+        return self.shares * self.across[:, :, 0] * self.patches.dim
+
+    @cached_property
+    def patch(self) -> np.ndarray:
+        """The patch of each point."""
+        return self.line // self.shares.shape[1]
+
+    @cached_property
+    def hats(self) -> np.ndarray:
+        """The barycentric coordinates of each point in its patch: (corner, point)."""
+        first, last = self.ends.reshape(-1, 2, self.patches.dim + 1).transpose(1, 2, 0)
+        return first[:, self.line] + self.position * (last - first)[:, self.line]
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.searchsorted(self.line, np.arange(self.shares.size + 1))
+
+    def along(self, masses: np.ndarray) -> np.ndarray:
+        """Add up masses (..., point) on each line: (..., patch, line)."""
+        sums = np.add.reduceat(masses, self._starts[:-1], axis=-1)
+        return sums.reshape(*masses.shape[:-1], *self.shares.shape)
+
+    def mean(self, masses: np.ndarray) -> np.ndarray:
+        """Return the means of the densities that have the masses (..., point): (patch, ...)."""
+        return np.moveaxis((self.along(masses) * self.weights).sum(axis=-1), -1, 0)
+
+    def lengths(self, frame: Frame) -> np.ndarray:
+        """Return the length of each line."""
+        corners, each = self.patches.physical(frame), np.arange(len(self.patches))
+        edge = corners[each, self.order[:, 1]] - corners[each, self.order[:, 0]]
+        return self.across[:, :, 0] * np.sqrt(geometry.squared_length(edge))[:, None]
+
+    def energies(self, masses: np.ndarray, decays: np.ndarray) -> np.ndarray:
+        """Return what ``line_energies`` of native/lines.c does: (3, patch, line)."""
+        out = np.empty((*self.shares.shape, 3))
+        arrays = (np.ascontiguousarray(a, float) for a in (self.width, masses, decays))
+        library.call("line_energies", self.shares.size, self._starts, *arrays, out)
+        return np.moveaxis(out, -1, 0)
+
+
+def _ends(order: np.ndarray, across: np.ndarray) -> np.ndarray:
+    ends = np.stack([np.insert(across, 1, 0, axis=2), np.insert(across, 0, 0, axis=2)], axis=2)
+    return np.take_along_axis(ends, np.argsort(order)[:, None, None], axis=3)
+
+
+def _shifts(frame: Frame, patches: Patches, count: int) -> np.ndarray:
+    """Return numbers in (0, 1) for each patch that look random, and are the same on any ranks."""
+    keys = cell_keys(frame.layout.cells.keys[patches.cells])[:, None]
+    keys = keys + (count * patches.facets[:, None] + np.arange(count)).astype(np.uint64)
+    return 0.01 + 0.98 * scramble(keys) / 2.0**64
+
+
+def _across(frame: Frame, patches: Patches, panels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``across`` and ``shares``: a Gauss rule on each of some shifted panels an axis."""
+    across, shares = np.ones((len(patches), 1, 1)), np.ones((len(patches), 1))
+    nodes, weights = rules.simplex_rule(1, 11 - 2 * patches.dim)
+    for axis, shift in enumerate(_shifts(frame, patches, patches.dim - 1).T, 1):
+        cuts = np.clip((np.arange(-1, panels) + shift[:, None]) / (panels - 1), 0, 1)
+        widths = np.diff(cuts)[:, :, None]
+        first = (cuts[:, :-1, None] + widths * nodes[:, 1]).reshape(len(cuts), -1, 1)
+        # The rule so far is that of the facet opposite a new first corner.
+        share = (widths * weights).reshape(first.shape) * axis * (1 - first) ** (axis - 1)
+        shares = (share * shares[:, None]).reshape(len(cuts), -1)
+        rest = ((1 - first[..., None]) * across[:, None]).reshape(len(cuts), -1, axis)
+        across = np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
+    return across, shares
+
+
+def _between(segments: Patches, line: np.ndarray, positions: np.ndarray) -> Patches:
+    """Return the points (row, point) on some of the segments."""
+    return segments[line].part(np.stack([1 - positions, positions], axis=2))
+
+
+def _children(parents: _Intervals, fit: Fit) -> _Intervals:
+    """Cut out the band around a switch if that is narrow, and else halve."""
+    first, last = fit.zeros.T
+    with np.errstate(all="ignore"):
+        centre = first / (first - last)
+        margin = np.maximum(2 * fit.band / np.abs(first - last), _JUMP / 4 / parents.width)
+        narrow = (margin < 0.25) & (centre > -margin) & (centre < 1 + margin)
+        inner = np.where(narrow, [centre - margin, centre + margin], 0.5).T.clip(0, 1)
+    cuts = np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, 1)) * parents.width[:, None]
+    starts, widths = parents.start[:, None] + cuts[:, :-1], np.diff(cuts)
+    return _Intervals(parents.line.repeat(3), starts.ravel(), widths.ravel())[widths.ravel() > 0]
+
+
+def _subdivide(
+    frame: Frame, density: Density, segments: Patches, each: int, most: int
+) -> tuple[_Intervals, np.ndarray]:
+    """Cut the segments, ``each`` to a patch, into up to about ``most`` intervals that resolve.
+
+    Returns:
+        The intervals in order, and flags for the segments on which that failed.
+    """
+
+    def fit_on(intervals: _Intervals) -> Fit:
+        ends = intervals.start[:, None] + intervals.width[:, None] * [0, 1]
+        return density.fit(frame, _between(segments, intervals.line, ends), _ORDER)
+
+    count = len(segments)
+    intervals = _Intervals(np.arange(count), np.zeros(count), np.ones(count))
+    fit = fit_on(intervals)
+    while True:
+        sizes = np.zeros(count // each)
+        known = np.where(np.isfinite(fit.rest), fit.rest, 0) + fit.bend
+        np.maximum.at(sizes, intervals.line // each, known)
+        missed = fit.rest > _NEGLIGIBLE * sizes[intervals.line // each]
+        missed &= np.isinf(fit.band) | (intervals.width > _JUMP)
+        room = np.bincount(intervals.line)[intervals.line] < most
+        cut = missed & room & (intervals.width > _NARROWEST)
+        if not cut.any():
+            failed = np.bincount(intervals.line[missed & ~room], minlength=count) > 0
+            return intervals[np.lexsort((intervals.start, intervals.line))], failed
+        children = _children(intervals[cut], fit[cut])
+        intervals = _Intervals.join([intervals[~cut], children])
+        fit = Fit.join([fit[~cut], fit_on(children)])
+
+
+def _jumps(
+    frame: Frame, density: Density, segments: Patches, line: np.ndarray, positions: np.ndarray
+) -> list[np.ndarray]:
+    """Find where a field G jumps between the points (interval, point) and the lines' ends.
+
+    Returns:
+        The line, the position, a width and the mass -[G] . n / (n . line) of each jump.
+    """
+    level_sets, every = density.level_sets, np.arange(len(segments))
+    assert level_sets is not None
+
+    def signs(lines: np.ndarray, places: np.ndarray) -> np.ndarray:
+        (values,) = density.at(frame, _between(segments, lines, places), level_sets)
+        return (values > 0).T.reshape(-1, len(values))
+
+    ends = np.tile([0.0, 1.0], (len(every), 1))
+    found = np.concatenate([signs(line, positions), signs(every, ends)])
+    line = np.concatenate([line.repeat(positions.shape[1]), every.repeat(2)])
+    places = np.concatenate([positions.ravel(), ends.ravel()])
+    order = np.lexsort((places, line))
+    line, places, found = line[order], places[order], found[order]
+    (gaps,) = np.nonzero((found[1:] != found[:-1]).any(axis=1) & (line[1:] == line[:-1]))
+    line, low, high, before = line[gaps], places[gaps], places[gaps + 1], found[gaps]
+    if len(gaps) == 0:
+        return [line, low, low, low]
+    each, grid = np.arange(len(gaps)), np.linspace(0, 1, 9)
+    for _ in range(8):
+        places = low[:, None] + (high - low)[:, None] * grid
+        changed = signs(line, places[:, 1:-1]).reshape(len(gaps), 7, -1) != before[:, None]
+        last = np.column_stack([changed.any(axis=2), each >= 0]).argmax(axis=1)
+        low, high = places[each, last], places[each, last + 1]
+    # Neither side may be the zero itself, at which a sign is 0.
+    margin = np.maximum(high - low, _NARROWEST)
+    sides = np.column_stack([low - margin, high + margin]).clip(0, 1)
+    field, normals = density.at(frame, _between(segments, line, sides), density.field_and_normals)
+    normal = normals[(signs(line, sides[:, 1:]) != before).argmax(axis=1), :, 0, each]
+    slope = (normal * np.diff(segments[line].physical(frame), axis=1)[:, 0]).sum(axis=1)
+    jump = ((field[:, 1] - field[:, 0]).T * normal).sum(axis=1)
+    thickness = _NARROWEST * frame.layout.diameter[segments.cells[line]]
+    with np.errstate(all="ignore"):
+        width = np.fmin(thickness * np.sqrt((normal**2).sum(axis=1)) / np.abs(slope), 1e-6)
+        return [line, high, width, np.where(slope != 0, -jump / slope, 0)]
+
+
+def _sample(
+    frame: Frame,
+    density: Density,
+    patches: Patches,
+    lines: tuple[np.ndarray, np.ndarray, np.ndarray],
+    most: int,
+) -> Samples:
+    """Sample on the lines with this ``order``, ``across`` and ``shares``."""
+    order, across, shares = lines
+    each = shares.shape[1]
+    ends = _ends(order, across).reshape(shares.size, 2, -1)
+    segments = patches[np.arange(len(patches)).repeat(each)].part(ends)
+    intervals, failed = _subdivide(frame, density, segments, each, most)
+    nodes, weights = rules.simplex_rule(1, 2 * _POINTS - 1)
+    rising = np.argsort(nodes[:, 1])
+    positions = intervals.start[:, None] + intervals.width[:, None] * nodes[rising, 1]
+    widths = intervals.width[:, None] * weights[rising]
+    masses = widths * density.values(frame, _between(segments, intervals.line, positions))
+    columns = [intervals.line.repeat(_POINTS), positions.ravel(), widths.ravel(), masses.ravel()]
+    crossed = np.zeros(len(patches), bool)
+    if density.level_sets is not None:
+        jumps = _jumps(frame, density, segments, intervals.line, positions)
+        crossed[jumps[0] // each] = True
+        columns = [np.concatenate(both) for both in zip(columns, jumps)]
+        rows = np.lexsort((columns[1], columns[0]))
+        columns = [column[rows] for column in columns]
+    line, position, width, mass = columns
+    failed[line[~np.isfinite(mass)]] = True
+    mass, unsettled = np.where(np.isfinite(mass), mass, 0), failed.reshape(-1, each).any(axis=1)
+    return Samples(patches, order, across, shares, line, position, width, mass, crossed, unsettled)
+
+
+def _directions(frame: Frame, density: Density, patches: Patches, most: int) -> np.ndarray:
+    """Return the ``order`` of each patch's corners, from three trial lines along each edge.
+
+    The best edge is that for which the dual norm is the least share of the L2 norm.
+    """
+    dim, count = patches.dim, len(patches)
+    orders = np.array([[*edge, *np.delete(np.arange(dim + 1), edge)] for edge in edges_of(dim)])
+    if dim == 1:
+        return orders.repeat(count, axis=0)
+    shifts = _shifts(frame, patches, 6).reshape(count, 2, 3).repeat(len(orders), axis=0)
+    first = [0.25, 0.55, 0.9] + shifts[:, 0] * [0.2, 0.2, 0.1]
+    second = (1 - first) * shifts[:, 1]
+    across = np.stack([first, 1 - first] if dim == 2 else [first, second, 1 - first - second], 2)
+    copies = patches[np.arange(count).repeat(len(orders))]
+    lines = np.tile(orders, (count, 1)), across, np.ones(first.shape)
+    trial = _sample(frame, density, copies, lines, most)
+    lengths = trial.lengths(frame)
+    scaled = lengths / geometry.diameter(copies.physical(frame))[:, None]
+    dual = (trial.energies(trial.mass, np.pi * scaled)[0] * scaled**2).sum(axis=1)
+    square = trial.along(trial.mass**2 / trial.width).sum(axis=1)
+    with np.errstate(all="ignore"):
+        ratios = np.where(square > 0, dual / square, np.inf).reshape(count, -1)
+    # Round-off must not decide between equal edges.
+    return orders[(ratios * (1 + 1e-3 * np.arange(len(orders)))).argmin(axis=1)]
+
+
+def sample(
+    frame: Frame, density: Density, patches: Patches, effort: float = 1
+) -> Iterator[tuple[slice, Samples]]:
+    """Return batches of patches of owned cells, each with its samples. Collective, but lazy.
+
+    The fewer patches there are on all ranks, the more lines and intervals each one gets.
+    ``effort`` scales the number of lines that they share.
+    """
+    count, axes = max(total(frame.comm, len(patches)), 1), patches.dim - 1
+    points = 6 - patches.dim
+    wanted = (effort * _LINES / count) ** (1 / max(axes, 1)) / points
+    panels = int(np.clip(wanted, *((4, 32) if axes == 1 else (2, 5))))
+    each = (panels * points) ** axes
+    most, step = int(np.clip(_INTERVALS / (count * each), 64, 8192)), max(_BATCH // each, 1)
+
+    def batch(rows: slice) -> tuple[slice, Samples]:
+        part = patches[rows]
+        lines = _directions(frame, density, part, most), *_across(frame, part, panels)
+        return rows, _sample(frame, density, part, lines, most)
+
+    return (batch(slice(start, start + step)) for start in range(0, len(patches), step))
