@@ -191,10 +191,6 @@ class Enclosed:
     enclosure: Enclosure
     slots: list[int]
 
-    def cells(self, flags: np.ndarray) -> np.ndarray:
-        """Turn flags on the simplices into flags on the owned cells."""
-        return np.bincount(self.simplices.cells[flags], minlength=self.level.layout.owned) > 0
-
     def stand_ins(self, datum: Datum) -> dict[Any, StandIn]:
         """Return the projection that belongs to each of a datum's symbols."""
         return {
@@ -228,10 +224,10 @@ class Enclosed:
 
     def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:
         """Return the doubt about slots without a bound. ``poles`` allows those in L^p."""
-        enclosure = self.enclosure
+        enclosure, layout = self.enclosure, self.level.layout
         flags = enclosure.unbounded.any(axis=1)
         if not poles:
             flags |= enclosure.any((enclosure.leaves.models.exponent < 0).any(axis=1))
         what = "integrable enough for a finite energy" if poles else "bounded"
         reason = f"{key} cannot be shown to be {what} near {{where}}"
-        return doubts.curable(self.level.layout, self.cells(flags), reason)
+        return doubts.curable(layout, doubts.flagged(layout, self.simplices.cells[flags]), reason)

@@ -21,6 +21,11 @@ class Doubt:
     cells: np.ndarray | None = None
 
 
+def flagged(layout: Layout, cells: np.ndarray) -> np.ndarray:
+    """Return flags on the owned cells, given the cell of each flagged simplex or piece."""
+    return np.bincount(cells, minlength=layout.owned) > 0
+
+
 def final(layout: Layout, cells: np.ndarray, reason: str) -> list[Doubt]:
     """Return a doubt if any owned cell is flagged. ``{where}`` becomes its place. Collective."""
     found = located(layout.comm, cells, layout.centre[: layout.owned], reason)

@@ -115,19 +115,17 @@ class NaturalPremise:
         )
         np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
 
-        def flagged(rows: np.ndarray) -> np.ndarray:
-            return np.bincount(cells[rows], minlength=layout.owned) > 0
-
+        below = doubts.flagged(layout, cells[high[3] < -noise])
+        maybe_below = doubts.flagged(layout, cells[low[3] < -noise])
+        weightless = doubts.flagged(layout, cells[np.isinf(outflow)])
+        vanishing = doubts.flagged(layout, cells[np.isinf(outflow) & (high[3] <= noise)])
         subject, place = "coefficient + b . n / 2", f"on {key}, near {{where}}"
-        if negative := doubts.final(
-            layout, flagged(high[3] < -noise), f"{subject} is negative {place}"
-        ):
+        if negative := doubts.final(layout, below, f"{subject} is negative {place}"):
             return replace(found, negative=negative[0].reason, doubts=found.doubts + negative)
         reason = f"{subject} cannot be shown to be at least 0 {place}"
-        found.doubts.extend(doubts.curable(layout, flagged(low[3] < -noise), reason))
-        reason, weightless = f"{subject} vanishes where b . n does not, {place}", np.isinf(outflow)
+        found.doubts.extend(doubts.curable(layout, maybe_below, reason))
+        reason = f"{subject} vanishes where b . n does not, {place}"
         found.doubts.extend(
-            doubts.final(layout, flagged(weightless & (high[3] <= noise)), reason)
-            or doubts.curable(layout, flagged(weightless), reason)
+            doubts.final(layout, vanishing, reason) or doubts.curable(layout, weightless, reason)
         )
         return found

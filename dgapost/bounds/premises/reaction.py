@@ -163,4 +163,4 @@ class ReactionPremise:
         leaves = subdivide(simplices, code, aim)
         size = np.maximum(-leaves.models.low, leaves.models.high)[:, 0]
         bad = simplices.cells[leaves.pieces.root[size > noise[leaves.pieces.root]]]
-        return doubts.final(layout, np.bincount(bad, minlength=layout.owned) > 0, _JUMP)
+        return doubts.final(layout, doubts.flagged(layout, bad), _JUMP)
