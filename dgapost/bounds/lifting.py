@@ -99,29 +99,43 @@ def _cone(level: Level, potential: Any, patch: Patch) -> _Cone:
     )
 
 
+def pole_strength(level: Level, potential: Any, patch: Patch) -> np.ndarray:
+    """Return G with |d delta / dt| <= G t^(a - 1) on each edge whose data have a pole, else 0.
+
+    t is the distance from the pole, as a share of the edge.
+    """
+    degree, poles = potential.ufl_element().degree, patch.poles
+    nodes, from_nodes = polynomials.nodes(1, degree), polynomials.from_nodes(1, degree)
+    along = _potential(level, potential, patch, _points(level, patch, nodes))[1][0].T @ from_nodes
+    basis = polynomials.orthonormal(nodes @ poles.corners, degree)
+    on_pieces = np.einsum("lpn,ln->lp", basis, along[poles.edge]) @ from_nodes
+    gap = np.abs(poles.slope - on_pieces[:, :1]).max(axis=1)
+    gap += polynomials.maximum(on_pieces, 1, degree) - np.abs(on_pieces[:, 0])
+    strength = np.zeros(len(along))
+    np.maximum.at(strength, poles.edge, gap * poles.distance ** (1 - poles.exponent[poles.edge]))
+    return strength * patch.simplices.measure
+
+
+def radial_factors(a: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bound the rms gradient and the maximum of V less its cones, if G = max |grad lambda| = 1.
+
+    The gradients of V and of a cone are at most (1 + 2 / a) and (2 + 3 / a) times t^(a - 1). The
+    mean square of that is 3 / (2 a + 1) on the cell, and 1 / a on a face.
+    """
+    of_v = (1 + 2 / a) * np.sqrt(3 / (2 * a + 1))
+    of_cone = (2 + 3 / a) / np.sqrt(a)
+    return of_v + faces * of_cone, (1 + faces) / a
+
+
 def _radial(level: Level, potential: Any, patch: Patch) -> _Cone:
     """Bound what takes the cone's place on an edge pq whose data have a pole at p.
 
-    That is V = lambda_q delta(t) / t with t = 1 - lambda_p, less V's cone over each face. If
-    |delta'| <= G t^(a - 1), their gradients are at most (1 + 2 / a) and (2 + 3 / a) times
-    G t^(a - 1) max |grad lambda|.
+    That is V = lambda_q delta(t) / t with t = 1 - lambda_p, less V's cone over each Dirichlet face.
     """
-    degree = potential.ufl_element().degree
-    points = _points(level, patch, polynomials.nodes(1, degree))
-    along = _potential(level, potential, patch, points)[1][0].T @ polynomials.from_nodes(1, degree)
-    poles = patch.poles
-    basis = polynomials.orthonormal(polynomials.nodes(1, degree) @ poles.corners, degree)
-    on_pieces = np.einsum("lpn,ln->lp", basis, along[poles.edge]) @ polynomials.from_nodes(
-        1, degree
-    )
-    gap = np.abs(poles.slope - on_pieces[:, :1]).max(axis=1)
-    gap += polynomials.maximum(on_pieces, 1, degree) - np.abs(on_pieces[:, 0])
-    a, size = np.where(poles.exponent > 0, poles.exponent, 1), np.zeros(len(along))
-    np.maximum.at(size, poles.edge, gap * poles.distance ** (1 - a[poles.edge]))
-    size *= patch.simplices.measure
-    steepest = np.linalg.norm(points.hat_gradients, axis=1).max(axis=0)
-    factor = (1 + 2 / a) * np.sqrt(3 / (2 * a + 1)) + patch.faces * (2 + 3 / a) / np.sqrt(a)
-    return _Cone(factor * size * steepest, size / a, size / a)
+    exponent, strength = patch.poles.exponent, pole_strength(level, potential, patch)
+    gradient, largest = strength * radial_factors(np.where(exponent > 0, exponent, 1), patch.faces)
+    hats = _points(level, patch, np.eye(2)).hat_gradients
+    return _Cone(gradient * np.linalg.norm(hats, axis=1).max(axis=0), largest, largest)
 
 
 def _jump(level: Level, potential: Any, patch: Patch) -> np.ndarray:
@@ -143,9 +157,9 @@ def lift(level: Level, dirichlet: Dirichlet, potential: Any) -> Lifting:
         terms = np.array([cone.gradient * root, cone.rms * sigma * root, cone.largest]) * factor
         trace = cone.rms * np.sqrt(0.5) * (corners < dim)
         if (pole := patch.poles.exponent > 0).any():
-            cone, count = _radial(level, potential, patch), 1 + patch.faces
-            radial = [cone.gradient * root, count * cone.rms * root, count * cone.largest]
-            terms, trace = np.where(pole, radial, terms), np.where(pole, count * cone.rms, trace)
+            radial = _radial(level, potential, patch)
+            at_pole = [radial.gradient * root, radial.rms * root, radial.largest]
+            terms, trace = np.where(pole, at_pole, terms), np.where(pole, radial.rms, trace)
         for row, values in zip(sums, (*terms, trace, _jump(level, potential, patch))):
             row += np.bincount(patch.simplices.cells, values, owned)
     return Lifting(*sums)

@@ -16,7 +16,7 @@ from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.problem.model import Level
 
-_MEAN_INVERSE_ROOT = 1, 2, 8 / 3, 16 / 5
+MEAN_INVERSE_ROOT = 1, 2, 8 / 3, 16 / 5
 """The mean of lambda^(-1/2) on a simplex of each dimension, for a barycentric coordinate."""
 
 
@@ -53,7 +53,7 @@ def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 def _mean_constant(level: Level, cells: np.ndarray, dim: int, weights: np.ndarray) -> np.ndarray:
     """Return C on sub-simplices of this dimension, given the product W_T W_S."""
     layout, whole = level.layout, level.cell.dim
-    factor = math.sqrt(_MEAN_INVERSE_ROOT[whole] * _MEAN_INVERSE_ROOT[dim] * 2**dim)
+    factor = math.sqrt(MEAN_INVERSE_ROOT[whole] * MEAN_INVERSE_ROOT[dim] * 2**dim)
     size = layout.diameter[cells] / np.sqrt(layout.volume[cells])
     along_rays = beta(0.75 - (whole - dim) / 2, 0.75)
     return factor * along_rays * size * np.where(weights > 0, weights, np.inf) ** -0.25
