@@ -146,6 +146,7 @@ BROKEN = {
     "g_jumps_in_a_band": (square, bottom("where(x*x < 0.1, 1, 1 + 1e-6)"), "seem to jump"),
     # Both branches are 0 at the ends of every piece.
     "g_jumps_within_pieces": (square, bottom("where(sin(1e7*x) > 0, sin(2^16*pi*x), 0)"), "jump"),
+    "g_jumps_at_a_curved_cut": (square, bottom("atan2(sin(x) - 0.3, -1)"), "seem to jump"),
     "g_jumps_on_a_face": (
         cube,
         bottom("where(abs(x - 0.7) + abs(z - 0.2) < 0.1, 1, 0)"),

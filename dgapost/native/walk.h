@@ -228,7 +228,7 @@ static int crosses_zero(const walk_t *w, const step_t *a) {
 
 /* Tell whether the simplex may reach the negative axis, away from the origin. */
 static int reaches_cut(const walk_t *w, const step_t *y, const step_t *x) {
-  if (x->model.range.lo >= 0 || smallest(y->model.range) > 0) return 0;
+  if (x->model.range.lo >= 0 || snapped(smallest(y->model.range), y->noise) > 0) return 0;
   if (!is_affine(&y->model) || !is_affine(&x->model)) return 1;
   int found = crosses_zero(w, y);
   for (int v = 0; v <= w->space.dim; v++)
