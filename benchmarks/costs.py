@@ -29,8 +29,14 @@ def levels(name: str, *settings: str) -> list[dict[str, Any]]:
     ]
 
 
-show("The estimate's time over that of assembly and solve, on the L-shape under unit load")
-WAVY = "equation.source=1 + sin(3*x)*exp(y)"
+show("The estimate's time over that of assembly and solve, by default on the L-shape")
+SOURCES = {
+    "": ("l_shape_load",),
+    ", wavy source": ("l_shape_load", "equation.source=1 + sin(3*x)*exp(y)"),
+    ", wave on a line of facets": ("line_source", "equation.interface_source.line=sin(3000*y)"),
+    ", line through cells": ("l_shape_load", 'equation.source_divergence=["where(x<-0.3,0,1)", 0]'),
+}
+WAVY, ON_FACETS, THROUGH_CELLS = list(SOURCES)[1:]
 for estimator, method, degree, dofs, *more in [
     ("residual", "sipg", 1, 400_000),
     ("residual", "sipg", 2, 300_000),
@@ -45,15 +51,18 @@ for estimator, method, degree, dofs, *more in [
     ("error-dominated", "conforming", 1, 100_000),
     ("residual", "sipg", 1, 400_000, WAVY),
     ("error-dominated", "conforming", 1, 100_000, WAVY),
+    ("error-dominated", "conforming", 1, 100_000, ON_FACETS),
+    ("error-dominated", "conforming", 1, 30_000, THROUGH_CELLS),
 ]:
+    source = "".join(more)
     chosen = f"estimator.name={estimator}", f"method.name={method}", f"method.degree={degree}"
-    last = levels("l_shape_load", *chosen, *more, f"adapt.max_dofs={dofs}")[-3:]
+    last = levels(*SOURCES[source], *chosen, f"adapt.max_dofs={dofs}")[-3:]
     cost = [level["estimate_seconds"] for level in last]
     ratio = np.median([level["estimate_seconds"] / level["solve_seconds"] for level in last])
     each = ", ".join(
         f"{1e6 * c / level['cells']:.2f} at {level['cells']}" for c, level in zip(cost, last)
     )
-    title = f"{estimator:16}{method:11}degree {degree}{', wavy source' * len(more)}"
+    title = f"{estimator:16}{method:11}degree {degree}{source}"
     show(f"  {title}: {ratio:5.2f}   microseconds a cell: {each}")
 
 show("The time to a guaranteed tolerance")

@@ -1,5 +1,7 @@
 """Sources that a coarse mesh does not resolve, with solutions in closed form, for any kappa."""
 
+import numpy as np
+
 import dgapost
 from dgapost import Dirichlet, Neumann, Problem
 
@@ -116,3 +118,74 @@ def fast(kappa, n, m, dim=2, smooth=0):
     waves = ("*".join(f"sin({k}*pi*{axis})" for axis in "xyz"[:dim]) for k in ("m", 1))
     exact = "{} / (10*m) + s * {}".format(*waves)
     return _problem(kappa, {"m": m, "s": smooth}, exact=exact, boundary=ZERO), _box(dim, n)
+
+
+def _window(a, b):
+    return (
+        f"where(y > {a} and y < {b}, 1, 0)",
+        lambda y: 1.0 * ((y > a) & (y < b)),
+        lambda k: 2 * (np.cos(k * a) - np.cos(k * b)) / k,
+    )
+
+
+# A density along a line: its formula, its values, and the coefficient of sin(k y).
+PROFILES = {
+    "step": _window(0.2, 0.63),
+    "slit": _window(0.4, 0.4004),
+    "peak": (
+        "exp(-((y - 0.41)/1e-3)^2)",
+        lambda y: np.exp(-(((y - 0.41) / 1e-3) ** 2)),
+        lambda k: 2e-3 * np.sqrt(np.pi) * np.exp(-((k * 5e-4) ** 2)) * np.sin(0.41 * k),
+    ),
+    "mixed": (
+        "sin(pi*y) + 3*sin(90*pi*y)",
+        lambda y: np.sin(np.pi * y) + 3 * np.sin(90 * np.pi * y),
+        lambda k: np.isclose(k, np.pi) + 3.0 * np.isclose(k, 90 * np.pi),
+    ),
+}
+
+
+def profile(kappa, n, name, at):
+    """One of those on the line x = at. Its solution is a series, so the problem states none."""
+    field = [f"where(x < a, 0, {PROFILES[name][0]})", 0]
+    return _problem(kappa, {"a": at}, source=0, source_divergence=field), _box(2, n)
+
+
+def profile_error(step, kappa, name, at):
+    _, density, coefficient = PROFILES[name]
+    waves = np.pi * np.arange(1, 1_000_000)
+    k = np.hypot(kappa, waves)
+    energy = np.sum(
+        coefficient(waves) ** 2 / (2 * k / np.tanh(k * at) + 2 * k / np.tanh(k - k * at))
+    )
+    return line_error(step, kappa, at, density, energy)
+
+
+def nodal(step):
+    """The cells' corners, and the solution there. On one rank."""
+    solution = step._solution
+    return solution.level.layout.corners, solution.level.values[solution.scheme.u]
+
+
+def on_line(step, at, y):
+    """The solution at points of the line x = at."""
+    corners, values = nodal(step)
+    heights, found = [], []
+    for i, j in (0, 1), (1, 2), (2, 0):
+        left, right = corners[:, i, 0] - at, corners[:, j, 0] - at
+        met = (left * right <= 0) & (left != right)
+        t = left[met] / (left - right)[met]
+        heights.append((1 - t) * corners[met, i, 1] + t * corners[met, j, 1])
+        found.append((1 - t) * values[met, i] + t * values[met, j])
+    order = np.argsort(np.concatenate(heights))
+    return np.interp(y, np.concatenate(heights)[order], np.concatenate(found)[order])
+
+
+def line_error(step, kappa, at, density, energy):
+    """|||u - U||| from f(u) - 2 f(U) + |||U|||^2, for a line source f with the energy f(u)."""
+    y, (corners, values) = (np.arange(100_000) + 0.5) / 100_000, nodal(step)
+    edges = corners[:, 1:] - corners[:, :1]
+    slopes = np.linalg.solve(edges, (values[:, 1:] - values[:, :1])[:, :, None])
+    squares = ((values**2).sum(axis=1) + values.sum(axis=1) ** 2) / 12
+    own = np.abs(np.linalg.det(edges)) / 2 @ ((slopes**2).sum(axis=(1, 2)) + kappa**2 * squares)
+    return np.sqrt(energy - 2 * np.mean(density(y) * on_line(step, at, y)) + own)

@@ -24,20 +24,6 @@ def long(*values):
     return pytest.param(*values, marks=pytest.mark.long)
 
 
-def nodal(step):
-    """The cells' corners, and the solution there."""
-    solution = step._solution
-    return solution.level.layout.corners, solution.level.values[solution.scheme.u]
-
-
-def on_line(step, at, y):
-    """The solution at points of the line x = at."""
-    mesh, points = step.domain.mesh, np.column_stack([at + 0 * y, y, 0 * y])
-    near = dolfinx.geometry.compute_collisions_points(dolfinx.geometry.bb_tree(mesh, 2), points)
-    cells = dolfinx.geometry.compute_colliding_cells(mesh, near, points)
-    return step.solution.eval(points, cells.array[cells.offsets[:-1]])[:, 0]
-
-
 def assert_robust(effectivities):
     assert min(effectivities) >= 0.5
     assert max(effectivities) <= 4 * min(effectivities)
@@ -121,17 +107,15 @@ def test_an_unresolved_line_on_adaptive_meshes():
     assert_robust(ratios)
 
 
-@pytest.mark.parametrize("kappa", [30, 1e4, 1e6])
-def test_the_true_error_counts_a_layer_inside_of_cells(kappa):
-    """|||u - U|||^2 = f(u) - 2 f(U) + |||U|||^2, where f is an integral along the line."""
-    step = once(*rough.through_cells(kappa, 3), **SETTINGS)
-    k, y = np.hypot(kappa, np.pi), (np.arange(2000) + 0.5) / 2000
-    density = k * (1 / np.tanh(0.3 * k) + 1 / np.tanh(0.7 * k)) * np.sin(np.pi * y)
-    square = np.mean(density * (np.sin(np.pi * y) - 2 * on_line(step, 0.3, y)))
-    for corners, values in zip(*nodal(step)):
-        slope = np.linalg.solve(corners[1:] - corners[0], values[1:] - values[0])
-        square += (slope @ slope + kappa**2 * (values @ values + values.sum() ** 2) / 12) / 18
-    assert step.error == pytest.approx(np.sqrt(square), rel=0.01)
+@pytest.mark.parametrize(
+    ("kappa", "name"), [(30, "error-dominated"), (1e6, "error-dominated"), long(1e4, "residual")]
+)
+def test_the_true_error_counts_a_layer_inside_of_cells(kappa, name):
+    step = once(*rough.through_cells(kappa, 3), **SETTINGS | {"estimator": name})
+    k = np.hypot(kappa, np.pi)
+    size = k * (1 / np.tanh(0.3 * k) + 1 / np.tanh(0.7 * k))
+    error = rough.line_error(step, kappa, 0.3, lambda y: size * np.sin(np.pi * y), size / 2)
+    assert step.error == pytest.approx(error, rel=0.01)
 
 
 def test_a_ridge_that_the_load_misses_counts_globally():
@@ -140,21 +124,40 @@ def test_a_ridge_that_the_load_misses_counts_globally():
     ridge = once(Problem(source="exp(-(1e5*x)^2) * 1e5 / sqrt(pi)"), domain, **SETTINGS)
     line = once(Problem(source=0, interface_source={"line": 1}), domain, **SETTINGS)
     assert np.abs(ridge.solution.x.array).max() < 1e-12
-    energy = 2 * on_line(line, 0, (np.arange(160) + 0.5) / 80 - 1).mean()
+    energy = 2 * rough.on_line(line, 0, (np.arange(160) + 0.5) / 80 - 1).mean()
     assert ridge.estimate.parts["quadrature"] == pytest.approx(np.sqrt(energy), rel=0.01)
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        {"source": "1 + 1e12 * exp(-1e12 * ((x - 0.3)^2 + (y - 0.4)^2))"},
-        {"source_divergence": ["where(hypot(x - 0.3, y - 0.4) < 1e-5, 1e5, 0)", 0]},
-        long({"source": "sin(1e7 * (x + y/3))"}),
-    ],
-    ids=["peak", "ring", "wave"],
-)
-def test_data_that_the_lines_miss_get_a_note(data):
-    step = once(Problem(**data), dgapost.shape("unit_square", 2), **SETTINGS)
+@pytest.mark.parametrize("kappa", [1, 1e6])
+@pytest.mark.parametrize("at", [0.3, 0.5], ids=["through cells", "on facets"])
+@pytest.mark.parametrize("name", ["slit", *map(long, ["step", "peak", "mixed"])])
+def test_a_density_that_is_narrow_along_its_line(name, at, kappa):
+    step = once(*rough.profile(kappa, 4, name, at), **SETTINGS)
+    assert 1 < step.estimate.total / rough.profile_error(step, kappa, name, at) < 3
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-5])
+def test_a_peak_between_the_lines_is_found(width):
+    """The scheme misses it. Its energy is that of a point source, cut off at its width."""
+    peak = f"exp(-((x - 0.45)^2 + (y - 0.4)^2) / {width}^2) / (pi * {width}^2)"
+    step = once(Problem(source=peak), dgapost.shape("unit_square", 2), **SETTINGS)
+    radius = 0.52  # The square's conformal radius there.
+    error = np.sqrt((np.log(radius / (np.sqrt(2) * width)) + np.euler_gamma / 2) / (2 * np.pi))
+    assert 1 < step.estimate.total / error < 4
+
+
+def test_a_tiny_closed_jump_is_found():
+    """The gradient part of a constant field on a disc holds half of its square."""
+    field = ["where(hypot(x - 0.3, y - 0.4) < 1e-5, 1e5, 0)", 0]
+    step = once(
+        Problem(source=0, source_divergence=field), dgapost.shape("unit_square", 2), **SETTINGS
+    )
+    assert 1 < step.estimate.total / np.sqrt(np.pi / 2) < 4
+
+
+@pytest.mark.long
+def test_data_that_the_lines_cannot_resolve_get_a_note():
+    step = once(Problem(source="sin(1e7 * (x + y/3))"), dgapost.shape("unit_square", 1), **SETTINGS)
     assert any("may be far off: near (" in note for note in step.notes)
 
 
@@ -200,7 +203,7 @@ def test_the_residual_is_localized_on_stars(kappa):
     """Proposition 3.1 and (3.6), with dense solves for the dual norms."""
     problem, domain = layers(kappa, 3)
     step = once(problem, domain, **SETTINGS)
-    cells, values = nodal(step)
+    cells, values = rough.nodal(step)
 
     def in_cell(cell, hats):
         x = hats @ cells[cell]
@@ -237,7 +240,7 @@ def test_the_classical_estimator_is_robust_but_for_its_oscillation():
 
 def histories():
     cases = rough.through_cells(30, 2, 3), rough.on_boundary(5, 1, 5, 3), rough.on_facets(9, 1, 9)
-    cases += (rough.through_cells(1e5, 1),)
+    cases += rough.through_cells(1e5, 1), rough.profile(30, 2, "slit", 0.3)
     adapt = dgapost.Adapt(max_levels=2, marking="uniform")
     return [dgapost.solve(*case, adapt=adapt, **SETTINGS).history for case in cases]
 

@@ -164,16 +164,25 @@ def test_proposition_3_6(kappa):
         assert 1 < np.sqrt(literal) / source.true_norm(None, 1, 12) < 15
 
 
+@pytest.mark.parametrize("kappa", [0.1, 40])
+def test_the_indicator_of_a_density_on_facets(kappa):
+    source = Source(box(2, 2), kappa, boundary=FREE)
+    source.projected.facets[:] = 1
+    square = source.estimation.indicators(source.level, source.projected)[source.star()]
+    assert 1 <= np.sqrt(square) / source.true_norm(None, 1, 12) < 1.7
+
+
 CONES = {
     "flux": (0, [1, -2, 0.5], [0, 1, -0.4]),
     "cell": (0, [1, 1, 1], [0, 0, 0]),
     "facets": (0, [0, 0, 0], [0, 1, 1]),
     "cancelling": (0, [-2, -2, -2], [0, 0.25, 0.25]),
+    "adding": (0, [2, 2, 2], [0, 0.5, 0.5]),
     "weak": (0.3, [1, 1, 0], [0, 0, 0]),
     "both": (4, [3, 2, 1], [0, 0.1, 0.2]),
     "reaction": (50, [1, 2, 0], [0, 0, 0]),
     "layer": (50, [0, 0, 0], [0, 1, 0]),
-    "layer and cell": (50, [10, 10, 10], [0, 1, 0]),
+    "layer_and_cell": (50, [10, 10, 10], [0, 1, 0]),
 }
 
 
@@ -244,6 +253,19 @@ def test_a_density_that_a_polynomial_resolves_has_its_layer(kappa):
     assert source.oscillation() == pytest.approx(2 * 2 * (1 / 5 + 1 / 25) / (2 * kappa), rel=0.05)
 
 
+def test_without_reaction_that_density_decays_over_the_cell():
+    line = {"line": "6*y^2 - 6*abs(y) + 1"}
+    source = Source(dgapost.shape("split_square", 1), 0, interface_source=line)
+
+    def on_side(cell, _, hats):
+        x, y = (hats @ source.corners[cell]).T
+        return (x == 0).all() * (6 * y**2 - 6 * abs(y) + 1 + 1 / 5) / 2
+
+    true = star_norm(source.corners, np.zeros(2), 0, lambda *_: 0, on_side, degree=12)
+    square = source.estimation.oscillations(source.level, source.parts)[source.star()]
+    assert 1 < square / true**2 < 2
+
+
 # A unit density on a surface, and the surface's measure.
 SURFACES = {
     "upright": (["where(x < 0.3, 0, 1)", 0], 1),
@@ -284,10 +306,10 @@ def test_a_wave_along_a_line_through_cells_decays_at_its_own_rate():
     assert 0.7 < source.oscillation() / (3 / 2 / (2 * 150)) < 2.5
 
 
-@pytest.mark.parametrize("kappa", [1, 1e4])
-def test_a_line_beside_a_facet_acts_as_on_it(kappa):
+@pytest.mark.parametrize(("kappa", "density"), [(1, "sin(40*y)"), (100, "sin(40*y)"), (100, "y")])
+def test_a_line_beside_a_facet_acts_as_on_it(kappa, density):
     def oscillation(at):
-        field = [f"where(x < {at}, 0, 1 + sin(40*y))", 0]
+        field = [f"where(x < {at}, 0, 1 + {density})", 0]
         return Source(box(2, 2), kappa, source_divergence=field).oscillation()
 
     assert 0.5 < oscillation(0.5 + 1e-6) / oscillation(0.5) < 2

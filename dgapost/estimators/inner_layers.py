@@ -20,6 +20,9 @@ from dgapost.parallel import anywhere, total
 _AGREEMENT = 0.02
 """The share of the squared error by which the cubature may differ from the lines, and be kept."""
 
+_THIN = 2e-3
+"""A point that stands for less of its line lies in what the cubature may pass over."""
+
 _NOTE = "The true error is approximate, to about 1%: the solution has a layer inside of cells."
 
 
@@ -42,7 +45,9 @@ def error_with_layers(solution: Solution) -> Error:
     mean = total(level.comm, squares) / level.domain.volume()
     cut = cut[energy.unresolved(level, Patches.of_cells(level, cut), _AGREEMENT * mean)]
     for rows, samples in lines.sample(level, energy, Patches.of_cells(level, cut)):
-        found[cut[rows]] = samples.mean(samples.mass) * level.layout.volume[cut[rows]]
+        whole, thin = (samples.mean(samples.mass * (samples.width < w)) for w in (1, _THIN))
+        layered = thin > 0.01 * whole
+        found[cut[rows][layered]] = (whole * level.layout.volume[cut[rows]])[layered]
     by_boxes, by_lines = (total(level.comm, v) + on_boundary for v in (squares, found))
     if not abs(by_lines - by_boxes) > _AGREEMENT * by_boxes + floor:
         return error.result(by_boxes)

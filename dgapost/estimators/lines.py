@@ -6,7 +6,7 @@ to the edge along which the density varies fastest. Their places are shifted fro
 simplex, so that a regular mesh and regular data do not conspire.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,8 +55,9 @@ class Samples:
         position: Its place on the line, from 0 to 1.
         width: The share of the line that it stands for. A field's jump is a very thin ridge.
         mass: The density's integral over that share.
-        crossed: Flags the patches in which some line crosses a switch of a field.
-        unsettled: Flags those in which some line is not resolved.
+        degree: That of the polynomials which the lines resolve, from line to line.
+        jump: The largest jump of a field's normal part that they meet in each patch, or -1.
+        unsettled: Flags the patches in which some line is not resolved.
     """
 
     patches: Patches
@@ -67,7 +68,8 @@ class Samples:
     position: np.ndarray
     width: np.ndarray
     mass: np.ndarray
-    crossed: np.ndarray
+    degree: int
+    jump: np.ndarray
     unsettled: np.ndarray
 
     @cached_property
@@ -130,20 +132,26 @@ def _shifts(frame: Frame, patches: Patches, count: int) -> np.ndarray:
     return 0.01 + 0.98 * scramble(keys) / 2.0**64
 
 
-def _across(frame: Frame, patches: Patches, panels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``across`` and ``shares``: a Gauss rule on each of some shifted panels an axis."""
-    across, shares = np.ones((len(patches), 1, 1)), np.ones((len(patches), 1))
-    nodes, weights = rules.simplex_rule(1, 11 - 2 * patches.dim)
-    for axis, shift in enumerate(_shifts(frame, patches, patches.dim - 1).T, 1):
-        cuts = np.clip((np.arange(-1, panels) + shift[:, None]) / (panels - 1), 0, 1)
-        widths = np.diff(cuts)[:, :, None]
-        first = (cuts[:, :-1, None] + widths * nodes[:, 1]).reshape(len(cuts), -1, 1)
+def _across(cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``across`` and ``shares`` for Gauss rules between the cuts (axis, patch, cut)."""
+    count = cuts.shape[1]
+    across, shares = np.ones((count, 1, 1)), np.ones((count, 1))
+    nodes, weights = rules.simplex_rule(1, 9 - 2 * len(cuts))
+    for axis, places in enumerate(cuts, 1):
+        widths = np.diff(places)[:, :, None]
+        first = (places[:, :-1, None] + widths * nodes[:, 1]).reshape(count, -1, 1)
         # The rule so far is that of the facet opposite a new first corner.
         share = (widths * weights).reshape(first.shape) * axis * (1 - first) ** (axis - 1)
-        shares = (share * shares[:, None]).reshape(len(cuts), -1)
-        rest = ((1 - first[..., None]) * across[:, None]).reshape(len(cuts), -1, axis)
+        shares = (share * shares[:, None]).reshape(count, -1)
+        rest = ((1 - first[..., None]) * across[:, None]).reshape(count, -1, axis)
         across = np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
     return across, shares
+
+
+def _through(order: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return ``across`` for the line through a barycentric point of each patch."""
+    ordered = np.take_along_axis(points, order, axis=1)
+    return np.column_stack([ordered[:, :2].sum(axis=1), ordered[:, 2:]])
 
 
 def _between(segments: Patches, line: np.ndarray, positions: np.ndarray) -> Patches:
@@ -196,48 +204,72 @@ def _subdivide(
         fit = Fit.join([fit[~cut], fit_on(children)])
 
 
-def _jumps(
+def _first_change(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], ends: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Narrow brackets (row, end) to 1e-7 of their width, around the first change of any sign.
+
+    ``function(rows, places)`` gives values as ``values`` has them: (row, place, component). Each
+    step tries the middle, and places on both sides of the secant's zero.
+    """
+    ends, values, goal = ends.copy(), values.copy(), 1e-7 * np.diff(ends)[:, 0]
+    while len(rows := np.flatnonzero(np.diff(ends)[:, 0] > np.maximum(goal, 1e-14))):
+        first, last, width = values[rows, 0], values[rows, 1], np.diff(ends[rows])
+        with np.errstate(all="ignore"):
+            zero = np.fmin.reduce(np.where((first > 0) != (last > 0), first / (first - last), 1), 1)
+        near = goal[rows, None] / (3 * width) * [-1, 1]
+        middle = np.full(len(rows), 0.5)
+        tried = np.column_stack([zero[:, None] + near, zero - 0.01, zero + 0.01, middle])
+        places = ends[rows, :1] + width * np.sort(np.nan_to_num(tried).clip(0, 1))
+        found = np.concatenate([first[:, None], function(rows, places), last[:, None]], axis=1)
+        places = np.column_stack([ends[rows, 0], places, ends[rows, 1]])
+        after = ((found > 0) != (first > 0)[:, None]).any(axis=2).argmax(axis=1)
+        pair = np.arange(len(rows))[:, None], np.add.outer(after, [-1, 0])
+        ends[rows], values[rows] = places[pair], found[pair]
+    return ends
+
+
+def find_jumps(
     frame: Frame, density: Density, segments: Patches, line: np.ndarray, positions: np.ndarray
 ) -> list[np.ndarray]:
     """Find where a field G jumps between the points (interval, point) and the lines' ends.
 
     Returns:
-        The line, the position, a width and the mass -[G] . n / (n . line) of each jump.
+        The line, the position, a width, the mass -[G] . n / (n . line) and |[G] . n| of each jump.
     """
     level_sets, every = density.level_sets, np.arange(len(segments))
     assert level_sets is not None
 
-    def signs(lines: np.ndarray, places: np.ndarray) -> np.ndarray:
-        (values,) = density.at(frame, _between(segments, lines, places), level_sets)
-        return (values > 0).T.reshape(-1, len(values))
+    def levels(lines: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return density.at(frame, _between(segments, lines, places), level_sets)[0].T
 
     ends = np.tile([0.0, 1.0], (len(every), 1))
-    found = np.concatenate([signs(line, positions), signs(every, ends)])
+    inner, outer = levels(line, positions), levels(every, ends)
+    found = np.concatenate([values.reshape(-1, values.shape[2]) for values in (inner, outer)])
     line = np.concatenate([line.repeat(positions.shape[1]), every.repeat(2)])
     places = np.concatenate([positions.ravel(), ends.ravel()])
     order = np.lexsort((places, line))
     line, places, found = line[order], places[order], found[order]
-    (gaps,) = np.nonzero((found[1:] != found[:-1]).any(axis=1) & (line[1:] == line[:-1]))
-    line, low, high, before = line[gaps], places[gaps], places[gaps + 1], found[gaps]
+    (gaps,) = np.nonzero(np.diff(found > 0, axis=0).any(axis=1) & (line[1:] == line[:-1]))
+    line, pairs, each = line[gaps], np.add.outer(gaps, [0, 1]), np.arange(len(gaps))
     if len(gaps) == 0:
-        return [line, low, low, low]
-    each, grid = np.arange(len(gaps)), np.linspace(0, 1, 9)
-    for _ in range(8):
-        places = low[:, None] + (high - low)[:, None] * grid
-        changed = signs(line, places[:, 1:-1]).reshape(len(gaps), 7, -1) != before[:, None]
-        last = np.column_stack([changed.any(axis=2), each >= 0]).argmax(axis=1)
-        low, high = places[each, last], places[each, last + 1]
+        return [line, *np.zeros((4, 0))]
+    low, high = _first_change(
+        lambda rows, at: levels(line[rows], at), places[pairs], found[pairs]
+    ).T
+    before = found[gaps] > 0
     # Neither side may be the zero itself, at which a sign is 0.
     margin = np.maximum(high - low, _NARROWEST)
     sides = np.column_stack([low - margin, high + margin]).clip(0, 1)
     field, normals = density.at(frame, _between(segments, line, sides), density.field_and_normals)
-    normal = normals[(signs(line, sides[:, 1:]) != before).argmax(axis=1), :, 0, each]
+    normal = normals[((levels(line, sides[:, 1:])[:, 0] > 0) != before).argmax(axis=1), :, 0, each]
     slope = (normal * np.diff(segments[line].physical(frame), axis=1)[:, 0]).sum(axis=1)
     jump = ((field[:, 1] - field[:, 0]).T * normal).sum(axis=1)
     thickness = _NARROWEST * frame.layout.diameter[segments.cells[line]]
     with np.errstate(all="ignore"):
-        width = np.fmin(thickness * np.sqrt((normal**2).sum(axis=1)) / np.abs(slope), 1e-6)
-        return [line, high, width, np.where(slope != 0, -jump / slope, 0)]
+        length = np.sqrt((normal**2).sum(axis=1))
+        width = np.fmin(thickness * length / np.abs(slope), 1e-6)
+        return [line, high, width, np.where(slope != 0, -jump / slope, 0), np.abs(jump) / length]
 
 
 def _sample(
@@ -246,6 +278,7 @@ def _sample(
     patches: Patches,
     lines: tuple[np.ndarray, np.ndarray, np.ndarray],
     most: int,
+    degree: int = 0,
 ) -> Samples:
     """Sample on the lines with this ``order``, ``across`` and ``shares``."""
     order, across, shares = lines
@@ -259,23 +292,28 @@ def _sample(
     widths = intervals.width[:, None] * weights[rising]
     masses = widths * density.values(frame, _between(segments, intervals.line, positions))
     columns = [intervals.line.repeat(_POINTS), positions.ravel(), widths.ravel(), masses.ravel()]
-    crossed = np.zeros(len(patches), bool)
+    largest = np.full(len(patches), -1.0)
     if density.level_sets is not None:
-        jumps = _jumps(frame, density, segments, intervals.line, positions)
-        crossed[jumps[0] // each] = True
+        *jumps, sizes = find_jumps(frame, density, segments, intervals.line, positions)
+        np.fmax.at(largest, jumps[0] // each, sizes)
         columns = [np.concatenate(both) for both in zip(columns, jumps)]
         rows = np.lexsort((columns[1], columns[0]))
         columns = [column[rows] for column in columns]
     line, position, width, mass = columns
     failed[line[~np.isfinite(mass)]] = True
     mass, unsettled = np.where(np.isfinite(mass), mass, 0), failed.reshape(-1, each).any(axis=1)
-    return Samples(patches, order, across, shares, line, position, width, mass, crossed, unsettled)
+    return Samples(
+        patches, order, across, shares, line, position, width, mass, degree, largest, unsettled
+    )
 
 
-def _directions(frame: Frame, density: Density, patches: Patches, most: int) -> np.ndarray:
+def _directions(
+    frame: Frame, density: Density, patches: Patches, most: int, points: np.ndarray | None = None
+) -> np.ndarray:
     """Return the ``order`` of each patch's corners, from three trial lines along each edge.
 
-    The best edge is that for which the dual norm is the least share of the L2 norm.
+    The best edge is that for which the dual norm is the least share of the L2 norm. If
+    ``points`` are given, the first trial line of each edge goes through the patch's.
     """
     dim, count = patches.dim, len(patches)
     orders = np.array([[*edge, *np.delete(np.arange(dim + 1), edge)] for edge in edges_of(dim)])
@@ -287,6 +325,8 @@ def _directions(frame: Frame, density: Density, patches: Patches, most: int) -> 
     across = np.stack([first, 1 - first] if dim == 2 else [first, second, 1 - first - second], 2)
     copies = patches[np.arange(count).repeat(len(orders))]
     lines = np.tile(orders, (count, 1)), across, np.ones(first.shape)
+    if points is not None:
+        across[:, 0] = _through(lines[0], points.repeat(len(orders), axis=0))
     trial = _sample(frame, density, copies, lines, most)
     lengths = trial.lengths(frame)
     scaled = lengths / geometry.diameter(copies.physical(frame))[:, None]
@@ -298,24 +338,43 @@ def _directions(frame: Frame, density: Density, patches: Patches, most: int) -> 
     return orders[(ratios * (1 + 1e-3 * np.arange(len(orders)))).argmin(axis=1)]
 
 
+def _slices(count: int, lines: int) -> Iterator[slice]:
+    step = max(_BATCH // lines, 1)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
 def sample(
     frame: Frame, density: Density, patches: Patches, effort: float = 1
 ) -> Iterator[tuple[slice, Samples]]:
-    """Return batches of patches of owned cells, each with its samples. Collective, but lazy.
+    """Yield batches of patches of owned cells, each with its samples. Collective.
 
     The fewer patches there are on all ranks, the more lines and intervals each one gets.
     ``effort`` scales the number of lines that they share.
     """
     count, axes = max(total(frame.comm, len(patches)), 1), patches.dim - 1
-    points = 6 - patches.dim
+    points = 5 - axes
     wanted = (effort * _LINES / count) ** (1 / max(axes, 1)) / points
     panels = int(np.clip(wanted, *((4, 32) if axes == 1 else (2, 5))))
     each = (panels * points) ** axes
-    most, step = int(np.clip(_INTERVALS / (count * each), 64, 8192)), max(_BATCH // each, 1)
-
-    def batch(rows: slice) -> tuple[slice, Samples]:
+    most = int(np.clip(_INTERVALS / (count * each), 64, 8192))
+    for rows in _slices(len(patches), each):
         part = patches[rows]
-        lines = _directions(frame, density, part, most), *_across(frame, part, panels)
-        return rows, _sample(frame, density, part, lines, most)
+        cuts = (np.arange(-1, panels) + _shifts(frame, part, axes).T[:, :, None]) / (panels - 1)
+        lines = _directions(frame, density, part, most), *_across(cuts.clip(0, 1))
+        yield rows, _sample(frame, density, part, lines, most, panels * points // 2)
 
-    return (batch(slice(start, start + step)) for start in range(0, len(patches), step))
+
+def sample_near(
+    frame: Frame, density: Density, patches: Patches, points: np.ndarray
+) -> Iterator[tuple[slice, Samples]]:
+    """Do so with lines that crowd towards a barycentric point of each patch."""
+    axes, most = patches.dim - 1, 256
+    steps = 0.4 ** np.arange(18) if axes == 1 else 0.25 ** np.arange(8)
+    points = (1 - 1e-9) * points + 1e-9 / (patches.dim + 1)
+    for rows in _slices(len(patches), (2 * len(steps) * (5 - axes)) ** axes):
+        part = patches[rows]
+        order = _directions(frame, density, part, most, points[rows])
+        backwards = _through(order, points[rows]).T[::-1]
+        centres = (backwards / backwards.cumsum(axis=0))[1:, :, None]
+        cuts = np.concatenate([centres * (1 - steps), centres + (1 - centres) * steps[::-1]], 2)
+        yield rows, _sample(frame, density, part, (order, *_across(cuts)), most, 4)

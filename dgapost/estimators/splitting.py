@@ -13,6 +13,7 @@ import numpy as np
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program
 from dgapost.enclosure.polynomials import count, orthonormal
 from dgapost.estimators import bubbles, lines, stars
 from dgapost.estimators.bubbles import Projected
@@ -32,12 +33,13 @@ class Residual:
     Attributes:
         cells: Its density in the cells.
         sides: That on each part, and under None that on the other interior sides.
+        field: The program of G.
         discrete: Whether it is in S~ by its form, so that it has no oscillation.
     """
 
     def __init__(self, model: Model, r: Any, field: Any, sides: Mapping[int, Any]) -> None:
         natural = {condition.part for condition in model.data.natural}
-        self.cells = Density(model, r, field)
+        self.cells, self.field = Density(model, r, field), Program([field])
         self.sides = {
             part: Density(model, density, field, 1 if part in natural else 2)
             for part, density in [(None, None), *sides.items()]
@@ -114,7 +116,7 @@ class _InCells:
         on_hats: The density's integrals against the hat functions.
         on_bubbles: Those of the density less r, against each facet's squeezed bubble.
         squares: The squared dual norm of the density less r.
-        outflows: For the cells that needed lines, what that acts like on their facets.
+        outflow: For the cells that needed lines, what that acts like on their facets.
         rough: Those cells.
         unsettled: Flags the cells that the lines did not resolve.
     """
@@ -123,7 +125,7 @@ class _InCells:
     on_hats: np.ndarray
     on_bubbles: np.ndarray
     squares: np.ndarray
-    outflows: list[stars.Outflow]
+    outflow: stars.Outflow
     rough: np.ndarray
     unsettled: np.ndarray
 
@@ -165,7 +167,9 @@ def _in_cells(level: Level, density: Density, theta: np.ndarray, medium: stars.M
     on_bubbles = volume * bubbles.on_face_bubbles(cell, degree, rest, theta)
     squares = volume[:, 0] * np.einsum("cn,cn->c", rest, rest)
     squares /= (medium.diffusion * medium.decay**2)[:owned]
-    outflows, unsettled = [], np.zeros(owned, bool)
+    unsettled, ends = np.zeros(owned, bool), (len(rough), 2)
+    size = count(cell.dim - 1, DEGREE[cell.dim] - 1)
+    outflow = stars.Outflow(np.zeros(ends, int), np.zeros((*ends, size)), np.zeros(ends))
     if anywhere(level.comm, len(rough) > 0):
         survey = Survey(level, density, Patches.of_cells(level, rough))
         for rows, samples in survey:
@@ -174,11 +178,12 @@ def _in_cells(level: Level, density: Density, theta: np.ndarray, medium: stars.M
             on_hats[cells] = volume[cells] * samples.mean(samples.hats * samples.mass)
             rest = bubbles.sampled_rest(samples, linear[cells])
             on_bubbles[cells] = volume[cells] * bubbles.sampled_on_face_bubbles(cell, samples, rest)
-            squares[cells], outflow = stars.in_cells(level, medium, samples, rest)
-            outflows.append(outflow)
-        unsettled[rough], thin = survey.unsettled(), rough[theta[rough] < 1]
+            squares[cells], found = stars.in_cells(level, medium, samples, rest)
+            outflow.sides[rows], outflow.tails[rows] = found.sides, found.tails
+            outflow.polynomials[rows] = found.polynomials
+        unsettled[rough], thin = survey.unsettled, rough[theta[rough] < 1]
         on_bubbles[thin] = _on_squeezed_bubbles(level, density, thin, theta[thin], linear[thin])
-    return _InCells(linear, on_hats, on_bubbles, squares, outflows, rough, unsettled)
+    return _InCells(linear, on_hats, on_bubbles, squares, outflow, rough, unsettled)
 
 
 @dataclass(frozen=True)
@@ -212,6 +217,18 @@ def _fitted_on_sides(level: Level, density: Density, sides: np.ndarray) -> np.nd
     return fitted
 
 
+def _constant_flows(level: Level, field: Program) -> np.ndarray:
+    """Return G . n on all owned sides, for a G that is constant on each cell, without normals."""
+    cell = level.cell
+
+    def flows(points: Points) -> list[np.ndarray]:
+        along = np.einsum("vic,ic->vc", points.hat_gradients, points.run(field)[0][:, 0])
+        return [-cell.dim * points.measure * along[cell.opposite]]
+
+    (found,) = gather(map(flows, level.in_cells(rules.cell_rule(cell, 0))))
+    return found.T.ravel() / level.layout.side_area(np.arange(found.size))
+
+
 def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Medium) -> _OnSides:
     """Treat the densities as polynomials, and then by lines where that fails. Collective."""
     layout, size = level.layout, level.layout.owned * (level.cell.dim + 1)
@@ -223,7 +240,10 @@ def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Mediu
             plain[level.sides[part]] = False
     for part, density in residual.sides.items():
         sides = np.flatnonzero(plain) if part is None else level.sides[part]
-        fitted = _fitted_on_sides(level, density, sides)
+        if part is None and residual.field.degree == 0:
+            fitted = _constant_flows(level, residual.field)[sides, None]
+        else:
+            fitted = _fitted_on_sides(level, density, sides)
         shares[sides, : fitted.shape[1]] = fitted
         if not density.rough:
             continue
@@ -238,7 +258,7 @@ def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Mediu
             tail = samples.mass - samples.width * (fitted.T[:, samples.patch] * basis).sum(axis=0)
             shares[rough[rows]] = fitted / density.sides
             squares[rough[rows]] = stars.on_facets(level, medium, rough[rows], samples, tail)
-        sampled[rough], unsettled[rough] = True, survey.unsettled()
+        sampled[rough], unsettled[rough] = True, survey.unsettled
     return _OnSides(shares, squares, sampled, unsettled)
 
 
@@ -257,7 +277,8 @@ def split(level: Level, residual: Residual, theta: np.ndarray, reaction: np.ndar
     facets = layout.over_both_sides(tested) / bubble[0]
 
     rest, tails = sides.shares.copy(), np.zeros(len(every))
-    for outflow in cells.outflows:
+    if len(cells.rough):
+        outflow = cells.outflow
         rest[outflow.sides, : outflow.polynomials.shape[2]] += outflow.polynomials
         tails[outflow.sides] = outflow.tails
     rest += _from_twins(level, degree, rest)

@@ -67,14 +67,13 @@ def star_sums(frame: Frame, values: np.ndarray) -> np.ndarray:
     return node_sums(space, dofs, np.broadcast_to(values, dofs.shape))[dofs]
 
 
-def _bands(samples: Samples) -> list[tuple[int, np.ndarray]]:
+def _bands(samples: Samples) -> list[tuple[np.ndarray | int, np.ndarray]]:
     """Tell how the density varies from line to line, by its integrals along them.
 
     Returns:
         Wave numbers, times the cell's diameter, each with its share of the square in each cell.
     """
-    axes = samples.patches.dim - 1
-    highest = int(samples.shares.shape[1] ** (1 / axes) / 2 + 0.01)
+    axes, highest = samples.patches.dim - 1, samples.degree
     roots = np.sqrt(samples.weights)
     integrals = roots * samples.along(samples.mass * np.sin(np.pi * samples.position))
     basis = np.linalg.qr(roots[:, :, None] * orthonormal(samples.across, highest))[0]
@@ -83,8 +82,12 @@ def _bands(samples: Samples) -> list[tuple[int, np.ndarray]]:
     held = np.divide(held, whole, out=np.ones(held.shape), where=whole > 0)
     degrees = [*(2**n for n in range(1, (highest - 1).bit_length())), highest]
     shares = np.diff(held[:, [count(axes, q) - 1 for q in degrees]], prepend=0, append=1)
+    # A peak that covers the share w of a line has wave numbers up to about 3 / w.
+    covered = (roots * np.abs(integrals)).sum(axis=1) ** 2
+    narrow = np.divide(whole[:, 0], covered, out=np.ones(len(whole)), where=covered > 0)
+    beyond = np.maximum(4 * highest, narrow ** (1 / axes))
     # A polynomial of degree q has about q / pi periods.
-    return list(zip([0, *(2 * q for q in degrees[1:]), 4 * highest], np.maximum(shares.T, 0)))
+    return list(zip([0, *(2 * q for q in degrees[1:]), beyond], np.maximum(shares.T, 0)))
 
 
 def _solve(

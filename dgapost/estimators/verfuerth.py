@@ -6,6 +6,7 @@ import ufl
 from dgapost.estimators import hypotheses
 from dgapost.estimators.assembly import assemble_parts
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
+from dgapost.estimators.inner_layers import error_with_layers
 from dgapost.estimators.norms import energy_error
 from dgapost.forms import conforming as forms
 from dgapost.methods.scheme import Solution
@@ -50,4 +51,7 @@ class Estimation(Procedure):
 
     def error(self, solution: Solution) -> Error:
         """Measure the error."""
+        cell = self.symbols.cell
+        if self.data.source_field is not None and cell.simplex and cell.dim > 1:
+            return error_with_layers(solution)
         return energy_error(solution)
