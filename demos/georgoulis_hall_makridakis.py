@@ -58,8 +58,7 @@ def report(title: str, rows: dict[float, list[float]], low: float, high: float) 
 
 def effectivities(name: str, values: list[float]) -> dict[float, list[float]]:
     """Return the effectivity on each level, for each eps."""
-    size = ["adapt.max_levels=6"] if SMALL else []
-    return {eps: [x["effectivity"] for x in history(name, eps, *size)] for eps in some(values)}
+    return {eps: [x["effectivity"] for x in history(name, eps)] for eps in some(values)}
 
 
 def gain(name: str, eps: float, least: float) -> None:

@@ -15,6 +15,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 MESHES = ROOT.parent / "shared" / "meshes"
 needs_meshes = pytest.mark.skipif(not MESHES.is_dir(), reason="../shared/meshes is absent")
+TWO_AND_THREE = [pytest.param(2, marks=pytest.mark.long), 3]
+"""The ranks for a slow comparison with a serial run."""
 
 
 def launcher(ranks):

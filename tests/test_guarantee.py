@@ -9,10 +9,10 @@ from dgapost import Dirichlet, Neumann, Problem
 
 
 @pytest.mark.parametrize(
-    "first", [*range(6), *(pytest.param(n, marks=pytest.mark.long) for n in (6, 7, 8))]
+    "first", [0, 1, 3, 4, *(pytest.param(n, marks=pytest.mark.long) for n in (2, 5, 6, 7, 8))]
 )
 def test_no_guaranteed_bound_is_violated(first):
-    trials = [trial(seed) for seed in range(9 + first, 36, 9)]
+    trials = [trial(seed) for seed in range(first, 36, 9)]
     for claim in CLAIMS:
         shares = [found[claim] for found in trials if claim in found]
         assert shares

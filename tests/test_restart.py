@@ -28,7 +28,7 @@ def content(folder):
 
 def test_a_killed_run_ends_as_the_unbroken_one(tmp_path):
     expected = kills.unbroken(tmp_path / "unbroken")
-    finished = [kills.trial(seed, tmp_path / str(seed), expected)[1] for seed in range(2)]
+    finished = [kills.trial(seed, tmp_path / str(seed), expected)[1] for seed in range(3)]
     assert min(finished) < len(expected[1])
 
 

@@ -1,5 +1,6 @@
 import math
 
+import dolfinx
 import numpy as np
 import pytest
 from support import once
@@ -39,3 +40,13 @@ def test_kelloggs_solution_has_its_energy():
     expected = level.over_sides(green, 20, level.layout.boundary_sides)[0].sum()
     zero = dgapost.load("kellogg", "boundary.default.dirichlet=0")
     assert once(zero["problem"], zero["domain"]).error ** 2 == pytest.approx(expected, rel=5e-3)
+
+
+@pytest.mark.parametrize(("cells", "noted"), [(2, True), (64, False)])
+def test_a_reference_solution_that_the_mesh_cannot_hold_gets_a_note(cells, noted):
+    space = dolfinx.fem.functionspace(dgapost.shape("unit_interval", 32).mesh, ("Lagrange", 3))
+    reference = dolfinx.fem.Function(space)
+    reference.interpolate(lambda x: np.exp(-40 * x[0]))
+    problem = dgapost.Problem(reaction=1600, source=0, exact=reference)
+    step = once(problem, dgapost.shape("unit_interval", cells), estimator="residual")
+    assert any("The true error may be too small" in note for note in step.notes) == noted

@@ -95,6 +95,11 @@ class Hosts:
         whole = np.broadcast_to(np.eye(dim + 1, dim, -1), overlay.cells.shape)
         self.tiling = overlay.cut(np.arange(count), whole)
 
+    @property
+    def cut(self) -> bool:
+        """Whether a cell meets several hosts, so that no one polynomial is the function there."""
+        return len(self.tiling.parents) > len(self._overlay.cells)
+
     def split(
         self, cells: np.ndarray, corners: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

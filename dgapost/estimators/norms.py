@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dgapost.calculus import cubature
 from dgapost.calculus.frame import gather
@@ -15,7 +16,13 @@ from dgapost.forms import norms
 from dgapost.forms.data import OnFacets
 from dgapost.forms.facets import jump
 from dgapost.methods.scheme import Solution
-from dgapost.parallel import root_of_sum, total
+from dgapost.parallel import anywhere, root_of_sum, total
+
+_ROUGH = "The true error is approximate: its integrand is too rough for this mesh."
+_PROJECTED = (
+    "The true error may be too small: equation.exact is a function on another mesh, and is "
+    "projected onto this one, which loses what this one does not resolve."
+)
 
 
 def round_off(solution: Solution) -> float:
@@ -66,8 +73,15 @@ class TrueError:
         if not math.isfinite(square):
             self.scheme.model.diagnose(self.level, 2 * self.scheme.degree + 8)
             raise InputError("equation.exact, or its gradient, is NaN or infinite in the domain.")
-        note = "The true error is approximate: its integrand is too rough for this mesh."
-        return Error(math.sqrt(square), quantities, () if self.resolved else (note,))
+        notes = (_ROUGH,) * (not self.resolved) + (_PROJECTED,) * self._projected()
+        return Error(math.sqrt(square), quantities, notes)
+
+    def _projected(self) -> bool:
+        """Tell whether the exact solution is a DOLFINx function that this mesh cannot hold."""
+        functions, layout = self.scheme.model.coefficients.foreign, self.level.layout
+        fields = ufl.algorithms.extract_coefficients(ufl.as_ufl(self.data.exact))
+        cut = [functions[field].near(layout).cut for field in fields if field in functions]
+        return bool(cut) and anywhere(self.level.comm, any(cut))
 
 
 def jump_integrals(

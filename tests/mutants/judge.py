@@ -3,6 +3,7 @@
 A mutant that merely crashes the product shows nothing about the tests.
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -29,14 +30,17 @@ class Witness:
             self.refuted = True
 
 
-def main(tests):
+def main(tests, folder, environment):
+    """Run the tests on the package in a folder, and write their output there. Ends the process."""
+    os.chdir(folder)
+    os.environ.update(environment, PYTHONPATH=folder)
+    sys.path.insert(0, folder)
+    with open("output", "w") as output:
+        for stream in sys.stdout, sys.stderr:
+            os.dup2(output.fileno(), stream.fileno())
     witness = Witness()
     options = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider", "-p", "no:xdist"]
     status = pytest.main([*options, *(f"{TESTS}/{test}" for test in tests)], plugins=[witness])
     if witness.refuted:
-        return REFUTED
-    return PASSED if status == 0 and not witness.skipped else BROKEN
-
-
-if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+        sys.exit(REFUTED)
+    sys.exit(PASSED if status == 0 and not witness.skipped else BROKEN)
