@@ -15,7 +15,7 @@ from dgapost.bounds.dirichlet import lifting_convection, lifting_energy
 from dgapost.bounds.lifting import lift, pole_strength, radial_factors
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.forms.data import DIRICHLET
-from dgapost.mesh.arrays import MeshArrays, distribute
+from dgapost.mesh.first.arrays import MeshArrays, distribute
 from dgapost.problem.model import Model
 
 TRIANGLE, FLAT_TRIANGLE = [[0, 0], [1, 0], [0.2, 3]], [[0, 0], [1, 0], [0.5, 0.01]]

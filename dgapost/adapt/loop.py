@@ -15,7 +15,7 @@ from dgapost.adapt.step import Step, record
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
-from dgapost.mesh.refinement import refine
+from dgapost.mesh.refining.refinement import refine
 from dgapost.methods.scheme import Method
 from dgapost.problem.statement import Goal, Problem
 

@@ -13,8 +13,8 @@ from dgapost.errors import InputError, naming, unknown, whole
 from dgapost.estimators.estimate import Estimator
 from dgapost.io.document import read_document
 from dgapost.mesh.domain import Domain
-from dgapost.mesh.files import read_mesh
-from dgapost.mesh.shapes import shape
+from dgapost.mesh.first.from_file import read_mesh
+from dgapost.mesh.first.shapes import shape
 from dgapost.methods.scheme import Method
 from dgapost.parallel import on_first
 from dgapost.problem.curves import with_curves

@@ -15,8 +15,8 @@ from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.groups import Group, Groups
-from dgapost.mesh.hanging import coarse_cells, coarse_index
 from dgapost.mesh.reference import Reference
+from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
 from dgapost.parallel import Route, total
 

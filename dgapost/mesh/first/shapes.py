@@ -10,10 +10,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.errors import InputError, choice, whole
-from dgapost.mesh.arrays import MAX_CELLS, MeshArrays, distribute
 from dgapost.mesh.domain import Domain
+from dgapost.mesh.first.arrays import MAX_CELLS, MeshArrays, distribute
+from dgapost.mesh.first.unstructured import remesh
 from dgapost.mesh.reference import SIMPLICES, reference
-from dgapost.mesh.unstructured import remesh
 
 _PLAIN = ("unit_square", "square", "l_shape")
 _SIDES = ("left", "right", "bottom", "top", "front", "back")

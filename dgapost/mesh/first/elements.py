@@ -1,16 +1,13 @@
 """Sort the tagged elements of a mesh file into cells, regions and boundaries."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
 from dgapost.errors import InputError
-from dgapost.mesh.arrays import MeshArrays, locate_rows
 from dgapost.mesh.domain import STRAIGHTENED
+from dgapost.mesh.first.arrays import MeshArrays, locate_rows
+from dgapost.mesh.first.straightness import curved
+from dgapost.mesh.record import MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
-from dgapost.mesh.straightness import curved
-
-Block = tuple[str, tuple[int, ...], np.ndarray]
 
 _DIMENSION = {name: dim for dim, name in enumerate(SIMPLICES)} | {"quadrilateral": 2}
 _BATCH = 1 << 16
@@ -31,18 +28,10 @@ def _any_curved(shape: str, points: np.ndarray, rows: np.ndarray) -> bool:
     return any(curved(cell, points[_in_basix_order(shape, batch)]).any() for batch in batches)
 
 
-def collect(
-    points: np.ndarray, blocks: Sequence[Block], names: Mapping[tuple[int, int], str]
-) -> MeshArrays:
-    """Return the mesh that the elements of the highest dimension form.
-
-    Args:
-        points: The coordinates of the nodes.
-        blocks: A shape, the tags of the groups that hold the block, and each element's nodes,
-            corners first. An element may stand in several blocks.
-        names: The name for a dimension and a tag.
-    """
-    blocks = [block for block in blocks if len(block[2])]
+def collect(file: MeshFile) -> MeshArrays:
+    """Return the mesh that the elements of the highest dimension form."""
+    points, names = file.points, file.names
+    blocks = [(block.shape, block.tags, block.nodes) for block in file.blocks if len(block.nodes)]
     dim = max((_DIMENSION.get(shape, 3) for shape, _, _ in blocks), default=0)
     if dim == 0:
         raise InputError("the file holds no cells. Was the geometry meshed before it was saved?")
@@ -71,4 +60,6 @@ def collect(
     ]
     notes = [STRAIGHTENED] if any(_any_curved(shapes[0], points, rows) for rows in tops) else []
     cells = _in_basix_order(shapes[0], cells)
-    return MeshArrays(shapes[0], points, cells, regions, members(SIMPLICES[dim - 1], dim), notes)
+    return MeshArrays(
+        shapes[0], points, cells, regions, members(SIMPLICES[dim - 1], dim), notes + file.notes
+    )

@@ -8,14 +8,14 @@ import numpy as np
 import numpy.typing as npt
 
 from dgapost.errors import InputError, SolveError
-from dgapost.mesh.bisection import bisect
 from dgapost.mesh.cells import Cells
-from dgapost.mesh.coarsening import undo
-from dgapost.mesh.curves import snap
 from dgapost.mesh.domain import Domain, Layout, create_domain, layout_of
-from dgapost.mesh.hanging import depth, regroup
 from dgapost.mesh.reference import reference
-from dgapost.mesh.uniform import subdivide, triangulate
+from dgapost.mesh.refining.bisection import bisect
+from dgapost.mesh.refining.coarsening import undo
+from dgapost.mesh.refining.curves import snap
+from dgapost.mesh.refining.hanging import depth, regroup
+from dgapost.mesh.refining.uniform import subdivide, triangulate
 from dgapost.parallel import Route, anywhere, together
 
 SPLIT = "For local refinement the quadrilaterals were split into triangles."

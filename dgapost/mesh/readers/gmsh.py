@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.mesh.record import Block, MeshFile
 from dgapost.text import decode
 
 # Gmsh's type number: shape, nodes.
@@ -235,3 +236,20 @@ def parse(content: bytes) -> GmshFile:
     nodes.finish()
     elements.finish()
     return file
+
+
+def read_gmsh(content: bytes) -> MeshFile:
+    """Return the mesh of an MSH file."""
+    file = parse(content)
+    numbers, rows = np.unique(file.numbers, return_index=True)
+    if len(numbers) < len(file.numbers):
+        raise InputError("two nodes have the same number.")
+
+    def renumber(nodes: np.ndarray) -> np.ndarray:
+        missing = nodes[~np.isin(nodes, numbers)]
+        if missing.size:
+            raise InputError(f"an element uses the node {missing[0]}, which the file lacks.")
+        return np.searchsorted(numbers, nodes)
+
+    blocks = [Block(shape, tags, renumber(nodes)) for shape, tags, nodes in file.blocks]
+    return MeshFile(file.points[rows], blocks, file.names)

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgapost.mesh.bisection import merge
 from dgapost.mesh.cells import Cells
 from dgapost.mesh.reference import Reference
+from dgapost.mesh.refining.bisection import merge
 
 
 def depth(path: np.ndarray) -> np.ndarray:

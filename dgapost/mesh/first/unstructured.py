@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dgapost.mesh import geometry
-from dgapost.mesh.arrays import MeshArrays
 from dgapost.mesh.cells import scramble
+from dgapost.mesh.first.arrays import MeshArrays
 
 
 def _lattice(low: np.ndarray, high: np.ndarray, h: float) -> np.ndarray:

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.mesh import uniform
-from dgapost.mesh.bisection import merge, siblings
 from dgapost.mesh.cells import Cells
 from dgapost.mesh.reference import Reference
+from dgapost.mesh.refining import uniform
+from dgapost.mesh.refining.bisection import merge, siblings
 from dgapost.parallel import Route, anywhere, known_anywhere, offsets
 
 

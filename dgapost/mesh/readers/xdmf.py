@@ -6,8 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dgapost.errors import InputError
-from dgapost.mesh.arrays import MeshArrays
-from dgapost.mesh.elements import Block, collect
+from dgapost.mesh.record import Block, MeshFile
 
 _SHAPES = {
     "polyvertex": ("point", 1),
@@ -63,14 +62,14 @@ def _blocks(grid: ElementTree.Element, topology: ElementTree.Element, folder: Pa
         if (tags := _array(attribute, folder).ravel()).size == len(rows) and _is_whole(tags)
     }
     if not candidates:
-        return [(shape, (), rows)]
+        return [Block(shape, (), rows)]
     if len(candidates) > 1 and "gmsh:physical" not in candidates:
         raise InputError(f"the tags could be any of {list(candidates)}. Keep one in the file.")
     tags = candidates.get("gmsh:physical", next(iter(candidates.values())))
-    return [(shape, (tag,), rows[tags == tag]) for tag in np.unique(tags).tolist()]
+    return [Block(shape, (tag,), rows[tags == tag]) for tag in np.unique(tags).tolist()]
 
 
-def read_xdmf(content: bytes, folder: Path) -> MeshArrays:
+def read_xdmf(content: bytes, folder: Path) -> MeshFile:
     """Return the mesh of an XDMF file. Whole-numbered cell attributes are its tags."""
     try:
         root = ElementTree.fromstring(content)
@@ -88,4 +87,4 @@ def read_xdmf(content: bytes, folder: Path) -> MeshArrays:
         if (topology := grid.find("Topology")) is not None
         for block in _blocks(grid, topology, folder)
     ]
-    return collect(points, blocks, {})
+    return MeshFile(points, blocks)

@@ -10,9 +10,9 @@ from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain
+from dgapost.mesh.first.straightness import curved
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
-from dgapost.mesh.straightness import curved
 from dgapost.parallel import anywhere, require
 
 
