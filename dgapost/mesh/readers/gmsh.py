@@ -10,7 +10,7 @@ import numpy as np
 
 from dgapost.errors import InputError
 from dgapost.mesh.record import Block, MeshFile
-from dgapost.text import decode
+from dgapost.text import as_utf8, decode
 
 # Gmsh's type number: shape, nodes.
 ELEMENTS = {
@@ -202,6 +202,12 @@ def _nodes_4(file: GmshFile, numbers: _Numbers) -> None:
         tags.append(numbers.table(count, ("size", 1))[0].ravel())
         points.append(numbers.table(count, ("real", 3 + abs(dim * parametric)))[0][:, :3])
     file.numbers, file.points = np.concatenate(tags), np.concatenate(points)
+
+
+def looks_like(content: bytes) -> bool:
+    """Tell whether a file starts as an MSH file of any version does."""
+    heading = rb"(?:\A|[\r\n])[ \t]*\$(?:MeshFormat|NOD|NOE)\s"
+    return re.search(heading, as_utf8(content)[:65536]) is not None
 
 
 def parse(content: bytes) -> GmshFile:
