@@ -12,6 +12,9 @@ from dgapost.text import as_utf8, decode, read_bytes
 
 MAX_BYTES = 1 << 20
 
+MESH_KEYS = {"file": ("file", "facets"), "shape": ("shape", "n", "cell", "unstructured")}
+"""The keys of ``[mesh]`` that belong to each origin of a mesh."""
+
 
 def _parse(text: str) -> dict[str, Any]:
     try:
@@ -43,7 +46,7 @@ def _override(document: dict[str, Any], setting: str) -> None:
         table = table[name]
     # A mesh has one origin and a boundary one condition, so a new one replaces the old.
     for section, depth, rivals in (
-        ("mesh", 1, {"file": ("shape", "n", "cell", "unstructured"), "shape": ("file",)}),
+        ("mesh", 1, {"file": MESH_KEYS["shape"], "shape": MESH_KEYS["file"]}),
         ("boundary", 2, dict.fromkeys(kinds := ("dirichlet", "neumann", "robin"), kinds)),
     ):
         if tables[:1] == [section] and len(tables) == depth:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from dgapost.adapt.settings import Adapt
 from dgapost.errors import InputError, naming, unknown, whole
 from dgapost.estimators.estimate import Estimator
-from dgapost.io.document import read_document
+from dgapost.io.document import MESH_KEYS, read_document
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.first.from_file import read_mesh
 from dgapost.mesh.first.shapes import shape
@@ -66,17 +66,27 @@ def _problem(sections: Mapping[str, Any]) -> Problem:
     )
 
 
+def _path(key: str, name: Any, folder: Path) -> Path:
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"{key} must be a path in quotes, not {name!r}.")
+    return folder / os.path.expanduser(name.strip())
+
+
 def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
     if ("file" in table) == ("shape" in table):
         raise InputError("[mesh] needs either a file or a shape.")
-    if "shape" in table:
+    origin, other = ("file", "shape") if "file" in table else ("shape", "file")
+    for key in table:
+        if key in MESH_KEYS[other]:
+            raise InputError(f"mesh.{key} goes with mesh.{other}, not with mesh.{origin}.")
+    if origin == "shape":
         return shape(table.pop("shape"), **table, comm=comm)
-    name = table.pop("file")
-    if not isinstance(name, str) or "\0" in name:
-        raise InputError(f"mesh.file must be a path in quotes, not {name!r}.")
-    if table:
-        raise InputError(f"mesh.{next(iter(table))} goes with mesh.shape, not with mesh.file.")
-    return read_mesh(folder / os.path.expanduser(name.strip()), comm=comm)
+    paths = {
+        key: _path(f"mesh.{key}", table.pop(key), folder)
+        for key in MESH_KEYS["file"]
+        if key in table
+    }
+    return read_mesh(paths["file"], facets=paths.get("facets"), **table, comm=comm)
 
 
 def read_sections(
@@ -99,7 +109,9 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
         result["goal"] = Goal(**_table("goal", sections["goal"], (f.name for f in fields(Goal))))
     result["solver"] = _table("solver", sections.get("solver", {}))
     mesh = _table(
-        "mesh", sections.get("mesh", {}), ("file", "shape", "n", "cell", "unstructured", "curves")
+        "mesh",
+        sections.get("mesh", {}),
+        (*MESH_KEYS["file"], *MESH_KEYS["shape"], "scale", "curves"),
     )
     curves = _table("mesh.curves", mesh.pop("curves", {}))
     result["domain"] = with_curves(

@@ -5,19 +5,39 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dgapost.errors import naming
+import numpy as np
+
+from dgapost.errors import naming, real
 from dgapost.mesh.domain import Domain
-from dgapost.mesh.first.arrays import distribute
+from dgapost.mesh.first.arrays import MeshArrays, distribute
 from dgapost.mesh.first.elements import collect
 from dgapost.mesh.readers.files import read_file
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm | None = None) -> Domain:
-    """Read a Gmsh (2.2 or 4.1) or XDMF file on rank 0, and distribute it. Collective.
+def read_mesh(
+    path: str | os.PathLike[str],
+    *,
+    facets: str | os.PathLike[str] | None = None,
+    scale: float = 1,
+    comm: MPI.Comm | None = None,
+) -> Domain:
+    """Read a mesh file on rank 0, and distribute it. Collective.
 
-    Physical groups of cells become regions, and those of facets become boundaries.
+    Groups of cells become regions, and those of facets become boundaries.
+
+    Args:
+        path: The mesh file.
+        facets: A second file, which holds the tags of the facets.
+        scale: Multiplies the coordinates. All else, messages included, is in the scaled units.
+        comm: By default, all ranks.
     """
-    path = Path(path)
+    path, factor = Path(path), real("mesh.scale", scale, above=0)
+
+    def provide() -> MeshArrays:
+        found = read_file(path, None if facets is None else Path(facets))
+        with np.errstate(over="ignore"):
+            found.points = factor * found.points.astype(float)
+        return collect(found)
 
     with naming(f"mesh file {path}"):
-        return distribute(comm, lambda: collect(read_file(path)))
+        return distribute(comm, provide)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.errors import InputError, choice, whole
+from dgapost.errors import InputError, choice, real, whole
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.first.arrays import MAX_CELLS, MeshArrays, distribute
 from dgapost.mesh.first.unstructured import remesh
@@ -134,6 +134,7 @@ def shape(
     *,
     cell: str | None = None,
     unstructured: bool = False,
+    scale: float = 1,
     comm: MPI.Comm | None = None,
 ) -> Domain:
     """Return a built-in shape, meshed with ``n`` cells along a unit length. Collective.
@@ -143,10 +144,11 @@ def shape(
 
     In two dimensions ``cell`` may be ``quadrilateral``. ``unstructured`` gives nearly
     equilateral triangles with edges of about 1 / n in place of the grid, for
-    ``unit_square``, ``square`` and ``l_shape``.
+    ``unit_square``, ``square`` and ``l_shape``. ``scale`` then multiplies the coordinates.
     """
     name = choice("mesh.shape", name, SHAPES)
     n = whole("mesh.n", n, 1, MAX_CELLS)
+    factor = real("mesh.scale", scale, above=0)
     if not isinstance(unstructured, bool):
         raise InputError(f"mesh.unstructured must be true or false, not {unstructured!r}.")
     if unstructured and name not in _PLAIN:
@@ -154,6 +156,8 @@ def shape(
 
     def build() -> MeshArrays:
         arrays = remesh(SHAPES[name](n), n) if unstructured else SHAPES[name](n)
+        with np.errstate(over="ignore"):
+            arrays.points = factor * arrays.points
         kinds = [arrays.cell] + ["quadrilateral"] * (arrays.cell == "triangle" and not unstructured)
         if cell is not None and choice("mesh.cell", cell, kinds) != arrays.cell:
             return _blocks(arrays)
