@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,14 +38,29 @@ class Groups:
     def __iter__(self) -> Iterator[Group]:
         return iter(self.members)
 
+    @cached_property
+    def _index(self) -> dict[tuple[str, str], list[Group]]:
+        index: dict[tuple[str, str], list[Group]] = {}
+        for group in self:
+            index.setdefault(("name", group.name), []).append(group)
+            index.setdefault(("tag", str(group.tag)), []).append(group)
+            if group.name:
+                index.setdefault(("folded", fold(group.name)), []).append(group)
+        return index
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each label of each group: the group's position, and the label."""
+        pairs = [(at, label) for at, group in enumerate(self) for label in set(group.labels)]
+        positions, labels = np.array(pairs, np.int64).reshape(-1, 2).T
+        return positions, labels
+
     def find(self, key: str | int) -> Group:
         """Look up by name, then by tag number, then by name in another letter case."""
         text = str(key)
-        for found in (
-            [group for group in self if group.name == key],
-            [group for group in self if str(group.tag) == text.strip()],
-            [group for group in self if group.name and fold(group.name) == fold(text)],
-        ):
+        spellings = [("name", text)] if isinstance(key, str) else []
+        for spelling in (*spellings, ("tag", text.strip()), ("folded", fold(text))):
+            found = self._index.get(spelling, [])
             if len({group.name for group in found}) > 1:
                 names = " or ".join(f"'{group.name}'" for group in found)
                 raise InputError(f"the {self.kind} '{key}' could be {names}.")
@@ -55,10 +71,17 @@ class Groups:
 
     def tags(self, labels: np.ndarray) -> np.ndarray:
         """Return each entity's tag number: the lowest if it has several, 0 if it has none."""
-        tags = np.zeros(labels.shape, np.int32)
-        for group in sorted(self, key=lambda group: -group.tag):
-            tags[group.holds(labels)] = group.tag
-        return tags
+        positions, held = self._pairs
+        none = np.iinfo(np.int64).max
+        lowest = np.full(max(held.max(initial=0), labels.max(initial=0)) + 1, none)
+        np.minimum.at(lowest, held, np.array([group.tag for group in self], np.int64)[positions])
+        return np.where(lowest == none, 0, lowest).astype(np.int32)[labels]
+
+    def sums(self, labels: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Return, for each group, the sum of its entities' values, or else their count."""
+        positions, held = self._pairs
+        by_label = np.bincount(labels, values, held.max(initial=0) + 1)
+        return np.bincount(positions, by_label[held], len(self.members)).astype(float)
 
 
 def label_entities(

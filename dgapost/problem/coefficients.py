@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import dolfinx
 import numpy as np
@@ -20,7 +22,7 @@ from dgapost.errors import InputError, naming, real
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.groups import Groups
 from dgapost.mesh.reference import Reference
-from dgapost.parallel import require, together
+from dgapost.parallel import anywhere, require, together
 from dgapost.problem.rewrite import rewrite, without_overflow
 from dgapost.problem.translate import Formulas, is_number
 
@@ -43,18 +45,28 @@ def assign(
     layout: Layout,
 ) -> np.ndarray:
     """Return, for each label, the position of the one name that covers it. Collective."""
-    chosen = np.full(len(labels), -1)
-    for position, name in enumerate(names):
-        if name != "default":
-            with naming(key):
-                held = groups.find(name).holds(labels)
-            for earlier in range(position):
-                message = f"{key}: '{names[earlier]}' and '{name}' overlap at {{where}}. Keep one."
-                require(layout.comm, held & (chosen == earlier), where, message)
-            chosen[held] = position
+    first: dict[int, int] = {}
+    second: dict[int, int] = {}
+    with naming(key):
+        for position, name in enumerate(names):
+            for label in () if name == "default" else groups.find(name).labels:
+                if first.setdefault(label, position) != position:
+                    second.setdefault(label, position)
+    present, which = np.unique(labels, return_inverse=True)
+    chosen, rival = (
+        np.array([table.get(label, -1) for label in present.tolist()], int)[which]
+        for table in (first, second)
+    )
+    if anywhere(layout.comm, rival >= 0):
+        pairs = np.where(rival >= 0, rival * len(names) + chosen, len(names) ** 2)
+        pair = layout.comm.allreduce(int(pairs.min(initial=len(names) ** 2)), MPI.MIN)
+        later, earlier = (names[position] for position in divmod(pair, len(names)))
+        message = f"{key}: '{earlier}' and '{later}' overlap at {{where}}. Keep one."
+        require(layout.comm, pairs == pair, where, message)
     if "default" in names:
         chosen[chosen < 0] = names.index("default")
-    for group in groups:
+    for position in np.flatnonzero(layout.comm.allreduce(groups.sums(labels[chosen < 0]))):
+        group = groups.members[position]
         message = (
             f"{key}: nothing is given for the {groups.kind} '{group.title}'. Add it, or 'default'."
         )

@@ -100,7 +100,5 @@ def boundary_fluxes(solution: Solution) -> dict[str, float]:
         labels.append(layout.facet_labels.ravel()[sides])
     groups, label, flow = layout.outline.boundaries, np.concatenate(labels), np.concatenate(flows)
     inside = layout.facet_labels.ravel()[layout.interior_sides]
-    inside = inside[inside > 0]
-    rows = [(flow[group.holds(label)].sum(), group.holds(inside).sum()) for group in groups]
-    sums = level.comm.allreduce(np.array(rows).reshape(-1, 2))
+    sums = level.comm.allreduce(np.column_stack([groups.sums(label, flow), groups.sums(inside)]))
     return {group.title: float(value) for group, (value, inner) in zip(groups, sums) if not inner}

@@ -36,9 +36,9 @@ class Fields:
     def regions(self) -> tuple[np.ndarray, list[str]]:
         """Return the names of the regions that show, and each cell's position in that list."""
         groups = sorted(self.index["regions"])
-        position = np.full(len(self.keys), len(groups))
-        for number, (_, _, labels) in reversed(list(enumerate(groups))):
-            position[np.isin(self.arrays["label"], labels)] = number
+        first = {label: at for at in reversed(range(len(groups))) for label in groups[at][2]}
+        labels, which = np.unique(self.arrays["label"], return_inverse=True)
+        position = np.array([first.get(label, len(groups)) for label in labels.tolist()])[which]
         names = [name or str(tag) for tag, name, _ in groups] + ["no region"]
         shown, position = np.unique(position, return_inverse=True)
         return position, [names[number] for number in shown]

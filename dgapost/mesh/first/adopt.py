@@ -1,6 +1,6 @@
 """Make a domain of a user's own DOLFINx mesh and tags."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import dolfinx
@@ -32,13 +32,15 @@ def _labels(
     sums.scatter_reverse(dolfinx.la.InsertMode.add)
     sums.scatter_forward()
     labels = (sums.array[::2] / np.maximum(sums.array[1::2], 1)).astype(np.int32)
+    named: dict[int, list[str]] = {tag: [] for tag in numbers}
     for name, tag in names.items():
-        if tag not in numbers:
+        if not isinstance(tag, Hashable) or tag not in named:
             raise InputError(f"the {kind} '{name}' has the tag {tag}, which marks nothing.")
+        named[tag].append(name)
     groups = (
         Group(int(tag), name, (label,))
         for label, tag in enumerate(numbers, 1)
-        for name in [name for name in names if names[name] == tag] or [""]
+        for name in named[tag] or [""]
     )
     return labels, Groups(kind, tuple(groups))
 
