@@ -15,15 +15,14 @@ from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.groups import Group, Groups
+from dgapost.mesh.notes import CURVED, WARPED
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
 from dgapost.parallel import Route, total
 
-# Checkpoints of every release mark a straightened mesh by a note that starts with these words.
-_CURVED = "The mesh has curved cells."
 STRAIGHTENED = (
-    f"{_CURVED} The results are for its straight-sided version, and no bound is guaranteed for "
+    f"{CURVED} The results are for its straight-sided version, and no bound is guaranteed for "
     "the curved domain."
 )
 
@@ -46,7 +45,12 @@ class Outline:
     @property
     def straightened(self) -> bool:
         """Whether the first mesh had curved cells, of which only the corners were kept."""
-        return any(note.startswith(_CURVED) for note in self.notes)
+        return any(note.startswith(CURVED) for note in self.notes)
+
+    @property
+    def warped(self) -> bool:
+        """Whether splitting the first mesh's cells moved its boundary or an interface."""
+        return any(note.startswith(WARPED) for note in self.notes)
 
 
 @dataclass(frozen=True)

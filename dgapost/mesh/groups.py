@@ -30,10 +30,15 @@ class Group:
 
 @dataclass(frozen=True)
 class Groups:
-    """All regions, or all boundaries, of a domain."""
+    """All regions, or all boundaries, of a domain.
+
+    ``unusable`` has the tag and name of those that only the file has, and why. To look one up is
+    an error.
+    """
 
     kind: str
     members: tuple[Group, ...]
+    unusable: tuple[tuple[int, str, str], ...] = ()
 
     def __iter__(self) -> Iterator[Group]:
         return iter(self.members)
@@ -47,6 +52,14 @@ class Groups:
             if group.name:
                 index.setdefault(("folded", fold(group.name)), []).append(group)
         return index
+
+    @cached_property
+    def _reasons(self) -> dict[tuple[str, str], str]:
+        return {
+            spelling: reason
+            for tag, name, reason in reversed(self.unusable)
+            for spelling in (("name", name), ("tag", str(tag)), ("folded", fold(name)))
+        }
 
     @cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -67,6 +80,8 @@ class Groups:
             if found:
                 labels = tuple(label for group in found for label in group.labels)
                 return Group(found[0].tag, found[0].name, labels)
+            if reason := self._reasons.get(spelling):
+                raise InputError(f"the {self.kind} '{key}' {reason}")
         raise unknown(self.kind, key, (group.title for group in self))
 
     def tags(self, labels: np.ndarray) -> np.ndarray:

@@ -198,6 +198,8 @@ class EnclosedModel(Model):
         reasons = [function.inexact for function in functions if function.inexact]
         if level.layout.outline.straightened:
             reasons.append("the mesh's curved cells were straightened")
+        if level.layout.outline.warped:
+            reasons.append("the mesh's warped faces were split into flat triangles")
         return [Doubt(reason) for reason in reasons + self._unenclosed]
 
     def bind(self, domain: Domain) -> Level:

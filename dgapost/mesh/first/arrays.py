@@ -1,7 +1,7 @@
 """A first mesh as plain arrays on one rank: its checks, and its distribution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -24,11 +24,18 @@ class MeshArrays:
 
     Attributes:
         cell: The name of the cell type.
-        points: Coordinates. Those beyond the cells' dimension must be constant.
+        points: The domain's coordinates, in as many columns as the cells have dimensions.
         cells: The point indices of each cell, in Basix's order.
         regions: Tag number, name (or "") and cell indices.
         boundaries: Tag number, name (or "") and the point indices of each facet.
         notes: What the user should be told.
+        cell_arrays: The file's arrays by name, with a row for each of ``cells``. A row that the
+            file lacks, or gives twice with different values, is NaN.
+        point_arrays: Those with a row for each of ``points``.
+        warped_arrays: The cell arrays that jump across a warped face, each with the note that
+            a problem which uses it must get.
+        unusable: For "region" and "boundary", the tag and name of each group that the file
+            has but the mesh cannot, and why.
     """
 
     cell: str
@@ -37,6 +44,10 @@ class MeshArrays:
     regions: list[tuple[int, str, np.ndarray]] = field(default_factory=list)
     boundaries: list[tuple[int, str, np.ndarray]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    cell_arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    point_arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    warped_arrays: dict[str, str] = field(default_factory=dict)
+    unusable: dict[str, list[tuple[int, str, str]]] = field(default_factory=dict)
 
 
 def locate_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -53,22 +64,22 @@ def _refuse(bad: np.ndarray, corners: np.ndarray, message: str) -> None:
         raise InputError(message.format(where=place(corners[bad][0].mean(axis=0))))
 
 
-def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
-    if not 0 < len(arrays.cells) <= MAX_CELLS:
-        raise InputError(f"a first mesh must have 1 to {MAX_CELLS} cells, not {len(arrays.cells)}.")
-    if arrays.cells.min() < 0 or arrays.cells.max() >= len(arrays.points):
-        raise InputError("a cell uses a node that the mesh does not have.")
-    corners = arrays.points[arrays.cells].astype(float)
-    if not (np.abs(corners) < 1e60).all() or corners.shape[2] < cell.dim:
+def require_count(cells: int) -> None:
+    """Refuse a first mesh of no cells, or of too many."""
+    if not 0 < cells <= MAX_CELLS:
+        raise InputError(f"a first mesh must have 1 to {MAX_CELLS} cells, not {cells}.")
+
+
+def require_coordinates(points: np.ndarray, dim: int) -> None:
+    """Refuse coordinates with which measures cannot be computed."""
+    if points.shape[-1] < dim or not float(np.abs(points).max()) < 1e60:
         raise InputError("a node's coordinates are missing, not numbers, or beyond 1e60.")
-    extent = np.ptp(corners, axis=(0, 1))
-    if (extent[cell.dim :] > 1e-12 * extent.max()).any():
-        space = ("parallel to the x axis", "in a plane z = constant")[cell.dim - 1]
-        raise InputError(
-            f"the mesh's cells are {cell.name}s, but do not lie {space}. If it should have cells "
-            "of a higher dimension, mesh those and put them in a physical group."
-        )
-    corners = np.ascontiguousarray(corners[:, :, : cell.dim])
+
+
+def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
+    require_count(len(arrays.cells))
+    corners = arrays.points.astype(float, copy=False).take(arrays.cells, axis=0)
+    require_coordinates(corners, cell.dim)
     fault = "degenerate" if cell.simplex else "degenerate or not convex"
     _refuse(geometry.degenerate(corners), corners, f"the cell at {{where}} is {fault}.")
     return corners
@@ -110,6 +121,33 @@ def _compact_order(centres: np.ndarray) -> np.ndarray:
     return order
 
 
+def _on_facets(
+    facets: np.ndarray, arrays: MeshArrays
+) -> tuple[list[tuple[int, str, np.ndarray]], list[tuple[int, str, str]]]:
+    """Return the facets of each boundary, and the boundaries that stray from the mesh."""
+    if not arrays.boundaries:
+        return [], []
+    tags, names, elements = zip(*arrays.boundaries)
+    located = locate_rows(facets, np.concatenate(elements))
+    each = np.split(located, np.cumsum([len(rows) for rows in elements])[:-1])
+    members, strays = [], []
+    for tag, name, rows, found in zip(tags, names, elements, each):
+        if (found >= 0).all():
+            members.append((tag, name, found))
+            continue
+        where = place(arrays.points[rows[found.argmin()]].mean(axis=0))
+        reason = (
+            f"has elements that are not facets of any cell, as at {where}. Embed it in the mesh, "
+            "and put every meshed part in a physical group."
+        )
+        strays.append((tag, name, reason))
+    if strays:
+        tag, name, reason = strays[0]
+        others = f" The same goes for {len(strays) - 1} more." if len(strays) > 1 else ""
+        arrays.notes.append(f"The boundary '{name or tag}' is left out: it {reason}{others}")
+    return members, strays
+
+
 def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
     cell = reference(arrays.cell)
     corners = _corners(cell, arrays)
@@ -124,17 +162,11 @@ def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
     if len(np.unique(outer, axis=0)) < len(outer):
         arrays.notes.append("Distinct nodes of the mesh coincide; it is taken to be slit there.")
 
-    members = []
-    for tag, name, rows in arrays.boundaries:
-        found = locate_rows(facets, rows)
-        if (found < 0).any():
-            raise InputError(
-                f"the boundary '{name or tag}' has elements that are not facets of any cell. "
-                "Embed it in the mesh, and put every meshed part in a physical group."
-            )
-        members.append((tag, name, found))
+    members, strays = _on_facets(facets, arrays)
     facet_labels, boundaries = label_entities("boundary", len(facets), members)
     labels, regions = label_entities("region", len(keys), arrays.regions)
+    regions = replace(regions, unusable=tuple(arrays.unusable.get("region", ())))
+    boundaries = replace(boundaries, unusable=(*strays, *arrays.unusable.get("boundary", ())))
     cells = Cells.first(keys, corners, labels, facet_labels[facet_of], piece)
     return cells.take(_compact_order(corners.mean(axis=1))), regions, boundaries
 

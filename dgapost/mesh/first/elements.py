@@ -1,16 +1,37 @@
 """Sort the tagged elements of a mesh file into cells, regions and boundaries."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import STRAIGHTENED
-from dgapost.mesh.first.arrays import MeshArrays, locate_rows
-from dgapost.mesh.first.straightness import curved
-from dgapost.mesh.record import MeshFile
+from dgapost.mesh.first import splitting
+from dgapost.mesh.first.arrays import MeshArrays, locate_rows, require_count
+from dgapost.mesh.first.faces import Faces, NodeSets, face_keys
+from dgapost.mesh.first.flatness import Plane, find_plane
+from dgapost.mesh.first.straightness import curved, curved_solid, warped
+from dgapost.mesh.first.validity import checked, dimension
+from dgapost.mesh.notes import CAUTION, WARPED
+from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
+from dgapost.parallel import place
+from dgapost.text import fold
 
-_DIMENSION = {name: dim for dim, name in enumerate(SIMPLICES)} | {"quadrilateral": 2}
-_BATCH = 1 << 16
+_BATCH = 1 << 19
+"""The most nodes whose coordinates are examined at once."""
+
+_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
+
+_CURVES_ALONE = (
+    f"{CAUTION} it has only curves, so the run is 1D. If it should have surfaces or volumes, mesh "
+    "them and put them in a physical group: Gmsh saves only what is in one."
+)
+_ALL_TAGS_ZERO = (
+    "is named in the file, but no element has a tag. Gmsh writes this when Mesh.SaveAll is set "
+    "with MSH 2.2. Save without SaveAll, or as MSH 4.1."
+)
 
 
 def _in_basix_order(shape: str, rows: np.ndarray) -> np.ndarray:
@@ -18,48 +39,243 @@ def _in_basix_order(shape: str, rows: np.ndarray) -> np.ndarray:
     return rows[:, [0, 1, 3, 2, *range(4, rows.shape[1])]] if shape == "quadrilateral" else rows
 
 
-def _any_curved(shape: str, points: np.ndarray, rows: np.ndarray) -> bool:
-    cell = reference(shape)
-    if rows.shape[1] == len(cell.vertices) or points.shape[1] < cell.dim:
-        return False
-    if rows.min() < 0 or rows.max() >= len(points):
-        raise InputError("a cell uses a node that the mesh does not have.")
-    batches = (rows[start : start + _BATCH] for start in range(0, len(rows), _BATCH))
-    return any(curved(cell, points[_in_basix_order(shape, batch)]).any() for batch in batches)
+def _corners(block: Block) -> np.ndarray:
+    return block.nodes[:, : SHAPES[block.shape][1]]
+
+
+class _Elements:
+    """The file's cells, each once, counted through the shapes.
+
+    Attributes:
+        cells: The corners of those of each shape.
+        blocks: Each block, with the numbers of its cells.
+        count: How many there are.
+    """
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self.cells: dict[str, np.ndarray] = {}
+        self.blocks: list[tuple[Block, np.ndarray]] = []
+        self.count = 0
+        for shape in SHAPES:
+            if not (alike := [block for block in blocks if block.shape == shape]):
+                continue
+            rows = np.concatenate([_corners(block) for block in alike])
+            kept, numbers = np.unique(locate_rows(rows, rows), return_inverse=True)
+            ends = np.cumsum([len(block.nodes) for block in alike])
+            self.blocks += zip(alike, np.split(self.count + numbers, ends[:-1]))
+            self.cells[shape] = rows[kept]
+            self.count += len(kept)
+        require_count(self.count)
+
+    def groups(self) -> dict[int, np.ndarray]:
+        """Return the cells that have each tag."""
+        parts = defaultdict(list)
+        for block, numbers in self.blocks:
+            for tag in block.tags:
+                parts[tag].append(numbers)
+        return {tag: np.concatenate(parts[tag]) for tag in sorted(parts)}
+
+    def labels(self) -> np.ndarray:
+        """Return a key for each cell's set of tags."""
+        labels = np.zeros(self.count, np.uint64)
+        groups = self.groups()
+        for key, numbers in zip(scramble(np.arange(len(groups))), groups.values()):
+            labels[numbers] += key
+        return labels
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the arrays whose rows are alike in all blocks, with NaN where there is doubt."""
+        parts = defaultdict(list)
+        for block, numbers in self.blocks:
+            for name, values in block.arrays.items():
+                parts[name].append((numbers, values))
+        arrays = {}
+        for name, given in parts.items():
+            if len({values.shape[1:] for _, values in given}) == 1:
+                numbers, values = map(np.concatenate, zip(*given))
+                rows = arrays[name] = np.full((self.count, *values.shape[1:]), np.nan)
+                rows[numbers] = values
+                rows[numbers[_differ(rows[numbers], values)]] = np.nan
+        return arrays
+
+
+def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return (one != other).any(axis=tuple(range(1, one.ndim)))
+
+
+def _any_curved(points: np.ndarray, blocks: list[Block], plane: Plane) -> bool:
+    alike = defaultdict(list)
+    for block in blocks:
+        if block.nodes.shape[1] > SHAPES[block.shape][1]:
+            alike[block.shape, block.nodes.shape[1]].append(block.nodes)
+    unused = np.setdiff1d(range(points.shape[1]), plane.axes)
+    for (shape, width), parts in alike.items():
+        rows = _in_basix_order(shape, np.concatenate(parts))
+        for batch in np.array_split(rows, len(rows) * width // _BATCH + 1):
+            nodes = points[batch]
+            if plane.noise and np.ptp(nodes[..., unused], axis=1).max() <= 10 * plane.noise:
+                nodes = nodes[..., plane.axes]
+            solid = shape not in (*SIMPLICES, "quadrilateral")
+            if (curved_solid(shape, nodes) if solid else curved(reference(shape), nodes)).any():
+                return True
+    return False
+
+
+def _simplices(elements: _Elements, arrays: MeshArrays) -> np.ndarray:
+    """Give ``arrays`` the simplices of all cells, and any new points. Return their parents."""
+    simplices, parents, start = [], [], 0
+    for shape, rows in elements.cells.items():
+        if shape in SIMPLICES:
+            children, parent = rows, np.arange(len(rows))
+        elif shape == "quadrilateral":
+            children, parent = splitting.split_quadrilaterals(arrays.points, rows)
+        else:
+            children, parent, centred = splitting.split_solids(shape, arrays.points, rows)
+            arrays.points = _with_means(arrays.points, centred)
+            for name, values in arrays.point_arrays.items():
+                arrays.point_arrays[name] = _with_means(values, centred)
+        simplices.append(children)
+        parents.append(start + parent)
+        start += len(rows)
+        require_count(sum(map(len, simplices)))
+    arrays.cells = np.concatenate(simplices)
+    return np.concatenate(parents)
+
+
+def _with_means(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.concatenate([values, values[cells].mean(axis=1)])
+
+
+def _children(parents: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the simplices of each group of cells, given the rising parents of all."""
+    if not groups:
+        return []
+    starts = np.searchsorted(parents, np.arange(parents[-1] + 2))
+    cells = np.concatenate(groups)
+    counts = starts[cells + 1] - starts[cells]
+    ends = np.cumsum(counts)
+    children = np.repeat(starts[cells] - ends + counts, counts) + np.arange(ends[-1])
+    return np.split(children, ends[np.cumsum([len(group) for group in groups])[:-1] - 1])
+
+
+def _marked_facets(file: MeshFile, dim: int) -> dict[int, tuple[str, list[np.ndarray]]]:
+    """Return the name and the elements that each boundary's tag has."""
+    parts = defaultdict(list)
+    for block in file.blocks:
+        for tag in block.tags if SHAPES[block.shape][0] == dim - 1 else ():
+            parts[tag].append(_corners(block))
+    return {tag: (file.names.get((dim - 1, tag), ""), parts[tag]) for tag in sorted(parts)}
+
+
+def _add_node_sets(
+    file: MeshFile,
+    sets: NodeSets,
+    marked: dict[int, tuple[str, list[np.ndarray]]],
+    unusable: list[tuple[int, str, str]],
+) -> None:
+    """Add the boundaries of node sets. One that is marked by its facets keeps its name and tag."""
+    names = {fold(name) for name, _ in marked.values() if name}
+    taken = set(marked)
+    spare = max([0, *taken, *(tag for tag, _, _ in file.node_sets)])
+    for tag, name, nodes in file.node_sets:
+        if fold(name) in names:
+            continue
+        if tag in taken:
+            spare += 1
+            tag, name = spare, name or f"nodes_{tag}"
+            if spare >= 2**31:
+                raise InputError(f"no tag of 32 bits is left for the node set '{name}'.")
+        taken.add(tag)
+        try:
+            marked[tag] = name, [sets.facets(nodes)]
+        except InputError as reason:
+            unusable.append((tag, name, str(reason)))
+
+
+def _warped_note(corners: np.ndarray, what: str) -> str:
+    return (
+        f"{WARPED} Splitting them into flat triangles moves {what}, as at "
+        f"{place(corners[0].mean(axis=0))}, so no bound is guaranteed. Mesh with tetrahedra to "
+        "get one."
+    )
+
+
+def _note_warps(
+    arrays: MeshArrays, points: np.ndarray, faces: Faces, labels: np.ndarray, marked: list[np.ndarray]
+) -> None:
+    """Note the warped faces that matter. Within a region, one cell gains what the other loses."""
+    bent = np.flatnonzero(warped(points[faces.nodes]))
+    nodes, (one, other) = faces.nodes[bent], faces.cells[bent].T
+    matters = faces.outer[bent] | (labels[one] != labels[other])
+    if quadrilaterals := [rows for rows in marked if rows.shape[1] == 4]:
+        matters |= np.isin(face_keys(nodes), face_keys(np.concatenate(quadrilaterals)))
+    if matters.any():
+        arrays.notes.append(_warped_note(points[nodes[matters]], "the boundary or an interface"))
+        return
+    for name, values in arrays.cell_arrays.items():
+        if (jumps := _differ(values[one], values[other])).any():
+            arrays.warped_arrays[name] = _warped_note(points[nodes[jumps]], f"a jump of '{name}'")
+
+
+def _empty_groups(file: MeshFile, dim: int) -> list[tuple[int, str, str]]:
+    """Return the groups of a dimension that have a name and no elements."""
+    present = {tag for block in file.blocks if SHAPES[block.shape][0] == dim for tag in block.tags}
+    tagged = file.node_sets or any(block.tags for block in file.blocks)
+    reason = "is named in the file, but has no elements." if tagged else _ALL_TAGS_ZERO
+    return [
+        (tag, name, reason)
+        for (its_dim, tag), name in file.names.items()
+        if its_dim == dim and tag not in present
+    ]
+
+
+def _as_facets(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([splitting.split_faces(r) if r.shape[1] == 4 else r for r in parts])
 
 
 def collect(file: MeshFile) -> MeshArrays:
-    """Return the mesh that the elements of the highest dimension form."""
-    points, names = file.points, file.names
-    blocks = [(block.shape, block.tags, block.nodes) for block in file.blocks if len(block.nodes)]
-    dim = max((_DIMENSION.get(shape, 3) for shape, _, _ in blocks), default=0)
-    if dim == 0:
-        raise InputError("the file holds no cells. Was the geometry meshed before it was saved?")
-    shapes = sorted({shape for shape, _, _ in blocks if _DIMENSION.get(shape, 3) == dim})
-    if len(shapes) > 1:
-        raise InputError(f"the mesh mixes {' and '.join(shapes)} cells. Use one kind.")
-    corners = len(reference(shapes[0]).vertices)
-    tops = [rows for shape, _, rows in blocks if shape == shapes[0]]
-    cells = np.concatenate([rows[:, :corners] for rows in tops])
-    cells = cells[np.unique(locate_rows(cells, cells))]
+    """Check a reader's record, and return the mesh that its elements of highest dimension form.
 
-    def members(shape: str, width: int) -> list[tuple[int, str, np.ndarray]]:
-        groups: dict[int, list[np.ndarray]] = {}
-        for _, tags, rows in (block for block in blocks if block[0] == shape):
-            for tag in tags:
-                if abs(tag) >= 2**31:
-                    raise InputError(f"the tag {tag} does not fit in 32 bits.")
-                groups.setdefault(tag, []).append(rows[:, :width])
-        return [
-            (tag, names.get((_DIMENSION[shape], tag), ""), np.concatenate(groups[tag]))
-            for tag in sorted(groups)
-        ]
+    That is a mesh of simplices, unless all cells are quadrilaterals.
+    """
+    file = checked(file)
+    dim = dimension(file.blocks)
+    blocks = [block for block in file.blocks if SHAPES[block.shape][0] == dim]
+    elements = _Elements(blocks)
+    points = file.points.astype(float, copy=False)
+    plane = find_plane(points, list(elements.cells.values()), dim)
+    shapes = list(elements.cells)
+    arrays = MeshArrays(SIMPLICES[dim], points[:, plane.axes], elements.cells[shapes[0]])
+    arrays.notes += [STRAIGHTENED] * _any_curved(file.points, blocks, plane)
+    arrays.notes += [*plane.notes, *[_CURVES_ALONE] * (dim == 1), *file.notes]
+    arrays.cell_arrays = elements.arrays()
+    arrays.point_arrays = {name: values.astype(float) for name, values in file.arrays.items()}
+    arrays.unusable = {"region": _empty_groups(file, dim), "boundary": _empty_groups(file, dim - 1)}
 
-    regions = [
-        (tag, name, locate_rows(cells, rows)) for tag, name, rows in members(shapes[0], corners)
+    marked = _marked_facets(file, dim)
+    has_solids = dim == 3 and shapes != ["tetrahedron"]
+    if file.node_sets or has_solids:
+        faces, labels = Faces(elements.cells), elements.labels()
+        if file.node_sets:
+            sets = NodeSets(faces, arrays.points, labels)
+            _add_node_sets(file, sets, marked, arrays.unusable["boundary"])
+        if has_solids:
+            every = [rows for _, parts in marked.values() for rows in parts]
+            _note_warps(arrays, file.points, faces, labels, every)
+    arrays.boundaries = [(tag, name, _as_facets(parts)) for tag, (name, parts) in marked.items()]
+
+    groups = elements.groups()
+    members = list(groups.values())
+    if shapes == ["quadrilateral"] and splitting.distinct(arrays.cells).all():
+        arrays.cell, arrays.cells = shapes[0], _in_basix_order(shapes[0], arrays.cells)
+    elif others := [_PLURALS.get(shape, f"{shape}s") for shape in shapes if shape not in SIMPLICES]:
+        parents = _simplices(elements, arrays)
+        members = _children(parents, members)
+        arrays.cell_arrays = {name: rows[parents] for name, rows in arrays.cell_arrays.items()}
+        into = "triangles" if dim == 2 else "tetrahedra"
+        arrays.notes.append(f"The mesh's {' and '.join(others)} were split into {into}.")
+    arrays.regions = [
+        (tag, file.names.get((dim, tag), ""), cells) for tag, cells in zip(groups, members)
     ]
-    notes = [STRAIGHTENED] if any(_any_curved(shapes[0], points, rows) for rows in tops) else []
-    cells = _in_basix_order(shapes[0], cells)
-    return MeshArrays(
-        shapes[0], points, cells, regions, members(SIMPLICES[dim - 1], dim), notes + file.notes
-    )
+    return arrays

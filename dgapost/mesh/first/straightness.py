@@ -1,10 +1,13 @@
 """Tell whether high-order cells are curved, or only have more nodes on their straight sides."""
 
+import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from dgapost.mesh.geometry import squared_length
+from dgapost.mesh.record import FACES, SHAPES
 from dgapost.mesh.reference import Reference
 
 _DIGITS = 1e-8
@@ -13,18 +16,37 @@ _DIGITS = 1e-8
 _COARSEST = 1e-4
 """The share of that edge beyond which nothing is put down to the precision of coordinates."""
 
-# The nodes on a side of Gmsh's incomplete elements. One of 15 nodes counts as the complete one.
-_INCOMPLETE = {("triangle", 9): 4, ("triangle", 12): 5, ("quadrilateral", 8): 3}
+_POLYGONS = {3: "triangle", 4: "quadrilateral"}
+
+_COMPLETE: dict[str, Callable[[int], int]] = {
+    "triangle": lambda p: math.comb(p + 2, 2),
+    "quadrilateral": lambda p: (p + 1) ** 2,
+    "tetrahedron": lambda p: math.comb(p + 3, 3),
+    "pyramid": lambda p: (p + 1) * (p + 2) * (2 * p + 3) // 6,
+    "prism": lambda p: (p + 1) * math.comb(p + 2, 2),
+    "hexahedron": lambda p: (p + 1) ** 3,
+}
+"""The number of nodes of a Lagrange cell, by its order."""
 
 
-def _nodes_on_facet(cell: Reference, nodes: int) -> int:
-    """Return how many of the nodes of a Lagrange cell belong to each facet."""
-    if (cell.name, nodes) in _INCOMPLETE:
-        return _INCOMPLETE[cell.name, nodes]
-    if not cell.simplex:
-        return math.isqrt(nodes)
-    degree = next(p for p in range(1, nodes) if math.comb(p + cell.dim, p) >= nodes)
-    return math.comb(degree + cell.dim - 1, degree)
+def _nodes_on_facet(shape: str, nodes: int, corners: int) -> int:
+    """Return how many nodes of a cell belong to a facet that has so many corners.
+
+    A cell that cannot be complete has nodes on its edges, and perhaps one in each face.
+    """
+    dim, vertices = SHAPES[shape]
+    order = next(p for p in itertools.count(1) if _COMPLETE[shape](p) >= nodes)
+    if _COMPLETE[shape](order) == nodes:
+        return order + 1 if dim == 2 else _COMPLETE[_POLYGONS[corners]](order)
+    faces = len(FACES[shape])
+    on_edge, others = divmod(nodes - vertices, faces if dim == 2 else vertices + faces - 2)
+    return on_edge + 2 if dim == 2 else corners * (on_edge + 1) + (others >= faces)
+
+
+def _allowed(size: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return how far the nodes of cells with these shortest edges may be misplaced."""
+    round_off = 8 * np.finfo(nodes.dtype).eps * np.abs(nodes).max(axis=(1, 2)).astype(float)
+    return _DIGITS * size + np.minimum(round_off, _COARSEST * size)
 
 
 def _squared_distances(nodes: np.ndarray, vertices: np.ndarray) -> np.ndarray:
@@ -48,16 +70,41 @@ def curved(cell: Reference, nodes: np.ndarray) -> np.ndarray:
     flags = np.zeros(len(nodes), bool)
     if nodes.shape[1] == len(cell.vertices):
         return flags
-    precision, nodes = np.finfo(nodes.dtype).eps, nodes.astype(float)
-    flats, expected = cell.facets, _nodes_on_facet(cell, nodes.shape[1])
-    if cell.dim == 1:
-        flats, expected = cell.edges, nodes.shape[1]
+    given, nodes = nodes, nodes.astype(float)
+    flats, expected = cell.edges, nodes.shape[1]
+    if cell.dim > 1:
+        flats, expected = cell.facets, _nodes_on_facet(cell.name, nodes.shape[1], cell.dim)
     with np.errstate(all="ignore"):
         edges = nodes[:, cell.edges[:, 1]] - nodes[:, cell.edges[:, 0]]
-        size = np.sqrt(squared_length(edges).min(axis=1))
-        round_off = 8 * precision * np.abs(nodes).max(axis=(1, 2))
-        allowed = _DIGITS * size + np.minimum(round_off, _COARSEST * size)
+        allowed = _allowed(np.sqrt(squared_length(edges).min(axis=1)), given)
         for vertices in flats:
             on_it = _squared_distances(nodes, vertices) <= allowed[:, None] ** 2
             flags |= on_it.sum(axis=1) < expected
+    return flags
+
+
+def _shortest_side(corners: np.ndarray) -> np.ndarray:
+    return np.sqrt(squared_length(corners - np.roll(corners, 1, axis=1)).min(axis=1))
+
+
+def warped(corners: np.ndarray) -> np.ndarray:
+    """Flag the quadrilaterals in space whose diagonals pass each other by."""
+    a, b, c, d = corners.astype(float).transpose(1, 0, 2)
+    normal, size = np.cross(c - a, d - b), _shortest_side(corners.astype(float))
+    gap = np.abs(np.einsum("ci,ci->c", normal, b - a))
+    return (size > 0) & (gap > _allowed(size, corners) * np.sqrt(squared_length(normal)))
+
+
+def curved_solid(shape: str, nodes: np.ndarray) -> np.ndarray:
+    """Do as ``curved`` for pyramids, prisms and hexahedra, with their corners in Gmsh's order.
+
+    Warped faces are left to ``warped``. A collapsed cell cannot be told, and counts as curved.
+    """
+    flags, exact = np.zeros(len(nodes), bool), nodes.astype(float)
+    for face in map(np.array, FACES[shape]):
+        size = _shortest_side(exact[:, face])
+        with np.errstate(all="ignore"):
+            on_it = _squared_distances(exact, face[:3]) <= _allowed(size, nodes)[:, None] ** 2
+        bent = on_it.sum(axis=1) < _nodes_on_facet(shape, nodes.shape[1], len(face))
+        flags |= (size == 0) | (bent & ~warped(nodes[:, face]) if len(face) == 4 else bent)
     return flags
