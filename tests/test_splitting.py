@@ -12,7 +12,7 @@ from dgapost.mesh.first import arrays as first
 from dgapost.mesh.first.elements import collect
 from dgapost.mesh.record import FACES, Block, MeshFile
 
-CUBE = np.array([list(corner) for corner in "000 100 110 010 001 101 111 011".split()], int)
+CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])
 TURNS = [[1, 2, 3, 0, 5, 6, 7, 4], [3, 2, 6, 7, 0, 1, 5, 4], [4, 5, 6, 7, 0, 1, 2, 3]]
 
 
@@ -91,7 +91,9 @@ def test_a_twisted_cell_is_split_from_its_centre_where_no_corner_sees_all_of_it(
     points[4:, :2] = np.column_stack([turned.real, turned.imag])
     for seed in range(20):
         order = np.random.default_rng(seed).permutation(8)
-        domain = domain_of(MeshFile(points[order], [Block("hexahedron", (), np.argsort(order)[None])]))
+        domain = domain_of(
+            MeshFile(points[order], [Block("hexahedron", (), np.argsort(order)[None])])
+        )
         assert len(layout_of(domain).boundary_sides) == 12
         counts.add(domain.num_cells)
     assert 12 in counts
@@ -126,7 +128,7 @@ def test_cells_that_stand_twice_are_kept_once_with_their_arrays():
 
 def two_cubes(node, tags, arrays=({}, {})):
     """One cube on another, with a node raised."""
-    points = np.vstack([CUBE, CUBE[4:] + [0, 0, 1]]).astype(float)
+    points = np.vstack([CUBE, CUBE[4:] * [1, 1, 2]]).astype(float)
     points[node, 2] += 0.1
     rows = np.arange(8), np.arange(4, 12)
     return MeshFile(

@@ -1,4 +1,4 @@
-"""The openings by which notes on a mesh are known. Checkpoints and results keep only their words."""
+"""The openings by which notes on a mesh are known. Saved results keep only their words."""
 
 CURVED = "The mesh has curved cells."
 """Checkpoints of every release mark a straightened mesh by a note that starts so."""

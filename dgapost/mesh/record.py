@@ -16,7 +16,7 @@ SHAPES = {
 }
 """The dimension of each shape of element, and the number of its corners."""
 
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "interval": [(0,), (1,)],
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],

@@ -202,7 +202,11 @@ def _warped_note(corners: np.ndarray, what: str) -> str:
 
 
 def _note_warps(
-    arrays: MeshArrays, points: np.ndarray, faces: Faces, labels: np.ndarray, marked: list[np.ndarray]
+    arrays: MeshArrays,
+    points: np.ndarray,
+    faces: Faces,
+    labels: np.ndarray,
+    marked: list[np.ndarray],
 ) -> None:
     """Note the warped faces that matter. Within a region, one cell gains what the other loses."""
     bent = np.flatnonzero(warped(points[faces.nodes]))
