@@ -10,7 +10,7 @@ from dgapost import catalogue
 from dgapost.errors import InputError, unknown
 from dgapost.text import as_utf8, decode, read_bytes
 
-MAX_BYTES = 1 << 20
+MAX_BYTES = 16 << 20
 
 MESH_KEYS = {"file": ("file", "facets"), "shape": ("shape", "n", "cell", "unstructured")}
 """The keys of ``[mesh]`` that belong to each origin of a mesh."""

@@ -1,9 +1,10 @@
 """Turn what a user gives for a coefficient into UFL that holds on every level."""
 
 import functools
+import itertools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -23,6 +24,8 @@ from dgapost.mesh.domain import Layout
 from dgapost.mesh.groups import Groups
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import anywhere, require, together
+from dgapost.problem.families import Family, families
+from dgapost.problem.formula import Node
 from dgapost.problem.rewrite import rewrite, without_overflow
 from dgapost.problem.translate import Formulas, is_number
 
@@ -65,8 +68,7 @@ def assign(
         require(layout.comm, pairs == pair, where, message)
     if "default" in names:
         chosen[chosen < 0] = names.index("default")
-    for position in np.flatnonzero(layout.comm.allreduce(groups.sums(labels[chosen < 0]))):
-        group = groups.members[position]
+    for group in itertools.compress(groups, layout.comm.allreduce(groups.sums(labels[chosen < 0]))):
         message = (
             f"{key}: nothing is given for the {groups.kind} '{group.title}'. Add it, or 'default'."
         )
@@ -146,13 +148,14 @@ class Coefficients:
     """Builds coefficients, and knows how to give their fields values on each mesh.
 
     Attributes:
+        formulas: Translates formulas.
         sampled: The keys of the coefficients that are replaced by piecewise polynomials.
         foreign: The DOLFINx function that each of some symbols is the projection of.
     """
 
     def __init__(self, symbols: Symbols, parameters: Mapping[str, Any], first: Layout) -> None:
         self._symbols = symbols
-        self._formulas = Formulas(symbols, parameters)
+        self.formulas = Formulas(symbols, parameters)
         self._first: Layout | None = first
         self._comm = first.comm
         self._setters: list[Callable[[Frame], None]] = []
@@ -170,6 +173,11 @@ class Coefficients:
         else:
             result = without_overflow(self._expression(key, value))
         return self._shaped(key, result, shapes)
+
+    def shared(self, key: Hashable, family: Family, first: Any) -> tuple[Any, dict[int, Any]]:
+        """Return one value for a family, from its first member's, and the field in each slot."""
+        fields = {slot: self._symbols.field((key, "slot", slot)) for slot in family.varying}
+        return family.written(first, self.formulas, fields), fields
 
     def bind(self, frame: Frame) -> None:
         """Give all fields their values on a mesh. Collective."""
@@ -204,8 +212,8 @@ class Coefficients:
     def _expression(self, key: str, value: Any) -> Any:
         if (number := self._numbers(key, value)) is not None:
             return self._symbols.constant(number)
-        if isinstance(value, str):
-            result = self._formulas(key, value)
+        if isinstance(value, str | Node):
+            result = self.formulas(key, value)
             return self._symbols.constant(result) if isinstance(result, float) else result
         if isinstance(value, ufl.core.expr.Expr):
             return self._adopt(key, value)
@@ -292,29 +300,45 @@ class Coefficients:
 
     def _by_region(self, key: str, table: Mapping[Any, Any], shapes: tuple[Any, ...]) -> Any:
         """Numbers become fields, so that their count does not matter. Formulas are selected."""
-        names = list(table)
-        given = [self._numbers(f"{key}.{name}", table[name]) for name in names]
-        terms = [self.build(f"{key}.{name}", table[name], *shapes) for name in names]
+        names, values = list(table), list(table.values())
+        keys = [f"{key}.{name}" for name in names]
+        given = [self._numbers(*entry) for entry in zip(keys, values)]
+        # One number of each shape is built, which checks the shape.
+        samples = {n.shape: at for at, n in reversed(list(enumerate(given))) if n is not None}
+        terms = [self.build(keys[at], values[at], *shapes) for at in sorted(samples.values())]
+        rest = np.array([at for at, number in enumerate(given) if number is None], int)
+        branches, leader, columns = {}, np.arange(len(names)), {}
+        for family in families([values[at] for at in rest], [None] * len(rest), self.formulas):
+            members = rest[family.members]
+            leader[members] = first = int(members[0])
+            branches[first] = self.build(keys[first], values[first], *shapes)
+            if family.varying:
+                shared, fields = self.shared((key, first), family, values[first])
+                branches[first] = self.build(keys[first], shared, *shapes)
+                for slot, symbol in fields.items():
+                    columns[symbol] = np.full(len(names), family.numbers[0, slot])
+                    columns[symbol][members] = family.numbers[:, slot]
+
+        terms += branches.values()
         shape = max((term.ufl_shape for term in terms), key=len, default=shapes[0])
         identity = np.eye(*shape) if len(shape) == 2 else np.ones(shape)
         constants = np.array(
             [0 * identity if n is None else n * identity if n.ndim == 0 else n for n in given]
-        )
-        fields = {at: self._symbols.field((key, at)) for at in np.ndindex(shape)}
-        result = np.array(list(fields.values()), object).reshape(shape).tolist()
+        ).reshape(-1, *shape)
+        entries = {self._symbols.field((key, at)): constants[:, *at] for at in np.ndindex(shape)}
+        result = np.array(list(entries), object).reshape(shape).tolist()
         result = ufl.as_tensor(result) if shape else result
         position = self._symbols.field((key, "position"))
-        for index, (number, term) in enumerate(zip(given, terms)):
-            if number is None:
-                term = term if term.ufl_shape == shape else term * ufl.Identity(shape[0])
-                result = ufl.conditional(ufl.eq(position, index), term, result)
+        for index, term in branches.items():
+            term = term if term.ufl_shape == shape else term * ufl.Identity(shape[0])
+            result = ufl.conditional(ufl.eq(position, index), term, result)
+        columns |= entries | {position: leader.astype(float)}
 
         def setter(frame: Frame) -> None:
             layout = frame.layout
             chosen = assign(layout.outline.regions, key, names, layout.label, layout.centre, layout)
-            frame.set(position, chosen.astype(float))
-            for at, symbol in fields.items():
-                frame.set(symbol, constants[(chosen, *at)])
+            for symbol, column in columns.items():
+                frame.set(symbol, column[chosen])
 
         self._setters.append(setter)
         return result

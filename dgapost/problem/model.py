@@ -13,14 +13,15 @@ from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming
-from dgapost.forms.data import DIRICHLET, Condition, Data, Interface
+from dgapost.forms.data import DIRICHLET, Data, Interface
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
-from dgapost.problem.coefficients import Coefficients, assign
+from dgapost.problem.boundary import Boundary
+from dgapost.problem.coefficients import Coefficients
 from dgapost.problem.rewrite import may_jump, one_sided
-from dgapost.problem.statement import Dirichlet, Goal, Neumann, Problem, Robin
+from dgapost.problem.statement import Dirichlet, Goal, Problem
 
 
 class Level(Frame):
@@ -70,9 +71,9 @@ class Model:
         self.coefficients = Coefficients(symbols, problem.parameters, layout)
         self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
         self.data = self._equation(problem)
-        self._names = list(problem.boundary) or ["default"]
         given = problem.boundary or {"default": Dirichlet(0 if problem.exact is None else "exact")}
-        self.data = replace(self.data, conditions=self._conditions(given))
+        self._boundary = Boundary(given, self.coefficients, self.data)
+        self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
         self.weight = None if goal is None else self._weight(goal)
@@ -110,7 +111,7 @@ class Model:
         for axis, symbol in enumerate(self.centre):
             level.set(symbol, level.layout.centre[:, axis])
         level.set(self.data.size, level.layout.diameter)
-        self._bind_boundary(level)
+        self._boundary.bind(level)
         self._bind_interfaces(level)
         return level
 
@@ -172,31 +173,6 @@ class Model:
             data = replace(data, source=derived)
         return data
 
-    def _conditions(self, given: Mapping[Any, Any]) -> tuple[Condition, ...]:
-        data, conditions = self.data, []
-        for part, (name, stated) in enumerate(given.items(), DIRICHLET + 1):
-            key = f"boundary.{name}"
-            if not isinstance(stated, Dirichlet | Neumann | Robin):
-                raise InputError(f"{key} must be Dirichlet, Neumann or Robin, not {stated!r}.")
-            dirichlet, coefficient = isinstance(stated, Dirichlet), ufl.zero()
-            if isinstance(stated, Robin):
-                coefficient = self.coefficients.build(
-                    f"{key}.robin.coefficient", stated.coefficient
-                )
-            if not (isinstance(stated.value, str) and stated.value.strip() == "exact"):
-                value = self.coefficients.build(
-                    f"{key}.{type(stated).__name__.lower()}", stated.value
-                )
-            elif data.exact is None:
-                raise InputError(
-                    f"{key} asks for the exact solution, but equation.exact is not given."
-                )
-            else:
-                u = data.exact
-                value = u if dirichlet else data.normal_flux(u) + coefficient * u
-            conditions.append(Condition(str(name), part, dirichlet, value, coefficient))
-        return tuple(conditions)
-
     def _weight(self, goal: Goal) -> Any:
         if not isinstance(goal, Goal):
             raise InputError(f"goal must be a Goal, not {goal!r}.")
@@ -237,25 +213,6 @@ class Model:
             program = self.program(("density", interface.part), interface.density)
             survey.require_finite(level, key, program, level.on_sides(6, sides))
             level.sides[interface.part] = sides
-
-    def _bind_boundary(self, level: Level) -> None:
-        layout, groups = level.layout, level.layout.outline.boundaries
-        labels, sides = layout.facet_labels.ravel(), layout.boundary_sides
-        inside = layout.interior_sides[labels[layout.interior_sides] > 0]
-        where = layout.side_corners(sides).mean(axis=1)
-        chosen = assign(groups, "boundary", self._names, labels[sides], where, layout)
-        for name in self._names:
-            if name != "default":
-                message = (
-                    f"boundary.{name}: it runs through the interior, at {{where}}. "
-                    "A condition can only be set on the boundary."
-                )
-                held = groups.find(name).holds(labels[inside])
-                require(level.comm, held, layout.side_corners(inside).mean(axis=1), message)
-        conditions = self.data.conditions
-        for position, condition in enumerate(conditions):
-            level.sides[condition.part] = sides[chosen == position]
-        level.sides[DIRICHLET] = sides[np.array([c.dirichlet for c in conditions])[chosen]]
 
     def survey_energy(self, level: Level) -> None:
         """Sample the weights of the energy's L2 parts, and check that the solution is unique."""

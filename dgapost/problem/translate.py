@@ -77,6 +77,8 @@ class Formulas:
         self._trees: dict[str, Node] = {}
         self._open: list[str] = []
         self._operations = 0
+        self._hidden: dict[str, Any] = {}
+        self.numbers: dict[str, float] = {}
         for given, value in parameters.items():
             name, key = unicodedata.normalize("NFC", str(given)), f"parameters.{given}"
             if not name.isidentifier() or name in _RESERVED:
@@ -84,16 +86,27 @@ class Formulas:
             if isinstance(value, str) and not is_number(value):
                 self._trees[name] = self._explained(key, value, parse)
             else:
-                self._names[name] = symbols.constant(real(key, value))
+                self.numbers[name] = real(key, value)
+                self._names[name] = symbols.constant(self.numbers[name])
         for name in self._trees:
             self._explained(f"parameters.{name}", name, self._whole)
 
-    def __call__(self, key: str, text: str) -> Any:
-        """Return the UFL of the formula given for a key."""
+    def __call__(self, key: str, text: str | Node) -> Any:
+        """Return the UFL of the formula given for a key, or of its syntax tree."""
+        if isinstance(text, Node):
+            self._operations = 0
+            with naming(key):
+                return self._value(text, 1)
         value = self._explained(key, text, self._whole)
         if isinstance(value, ufl.classes.Condition):
             raise InputError(f"{key}: '{text}' is a condition. Write where(condition, 1, 0).")
         return value
+
+    def standing_for(self, symbol: Any) -> Node:
+        """Return a leaf of a syntax tree whose value is a symbol."""
+        name = str(len(self._hidden))
+        self._hidden[name] = symbol
+        return Node("symbol", name)
 
     def _explained(self, key: str, text: str, read: Callable[[str], Any]) -> Any:
         shown = text if len(text) <= 70 else text[:67] + "..."
@@ -111,6 +124,8 @@ class Formulas:
         check_depth(depth)
         if node.kind == "number":
             return real("each number", node.text)
+        if node.kind == "symbol":
+            return self._hidden[node.text]
         if node.kind == "name":
             return self._name(node.text, depth)
         table = _FUNCTIONS if node.kind == "call" else _OPERATORS
