@@ -32,6 +32,17 @@ class Piece:
     cell_data: dict[str, np.ndarray]
 
 
+def _inverted(corners: np.ndarray) -> np.ndarray:
+    """Flag the cells whose map from the reference cell has a negative determinant."""
+    dim = corners.shape[2]
+    return np.linalg.slogdet(corners[:, 1 : dim + 1] - corners[:, :1]).sign < 0
+
+
+def _mirrored(points: np.ndarray) -> np.ndarray:
+    """Reflect points of a reference cell in a plane of its symmetry."""
+    return 1 - points if points.shape[1] == 1 else points[:, ::-1].copy()
+
+
 def sample(step: Step) -> Piece:
     """Evaluate the solution at the equally spaced nodes of VTK's cells."""
     layout = layout_of(step.domain)
@@ -43,9 +54,15 @@ def sample(step: Step) -> Piece:
         basix.LagrangeVariant.equispaced,
     ).points
     order = dolfinx.cpp.io.perm_vtk(layout.mesh.topology.cell_type, len(nodes))
-    rule, owned = Rule(nodes[np.argsort(order)]), slice(layout.owned)
-    points = rule.table(scalar_element(layout.cell.coordinate_element))[0] @ layout.corners[owned]
-    values = np.einsum("pn,cn...->cp...", rule.table(element)[0], cell_dofs(step.solution)[owned])
+    nodes, owned = nodes[np.argsort(order)], slice(layout.owned)
+    corners, dofs = layout.corners[owned], cell_dofs(step.solution)[owned]
+    points = np.empty((len(corners), len(nodes), layout.cell.dim))
+    values = np.empty((len(corners), len(nodes), *dofs.shape[2:]))
+    # VTK's volumes and normals have the sign of a cell's map, so it sees inverted cells mirrored.
+    inverted, geometry = _inverted(corners), scalar_element(layout.cell.coordinate_element)
+    for cells, rule in (~inverted, Rule(nodes)), (inverted, Rule(_mirrored(nodes))):
+        points[cells] = rule.table(geometry)[0] @ corners[cells]
+        values[cells] = np.einsum("pn,cn...->cp...", rule.table(element)[0], dofs[cells])
     return Piece(
         _LAGRANGE[layout.cell.name],
         _in_space(points),
