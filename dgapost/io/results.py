@@ -24,7 +24,7 @@ from dgapost.parallel import on_first
 from dgapost.report.page import PICTURES, write_report
 from dgapost.store import saved
 from dgapost.store.atomic import write_text
-from dgapost.store.lock import exclusive
+from dgapost.store.lock import exclusive, require_held
 
 _VIEWS = ("solution.pvtu", "report.html", *(f"pictures/{name}.png" for name in PICTURES))
 
@@ -73,15 +73,15 @@ class Results:
         self.comm, self.folder, self._stated = comm, folder, stated
         self.problem: Any = None
         self._document: dict[str, Any] | None = None
-        self._lock: contextlib.ExitStack | None = None
+        self._lock = contextlib.ExitStack()
+        self._held: Path | None = None
         self._earlier = on_first(comm, lambda: self._inspect(overwrite))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._lock is not None:
-            self._lock.close()
+        self._lock.close()
 
     @property
     def finished_a_level(self) -> bool:
@@ -103,10 +103,9 @@ class Results:
         return earlier
 
     def _claim(self) -> None:
-        if self._lock is None:
-            lock = contextlib.ExitStack()
-            lock.enter_context(exclusive(self.folder))
-            self._lock = lock
+        if self._held is None:
+            self._held = self._lock.enter_context(exclusive(self.folder))
+        require_held(self._held)
 
     def restore(self) -> Step | None:
         """Return the last finished level of the same problem, if the folder has any level."""
@@ -136,6 +135,7 @@ class Results:
 
     def record_fields(self, step: Step) -> None:
         """Write the solution, the indicators and the regions for ParaView."""
+        on_first(self.comm, self._claim)
         write_paraview(step, self.folder)
 
     def report(self) -> list[str]:

@@ -8,7 +8,6 @@ import platform
 import shlex
 import subprocess
 import sysconfig
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ import numpy as np
 
 from dgapost.errors import SolveError
 from dgapost.parallel import together
+from dgapost.store.cache import draft_folder
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
 _HEADERS = sorted(Path(__file__).parent.glob("*.h"))
@@ -44,9 +44,8 @@ def _library() -> ctypes.CDLL:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     try:
         if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-                draft = Path(folder, path.name)
+            with draft_folder(path.parent) as folder:
+                draft = folder / path.name
                 command = [
                     *compiler,
                     "-O3",
@@ -58,7 +57,8 @@ def _library() -> ctypes.CDLL:
                     str(draft),
                 ]
                 subprocess.run(command, check=True, capture_output=True, text=True)
-                draft.replace(path)
+                if not path.exists():  # Another run may have been quicker, and be using its own.
+                    draft.replace(path)
         return ctypes.CDLL(str(path))
     except (OSError, subprocess.CalledProcessError) as error:
         raise compilation_failure("dgapost's loops", getattr(error, "stderr", error)) from None
