@@ -7,15 +7,15 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends libosmesa6 \
     && rm -rf /var/lib/apt/lists/*
 
-# Without the extra "binary", which would overwrite the image's DOLFINx.
+# Without the extra "binary", which would overwrite the image's DOLFINx. pip brings the
+# dependencies of pyproject.toml. Those that load only when used are tried here, after MPI.
 COPY . /opt/dgapost
 RUN python3 -m pip install --no-cache-dir /opt/dgapost \
-    && dgapost --version
+    && dgapost --version \
+    && python3 -c "import dgapost.mesh, h5py, jinja2, matplotlib, meshio, netCDF4, psutil, pyvista"
 
-# Open MPI refuses root without the first two. The caches go where any --user can write.
-ENV OMPI_ALLOW_RUN_AS_ROOT=1 \
-    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
-    XDG_CACHE_HOME=/tmp/cache \
+# The caches go where any --user can write.
+ENV XDG_CACHE_HOME=/tmp/cache \
     MPLCONFIGDIR=/tmp/matplotlib
 
 WORKDIR /shared

@@ -1,7 +1,6 @@
 """The ``dgapost`` command: its arguments and exit statuses. DOLFINx loads only when needed."""
 
 import argparse
-import os
 import sys
 import traceback
 from collections.abc import Sequence
@@ -10,6 +9,8 @@ from typing import NoReturn
 
 from dgapost import catalogue, runtime
 from dgapost.errors import DgapostError, InputError
+from dgapost.launchers import launch
+from dgapost.terminal import show
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,8 +70,11 @@ def _listing() -> str:
 
 
 def _is_first_rank() -> bool:
-    mpi = sys.modules.get("mpi4py.MPI")
-    return runtime.launch()[0] == 0 and (mpi is None or mpi.COMM_WORLD.rank == 0)
+    mpi, launched = sys.modules.get("mpi4py.MPI"), launch()
+    if mpi is not None and (mpi.COMM_WORLD.size > 1 or launched.size is None):
+        # Under a foreign launcher that tells no size, its rank 0 sees nothing wrong.
+        return mpi.COMM_WORLD.rank == 0
+    return launched.rank == 0
 
 
 def _execute(options: argparse.Namespace) -> int:
@@ -98,12 +102,12 @@ def _execute(options: argparse.Namespace) -> int:
 
         for note in redraw(Path(options.folder)):
             if _is_first_rank():
-                print(f"note: {note}", file=sys.stderr)
+                show(f"note: {note}", error=True)
         text = f"The report is {Path(options.folder, 'report.html')}."
     else:
         raise InputError("give a command: solve, list, new or report. See 'dgapost --help'.")
     if _is_first_rank():
-        print(text)
+        show(text)
     return 0
 
 
@@ -113,19 +117,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _execute(_parser().parse_args(arguments))
     except DgapostError as error:
         if _is_first_rank():
-            print(f"dgapost: error: {error}", file=sys.stderr, flush=True)
+            show(f"dgapost: error: {error}", error=True)
         return 2 if isinstance(error, InputError) else 1
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except (Exception, KeyboardInterrupt) as error:
         # The other ranks may not know of this, and would wait for ever.
         if isinstance(error, Exception):
-            traceback.print_exc()
+            show(traceback.format_exc().rstrip(), error=True)
         elif _is_first_rank():
-            print("dgapost: interrupted.", file=sys.stderr)
+            show("dgapost: interrupted.", error=True)
         mpi = sys.modules.get("mpi4py.MPI")
         if mpi is not None and mpi.COMM_WORLD.size > 1:
-            sys.stderr.flush()
             mpi.COMM_WORLD.Abort(1)
         return 1

@@ -5,26 +5,22 @@ import importlib
 import importlib.util
 import os
 import sys
+from typing import Any
 
 from dgapost.errors import DgapostError
+from dgapost.launchers import Launch, launch
+from dgapost.terminal import restore_signals
 
-_LAUNCHERS = {
-    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
-    "PMI_SIZE": "PMI_RANK",
-    "MV2_COMM_WORLD_SIZE": "MV2_COMM_WORLD_RANK",
-}
+_WITHIN_A_HOST = "self,sm,tcp"
+_OUR_TRANSPORTS = "DGAPOST_SET_UCX_TLS"
+_INSTALL = (
+    "On Linux x86_64 install dgapost with its extra 'binary' "
+    '(in a clone: pip install ".[binary]"); elsewhere get DOLFINx from conda or Docker.'
+)
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 # A BLAS that is loaded already has started a thread for each core, unless it was told otherwise.
 _LATE = "numpy" in sys.modules and not any(name in os.environ for name in _THREADS)
-
-
-def launch() -> tuple[int, int]:
-    """Return the rank and the size that the launcher announced, without starting MPI."""
-    for size, rank in _LAUNCHERS.items():
-        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
-            return int(os.environ[rank]), int(os.environ[size])
-    return 0, 1
 
 
 def prepare_environment() -> None:
@@ -32,26 +28,52 @@ def prepare_environment() -> None:
     for name in _THREADS:
         os.environ.setdefault(name, "1")
     # An unusable RDMA device stops MPI from starting, and a single host has no use for one.
-    size = launch()[1]
-    if size == 1 or os.environ.get("MPI_LOCALNRANKS") == str(size):
-        os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+    if launch().one_host:
+        if "UCX_TLS" not in os.environ:
+            os.environ["UCX_TLS"] = os.environ[_OUR_TRANSPORTS] = _WITHIN_A_HOST
+    # A script that imported dgapost may have launched this job, and passed its setting on.
+    elif os.environ.pop(_OUR_TRANSPORTS, "") == os.environ.get("UCX_TLS") == _WITHIN_A_HOST:
+        del os.environ["UCX_TLS"]
+
+
+def _load(module: str, failure: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except (ImportError, OSError, RuntimeError, AssertionError) as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")
+        raise DgapostError(f"{failure} ({cause}). {_INSTALL}") from error
+    finally:
+        restore_signals()
+
+
+def _foreign(launched: Launch) -> DgapostError:
+    if launched.variable.startswith("SLURM"):
+        cause = "srun did not connect them. Give it the --mpi that suits this MPI (srun --mpi=list)"
+        cause += ", or use the environment's own mpirun"
+    else:
+        cause = "this launcher belongs to another MPI. Use the environment's own mpirun"
+    return DgapostError(
+        f"{launched.size or 'several'} processes were started, but each one runs alone: {cause}, "
+        f"in {os.path.dirname(sys.executable)}. For separate runs, start each with mpirun -n 1."
+    )
 
 
 @functools.cache
 def start() -> None:
     """Load the libraries, or say what is wrong with the installation."""
     if importlib.util.find_spec("dolfinx") is None:
+        raise DgapostError(f"DOLFINx is not installed. {_INSTALL}")
+    if importlib.util.find_spec("dgapost.forms") is None:
         raise DgapostError(
-            "DOLFINx is not installed. On Linux x86_64 install dgapost with its extra 'binary' "
-            '(in a clone: pip install ".[binary]"); elsewhere get it from conda or Docker.'
+            "dgapost.forms is missing, as in a checkout without symbolic links. "
+            "Install dgapost with pip, or clone it with git -c core.symlinks=true."
         )
     # In this order: the binary wheel finds libmpi only after mpi4py has loaded it.
-    mpi, dolfinx = (importlib.import_module(name) for name in ("mpi4py.MPI", "dolfinx"))
-    if mpi.COMM_WORLD.size == 1 < launch()[1]:
-        raise DgapostError(
-            f"{launch()[1]} processes were started, but each one runs alone: this mpirun belongs "
-            f"to another MPI. Use the environment's own, in {os.path.dirname(sys.executable)}."
-        )
+    mpi = _load("mpi4py.MPI", "dgapost needs mpi4py and an MPI, which do not load")
+    if mpi.COMM_WORLD.size == 1 and launch().parallel:
+        raise _foreign(launch())
+    _load("petsc4py.PETSc", "dgapost needs a DOLFINx with PETSc, but petsc4py does not load")
+    dolfinx = _load("dolfinx", "DOLFINx does not load, or was built without petsc4py")
     if not dolfinx.__version__.startswith("0.11."):
         raise DgapostError(f"dgapost needs DOLFINx 0.11, and found {dolfinx.__version__}.")
     if dolfinx.default_scalar_type.__name__ != "float64":

@@ -1,9 +1,6 @@
 """One run of ``dgapost solve``: the loop, with its table and its files."""
 
 import contextlib
-import os
-import signal
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +20,7 @@ from dgapost.report import table
 from dgapost.report.page import write_report
 from dgapost.report.verdict import verdict
 from dgapost.store.saved import read_result
+from dgapost.terminal import deferred_signals, show
 
 
 @dataclass(frozen=True)
@@ -38,26 +36,6 @@ class Request:
     quiet: bool
 
 
-@contextlib.contextmanager
-def _deferred_signals(speaks: bool) -> Iterator[list[int]]:
-    """Collect a first SIGINT or SIGTERM, so that the ranks can stop together. A second kills."""
-    received: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        received.append(number)
-        signal.signal(number, signal.SIG_DFL)
-        if speaks:
-            with contextlib.suppress(OSError):
-                os.write(2, b"Stopping after this level. A second signal stops at once.\n")
-
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
 class _Console:
     """Prints on rank 0. Notes go to standard error, each once, even when quiet."""
 
@@ -68,12 +46,11 @@ class _Console:
 
     def say(self, text: str) -> None:
         if self._speaks and not self._quiet:
-            with contextlib.suppress(BrokenPipeError):  # The reader left, and the run goes on.
-                print(text, flush=True)
+            show(text)
 
     def note(self, text: str, when: str = "") -> None:
         if self._speaks and text not in self._noted:
-            print(f"note{when}: {text}", file=sys.stderr, flush=True)
+            show(f"note{when}: {text}", error=True)
         self._noted.add(text)
 
     def show(self, step: Step) -> None:
@@ -105,7 +82,7 @@ def _steps(
 
 def _follow(steps: Iterator[Step], results: Results, console: _Console) -> Step:
     """Record each step, and return the last. No old step stays alive while the next is computed."""
-    with _deferred_signals(results.comm.rank == 0) as received:
+    with deferred_signals(results.comm.rank == 0) as received:
         try:
             while True:
                 step = next(steps)
