@@ -126,7 +126,7 @@ def test_ascii_meshes_as_editors_save_them(tmp_path, encoding, ending):
         ("7 0 1 0", "7 0 1,5 0", "damaged"),
         ("7 0 1 0", "10 0 1 0", "same number"),
         ("10 35 7", "10 35 8", "node 8"),
-        ("2.2 0 8", "4 0 8", "version 4"),
+        ("2.2 0 8", "3 0 8", "version 3"),
         ("5 2 2 9 2 10 35 7", "5 3 2 9 2 10 35 7 20", "tangled"),
         ("$Nodes\n4", "$Nodes\n99999999999", "damaged"),
     ],
