@@ -19,7 +19,7 @@ _PUBLIC = {
     "mesh.first.adopt": ["from_dolfinx"],
     "mesh.refining.refinement": ["refine", "coarsen"],
     "calculus.transfer": ["transfer"],
-    "problem.statement": ["Problem", "Dirichlet", "Neumann", "Robin", "Goal"],
+    "problem.statement": ["Problem", "Dirichlet", "Neumann", "Robin", "Field", "Goal"],
     "estimators.goal": ["Interval"],
     "problem.curves": ["with_curves"],
     "methods.scheme": ["Method"],

@@ -22,6 +22,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Method, Solution, create_scheme
 from dgapost.methods.solvers import FALLBACK, Request
 from dgapost.parallel import total
+from dgapost.problem.fields import read_fields
 from dgapost.problem.model import Level, Model
 from dgapost.problem.statement import Goal, Problem
 from dgapost.reconstruction.fluxes import boundary_fluxes
@@ -55,6 +56,9 @@ class Stages:
         solver: Mapping[str, Any],
         goal: Goal | None = None,
     ) -> None:
+        if isinstance(problem, Problem) and isinstance(domain, Domain):
+            # Once, since a domain from a checkpoint lacks the arrays of its mesh file.
+            problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
         self._problem, self._method, self._goal = problem, method, goal
         self._estimator, self._solver = estimator, solver
         self._previous: Start | None = None

@@ -1,15 +1,18 @@
-"""A DOLFINx function as a piecewise polynomial on its own mesh, seen from a domain's cells."""
+"""A piecewise polynomial on cells of its own, such as a DOLFINx function, seen from a domain."""
 
+import abc
 import functools
 import itertools
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 
@@ -33,7 +36,7 @@ from dgapost.parallel import Route, anywhere, require
 _DIGITS = 1e-10
 """The share of a cell by which the digits of a mesh file may misplace a node."""
 
-_GAP = 1e-8
+GAP = 1e-8
 """The share of a cell by which the domain may reach beyond the function's mesh."""
 
 _SIMPLICES_OF = {
@@ -142,66 +145,153 @@ class Hosts:
         return cells[:, :1] + self.tiling.barycentric[pieces] @ (cells - cells[:, :1])
 
 
-class Foreign:
-    """A copy of a DOLFINx function, as a polynomial on each of its cells. Collective on ``comm``.
+class Piecewise(abc.ABC):
+    """A function that is a polynomial on each of its hosts.
 
     Attributes:
-        key: The datum that it was first given for.
+        key: Its name in messages.
+        shape: The shape of its values.
         degree: Its total degree in the physical coordinates on a host, at most.
-        continuous: Whether its element is continuous.
-        normal_continuous: Whether its element has continuous normal components.
+        continuous: Whether it is continuous, whatever its values.
+        normal_continuous: Whether its normal components are.
         inexact: Why the polynomials only approximate it; empty if they are the function.
+        notes: What the user should be told.
     """
 
-    def __init__(self, key: str, function: Any, comm: MPI.Comm, dim: int) -> None:
-        mesh, element = function.function_space.mesh, function.ufl_element()
-        _require_usable(key, function, comm, dim)
-        self.key, self._spread = key, mesh.comm.size > 1
-        spaces = {part.sobolev_space.name for part in _leaves(element)}
-        self.continuous = spaces <= {"H1", "H2", "H3", "HInf"}
-        self.normal_continuous = self.continuous or (spaces == {"HDiv"} and not element.is_mixed)
+    uncovered = (
+        "the function's mesh does not cover the domain at {where}. Give it on a mesh that does."
+    )
+
+    def __init__(self, key: str, basis: Basis, degree: int, continuous: bool) -> None:
+        self.key, self._basis, self.degree = key, basis, degree
+        self.continuous = self.normal_continuous = continuous
+        self.shape: tuple[int, ...] = ()
+        self.inexact = ""
+        self.notes: list[str] = []
         self._latest: tuple[weakref.ref[Layout], Hosts] | None = None
 
-        cells = _SourceCells(mesh, comm)
-        degree = 0 if element.is_quadrature else element.embedded_superdegree
-        self.degree = degree if cells.name in SIMPLICES else dim * degree
-        self.inexact = _why_inexact(key, element, cells)
-        if cells.affine:
-            self._basis, self._shapes = Basis(cells.name, degree), cells.whole()
-            coefficients = _fit(self._basis.projector, _sample(function, self._basis.points))
-        else:
-            self._basis = Basis(SIMPLICES[dim], self.degree)
-            self._shapes, coefficients = _fit_on_simplices(function, cells, self._basis)
-        self._coefficients = coefficients.reshape(*coefficients.shape[:2], *function.ufl_shape)
+    @abc.abstractmethod
+    def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
+        """Return the hosts that may meet some boxes, and their coefficients. Collective."""
 
     def near(self, layout: Layout) -> Hosts:
         """Return the hosts of the owned cells, which they must cover. Collective."""
         if self._latest is not None and self._latest[0]() is layout:
             return self._latest[1]
         self._latest = None
-        comm, corners = layout.comm, layout.corners[: layout.owned]
-        boxes, route = covering_boxes(corners), None
+        corners, dim = layout.corners[: layout.owned], layout.cell.dim
+        shapes, coefficients = self._nearby(layout, covering_boxes(corners))
+        simplices = corners[:, _SIMPLICES_OF[layout.cell.name]].reshape(-1, dim + 1, dim)
+        hosts = Hosts(Overlay(shapes, simplices), self._basis, coefficients, self.degree)
+        places = hosts.corners(np.flatnonzero(hosts.tiling.outside)).mean(axis=1)
+        require(layout.comm, np.ones(len(places), bool), places, f"{self.key}: {self.uncovered}")
+        self._latest = weakref.ref(layout), hosts
+        return hosts
+
+
+class _OnCells(Piecewise):
+    """A function on the cells of a mesh.
+
+    Args:
+        key: Its name in messages.
+        cells: This rank's.
+        element: Its finite element.
+        sample: Gives its values at reference points: (cell, point, component).
+        shape: The shape of its values.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        cells: "_SourceCells",
+        element: Any,
+        sample: Callable[[np.ndarray], np.ndarray],
+        shape: tuple[int, ...],
+    ) -> None:
+        dim, own = (
+            cells.nodes.shape[2],
+            0 if element.is_quadrature else element.embedded_superdegree,
+        )
+        degree = own if cells.name in SIMPLICES else dim * own
+        if cells.affine:
+            basis, self._shapes = Basis(cells.name, own), cells.whole()
+            coefficients = fit(basis.projector, sample(basis.points))
+        else:
+            basis = Basis(SIMPLICES[dim], degree)
+            self._shapes, coefficients = _fit_on_simplices(sample, cells, basis)
+        spaces = {part.sobolev_space.name for part in _leaves(element)}
+        super().__init__(key, basis, degree, continuous=spaces <= {"H1", "H2", "H3", "HInf"})
+        self.normal_continuous |= spaces == {"HDiv"} and not element.is_mixed
+        self.inexact = _why_inexact(key, element, cells)
+        self.shape, self._spread = shape, cells.spread
+        self._coefficients = coefficients.reshape(*coefficients.shape[:2], *shape)
+
+    def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
+        route = None
         if self._spread:
-            rows, ranks = wanted(comm, self._shapes, boxes)
-            route = Route(comm, ranks)
+            rows, ranks = wanted(layout.comm, self._shapes, boxes)
+            route = Route(layout.comm, ranks)
         else:
             rows = self._shapes.meeting(boxes)
 
         def fetch(array: np.ndarray) -> np.ndarray:
             return array[rows] if route is None else route.send(array[rows])
 
-        dim = layout.cell.dim
-        simplices = corners[:, _SIMPLICES_OF[layout.cell.name]].reshape(-1, dim + 1, dim)
-        overlay = Overlay(self._shapes.map(fetch), simplices)
-        hosts = Hosts(overlay, self._basis, fetch(self._coefficients), self.degree)
-        places = hosts.corners(np.flatnonzero(hosts.tiling.outside)).mean(axis=1)
-        message = (
-            f"{self.key}: the function's mesh does not cover the domain at {{where}}. "
-            "Give it on a mesh that does."
+        return self._shapes.map(fetch), fetch(self._coefficients)
+
+
+class Foreign(_OnCells):
+    """A copy of a DOLFINx function, as a polynomial on each of its cells. Collective."""
+
+    def __init__(self, key: str, function: Any, comm: MPI.Comm, dim: int) -> None:
+        _require_usable(key, function, comm, dim)
+        mesh = function.function_space.mesh
+        cmap, owned = mesh.geometry.cmaps[0], mesh.topology.index_map(dim).size_local
+        coordinates = basix.create_element(
+            basix.ElementFamily.P,
+            basix.CellType[mesh.topology.cell_name()],
+            cmap.degree,
+            basix.LagrangeVariant(int(cmap.variant)),
         )
-        require(comm, np.ones(len(places), bool), places, message)
-        self._latest = weakref.ref(layout), hosts
-        return hosts
+        nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][:owned]]
+        cells = _SourceCells(coordinates, nodes, comm, spread=mesh.comm.size > 1)
+        sample = functools.partial(_sample, function)
+        super().__init__(key, cells, function.ufl_element(), sample, function.ufl_shape)
+
+
+class MeshArray(_OnCells):
+    """Values on the cells of a first mesh, or at their corners. Collective.
+
+    Args:
+        key: Its name in messages.
+        cell: The name of the cell type.
+        corners: Those of this rank's share of the cells, in Basix's order.
+        values: For each of those cells, one value or one at each corner.
+        linear: Whether they are at the corners.
+        comm: The domain's ranks.
+        curved: Whether refinement moves vertices onto curves. The nearest cell then reaches out.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        cell: str,
+        corners: np.ndarray,
+        values: np.ndarray,
+        linear: bool,
+        comm: MPI.Comm,
+        *,
+        curved: bool,
+    ) -> None:
+        coordinates = basix.create_element(basix.ElementFamily.P, basix.CellType[cell], 1)
+        cells = _SourceCells(coordinates, corners, comm, spread=comm.size > 1)
+        element = basix.ufl.element("P" if linear else "DG", cell, int(linear))
+
+        def sample(points: np.ndarray) -> np.ndarray:
+            return element.tabulate(0, points)[0].reshape(len(points), -1) @ values[:, :, None]
+
+        super().__init__(key, cells, element, sample, ())
+        self._shapes = replace(self._shapes, slack=self._shapes.slack + curved)
 
 
 def _require_usable(key: str, function: Any, comm: MPI.Comm, dim: int) -> None:
@@ -229,24 +319,18 @@ class _SourceCells:
     """The geometry of the owned cells of a function's mesh.
 
     Attributes:
+        spread: Whether each rank has only its share of them.
         affine: Whether the cells of all ranks are affine images of a simplex or of a cube.
         polygons: Whether they are quadrilaterals with straight sides.
     """
 
-    def __init__(self, mesh: Any, comm: MPI.Comm) -> None:
-        self.name, dim, cmap = mesh.topology.cell_name(), mesh.topology.dim, mesh.geometry.cmaps[0]
-        self._element = basix.create_element(
-            basix.ElementFamily.P,
-            basix.CellType[self.name],
-            cmap.degree,
-            basix.LagrangeVariant(int(cmap.variant)),
-        )
-        owned = mesh.topology.index_map(dim).size_local
-        self.nodes = mesh.geometry.x[:, :dim].astype(float)[mesh.geometry.dofmaps[0][:owned]]
-        self.vertices = basix.geometry(self._element.cell_type)
-        self.polygons = self.name == "quadrilateral" and cmap.degree == 1
+    def __init__(self, element: Any, nodes: np.ndarray, comm: MPI.Comm, spread: bool) -> None:
+        self._element, self.nodes, self.spread = element, nodes.astype(float), spread
+        self.name, dim = element.cell_type.name, nodes.shape[2]
+        self.vertices = basix.geometry(element.cell_type)
+        self.polygons = self.name == "quadrilateral" and element.degree == 1
         self._reach = np.max(comm.allgather(np.abs(self.nodes).max(axis=(0, 1), initial=0)), axis=0)
-        self._precision = np.finfo(mesh.geometry.x.dtype).eps
+        self._precision = np.finfo(nodes.dtype).eps
         self.affine = False
         if self.name in SIMPLICES or self.name in _AXES_OF:
             self._frames = self.nodes[:, _AXES_OF.get(self.name, list(range(dim + 1)))]
@@ -269,7 +353,7 @@ class _SourceCells:
         """Return hosts whose tolerances also allow for the round-off of the whole mesh."""
         sensitivity = (np.abs(inverse_maps(frames)) * self._reach).sum(axis=(1, 2))
         blur = blur + np.minimum(ROUND_OFF * sensitivity, _DIGITS)
-        slack = slack + _GAP + 2 * blur + np.minimum(2 * self._precision * sensitivity, 1e-2)
+        slack = slack + GAP + 2 * blur + np.minimum(2 * self._precision * sensitivity, 1e-2)
         return Shapes(cubes, frames, blur, slack)
 
 
@@ -315,7 +399,7 @@ def _sample(function: Any, points: np.ndarray) -> np.ndarray:
     return table @ cell_dofs(function)[:owned].reshape(owned, table.shape[1], width)
 
 
-def _fit(projector: np.ndarray, values: np.ndarray) -> np.ndarray:
+def fit(projector: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the coefficients of values (cell, point, component). A constant keeps its bits."""
     coefficients = projector @ (values - values[:, :1])
     coefficients[:, 0] += values[:, 0]
@@ -323,14 +407,14 @@ def _fit(projector: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _fit_on_simplices(
-    function: Any, cells: _SourceCells, basis: Basis
+    sample: Callable[[np.ndarray], np.ndarray], cells: _SourceCells, basis: Basis
 ) -> tuple[Shapes, np.ndarray]:
     """Fill cells that are not affine with simplices, and fit a polynomial on each."""
     parts, dim = np.array(_SIMPLICES_OF[cells.name]), cells.vertices.shape[1]
     hats = np.column_stack([1 - basis.points.sum(axis=1), basis.points])
     points = (hats @ cells.vertices[parts]).reshape(-1, dim)
     frames = cells.nodes[:, parts].reshape(-1, dim + 1, dim)
-    values = _sample(function, points)
+    values = sample(points)
     values = values.reshape(len(frames), len(hats), values.shape[2])
     offsets = cells.offsets(points).reshape(len(frames), len(hats), dim)
     offsets += np.repeat(cells.nodes[:, :1], len(parts), axis=0) - frames[:, :1]
@@ -339,7 +423,7 @@ def _fit_on_simplices(
     for rows in batches(len(frames), len(hats)) if len(frames) else ():
         table = basis(found[rows])
         weighted = table.swapaxes(1, 2) * basis.weights
-        coefficients[rows] = _fit(np.linalg.solve(weighted @ table, weighted), values[rows])
+        coefficients[rows] = fit(np.linalg.solve(weighted @ table, weighted), values[rows])
     bulge = 0.0 if cells.polygons else np.abs(found - basis.points).sum(axis=2).max(axis=1)
     return cells.shapes(False, frames, 0.0, 4 * bulge), coefficients
 

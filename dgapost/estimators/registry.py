@@ -140,7 +140,8 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
         note = hypotheses.outside(level.indefinite)
         refused = dict.fromkeys(result.guarantees, False)
         result = replace(result, guaranteed=False, guarantees=refused, notes=(*result.notes, note))
-    return result
+    functions = solution.scheme.model.coefficients.foreign.values()
+    return replace(result, notes=(*result.notes, *(note for f in functions for note in f.notes)))
 
 
 def estimate(

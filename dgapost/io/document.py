@@ -44,9 +44,10 @@ def _override(document: dict[str, Any], setting: str) -> None:
         if not isinstance(table.setdefault(name, {}), dict):
             raise InputError(f"--set {key}: '{name}' is not a table. Set it as a whole.")
         table = table[name]
-    # A mesh has one origin and a boundary one condition, so a new one replaces the old.
+    # A mesh or a field has one source and a boundary one condition, so a new one replaces the old.
     for section, depth, rivals in (
         ("mesh", 1, {"file": MESH_KEYS["shape"], "shape": MESH_KEYS["file"]}),
+        ("fields", 2, {"file": ("data",), "data": ("file", "box", "origin", "interpolation")}),
         ("boundary", 2, dict.fromkeys(kinds := ("dirichlet", "neumann", "robin"), kinds)),
     ):
         if tables[:1] == [section] and len(tables) == depth:

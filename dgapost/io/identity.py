@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from dgapost.errors import InputError
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.problem.fields import describe_fields
 from dgapost.problem.statement import Dirichlet, Neumann, Robin
 from dgapost.problem.translate import is_number
 
@@ -42,7 +43,10 @@ def _plain(value: Any) -> Any:
 
 def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     """Describe the arguments of ``iterate`` that a problem file gave. Collective."""
-    equation, outline = _plain(case["problem"]), layout_of(case["domain"]).outline
+    problem, first = case["problem"], layout_of(case["domain"])
+    equation, outline = _plain(replace(problem, fields={})), first.outline
+    del equation["fields"]
+    fields = describe_fields(problem.fields, first)
     method = _plain(case["method"])
     if not method["projected_data"]:  # Format 1 does not require the key.
         del method["projected_data"]
@@ -54,6 +58,7 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
             "curves": _plain([curves for curves, _ in outline.stated_curves]),
         },
         "parameters": equation.pop("parameters"),
+        **({"fields": fields} if fields else {}),  # Format 1 does not require the key.
         "boundary": equation.pop("boundary"),
         "equation": equation,
         "method": method,

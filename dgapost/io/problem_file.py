@@ -18,12 +18,13 @@ from dgapost.mesh.first.shapes import shape
 from dgapost.methods.scheme import Method
 from dgapost.parallel import on_first
 from dgapost.problem.curves import with_curves
-from dgapost.problem.statement import Dirichlet, Goal, Neumann, Problem, Robin
+from dgapost.problem.statement import Dirichlet, Field, Goal, Neumann, Problem, Robin
+from dgapost.problem.translate import without_fields
 
 FORMAT = 1
 
 _SETTINGS = {"method": Method, "estimator": Estimator, "adapt": Adapt}
-_SECTIONS = ("mesh", "parameters", "equation", "boundary", *_SETTINGS, "goal", "solver")
+_SECTIONS = ("mesh", "parameters", "fields", "equation", "boundary", *_SETTINGS, "goal", "solver")
 _EQUATION = [field.name for field in fields(Problem) if field.name not in _SECTIONS]
 
 
@@ -57,19 +58,28 @@ def _condition(key: str, value: Any) -> Dirichlet | Neumann | Robin:
     return Robin(**robin)
 
 
-def _problem(sections: Mapping[str, Any]) -> Problem:
+def _path(key: str, name: Any, folder: Path) -> Path:
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"{key} must be a path in quotes, not {name!r}.")
+    return folder / os.path.expanduser(name.strip())
+
+
+def _field(key: str, value: Any, folder: Path) -> Field:
+    table = _table(key, value, ("file", "box", "origin", "interpolation", "data"))
+    if "file" in table:
+        table["file"] = _path(f"{key}.file", table["file"], folder).absolute()
+    return Field(**table)
+
+
+def _problem(sections: Mapping[str, Any], folder: Path) -> Problem:
+    given = _table("fields", sections.get("fields", {}))
     boundary = _table("boundary", sections.get("boundary", {}))
     return Problem(
         **_table("equation", sections.get("equation", {}), _EQUATION),
         boundary={name: _condition(f"boundary.{name}", value) for name, value in boundary.items()},
         parameters=_table("parameters", sections.get("parameters", {})),
+        fields={name: _field(f"fields.{name}", value, folder) for name, value in given.items()},
     )
-
-
-def _path(key: str, name: Any, folder: Path) -> Path:
-    if not isinstance(name, str) or "\0" in name:
-        raise InputError(f"{key} must be a path in quotes, not {name!r}.")
-    return folder / os.path.expanduser(name.strip())
 
 
 def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
@@ -102,7 +112,8 @@ def read_sections(
 
 def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict[str, Any]:
     """Return the arguments of the loop. The mesh comes last, since it takes longest. Collective."""
-    result: dict[str, Any] = {"problem": _problem(sections)}
+    problem = _problem(sections, folder)
+    result: dict[str, Any] = {"problem": problem}
     for name, kind in _SETTINGS.items():
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
     if "goal" in sections:
@@ -115,7 +126,7 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
     )
     curves = _table("mesh.curves", mesh.pop("curves", {}))
     result["domain"] = with_curves(
-        _domain(mesh, folder, comm), curves, result["problem"].parameters
+        _domain(mesh, folder, comm), curves, without_fields(problem.parameters, problem.fields)
     )
     return result
 

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
+from dgapost.mesh.carried import FileData
 from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.notes import CURVED, WARPED
@@ -41,6 +42,7 @@ class Outline:
     notes: tuple[str, ...] = ()
     curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
     stated_curves: tuple[tuple[dict[str, str], dict[str, Any]], ...] = ()
+    file: FileData = field(default_factory=FileData)
 
     @property
     def straightened(self) -> bool:

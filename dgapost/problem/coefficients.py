@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from dgapost.calculus import rules
-from dgapost.calculus.foreign import Foreign, project
+from dgapost.calculus.foreign import Foreign, Piecewise, project
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.symbols import Symbols
@@ -150,18 +150,25 @@ class Coefficients:
     Attributes:
         formulas: Translates formulas.
         sampled: The keys of the coefficients that are replaced by piecewise polynomials.
-        foreign: The DOLFINx function that each of some symbols is the projection of.
+        foreign: The DOLFINx function or the field that each of some symbols is the projection of.
     """
 
-    def __init__(self, symbols: Symbols, parameters: Mapping[str, Any], first: Layout) -> None:
+    def __init__(
+        self,
+        symbols: Symbols,
+        parameters: Mapping[str, Any],
+        first: Layout,
+        fields: Mapping[str, Piecewise] | None = None,
+    ) -> None:
         self._symbols = symbols
-        self.formulas = Formulas(symbols, parameters)
         self._first: Layout | None = first
         self._comm = first.comm
         self._setters: list[Callable[[Frame], None]] = []
         self._carried: dict[Any, Any] = {}
         self.sampled: list[str] = []
-        self.foreign: dict[Any, Foreign] = {}
+        self.foreign: dict[Any, Piecewise] = {}
+        named = {name: functools.partial(self._overlay, f) for name, f in (fields or {}).items()}
+        self.formulas = Formulas(symbols, parameters, named)
 
     def build(self, key: str, value: Any, *shapes: tuple[int, ...]) -> Any:
         """Return the UFL of a coefficient, which must have one of these shapes or be scalar."""
@@ -255,11 +262,17 @@ class Coefficients:
         return rewrite(expression, change)
 
     def _carry(self, key: str, function: Any) -> Any:
-        """Project a DOLFINx function onto each mesh. That is exact where it is a polynomial."""
-        if function in self._carried:
-            return self._carried[function]
-        foreign = Foreign(key, function, self._comm, self._symbols.cell.dim)
-        element = self._symbols.element(foreign.degree, function.ufl_shape, orthogonal=True)
+        """Return the symbol of a DOLFINx function, which is copied once."""
+        if function not in self._carried:
+            foreign = Foreign(key, function, self._comm, self._symbols.cell.dim)
+            self._carried[function] = self._overlay(foreign)
+        return self._carried[function]
+
+    def _overlay(self, foreign: Piecewise) -> Any:
+        """Project a function onto each mesh. That is exact where it is a polynomial."""
+        if foreign in self._carried:
+            return self._carried[foreign]
+        element = self._symbols.element(foreign.degree, foreign.shape, orthogonal=True)
         symbol = self._symbols.field(("function", len(self._setters)), element)
         scalar = scalar_element(element)
 
@@ -268,7 +281,7 @@ class Coefficients:
             frame.set_owned(symbol, _limited(scalar, *projection))
 
         self._setters.append(setter)
-        self._carried[function], self.foreign[symbol] = symbol, foreign
+        self._carried[foreign], self.foreign[symbol] = symbol, foreign
         return symbol
 
     def _sample(self, key: str, function: Callable[[np.ndarray], Any]) -> Any:

@@ -114,3 +114,9 @@ def parse(text: str) -> Node:
     if not parser.accept(""):
         raise parser.expected("an operator such as *")
     return tree
+
+
+def names_in(text: str) -> set[str]:
+    """Return the names in a formula, which need not be valid."""
+    tokens = _TOKEN.finditer(unicodedata.normalize("NFC", text[:MAX_LENGTH]))
+    return {found["name"] for found in tokens if found["name"]}

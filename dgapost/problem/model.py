@@ -20,6 +20,7 @@ from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
 from dgapost.problem.boundary import Boundary
 from dgapost.problem.coefficients import Coefficients
+from dgapost.problem.fields import read_fields
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.statement import Dirichlet, Goal, Problem
 
@@ -68,7 +69,8 @@ class Model:
             raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
         layout = layout_of(domain)
         self.symbols = symbols = Symbols(layout.cell)
-        self.coefficients = Coefficients(symbols, problem.parameters, layout)
+        fields = read_fields(problem.fields, layout)
+        self.coefficients = Coefficients(symbols, problem.parameters, layout, fields)
         self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
         self.data = self._equation(problem)
         given = problem.boundary or {"default": Dirichlet(0 if problem.exact is None else "exact")}

@@ -1,7 +1,8 @@
 """A problem as the user states it, apart from any mesh."""
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 
@@ -27,6 +28,31 @@ class Robin:
     value: Any = 0
 
 
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Data that formulas use by name: a grid of numbers, or an array of the mesh file.
+
+    It needs one of ``values``, ``file`` and ``data``. Rank 0 reads it when a run starts.
+
+    Attributes:
+        values: A grid as an array, indexed [x], [y, x] or [z, y, x].
+        file: A grid as text or as a ``.npy`` file.
+        box: What the grid covers: the two ends of each axis, starting with x.
+        origin: ``"lower"``, the default, if the first row has the lowest y; or ``"upper"``.
+        interpolation: ``"constant"``, the default, for a value on each block; or ``"linear"``
+            for values at nodes, the outermost of which lie on the box's sides.
+        data: The name of a cell array or a point array of the mesh file.
+    """
+
+    values: Any = None
+    _: KW_ONLY
+    file: str | os.PathLike[str] | None = None
+    box: Any = None
+    origin: str | None = None
+    interpolation: str | None = None
+    data: str | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """The equation -div(K grad u) + b . grad u + c u = f, with its boundary conditions.
@@ -46,6 +72,7 @@ class Problem:
         boundary: A condition for each boundary, with ``"default"`` for the rest. With none at
             all, u equals ``exact``, or else 0, on the whole boundary.
         parameters: Names that formulas may use: numbers, or formulas of the other names.
+        fields: More names that formulas may use, each for a ``Field``.
     """
 
     diffusion: Any = 1
@@ -57,6 +84,7 @@ class Problem:
     exact: Any = None
     boundary: Mapping[Any, Dirichlet | Neumann | Robin] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    fields: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,14 +6,14 @@ import numbers
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import ufl
 
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming, real, unknown
-from dgapost.problem.formula import Node, check_depth, parse
+from dgapost.problem.formula import Node, check_depth, names_in, parse
 
 MAX_OPERATIONS = 5000
 
@@ -51,6 +51,17 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
 _RESERVED = {"x", "y", "z", "pi", "exact", "and", "or", "not"}
 
 
+def _normal(name: object) -> str:
+    return unicodedata.normalize("NFC", str(name))
+
+
+def _checked_name(key: str, given: object, reserved: set[str]) -> str:
+    name = _normal(given)
+    if not name.isidentifier() or name in reserved:
+        raise InputError(f"{key}: the name is reserved, or is not letters and digits.")
+    return name
+
+
 def _apply(name: str, takes: str, function: Callable[..., Any], operands: list[Any]) -> Any:
     given = "".join("c" if isinstance(o, ufl.classes.Condition) else "n" for o in operands)
     if not re.fullmatch(takes, given):
@@ -70,9 +81,17 @@ def _apply(name: str, takes: str, function: Callable[..., Any], operands: list[A
 
 
 class Formulas:
-    """Translates formulas. A number among the parameters becomes a constant."""
+    """Translates formulas. A number among the parameters becomes a constant.
 
-    def __init__(self, symbols: Symbols, parameters: Mapping[str, Any]) -> None:
+    ``fields`` has a call for each field's name, which gives its UFL once a formula uses it.
+    """
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        parameters: Mapping[str, Any],
+        fields: Mapping[str, Callable[[], Any]] | None = None,
+    ) -> None:
         self._names: dict[str, Any] = dict(zip("xyz", symbols.x)) | {"pi": math.pi}
         self._trees: dict[str, Node] = {}
         self._open: list[str] = []
@@ -80,14 +99,18 @@ class Formulas:
         self._hidden: dict[str, Any] = {}
         self.numbers: dict[str, float] = {}
         for given, value in parameters.items():
-            name, key = unicodedata.normalize("NFC", str(given)), f"parameters.{given}"
-            if not name.isidentifier() or name in _RESERVED:
-                raise InputError(f"{key}: the name is reserved, or is not letters and digits.")
+            name = _checked_name(key := f"parameters.{given}", given, _RESERVED)
             if isinstance(value, str) and not is_number(value):
                 self._trees[name] = self._explained(key, value, parse)
             else:
                 self.numbers[name] = real(key, value)
                 self._names[name] = symbols.constant(self.numbers[name])
+        self._fields: dict[str, Callable[[], Any]] = {}
+        for given, symbol in (fields or {}).items():
+            name = _checked_name(f"fields.{given}", given, {*_RESERVED, *_FUNCTIONS, "u"})
+            if name in self._names or name in self._trees or name in self._fields:
+                raise InputError(f"fields.{given}: a parameter or another field has that name.")
+            self._fields[name] = symbol
         for name in self._trees:
             self._explained(f"parameters.{name}", name, self._whole)
 
@@ -137,10 +160,12 @@ class Formulas:
     def _name(self, name: str, depth: int) -> Any:
         if name in self._names:
             return self._names[name]
+        if name in self._fields:
+            return self._fields[name]()
         if name in ("y", "z"):
             raise InputError(f"the mesh has no coordinate {name}.")
         if name not in self._trees:
-            raise unknown("name", name, [*self._names, *self._trees])
+            raise unknown("name", name, [*self._names, *self._trees, *self._fields])
         if name in self._open:
             raise InputError(f"the parameter '{name}' is defined through itself.")
         self._open.append(name)
@@ -148,6 +173,16 @@ class Formulas:
             return self._value(self._trees[name], depth + 1)
         finally:
             self._open.pop()
+
+
+def without_fields(parameters: Mapping[str, Any], fields: Iterable[str]) -> dict[str, Any]:
+    """Return the parameters that use none of these fields, even through other parameters."""
+    kept, barred = dict(parameters), set(map(_normal, fields))
+    while barred:
+        using = [name for name, value in kept.items() if barred & names_in(str(value))]
+        kept = {name: value for name, value in kept.items() if name not in using}
+        barred = set(map(_normal, using))
+    return kept
 
 
 def is_number(text: str) -> bool:

@@ -131,7 +131,8 @@ class ReactionPremise:
             if function.normal_continuous and slots == list(map(encloser.tape.input, entries)):
                 return []
         if any(given.axes or not encloser.foreign[given.source].continuous for given in functions):
-            return [Doubt("the velocity is made of a DOLFINx function whose normal part may jump")]
+            made_of = "a field or a DOLFINx function"
+            return [Doubt(f"the velocity is made of {made_of} whose normal part may jump")]
         cellwise = [given for given in fields if given not in functions and given.degree == 0]
         return self._region_jumps(level, cellwise, speed) if cellwise else []
 

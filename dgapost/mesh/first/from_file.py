@@ -1,6 +1,7 @@
 """Read a domain from a mesh file."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.errors import naming, real
-from dgapost.mesh.domain import Domain
+from dgapost.mesh.carried import FileData, round_off
+from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.first.arrays import MeshArrays, distribute
 from dgapost.mesh.first.elements import collect
 from dgapost.mesh.readers.files import read_file
@@ -32,12 +34,23 @@ def read_mesh(
         comm: By default, all ranks.
     """
     path, factor = Path(path), real("mesh.scale", scale, above=0)
+    kept = FileData()
 
     def provide() -> MeshArrays:
+        nonlocal kept
         found = read_file(path, None if facets is None else Path(facets))
+        kept = FileData(round_off(found.points))
         with np.errstate(over="ignore"):
             found.points = factor * found.points.astype(float)
-        return collect(found)
+        mesh = collect(found)
+        if mesh.cell_arrays or mesh.point_arrays:
+            arrays = mesh.cell_arrays, mesh.point_arrays
+            kept = FileData(kept.round_off, mesh.cell, mesh.points, mesh.cells, *arrays)
+        return mesh
 
     with naming(f"mesh file {path}"):
-        return distribute(comm, provide)
+        domain = distribute(comm, provide)
+    layout = layout_of(domain)
+    kept = replace(kept, round_off=layout.comm.bcast(kept.round_off))
+    layout.outline = replace(layout.outline, file=kept)
+    return domain

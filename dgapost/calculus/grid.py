@@ -1,0 +1,93 @@
+"""A grid of numbers as a piecewise polynomial, whose hosts are the grid's blocks."""
+
+import basix
+import numpy as np
+
+from dgapost.calculus.foreign import GAP, Basis, Piecewise, fit
+from dgapost.calculus.overlay import ROUND_OFF, Shapes
+from dgapost.mesh.domain import Layout
+from dgapost.parallel import largest
+
+MESHER_NOISE = 2e-11
+"""The share of a mesh's extent by which a mesher may misplace a node. Gmsh reaches 3e-12."""
+
+_MOST_BLUR = 1e-3
+"""No more than this share of a block is ever taken for round-off."""
+
+_BLOCKS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+
+
+class GridFunction(Piecewise):
+    """Values that are constant on each block, or multilinear between nodes. Collective.
+
+    Every rank has all values, and makes hosts of the blocks near its cells.
+
+    Args:
+        key: Its name in messages.
+        values: Indexed by x, y and z.
+        box: The ends of each axis: (dim, 2).
+        linear: Whether the values belong to nodes.
+        first: The first mesh. Its facets that lie on grid lines up to round-off count as on them.
+    """
+
+    uncovered = "the grid does not cover the domain at {where}. Check its box, and mesh.scale."
+
+    def __init__(
+        self, key: str, values: np.ndarray, box: np.ndarray, linear: bool, first: Layout
+    ) -> None:
+        dim = len(box)
+        super().__init__(key, Basis(_BLOCKS[dim], int(linear)), dim * linear, continuous=linear)
+        self._values, self._box, self._linear = values, box, linear
+        self._counts = np.array(values.shape) - linear
+        self._width = (box[:, 1] - box[:, 0]) / self._counts
+        noise, rounding = self._round_off(first)
+        offsets = self._offsets(first, noise + rounding)
+        # A sliver of a continuous function does no harm, but its extrapolation might.
+        self._blur = 0.0 if linear else float(np.max((noise + offsets) / self._width))
+        if not linear and (offsets > noise).any():
+            self.notes.append(
+                f"{key}: facets of the mesh miss the grid's lines by up to {offsets.max():.1e}, "
+                "the round-off of the mesh file. The results are for facets on those lines."
+            )
+        self._slack = GAP + float(np.max((noise + rounding) / self._width))
+
+    def _round_off(self, first: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """Return how far a mesher, and then the file's digits, may move a node along each axis."""
+        comm, axes = first.comm, first.corners.T
+        low = np.array([-largest(comm, -x) for x in axes])
+        high = np.array([largest(comm, x) for x in axes])
+        noise = MESHER_NOISE * (high - low)
+        rounding = first.outline.file.round_off * np.maximum(-low, high)
+        most = _MOST_BLUR * self._width / 2
+        return np.minimum(noise, most), np.minimum(rounding, most)
+
+    def _offsets(self, first: Layout, limit: np.ndarray) -> np.ndarray:
+        """Return how far the facets that lie within a limit of a line are off, along each axis."""
+        found = []
+        for axis, x in enumerate(np.moveaxis(first.corners, 2, 0)):
+            position = ((x - self._box[axis, 0]) / self._width[axis])[:, first.cell.facets]
+            line = position[:, :, :1].round()
+            offset = np.abs(position - line).max(axis=2) * self._width[axis]
+            inner = (line[:, :, 0] > 0) & (line[:, :, 0] < self._counts[axis])
+            found.append(largest(first.comm, offset[inner & (offset <= limit[axis])]))
+        return np.maximum(found, 0)
+
+    def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
+        counts, dim = self._counts, layout.cell.dim
+        met = np.zeros(counts, bool)
+        for low, high in (boxes - self._box[:, 0]) / self._width:
+            starts, ends = (np.clip(i, 0, counts).astype(int) for i in (low - 1, high + 2))
+            met[tuple(map(slice, starts, ends))] = True
+        blocks = np.argwhere(met)[:, None]
+        frames = self._box[:, 0] + (blocks + np.eye(dim + 1, dim, -1)) * self._width
+        reach = np.abs(self._box).max(axis=1) / self._width
+        blur = self._blur + min(ROUND_OFF * reach.sum(), _MOST_BLUR)
+        shapes = Shapes(
+            True, frames, *np.outer([blur, self._slack + 2 * blur], np.ones(len(frames)))
+        )
+        if not self._linear:
+            return shapes, self._values[met][:, None]
+        corners = basix.geometry(self._basis.cell).astype(int)
+        values = self._values[tuple(np.moveaxis(blocks + corners, 2, 0))]
+        coefficients = fit(np.linalg.inv(self._basis(corners.astype(float))), values[:, :, None])
+        return shapes, coefficients[:, :, 0]
