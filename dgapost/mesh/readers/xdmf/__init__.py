@@ -65,7 +65,6 @@ def _blocks(grid: Grid, tags: np.ndarray | None, rows: np.ndarray | None) -> Ite
         keys = np.full(len(nodes), untagged)
         keys[own != UNSET] = own[own != UNSET]
         for tag, members in by_value(keys):
-            grid.node.budget.spend(len(grid.attributes) - 1 if tags is not None else 0)
             places = run.places[members]
             arrays = {name: data.values[places] for name, data in grid.attributes.items()}
             yield Block(run.shape, () if tag == untagged else (tag,), nodes[members], arrays)
