@@ -85,6 +85,21 @@ def test_solids_are_split_conformingly_with_their_groups_and_arrays(seed):
     assert arrays.point_arrays["y"] == pytest.approx(arrays.points[:, 1])
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_face_follows_the_triangles_that_the_file_has_on_it(seed):
+    order = np.random.default_rng(seed).permutation(9)
+    nodes, points = np.argsort(order), np.vstack([CUBE, [0.5, 0.5, 2]])[order]
+    blocks = [
+        Block("hexahedron", (), nodes[None, :8]),
+        Block("tetrahedron", (), nodes[[[4, 5, 6, 8], [4, 6, 7, 8]]]),
+        Block("triangle", (1,), nodes[[[0, 1, 3]]]),
+        Block("quadrilateral", (2,), nodes[None, :4]),
+    ]
+    domain = domain_of(MeshFile(points, blocks))
+    assert outer_area(domain) == pytest.approx(5 + 5**0.5)
+    assert [domain.area(1), domain.area(2)] == pytest.approx([0.5, 1])
+
+
 def test_a_twisted_cell_is_split_from_its_centre_where_no_corner_sees_all_of_it():
     points, counts = CUBE - 0.5, set()
     turned = (points[4:, :2] @ [1, 1j]) * np.exp(1j)

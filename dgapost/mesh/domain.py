@@ -16,10 +16,10 @@ from dgapost.mesh.build import build_mesh
 from dgapost.mesh.carried import FileData
 from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.groups import Group, Groups
-from dgapost.mesh.notes import CURVED, WARPED
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
+from dgapost.notes import CURVED, WARPED
 from dgapost.parallel import Route, total
 
 STRAIGHTENED = (

@@ -68,6 +68,14 @@ class Groups:
         positions, labels = np.array(pairs, np.int64).reshape(-1, 2).T
         return positions, labels
 
+    def named(self, name: str) -> list[Group]:
+        """Return the groups that have this name, in any letter case."""
+        return self._index.get(("folded", fold(name)), [])
+
+    def knows(self, name: str) -> bool:
+        """Tell whether the file has a group of this name, usable or not."""
+        return bool(self.named(name)) or ("folded", fold(name)) in self._reasons
+
     def find(self, key: str | int) -> Group:
         """Look up by name, then by tag number, then by name in another letter case."""
         text = str(key)

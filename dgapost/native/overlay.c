@@ -9,17 +9,15 @@
 #include <stdlib.h>
 #include <string.h>
 
-typedef int64_t index_t;
+#include "boxes.h"
 
 #define ROUND_OFF (16 * DBL_EPSILON)
 #define THICKEST_SLIVER 1e-8
-#define LEAF 4
 #define MAX_VERTICES 40
 #define MAX_SIMPLICES (2 * MAX_VERTICES)
 
 /* A row of the table that overlay.py packs. `blur` and `slack` are in reference coordinates. */
 typedef struct { double origin[3], low[3], high[3], inverse[3][3], blur, slack; } host_t;
-typedef struct { double low[3], high[3]; } box_t;
 
 /* The half-space gradient . x + offset >= 0. Values within `tolerance` count as zero. */
 typedef struct { double gradient[3], offset, tolerance; } plane_t;
@@ -40,10 +38,7 @@ typedef struct {
   index_t height, room;
 } job_t;
 
-static double least(double a, double b) { return a < b ? a : b; }
-static double most(double a, double b) { return a > b ? a : b; }
-
-/* The tree of boxes. Node n has the children 2n + 1 and 2n + 2, which halve its part of `order`. */
+/* The tree of boxes. */
 
 static void select_middle(const box_t *boxes, index_t *order, index_t count, int axis) {
   index_t first = 0, last = count - 1, middle = count / 2;

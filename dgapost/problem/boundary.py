@@ -11,7 +11,7 @@ from dgapost.calculus.frame import Frame
 from dgapost.errors import InputError
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.parallel import anywhere, require
-from dgapost.problem.coefficients import Coefficients, assign
+from dgapost.problem.coefficients import Coefficients, assign, rest_key
 from dgapost.problem.families import Family, families
 from dgapost.problem.statement import Dirichlet, Neumann, Robin
 
@@ -101,8 +101,9 @@ class Boundary:
         if not anywhere(frame.comm, len(inside) > 0):
             return
         inner = set().union(*frame.comm.allgather(np.unique(labels[inside]).tolist()))
+        rest = rest_key(self._names)
         for name in self._names:
-            if name != "default" and not inner.isdisjoint((group := groups.find(name)).labels):
+            if name != rest and not inner.isdisjoint((group := groups.find(name)).labels):
                 message = (
                     f"boundary.{name}: it runs through the interior, at {{where}}. "
                     "A condition can only be set on the boundary."

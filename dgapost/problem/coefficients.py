@@ -39,6 +39,36 @@ _JUMP = 0.25
 """The share of that range by which a projection misses a sample only if the datum jumps."""
 
 
+class _Rest:
+    def __str__(self) -> str:
+        return "default"
+
+
+REST = _Rest()
+"""A key for all that a table does not name. Beside it, "default" is a name like any other."""
+
+
+def rest_key(names: list[Any]) -> Any:
+    """Return the key that stands for the rest among these."""
+    return REST if REST in names else "default"
+
+
+def _require_one_meaning(
+    groups: Groups, key: str, labels: np.ndarray, where: np.ndarray, layout: Layout
+) -> None:
+    """Refuse "default" if what is left holds both a group of that name and something else."""
+    if not (namesakes := groups.named("default")):
+        return
+    held = np.isin(labels, [label for group in namesakes for label in group.labels])
+    if anywhere(layout.comm, held):
+        message = (
+            f"{key}: 'default' could be the {groups.kind} of that name, or all the rest, as at "
+            f"{{where}}. Give that {groups.kind} by its tag number, {namesakes[0].tag}, and "
+            "'default' is the rest."
+        )
+        require(layout.comm, ~held, where, message)
+
+
 def assign(
     groups: Groups,
     key: str,
@@ -50,9 +80,10 @@ def assign(
     """Return, for each label, the position of the one name that covers it. Collective."""
     first: dict[int, int] = {}
     second: dict[int, int] = {}
+    rest = rest_key(names)
     with naming(key):
         for position, name in enumerate(names):
-            for label in () if name == "default" else groups.find(name).labels:
+            for label in () if name == rest else groups.find(name).labels:
                 if first.setdefault(label, position) != position:
                     second.setdefault(label, position)
     present, which = np.unique(labels, return_inverse=True)
@@ -66,8 +97,10 @@ def assign(
         later, earlier = (names[position] for position in divmod(pair, len(names)))
         message = f"{key}: '{earlier}' and '{later}' overlap at {{where}}. Keep one."
         require(layout.comm, pairs == pair, where, message)
-    if "default" in names:
-        chosen[chosen < 0] = names.index("default")
+    if rest in names:
+        if rest is not REST:
+            _require_one_meaning(groups, key, labels[chosen < 0], where[chosen < 0], layout)
+        chosen[chosen < 0] = names.index(rest)
     for group in itertools.compress(groups, layout.comm.allreduce(groups.sums(labels[chosen < 0]))):
         message = (
             f"{key}: nothing is given for the {groups.kind} '{group.title}'. Add it, or 'default'."

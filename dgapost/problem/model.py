@@ -16,10 +16,11 @@ from dgapost.errors import InputError, naming
 from dgapost.forms.data import DIRICHLET, Data, Interface
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.mesh.groups import Groups
 from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
 from dgapost.problem.boundary import Boundary
-from dgapost.problem.coefficients import Coefficients
+from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.fields import read_fields
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.statement import Dirichlet, Goal, Problem
@@ -73,12 +74,12 @@ class Model:
         self.coefficients = Coefficients(symbols, problem.parameters, layout, fields)
         self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
         self.data = self._equation(problem)
-        given = problem.boundary or {"default": Dirichlet(0 if problem.exact is None else "exact")}
+        given = problem.boundary or {REST: Dirichlet(0 if problem.exact is None else "exact")}
         self._boundary = Boundary(given, self.coefficients, self.data)
         self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
-        self.weight = None if goal is None else self._weight(goal)
+        self.weight = None if goal is None else self._weight(goal, layout.outline.regions)
         self._first: Level | None = None
         first = self.place(domain)
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
@@ -175,16 +176,16 @@ class Model:
             data = replace(data, source=derived)
         return data
 
-    def _weight(self, goal: Goal) -> Any:
+    def _weight(self, goal: Goal, regions: Groups) -> Any:
         if not isinstance(goal, Goal):
             raise InputError(f"goal must be a Goal, not {goal!r}.")
-        if goal.region is None or goal.region == "default":
+        if goal.region is None or (goal.region == "default" and not regions.knows("default")):
             return self.coefficients.build("goal.weight", goal.weight)
         if goal.boundary is not None:
             raise InputError("[goal] takes a region or a boundary, not both.")
         if not isinstance(goal.region, str | int):
             raise InputError(f"goal.region must be a name or a tag number, not {goal.region!r}.")
-        inside = self.coefficients.build("goal.region", {goal.region: 1, "default": 0})
+        inside = self.coefficients.build("goal.region", {goal.region: 1, REST: 0})
         return ufl.conditional(
             ufl.gt(inside, 0), self.coefficients.build("goal.weight", goal.weight), 0
         )

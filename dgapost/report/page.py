@@ -10,7 +10,7 @@ from typing import Any
 
 from dgapost.errors import DgapostError
 from dgapost.report import table
-from dgapost.report.verdict import ending, findings
+from dgapost.report.verdict import cautions, ending, findings
 from dgapost.store.atomic import replacing, write_text
 from dgapost.store.saved import Checkpoint, read_result
 
@@ -84,7 +84,8 @@ def _page(title: str, result: Mapping[str, Any], pictures: list[Any], notes: lis
         ending=ending(result["status"], tolerance),
         short=result["status"] != "converged"
         and (tolerance is not None or not result["status"].startswith("max_")),
-        notes=[*last["notes"], *notes],
+        cautions=cautions(last),
+        notes=[note for note in (*last["notes"], *notes) if note not in cautions(last)],
         pictures=pictures,
         columns=list(rows[-1]),
         rows=rows,

@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from dgapost.notes import CAUTION
+
 _NORMS = {"augmented_estimate": "the augmented norm", "energy_estimate": "energy"}
 
 
@@ -17,8 +19,13 @@ def ending(status: str, tolerance: float | None) -> str:
 
 
 def verdict(status: str, level: Mapping[str, Any], tolerance: float | None) -> str:
-    """Say why a run ended, and what is known of its error."""
-    return " ".join([ending(status, tolerance), *findings(level)])
+    """Say why a run ended, what is known of its error, and what is odd about its mesh."""
+    return "\n".join([" ".join([ending(status, tolerance), *findings(level)]), *cautions(level)])
+
+
+def cautions(level: Mapping[str, Any]) -> list[str]:
+    """Return the notes that the mesh may not be the one that was meant."""
+    return [note for note in level.get("notes", ()) if note.startswith(CAUTION)]
 
 
 def rounded(value: float, digits: int, rounding: str) -> str:

@@ -11,6 +11,10 @@ from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, entity_keys, scramble
 from dgapost.mesh.domain import Domain, Outline, create_domain
+from dgapost.mesh.first.contacts import contact_notes
+from dgapost.mesh.first.joints import join, refuse
+from dgapost.mesh.first.pinches import part_pinches
+from dgapost.mesh.first.slivers import sliver_notes
 from dgapost.mesh.groups import Groups, label_entities
 from dgapost.mesh.reference import Reference, reference
 from dgapost.parallel import place, together
@@ -36,6 +40,7 @@ class MeshArrays:
             a problem which uses it must get.
         unusable: For "region" and "boundary", the tag and name of each group that the file
             has but the mesh cannot, and why.
+        built_in: Whether the mesh is known to have no overlaps, slits, pinches or slivers.
     """
 
     cell: str
@@ -48,6 +53,7 @@ class MeshArrays:
     point_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     warped_arrays: dict[str, str] = field(default_factory=dict)
     unusable: dict[str, list[tuple[int, str, str]]] = field(default_factory=dict)
+    built_in: bool = False
 
 
 def locate_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -57,11 +63,6 @@ def locate_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     order = np.argsort(known)
     found = order.take(np.searchsorted(known, wanted, sorter=order), mode="clip")
     return np.where(known[found] == wanted, found, -1)
-
-
-def _refuse(bad: np.ndarray, corners: np.ndarray, message: str) -> None:
-    if bad.any():
-        raise InputError(message.format(where=place(corners[bad][0].mean(axis=0))))
 
 
 def require_count(cells: int) -> None:
@@ -81,30 +82,8 @@ def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
     corners = arrays.points.astype(float, copy=False).take(arrays.cells, axis=0)
     require_coordinates(corners, cell.dim)
     fault = "degenerate" if cell.simplex else "degenerate or not convex"
-    _refuse(geometry.degenerate(corners), corners, f"the cell at {{where}} is {fault}.")
+    refuse(geometry.degenerate(corners), corners, f"the cell at {{where}} is {fault}.")
     return corners
-
-
-def _pieces(cell: Reference, corners: np.ndarray, facet_of: np.ndarray) -> np.ndarray:
-    """Check how the cells meet, and number the pieces that facets connect."""
-    crowded = (np.bincount(facet_of.ravel())[facet_of] > 2).any(axis=1)
-    _refuse(crowded, corners, "more than two cells share a facet near {where}: cells overlap.")
-    sides = np.argsort(facet_of.ravel())
-    paired = np.flatnonzero(np.diff(facet_of.ravel()[sides]) == 0)
-    (one, facet), (other, other_facet) = (
-        np.divmod(sides[paired + shift], len(cell.facets)) for shift in (0, 1)
-    )
-    normal = geometry.facet_frame(cell, corners[one], facet)[1]
-    other_normal = geometry.facet_frame(cell, corners[other], other_facet)[1]
-    folded = np.einsum("ci,ci->c", normal, other_normal) > 0
-    _refuse(folded, corners[one], "the mesh is tangled: the cell at {where} overlaps a neighbour.")
-    piece = np.arange(len(corners))
-    while (piece[one] != piece[other]).any():
-        ends = piece[one], piece[other]
-        np.minimum.at(piece, np.maximum(*ends), np.minimum(*ends))
-        while (piece[piece] != piece).any():
-            piece = piece[piece]
-    return np.unique(piece, return_inverse=True)[1].astype(np.int32)
 
 
 def _compact_order(centres: np.ndarray) -> np.ndarray:
@@ -151,24 +130,20 @@ def _on_facets(
 def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
     cell = reference(arrays.cell)
     corners = _corners(cell, arrays)
-    keys = scramble(arrays.cells)
-    _, first, facet_of = np.unique(
-        entity_keys(keys, cell.facets), return_index=True, return_inverse=True
-    )
-    facet_of = facet_of.reshape(len(keys), -1)
-    piece = _pieces(cell, corners, facet_of)
-    facets = arrays.cells[:, cell.facets].reshape(-1, cell.facets.shape[1])[first]
-    outer = arrays.points[np.unique(facets[np.bincount(facet_of.ravel()) == 1])]
-    if len(np.unique(outer, axis=0)) < len(outer):
-        arrays.notes.append("Distinct nodes of the mesh coincide; it is taken to be slit there.")
-
+    joints = join(cell, arrays.cells, corners)
+    facets = joints.facets
     members, strays = _on_facets(facets, arrays)
     facet_labels, boundaries = label_entities("boundary", len(facets), members)
-    labels, regions = label_entities("region", len(keys), arrays.regions)
+    labels, regions = label_entities("region", len(corners), arrays.regions)
     regions = replace(regions, unusable=tuple(arrays.unusable.get("region", ())))
     boundaries = replace(boundaries, unusable=(*strays, *arrays.unusable.get("boundary", ())))
-    cells = Cells.first(keys, corners, labels, facet_labels[facet_of], piece)
-    return cells.take(_compact_order(corners.mean(axis=1))), regions, boundaries
+    keys = scramble(arrays.cells)
+    cells = Cells.first(keys, corners, labels, facet_labels[joints.facet_of], joints.piece)
+    if not arrays.built_in:
+        contacts = contact_notes(joints)
+        cells, pinches = part_pinches(joints, cells)
+        arrays.notes += [*(contacts or pinches), *sliver_notes(joints, labels)]
+    return cells.take(_compact_order(cells.corners.mean(axis=1))), regions, boundaries
 
 
 def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Domain:

@@ -13,9 +13,9 @@ from dgapost.mesh.first.faces import Faces, NodeSets, face_keys
 from dgapost.mesh.first.flatness import Plane, find_plane
 from dgapost.mesh.first.straightness import curved, curved_solid, warped
 from dgapost.mesh.first.validity import checked, dimension
-from dgapost.mesh.notes import CAUTION, WARPED
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
+from dgapost.notes import CAUTION, WARPED
 from dgapost.parallel import place
 from dgapost.text import fold
 
@@ -121,7 +121,7 @@ def _any_curved(points: np.ndarray, blocks: list[Block], plane: Plane) -> bool:
     return False
 
 
-def _simplices(elements: _Elements, arrays: MeshArrays) -> np.ndarray:
+def _simplices(elements: _Elements, arrays: MeshArrays, diagonals: np.ndarray) -> np.ndarray:
     """Give ``arrays`` the simplices of all cells, and any new points. Return their parents."""
     simplices, parents, start = [], [], 0
     for shape, rows in elements.cells.items():
@@ -130,7 +130,9 @@ def _simplices(elements: _Elements, arrays: MeshArrays) -> np.ndarray:
         elif shape == "quadrilateral":
             children, parent = splitting.split_quadrilaterals(arrays.points, rows)
         else:
-            children, parent, centred = splitting.split_solids(shape, arrays.points, rows)
+            children, parent, centred = splitting.split_solids(
+                shape, arrays.points, rows, diagonals
+            )
             arrays.points = _with_means(arrays.points, centred)
             for name, values in arrays.point_arrays.items():
                 arrays.point_arrays[name] = _with_means(values, centred)
@@ -234,8 +236,29 @@ def _empty_groups(file: MeshFile, dim: int) -> list[tuple[int, str, str]]:
     ]
 
 
-def _as_facets(parts: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([splitting.split_faces(r) if r.shape[1] == 4 else r for r in parts])
+def _add_boundaries(file: MeshFile, elements: _Elements, arrays: MeshArrays) -> np.ndarray:
+    """Give ``arrays`` its boundaries and what it must know of warped faces.
+
+    Return the edges that are diagonals, if a quadrilateral face has their ends.
+    """
+    dim, diagonals = arrays.points.shape[1], np.zeros(0, np.uint64)
+    marked = _marked_facets(file, dim)
+    has_solids = dim == 3 and list(elements.cells) != ["tetrahedron"]
+    if file.node_sets or has_solids:
+        faces, labels = Faces(elements.cells), elements.labels()
+    if file.node_sets:
+        sets = NodeSets(faces, arrays.points, labels)
+        _add_node_sets(file, sets, marked, arrays.unusable["boundary"])
+    if has_solids:
+        every = [rows for _, parts in marked.values() for rows in parts]
+        _note_warps(arrays, file.points, faces, labels, every)
+        triangles = [faces.nodes[faces.outer & ~splitting.distinct(faces.nodes)]]
+        triangles += [rows[:, [0, 1, 2, 2]] for rows in every if rows.shape[1] == 3]
+        diagonals = np.unique(splitting.edge_keys(np.concatenate(triangles)))
+    for tag, (name, parts) in marked.items():
+        facets = [splitting.split_faces(r, diagonals) if r.shape[1] == 4 else r for r in parts]
+        arrays.boundaries.append((tag, name, np.concatenate(facets)))
+    return diagonals
 
 
 def collect(file: MeshFile) -> MeshArrays:
@@ -256,25 +279,14 @@ def collect(file: MeshFile) -> MeshArrays:
     arrays.cell_arrays = elements.arrays()
     arrays.point_arrays = {name: values.astype(float) for name, values in file.arrays.items()}
     arrays.unusable = {"region": _empty_groups(file, dim), "boundary": _empty_groups(file, dim - 1)}
-
-    marked = _marked_facets(file, dim)
-    has_solids = dim == 3 and shapes != ["tetrahedron"]
-    if file.node_sets or has_solids:
-        faces, labels = Faces(elements.cells), elements.labels()
-        if file.node_sets:
-            sets = NodeSets(faces, arrays.points, labels)
-            _add_node_sets(file, sets, marked, arrays.unusable["boundary"])
-        if has_solids:
-            every = [rows for _, parts in marked.values() for rows in parts]
-            _note_warps(arrays, file.points, faces, labels, every)
-    arrays.boundaries = [(tag, name, _as_facets(parts)) for tag, (name, parts) in marked.items()]
+    diagonals = _add_boundaries(file, elements, arrays)
 
     groups = elements.groups()
     members = list(groups.values())
     if shapes == ["quadrilateral"] and splitting.distinct(arrays.cells).all():
         arrays.cell, arrays.cells = shapes[0], _in_basix_order(shapes[0], arrays.cells)
     elif others := [_PLURALS.get(shape, f"{shape}s") for shape in shapes if shape not in SIMPLICES]:
-        parents = _simplices(elements, arrays)
+        parents = _simplices(elements, arrays, diagonals)
         members = _children(parents, members)
         arrays.cell_arrays = {name: rows[parents] for name, rows in arrays.cell_arrays.items()}
         into = "triangles" if dim == 2 else "tetrahedra"

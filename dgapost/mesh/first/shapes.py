@@ -43,7 +43,7 @@ def _grid(
     strides = np.array(index.strides) // index.itemsize
     paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
     cells = (index[(slice(-1),) * dim].reshape(-1, 1, 1) + np.array(paths)).reshape(-1, dim + 1)
-    arrays = MeshArrays(SIMPLICES[dim], points.reshape(-1, dim), cells)
+    arrays = MeshArrays(SIMPLICES[dim], points.reshape(-1, dim), cells, built_in=True)
     if removed is not None:
         arrays.cells = cells[~removed(arrays.points[cells].mean(axis=1).T)]
     _name_sides(arrays, "notch")

@@ -3,11 +3,16 @@
 A quadrilateral face is cut through its lowest node number, so both its cells cut it alike. A solid
 is then the cone from its own lowest node over the faces that lack it. Cells that a file collapses
 by repeating a node need no rule of their own: simplices that repeat a node are dropped.
+
+Where the file itself has a face's two triangles, as sides of other cells or with tags, their
+``diagonals``, the sorted keys of edges, decide. Such a solid, and one that is too twisted, is the
+cone from its centre.
 """
 
 import numpy as np
 
 from dgapost.mesh import geometry
+from dgapost.mesh.cells import scramble
 from dgapost.mesh.record import FACES
 
 _HALVES = np.array([[0, 1, 2], [0, 2, 3]])
@@ -27,13 +32,25 @@ def _halves(quadrilaterals: np.ndarray, start: np.ndarray) -> np.ndarray:
     return quadrilaterals[np.arange(len(start))[:, None, None], columns]
 
 
-def _triangles(faces: np.ndarray) -> np.ndarray:
-    return faces[:, None] if faces.shape[1] == 3 else _halves(faces, faces.argmin(axis=1))
+def edge_keys(faces: np.ndarray) -> np.ndarray:
+    """Name the edges of triangles, which may repeat a corner."""
+    return (scramble(faces) + scramble(np.roll(faces, 1, axis=1))).ravel()
 
 
-def split_faces(faces: np.ndarray) -> np.ndarray:
-    """Return the triangles into which the cells cut these quadrilateral faces."""
-    triangles = _triangles(faces)
+def _triangles(faces: np.ndarray, diagonals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of each face, and flags for the faces not cut through their lowest node."""
+    if faces.shape[1] == 3:
+        return faces[:, None], np.zeros(len(faces), bool)
+    start, rows = faces.argmin(axis=1), np.arange(len(faces))
+    other = scramble(faces[rows, start - 1]) + scramble(faces[rows, start - 3])
+    turned = np.searchsorted(diagonals, other, "right") > np.searchsorted(diagonals, other)
+    turned &= distinct(faces)
+    return _halves(faces, start + turned), turned
+
+
+def split_faces(faces: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
+    """Return the triangles into which the cells cut these faces."""
+    triangles = _triangles(faces, diagonals)[0]
     return triangles[distinct(triangles)]
 
 
@@ -58,17 +75,18 @@ def _cones(apex: np.ndarray, bases: np.ndarray, kept: np.ndarray) -> tuple[np.nd
 
 
 def split_solids(
-    shape: str, points: np.ndarray, cells: np.ndarray
+    shape: str, points: np.ndarray, cells: np.ndarray, diagonals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return tetrahedra, their parents, and the cells whose centres are appended to ``points``."""
     apex = cells.min(axis=1)
-    bases = np.concatenate([_triangles(cells[:, face]) for face in FACES[shape]], axis=1)
+    triangles, turned = zip(*(_triangles(cells[:, face], diagonals) for face in FACES[shape]))
+    bases = np.concatenate(triangles, axis=1)
     proper = distinct(bases)
     tetrahedra, parents = _cones(apex, bases, proper & (bases != apex[:, None, None]).all(axis=2))
     volumes = geometry.signed_volume(points[tetrahedra])
     counts = np.bincount(parents, minlength=len(cells))
     mean = (np.bincount(parents, volumes, len(cells)) / np.maximum(counts, 1))[parents]
-    centred = counts == 0
+    centred = (counts == 0) | np.any(turned, axis=0)
     centred[parents[volumes * np.sign(mean) <= _THINNEST * np.abs(mean)]] = True
     proper[:, 0] |= ~proper.any(axis=1)
     centres = len(points) + np.cumsum(centred) - 1

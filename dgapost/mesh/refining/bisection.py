@@ -22,7 +22,7 @@ def _longest_edges(cell: Reference, cells: Cells, edge_keys: np.ndarray) -> np.n
     return np.argmax(edge_keys * longest, axis=1)
 
 
-def _child(cell: Reference, cells: Cells, kept: np.ndarray, moved: np.ndarray) -> Cells:
+def half_of(cell: Reference, cells: Cells, kept: np.ndarray, moved: np.ndarray) -> Cells:
     """Move one end of an edge of each cell to the edge's midpoint."""
     child = cells.map(np.copy)
     rows = np.arange(len(cells))
@@ -94,7 +94,7 @@ class _Bisector:
         self.start[added] = self.start[rows] + self.width[rows]
         self.shared[added] = self.shared[rows]
         for place, kept, moved in ((rows, first, second), (added, second, first)):
-            child = _child(self.cell, parents, kept, moved)
+            child = half_of(self.cell, parents, kept, moved)
             child.path[:] = 2 * child.path + (place is added)
             if place is added:
                 child.place[:] = cell_keys(child.keys)
