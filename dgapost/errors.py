@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import errno
 import math
 import numbers
 from collections.abc import Iterable, Iterator
@@ -18,6 +19,24 @@ class InputError(DgapostError, ValueError):
 
 class SolveError(DgapostError, RuntimeError):
     """The computation failed on valid input, so there is no result."""
+
+
+class OutOfMemory(SolveError, MemoryError):
+    """An allocation failed."""
+
+
+def exhausted(error: BaseException | None) -> bool:
+    """Tell whether an error, or the one that caused it, is a failed allocation."""
+    if error is None:
+        return False
+    # An error of the solver stands for PETSc's, whose code for this is 55.
+    petsc = error.__context__ if isinstance(error, SolveError) else error
+    return (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or getattr(petsc, "ierr", None) == 55
+        or exhausted(error.__cause__)
+    )
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.errors import DgapostError, InputError, SolveError
+from dgapost.errors import DgapostError, InputError, OutOfMemory, SolveError, exhausted
 
 
 @contextlib.contextmanager
@@ -19,10 +19,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     cause = None
     try:
         yield
-    except DgapostError as error:
-        failure = error
     except Exception as error:
-        failure, cause = SolveError(f"{type(error).__name__}: {error}"), error
+        if exhausted(error):
+            failure, cause = OutOfMemory(f"rank {comm.rank} ran out of memory."), error
+        elif isinstance(error, DgapostError):
+            failure = error
+        else:
+            failure, cause = SolveError(f"{type(error).__name__}: {error}"), error
     if comm.allreduce(failure is not None, MPI.LOR):
         raise next(error for error in comm.allgather(failure) if error is not None) from cause
 

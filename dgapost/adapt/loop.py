@@ -1,5 +1,6 @@
 """The loop: solve, estimate, mark, refine."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -8,22 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.adapt.budget import Budget, Need, cell_count
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
-from dgapost.adapt.settings import UNPROVEN, Adapt, dof_limit, status
+from dgapost.adapt.settings import OUT_OF_MEMORY, UNPROVEN, Adapt, dof_limit, status
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.step import Step, record
-from dgapost.errors import InputError
+from dgapost.errors import DgapostError, InputError
 from dgapost.estimators.estimate import Estimator
+from dgapost.memory.exhaustion import guarded
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import refine
 from dgapost.methods.scheme import Method
+from dgapost.parallel import total
 from dgapost.problem.statement import Goal, Problem
 
 
-def _next_domain(step: Step, adapt: Adapt) -> Domain:
-    layout, hanging = layout_of(step.domain), adapt.refinement == "hanging"
-    if adapt.marking == "uniform":
-        return refine(step.domain, hanging=hanging)
+def _marks(step: Step, adapt: Adapt) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the cells to refine, and those to coarsen."""
+    layout = layout_of(step.domain)
     comm, squares = owned_values((step.goal or step.estimate).indicators)
     if layout.hanging:
         chosen = largest_values(
@@ -32,8 +35,34 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
         marked = np.flatnonzero(np.isin(layout.coarse, chosen))
     else:
         marked = largest_values(comm, squares, adapt.marking, adapt.theta)
-    small = smallest_values(comm, squares, adapt.coarsen) if adapt.coarsen else None
+    return marked, smallest_values(comm, squares, adapt.coarsen) if adapt.coarsen else None
+
+
+def _next_domain(step: Step, adapt: Adapt) -> Domain:
+    hanging = adapt.refinement == "hanging"
+    if adapt.marking == "uniform":
+        return refine(step.domain, hanging=hanging)
+    marked, small = _marks(step, adapt)
     return refine(step.domain, marked, coarsen=small, hanging=hanging)
+
+
+def _next_shortage(step: Step, adapt: Adapt, budget: Budget, need: Need) -> str:
+    """Say what the next level lacks, or return "". Only near the limit is it built to count it."""
+    layout, cells = layout_of(step.domain), cell_count(step.domain)
+    children = 2**layout.cell.dim
+    if adapt.marking == "uniform":
+        return budget.shortage(need, children * cells)
+    # A marked quadrilateral is first split in two, and conformity adds to the marked cells.
+    if not budget.shortage(need, 2 * children * cells):
+        return ""
+    if not adapt.coarsen and not layout.hanging:
+        marked = total(layout.comm, len(_marks(step, adapt)[0]))
+        if short := budget.shortage(need, cells + (children - 1) * marked):
+            return short
+    # This level is not saved yet. What fails here fails again once it is.
+    with contextlib.suppress(DgapostError), guarded(layout.comm, f"level {step.level + 1}"):
+        return budget.shortage(need, cell_count(_next_domain(step, adapt)))
+    return ""
 
 
 def _judged(step: Step, adapt: Adapt) -> Step:
@@ -51,23 +80,34 @@ def _judged(step: Step, adapt: Adapt) -> Step:
 def levels(stages: Callable[[Domain], Step], start: Domain | Step, adapt: Adapt) -> Iterator[Step]:
     """Yield the steps from a first mesh on, or from a saved step on, which comes first."""
     history: tuple[dict[str, Any], ...] = ()
+    domain = start.domain if isinstance(start, Step) else start
+    comm = layout_of(domain).comm
+    # Of a user's own stages only the peaks are known.
+    budget = stages.budget if isinstance(stages, Stages) else Budget(domain)
+    need: Need = stages.need if isinstance(stages, Stages) else lambda _: 0
 
     def advance(domain: Domain, started: float) -> Step:
         step = replace(stages(domain), level=len(history))
-        seconds = layout_of(domain).comm.bcast(time.perf_counter() - started)
+        budget.observe(domain)
+        seconds = comm.bcast(time.perf_counter() - started)
         return replace(step, history=(*history, record(step, seconds)))
 
-    step = start if isinstance(start, Step) else advance(start, time.perf_counter())
-    del start
+    with guarded(comm, "level 0"):
+        step = start if isinstance(start, Step) else advance(start, time.perf_counter())
+    del start, domain
     while True:
         step = _judged(step, adapt)
+        if step.status == "running" and (short := _next_shortage(step, adapt, budget, need)):
+            note = f"Level {step.level + 1} would need {short}."
+            step = replace(step, status=OUT_OF_MEMORY, notes=(*step.notes, note))
         yield step
         if step.status != "running":
             return
         history, started = step.history, time.perf_counter()
-        domain = _next_domain(step, adapt)
-        del step
-        step = advance(domain, started)
+        with guarded(comm, f"level {len(history)}"):
+            domain = _next_domain(step, adapt)
+            del step
+            step = advance(domain, started)
 
 
 def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
@@ -78,14 +118,18 @@ def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
 
 
+def stages_of(case: Mapping[str, Any], estimator: Estimator) -> Stages:
+    """Return the stages for the arguments of ``iterate``, with this estimator."""
+    return Stages(
+        case["problem"], case["domain"], case["method"], estimator, case["solver"], case.get("goal")
+    )
+
+
 def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
     """Yield a saved step and those after it. ``case`` holds the arguments of ``iterate``."""
     # The default estimator was chosen on the first mesh.
-    estimator, method = Estimator(**last.settings["estimator"]), case["method"]
-    stages = Stages(
-        case["problem"], case["domain"], method, estimator, case["solver"], case.get("goal")
-    )
-    _require_support(method, last.domain, case["adapt"])
+    stages = stages_of(case, Estimator(**last.settings["estimator"]))
+    _require_support(case["method"], last.domain, case["adapt"])
     return levels(stages, last, case["adapt"])
 
 
@@ -113,6 +157,7 @@ def iterate(
     method, adapt = method or Method(), adapt or Adapt()
     stages = Stages(problem, domain, method, estimator, solver or {}, goal)
     _require_support(method, domain, adapt)
+    stages.budget.require(stages.need, cell_count(domain))
     return levels(stages, domain, adapt)
 
 

@@ -11,6 +11,9 @@ MODEST_DOFS = 20_000
 GENEROUS_DOFS = 1_000_000
 COARSENING_LEVELS = 200
 
+OUT_OF_MEMORY = "out_of_memory"
+"""The status of a run whose next level does not fit."""
+
 UNPROVEN = "unproven_cells"
 """The quantity that counts the cells whose refinement is expected to bring the guarantee."""
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.marking import owned_values
+from dgapost.adapt.need import level_bytes
 from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
@@ -45,7 +47,11 @@ def _unproven(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
 
 
 class Stages:
-    """Solves a problem and estimates its error on any refinement of a first domain."""
+    """Solves a problem and estimates its error on any refinement of a first domain.
+
+    Attributes:
+        budget: The run's memory.
+    """
 
     def __init__(
         self,
@@ -64,6 +70,23 @@ class Stages:
         self._previous: Start | None = None
         self._direct = False
         self._prepare(domain)
+        self.budget = Budget(domain)
+
+    def _estimator_name(self) -> str | None:
+        """The default has none until the first level is bound."""
+        name = self._estimator.name if isinstance(self._estimator, Estimator) else self._estimator
+        return None if name is None else str(name).strip().lower()
+
+    def need(self, cells: float) -> float:
+        """Return the bytes that a level with so many cells takes."""
+        chosen = {str(key).lstrip("-").lower(): str(v).lower() for key, v in self._solver.items()}
+        direct = chosen.get("pc_type") in ("lu", "cholesky") or self.scheme.symbols.cell.dim == 1
+        return level_bytes(
+            self._plain,
+            cells,
+            pair=self._goal is not None or self._estimator_name() == "sharp",
+            direct=direct or self._direct,
+        )
 
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
@@ -72,7 +95,8 @@ class Stages:
         self._procedure: Procedure | None = None
         self._enclosure = self._goal and GoalProcedure(self.scheme, self._solver)
 
-    def _bind(self, domain: Domain) -> tuple[Level, Procedure]:
+    def bind(self, domain: Domain) -> tuple[Level, Procedure]:
+        """Put the data on a mesh. On the first one, that settles the default estimator."""
         if layout_of(domain).cell is not self.scheme.symbols.cell:
             self._prepare(domain)
         if self._procedure is not None:
@@ -114,7 +138,10 @@ class Stages:
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
-        level, procedure = self._bind(domain)
+        unsettled = self._estimator_name() is None
+        level, procedure = self.bind(domain)
+        if unsettled:
+            self.budget.require(self.need, cell_count(domain))
         scheme, started = self.scheme, time.perf_counter()
         solution = self._solve(level)
         solved = time.perf_counter()

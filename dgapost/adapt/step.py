@@ -32,7 +32,8 @@ class Step:
         error: The true error in the estimator's norm; None without an exact solution.
         integral: The integral of the solution.
         boundary_flux: The outflow of -K grad u + b u through each named boundary.
-        status: ``running``, or on the last level ``converged``, ``max_dofs`` or ``max_levels``.
+        status: ``running``, or on the last level ``converged``, ``max_dofs``, ``max_levels``
+            or ``out_of_memory``.
         notes: What the user should know about this level.
         history: The numbers of all levels up to this one, as ``result.json`` has them.
         settings: The settings of the run, with their defaults resolved.

@@ -23,7 +23,7 @@ from dgapost.mesh.domain import layout_of
 from dgapost.parallel import on_first
 from dgapost.report.page import PICTURES, write_report
 from dgapost.store import saved
-from dgapost.store.atomic import write_text
+from dgapost.store.atomic import replacing, write_text
 from dgapost.store.lock import exclusive, require_held
 
 _VIEWS = ("solution.pvtu", "report.html", *(f"pictures/{name}.png" for name in PICTURES))
@@ -61,10 +61,11 @@ def _csv(levels: Sequence[Mapping[str, Any]]) -> str:
 class Results:
     """Writes a run's results. Earlier ones stay until there is a level to replace them.
 
-    All methods are collective. Used in ``with``, it releases the folder's lock.
+    Its methods are collective. Used in ``with``, it releases the folder's lock.
 
     Attributes:
         problem: The identity of the problem, which a checkpoint keeps.
+        earlier: Whether the folder held results before this run.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Results:
         self._document: dict[str, Any] | None = None
         self._lock = contextlib.ExitStack()
         self._held: Path | None = None
-        self._earlier = on_first(comm, lambda: self._inspect(overwrite))
+        self.earlier = on_first(comm, lambda: self._inspect(overwrite))
 
     def __enter__(self) -> Self:
         return self
@@ -110,7 +111,7 @@ class Results:
     def restore(self) -> Step | None:
         """Return the last finished level of the same problem, if the folder has any level."""
         comm, folder = self.comm, self.folder
-        if not self._earlier:
+        if not self.earlier:
             return None
         result = on_first(comm, lambda: saved.read_result(folder))
         if not result["levels"]:
@@ -119,14 +120,15 @@ class Results:
         require_same(folder, checkpoint.index["problem"], _strict(self.problem))
         return read_step(comm, result, checkpoint)
 
-    def record(self, step: Step) -> None:
+    def record(self, step: Step, **more: str) -> None:
         """Write a level. Until ``result.json`` is replaced, the level before stands."""
         on_first(self.comm, self._claim)
         levels = _strict(step.history)
         about = {"levels": saved.checksum(levels), "problem": self.problem}
         name = write_checkpoint(step, self.folder, _strict(about | {"settings": step.settings}))
         on_first(self.comm, self._remove_views)
-        self._write(self._describe(step.settings, levels) | {"checkpoint": name}, step.status)
+        document = self._describe(step.settings, levels) | {"checkpoint": name}
+        self._write(document, step.status, **more)
         on_first(self.comm, lambda: remove_checkpoints(self.folder, name))
 
     def _remove_views(self) -> None:
@@ -147,12 +149,18 @@ class Results:
 
     def stop(self, status: str, message: str) -> None:
         """Note that the run was interrupted or failed, and drop an unfinished checkpoint."""
-        if self._document is None and self._earlier:
+        if self._document is None and self.earlier:
             return
         on_first(self.comm, self._claim)
         document = self._document or self._describe({}, ())
         on_first(self.comm, lambda: remove_checkpoints(self.folder, document.get("checkpoint")))
         self._write(document, status, message=message)
+
+    def stop_alone(self, status: str, message: str) -> None:
+        """Note why a run with a finished level ends. Any rank may call this, without the others."""
+        result = saved.read_result(self.folder) | {"status": status, "message": message}
+        with replacing(self.folder / "result.json", writer=str(self.comm.rank)) as file:
+            file.write(json.dumps(result, indent=1).encode())
 
     def _describe(self, settings: Mapping[str, Any], levels: Sequence[Any]) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
 """One run of ``dgapost solve``: the loop, with its table and its files."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,16 +10,19 @@ from typing import Any
 from mpi4py import MPI
 
 from dgapost.adapt.loop import iterate, resume
+from dgapost.adapt.settings import OUT_OF_MEMORY
 from dgapost.adapt.step import Step
-from dgapost.errors import DgapostError, InputError, naming
+from dgapost.errors import DgapostError, InputError, OutOfMemory, naming
 from dgapost.io.checkpoint import load_result
+from dgapost.io.foresight import require_room
 from dgapost.io.identity import identity
 from dgapost.io.problem_file import arguments, read_sections
 from dgapost.io.results import Results
+from dgapost.memory.exhaustion import before_abort, guarded
 from dgapost.parallel import anywhere, on_first
 from dgapost.report import table
 from dgapost.report.page import write_report
-from dgapost.report.verdict import verdict
+from dgapost.report.verdict import findings, verdict
 from dgapost.store.saved import read_result
 from dgapost.terminal import deferred_signals, show
 
@@ -86,7 +90,9 @@ def _follow(steps: Iterator[Step], results: Results, console: _Console) -> Step:
         try:
             while True:
                 step = next(steps)
-                results.record(step)
+                why = {"message": step.notes[-1]} if step.status == OUT_OF_MEMORY else {}
+                with guarded(results.comm, f"saving level {step.level}"):
+                    results.record(step, **why)
                 console.show(step)
                 if step.status != "running":
                     return step
@@ -95,12 +101,55 @@ def _follow(steps: Iterator[Step], results: Results, console: _Console) -> Step:
                     return replace(step, status="interrupted")
                 del step
         except DgapostError as error:
+            status = OUT_OF_MEMORY if isinstance(error, OutOfMemory) else "failed"
             with contextlib.suppress(DgapostError):
                 if results.finished_a_level or not isinstance(error, InputError):
-                    results.stop("failed", str(error))
+                    results.stop(status, str(error))
                 if results.finished_a_level:
-                    results.record_fields(load_result(results.folder, comm=results.comm))
+                    with guarded(results.comm, "writing the fields"):
+                        results.record_fields(load_result(results.folder, comm=results.comm))
             raise
+
+
+def _kept(results: Results) -> str:
+    return f"The last level is saved in {results.folder}. With more memory, go on with --resume."
+
+
+def _last_words(results: Results, message: str) -> int:
+    """Record that this rank ran out of memory and ends the job, and return the exit status."""
+    if not results.finished_a_level:
+        return 1
+    if read_result(results.folder)["status"] == "running":
+        results.stop_alone(OUT_OF_MEMORY, message)
+    show(_kept(results), error=True)
+    return 3
+
+
+def _solve(
+    request: Request, sections: dict[str, Any], folder: Path, results: Results, console: _Console
+) -> int:
+    comm = results.comm
+    with naming(request.source):
+        with guarded(comm, "setting the problem up"):
+            if not (request.resume and results.earlier):
+                require_room(sections, folder, comm)
+            steps = _steps(arguments(sections, folder, comm), request, results, console)
+        last = _follow(steps, results, console)
+    with guarded(comm, "writing the fields"):
+        results.record_fields(last)
+    if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
+        console.say(" ".join(["Out of memory.", *findings(last.history[-1])]))
+        console.say(_kept(results))
+        return 3
+    tolerance = last.settings["adapt"]["tolerance"]
+    console.say(verdict(last.status, last.history[-1], tolerance))
+    if last.status == "interrupted":
+        console.say(f"The results are in {request.folder}. Go on with --resume.")
+        return 1
+    for note in results.report() if request.report else ():
+        console.note(note)
+    console.say(f"The results are in {request.folder}.")
+    return 0 if last.status == "converged" or tolerance is None else 3
 
 
 def run(request: Request) -> int:
@@ -110,20 +159,18 @@ def run(request: Request) -> int:
     with naming(request.source):
         sections, folder = read_sections(request.source, request.overrides, comm)
     replaces = request.overwrite or request.resume
-    with Results(comm, request.folder, sections, overwrite=replaces) as results:
-        with naming(request.source):
-            steps = _steps(arguments(sections, folder, comm), request, results, console)
-            last = _follow(steps, results, console)
-        results.record_fields(last)
-        tolerance = last.settings["adapt"]["tolerance"]
-        console.say(verdict(last.status, last.history[-1], tolerance))
-        if last.status == "interrupted":
-            console.say(f"The results are in {request.folder}. Go on with --resume.")
-            return 1
-        for note in results.report() if request.report else ():
-            console.note(note)
-    console.say(f"The results are in {request.folder}.")
-    return 0 if last.status == "converged" or tolerance is None else 3
+    with (
+        Results(comm, request.folder, sections, overwrite=replaces) as results,
+        before_abort(functools.partial(_last_words, results)),
+    ):
+        try:
+            return _solve(request, sections, folder, results, console)
+        except OutOfMemory as error:
+            if not results.finished_a_level:
+                raise
+            if comm.rank == 0:
+                show(f"dgapost: error: {error} {_kept(results)}", error=True)
+            return 3
 
 
 def redraw(folder: Path) -> list[str]:

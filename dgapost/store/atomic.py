@@ -20,9 +20,12 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of ``path`` once it is complete and on disk."""
-    draft = path.with_name(f".{path.name}.part")
+def replacing(path: Path, writer: str = "") -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of ``path`` once it is complete and on disk.
+
+    Processes that may do so at once must each name another ``writer``.
+    """
+    draft = path.with_name(f".{path.name}.part{writer}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(draft, "wb") as file:

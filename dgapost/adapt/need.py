@@ -1,0 +1,63 @@
+"""The peak memory of one level, as measured by benchmarks/memory.py.
+
+The constants lie a little below the measurements, so that nothing that fits is refused.
+"""
+
+import math
+
+from dgapost.mesh.reference import Reference
+from dgapost.methods.scheme import MAX_DEGREE, Scheme
+
+
+def _basis_size(cell: Reference, degree: int) -> int:
+    return math.comb(degree + cell.dim, degree) if cell.simplex else (degree + 1) ** cell.dim
+
+
+def _discontinuous(cell: Reference, size: int) -> float:
+    """Dense blocks for the cell, its neighbours and the smoother; vectors; and the mesh."""
+    return 8 * size**2 * (len(cell.facets) + 4) + 150 * size + 400
+
+
+def _solve(scheme: Scheme) -> float:
+    """Return the bytes for each cell of a solve by multigrid."""
+    cell, family = scheme.symbols.cell, scheme.method.family
+    size = scheme.u.ufl_element().dim
+    if family == "conforming":
+        return 16 * size**2 + 90 * size + 300
+    norm_matrix = 8 * size**2 * (len(cell.facets) + 2) if family == "bsdg" else 0
+    return _discontinuous(cell, size) + norm_matrix
+
+
+def _factors(scheme: Scheme, cells: float) -> float:
+    """Return the bytes for each cell that a factorisation adds.
+
+    Its fronts couple the unknowns on the facets of a separator, so it grows as the logarithm of
+    the cells in 2D, and as their cube root in 3D.
+    """
+    cell, degree = scheme.symbols.cell, scheme.method.degree
+    growth = {1: 1, 2: math.log2(cells + 1), 3: cells ** (1 / 3)}[cell.dim]
+    if scheme.method.family == "conforming":
+        return {1: 100, 2: 12, 3: 7}[cell.dim] * degree ** (2 * cell.dim - 2) * growth
+    return {1: 80, 2: 17, 3: 28}[cell.dim] * scheme.u.ufl_element().dim ** 2 * growth
+
+
+def _pair(scheme: Scheme) -> float:
+    """Return the bytes for each cell of a potential and a flux of higher degree."""
+    cell, flows = scheme.symbols.cell, scheme.data.velocity is not None
+    degree = min(scheme.method.degree + 1 + (flows and cell.dim < 3), MAX_DEGREE)
+    size = _basis_size(cell, degree)
+    return 300 * size + (_discontinuous(cell, size) if flows else 0)
+
+
+def level_bytes(scheme: Scheme, cells: float, *, pair: bool, direct: bool) -> float:
+    """Return the peak of a level on all ranks together, its mesh included.
+
+    Args:
+        scheme: The method and its problem.
+        cells: The number of cells.
+        pair: Whether the estimator is ``sharp``, or there is a goal. The others need less than
+            the solve, whose memory is free again by then.
+        direct: Whether the system is factorised.
+    """
+    solve = _solve(scheme) + (_factors(scheme, cells) if direct else 0)
+    return cells * max(solve, _pair(scheme) if pair else 0)

@@ -1,0 +1,37 @@
+"""Refuse a built-in shape that is too big for memory, before the minutes that building it takes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dgapost.adapt.budget import cell_count
+from dgapost.adapt.loop import stages_of
+from dgapost.errors import DgapostError, whole
+from dgapost.io.problem_file import arguments
+from dgapost.mesh.domain import layout_of
+from dgapost.mesh.first.arrays import MAX_CELLS
+
+SMALL = 8
+"""The ``mesh.n`` of the stand-in whose cells are counted."""
+
+
+def require_room(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> None:
+    """Set the problem up on a small copy of its shape, and scale the need. Collective."""
+    table = sections.get("mesh")
+    if not isinstance(table, Mapping):
+        return
+    mesh = {key.strip().lower(): value for key, value in table.items()}
+    try:
+        n = whole("mesh.n", mesh.get("n", 1), 1, MAX_CELLS)
+        if "shape" not in mesh or n <= 2 * SMALL:
+            return
+        case = arguments({**sections, "mesh": mesh | {"n": SMALL}}, folder, comm)
+        stages = stages_of(case, case["estimator"])
+        stages.bind(case["domain"])
+    except DgapostError:  # The run itself tells what is wrong, if it is wrong on its own mesh.
+        return
+    cells = cell_count(case["domain"]) * (n / SMALL) ** layout_of(case["domain"]).cell.dim
+    if cells <= MAX_CELLS:  # The shape refuses more at once.
+        stages.budget.require(stages.need, cells)
