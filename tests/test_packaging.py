@@ -3,6 +3,7 @@ import shutil
 import tomllib
 import zipfile
 
+import pytest
 from support import ROOT, python
 
 
@@ -21,11 +22,14 @@ def files(folder):
     return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_the_wheel_holds_every_file_even_without_symbolic_links(tmp_path):
-    """If a module is missing, add its package to pyproject.toml."""
+@pytest.mark.parametrize("link", [False, True])
+def test_the_wheel_holds_every_file_with_and_without_the_link(tmp_path, link):
     checkout_without_links(tmp_path)
     expected = {f"dgapost/{name}" for name in files(tmp_path / "dgapost") - {"forms"}}
     expected |= {f"dgapost/forms/{name}" for name in files(tmp_path / "forms")}
+    if link:
+        (tmp_path / "dgapost" / "forms").unlink()
+        (tmp_path / "dgapost" / "forms").symlink_to("../forms")
     done = python("-c", "from setuptools import build_meta as b; b.build_wheel('.')", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
