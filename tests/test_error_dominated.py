@@ -155,10 +155,19 @@ def test_a_tiny_closed_jump_is_found():
     assert 1 < step.estimate.total / np.sqrt(np.pi / 2) < 4
 
 
-@pytest.mark.long
-def test_data_that_the_lines_cannot_resolve_get_a_note():
-    step = once(Problem(source="sin(1e7 * (x + y/3))"), dgapost.shape("unit_square", 1), **SETTINGS)
-    assert any("may be far off: near (" in note for note in step.notes)
+@pytest.mark.parametrize(
+    ("data", "noted"),
+    [
+        ({"source_divergence": ["abs(x - 0.3)^(-0.25)", 0]}, True),
+        long({"source": "sin(1e7 * (x + y/3))"}, True),
+        long({"source": "abs(x - 0.3)^(-0.5)"}, False),
+        long({"source_divergence": ["cos(100*y)", "where(x < 0.3, 0, 1)"]}, False),
+    ],
+    ids=["pole of a field", "wave", "pole of a source", "no divergence"],
+)
+def test_data_that_the_lines_cannot_resolve_get_a_note(data, noted):
+    step = once(Problem(**data), dgapost.shape("unit_square", 1), **SETTINGS)
+    assert any("may be far off: near (" in note for note in step.notes) == noted
 
 
 def star_ratios(step):

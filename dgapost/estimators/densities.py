@@ -185,7 +185,8 @@ class Density:
     def values(self, frame: Frame, points: Patches) -> np.ndarray:
         """Return the density at the patches' corners: (patch, corner)."""
         views = self._views(frame, points)
-        return np.sum([self.at(frame, view, self.program)[0].T for view in views], axis=0)
+        with np.errstate(invalid="ignore"):
+            return np.sum([self.at(frame, view, self.program)[0].T for view in views], axis=0)
 
     def code(self, dim: int, order: int) -> Code:
         """Return the code for Taylor models of the rough terms, then of the rough fields."""

@@ -24,7 +24,7 @@ from dgapost.problem.survey import constant_value
 
 _NOTE = "The oscillation is approximate: it is the dual norm on the stars up to a constant."
 _UNSETTLED = (
-    "The estimate may be far off: near {where} the data vary too fast, or have too narrow a peak, "
+    "The estimate may be far off: near {where} the data vary too fast, or are too singular, "
     "to be integrated on this mesh."
 )
 

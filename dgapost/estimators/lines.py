@@ -260,11 +260,16 @@ def find_jumps(
     before = found[gaps] > 0
     # Neither side may be the zero itself, at which a sign is 0.
     margin = np.maximum(high - low, _NARROWEST)
-    sides = np.column_stack([low - margin, high + margin]).clip(0, 1)
+    sides = np.column_stack(
+        [low - margin, high + margin, low - 3 * margin, high + 3 * margin]
+    ).clip(0, 1)
     field, normals = density.at(frame, _between(segments, line, sides), density.field_and_normals)
-    normal = normals[((levels(line, sides[:, 1:])[:, 0] > 0) != before).argmax(axis=1), :, 0, each]
+    normal = normals[((levels(line, sides[:, 1:2])[:, 0] > 0) != before).argmax(axis=1), :, 0, each]
     slope = (normal * np.diff(segments[line].physical(frame), axis=1)[:, 0]).sum(axis=1)
-    jump = ((field[:, 1] - field[:, 0]).T * normal).sum(axis=1)
+    jump, wider = np.einsum("isj,ji->sj", field[:, 1::2] - field[:, ::2], normal)
+    # What grows with the bracket is a slope, and a jump along the surface leaves round-off.
+    noise = 1e-9 * np.einsum("isj,ji->j", np.abs(field), np.abs(normal)) + 2 * np.abs(wider - jump)
+    jump = np.where(np.abs(jump) <= noise, 0, jump)
     thickness = _NARROWEST * frame.layout.diameter[segments.cells[line]]
     with np.errstate(all="ignore"):
         length = np.sqrt((normal**2).sum(axis=1))
@@ -291,6 +296,10 @@ def _sample(
     positions = intervals.start[:, None] + intervals.width[:, None] * nodes[rising, 1]
     widths = intervals.width[:, None] * weights[rising]
     masses = widths * density.values(frame, _between(segments, intervals.line, positions))
+    if not density.sides:  # A divergence that is not integrable gathers in the narrowest intervals.
+        held = np.abs(masses).sum(axis=1)
+        at_poles = np.bincount(intervals.line, np.where(intervals.width <= _JUMP, held, 0))
+        failed |= at_poles > 0.01 * np.bincount(intervals.line, held)
     columns = [intervals.line.repeat(_POINTS), positions.ravel(), widths.ravel(), masses.ravel()]
     largest = np.full(len(patches), -1.0)
     if density.level_sets is not None:

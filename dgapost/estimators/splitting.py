@@ -13,7 +13,6 @@ import numpy as np
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
-from dgapost.calculus.program import Program
 from dgapost.enclosure.polynomials import count, orthonormal
 from dgapost.estimators import bubbles, lines, stars
 from dgapost.estimators.bubbles import Projected
@@ -33,13 +32,12 @@ class Residual:
     Attributes:
         cells: Its density in the cells.
         sides: That on each part, and under None that on the other interior sides.
-        field: The program of G.
         discrete: Whether it is in S~ by its form, so that it has no oscillation.
     """
 
     def __init__(self, model: Model, r: Any, field: Any, sides: Mapping[int, Any]) -> None:
         natural = {condition.part for condition in model.data.natural}
-        self.cells, self.field = Density(model, r, field), Program([field])
+        self.cells = Density(model, r, field)
         self.sides = {
             part: Density(model, density, field, 1 if part in natural else 2)
             for part, density in [(None, None), *sides.items()]
@@ -217,18 +215,6 @@ def _fitted_on_sides(level: Level, density: Density, sides: np.ndarray) -> np.nd
     return fitted
 
 
-def _constant_flows(level: Level, field: Program) -> np.ndarray:
-    """Return G . n on all owned sides, for a G that is constant on each cell, without normals."""
-    cell = level.cell
-
-    def flows(points: Points) -> list[np.ndarray]:
-        along = np.einsum("vic,ic->vc", points.hat_gradients, points.run(field)[0][:, 0])
-        return [-cell.dim * points.measure * along[cell.opposite]]
-
-    (found,) = gather(map(flows, level.in_cells(rules.cell_rule(cell, 0))))
-    return found.T.ravel() / level.layout.side_area(np.arange(found.size))
-
-
 def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Medium) -> _OnSides:
     """Treat the densities as polynomials, and then by lines where that fails. Collective."""
     layout, size = level.layout, level.layout.owned * (level.cell.dim + 1)
@@ -240,10 +226,7 @@ def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Mediu
             plain[level.sides[part]] = False
     for part, density in residual.sides.items():
         sides = np.flatnonzero(plain) if part is None else level.sides[part]
-        if part is None and residual.field.degree == 0:
-            fitted = _constant_flows(level, residual.field)[sides, None]
-        else:
-            fitted = _fitted_on_sides(level, density, sides)
+        fitted = _fitted_on_sides(level, density, sides)
         shares[sides, : fitted.shape[1]] = fitted
         if not density.rough:
             continue

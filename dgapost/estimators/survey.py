@@ -124,7 +124,4 @@ class Survey:
             self._frame, self._density, segments, each, np.full((len(root), 1), 0.3)
         )
         places = ends[line, 0] + position[:, None] * (ends[line, 1] - ends[line, 0])
-        # A jump along the surface leaves round-off in the normal part.
-        noise = 1e-6 * np.abs(leaves.models.polynomial[:, 1:, 0]).max(axis=1)
-        noise = np.nan_to_num(noise).repeat(count)[inside][line]
-        return root[line], places, np.where(sizes > noise, sizes, 0)
+        return root[line], places, sizes
