@@ -13,7 +13,7 @@ from dgapost import Dirichlet, Method, Neumann, Problem
 from dgapost.calculus import cubature
 from dgapost.calculus.program import Program
 from dgapost.estimators import error_dominated
-from dgapost.estimators.stars import star_sums
+from dgapost.estimators.error_dominated.stars import star_sums
 from dgapost.forms.norms import energy_density
 
 SETTINGS = {"method": Method("conforming"), "estimator": "error-dominated"}

@@ -14,9 +14,9 @@ from random_problems import distorted_box
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem
 from dgapost.estimators import error_dominated
-from dgapost.estimators.cones import Cones
-from dgapost.estimators.splitting import Residual
-from dgapost.estimators.stars import star_sums
+from dgapost.estimators.error_dominated.cones import Cones
+from dgapost.estimators.error_dominated.splitting import Residual
+from dgapost.estimators.error_dominated.stars import star_sums
 from dgapost.methods.scheme import create_scheme
 from dgapost.problem.model import Model
 

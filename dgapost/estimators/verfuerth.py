@@ -5,8 +5,8 @@ import ufl
 
 from dgapost.estimators import hypotheses
 from dgapost.estimators.assembly import assemble_parts
+from dgapost.estimators.error_dominated.inner_layers import error_with_layers
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
-from dgapost.estimators.inner_layers import error_with_layers
 from dgapost.estimators.norms import energy_error
 from dgapost.forms import conforming as forms
 from dgapost.methods.scheme import Solution

@@ -10,10 +10,10 @@ import numpy as np
 
 from dgapost.calculus.frame import Frame
 from dgapost.enclosure.subdivision import Aim, Leaves, subdivide
-from dgapost.estimators import lines
-from dgapost.estimators.densities import Density, Patches
-from dgapost.estimators.lines import Samples
-from dgapost.estimators.stars import star_sums
+from dgapost.estimators.error_dominated import lines
+from dgapost.estimators.error_dominated.densities import Density, Patches
+from dgapost.estimators.error_dominated.lines import Samples
+from dgapost.estimators.error_dominated.stars import star_sums
 from dgapost.parallel import anywhere, largest, total
 
 _FAR_MORE = 10

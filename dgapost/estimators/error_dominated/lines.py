@@ -15,7 +15,7 @@ import numpy as np
 from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame
 from dgapost.enclosure.pieces import Rows, edges_of
-from dgapost.estimators.densities import Density, Fit, Patches
+from dgapost.estimators.error_dominated.densities import Density, Fit, Patches
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import cell_keys, scramble
 from dgapost.native import library

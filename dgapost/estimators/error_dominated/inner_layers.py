@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dgapost.calculus import cubature
-from dgapost.estimators import lines
-from dgapost.estimators.densities import Density, Patches
+from dgapost.estimators.error_dominated import lines
+from dgapost.estimators.error_dominated.densities import Density, Patches
 from dgapost.estimators.estimate import Error
 from dgapost.estimators.norms import TrueError, energy_error, round_off
 from dgapost.forms.norms import energy_density

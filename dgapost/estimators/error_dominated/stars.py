@@ -13,8 +13,8 @@ import numpy as np
 
 from dgapost.calculus.frame import Frame, node_sums
 from dgapost.enclosure.polynomials import count, orthonormal
-from dgapost.estimators.densities import DEGREE
-from dgapost.estimators.lines import Samples
+from dgapost.estimators.error_dominated.densities import DEGREE
+from dgapost.estimators.error_dominated.lines import Samples
 from dgapost.problem.model import Level
 
 _STEP, _STEPS = 1.5, 17

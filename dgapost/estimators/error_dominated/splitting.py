@@ -14,10 +14,10 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
 from dgapost.enclosure.polynomials import count, orthonormal
-from dgapost.estimators import bubbles, lines, stars
-from dgapost.estimators.bubbles import Projected
-from dgapost.estimators.densities import DEGREE, Density, Patches
-from dgapost.estimators.survey import Survey
+from dgapost.estimators.error_dominated import bubbles, lines, stars
+from dgapost.estimators.error_dominated.bubbles import Projected
+from dgapost.estimators.error_dominated.densities import DEGREE, Density, Patches
+from dgapost.estimators.error_dominated.survey import Survey
 from dgapost.forms.data import DIRICHLET
 from dgapost.parallel import anywhere, largest
 from dgapost.problem.model import Level, Model

@@ -10,12 +10,12 @@ import numpy as np
 from dgapost.calculus.frame import batches, gather
 from dgapost.errors import InputError
 from dgapost.estimators import hypotheses
-from dgapost.estimators.bubbles import Projected
-from dgapost.estimators.cones import Cones, mean_square
+from dgapost.estimators.error_dominated.bubbles import Projected
+from dgapost.estimators.error_dominated.cones import Cones, mean_square
+from dgapost.estimators.error_dominated.inner_layers import error_with_layers
+from dgapost.estimators.error_dominated.splitting import Residual, Split, split
+from dgapost.estimators.error_dominated.stars import star_sums
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
-from dgapost.estimators.inner_layers import error_with_layers
-from dgapost.estimators.splitting import Residual, Split, split
-from dgapost.estimators.stars import star_sums
 from dgapost.forms import conforming as forms
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import anywhere, located, root_of_sum, total

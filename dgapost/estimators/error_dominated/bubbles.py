@@ -18,7 +18,7 @@ import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.enclosure.polynomials import orthonormal
-from dgapost.estimators.lines import Samples
+from dgapost.estimators.error_dominated.lines import Samples
 from dgapost.mesh.reference import Reference
 
 

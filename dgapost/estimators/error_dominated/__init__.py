@@ -1,0 +1,5 @@
+"""``error-dominated``: the estimator of Tantardini and Verfuerth, and its parts."""
+
+from dgapost.estimators.error_dominated.estimation import Estimation
+
+__all__ = ["Estimation"]
