@@ -10,10 +10,10 @@ import numpy as np
 
 from dgapost.calculus.frame import Frame
 from dgapost.enclosure.subdivision import Aim, Leaves, subdivide
-from dgapost.estimators import lines
-from dgapost.estimators.densities import Density, Patches
-from dgapost.estimators.lines import Samples
-from dgapost.estimators.stars import star_sums
+from dgapost.estimators.error_dominated import lines
+from dgapost.estimators.error_dominated.densities import Density, Patches
+from dgapost.estimators.error_dominated.lines import Samples
+from dgapost.estimators.error_dominated.stars import star_sums
 from dgapost.parallel import anywhere, largest, total
 
 _FAR_MORE = 10
@@ -124,7 +124,4 @@ class Survey:
             self._frame, self._density, segments, each, np.full((len(root), 1), 0.3)
         )
         places = ends[line, 0] + position[:, None] * (ends[line, 1] - ends[line, 0])
-        # A jump along the surface leaves round-off in the normal part.
-        noise = 1e-6 * np.abs(leaves.models.polynomial[:, 1:, 0]).max(axis=1)
-        noise = np.nan_to_num(noise).repeat(count)[inside][line]
-        return root[line], places, np.where(sizes > noise, sizes, 0)
+        return root[line], places, sizes
