@@ -30,15 +30,15 @@ def test_a_partitioned_mesh_solves_with_its_groups(tmp_path):
     assert domain.boundaries == {"left": 11, "right": 12}
 
 
-@pytest.mark.parametrize(("version", "binary"), [("2.2", True), ("4.0", True), ("4.1", True)])
-def test_files_of_another_writer(tmp_path, version, binary):
+@pytest.mark.parametrize("version", ["2.2", "4.0", "4.1"])
+def test_binary_files_of_another_writer(tmp_path, version):
     import meshio
 
     cells = np.array([[0, 1, 4], [0, 4, 3]])
     mesh = meshio.Mesh(POINTS, [("triangle", cells)])
     if version != "4.0":
         mesh.point_data["x"] = POINTS[:, 0].copy()
-    meshio.gmsh.write(tmp_path / "mesh.msh", mesh, version, binary)
+    meshio.gmsh.write(tmp_path / "mesh.msh", mesh, version, binary=True)
     file = read_gmsh((tmp_path / "mesh.msh").read_bytes())
     assert file.points[file.blocks[0].nodes].tolist() == POINTS[cells].tolist()
     assert [values.tolist() for values in file.arrays.values()] == [

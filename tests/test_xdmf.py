@@ -170,6 +170,11 @@ def test_a_file_of_facets_needs_no_geometry(read, pointer):
     ]
 
 
+def test_data_with_other_cells_than_announced_get_a_note(read):
+    file = read(tag("Grid", geometry(), topology("Triangle", CELLS, NumberOfElements=6)))
+    assert "announces 6 elements, but its data hold 4" in file.notes[0]
+
+
 def test_names(read):
     listing = '<![CDATA[<main><map key="süd" dim="2">1</map></main>]]>'
     assert read(cells(geometry(), tag("Information", listing))).names == {(2, 1): "süd"}

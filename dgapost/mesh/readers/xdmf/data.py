@@ -161,7 +161,7 @@ def read_geometry(geometry: Node) -> np.ndarray:
             return np.column_stack(columns)
     elif kind in ("x", "xy", "xyz"):
         points = read_data(geometry).values
-        if points.ndim == 2 and 1 < points.shape[1] <= 3:
+        if points.ndim == 2 and 1 <= points.shape[1] <= 3:
             return points
         width = points.shape[-1] if points.ndim > 1 else 1
         if width in (1, len(kind), points.size) and points.size % len(kind) == 0:

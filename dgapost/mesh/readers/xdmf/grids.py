@@ -45,6 +45,11 @@ class Grid:
     results: set[str] = field(default_factory=set)
 
     @property
+    def count(self) -> int:
+        """The number of the elements."""
+        return sum(len(run.nodes) for run in self.runs)
+
+    @property
     def dim(self) -> int:
         """The highest dimension of the elements."""
         return max(SHAPES[run.shape][0] for run in self.runs)
@@ -147,6 +152,12 @@ class Grids:
         key = geometry or 0, topology.element
         if key not in self._grid_of:
             grid = Grid(node, geometry, read_topology(topology), place.step, place.part)
+            stated = topology.word("NumberOfElements")
+            if stated.isdecimal() and stated != str(grid.count):
+                self.notes.append(
+                    f"A Topology of the mesh file announces {stated[:20]} elements, but its data "
+                    f"hold {grid.count}. Check that they belong to this file."
+                )
             if not grid.runs:
                 return None
             shapes = np.array([list(SHAPES).index(run.shape) for run in grid.runs])
@@ -192,7 +203,7 @@ class Grids:
             self.notes.append(f"An array of the mesh file is left out, since {error}")
             return
         if centre == "cell":
-            count = sum(len(run.nodes) for run in grid.runs)
+            count = grid.count
         elif self.geometries:
             geometry = self.geometries[grid.geometry or 0]
             count = len(geometry.points)
