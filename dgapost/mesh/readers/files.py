@@ -1,18 +1,22 @@
-"""Tell a mesh file's format, and read it."""
+"""Read a mesh file of any format."""
 
 from pathlib import Path
 
-from dgapost.mesh.readers.gmsh import read_gmsh
-from dgapost.mesh.readers.xdmf import read_xdmf
+from dgapost.errors import naming
+from dgapost.mesh.readers.apart import read_apart
+from dgapost.mesh.readers.facets import with_facets
+from dgapost.mesh.readers.formats import identify
+from dgapost.mesh.readers.source import Source, unpacked
 from dgapost.mesh.record import MeshFile
-from dgapost.text import as_utf8, read_bytes
-
-MAX_BYTES = 2 << 30
 
 
 def read_file(path: Path, facets: Path | None = None) -> MeshFile:
     """Return what a file holds, with the facet tags of a second one. Not collective."""
-    content = read_bytes(path, MAX_BYTES)
-    if path.suffix.lower() in (".xdmf", ".xmf"):
-        return read_xdmf(content, path.parent)
-    return read_gmsh(as_utf8(content))
+    source = Source(path, unpacked(path))
+    form = identify(path, source.content)
+    with naming(f"read as {form.name}"):
+        mesh = read_apart(form.read, source) if form.apart else form.read(source)
+    if facets is None:
+        return mesh
+    with naming(f"its facets in {facets}"):
+        return with_facets(mesh, read_file(facets))

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dgapost.mesh.readers.tables import is_whole
+from dgapost.mesh.readers.tag_names import BOOKKEEPING, TAG_NAME
 from dgapost.mesh.readers.xdmf.document import Node
 from dgapost.mesh.readers.xdmf.grids import Grid
 
@@ -14,11 +15,6 @@ UNSET = 2.0**64
 """What legacy DOLFIN gives an entity that has no tag: the largest ``size_t``."""
 
 _PHYSICAL = "gmsh:physical"
-_BOOKKEEPING = re.compile(r"(?i)gmsh:geometrical|^vtk|partition|rank|ghost|global|original|bulk_")
-_TAG_NAME = re.compile(
-    r"(?i)(?:tag|marker|label|region|domain|group|physical|material|mat_?id|[:_]ref|zone|block)s?"
-    r"[ _]?(?:ids?)?$|^(?:name_to_read|boundary|boundaries|facets|cells)$"
-)
 _NUMBER = re.compile(r"\s*-?[0-9]{1,9}\s*")
 
 
@@ -26,14 +22,14 @@ def _could_be_tags(name: str, values: np.ndarray) -> bool:
     if values.ndim != 1:
         return False
     given = values[values != UNSET]
-    fits = name == _PHYSICAL or _TAG_NAME.search(name) or (np.abs(given) < 2**31).all()
+    fits = name == _PHYSICAL or TAG_NAME.search(name) or (np.abs(given) < 2**31).all()
     return bool(fits and is_whole(given).all())
 
 
 def _choose(grid: Grid, candidates: list[str], notes: list[str]) -> str | None:
     """Prefer a name that says "tags", then the only integers, then the only whole numbers."""
-    own = [name for name in candidates if not _BOOKKEEPING.search(name)]
-    named = [name for name in own if _TAG_NAME.search(name)]
+    own = [name for name in candidates if not BOOKKEEPING.search(name)]
+    named = [name for name in own if TAG_NAME.search(name)]
     integers = [name for name in own if grid.attributes[name].integer]
     if _PHYSICAL in candidates:
         chosen = _PHYSICAL
@@ -81,7 +77,7 @@ def choose_tags(grids: list[Grid], notes: list[str]) -> list[np.ndarray | None]:
             name
             for name, data in grid.attributes.items()
             if could[name] and name not in grid.results and not (grid.part and name in fields)
-            if not grid.step or data.integer or _TAG_NAME.search(name)
+            if not grid.step or data.integer or TAG_NAME.search(name)
         ]
         chosen = _choose(grid, candidates, notes)
         tags.append(None if chosen is None else grid.attributes[chosen].values)

@@ -1,0 +1,1 @@
+"""The formats that meshio reads, each with what meshio drops or misreads of it."""
