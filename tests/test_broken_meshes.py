@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 from support import MESHES, needs_meshes, on_ranks, once
 from test_splitting import domain_of, grid, notes
 
@@ -286,3 +287,27 @@ def test_the_shared_cases(ranks):
     known |= {"pinched_vertex": (1, 0, None), "unused_dangling_curve": (1, 0, None)}
     known["region_named_default"] = 5 / 3, 0, 0.5
     assert on_ranks(ranks, solve_cases, list(known)) == [pytest.approx(k) for k in known.values()]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("dim", [2, 3])
+def test_random_triangulations_are_joined_and_do_not_overlap(dim, seed):
+    points = np.random.default_rng(seed).random((400, dim))
+    cells = Delaunay(points).simplices
+    points[:, -1] *= [1e-3, 1e-2, 0.1, 1][seed]
+    assert not said((points, cells), placement=PLACEMENTS[seed])
+
+
+def test_quadrilaterals_are_checked_too():
+    def read(low, high):
+        (left, big), (right, small) = grid(1, 2), grid(2, 2)
+        both = np.vstack([left, low + right * np.subtract(high, low)])
+        points, numbers = np.unique(both, axis=0, return_inverse=True)
+        block = Block("quadrilateral", (), numbers[np.vstack([big, small + 4])])
+        return notes(domain_of(MeshFile(points, [block])))
+
+    assert "hangs at (1, 0.5)" in read([1, 0], [2, 1])
+    assert "not joined" in read([1, 0.2], [2, 0.7])
+    assert "only in a vertex" in read([1, 1], [2, 2])
+    with pytest.raises(dgapost.InputError, match="bodies overlap"):
+        read([0.2, 0.2], [0.4, 0.4])

@@ -2,6 +2,7 @@
 
 import itertools
 
+import meshio
 import numpy as np
 import pytest
 from support import once
@@ -160,6 +161,28 @@ def test_only_a_warped_boundary_or_interface_counts():
         assert layout_of(domain).outline.warped and f"(0.5, 0.5, {height}.025)" in notes(domain)
     arrays = [{"same": np.ones(1), "jumps": np.full(1, k)} for k in (1, 2)]
     assert list(collect(two_cubes(6, (1, 1), arrays)).warped_arrays) == ["jumps"]
+
+
+@pytest.mark.long
+def test_a_field_that_jumps_across_a_warped_face_loses_the_guarantee(tmp_path):
+    for node, guaranteed in ([], True), (6, False):
+        file = two_cubes(node, (1, 1))
+        cells = [("hexahedron", np.vstack([block.nodes for block in file.blocks]))]
+        meshio.write_points_cells(
+            tmp_path / "m.xdmf", file.points, cells, cell_data={"k": [[1.5, 2.5]]}
+        )
+        problem = dgapost.Problem(
+            diffusion="k", exact="x", source=0, fields={"k": dgapost.Field(data="k")}
+        )
+        step = once(problem, dgapost.read_mesh(tmp_path / "m.xdmf"))
+        assert step.estimate.guaranteed == guaranteed
+        assert step.error <= step.estimate.total + 1e-12 if guaranteed else "'k'" in step.notes[-1]
+
+
+def test_single_precision_does_not_warp_flat_faces():
+    points, cells = grid(2, 3)
+    points = (points @ [[1, 0.2, 0], [0, 1, 0.1], [0.3, 0, 2]]).astype(np.float32).astype(float)
+    assert len(collect(MeshFile(points, [Block("hexahedron", (), cells)])).notes) == 1
 
 
 @pytest.mark.long

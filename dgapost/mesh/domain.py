@@ -33,6 +33,7 @@ class Outline:
     """What all refinements of one mesh have in common.
 
     ``stated_curves`` holds the arguments of each call of ``with_curves``, for checkpoints.
+    ``warped_arrays`` names the file's cell arrays that jump across a warped face.
     """
 
     comm: MPI.Comm
@@ -43,6 +44,7 @@ class Outline:
     curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
     stated_curves: tuple[tuple[dict[str, str], dict[str, Any]], ...] = ()
     file: FileData = field(default_factory=FileData)
+    warped_arrays: tuple[str, ...] = ()
 
     @property
     def straightened(self) -> bool:

@@ -14,6 +14,7 @@ from dgapost.bounds.premises.dirichlet import Dirichlet, DirichletPremise
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.natural import Natural, NaturalPremise
 from dgapost.bounds.premises.reaction import Reaction, ReactionPremise
+from dgapost.calculus.foreign import MeshArray
 from dgapost.errors import naming
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
@@ -200,6 +201,9 @@ class EnclosedModel(Model):
             reasons.append("the mesh's curved cells were straightened")
         if level.layout.outline.warped:
             reasons.append("the mesh's warped faces were split into flat triangles")
+        if any(isinstance(function, MeshArray) for function in functions):
+            for name in level.layout.outline.warped_arrays[:1]:
+                reasons.append(f"the array '{name}' jumps across warped faces, which were split")
         return [Doubt(reason) for reason in reasons + self._unenclosed]
 
     def bind(self, domain: Domain) -> Level:

@@ -36,8 +36,7 @@ class MeshArrays:
         cell_arrays: The file's arrays by name, with a row for each of ``cells``. A row that the
             file lacks, or gives twice with different values, is NaN.
         point_arrays: Those with a row for each of ``points``.
-        warped_arrays: The cell arrays that jump across a warped face, each with the note that
-            a problem which uses it must get.
+        warped_arrays: The names of the cell arrays that jump across a warped face.
         unusable: For "region" and "boundary", the tag and name of each group that the file
             has but the mesh cannot, and why.
         built_in: Whether the mesh is known to have no overlaps, slits, pinches or slivers.
@@ -51,7 +50,7 @@ class MeshArrays:
     notes: list[str] = field(default_factory=list)
     cell_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     point_arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    warped_arrays: dict[str, str] = field(default_factory=dict)
+    warped_arrays: tuple[str, ...] = ()
     unusable: dict[str, list[tuple[int, str, str]]] = field(default_factory=dict)
     built_in: bool = False
 
@@ -155,7 +154,14 @@ def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Doma
             arrays = provide()
             cells, regions, boundaries = _records(arrays)
             none = cells.take(np.zeros(0, int))
-            summary = arrays.cell, none, regions, boundaries, tuple(arrays.notes)
-    name, none, regions, boundaries, notes = comm.bcast(summary)
-    outline = Outline(comm, reference(name), regions, boundaries, notes)
+            summary = (
+                arrays.cell,
+                none,
+                regions,
+                boundaries,
+                tuple(arrays.notes),
+                arrays.warped_arrays,
+            )
+    name, none, regions, boundaries, notes, warped = comm.bcast(summary)
+    outline = Outline(comm, reference(name), regions, boundaries, notes, warped_arrays=warped)
     return create_domain(outline, cells if comm.rank == 0 else none)

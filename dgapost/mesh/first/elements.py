@@ -195,14 +195,6 @@ def _add_node_sets(
             unusable.append((tag, name, str(reason)))
 
 
-def _warped_note(corners: np.ndarray, what: str) -> str:
-    return (
-        f"{WARPED} Splitting them into flat triangles moves {what}, as at "
-        f"{place(corners[0].mean(axis=0))}, so no bound is guaranteed. Mesh with tetrahedra to "
-        "get one."
-    )
-
-
 def _note_warps(
     arrays: MeshArrays,
     points: np.ndarray,
@@ -217,11 +209,14 @@ def _note_warps(
     if quadrilaterals := [rows for rows in marked if rows.shape[1] == 4]:
         matters |= np.isin(face_keys(nodes), face_keys(np.concatenate(quadrilaterals)))
     if matters.any():
-        arrays.notes.append(_warped_note(points[nodes[matters]], "the boundary or an interface"))
-        return
-    for name, values in arrays.cell_arrays.items():
-        if (jumps := _differ(values[one], values[other])).any():
-            arrays.warped_arrays[name] = _warped_note(points[nodes[jumps]], f"a jump of '{name}'")
+        where = place(points[nodes[matters.argmax()]].mean(axis=0))
+        arrays.notes.append(
+            f"{WARPED} Splitting them into flat triangles moves the boundary or an interface, as "
+            f"at {where}, so no bound is guaranteed. Mesh with tetrahedra to get one."
+        )
+    arrays.warped_arrays = tuple(
+        name for name, rows in arrays.cell_arrays.items() if _differ(rows[one], rows[other]).any()
+    )
 
 
 def _empty_groups(file: MeshFile, dim: int) -> list[tuple[int, str, str]]:

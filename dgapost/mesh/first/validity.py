@@ -73,8 +73,10 @@ def checked(file: MeshFile) -> MeshFile:
     used = np.zeros(len(points), bool)
     for block in cells:
         used[block.nodes] = True
-    points = points if points.dtype == np.float32 else points.astype(float, copy=False)
-    require_coordinates(points[used], dim)
+    require_coordinates(points[used].astype(float), dim)
+    with np.errstate(all="ignore"):  # Single precision excuses more of what is not flat.
+        single = points.astype(np.float32)
+    points = single if (single == points)[used].all() else points.astype(float, copy=False)
     node_sets = [
         (_tag(tag), name, _indices(rows, len(points), f"the node set '{name or tag}'").ravel())
         for tag, name, rows in file.node_sets
