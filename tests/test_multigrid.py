@@ -4,7 +4,7 @@ from support import assert_same_numbers, column, on_ranks, once, run
 import dgapost
 from dgapost import Method, Problem
 from dgapost.adapt import start
-from dgapost.methods import solvers
+from dgapost.methods import metric, schwarz, solvers
 
 UNIT_LOAD = "equation.source=1", "boundary.default.dirichlet=0"
 
@@ -86,6 +86,8 @@ def test_a_direct_solver_takes_over_and_says_so(monkeypatch):
     direct = run("l_shape_load", *settings)
     monkeypatch.setitem(solvers.DIRECT_LIMIT, 2, 0)
     monkeypatch.setattr(solvers, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(schwarz, "BOX", 0)
+    monkeypatch.setattr(metric, "_NARROWEST", 0)
     last = run("l_shape_load", *settings)
     assert_same_numbers(direct.history, last.history)
     assert last.history[0]["notes"] == [solvers.FALLBACK]

@@ -30,6 +30,10 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"the file is not valid TOML: {error}.{shown}") from None
 
 
+def _folded(key: str) -> str:
+    return key.strip().lstrip("-").lower()
+
+
 def _override(document: dict[str, Any], setting: str) -> None:
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
@@ -39,6 +43,8 @@ def _override(document: dict[str, Any], setting: str) -> None:
     except ValueError:
         value = text
     *tables, last = (name.strip().strip('"') for name in re.findall(r'"[^"]*"|[^.]+', key) or [key])
+    if tables:  # A section has one spelling, in any letter case.
+        tables[0] = next((n for n in document if _folded(n) == _folded(tables[0])), tables[0])
     table = document
     for name in tables:
         if not isinstance(table.setdefault(name, {}), dict):
@@ -50,9 +56,11 @@ def _override(document: dict[str, Any], setting: str) -> None:
         ("fields", 2, {"file": ("data",), "data": ("file", "box", "origin", "interpolation")}),
         ("boundary", 2, dict.fromkeys(kinds := ("dirichlet", "neumann", "robin"), kinds)),
     ):
-        if tables[:1] == [section] and len(tables) == depth:
+        if [_folded(name) for name in tables[:1]] == [section] and len(tables) == depth:
             for rival in rivals.get(last, ()):
                 table.pop(rival, None)
+    if [_folded(name) for name in tables] == ["solver"]:
+        last = next((name for name in table if _folded(name) == _folded(last)), last)
     table[last] = value
 
 

@@ -8,7 +8,8 @@ from dgapost.calculus.frame import node_sums
 from dgapost.calculus.functional import Functional
 from dgapost.calculus.kernel import BOUNDARY, CELLS
 from dgapost.forms import conforming as forms
-from dgapost.methods import continuous, multigrid, solvers
+from dgapost.methods import continuous, solvers
+from dgapost.methods.metric import Metric
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Approximation, Method, Scheme, Solution
 from dgapost.methods.solvers import Request
@@ -55,8 +56,8 @@ class Discretization(Scheme):
         load = node_sums(space, dofs, loads * ~held)
         diagonal = node_sums(space, dofs, np.einsum("cii->ci", tensors))
         with System(level.comm, level.cell.dim, symmetric=True, load=load[:owned]) as system:
-            system.matrix = system.from_cells(space, tensors, held)
-            system.multigrid = lambda system: multigrid.continuous(system, system.matrix, [])
+            metric = Metric(level, self.model)
+            continuous.set_operator(system, metric, level, element, tensors, held)
             representer, _ = solvers.solve(system, Request(reduction=1e-4))
         norm = root_of_sum(level.comm, representer * load[:owned])
         return norm, load[dofs] ** 2 / np.abs(diagonal[dofs])

@@ -8,10 +8,41 @@ import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.kernel import BOUNDARY, CELLS
-from dgapost.methods import hierarchy, multigrid, solvers
+from dgapost.methods import hierarchy, multigrid, schwarz, solvers
+from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import Scheme
-from dgapost.methods.system import System, numbering
+from dgapost.methods.system import Hierarchy, Multigrid, System, numbering
 from dgapost.problem.model import Level
+
+
+def set_operator(
+    system: System,
+    metric: Metric,
+    level: Level,
+    element: Any,
+    tensors: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    """Give a system the sum of the cells' matrices, and its preconditioners. Collective."""
+    space = level.space(element)
+
+    def levels(system: System) -> Hierarchy:
+        if element.degree == 1:
+            return []
+        return hierarchy.linear_level(system, level, element, tensors, held)
+
+    def sturdy(system: System) -> Multigrid:
+        dofs, numbers, owned = numbering(space, len(tensors))
+        below = levels(system)
+        if not below:
+            points = space.tabulate_dof_coordinates()[:owned, : system.dim]
+            free = node_sums(space, dofs, held)[:owned] == 0
+            below = schwarz.grid_level(system, metric, points, free)
+        return schwarz.cycle(system, metric, system.matrix, numbers, below)
+
+    system.matrix = system.from_cells(space, tensors, held)
+    system.multigrid = lambda system: multigrid.continuous(system, system.matrix, levels(system))
+    system.sturdy, system.flat = sturdy, metric.flat
 
 
 def solve(
@@ -44,15 +75,8 @@ def solve(
         x[dofs] = request.guess
         guess = (x * ~flags)[:owned]
     with System(level.comm, level.cell.dim, symmetric=True) as system:
-        system.matrix = system.from_cells(space, tensors, held)
+        set_operator(system, Metric(level, scheme.model), level, element, tensors, held)
         system.load = node_sums(space, dofs, loads)[:owned]
-        system.multigrid = lambda system: multigrid.continuous(
-            system,
-            system.matrix,
-            hierarchy.linear_level(system, level, element, tensors, held)
-            if element.degree > 1
-            else [],
-        )
         x[:owned], report = solvers.solve(system, request.starting(guess))
     x[fixed] = given
     function.x.scatter_forward()

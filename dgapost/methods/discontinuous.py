@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from dgapost.methods import hierarchy, multigrid, solvers
+from dgapost.methods import hierarchy, multigrid, schwarz, solvers
 from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.cycle import Cycle
 from dgapost.methods.embedding import restricted
+from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import Scheme
-from dgapost.methods.system import Multigrid, System
+from dgapost.methods.system import Hierarchy, Multigrid, System
 from dgapost.native import library
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
@@ -53,18 +54,33 @@ def _downwind(scheme: Scheme, level: Level) -> np.ndarray:
     return order
 
 
+def _levels(
+    scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix, system: System
+) -> Hierarchy:
+    rows, degree = np.arange(len(matrix.owned)).reshape(-1, matrix.size), scheme.method.degree
+    return hierarchy.continuous_levels(
+        system, level, degree, forms.table, (rows, rows.size), matrix.tensors, None
+    )
+
+
+def _sturdy(
+    scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix, system: System
+) -> Multigrid:
+    entries = system.fill()
+    entries.setBlockSize(1)
+    numbers = np.arange(*entries.getOwnershipRange()).reshape(-1, matrix.size)
+    levels = _levels(scheme, level, forms, matrix, system)
+    return schwarz.cycle(system, Metric(level, scheme.model), entries, numbers, levels)
+
+
 def _multigrid(
     scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix, system: System
 ) -> Multigrid:
     if forms.norm is not None:
         matrix = BlockMatrix(level, "norm", forms.norm)
     flowing = level.speed * level.layout.diameter >= TRANSPORT * level.spectrum.smallest
-    flowing, degree, levels = flowing[: level.layout.owned], scheme.method.degree, []
-    if anywhere(level.comm, ~flowing):
-        rows = np.arange(len(matrix.owned)).reshape(-1, matrix.size)
-        levels = hierarchy.continuous_levels(
-            system, level, degree, forms.table, (rows, rows.size), matrix.tensors, None
-        )
+    flowing = flowing[: level.layout.owned]
+    levels = _levels(scheme, level, forms, matrix, system) if anywhere(level.comm, ~flowing) else []
     order = level.owned if scheme.data.velocity is None else _downwind(scheme, level)
     cycle = Cycle(system, matrix, order, flowing, levels[0][0] if levels else None)
     return multigrid.discontinuous(system, cycle, levels)
@@ -89,6 +105,11 @@ def solve(
             unknowns, report = solvers.solve(system, request.starting(None))
             return expand(unknowns), report
         system.multigrid = functools.partial(_multigrid, scheme, level, forms, matrix)
+        # On flat cells an indefinite form is far from its norm, and no cycle for that helps.
+        if scheme.data.diffusive and forms.norm is None:
+            system.sturdy = functools.partial(_sturdy, scheme, level, forms, matrix)
+        if scheme.data.velocity is None:  # Sweeps along a strong flow cope with flat cells.
+            system.flat = Metric(level, scheme.model).flat
         guess = None if request.guess is None else request.guess.ravel()
         unknowns, report = solvers.solve(system, request.starting(guess))
     return unknowns.reshape(load.shape), report

@@ -10,7 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgapost.errors import InputError, SolveError
-from dgapost.methods.system import System
+from dgapost.methods.options import krylov_methods, user_options
+from dgapost.methods.system import Multigrid, System, factorisation
 
 _PREFIX = "dgapost_"
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -54,29 +55,17 @@ class Report:
     indefinite: bool = False
 
 
-def _user_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    for key, value in options.items():
-        if not isinstance(value, str | int | float | None):
-            raise InputError(f"solver.{key} must be a text, a number, true or false.")
-    return {key.lstrip("-"): value for key, value in options.items()}
-
-
 def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
     """Complete the user's options. The default is a factorisation."""
     symmetric, definite = system.symmetric, system.definite
-    factorisation = "cholesky" if symmetric else "lu"
-    if options.get("pc_type", factorisation) not in ("lu", "cholesky"):
+    if options.get("pc_type", "lu") not in ("lu", "cholesky"):
         return {
             "ksp_type": "cg" if symmetric and definite else "gmres",
             "ksp_rtol": TIGHT,
         } | options
     if options.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("solver.pc_type: cholesky needs a symmetric problem and method. Use lu.")
-    defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": factorisation}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        # Pivoting needs more room than MUMPS's default margin of 20% leaves.
-        defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    return defaults | options
+    return factorisation(symmetric) | options
 
 
 @contextlib.contextmanager
@@ -108,7 +97,7 @@ def _cause(error: Exception) -> str:
     return " ".join(line for line in lines if line and "() at " not in line) or str(error)
 
 
-def _verify(system: System, solver: Any, right: Any, solution: Any) -> None:
+def _verify(system: System, solver: Any, right: Any, solution: Any, strict: bool) -> None:
     reason = solver.getConvergedReason()
     failure = f"the linear solver ({solver.getType()}, {solver.getPC().getType()}) failed"
     if reason <= 0:
@@ -124,8 +113,7 @@ def _verify(system: System, solver: Any, right: Any, solution: Any) -> None:
     if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # No tolerance was tested.
         scale = system.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
         solved = left <= min(1e-9 * (scale + load), 1e-2 * load)
-    elif solver.getType() == "gmres" and solver.getPC().getType() == "python":
-        # A cycle that diverges inflates the first residual that GMRES sees, and ends it early.
+    elif strict:
         solved = left <= math.sqrt(solver.rtol) * load
     if not solved:
         raise SolveError(
@@ -140,11 +128,13 @@ def _run(
     given: Mapping[str, Any],
     right: Any,
     prepare: Callable[[Any], None],
+    strict: bool,
 ) -> tuple[np.ndarray, Report]:
+    """Solve. ``strict`` checks the true residual, where the method's own may mislead."""
     solution = system.keep(right.duplicate())
     with _krylov(system, options, prepare) as solver:
         solver.solve(right, solution)
-        _verify(system, solver, right, solution)
+        _verify(system, solver, right, solution, strict)
         pc, iterations = solver.getPC(), solver.getIterationNumber()
         report = Report({"ksp": solver.getType(), "pc": pc.getType(), "iterations": iterations})
         if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
@@ -160,52 +150,77 @@ def _as_given(system: System, given: dict[str, Any]) -> tuple[np.ndarray, Report
         matrix.setBlockSize(1)  # A cell's unknowns are not the components of a vector.
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
     right = system.vector(system.load)
-    return _run(system, options, given, right, lambda solver: solver.setOperators(matrix))
+    strict = "ksp_type" in given and "pc_type" not in given
+    return _run(system, options, given, right, lambda solver: solver.setOperators(matrix), strict)
 
 
-def _by_multigrid(
-    system: System, given: dict[str, Any], request: Request
+def _iterate(
+    system: System, given: dict[str, Any], request: Request, build: Callable[[System], Multigrid]
 ) -> tuple[np.ndarray, Report]:
     """Solve for the correction to the guess, so that the tolerance is relative to its error."""
-    assert system.multigrid is not None
-    (options, attach), right = system.multigrid(system), system.vector(system.load)
+    (options, attach), right = build(system), system.vector(system.load)
     if request.guess is not None:
         system.matrix.mult(system.vector(request.guess), right)
         right.array[:] = system.load - right.array_r
+    default = krylov_methods(system)[0]
+    method = given.get("ksp_type", default)
+    options |= {"ksp_type": method, "ksp_max_it": MAX_ITERATIONS}
     options["ksp_rtol"] = TIGHT if request.guess is None else request.reduction
-    if not system.definite:
-        options |= {"ksp_type": "minres", "ksp_max_it": 4 * MAX_ITERATIONS}
-    elif system.symmetric:  # This norm of the residual is the energy norm of the error.
-        options |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
-    else:
-        options |= {"ksp_type": "gmres", "ksp_max_it": MAX_ITERATIONS}
+    if method == "cg":  # This norm of the residual is the energy norm of the error.
+        options["ksp_norm_type"] = "natural"
+    if method != default or not system.definite or build is system.sturdy:
+        options |= {"ksp_max_it": 4 * MAX_ITERATIONS, "ksp_gmres_restart": MAX_ITERATIONS}
 
     def prepare(solver: Any) -> None:
         solver.setOperators(system.matrix)
         attach(solver.getPC())
 
-    correction, report = _run(system, options | given, given, right, prepare)
+    # A cycle that diverges inflates the first residual that GMRES sees, and ends it early.
+    strict = method not in ("cg", "minres")
+    correction, report = _run(system, options | given, given, right, prepare, strict)
     report.summary["pc"] = "mg"
     return correction if request.guess is None else correction + request.guess, report
 
 
+def _by_multigrid(
+    system: System, given: dict[str, Any], request: Request
+) -> tuple[np.ndarray, Report]:
+    """Take the cheap cycle, unless the cells are flat or it fails."""
+    assert system.multigrid is not None
+    if system.sturdy is None:
+        return _iterate(system, given, request, system.multigrid)
+    if not system.flat():
+        with contextlib.suppress(SolveError):
+            return _iterate(system, given, request, system.multigrid)
+    return _iterate(system, given, request, system.sturdy)
+
+
 def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
     """Return this rank's unknowns. Large systems get multigrid by default. Collective."""
-    given = _user_options(request.options)
+    given, suitable = user_options(request.options), krylov_methods(system)
+    method = given.get("ksp_type", suitable[0])
+    unsuited = f"solver.ksp_type: {method} does not go with multigrid on this problem and method."
+    instead = f"Use one of {', '.join(suitable)}."
     if given.get("pc_type") == "mg":
         if system.multigrid is None:
             raise InputError("solver.pc_type: mg does not go with hanging nodes.")
+        if method not in suitable:
+            raise InputError(f"{unsuited} {instead}")
         return _by_multigrid(system, {k: v for k, v in given.items() if k != "pc_type"}, request)
-    chosen = given.get("ksp_type") == "preonly" or any(
+    chosen = method == "preonly" or any(
         key.startswith(("pc_type", "pc_factor", "mat_mumps")) for key in given
     )
     small = system.matrix.getSize()[0] <= DIRECT_LIMIT[system.dim]
     if chosen or small or request.direct or system.multigrid is None:
         return _as_given(system, given)
-    try:
-        return _by_multigrid(system, given, request)
-    except SolveError:
-        if given:
-            raise
+    if method not in suitable:
+        note = f"{unsuited} So it got a factorisation, whose cost is not linear. {instead}"
+    else:
+        try:
+            return _by_multigrid(system, given, request)
+        except SolveError:
+            if given:
+                raise
+        note = FALLBACK
     unknowns, report = _as_given(system, given)
-    return unknowns, replace(report, notes=(FALLBACK,))
+    return unknowns, replace(report, notes=(*report.notes, note))

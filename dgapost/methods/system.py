@@ -27,6 +27,15 @@ def numbering(space: Any, cells: int) -> tuple[np.ndarray, np.ndarray, int]:
     return dofs, numbers.astype(PETSc.IntType)[dofs], index_map.size_local
 
 
+def factorisation(symmetric: bool) -> dict[str, Any]:
+    """Return PETSc's options for a direct solver."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        # Pivoting needs more room than MUMPS's default margin of 20% leaves.
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    return options
+
+
 @dataclass
 class System:
     """A linear system. Used in ``with``, it destroys the PETSc objects that it keeps.
@@ -39,6 +48,8 @@ class System:
         load: This rank's part of the right-hand side.
         entries: Builds the matrix of a shell.
         multigrid: Builds the preconditioner. None if only a factorisation suits the system.
+        sturdy: Builds a dearer one, which also copes with flat cells.
+        flat: Tells whether the cells are so flat that only ``sturdy`` is worth trying.
         definite: False for a symmetric matrix that has negative eigenvalues.
     """
 
@@ -49,6 +60,8 @@ class System:
     load: np.ndarray = field(default_factory=lambda: np.zeros(0))
     entries: Callable[["System"], Any] | None = None
     multigrid: Callable[["System"], Multigrid] | None = None
+    sturdy: Callable[["System"], Multigrid] | None = None
+    flat: Callable[[], bool] = lambda: False
     definite: bool = True
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgapost.forms.data import DIRICHLET
-from dgapost.methods import multigrid, solvers
+from dgapost.methods import multigrid, schwarz, solvers
+from dgapost.methods.metric import Metric
 from dgapost.methods.system import System
 from dgapost.problem.model import Level
 
@@ -57,6 +58,10 @@ def balance(
     with System(level.comm, level.cell.dim, True, load=imbalance) as system:
         system.matrix = system.from_rows(columns, entries, owned)
         system.multigrid = lambda system: multigrid.continuous(system, system.matrix, [])
+        metric, centres = Metric(level, None), layout.centre[:owned]
+        system.sturdy = lambda s: schwarz.cycle(
+            s, metric, s.matrix, columns[:, :1], schwarz.grid_level(s, metric, centres)
+        )
         p, _ = solvers.solve(system, solvers.Request())
     outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
     return Balance(weight * (p[:, None] - outside), (mass + (weight * natural).sum(axis=1)) * p**2)
