@@ -46,6 +46,14 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
     return refine(step.domain, marked, coarsen=small, hanging=hanging)
 
 
+def _fitted(stages: Callable[[Domain], Step], step: Step, adapt: Adapt) -> Domain | None:
+    """Return a mesh that follows the data, if one takes the place of local refinement."""
+    if not isinstance(stages, Stages) or adapt.marking == "uniform":
+        return None
+    with guarded(layout_of(step.domain).comm, f"level {step.level + 1}"):
+        return stages.fitted(step.domain)
+
+
 def _next_shortage(step: Step, adapt: Adapt, budget: Budget, need: Need) -> str:
     """Say what the next level lacks, or return "". Only near the limit is it built to count it."""
     layout, cells = layout_of(step.domain), cell_count(step.domain)
@@ -96,8 +104,13 @@ def levels(stages: Callable[[Domain], Step], start: Domain | Step, adapt: Adapt)
         step = start if isinstance(start, Step) else advance(start, time.perf_counter())
     del start, domain
     while True:
-        step = _judged(step, adapt)
-        if step.status == "running" and (short := _next_shortage(step, adapt, budget, need)):
+        step, short = _judged(step, adapt), ""
+        if step.status == "running":
+            if (fitted := _fitted(stages, step, adapt)) is not None:
+                short = budget.shortage(need, cell_count(fitted))
+            else:
+                short = _next_shortage(step, adapt, budget, need)
+        if short:
             note = f"Level {step.level + 1} would need {short}."
             step = replace(step, status=OUT_OF_MEMORY, notes=(*step.notes, note))
         yield step
@@ -105,8 +118,8 @@ def levels(stages: Callable[[Domain], Step], start: Domain | Step, adapt: Adapt)
             return
         history, started = step.history, time.perf_counter()
         with guarded(comm, f"level {len(history)}"):
-            domain = _next_domain(step, adapt)
-            del step
+            domain = fitted or _next_domain(step, adapt)
+            del step, fitted
             step = advance(domain, started)
 
 

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.marking import owned_values
@@ -24,7 +25,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Method, Solution, create_scheme
 from dgapost.methods.solvers import FALLBACK, Request
 from dgapost.parallel import total
-from dgapost.problem.fields import read_fields
+from dgapost.problem.fields import cut_at_jumps, read_fields
 from dgapost.problem.model import Level, Model
 from dgapost.problem.statement import Goal, Problem
 from dgapost.reconstruction.fluxes import boundary_fluxes
@@ -135,6 +136,15 @@ class Stages:
         solution = self.scheme.solve(level, replace(request, direct=self._direct))
         self._direct |= FALLBACK in solution.notes
         return solution
+
+    def fitted(self, domain: Domain) -> Domain | None:
+        """Return a refinement that follows the grids in K, if one is due. Collective.
+
+        Bisection never finds their lines, and a cell pays in full for a jump within it.
+        """
+        model = self._plain.model
+        used = ufl.algorithms.extract_coefficients(ufl.as_ufl(model.stated.diffusion))
+        return cut_at_jumps(domain, [f for s, f in model.coefficients.foreign.items() if s in used])
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""

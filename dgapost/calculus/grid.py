@@ -1,5 +1,7 @@
 """A grid of numbers as a piecewise polynomial, whose hosts are the grid's blocks."""
 
+import functools
+
 import basix
 import numpy as np
 
@@ -13,6 +15,9 @@ MESHER_NOISE = 2e-11
 
 _MOST_BLUR = 1e-3
 """No more than this share of a block is ever taken for round-off."""
+
+_THINNEST = 1e-6
+"""No cell is cut to a thinner share of a block, which would spoil the linear system."""
 
 _BLOCKS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
@@ -50,6 +55,17 @@ class GridFunction(Piecewise):
                 "the round-off of the mesh file. The results are for facets on those lines."
             )
         self._slack = GAP + float(np.max((noise + rounding) / self._width))
+
+    @functools.cached_property
+    def jumps(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The planes across which it jumps, by axis, and the thinnest slab worth a cell."""
+        planes = []
+        for axis, width in enumerate(self._width):
+            slabs = np.moveaxis(self._values, axis, 0).reshape(self._values.shape[axis], -1)
+            differ = (slabs[1:] != slabs[:-1]).any(axis=1) & (not self._linear)
+            planes.append(self._box[axis, 0] + (1 + np.flatnonzero(differ)) * width)
+        reach = np.abs(self._box).max(axis=1)
+        return planes, max(self._blur, _THINNEST) * self._width + 4 * ROUND_OFF * reach
 
     def _round_off(self, first: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Return how far a mesher, and then the file's digits, may move a node along each axis."""

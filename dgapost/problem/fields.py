@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from dgapost.calculus.foreign import MeshArray, Piecewise
 from dgapost.calculus.grid import GridFunction
 from dgapost.errors import InputError, choice, naming, real, unknown
 from dgapost.mesh.carried import FileData
-from dgapost.mesh.domain import Layout
+from dgapost.mesh.domain import Domain, Layout
+from dgapost.mesh.refining.planes import cut_along
 from dgapost.parallel import on_first, place, together
 from dgapost.problem.grid_file import read_grid, require_size
 from dgapost.problem.statement import Field
@@ -173,6 +174,21 @@ def read_fields(fields: Any, first: Layout) -> Fields:
     if isinstance(fields, Fields):
         return fields
     return Fields((n, _function(f"fields.{n}", f, first)) for n, f in _stated(fields).items())
+
+
+def cut_at_jumps(domain: Domain, functions: Iterable[Piecewise]) -> Domain | None:
+    """Return a refinement that follows the jumps of the grids among some functions. Collective.
+
+    It is None if the mesh follows them already, or if ``cut_along`` declines.
+    """
+    grids = [function for function in functions if isinstance(function, GridFunction)]
+    if not grids:
+        return None
+    planes, tolerances = zip(*(grid.jumps for grid in grids))
+    merged = [np.unique(np.concatenate(positions)) for positions in zip(*planes)]
+    names = " and ".join(sorted(grid.key for grid in grids))
+    note = f"The cells were cut along the lines of {names}, where the diffusion jumps."
+    return cut_along(domain, merged, np.max(tolerances, axis=0), note)
 
 
 def _description(field: Field, first: Layout) -> dict[str, Any]:

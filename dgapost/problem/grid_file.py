@@ -16,7 +16,9 @@ from dgapost.text import as_utf8, decode, read_bytes
 MAX_BYTES = 256 << 20
 MAX_VALUES = 5_000_000
 
-_COMMENT = re.compile(r'[\s"]*(#|%|!|//)')
+# A spreadsheet's errors start with # too: #N/A, #DIV/0!, #NAME?, and #### for a narrow column.
+_HASH = r"#(?![A-Z/0.\u00c0-\u042f]+[!?]|N[/.]?[ABDV]\b|#+\"?[,;\t])"
+_COMMENT = re.compile(rf'^[\s"]*({_HASH}|%|!|//).*| {_HASH}.*')
 _STATED = re.compile(r'"?sep=([,;|\t ])"?[,;\s]*', re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WHOLE = re.compile(r"[-+]?[0-9]+")
@@ -190,7 +192,7 @@ def _labels(rows: list[_Row], values: np.ndarray) -> list[str]:
 
 def _read_text(text: str) -> tuple[np.ndarray, list[str]]:
     numbered = enumerate(text.rstrip("\x1a").split("\n"), 1)
-    lines = [(n, line.split(" #")[0]) for n, line in numbered if not _COMMENT.match(line)]
+    lines = [(n, _COMMENT.sub("", line)) for n, line in numbered if not _COMMENT.match(line)]
     first = next((index for index, (_, line) in enumerate(lines) if line.strip()), 0)
     if stated := _STATED.fullmatch(lines[first][1].lstrip()) if lines else None:
         lines = lines[first + 1 :]

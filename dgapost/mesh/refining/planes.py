@@ -1,0 +1,97 @@
+"""Cut simplices along planes normal to the axes, so that the mesh follows a grid's jumps.
+
+A cell is split at one edge at a time. One order on all edges decides which, so neighbours agree on
+their common facets without a message, and the result is the same on any number of ranks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dgapost.mesh.cells import Cells, cell_keys, entity_keys, scramble
+from dgapost.mesh.domain import Domain, create_domain, layout_of
+from dgapost.mesh.geometry import squared_length
+from dgapost.mesh.reference import Reference
+
+GROWTH, ALWAYS_ALLOWED = 10, 30_000
+"""Cutting may multiply the cells by the first, or bring their number up to the second."""
+
+
+def _first_planes(x: np.ndarray, planes: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the plane that cuts each edge first, counted from 1; 0 where none crosses it.
+
+    It is the one whose number has the most factors of 2, so that each cut halves what is left.
+    """
+    before = np.searchsorted(planes, x.min(axis=-1) + tolerance, side="right")
+    last = np.maximum(np.searchsorted(planes, x.max(axis=-1) - tolerance), before)
+    shift = np.maximum(np.frexp(before ^ last)[1] - 1, 0)
+    return np.where(last > before, last >> shift << shift, 0)
+
+
+def _chosen_edges(cell: Reference, cells: Cells, numbers: np.ndarray) -> np.ndarray:
+    """Choose by the plane, then by the length, and then by the key."""
+    ends = cells.corners[:, cell.edges]
+    lengths = squared_length(ends[:, :, 0] - ends[:, :, 1])
+    return np.lexsort((entity_keys(cells.keys, cell.edges), lengths, numbers & -numbers))[:, -1]
+
+
+def _halves(
+    cell: Reference, cells: Cells, edges: np.ndarray, axis: int, position: np.ndarray
+) -> tuple[Cells, Cells]:
+    """Split an edge of each cell where one coordinate has a given value."""
+    rows, ends = np.arange(len(cells)), cell.edges[edges]
+    order = np.argsort(cells.corners[rows[:, None], ends, axis])
+    low, high = np.take_along_axis(ends, order, axis=1).T
+    start, step = cells.corners[rows, low], cells.corners[rows, high] - cells.corners[rows, low]
+    point = start + ((position - start[:, axis]) / step[:, axis])[:, None] * step
+    point[:, axis] = position
+    # Not a midpoint's key, so coarsening never takes the halves for those of a bisection.
+    key = scramble(cell_keys(cells.keys[rows[:, None], ends]))
+    halves = cells.map(np.copy), cells.map(np.copy)
+    for half, kept, moved in zip(halves, (low, high), (high, low)):
+        half.keys[rows, moved], half.corners[rows, moved] = key, point
+        half.facet_labels[rows, cell.opposite[kept]] = 0
+    halves[1].place[:] = cell_keys(halves[1].keys)
+    return halves
+
+
+def cut_along(
+    domain: Domain, planes: Sequence[np.ndarray], tolerances: np.ndarray, note: str
+) -> Domain | None:
+    """Return a conforming refinement in which no cell crosses a plane. Collective.
+
+    Args:
+        domain: A domain. Only one of simplices, without hanging nodes or curves, is cut.
+        planes: For each axis, the coordinates of the planes in rising order.
+        tolerances: For each axis, how far from a plane a vertex counts as on it.
+        note: What the new domain tells the user.
+
+    Returns:
+        None if there is nothing to cut, or if that would give too many cells.
+    """
+    layout = layout_of(domain)
+    cell, cells, parents = layout.cell, layout.cells, np.arange(layout.owned)
+    if not cell.simplex or layout.hanging or layout.outline.curves:
+        return None
+    count = layout.total
+    for axis, positions in enumerate(planes):
+        while True:
+            x = cells.corners[:, cell.edges, axis]
+            numbers = _first_planes(x, positions, tolerances[axis])
+            crossed = numbers.any(axis=1)
+            if not (added := layout.comm.allreduce(int(crossed.sum()))):
+                break
+            if (count := count + added) > max(GROWTH * layout.total, ALWAYS_ALLOWED):
+                return None
+            rows = np.flatnonzero(crossed)
+            edges = _chosen_edges(cell, split := cells.take(rows), numbers[rows])
+            halves = _halves(cell, split, edges, axis, positions[numbers[rows, edges] - 1])
+            copies = np.repeat(np.arange(len(cells)), 1 + crossed)
+            cells, parents = cells.take(copies), parents[copies]
+            for shift, half in enumerate(halves):
+                cells.put(rows + np.arange(len(rows)) + shift, half)
+    if count == layout.total:
+        return None
+    outline = replace(layout.outline, notes=tuple(dict.fromkeys((*layout.outline.notes, note))))
+    return create_domain(outline, cells, (layout, parents))
