@@ -5,7 +5,7 @@ import json
 import meshio
 import numpy as np
 import pytest
-from support import TWO_AND_THREE, assert_same_numbers, command, measures, on_ranks, once
+from support import ROOT, TWO_AND_THREE, assert_same_numbers, command, measures, on_ranks, once
 
 import dgapost
 from dgapost import Dirichlet, Field, InputError, Neumann, Problem
@@ -120,10 +120,11 @@ def test_a_field_in_every_formula_is_enclosed():
     assert step.goal.upper - step.goal.lower < 1e-5
 
 
-def test_numbers_of_materials_keep_their_bits():
+@pytest.mark.parametrize("n", [3, 6])
+def test_numbers_of_materials_are_never_averaged(n):
     ids = Field([[3, 7], [49, 11]], box=SQUARE)
     formula = "where(k == 3 or k == 7 or k == 49 or k == 11, 1, 0)"
-    assert bound(ids, dgapost.shape("unit_square", 6), formula)[2] == pytest.approx(1)
+    assert bound(ids, dgapost.shape("unit_square", n), formula)[2] == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -341,3 +342,34 @@ def test_the_same_numbers_on_any_ranks(tmp_path, ranks):
     path = write_case(tmp_path)
     for one, many in zip(on_any_ranks(path), on_ranks(ranks, on_any_ranks, path)):
         assert_same_numbers(one, many)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("shift", [1e-3, 3e-6, 1e-8])
+def test_a_jump_next_to_a_facet_keeps_the_guarantee(shift):
+    """The goal is the mean of u, which falls linearly in each of two materials."""
+    ids = Field([[1, 2]], box=[[-0.5 + shift, 1.5 + shift], [0, 1]])
+    formula = "where(k == 1, 1, where(k == 2, 1000, 0))"
+    problem = Problem(diffusion=formula, boundary=ALONG, fields={"k": ids})
+    jump = 0.5 + shift
+    middle = 1 - jump / (jump + (1 - jump) / 1000)
+    mean = jump * (1 + middle) / 2 + (1 - jump) * middle / 2
+    settings = {"goal": dgapost.Goal(), "adapt": dgapost.Adapt(max_levels=2)}
+    for step in dgapost.iterate(problem, dgapost.shape("unit_square", 2), **settings):
+        assert step.goal.guaranteed
+        assert step.goal.lower - 1e-13 <= mean <= step.goal.upper + 1e-13
+
+
+@pytest.mark.long
+def test_spe10():
+    case = ROOT.parent / "shared" / "cases" / "engineering"
+    if not case.is_dir():
+        pytest.skip("../shared/cases is absent")
+    field = Field(file=case / "spe10_permeability.csv", box=[[0, 2500], [0, 50]])
+    boundary = {"inlet": Dirichlet(50), "outlet": Dirichlet(0), "default": Neumann(0)}
+    problem = Problem(diffusion="k", boundary=boundary, fields={"k": field})
+    step = dgapost.solve(
+        problem, dgapost.read_mesh(case / "spe10.msh"), method=dgapost.Method(degree=2)
+    )
+    assert step.estimate.guaranteed and step.estimate.total < 8
+    assert 129.26 < step.boundary_flux["outlet"] < 129.83

@@ -141,6 +141,13 @@ def _limited(
     return limited
 
 
+def _attained(dofs: np.ndarray, means: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Replace the mean of steps on a cut cell by their least or largest value, the nearer one."""
+    low, high = given
+    nearer = np.where(means - low <= (1 + 1e-9) * (high - means), low, high)
+    return np.where(given.any(axis=0)[:, None], nearer[:, None], dofs)
+
+
 @functools.cache
 def _sampling_rule(cell: Reference) -> rules.Rule:
     """Return a quadrature, with further points of no weight up to just inside the boundary."""
@@ -301,20 +308,26 @@ class Coefficients:
             self._carried[function] = self._overlay(foreign)
         return self._carried[function]
 
-    def _overlay(self, foreign: Piecewise) -> Any:
-        """Project a function onto each mesh. That is exact where it is a polynomial."""
-        if foreign in self._carried:
-            return self._carried[foreign]
+    def _overlay(self, foreign: Piecewise, compared: bool = False) -> Any:
+        """Project a function onto each mesh. That is exact where it is a polynomial.
+
+        Steps that are ``compared``, as the numbers of materials are, give each cell a value that
+        they have on it. Their mean might meet none of the conditions.
+        """
+        attained = compared and foreign.degree == 0
+        if (foreign, attained) in self._carried:
+            return self._carried[foreign, attained]
         element = self._symbols.element(foreign.degree, foreign.shape, orthogonal=True)
         symbol = self._symbols.field(("function", len(self._setters)), element)
         scalar = scalar_element(element)
 
         def setter(frame: Frame) -> None:
             projection = project(foreign.near(frame.layout), frame.layout, scalar)
-            frame.set_owned(symbol, _limited(scalar, *projection))
+            dofs = _attained(*projection[:3]) if attained else _limited(scalar, *projection)
+            frame.set_owned(symbol, dofs)
 
         self._setters.append(setter)
-        self._carried[foreign], self.foreign[symbol] = symbol, foreign
+        self._carried[foreign, attained], self.foreign[symbol] = symbol, foreign
         return symbol
 
     def _sample(self, key: str, function: Callable[[np.ndarray], Any]) -> Any:

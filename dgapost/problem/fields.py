@@ -186,7 +186,7 @@ def cut_at_jumps(domain: Domain, functions: Iterable[Piecewise]) -> Domain | Non
         return None
     planes, tolerances = zip(*(grid.jumps for grid in grids))
     merged = [np.unique(np.concatenate(positions)) for positions in zip(*planes)]
-    names = " and ".join(sorted(grid.key for grid in grids))
+    names = " and ".join(sorted({grid.key for grid in grids}))
     note = f"The cells were cut along the lines of {names}, where the diffusion jumps."
     return cut_along(domain, merged, np.max(tolerances, axis=0), note)
 

@@ -13,7 +13,7 @@ import ufl
 
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming, real, unknown
-from dgapost.problem.formula import Node, check_depth, names_in, parse
+from dgapost.problem.formula import COMPARISONS, Node, check_depth, names_in, parse
 
 MAX_OPERATIONS = 5000
 
@@ -83,14 +83,15 @@ def _apply(name: str, takes: str, function: Callable[..., Any], operands: list[A
 class Formulas:
     """Translates formulas. A number among the parameters becomes a constant.
 
-    ``fields`` has a call for each field's name, which gives its UFL once a formula uses it.
+    ``fields`` has a call for each field's name, which gives its UFL once a formula uses it. The
+    call is told whether that is within a comparison.
     """
 
     def __init__(
         self,
         symbols: Symbols,
         parameters: Mapping[str, Any],
-        fields: Mapping[str, Callable[[], Any]] | None = None,
+        fields: Mapping[str, Callable[[bool], Any]] | None = None,
     ) -> None:
         self._names: dict[str, Any] = dict(zip("xyz", symbols.x)) | {"pi": math.pi}
         self._trees: dict[str, Node] = {}
@@ -105,7 +106,7 @@ class Formulas:
             else:
                 self.numbers[name] = real(key, value)
                 self._names[name] = symbols.constant(self.numbers[name])
-        self._fields: dict[str, Callable[[], Any]] = {}
+        self._fields: dict[str, Callable[[bool], Any]] = {}
         for given, symbol in (fields or {}).items():
             name = _checked_name(f"fields.{given}", given, {*_RESERVED, *_FUNCTIONS, "u"})
             if name in self._names or name in self._trees or name in self._fields:
@@ -140,7 +141,7 @@ class Formulas:
         self._operations = 0
         return self._value(parse(text), 1)
 
-    def _value(self, node: Node, depth: int) -> Any:
+    def _value(self, node: Node, depth: int, compared: bool = False) -> Any:
         self._operations += 1
         if self._operations > MAX_OPERATIONS:
             raise InputError(f"with its parameters it has more than {MAX_OPERATIONS} operations.")
@@ -150,18 +151,19 @@ class Formulas:
         if node.kind == "symbol":
             return self._hidden[node.text]
         if node.kind == "name":
-            return self._name(node.text, depth)
+            return self._name(node.text, depth, compared)
         table = _FUNCTIONS if node.kind == "call" else _OPERATORS
         if node.text not in table:
             raise unknown("function", node.text, table)
-        operands = [self._value(operand, depth + 1) for operand in node.operands]
+        compared = compared or node.text in COMPARISONS
+        operands = [self._value(operand, depth + 1, compared) for operand in node.operands]
         return _apply(node.text, *table[node.text], operands)
 
-    def _name(self, name: str, depth: int) -> Any:
+    def _name(self, name: str, depth: int, compared: bool) -> Any:
         if name in self._names:
             return self._names[name]
         if name in self._fields:
-            return self._fields[name]()
+            return self._fields[name](compared)
         if name in ("y", "z"):
             raise InputError(f"the mesh has no coordinate {name}.")
         if name not in self._trees:
@@ -170,7 +172,7 @@ class Formulas:
             raise InputError(f"the parameter '{name}' is defined through itself.")
         self._open.append(name)
         try:
-            return self._value(self._trees[name], depth + 1)
+            return self._value(self._trees[name], depth + 1, compared)
         finally:
             self._open.pop()
 
