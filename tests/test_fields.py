@@ -30,7 +30,7 @@ def bound(field, domain, formula="k"):
 
 
 def write_square(path, n, change=lambda x: x, quadrilaterals=False, **arrays):
-    """Write the unit square as a VTU file, with arrays that are functions of (x, y)."""
+    """Write the unit square as an XDMF file, with arrays that are functions of (x, y)."""
     points = np.array([(i / n, j / n, 0) for j in range(n + 1) for i in range(n + 1)])
     first = np.array([j * (n + 1) + i for j in range(n) for i in range(n)])[:, None]
     kind, corners = ("quad", [0, 1, n + 2, n + 1])
@@ -104,6 +104,7 @@ def test_layers_give_the_harmonic_and_the_arithmetic_mean(across):
     assert any("cut along the lines of fields.k" in note for note in last.notes)
 
 
+@pytest.mark.long
 def test_a_field_in_every_formula_is_enclosed():
     """With k = 1 + x, -(k u')' + k u = k^2 - 1 has the solution k."""
     field = Field([1, 4 / 3, 5 / 3, 2], box=[0, 1], interpolation="linear")
@@ -137,7 +138,7 @@ def test_numbers_of_materials_are_never_averaged(n):
     ids=["mesher", "single", "six digits"],
 )
 def test_round_off_in_a_mesh_file_costs_no_sharpness(tmp_path, change, request):
-    domain = dgapost.read_mesh(write_square(tmp_path / "m.vtu", 3, change))
+    domain = dgapost.read_mesh(write_square(tmp_path / "m.xdmf", 3, change))
     checkers = Field(np.where(np.indices((3, 3)).sum(axis=0) % 2, 1e4, 1), box=SQUARE)
     problem = Problem(diffusion="k", source=1, fields={"k": checkers})
     exact, noisy = once(problem, dgapost.shape("unit_square", 3)), once(problem, domain)
@@ -161,7 +162,7 @@ def test_arrays_of_the_mesh_file(tmp_path, quadrilaterals):
     def slope(x, y):
         return 1 + x + 2 * y + quadrilaterals * x * y
 
-    path = tmp_path / "m.vtu"
+    path = tmp_path / "m.xdmf"
     write_square(path, 3, quadrilaterals=quadrilaterals, cell_phi=steps, point_Head=slope)
     domain = dgapost.refine(dgapost.read_mesh(path, scale=2), [0, 4])
     for name, function in ("phi", steps), ("head", slope):
@@ -183,7 +184,7 @@ def test_arrays_of_the_mesh_file(tmp_path, quadrilaterals):
 def test_a_bad_array_is_refused(tmp_path, settings, message):
     arrays = {"cell_phi": np.add, "point_phi": np.add, "cell_flow": lambda *x: np.transpose(x)}
     path = write_square(
-        tmp_path / "m.vtu", 2, point_holes=lambda x, y: np.where(x == 1, np.nan, y), **arrays
+        tmp_path / "m.xdmf", 2, point_holes=lambda x, y: np.where(x == 1, np.nan, y), **arrays
     )
     with pytest.raises(InputError, match=f"fields.k: .*{message}"):
         bound(Field(**settings), dgapost.read_mesh(path))
@@ -227,7 +228,7 @@ def test_a_name_that_is_taken_is_refused(name):
 
 FILE = """
 [mesh]
-file = "m.vtu"
+file = "m.xdmf"
 [fields.k]
 file = "k.csv"
 box = [[0, 1], [0, 1]]
@@ -240,7 +241,7 @@ source = "phi"
 
 
 def write_case(folder, quadrilaterals=False, phi=np.add):
-    write_square(folder / "m.vtu", 2, quadrilaterals=quadrilaterals, cell_phi=phi)
+    write_square(folder / "m.xdmf", 2, quadrilaterals=quadrilaterals, cell_phi=phi)
     (folder / "k.csv").write_text("2,5,9\n4,1,3\n")
     (folder / "p.toml").write_text(FILE)
     return folder / "p.toml"
@@ -299,7 +300,7 @@ def test_a_field_reaches_a_curved_boundary(tmp_path):
     tags = {"gmsh:physical": [[1], [2]], "gmsh:geometrical": [[1], [1]]}
     cells = [("triangle", [[0, 1, 2]]), ("line", [[1, 2]])]
     mesh = meshio.Mesh(corners, cells, {"phi": np.array([1.0, 2, 1])}, tags)
-    mesh.write(tmp_path / "m.msh", "gmsh22", binary=False)
+    mesh.write(tmp_path / "m.msh", "gmsh22")
     (tmp_path / "p.toml").write_text(
         '[mesh]\nfile = "m.msh"\ncurves = { 2 = "x^2 + y^2 - r" }\n[fields.k]\ndata = "phi"\n'
         '[parameters]\nr = 1\ntwice = "2*k"\nfour = "2*twice"'

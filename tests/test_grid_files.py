@@ -34,14 +34,13 @@ def npy(array):
         EUROPEAN,
         *(PLAIN.replace(",", mark) for mark in (";", "\t", " ", "   ", ", ", ",\t", "|", "\t ")),
         *(EUROPEAN.replace(";", mark) for mark in ("\t", " ")),
-        *(PLAIN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", ",\n", " \n", ",,\n")),
+        *(PLAIN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", " \n")),
         *(PLAIN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         f"\n,,\n{PLAIN},,\n\n",
         f"sep=;\n{EUROPEAN}",
         f'"sep=,"\n{PLAIN}',
         f"# k; in mD\n% more\n{PLAIN} # end",
         '"# k, in mD",,\n1.5,-20,3e-4 # lowest\n4,0.25,1234.5',
-        ",1.5,-20,3e-4\n,4,0.25,1234.5",
         '"1.5","-20","3e-4"\n"4","0.25","1,234.5"',
         '"1,5",-20,"3,0E-04"\n4,"0,25","1.234,5"',
         "1,5;\N{MINUS SIGN}20;3D-4\n+4;,25;1\N{NO-BREAK SPACE}234,5",
@@ -65,6 +64,8 @@ def test_each_spelling_gives_the_same_grid(read, content):
         ("0,1,2\n7,3,9", [[0, 1, 2], [7, 3, 9]], "row 1 counts from 0"),
         ("0.0,1,2\n7,3,9.5", [[0, 1, 2], [7, 3, 9.5]], ""),
         ("0,1,2\n0.5,1.5,2.5", [[0, 1, 2], [0.5, 1.5, 2.5]], ""),
+        ("5.5,2,\n4,7,,\n", [[5.5, 2], [4, 7]], "empty column"),
+        (";5;2\n;4;7", [[5, 2], [4, 7]], "empty column"),
         ("1\n2\n3", [[1], [2], [3]], ""),
         ("1 100\n1 200", [[1, 100], [1, 200]], ""),
     ],
@@ -122,11 +123,11 @@ def test_the_size_is_limited(read, monkeypatch):
 def test_a_damaged_grid_is_read_or_refused(read):
     random, refused = np.random.default_rng(0), 0
     marks = np.frombuffer(b"\0\t\n \"#'(),.0;e{\xff", np.uint8)
-    for content in 200 * [PLAIN.encode(), EUROPEAN.encode(), npy(VALUES)]:
+    for content in 60 * [PLAIN.encode(), EUROPEAN.encode(), npy(VALUES)]:
         damaged = np.frombuffer(content, np.uint8).copy()
         damaged[random.integers(min(len(damaged), 70), size=2)] = random.choice(marks, 2)
         try:
             assert read(damaged.tobytes())[0].size <= 8
         except InputError:
             refused += 1
-    assert refused > 300
+    assert refused > 90

@@ -11,7 +11,7 @@ from dgapost.mesh.domain import Layout
 from dgapost.parallel import largest
 
 MESHER_NOISE = 2e-11
-"""The share of a mesh's extent by which a mesher may misplace a node. Gmsh reaches 3e-12."""
+"""The share of a mesh's extent by which a mesher may misplace a node. Gmsh gives about 1e-12."""
 
 _MOST_BLUR = 1e-3
 """No more than this share of a block is ever taken for round-off."""

@@ -92,6 +92,12 @@ def _table(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
     return [_Row(row.number, row.entries[margin:]) for row in filled]
 
 
+def _has_margin(line: str, separator: str) -> bool:
+    """Tell whether a line is blank, or starts or ends with an empty entry."""
+    bare = line.replace('"', "").strip(" ")
+    return not bare or separator in (bare[0], bare[-1])
+
+
 def _ungrouped(entry: str) -> str:
     """Drop the marks between thousands, where they can be nothing else."""
     found = _GROUPED.fullmatch(entry)
@@ -201,6 +207,9 @@ def _read_text(text: str) -> tuple[np.ndarray, list[str]]:
     _require_numbers(rows)
     notes = [] if stated else _guessed_separator(rows, separator)
     notes += _decimal_mark(rows, separator)
+    if separator != " " and all(_has_margin(line, separator) for _, line in lines):
+        width = len(rows[0].entries)
+        notes.append(f"an empty column at the side is left out, so each row has {width} values.")
     values = np.array(
         [[float(e.translate(_SPELLINGS).replace(",", ".")) for e in row.entries] for row in rows]
     )
