@@ -11,6 +11,7 @@ import dgapost
 from dgapost import Dirichlet, Field, InputError, Neumann, Problem
 from dgapost.calculus import rules
 from dgapost.io.identity import identity
+from dgapost.memory import limits
 from dgapost.mesh.carried import round_off
 from dgapost.problem.model import Model
 
@@ -224,6 +225,13 @@ def test_a_name_that_is_taken_is_refused(name):
     problem = Problem(parameters={"a": 1}, fields={name: Field([1], box=[0, 1])})
     with pytest.raises(InputError, match=f"fields.{name}: .*name"):
         Model(problem, dgapost.shape("unit_interval"))
+
+
+def test_a_grid_beyond_the_memory_is_refused(monkeypatch):
+    monkeypatch.setenv(limits.STATED, "2G")
+    field = Field(np.ones((100, 100, 100)), box=[[0, 1]] * 3)
+    with pytest.raises(InputError, match=r"fields\.k: its blocks need about \d.* of memory"):
+        bound(field, dgapost.shape("unit_cube", 1))
 
 
 FILE = """

@@ -7,6 +7,8 @@ import numpy as np
 
 from dgapost.calculus.foreign import GAP, Basis, Piecewise, fit
 from dgapost.calculus.overlay import ROUND_OFF, Shapes
+from dgapost.errors import InputError
+from dgapost.memory import limits
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import largest
 
@@ -18,6 +20,9 @@ _MOST_BLUR = 1e-3
 
 _THINNEST = 1e-6
 """No cell is cut to a thinner share of a block, which would spoil the linear system."""
+
+_BYTES = {1: 400, 2: 1200, 3: 6000}
+"""By dimension, about what the pieces of one block take while they are enclosed."""
 
 _BLOCKS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
@@ -45,6 +50,7 @@ class GridFunction(Piecewise):
         self._values, self._box, self._linear = values, box, linear
         self._counts = np.array(values.shape) - linear
         self._width = (box[:, 1] - box[:, 0]) / self._counts
+        self._require_memory(first)
         noise, rounding = self._round_off(first)
         offsets = self._offsets(first, noise + rounding)
         # A sliver of a continuous function does no harm, but its extrapolation might.
@@ -66,6 +72,15 @@ class GridFunction(Piecewise):
             planes.append(self._box[axis, 0] + (1 + np.flatnonzero(differ)) * width)
         reach = np.abs(self._box).max(axis=1)
         return planes, max(self._blur, _THINNEST) * self._width + 4 * ROUND_OFF * reach
+
+    def _require_memory(self, first: Layout) -> None:
+        """Refuse a grid whose blocks in the domain do not fit, unless they are too few to ask."""
+        if self._values.size * _BYTES[first.cell.dim] < 1e8:
+            return
+        covered = first.volume[: first.owned].sum() / self._width.prod()
+        need = limits.resident() + min(covered, self._values.size) * _BYTES[first.cell.dim]
+        if short := limits.shortage(first.comm, need):
+            raise InputError(f"{self.key}: its blocks need {short}. Take a coarser grid.")
 
     def _round_off(self, first: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Return how far a mesher, and then the file's digits, may move a node along each axis."""

@@ -60,7 +60,7 @@ def _checked_values(given: Any, dim: int, linear: bool) -> np.ndarray:
         raise InputError(f"the grid must hold real numbers, not {values.dtype.name}.")
     require_size(values.size)
     with np.errstate(over="ignore"):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if values.size == 0:
         raise InputError("the grid is empty.")
     for index in np.argwhere(~np.isfinite(np.atleast_1d(values)))[:1]:
@@ -162,7 +162,8 @@ def _function(key: str, field: Field, first: Layout) -> Piecewise:
             corners = file.points[:, :dim][file.cells]
             parts = (np.array_split(array, comm.size) for array in (corners, values))
             shares = [(file.cell, *share, linear) for share in zip(*parts)]
-    return MeshArray(key, *comm.scatter(shares), comm, curved=bool(first.outline.curves))
+    cell, corners, values, linear = comm.scatter(shares)
+    return MeshArray(key, cell, corners, values, linear, comm, curved=bool(first.outline.curves))
 
 
 class Fields(dict[str, Piecewise]):
