@@ -228,7 +228,7 @@ def test_a_name_that_is_taken_is_refused(name):
 
 
 def test_a_grid_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setenv(limits.STATED, "2G")
+    monkeypatch.setenv(limits.STATED, "2")
     field = Field(np.ones((100, 100, 100)), box=[[0, 1]] * 3)
     with pytest.raises(InputError, match=r"fields\.k: its blocks need about \d.* of memory"):
         bound(field, dgapost.shape("unit_cube", 1))

@@ -53,7 +53,7 @@ def _box(given: Any, dim: int) -> np.ndarray:
 
 def _checked_values(given: Any, dim: int, linear: bool) -> np.ndarray:
     try:
-        values = np.ma.asarray(given)
+        values: np.ndarray = np.ma.asarray(given)
     except ValueError:
         raise InputError("the rows of the grid differ in length.") from None
     if values.dtype.kind not in "biuf":
