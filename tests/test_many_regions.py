@@ -60,6 +60,13 @@ def test_each_region_gets_its_own_formula_and_the_expression_does_not_grow():
     assert sizes[1] < 1.1 * sizes[0]
 
 
+def test_hundreds_of_formulas_that_share_nothing_are_selected_too():
+    table = {f"r{i}": f"(1 + y/100)^{i}" if i % 7 else i for i in range(600)}
+    _, values, (x, y) = at_centres(strips(600), "source", table)
+    strip = (600 * x).astype(int)
+    assert values == pytest.approx(np.where(strip % 7, (1 + y / 100) ** strip, strip))
+
+
 def test_tensors_numbers_and_formulas_mix():
     def entry(i):
         return [i + 1, [[i, 0.5], [0.5, 2]], [[f"{i} + x", 0], [0, i]], f"{i}*y"][i % 4]

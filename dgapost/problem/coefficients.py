@@ -184,6 +184,17 @@ def _project_samples(
     return np.concatenate(rows)
 
 
+def _selected(position: Any, branches: list[tuple[int, Any]], rest: Any) -> Any:
+    """Choose among terms by their rising positions. A long chain would nest too deeply."""
+    if len(branches) > 16:
+        half = len(branches) // 2
+        halves = (_selected(position, some, rest) for some in (branches[:half], branches[half:]))
+        return ufl.conditional(ufl.lt(position, branches[half][0]), *halves)
+    for index, term in branches:
+        rest = ufl.conditional(ufl.eq(position, index), term, rest)
+    return rest
+
+
 class Coefficients:
     """Builds coefficients, and knows how to give their fields values on each mesh.
 
@@ -389,8 +400,8 @@ class Coefficients:
         result = ufl.as_tensor(result) if shape else result
         position = self._symbols.field((key, "position"))
         for index, term in branches.items():
-            term = term if term.ufl_shape == shape else term * ufl.Identity(shape[0])
-            result = ufl.conditional(ufl.eq(position, index), term, result)
+            branches[index] = term if term.ufl_shape == shape else term * ufl.Identity(shape[0])
+        result = _selected(position, list(branches.items()), result)
         columns |= entries | {position: leader.astype(float)}
 
         def setter(frame: Frame) -> None:
