@@ -142,7 +142,16 @@ def test_every_format_and_cell_type_gives_one_answer(here, tmp_path, kind):
 
 
 # A real file's regions and boundaries.
-MORE = {}
+MORE = {
+    "festim_Mesh_1.med": (["left_volume", "right_volume"], ["left_boundary", "right_boundary"]),
+    "firedrake_mixed_cell_unit_square.msh": (["1"], []),
+    "petsc_2Dgrd.exo": (["12"], []),
+    "petsc_gmsh-3d-ascii.msh4": (["domain"], ["boundary"]),
+    "petsc_hybrid_tetwedge.msh": (["1"], []),
+    "sfepy_abaqus_hex.inp": (["ALL_ELEMENTS"], ["ALL_NODES"]),
+    "sfepy_circle_sym.mesh": (["1"], []),
+    "skfem_mixedtriquad.msh": (["domain"], ["boundary"]),
+}
 
 
 @needs_meshes
@@ -154,10 +163,9 @@ def test_real_files_pass_a_patch_test_with_their_groups(name):
     regions, boundaries = MORE[name]
     assert (sorted(domain.regions), sorted(domain.boundaries)) == (regions, boundaries)
     exact = "1 + x - 2 * y" + " + 3 * z" * (domain.mesh.topology.dim == 3)
-    # Each group is used: a boundary has the flux of the exact solution, and the rest its values.
-    boundary = {key: dgapost.Robin(coefficient=1, value="exact") for key in boundaries[:1]}
+    boundary = {key: dgapost.Robin(coefficient=1, value="exact") for key in boundaries}
     problem = dgapost.Problem(
-        diffusion=dict.fromkeys(regions, 2) or 2,
+        diffusion=dict.fromkeys(regions, 2),
         exact=exact,
         boundary=boundary | {"default": dgapost.Dirichlet("exact")},
     )
