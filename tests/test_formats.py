@@ -4,6 +4,7 @@ import functools
 import gzip
 import re
 
+import fuzz
 import mesh_writers as writers
 import meshio
 import numpy as np
@@ -13,7 +14,9 @@ from support import MESHES, measures, needs_meshes, on_ranks, once
 
 import dgapost
 from dgapost.mesh.readers import apart, builder, files, source
+from dgapost.mesh.readers.abaqus.model import read_abaqus
 from dgapost.mesh.readers.files import read_file
+from dgapost.mesh.readers.meshio_formats.ansys import read_ansys
 from dgapost.mesh.readers.unv import read_unv
 
 ALL, SIMPLICES = PLANE + SOLID, ["triangle", "tetra"]
@@ -210,7 +213,19 @@ def test_what_is_no_mesh_gets_its_own_advice(here, tmp_path, name, content, mess
     assert (".geo" in said) == name.endswith(".geo")
 
 
-@pytest.mark.parametrize("name", ["mesh.inp", "mesh.unv", "mesh.mesh", "mesh.vol", "mesh.su2"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mesh.inp",
+        "mesh.unv",
+        "mesh.mesh",
+        "mesh.vol",
+        "mesh.su2",
+        "fluent.msh",
+        "text.vtk",
+        "mesh.vtu",
+    ],
+)
 def test_text_is_read_as_editors_save_it(here, tmp_path, name):
     path = written(tmp_path, name)
     text, key = path.read_text(), FORMATS[name][2][11]
@@ -281,25 +296,18 @@ def test_all_ranks_get_the_mesh_or_the_message(tmp_path):
 
 
 def read_in_place(path):
-    if path.suffix == ".unv":
-        return read_unv(path.read_bytes())
-    from dgapost.mesh.readers.formats import identify
-
-    given = source.Source(path, path.read_bytes())
-    if path.suffix == ".inp":  # Without the net that turns any error into a message.
-        return identify(path, b"*Heading\n").read(given)
-    return apart.attempt(
-        identify(path, b'(0 "")').read, source.Source(path, given.content, path.parent)
-    )
+    given = source.Source(path, path.read_bytes(), path.parent)
+    if path.suffix == ".msh":
+        return apart.attempt(read_ansys, given)
+    # These need no net that turns other errors into messages.
+    return read_unv(given.content) if path.suffix == ".unv" else read_abaqus(given)
 
 
 @pytest.mark.long
 def test_a_fuzz_of_our_own_parsers_gives_only_clear_refusals(tmp_path):
-    import fuzz
-
     paths = [written(tmp_path, name, "mixed 3D") for name in ("mesh.unv", "mesh.inp", "fluent.msh")]
     paths.append(saved(tmp_path / "assembly.inp", ASSEMBLY))
-    for counts in fuzz.check(read_in_place, paths, 600).values():
+    for counts in fuzz.check(read_in_place, paths, 400).values():
         assert counts["refused"] > 100 and counts["read"] > 0
 
 

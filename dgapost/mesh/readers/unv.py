@@ -1,5 +1,6 @@
 """Read I-DEAS universal files (UNV), as Salome and Gmsh write them."""
 
+import itertools
 import re
 
 import numpy as np
@@ -85,7 +86,8 @@ def _local_systems(body: str) -> list[int]:
 
 def _elements(body: str, nodes: Numbering, builder: Builder) -> np.ndarray:
     """Add the elements, and return their numbers in the builder's order."""
-    values = parse_words(body.split(), int, "the dataset 2412")
+    batches = itertools.batched(body.split("\n"), 1 << 16)  # As words, all would take much memory.
+    values = joined([parse_words(" ".join(b).split(), int, "the dataset 2412") for b in batches])
     starts: dict[tuple[int, int], list[int]] = {}
     at = 0
     while at + 6 <= len(values):

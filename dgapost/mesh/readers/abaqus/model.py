@@ -41,6 +41,7 @@ def _coordinates(card: Card) -> tuple[np.ndarray, np.ndarray]:
     return card.numbers(numbers, int), card.numbers(words, float).reshape(-1, 3)
 
 
+@np.errstate(all="ignore")  # What is not finite is refused with the nodes.
 def _placed(points: np.ndarray, instance: Card) -> np.ndarray:
     """Move a part as its instance says: first a shift, then a turn about an axis."""
     rows = [instance.numbers(fields(line), float) for line in instance.lines]

@@ -15,7 +15,7 @@ from dgapost.mesh.readers.meshio_formats import library
 from dgapost.mesh.readers.source import Source
 from dgapost.mesh.readers.tables import by_value
 from dgapost.mesh.record import SHAPES, MeshFile
-from dgapost.text import decode
+from dgapost.text import as_utf8, decode
 
 _NODES, _CELLS, _FACES = 10, 12, 13
 _SECTION = re.compile(rb"\(\s*(20|30)?(1[023]|5[89])\s*\(([\s0-9a-fA-F]+)\)\s*(\()?")
@@ -150,12 +150,13 @@ def _from_faces(content: bytes, sections: list[_Section]) -> MeshFile:
 
 def read_ansys(source: Source) -> MeshFile:
     """Return the mesh of a file."""
-    sections = _sections(source.content)
+    content = as_utf8(source.content)
+    sections = _sections(content)
     if any(section.kind == _FACES for section in sections):
-        return _from_faces(source.content, sections)
+        return _from_faces(content, sections)
     if not any(section.kind == _CELLS and section.body for section in sections):
         raise InputError("it holds neither faces nor the nodes of cells. Is it cut off?")
-    mesh = library.load("ansys", source.copy(".msh"), harmless="Zone specification")
+    mesh = library.load("ansys", source.copy(".msh", content), harmless="Zone specification")
     totals = {s.count for s in sections if s.kind == _CELLS and not s.heading[0]}
     if totals - {sum(map(len, mesh.cells))}:
         raise InputError("it does not hold the cells that it announces. Is it cut off?")

@@ -11,6 +11,7 @@ from dgapost.mesh.readers.source import Source
 from dgapost.mesh.readers.tables import is_whole
 from dgapost.mesh.readers.tag_names import BOOKKEEPING, TAG_NAME
 from dgapost.mesh.record import MeshFile
+from dgapost.text import as_utf8
 
 
 def _choose(single: dict[str, np.ndarray]) -> tuple[str, tuple[str, ...]]:
@@ -51,10 +52,10 @@ def _load(kind: str, source: Source, content: bytes) -> Any:
 
 def read_vtk(source: Source) -> MeshFile:
     """Return the mesh of a legacy file."""
-    content = source.content
+    content = as_utf8(source.content)
     if re.search(rb"(?i)DATASET\s+POLYDATA", content[:1024]):
         raise InputError("it holds POLYDATA. Save it as an unstructured grid.")
-    if re.search(rb"(?im)^\s*ASCII\s*$", content[:1024]):
+    if re.search(rb"(?i)[\r\n] *ASCII *[\r\n]", content[:1024]):
         content = source.text().encode(errors="replace")
     mesh = _load("vtk", source, content)
     announced = re.search(rb"\nCELL_TYPES +(\d+)", content)
@@ -65,7 +66,9 @@ def read_vtk(source: Source) -> MeshFile:
 
 def read_vtu(source: Source) -> MeshFile:
     """Return the mesh of an XML file."""
-    header, mark, appended = source.content.partition(b"<AppendedData")
+    header, mark, appended = as_utf8(source.content).partition(b"<AppendedData")
+    # No mesh depends on a comment, or on the encoding that the file had before.
+    header = re.sub(rb"(?s)<!--.*?-->|\A<\?xml[^>]*(?i:utf-16)[^>]*>", b"", header)
     kind = re.search(rb"<VTKFile[^>]*\stype=.(\w+)", header)
     if kind and kind[1] != b"UnstructuredGrid":
         raise InputError(f"it holds a {kind[1].decode()}. Save it as one unstructured grid, .vtu.")
