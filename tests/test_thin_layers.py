@@ -5,11 +5,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import MESHES, on_ranks
+from support import MESHES, on_ranks, once
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem
-from dgapost.methods import schwarz, solvers
+from dgapost.methods import multigrid, schwarz, solvers
 from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import create_scheme
 from dgapost.problem.model import Model
@@ -83,6 +83,18 @@ def test_with_a_flow_the_boxes_take_over_when_the_sweeps_fail():
     assert distance < 1e-4
 
 
+@pytest.mark.parametrize("name", ["sipg", pytest.param("nipg", marks=pytest.mark.long)])
+def test_other_krylov_methods_are_not_failed_for_a_stiff_matrix_s_residual(name):
+    problem = Problem(source=1, boundary={"left": Dirichlet(), "default": Neumann()})
+    domain = stretched(dgapost.shape("unit_square", 24), [1, 1e-3])
+    scheme = create_scheme(Method(name), Model(problem, domain))
+    level = scheme.model.bind(domain)
+    for method in ("gmres", "fgmres", "bcgs", "lgmres"):
+        with mock.patch.object(schwarz, "BOX", 200):
+            scheme.solve(level, solvers.Request({"pc_type": "mg", "ksp_type": method}))
+        assert level.values[scheme.u].max() == pytest.approx(0.5, rel=1e-2), method
+
+
 def test_boxes_span_the_thickness():
     scheme, level = bound("strip", Method())
     box, _ = Metric(level, scheme.model).boxes(10)
@@ -101,6 +113,29 @@ def test_cells_are_flat_as_diffusion_sees_them(scale, diffusion, flat):
     domain = stretched(dgapost.shape("unit_square", 4), [1, scale])
     model = Model(Problem(diffusion=diffusion), domain)
     assert Metric(model.place(domain), model).flat() == flat
+
+
+def bounded_without_a_factorisation(n):
+    """The bound has solves of its own. Here the cheap cycle fails on all of them."""
+    problem = Problem(
+        exact="x*(1 - x)", boundary={"left": Dirichlet(), "default": Neumann("exact")}
+    )
+    domain = stretched(dgapost.shape("unit_square", n), [1, 1e-3])
+    direct = once(problem, domain, method=Method("conforming"))
+    with (
+        mock.patch.dict(solvers.DIRECT_LIMIT, {2: 0}),
+        mock.patch.object(solvers, "_as_given", None),
+        mock.patch.object(multigrid, "continuous", side_effect=dgapost.SolveError),
+    ):
+        step = once(problem, domain, method=Method("conforming"))
+    return direct.estimate.total, step.estimate.total, step.error
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("ranks", "n"), [(1, 16), (3, 1)])
+def test_the_bound_s_own_solves_cope_too_even_on_an_empty_rank(ranks, n):
+    direct, iterative, error = on_ranks(ranks, bounded_without_a_factorisation, n)
+    assert error <= iterative == pytest.approx(direct, rel=1e-4)
 
 
 def aquifer():
