@@ -22,8 +22,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dgapost",
         description="Solve -div(K grad u) + b . grad u + c u = f adaptively, with its error.",
-        epilog="Exit status: 0 finished, 2 bad input, 3 a limit came before the tolerance, "
-        "1 any other failure.",
+        epilog="Exit status: 0 finished, 2 bad input, 3 a limit came before the tolerance or "
+        "memory ran out, 1 any other failure.",
     )
     parser.add_argument("--version", action="store_true", help="show the versions and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")

@@ -66,7 +66,7 @@ def start() -> None:
     if importlib.util.find_spec("dgapost.forms") is None:
         raise DgapostError(
             "dgapost.forms is missing, as in a checkout without symbolic links. "
-            "Install dgapost with pip, or clone it with git -c core.symlinks=true."
+            "Install it without -e, or clone it with git -c core.symlinks=true."
         )
     # In this order: the binary wheel finds libmpi only after mpi4py has loaded it.
     mpi = _load("mpi4py.MPI", "dgapost needs mpi4py and an MPI, which do not load")

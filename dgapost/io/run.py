@@ -22,7 +22,7 @@ from dgapost.memory.exhaustion import before_abort, guarded
 from dgapost.parallel import anywhere, on_first
 from dgapost.report import table
 from dgapost.report.page import write_report
-from dgapost.report.verdict import findings, verdict
+from dgapost.report.verdict import verdict
 from dgapost.store.saved import read_result
 from dgapost.terminal import deferred_signals, show
 
@@ -137,11 +137,11 @@ def _solve(
         last = _follow(steps, results, console)
     with guarded(comm, "writing the fields"):
         results.record_fields(last)
+    tolerance = last.settings["adapt"]["tolerance"]
     if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
-        console.say(" ".join(["Out of memory.", *findings(last.history[-1])]))
+        console.say(verdict("out of memory", last.history[-1], tolerance))
         console.say(_kept(results))
         return 3
-    tolerance = last.settings["adapt"]["tolerance"]
     console.say(verdict(last.status, last.history[-1], tolerance))
     if last.status == "interrupted":
         console.say(f"The results are in {request.folder}. Go on with --resume.")
