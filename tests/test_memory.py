@@ -106,6 +106,7 @@ def test_the_user_may_state_the_memory(monkeypatch):
         ("unit_square", ["goal.weight=1", "estimator.name=residual"], 2500),
         ("unit_square", ["method.degree=8"], 134_000),
         ("unit_square", ["equation.velocity=[1, 0.5]"], 11_500),
+        ("unit_square", ["method.name=bsdg"], 2710),
         ("unit_cube", ["method.degree=3"], 30_000),
     ],
 )

@@ -13,6 +13,11 @@ def _basis_size(cell: Reference, degree: int) -> int:
     return math.comb(degree + cell.dim, degree) if cell.simplex else (degree + 1) ** cell.dim
 
 
+def _unknowns(scheme: Scheme) -> int:
+    """Return those of one cell. ``bsdg`` has a bubble more."""
+    return _basis_size(scheme.symbols.cell, scheme.method.degree) + (scheme.method.name == "bsdg")
+
+
 def _discontinuous(cell: Reference, size: int) -> float:
     """Dense blocks for the cell, its neighbours and the smoother; vectors; and the mesh."""
     return 8 * size**2 * (len(cell.facets) + 4) + 150 * size + 400
@@ -21,7 +26,7 @@ def _discontinuous(cell: Reference, size: int) -> float:
 def _solve(scheme: Scheme) -> float:
     """Return the bytes for each cell of a solve by multigrid."""
     cell, family = scheme.symbols.cell, scheme.method.family
-    size = scheme.u.ufl_element().dim
+    size = _unknowns(scheme)
     if family == "conforming":
         return 16 * size**2 + 90 * size + 300
     norm_matrix = 8 * size**2 * (len(cell.facets) + 2) if family == "bsdg" else 0
@@ -38,7 +43,7 @@ def _factors(scheme: Scheme, cells: float) -> float:
     growth = {1: 1, 2: math.log2(cells + 1), 3: cells ** (1 / 3)}[cell.dim]
     if scheme.method.family == "conforming":
         return {1: 100, 2: 12, 3: 7}[cell.dim] * degree ** (2 * cell.dim - 2) * growth
-    return {1: 80, 2: 17, 3: 28}[cell.dim] * scheme.u.ufl_element().dim ** 2 * growth
+    return {1: 80, 2: 17, 3: 28}[cell.dim] * _unknowns(scheme) ** 2 * growth
 
 
 def _pair(scheme: Scheme) -> float:
