@@ -1,6 +1,5 @@
 """Each folder of ../shared/cases/input gives the result of its EXPECTED.txt, on 1 and 2 ranks."""
 
-
 import pytest
 from support import MESHES, on_ranks
 
