@@ -72,7 +72,7 @@ def all_compared(cases):
 )
 def test_multigrid_converges_to_the_direct_solution(ranks, cases):
     for key, (iterations, distance) in on_ranks(ranks, all_compared, cases).items():
-        assert iterations < 100, key
+        assert iterations < 50, key
         assert distance < 1e-4, key
 
 

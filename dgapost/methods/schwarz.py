@@ -122,6 +122,8 @@ def cycle(
         levels: The spaces below. Only the last is solved in, by a factorisation.
     """
     subdomains = _subdomains(system, metric, numbers, matrix.getSize()[0])
+    # A layer of overlap is thinner where cells share no unknowns, and dearer in 3D.
+    shared = system.comm.allreduce(numbers.size) > matrix.getSize()[0]
     exact = factorisation(system.symmetric)
     options = {"boxes_ksp_type": "preonly", "boxes_pc_asm_type": "basic"}
     options |= {p + key: value for p in ("boxes_sub_", "coarse_") for key, value in exact.items()}
@@ -131,7 +133,7 @@ def cycle(
         boxes.getPC().setType("asm")
         boxes.getPC().setASMLocalSubdomains(len(subdomains), subdomains)
         # Giving the subdomains turns the overlap off, so it comes after them.
-        boxes.getPC().setASMOverlap(1 if system.dim == 3 else 3)
+        boxes.getPC().setASMOverlap(1 if system.dim == 3 and shared else 3)
         for solver, prefix, its in ((boxes, "boxes_", matrix), (coarse, "coarse_", levels[-1][1])):
             solver.setOptionsPrefix(pc.getOptionsPrefix() + prefix)
             solver.setOperators(its)
