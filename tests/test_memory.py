@@ -20,6 +20,7 @@ from dgapost.adapt import budget, stages
 from dgapost.cli import main
 from dgapost.memory import limits
 from dgapost.mesh.first import shapes
+from dgapost.methods import solvers
 from dgapost.parallel import together
 
 GB = 10**9
@@ -239,3 +240,28 @@ def test_a_real_limit_on_the_address_space(tmp_path):
     assert "ulimit -v" in done.stderr
     last = dgapost.load_result(tmp_path)
     assert (last.status, last.cells > 20_000) == ("out_of_memory", True)
+
+
+def test_a_shape_that_cannot_be_built_is_refused(monkeypatch):
+    free(monkeypatch, 0)
+    monkeypatch.setattr(limits, "resident", lambda: 0)
+    with pytest.raises(dgapost.InputError, match=r"mesh\.n = 30 needs about 0\.15 GB"):
+        dgapost.shape("unit_cube", 30)
+
+
+def failing_within_the_solver(folder):
+    run_solver, calls = solvers._run, iter(range(2))
+
+    def failing(system, options, given, right, prepare, *more):
+        if next(calls, None) is None and system.comm.rank == 1:
+            return run_solver(system, options, given, right, lambda _: in_petsc(), *more)
+        return run_solver(system, options, given, right, prepare, *more)
+
+    solvers._run = failing
+    solve(folder, *QUICK)
+
+
+@pytest.mark.long
+def test_a_rank_that_fails_within_the_solver_leaves_none_waiting(tmp_path):
+    assert script(f"failing_within_the_solver({str(tmp_path)!r})", 2).returncode == 3
+    assert_resumes(tmp_path)

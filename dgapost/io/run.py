@@ -139,7 +139,7 @@ def _solve(
         results.record_fields(last)
     tolerance = last.settings["adapt"]["tolerance"]
     if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
-        console.say(verdict("out of memory", last.history[-1], tolerance))
+        console.say(verdict(last.status, last.history[-1], tolerance))
         console.say(_kept(results))
         return 3
     console.say(verdict(last.status, last.history[-1], tolerance))

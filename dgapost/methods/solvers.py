@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dgapost.errors import InputError, SolveError
+from dgapost.errors import InputError, SolveError, exhausted
 from dgapost.methods.options import krylov_methods, user_options
 from dgapost.methods.system import Multigrid, System, factorisation
 
@@ -74,6 +74,7 @@ def _krylov(
 ) -> Iterator[Any]:
     """Yield a configured solver, and leave PETSc's options as they were."""
     database, solver = PETSc.Options(_PREFIX), PETSc.KSP().create(system.comm)
+    alone = False
     try:
         for key, value in options.items():
             database[key] = value
@@ -84,10 +85,14 @@ def _krylov(
         except PETSc.Error as error:
             raise InputError(f"solver: PETSc refuses these options: {_cause(error)}") from None
         yield solver
-    except PETSc.Error as error:
+    except (PETSc.Error, MemoryError) as error:
+        if exhausted(error):  # Not a SolveError, after which a dearer solver would be tried.
+            alone = system.comm.size > 1
+            raise MemoryError("the linear solver ran out of memory.") from error
         raise SolveError(f"the linear solver failed: {_cause(error)}") from None
     finally:
-        solver.destroy()
+        if not alone:  # This would wait for ranks that know nothing of the failure.
+            solver.destroy()
         for key in options:
             database.delValue(key)
 
@@ -101,6 +106,10 @@ def _verify(system: System, solver: Any, right: Any, solution: Any, strict: bool
     reason = solver.getConvergedReason()
     failure = f"the linear solver ({solver.getType()}, {solver.getPC().getType()}) failed"
     if reason <= 0:
+        pc = solver.getPC()
+        mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+        if mumps and pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13):  # Failed allocations
+            raise MemoryError
         raise SolveError(
             f"{failure} with {_REASONS.get(reason, reason)} after {solver.getIterationNumber()} "
             "iterations. The problem may be singular, or [solver] may not suit it."

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgapost.calculus.frame import node_sums
+from dgapost.errors import exhausted
 from dgapost.parallel import offsets
 
 type Hierarchy = list[tuple[Any, Any]]
@@ -68,7 +69,9 @@ class System:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if exhausted(error) and self.comm.size > 1:
+            return  # Cleaning up would wait for ranks that know nothing of the failure.
         self._cleanup.close()
         # In parallel petsc4py only sets aside what Python drops, such as a solver's parts. They
         # would keep their memory, and communicators, of which MPI has a few thousand.

@@ -15,7 +15,7 @@ def ending(status: str, tolerance: float | None) -> str:
     if status in ("max_dofs", "max_levels"):
         missed = "" if tolerance is None else f" before the tolerance {tolerance:g}"
         return f"Reached adapt.{status}{missed}."
-    return "Not finished." if status == "running" else f"{status.capitalize()}."
+    return "Not finished." if status == "running" else f"{status.replace('_', ' ').capitalize()}."
 
 
 def verdict(status: str, level: Mapping[str, Any], tolerance: float | None) -> str:

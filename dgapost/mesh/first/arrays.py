@@ -16,10 +16,9 @@ from dgapost.mesh.first.joints import join, refuse
 from dgapost.mesh.first.pinches import part_pinches
 from dgapost.mesh.first.slivers import sliver_notes
 from dgapost.mesh.groups import Groups, label_entities
+from dgapost.mesh.readers.limits import MAX_CELLS
 from dgapost.mesh.reference import Reference, reference
 from dgapost.parallel import place, together
-
-MAX_CELLS = 20_000_000
 
 
 @dataclass

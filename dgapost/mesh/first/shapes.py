@@ -10,10 +10,14 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.errors import InputError, choice, real, whole
+from dgapost.memory.limits import shortage
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.first.arrays import MAX_CELLS, MeshArrays, distribute
 from dgapost.mesh.first.unstructured import remesh
 from dgapost.mesh.reference import SIMPLICES, reference
+
+_BUILDING = {1: 250, 2: 400, 3: 900}
+"""By dimension, the least bytes that building takes for each cell of a grid."""
 
 _PLAIN = ("unit_square", "square", "l_shape")
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
@@ -30,10 +34,13 @@ def _grid(
     """
     dim = len(breaks)
     steps = [np.ceil(np.diff(axis) * n - 1e-9).astype(int) for axis in breaks]
-    if math.factorial(dim) * math.prod(int(step.sum()) for step in steps) > MAX_CELLS:
+    count = math.factorial(dim) * math.prod(int(step.sum()) for step in steps)
+    if count > MAX_CELLS:
         raise InputError(
             f"mesh.n = {n} gives more than {MAX_CELLS} cells, the most for a first mesh."
         )
+    if short := shortage(MPI.COMM_SELF, _BUILDING[dim] * count):
+        raise InputError(f"building the mesh with mesh.n = {n} needs {short}.")
     lines = [
         np.interp(np.arange(step.sum() + 1), np.concatenate([[0], step.cumsum()]), axis)
         for axis, step in zip(breaks, steps)
