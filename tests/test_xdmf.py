@@ -258,3 +258,11 @@ def test_the_limits_hold_before_anything_is_allocated(tmp_path, read, form, kind
     big = item(CELLS, text, Format=form, Dimensions=f"{rows} 3")
     with pytest.raises(InputError, match=message):
         read(tag("Grid", tag(kind, big, TopologyType="Triangle"), geometry(), TRIANGLES))
+
+
+def test_a_file_of_facets_needs_no_geometry(tmp_path):
+    (tmp_path / "mesh.xdmf").write_bytes(document(cells(geometry())))
+    (tmp_path / "facets.xdmf").write_bytes(document(facets()))
+    domain = dgapost.read_mesh(tmp_path / "mesh.xdmf", facets=tmp_path / "facets.xdmf")
+    lengths = np.linalg.norm(np.diff(POINTS[FACETS], axis=1), axis=(1, 2))
+    assert [domain.area(11), domain.area(12)] == pytest.approx(lengths)

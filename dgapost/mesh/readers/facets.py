@@ -84,6 +84,8 @@ def with_facets(mesh: MeshFile, other: MeshFile) -> MeshFile:
     dim = max(map(_dimension, blocks), default=0)
     if dim == 0:
         return mesh
+    if not len(other.points):  # An XDMF file of facets may leave the geometry to the mesh's.
+        other = dataclasses.replace(other, points=mesh.points)
     new = [b for b in other.blocks if _dimension(b) == dim - 1 and b.tags and len(b.nodes)]
     if not new:
         raise InputError(f"it holds no tagged elements of dimension {dim - 1}, as the facets have.")
