@@ -260,7 +260,7 @@ def test_the_limits_hold_before_anything_is_allocated(tmp_path, read, form, kind
         read(tag("Grid", tag(kind, big, TopologyType="Triangle"), geometry(), TRIANGLES))
 
 
-def test_a_file_of_facets_needs_no_geometry(tmp_path):
+def test_a_file_of_facets_without_geometry_takes_the_nodes_of_the_mesh(tmp_path):
     (tmp_path / "mesh.xdmf").write_bytes(document(cells(geometry())))
     (tmp_path / "facets.xdmf").write_bytes(document(facets()))
     domain = dgapost.read_mesh(tmp_path / "mesh.xdmf", facets=tmp_path / "facets.xdmf")
