@@ -18,10 +18,17 @@ ENDLESS = *JOB, "--set", "adapt={max_levels = 1000, theta = 0.01}"
 RANKS = [1, pytest.param(2, marks=pytest.mark.long)]
 
 
+def heed_hang_ups():
+    """The tests may themselves run under nohup, and a process passes that on."""
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+
 @contextlib.contextmanager
 def started(folder, *arguments, **streams):
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
-    with subprocess.Popen(arguments, cwd=folder, stdin=subprocess.DEVNULL, **streams) as process:
+    with subprocess.Popen(
+        arguments, cwd=folder, stdin=subprocess.DEVNULL, preexec_fn=heed_hang_ups, **streams
+    ) as process:
         try:
             yield process
         finally:
