@@ -151,3 +151,10 @@ def test_the_thin_aquifer_needs_no_direct_solver():
     linear, quadratic = on_ranks(2, aquifer)
     assert {level["solver"]["pc"] for level in linear + quadratic} == {"mg"}
     assert quadratic[0]["integral"] == pytest.approx(2e7 / 3, rel=1e-6)
+
+
+@pytest.mark.long
+def test_a_factorisation_takes_over_where_the_dear_cycle_is_slow_in_2d():
+    last = dgapost.solve(**dgapost.load("battery", "method.degree=2", "adapt={max_dofs = 30000}"))
+    assert max(level["solver"]["iterations"] for level in last.history) <= 50
+    assert last.history[-1]["solver"]["pc"] == "cholesky"

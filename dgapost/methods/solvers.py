@@ -200,15 +200,21 @@ def _iterate(
 
 
 def _by_multigrid(
-    system: System, given: dict[str, Any], request: Request
+    system: System, given: dict[str, Any], request: Request, forced: bool = False
 ) -> tuple[np.ndarray, Report]:
-    """Take the cheap cycle, unless the cells are flat or it fails."""
+    """Take the cheap cycle, unless the cells are flat or it fails.
+
+    ``forced`` says that no factorisation may take over.
+    """
     assert system.multigrid is not None
     if system.sturdy is None:
         return _iterate(system, given, request, system.multigrid)
     if not system.flat():
         with contextlib.suppress(SolveError):
             return _iterate(system, given, request, system.multigrid)
+    if system.dim == 2 and not (forced or given):
+        # A factorisation is then quicker than many steps of the dear cycle, and takes over.
+        given = {"ksp_max_it": MAX_ITERATIONS // 3}
     return _iterate(system, given, request, system.sturdy)
 
 
@@ -223,7 +229,8 @@ def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
             raise InputError("solver.pc_type: mg does not go with hanging nodes.")
         if method not in suitable:
             raise InputError(f"{unsuited} {instead}")
-        return _by_multigrid(system, {k: v for k, v in given.items() if k != "pc_type"}, request)
+        others = {key: value for key, value in given.items() if key != "pc_type"}
+        return _by_multigrid(system, others, request, forced=True)
     chosen = method == "preonly" or any(
         key.startswith(("pc_type", "pc_factor", "mat_mumps")) for key in given
     )
