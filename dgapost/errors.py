@@ -89,3 +89,8 @@ def whole(key: str, value: Any, least: int, most: float = math.inf) -> int:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{key} must be a whole number {span}, not {value!r}.")
     return int(number)
+
+
+def place(point: Iterable[float]) -> str:
+    """Word a point for a message."""
+    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.errors import DgapostError, InputError, OutOfMemory, SolveError, exhausted
+from dgapost.errors import DgapostError, InputError, OutOfMemory, SolveError, exhausted, place
 
 
 @contextlib.contextmanager
@@ -65,11 +65,6 @@ def require(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -
     """Raise an ``InputError`` with the ``located`` message if any item is bad."""
     if found := located(comm, bad, points, message):
         raise InputError(found)
-
-
-def place(point: np.ndarray | tuple[float, ...]) -> str:
-    """Word a point for a message."""
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:

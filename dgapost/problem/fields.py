@@ -11,11 +11,11 @@ import numpy as np
 
 from dgapost.calculus.foreign import MeshArray, Piecewise
 from dgapost.calculus.grid import GridFunction
-from dgapost.errors import InputError, choice, naming, real, unknown
+from dgapost.errors import InputError, choice, naming, place, real, unknown
 from dgapost.mesh.carried import FileData
 from dgapost.mesh.domain import Domain, Layout
 from dgapost.mesh.refining.planes import cut_along
-from dgapost.parallel import on_first, place, together
+from dgapost.parallel import on_first, together
 from dgapost.problem.grid_file import read_grid, require_size
 from dgapost.problem.statement import Field
 from dgapost.text import fold

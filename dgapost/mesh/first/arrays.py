@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, place
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, entity_keys, scramble
 from dgapost.mesh.domain import Domain, Outline, create_domain
@@ -18,7 +18,7 @@ from dgapost.mesh.first.slivers import sliver_notes
 from dgapost.mesh.groups import Groups, label_entities
 from dgapost.mesh.readers.limits import MAX_CELLS
 from dgapost.mesh.reference import Reference, reference
-from dgapost.parallel import place, together
+from dgapost.parallel import together
 
 
 @dataclass

@@ -8,13 +8,12 @@ import itertools
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, place
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import entity_keys, scramble
 from dgapost.mesh.first.joints import Joints
 from dgapost.native import library
 from dgapost.notes import CAUTION
-from dgapost.parallel import place
 
 _GAP = 1e-4
 """A gap, or an overlap, of this share of the cells' thickness counts as none."""

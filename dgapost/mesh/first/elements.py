@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, place
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import STRAIGHTENED
 from dgapost.mesh.first import splitting
@@ -16,7 +16,6 @@ from dgapost.mesh.first.validity import checked, dimension
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
 from dgapost.notes import CAUTION, WARPED
-from dgapost.parallel import place
 from dgapost.text import fold
 
 _BATCH = 1 << 19

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, place
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.record import FACES
-from dgapost.parallel import place
 
 
 def face_keys(rows: np.ndarray) -> np.ndarray:

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, place
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import entity_keys, scramble
 from dgapost.mesh.reference import Reference
-from dgapost.parallel import place
 
 
 def refuse(bad: np.ndarray, corners: np.ndarray, message: str) -> None:

@@ -6,12 +6,12 @@ functions of the estimators could not follow it.
 
 import numpy as np
 
+from dgapost.errors import place
 from dgapost.mesh.cells import Cells, entity_keys, scramble
 from dgapost.mesh.first.joints import Joints, components, join
 from dgapost.mesh.reference import Reference, reference
 from dgapost.mesh.refining.bisection import half_of
 from dgapost.notes import CAUTION
-from dgapost.parallel import place
 
 
 def _fans(joints: Joints) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from dgapost.errors import place
 from dgapost.mesh import geometry
 from dgapost.mesh.first.joints import Joints
 from dgapost.notes import CAUTION
-from dgapost.parallel import place
 
 _THIN = 1e-2
 """An edge of less than this share of its cell's diameter may be one across a layer."""

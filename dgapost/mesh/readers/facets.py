@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from dgapost.errors import InputError
+from dgapost.errors import InputError, place
 from dgapost.mesh.readers.builder import joined
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 
@@ -26,10 +26,6 @@ def _corners(block: Block, file: MeshFile) -> np.ndarray:
     return rows
 
 
-def _place(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
-
-
 def _matches(mesh: MeshFile, used: np.ndarray, other: MeshFile, wanted: np.ndarray) -> np.ndarray:
     """Return the rows in the mesh of some nodes of the other file."""
     from scipy.spatial import KDTree
@@ -48,13 +44,11 @@ def _matches(mesh: MeshFile, used: np.ndarray, other: MeshFile, wanted: np.ndarr
         twice := (distances[:, 1] <= allowed) & (distances[:, 0] >= _NEARER * distances[:, 1])
     ).any():
         raise InputError(
-            f"the mesh has several nodes at {_place(theirs[twice][0])}, so the facets there could "
+            f"the mesh has several nodes at {place(theirs[twice][0])}, so the facets there could "
             "be on either side. Save both files with the same nodes."
         )
     if (far := distances[:, 0] > np.minimum(allowed, _NEARER * distances[:, 1])).any():
-        raise InputError(
-            f"it does not fit the mesh, which has no node at {_place(theirs[far][0])}."
-        )
+        raise InputError(f"it does not fit the mesh, which has no node at {place(theirs[far][0])}.")
     return used[nearest[:, 0]]
 
 
@@ -74,7 +68,7 @@ def _require_in_cells(mesh: MeshFile, cells: list[np.ndarray], facets: list[np.n
     for facet in np.flatnonzero(shared < np.diff(wanted.indptr))[:1]:
         corners = mesh.points[wanted.indices[wanted.indptr[facet] : wanted.indptr[facet + 1]]]
         raise InputError(
-            f"it does not fit the mesh, which has no facet at {_place(corners.mean(axis=0))}."
+            f"it does not fit the mesh, which has no facet at {place(corners.mean(axis=0))}."
         )
 
 
