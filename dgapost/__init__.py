@@ -19,7 +19,10 @@ _PUBLIC = {
     "mesh.first.adopt": ["from_dolfinx"],
     "mesh.refining.refinement": ["refine", "coarsen"],
     "calculus.transfer": ["transfer"],
-    "problem.statement": ["Problem", "Dirichlet", "Neumann", "Robin", "Field", "Goal"],
+    "problem.statement": [
+        *("Problem", "Field", "Goal", "PointSource"),
+        *("Dirichlet", "Neumann", "Robin", "Convection", "Contact", "Periodic"),
+    ],
     "estimators.goal": ["Interval"],
     "problem.curves": ["with_curves"],
     "methods.scheme": ["Method"],

@@ -54,6 +54,8 @@ class Data:
         interfaces: The densities that are part of the source.
         given_divergence: Stands for div b, where ``velocity`` only approximates b.
         given_flow: The same for b . n on the Neumann and Robin boundaries.
+        revolution: 2 pi r for a body of revolution, or else 1. It is a factor of K, b, c, the
+            sources, and the data of the Neumann and Robin conditions.
     """
 
     mesh: ufl.Mesh
@@ -73,6 +75,7 @@ class Data:
     interfaces: tuple[Interface, ...] = ()
     given_divergence: Expr | None = None
     given_flow: Expr | None = None
+    revolution: Expr = 1
 
     @property
     def rough(self) -> bool:

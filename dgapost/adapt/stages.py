@@ -167,7 +167,8 @@ class Stages:
                 notes += (_NO_SOLUTION,)
             estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
         program = scheme.symbols.program(
-            "sizes", lambda: [scheme.u, energy_density(scheme.data, scheme.u)]
+            "sizes",
+            lambda: [scheme.data.revolution * scheme.u, energy_density(scheme.data, scheme.u)],
         )
         integral, energy = (
             total(level.comm, v) for v in level.over_cells(program, scheme.degree + 1)

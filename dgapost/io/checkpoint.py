@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Mapping
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,7 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
         **{key: [astuple(group) for group in getattr(outline, key)] for key in _GROUPS},
         "notes": outline.notes,
         "curves": outline.stated_curves,
+        "axisymmetric": outline.axisymmetric,
         "functions": {name: describe(function, "saved") for name, function in functions.items()},
         "cells": comm.allgather(layout.owned),
         **about,
@@ -76,6 +77,7 @@ def _domain(comm: MPI.Comm, index: Mapping[str, Any], cells: Cells) -> Domain:
         for key, kind in _GROUPS.items()
     )
     outline = Outline(comm, reference(index["cell"]), regions, boundaries, tuple(index["notes"]))
+    outline = replace(outline, axisymmetric=index.get("axisymmetric", False))
     domain = Domain(Layout(outline, cells))
     for curves, parameters in index["curves"]:
         domain = with_curves(domain, curves, parameters)

@@ -11,7 +11,7 @@ from dgapost.errors import InputError
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.problem.fields import describe_fields
-from dgapost.problem.statement import Dirichlet, Neumann, Robin
+from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Periodic, Robin
 from dgapost.problem.translate import is_number
 
 
@@ -28,7 +28,7 @@ def _digest(domain: Domain) -> str:
 
 def _plain(value: Any) -> Any:
     """Return a stated value without what differs between spellings."""
-    if isinstance(value, Dirichlet | Neumann | Robin):
+    if isinstance(value, Dirichlet | Neumann | Robin | Convection | Contact | Periodic):
         return {type(value).__name__.lower(): _plain(vars(value))}
     if is_dataclass(value):
         return _plain(vars(value))
@@ -46,8 +46,10 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     problem, first = case["problem"], layout_of(case["domain"])
     equation, outline = _plain(replace(problem, fields={})), first.outline
     del equation["fields"]
+    if not equation["point_sources"]:  # Format 1 does not require the key.
+        del equation["point_sources"]
     fields = describe_fields(problem.fields, first)
-    method = _plain(case["method"])
+    method, goal = _plain(case["method"]), case.get("goal")
     if not method["projected_data"]:  # Format 1 does not require the key.
         del method["projected_data"]
     return {
@@ -56,13 +58,15 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
             "regions": {group.title: list(group.labels) for group in outline.regions},
             "boundaries": {group.title: list(group.labels) for group in outline.boundaries},
             "curves": _plain([curves for curves, _ in outline.stated_curves]),
+            **({"axisymmetric": True} if outline.axisymmetric else {}),
         },
         "parameters": equation.pop("parameters"),
         **({"fields": fields} if fields else {}),  # Format 1 does not require the key.
         "boundary": equation.pop("boundary"),
         "equation": equation,
         "method": method,
-        **{key: _plain(case.get(key)) for key in ("estimator", "goal")},
+        "estimator": _plain(case.get("estimator")),
+        "goal": goal and _plain({k: getattr(goal, k) for k in ("weight", "region", "boundary")}),
     }
 
 

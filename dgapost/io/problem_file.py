@@ -1,7 +1,7 @@
 """Turn a problem file into the arguments of the loop."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,20 +11,40 @@ from mpi4py import MPI
 from dgapost.adapt.settings import Adapt
 from dgapost.errors import InputError, naming, unknown, whole
 from dgapost.estimators.estimate import Estimator
-from dgapost.io.document import MESH_KEYS, read_document
+from dgapost.io.document import CONDITIONS, MESH_KEYS, read_document
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.first.from_file import read_mesh
 from dgapost.mesh.first.shapes import shape
 from dgapost.methods.scheme import Method
 from dgapost.parallel import on_first
 from dgapost.problem.curves import with_curves
-from dgapost.problem.statement import Dirichlet, Field, Goal, Neumann, Problem, Robin
+from dgapost.problem.statement import (
+    BoundaryCondition,
+    Contact,
+    Convection,
+    Dirichlet,
+    Field,
+    Goal,
+    Neumann,
+    Periodic,
+    Problem,
+    Robin,
+)
 from dgapost.problem.translate import without_fields
 
 FORMAT = 1
 
 _SETTINGS = {"method": Method, "estimator": Estimator, "adapt": Adapt}
-_SECTIONS = ("mesh", "parameters", "fields", "equation", "boundary", *_SETTINGS, "goal", "solver")
+_SECTIONS = (
+    *("mesh", "parameters", "fields", "equation", "boundary"),
+    *(*_SETTINGS, "goal", "goals", "solver"),
+)
+_OF_ONE_VALUE: dict[str, Callable[[Any], BoundaryCondition]] = {
+    "dirichlet": Dirichlet,
+    "neumann": Neumann,
+    "contact": Contact,
+    "periodic": Periodic,
+}
 _EQUATION = [field.name for field in fields(Problem) if field.name not in _SECTIONS]
 
 
@@ -45,17 +65,18 @@ def _table(key: str, value: Any, known: Iterable[str] | None = None) -> dict[str
     return table
 
 
-def _condition(key: str, value: Any) -> Dirichlet | Neumann | Robin:
-    table = _table(key, value, ("dirichlet", "neumann", "robin"))
+def _condition(key: str, value: Any) -> BoundaryCondition:
+    table = _table(key, value, CONDITIONS)
     if len(table) != 1:
-        raise InputError(f"{key} needs exactly one of dirichlet, neumann and robin.")
+        raise InputError(f"{key} needs exactly one of {', '.join(CONDITIONS)}.")
     ((kind, entry),) = table.items()
-    if kind != "robin":
-        return Dirichlet(entry) if kind == "dirichlet" else Neumann(entry)
-    robin = _table(f"{key}.robin", entry, ("coefficient", "value"))
-    if "coefficient" not in robin:
-        raise InputError(f"{key}.robin needs a coefficient.")
-    return Robin(**robin)
+    if kind in _OF_ONE_VALUE:
+        return _OF_ONE_VALUE[kind](entry)
+    condition = Robin if kind == "robin" else Convection
+    terms = _table(f"{key}.{kind}", entry, (f.name for f in fields(condition)))
+    if "coefficient" not in terms:
+        raise InputError(f"{key}.{kind} needs a coefficient.")
+    return condition(**terms)
 
 
 def _path(key: str, name: Any, folder: Path) -> Path:
@@ -117,12 +138,12 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
     for name, kind in _SETTINGS.items():
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
     if "goal" in sections:
-        result["goal"] = Goal(**_table("goal", sections["goal"], (f.name for f in fields(Goal))))
+        result["goal"] = Goal(**_table("goal", sections["goal"], ("weight", "region", "boundary")))
     result["solver"] = _table("solver", sections.get("solver", {}))
     mesh = _table(
         "mesh",
         sections.get("mesh", {}),
-        (*MESH_KEYS["file"], *MESH_KEYS["shape"], "scale", "curves"),
+        (*MESH_KEYS["file"], *MESH_KEYS["shape"], "scale", "axisymmetric", "curves"),
     )
     curves = _table("mesh.curves", mesh.pop("curves", {}))
     result["domain"] = with_curves(

@@ -34,6 +34,8 @@ class Outline:
 
     ``stated_curves`` holds the arguments of each call of ``with_curves``, for checkpoints.
     ``warped_arrays`` names the file's cell arrays that jump across a warped face.
+    ``axisymmetric`` makes the mesh the section of a body of revolution, whose radius is x.
+    ``points`` has the file's physical points, each with the coordinates of its nodes.
     """
 
     comm: MPI.Comm
@@ -45,6 +47,8 @@ class Outline:
     stated_curves: tuple[tuple[dict[str, str], dict[str, Any]], ...] = ()
     file: FileData = field(default_factory=FileData)
     warped_arrays: tuple[str, ...] = ()
+    axisymmetric: bool = False
+    points: tuple[tuple[int, str, np.ndarray], ...] = ()
 
     @property
     def straightened(self) -> bool:
@@ -212,6 +216,11 @@ class Layout:
         cells, facets = self.split(sides)
         return geometry.facet_corners(self.cell, self.corners[cells], facets)
 
+    def revolution(self, points: np.ndarray) -> np.ndarray:
+        """Return 2 pi r at some points (..., axis) of a body of revolution, or else 1."""
+        radius = points[..., 0]
+        return 2 * np.pi * radius if self.outline.axisymmetric else np.ones(radius.shape)
+
     @cached_property
     def _areas(self) -> np.ndarray:
         facets = [geometry.facet_area(self.corners[:, vertices]) for vertices in self.cell.facets]
@@ -236,7 +245,8 @@ class Domain:
     """A distributed mesh with named regions and boundaries, which survive its refinement.
 
     Get one from ``read_mesh``, ``shape`` or ``from_dolfinx``. A domain never changes. Regions
-    and boundaries are looked up by name or by tag number.
+    and boundaries are looked up by name or by tag number. The measures of an axisymmetric one
+    are those of the whole body.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -292,7 +302,9 @@ class Domain:
         """Return the measure of a region, or of the whole domain. Collective."""
         layout = self._layout
         cells = np.arange(layout.owned) if region is None else self.cells(region)
-        return total(layout.comm, layout.volume[cells[cells < layout.owned]])
+        cells = cells[cells < layout.owned]
+        centroids = geometry.centroid(layout.corners[cells])
+        return total(layout.comm, layout.volume[cells] * layout.revolution(centroids))
 
     def area(self, boundary: str | int) -> float:
         """Return the measure of a boundary. Collective."""
@@ -300,6 +312,7 @@ class Domain:
         group = layout.outline.boundaries.find(boundary)
         sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
         share = np.where(layout.twin[sides] == sides, 1.0, 0.5)
+        share *= layout.revolution(layout.side_corners(sides).mean(axis=1))
         return total(layout.comm, share * layout.side_area(sides))
 
 

@@ -100,3 +100,12 @@ def degenerate(corners: np.ndarray) -> np.ndarray:
     if corners.shape[1:] == (4, 2):  # One that is not convex has a map that folds.
         least = (corner_jacobians(corners) * np.sign(signed_volume(corners))).min(axis=0)
     return ~(least > 4 * np.finfo(float).eps * (size + reach) * size ** (dim - 1))
+
+
+def centroid(corners: np.ndarray) -> np.ndarray:
+    """Return the centre of mass of each simplex or quadrilateral."""
+    if corners.shape[1] == corners.shape[2] + 1:
+        return corners.mean(axis=1)
+    halves = corners[:, [0, 1, 3]], corners[:, [0, 2, 3]]
+    moments = sum(volume(half)[:, None] * half.mean(axis=1) for half in halves)
+    return moments / volume(corners)[:, None]

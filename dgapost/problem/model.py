@@ -19,7 +19,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.groups import Groups
 from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
-from dgapost.problem.boundary import Boundary
+from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.fields import read_fields
 from dgapost.problem.rewrite import may_jump, one_sided
@@ -63,6 +63,7 @@ class Model:
         stated: The data as the user gave them.
         data: Those that a scheme solves with. A branch may have others.
         weight: The goal's, if there is one.
+        unweighted: K, b, c and f by their keys, without the factor 2 pi r of a body of revolution.
     """
 
     def __init__(self, problem: Problem, domain: Domain, goal: Goal | None = None) -> None:
@@ -73,13 +74,16 @@ class Model:
         fields = read_fields(problem.fields, layout)
         self.coefficients = Coefficients(symbols, problem.parameters, layout, fields)
         self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
-        self.data = self._equation(problem)
+        revolution = 2 * np.pi * symbols.x[0] if layout.outline.axisymmetric else 1
+        self.data = self._equation(problem, revolution)
         given = problem.boundary or {REST: Dirichlet(0 if problem.exact is None else "exact")}
-        self._boundary = Boundary(given, self.coefficients, self.data)
+        on_axis = anywhere(layout.comm, len(axis_sides(layout)) > 0)
+        self._boundary = Boundary(given, self.coefficients, self.data, on_axis)
         self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
-        self.weight = None if goal is None else self._weight(goal, layout.outline.regions)
+        regions = layout.outline.regions
+        self.weight = None if goal is None else revolution * self._weight(goal, regions)
         self._first: Level | None = None
         first = self.place(domain)
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
@@ -142,7 +146,7 @@ class Model:
             points = level.on_sides(degree, level.sides[condition.part])
             survey.require_finite(level, f"boundary.{condition.name}", program, points)
 
-    def _equation(self, problem: Problem) -> Data:
+    def _equation(self, problem: Problem, revolution: Any) -> Data:
         symbols, dim = self.symbols, self.symbols.cell.dim
 
         def build(name: str, *shapes: tuple[int, ...], sided: bool = False) -> Any:
@@ -153,13 +157,20 @@ class Model:
                 return one_sided(value, symbols.x, ufl.as_vector(self.centre))
             return value
 
+        self.unweighted = {
+            "diffusion": build("diffusion", (), (dim, dim), sided=True),
+            "velocity": build("velocity", (dim,), sided=True),
+            "reaction": build("reaction", sided=True),
+            "source": build("source"),
+        }
+
+        def weighted(value: Any) -> Any:
+            return None if value is None else revolution * value
+
         data = Data(
             mesh=symbols.mesh,
-            diffusion=build("diffusion", (), (dim, dim), sided=True),
             diffusive=True,
-            velocity=build("velocity", (dim,), sided=True),
-            reaction=build("reaction", sided=True),
-            source=build("source"),
+            **{name: weighted(value) for name, value in self.unweighted.items()},
             conditions=(),
             exact=build("exact"),
             size=symbols.field("size"),
@@ -167,7 +178,8 @@ class Model:
             reaction_min=symbols.field("reaction_min"),
             trace_scale=symbols.field("trace_scale"),
             centre=ufl.as_vector(self.centre),
-            source_field=build("source_divergence", (dim,), sided=True),
+            source_field=weighted(build("source_divergence", (dim,), sided=True)),
+            revolution=revolution,
         )
         if data.source is None:
             derived = symbols.constant(0) if data.exact is None else data.operator(data.exact)
@@ -195,8 +207,9 @@ class Model:
         if not isinstance(given, Mapping):
             raise InputError(f"{key} must be a table that gives a density for each named curve.")
         first = DIRICHLET + 1 + len(self.data.conditions)
+        build, revolution = self.coefficients.build, self.data.revolution
         return tuple(
-            Interface(name, part, self.coefficients.build(f"{key}.{name}", value))
+            Interface(name, part, revolution * build(f"{key}.{name}", value))
             for part, (name, value) in enumerate(given.items(), first)
         )
 

@@ -1,7 +1,7 @@
 """A problem as the user states it, apart from any mesh."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -26,6 +26,39 @@ class Robin:
 
     coefficient: Any
     value: Any = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convection:
+    """Heat transfer to the surroundings: -K grad u . n = coefficient (u - ambient)."""
+
+    coefficient: Any
+    ambient: Any = 0
+
+
+@dataclass(frozen=True)
+class Contact:
+    """On interior facets: the flux from one side to the other is conductance times u's drop."""
+
+    conductance: Any
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """Join this boundary to ``partner``, by the translation that takes one to the other."""
+
+    partner: str | int
+
+
+type BoundaryCondition = Dirichlet | Neumann | Robin | Convection | Contact | Periodic
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointSource:
+    """A source of this total strength at a point: its coordinates, or a physical point's name."""
+
+    at: Any
+    strength: Any = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +101,7 @@ class Problem:
         source: f. By default it is derived from ``exact``, or else 0.
         source_divergence: A field F, which may jump, whose divergence is added to f.
         interface_source: For a tagged interior curve or surface, a density that is added to f.
+        point_sources: Each is a ``PointSource``, or a dictionary of its arguments.
         exact: The exact solution, which turns on the error and the effectivity.
         boundary: A condition for each boundary, with ``"default"`` for the rest. With none at
             all, u equals ``exact``, or else 0, on the whole boundary.
@@ -81,22 +115,43 @@ class Problem:
     source: Any = None
     source_divergence: Any = None
     interface_source: Mapping[Any, Any] = field(default_factory=dict)
+    point_sources: Sequence[PointSource | Mapping[str, Any]] = ()
     exact: Any = None
-    boundary: Mapping[Any, Dirichlet | Neumann | Robin] = field(default_factory=dict)
+    boundary: Mapping[Any, BoundaryCondition] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
-    """A quantity of interest: the integral of weight * u.
+    """A quantity of interest.
+
+    Each of a run's ``goals`` has one kind, from ``outflow`` to ``maximum``. A place is a region
+    or a boundary, and ``"default"`` is the domain. The single ``goal`` of a run is the integral
+    of weight * u, and has only the first three attributes.
 
     Attributes:
-        weight: A coefficient, as in ``Problem``.
+        weight: A coefficient, as in ``Problem``, for an integral or a mean.
         region: Integrate over this region only.
         boundary: Integrate over this Neumann or Robin boundary instead.
+        outflow: The flow of -K grad u + b u through this boundary.
+        mean: The mean of u over this place.
+        integral: The integral of weight * u over this place.
+        point: The value of u at these coordinates, or at the physical point of this name.
+        minimum: The least value of u on this place.
+        maximum: The largest.
+        tolerance: On the width of the interval, in place of those of ``Adapt``.
+        relative_tolerance: The same, over the size of the value. Meeting either is enough.
     """
 
     weight: Any = 1
     region: str | int | None = None
     boundary: str | int | None = None
+    outflow: str | int | None = None
+    mean: str | int | None = None
+    integral: str | int | None = None
+    point: Any = None
+    minimum: str | int | None = None
+    maximum: str | int | None = None
+    tolerance: float | None = None
+    relative_tolerance: float | None = None

@@ -10,6 +10,7 @@ from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain
+from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.first.straightness import curved
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
@@ -60,6 +61,7 @@ def from_dolfinx(
     *,
     regions: Mapping[str, int] | None = None,
     boundaries: Mapping[str, int] | None = None,
+    axisymmetric: bool = False,
 ) -> Domain:
     """Return the domain of a DOLFINx mesh. Collective.
 
@@ -72,6 +74,7 @@ def from_dolfinx(
         facet_tags: ``MeshTags`` that give the boundaries.
         regions: Names for tag numbers of ``cell_tags``.
         boundaries: Names for tag numbers of ``facet_tags``.
+        axisymmetric: The mesh is the section of a body of revolution, whose radius is x.
     """
     comm, cell = mesh.comm, reference(mesh.topology.cell_name())
     if mesh.geometry.dim != cell.dim:
@@ -100,5 +103,5 @@ def from_dolfinx(
     outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if straightened else ())
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
     if high_order or not ghosted or mesh.geometry.x.dtype != np.float64:
-        return create_domain(outline, cells)
-    return Domain(Layout(outline, cells, mesh))
+        return revolved(create_domain(outline, cells), axisymmetric)
+    return revolved(Domain(Layout(outline, cells, mesh)), axisymmetric)

@@ -13,6 +13,7 @@ from dgapost.mesh.carried import FileData, round_off
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.first.arrays import MeshArrays, distribute
 from dgapost.mesh.first.elements import collect
+from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.readers.files import read_file
 
 
@@ -21,6 +22,7 @@ def read_mesh(
     *,
     facets: str | os.PathLike[str] | None = None,
     scale: float = 1,
+    axisymmetric: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Domain:
     """Read a mesh file on rank 0, and distribute it. Collective.
@@ -31,6 +33,7 @@ def read_mesh(
         path: The mesh file.
         facets: A second file, which holds the tags of the facets.
         scale: Multiplies the coordinates. All else, messages included, is in the scaled units.
+        axisymmetric: The mesh is the section of a body of revolution, whose radius is x.
         comm: By default, all ranks.
     """
     path, factor = Path(path), real("mesh.scale", scale, above=0)
@@ -53,4 +56,4 @@ def read_mesh(
     layout = layout_of(domain)
     kept = replace(kept, round_off=layout.comm.bcast(kept.round_off))
     layout.outline = replace(layout.outline, file=kept)
-    return domain
+    return revolved(domain, axisymmetric)

@@ -13,6 +13,7 @@ from dgapost.errors import InputError, choice, real, whole
 from dgapost.memory.limits import shortage
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.first.arrays import MAX_CELLS, MeshArrays, distribute
+from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.first.unstructured import remesh
 from dgapost.mesh.reference import SIMPLICES, reference
 
@@ -142,6 +143,7 @@ def shape(
     cell: str | None = None,
     unstructured: bool = False,
     scale: float = 1,
+    axisymmetric: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Domain:
     """Return a built-in shape, meshed with ``n`` cells along a unit length. Collective.
@@ -152,6 +154,7 @@ def shape(
     In two dimensions ``cell`` may be ``quadrilateral``. ``unstructured`` gives nearly
     equilateral triangles with edges of about 1 / n in place of the grid, for
     ``unit_square``, ``square`` and ``l_shape``. ``scale`` then multiplies the coordinates.
+    ``axisymmetric`` makes the shape the section of a body of revolution, whose radius is x.
     """
     name = choice("mesh.shape", name, SHAPES)
     n = whole("mesh.n", n, 1, MAX_CELLS)
@@ -170,4 +173,4 @@ def shape(
             return _blocks(arrays)
         return arrays
 
-    return distribute(comm, build)
+    return revolved(distribute(comm, build), axisymmetric)
