@@ -1,0 +1,29 @@
+"""When a goal's interval, or an estimate, is narrow enough."""
+
+from collections.abc import Mapping
+from typing import Any
+
+KEYS = ("tolerance", "relative_tolerance")
+
+
+def allowed(settings: Mapping[str, Any], size: float) -> float | None:
+    """Return the width that some settings allow a number of this size; None if they set none."""
+    absolute, relative = (settings.get(key) for key in KEYS)
+    if absolute is None and relative is None:
+        return None
+    return max(absolute or 0, (relative or 0) * abs(size))
+
+
+def excess(
+    interval: Mapping[str, Any], goal: Mapping[str, Any], adapt: Mapping[str, Any]
+) -> float | None:
+    """Return an interval's width over the allowed one, or None if it has no tolerance.
+
+    The goal is met if that is at most 1. Its own tolerances take the place of both of adapt's.
+    """
+    own = any(goal.get(key) is not None for key in KEYS)
+    limit = allowed(goal if own else adapt, interval["value"])
+    if limit is None:
+        return None
+    width = interval["upper"] - interval["lower"]
+    return width / limit if limit else (float("inf") if width else 0.0)
