@@ -72,7 +72,7 @@ def _page(title: str, result: Mapping[str, Any], pictures: list[Any], notes: lis
     import jinja2
 
     levels, settings = result["levels"], result["settings"]
-    last, rows = levels[-1], [table.cells(level) for level in levels]
+    last, rows = levels[-1], [table.cells(level, settings) for level in levels]
     tolerance = settings.get("adapt", {}).get("tolerance")
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
@@ -81,7 +81,7 @@ def _page(title: str, result: Mapping[str, Any], pictures: list[Any], notes: lis
         last=last,
         guaranteed=_proven(last),
         findings=findings(last),
-        ending=ending(result["status"], tolerance),
+        ending=ending(result["status"], last, settings),
         short=result["status"] != "converged"
         and (tolerance is not None or not result["status"].startswith("max_")),
         cautions=cautions(last),

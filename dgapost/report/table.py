@@ -4,7 +4,11 @@ import decimal
 from collections.abc import Mapping
 from typing import Any
 
-from dgapost.report.verdict import rounded
+from dgapost.report.columns import plain, shortened, width
+from dgapost.report.digits import certain, finite, rounded
+from dgapost.report.goals import excesses, width_of
+
+_NAME = 14
 
 _COLUMNS = {
     "level": "5d",
@@ -15,24 +19,55 @@ _COLUMNS = {
     "error": "10.3e",
     "effectivity": "11.2f",
     "integral": "15.8g",
-    "goal": "17.10g",
+    "goal": ">17",
+    "met": ">7",
+    "furthest": "",
+    "value": ">13",
     "width": "9.2e",
     "seconds": "8.2f",
     "augmented_bound": ">15",
 }
 
 
-def cells(level: Mapping[str, Any]) -> dict[str, str]:
-    """Return the text of each column that a level has."""
+def _goals(level: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Count the goals that are proven and met, and show the one furthest from its tolerance.
+
+    Without tolerances that is the widest for its size. The estimate is left out, so that
+    ``guaranteed`` can only be read as of the goals.
+    """
+    goals, ratios = level["goals"], excesses(level, settings)
+    distance = ratios or {
+        name: width_of(goal) / (abs(goal["value"] or 0) or 1) for name, goal in goals.items()
+    }
+    name = max(distance, key=lambda name: distance[name])
+    label, goal = shortened(plain(name), _NAME), goals[name]
+    return {
+        **dict.fromkeys(("estimate", "effectivity", "integral")),
+        "guaranteed": f"{sum(goal['guaranteed'] for goal in goals.values())}/{len(goals)}",
+        "met": f"{sum(ratio <= 1 for ratio in ratios.values())}/{len(ratios)}" if ratios else None,
+        "furthest": " " * (_NAME - width(label)) + label,
+        "value": certain(goal["lower"], goal["upper"], most=7),
+        "width": width_of(goal),
+        "goal": None,
+    }
+
+
+def cells(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> dict[str, str]:
+    """Return the text of each column that a level has. The settings give the goals' tolerances."""
     proven = level["guaranteed"] and level.get("goal", level)["guaranteed"]
     values = {**level, "guaranteed": "yes" if proven else "no"}
-    if goal := level.get("goal"):
-        values |= {"goal": goal["value"], "width": goal["upper"] - goal["lower"], "integral": None}
-    if (bounded := level.get("guarantees", {}).get("augmented_estimate")) is not None:
-        bound = float(rounded(level["quantities"]["augmented_estimate"], 4, decimal.ROUND_CEILING))
-        values["augmented_bound"] = f"{bound:.3e}" if bounded else "none"
     if level["error"] is not None and level["effectivity"] is None:
         values["effectivity"] = float("nan")
+    if level.get("goals"):
+        values |= _goals(level, settings or {})
+    elif goal := level.get("goal"):
+        digits = certain(goal["lower"], goal["upper"], most=10)
+        values |= {"goal": digits, "width": width_of(goal), "integral": None}
+    if (bounded := level.get("guarantees", {}).get("augmented_estimate")) is not None:
+        bound = level["quantities"]["augmented_estimate"]
+        values["augmented_bound"] = "none"
+        if bounded and finite(bound):
+            values["augmented_bound"] = f"{float(rounded(bound, 4, decimal.ROUND_CEILING)):.3e}"
     return {
         name: format(values[name], style)
         for name, style in _COLUMNS.items()
@@ -40,11 +75,11 @@ def cells(level: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def heading(level: Mapping[str, Any]) -> str:
+def heading(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> str:
     """Return the heading for levels like this one."""
-    return "  ".join(name.rjust(len(text)) for name, text in cells(level).items())
+    return "  ".join(name.rjust(width(text)) for name, text in cells(level, settings).items())
 
 
-def row(level: Mapping[str, Any]) -> str:
+def row(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> str:
     """Return a level's line."""
-    return "  ".join(cells(level).values())
+    return "  ".join(cells(level, settings).values())

@@ -1,26 +1,50 @@
 """Say in words why a run ended, and what is known of its error."""
 
 import decimal
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from dgapost.notes import CAUTION
+from dgapost.report.columns import plain
+from dgapost.report.digits import finite, outwards, rounded
+from dgapost.report.goals import excesses
 
 _NORMS = {"augmented_estimate": "the augmented norm", "energy_estimate": "energy"}
 
 
-def ending(status: str, tolerance: float | None) -> str:
+def missed(level: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+    """Name the tolerances that a run has not reached, or return "" if it has none."""
+    if level.get("goals"):
+        names = [plain(name) for name, ratio in excesses(level, settings).items() if not ratio <= 1]
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        return f"the tolerance of {', '.join(names[:3])}{more}" if names else ""
+    adapt = settings.get("adapt", {})
+    return " or ".join(
+        f"the {key.replace('_', ' ')} {adapt[key]:g}"
+        for key in ("tolerance", "relative_tolerance")
+        if adapt.get(key) is not None
+    )
+
+
+def ending(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """Say why a run ended."""
     if status in ("max_dofs", "max_levels"):
-        missed = "" if tolerance is None else f" before the tolerance {tolerance:g}"
-        return f"Reached adapt.{status}{missed}."
+        aim = missed(level, settings)
+        return f"Reached adapt.{status}{aim and f' before {aim}'}."
     return "Not finished." if status == "running" else f"{status.replace('_', ' ').capitalize()}."
 
 
-def verdict(status: str, level: Mapping[str, Any], tolerance: float | None) -> str:
-    """Say why a run ended, what is known of its error, and what is odd about its mesh."""
-    return "\n".join([" ".join([ending(status, tolerance), *findings(level)]), *cautions(level)])
+def verdict(
+    status: str, level: Mapping[str, Any], settings: Mapping[str, Any] | float | None
+) -> str:
+    """Say why a run ended, what is known of its error, and what is odd about its mesh.
+
+    ``settings`` are those of the run, or only its tolerance.
+    """
+    if not isinstance(settings, Mapping):
+        settings = {"adapt": {"tolerance": settings}}
+    sentences = [ending(status, level, settings), *findings(level)]
+    return "\n".join([" ".join(sentences), *cautions(level)])
 
 
 def cautions(level: Mapping[str, Any]) -> list[str]:
@@ -28,20 +52,15 @@ def cautions(level: Mapping[str, Any]) -> list[str]:
     return [note for note in level.get("notes", ()) if note.startswith(CAUTION)]
 
 
-def rounded(value: float, digits: int, rounding: str) -> str:
-    """Round in a stated direction, so that a printed bound is still a bound."""
-    return f"{float(decimal.Context(digits, rounding).create_decimal(value)):.{digits}g}"
-
-
 def findings(level: Mapping[str, Any]) -> list[str]:
     """Say what is known of the goal, if there is one, and of the error."""
     down, up, sentences = decimal.ROUND_FLOOR, decimal.ROUND_CEILING, []
     if goal := level.get("goal"):
-        size = max(abs(goal["lower"]), abs(goal["upper"]), 1e-300)
-        digits = min(3 - int(math.log10(max((goal["upper"] - goal["lower"]) / size, 1e-15))), 15)
-        low, high = rounded(goal["lower"], digits, down), rounded(goal["upper"], digits, up)
+        low, high = outwards(goal["lower"], goal["upper"])
         certainty = "guaranteed" if goal["guaranteed"] else "without a guarantee"
         sentences.append(f"The goal lies between {low} and {high}, {certainty}.")
+    if not finite(level["estimate"]):
+        return [*sentences, "The error in energy has no finite bound."]
     if guarantees := level.get("guarantees"):
         for name, proven in guarantees.items():
             value = rounded(level["quantities"][name], 4, up)

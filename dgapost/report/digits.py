@@ -1,0 +1,83 @@
+"""Write numbers with the digits that are known of them, and bounds so that they stay bounds."""
+
+import decimal
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+
+MOST = 12
+"""No more digits are shown, as round-off is in no interval."""
+
+UNKNOWN = "?"
+
+_EXACT = decimal.Context(prec=700, Emin=-9999, Emax=9999)  # Holds the difference of any two floats.
+
+
+def finite(number: float | None) -> bool:
+    """Tell whether a number is finite. JSON holds any other as null."""
+    return number is not None and math.isfinite(number)
+
+
+def rounded(value: float, digits: int, rounding: str) -> str:
+    """Round in a stated direction, so that a printed bound is still a bound."""
+    return f"{float(decimal.Context(digits, rounding).create_decimal(value)):.{digits}g}"
+
+
+def _decimal(number: float) -> Decimal:
+    return Decimal(repr(float(number)))
+
+
+def _at(number: Decimal, place: int, rounding: str) -> Decimal:
+    """Round to a multiple of 10^place."""
+    return number.quantize(Decimal(f"1e{place}"), rounding, _EXACT)
+
+
+def _text(number: Decimal, place: int) -> str:
+    """Write a multiple of 10^place with all its digits, and with no zero that only fills."""
+    if not number:
+        return f"{0:.{-place}f}" if -7 < place < 0 else "0"
+    if place <= 0 and number.adjusted() >= -4:
+        return f"{number:f}"
+    digits, exponent = f"{number:e}".split("e")
+    return f"{digits}e{int(exponent):+03d}"
+
+
+def certain(lower: float, upper: float, most: int = MOST) -> str:
+    """Return the longest decimal to which every number of an interval rounds.
+
+    It is ``UNKNOWN`` if there is none, or if it would be a 0 that says nothing.
+    """
+    if not (finite(lower) and finite(upper)):
+        return UNKNOWN
+    if lower == upper == 0:
+        return "0"
+    ends = _decimal(lower), _decimal(upper)
+    leading = max(end.copy_abs() for end in ends).adjusted()
+    for place in range(leading + 1 - most, leading + 3):
+        low, high = (_at(end, place, ROUND_HALF_EVEN) for end in ends)
+        if low == high and (low or (lower <= 0 <= upper and place < 0)):
+            return _text(low, place)
+    return UNKNOWN
+
+
+def outwards(lower: float, upper: float) -> tuple[str, str]:
+    """Return the ends of an interval that holds this one, to two digits of its width."""
+    if not (finite(lower) and finite(upper)):
+        return (
+            rounded(lower, 4, ROUND_FLOOR) if finite(lower) else "-inf",
+            rounded(upper, 4, ROUND_CEILING) if finite(upper) else "inf",
+        )
+    if lower == upper == 0:
+        return "0", "0"
+    low, high = _decimal(lower), _decimal(upper)
+    leading = max(low.copy_abs(), high.copy_abs()).adjusted()
+    place = leading + 1 - MOST
+    if width := _EXACT.subtract(high, low):
+        place = max(place, width.adjusted() - 1)
+    if leading < 6:  # An end claims no digits, so it may be written in full.
+        place = min(place, 0)
+    return _text(_at(low, place, ROUND_FLOOR), place), _text(_at(high, place, ROUND_CEILING), place)
+
+
+def roughly(number: float) -> str:
+    """Write a number that has no bound, to four digits."""
+    return f"{number + 0.0:.4g}" if finite(number) else "infinite"

@@ -1,0 +1,140 @@
+"""The table of goals and the table of flows, for the terminal and the page alike."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dgapost.report.columns import aligned, plain
+from dgapost.report.digits import UNKNOWN, certain, finite, outwards, roughly
+from dgapost.tolerances import excess
+
+_KINDS = {
+    "outflow": "outflow through",
+    "mean": "mean over",
+    "integral": "integral over",
+    "minimum": "minimum over",
+    "maximum": "maximum over",
+}
+
+
+@dataclass
+class Table:
+    """Rows of plain text under their headings, and the sentences that go below them."""
+
+    columns: list[str]
+    rows: list[list[str]]
+    remarks: list[str] = field(default_factory=list)
+
+    def without_empty_columns(self) -> "Table":
+        """Drop the columns in which no row has anything."""
+        used = [at for at in range(len(self.columns)) if any(row[at] for row in self.rows)]
+        columns, *rows = ([row[at] for at in used] for row in (self.columns, *self.rows))
+        return Table(columns, rows, self.remarks)
+
+
+def intervals(level: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """Return a level's goals by name. That of ``[goal]`` is named "goal"."""
+    return dict(level.get("goals") or ({"goal": level["goal"]} if level.get("goal") else {}))
+
+
+def stated(name: str, settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return what the settings say of a goal."""
+    return (settings.get("goals") or {}).get(name, {})
+
+
+def width_of(interval: Mapping[str, Any]) -> float:
+    """Return an interval's width, which may be infinite."""
+    lower, upper = interval["lower"], interval["upper"]
+    return upper - lower if finite(lower) and finite(upper) else float("inf")
+
+
+def excesses(level: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, float]:
+    """Return the width over the allowed width, for each goal that has a tolerance."""
+    found = {}
+    for name, interval in intervals(level).items():
+        if not finite(width_of(interval)):
+            interval = {"value": 0.0, "lower": -float("inf"), "upper": float("inf")}
+        ratio = excess(interval, stated(name, settings), settings.get("adapt", {}))
+        if ratio is not None:
+            found[name] = ratio
+    return found
+
+
+def coordinates(point: Sequence[float]) -> str:
+    """Write a point."""
+    return "(" + ", ".join(f"{x + 0.0:.6g}" for x in point) + ")"
+
+
+def _meaning(goal: Mapping[str, Any], place: Sequence[float] | None) -> str:
+    """Say what a goal is, and where an extreme was found."""
+    for kind, words in _KINDS.items():
+        if kind in goal:
+            whole = "the boundary" if kind == "outflow" else "the domain"
+            text = f"{words} {whole if goal[kind] == 'default' else plain(str(goal[kind]))}"
+            text = text if goal.get("weight") in (None, 1) else f"weighted {text}"
+            return text if place is None else f"{text}, at {coordinates(place)}"
+    return "" if place is None else f"value at {coordinates(place)}"
+
+
+def _answer(interval: Mapping[str, Any]) -> list[str]:
+    ends = interval["lower"], interval["upper"]
+    bound = "proven" if interval["guaranteed"] else "estimated"
+    return [certain(*ends), "[{}, {}]".format(*outwards(*ends)), bound]
+
+
+def goal_table(level: Mapping[str, Any], settings: Mapping[str, Any]) -> Table:
+    """Return a row for each goal. The tolerance has a column only if some goal misses it."""
+    ratios, places = excesses(level, settings), level.get("places") or {}
+    rows = [
+        [
+            plain(name),
+            *_answer(interval),
+            "" if ratios.get(name, 0) <= 1 else "not met",
+            _meaning(stated(name, settings), places.get(name)),
+        ]
+        for name, interval in intervals(level).items()
+    ]
+    remarks = []
+    if any(row[3] == "estimated" for row in rows):
+        remarks.append("An estimated interval has no guarantee, and nor have its value's digits.")
+    if any(row[1] == UNKNOWN for row in rows):
+        remarks.append(f"{UNKNOWN} stands for a value of which no digit is certain.")
+    columns = ["goal", "value", "interval", "bound", "tolerance", "quantity"]
+    return Table(columns, rows, remarks).without_empty_columns()
+
+
+def flow_table(level: Mapping[str, Any]) -> Table:
+    """Return a row for each boundary, and the balance. A flow that is a goal shows as that goal."""
+    balance, goals = level.get("balance") or {}, intervals(level)
+    outflows = balance.get("outflows", level.get("boundary_flux") or {})
+    numbers = [*outflows.values(), *(balance.get(key) for key in ("unnamed", "total", "produced"))]
+    noise = 1e-11 * max((abs(number) for number in numbers if finite(number)), default=0)
+
+    def row(name: str, flow: float) -> list[str]:
+        return [name, roughly(0 if finite(flow) and abs(flow) <= noise else flow), "", ""]
+
+    rows = []
+    for name, flow in outflows.items():
+        goal = goals.get(balance.get("goals", {}).get(name))
+        rows.append(row(plain(name), flow) if goal is None else [plain(name), *_answer(goal)])
+    remarks = []
+    if balance:
+        total, produced = balance["total"], balance["produced"]
+        if (rest := row("(the rest)", balance["unnamed"]))[1] != "0" and rows:
+            rows.append(rest)
+        rows += [row("(all boundaries)", total), row("(produced inside)", produced)]
+        if finite(total) and finite(produced):
+            rows.append(row("(imbalance)", total - produced))
+    if any(not interval for _, _, interval, _ in rows):
+        remarks.append("A flow without an interval has no bound, so its digits may be wrong.")
+    table = Table(["boundary", "outflow", "interval", "bound"], rows, remarks)
+    return table.without_empty_columns()
+
+
+def summary(level: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+    """Return the goals and then the flows for the terminal, or "" if the level has neither."""
+    return "\n\n".join(
+        "\n".join([*aligned([table.columns, *table.rows]), *table.remarks])
+        for table in (goal_table(level, settings), flow_table(level))
+        if table.rows
+    )
