@@ -45,6 +45,8 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
         "notes": outline.notes,
         "curves": outline.stated_curves,
         "axisymmetric": outline.axisymmetric,
+        # Two nodes of a group show that it is not one point.
+        "points": [(tag, name, nodes[:2].tolist()) for tag, name, nodes in outline.points],
         "functions": {name: describe(function, "saved") for name, function in functions.items()},
         "cells": comm.allgather(layout.owned),
         **about,
@@ -77,7 +79,8 @@ def _domain(comm: MPI.Comm, index: Mapping[str, Any], cells: Cells) -> Domain:
         for key, kind in _GROUPS.items()
     )
     outline = Outline(comm, reference(index["cell"]), regions, boundaries, tuple(index["notes"]))
-    outline = replace(outline, axisymmetric=index.get("axisymmetric", False))
+    points = tuple((tag, name, np.array(nodes)) for tag, name, nodes in index.get("points", ()))
+    outline = replace(outline, axisymmetric=index.get("axisymmetric", False), points=points)
     domain = Domain(Layout(outline, cells))
     for curves, parameters in index["curves"]:
         domain = with_curves(domain, curves, parameters)

@@ -38,6 +38,7 @@ class MeshArrays:
         warped_arrays: The names of the cell arrays that jump across a warped face.
         unusable: For "region" and "boundary", the tag and name of each group that the file
             has but the mesh cannot, and why.
+        named_points: Tag number, name (or "") and the coordinates of each node.
         built_in: Whether the mesh is known to have no overlaps, slits, pinches or slivers.
     """
 
@@ -51,6 +52,7 @@ class MeshArrays:
     point_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     warped_arrays: tuple[str, ...] = ()
     unusable: dict[str, list[tuple[int, str, str]]] = field(default_factory=dict)
+    named_points: tuple[tuple[int, str, np.ndarray], ...] = ()
     built_in: bool = False
 
 
@@ -160,7 +162,9 @@ def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Doma
                 boundaries,
                 tuple(arrays.notes),
                 arrays.warped_arrays,
+                arrays.named_points,
             )
-    name, none, regions, boundaries, notes, warped = comm.bcast(summary)
-    outline = Outline(comm, reference(name), regions, boundaries, notes, warped_arrays=warped)
+    name, none, regions, boundaries, notes, warped, points = comm.bcast(summary)
+    outline = Outline(comm, reference(name), regions, boundaries, notes)
+    outline = replace(outline, warped_arrays=warped, points=points)
     return create_domain(outline, cells if comm.rank == 0 else none)

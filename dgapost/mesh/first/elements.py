@@ -11,8 +11,10 @@ from dgapost.mesh.first import splitting
 from dgapost.mesh.first.arrays import MeshArrays, locate_rows, require_count
 from dgapost.mesh.first.faces import Faces, NodeSets, face_keys
 from dgapost.mesh.first.flatness import Plane, find_plane
+from dgapost.mesh.first.named_points import point_groups
 from dgapost.mesh.first.straightness import curved, curved_solid, warped
 from dgapost.mesh.first.validity import checked, dimension
+from dgapost.mesh.points import USES
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
 from dgapost.notes import CAUTION, WARPED
@@ -191,7 +193,7 @@ def _add_node_sets(
         try:
             marked[tag] = name, [sets.facets(nodes)]
         except InputError as reason:
-            unusable.append((tag, name, str(reason)))
+            unusable.append((tag, name, f"{reason} {USES}" if len(nodes) == 1 else str(reason)))
 
 
 def _note_warps(
@@ -274,6 +276,13 @@ def collect(file: MeshFile) -> MeshArrays:
     arrays.point_arrays = {name: values.astype(float) for name, values in file.arrays.items()}
     arrays.unusable = {"region": _empty_groups(file, dim), "boundary": _empty_groups(file, dim - 1)}
     diagonals = _add_boundaries(file, elements, arrays)
+    arrays.named_points = point_groups(file, plane, arrays.cells[0])
+    taken = {fold(word) for tag, name, _ in arrays.boundaries for word in (name, str(tag))}
+    arrays.unusable["boundary"] += [
+        (tag, name, f"is a point. {USES}")
+        for tag, name, _ in arrays.named_points
+        if dim > 1 and (0, tag) in file.names and fold(name) not in taken
+    ]
 
     groups = elements.groups()
     members = list(groups.values())

@@ -32,4 +32,8 @@ def revolved(domain: Domain, axisymmetric: object) -> Domain:
     if not anywhere(comm, near):
         return Domain(Layout(outline, layout.cells, layout.mesh))
     radius[near] = 0
+    on_axis = [(tag, name, nodes.copy()) for tag, name, nodes in outline.points]
+    for _, _, nodes in on_axis:
+        nodes[np.abs(nodes[:, 0]) <= noise, 0] = 0
+    outline = replace(outline, points=tuple(on_axis))
     return create_domain(outline, replace(layout.cells, corners=corners))
