@@ -64,10 +64,10 @@ class _Console:
             method, estimator = step.settings["method"], step.settings["estimator"]["name"]
             self.say(f"{method['name']} of degree {method['degree']}, estimator {estimator}")
         for level in step.history[self._shown :]:
-            if (heading := table.heading(level)) != self._heading:
+            if (heading := table.heading(level, step.settings)) != self._heading:
                 self.say(heading)
                 self._heading = heading
-            self.say(table.row(level))
+            self.say(table.row(level, step.settings))
         self._shown = len(step.history)
 
 
@@ -139,10 +139,10 @@ def _solve(
         results.record_fields(last)
     tolerance = last.settings["adapt"]["tolerance"]
     if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
-        console.say(verdict(last.status, last.history[-1], tolerance))
+        console.say(verdict(last.status, last.history[-1], last.settings))
         console.say(_kept(results))
         return 3
-    console.say(verdict(last.status, last.history[-1], tolerance))
+    console.say(verdict(last.status, last.history[-1], last.settings))
     if last.status == "interrupted":
         console.say(f"The results are in {request.folder}. Go on with --resume.")
         return 1
