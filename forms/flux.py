@@ -47,20 +47,26 @@ def boundary_moments(
     return [t.boundary, q.boundary, theta * (u - g) * (data.diffusion * data.normal)]
 
 
+def inverse(diffusion: Expr) -> Expr:
+    """Return the inverse of a scalar or a tensor K."""
+    return ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
+
+
 def inverse_diffusion(data: Data) -> Expr:
     """Return the inverse of K."""
-    return ufl.inv(data.diffusion) if data.diffusion.ufl_shape else 1 / data.diffusion
+    return inverse(data.diffusion)
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The expressions inside the norms of the estimators."""
+    """The expressions inside the norms of the estimators. ``tau`` is that of ``sharp.Terms``."""
 
     data: Data
     u: Expr
     s: Expr
     t: Expr
     q: Expr
+    tau: Expr | None = None
 
     @property
     def residual(self) -> Expr:

@@ -19,6 +19,20 @@ def extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+def weighted_extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """The same for weights of the energy, with 2 pi r taken at each cell's centre."""
+    values = (_at_centre(p, np.array(p.run(program))) for p in _samples(frame, program))
+    low, high = gather((v.min(axis=1), v.max(axis=1)) for v in values)
+    return low, high
+
+
+def _at_centre(points: Points, values: np.ndarray) -> np.ndarray:
+    """Take the factor r of a body of revolution at the cells' centres, where it is not 0."""
+    if not points.layout.outline.axisymmetric:
+        return values
+    return values * (points.layout.centre[points.cells, 0] / points.x[0])
+
+
 def constant_value(frame: Frame, program: Program) -> float | None:
     """Return the value of a scalar that is the same everywhere, or else None. Collective."""
     low, high = extremes(frame, program)
@@ -45,7 +59,11 @@ def require_finite(frame: Frame, key: str, program: Program, batches: Iterable[P
 
 @dataclass(frozen=True)
 class Spectrum:
-    """K on each local cell: its extreme eigenvalues, and the factor by which it varies."""
+    """K on each local cell: its extreme eigenvalues, and the factor by which it varies.
+
+    In a body of revolution the eigenvalues have 2 pi r at the cell's centre, and the factor has the
+    largest r over that one.
+    """
 
     smallest: np.ndarray
     largest: np.ndarray
@@ -69,12 +87,14 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
 
 def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
     """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
-    batches = (_spectrum(frame, points.run(program)[0]) for points in _samples(frame, program))
-    finite, symmetric, smallest, greatest, variation = gather(batches)
+    samples = (_at_centre(points, points.run(program)[0]) for points in _samples(frame, program))
+    finite, symmetric, smallest, greatest, variation = gather(_spectrum(frame, v) for v in samples)
     comm, centre, key = frame.comm, frame.layout.centre, "equation.diffusion"
     require(comm, ~finite, centre, f"{key} is NaN or infinite near {{where}}.")
     require(comm, ~symmetric, centre, f"{key} is not symmetric near {{where}}.")
     if anywhere(comm, (smallest != 0) | (greatest != 0)):
         message = f"{key} is not positive definite near {{where}}. It must be, or be 0 everywhere."
         require(comm, smallest <= 1e-15 * greatest * (program.shapes[0] != ()), centre, message)
+    if frame.layout.outline.axisymmetric:
+        variation = variation * frame.layout.corners[..., 0].max(axis=1) / centre[:, 0]
     return Spectrum(smallest, greatest, variation)
