@@ -8,3 +8,9 @@ WARPED = "The mesh has warped faces."
 
 CAUTION = "Check the mesh:"
 """The mesh may not be the one that was meant, so the note stands beside the answer."""
+
+UNJOINED = 'To join two sides, write left.periodic = "right" under [boundary], with their names.'
+"""Ends the note on a file that pairs sides. The note goes once some are joined."""
+
+SPLIT_CELLS = "were split into"
+"""Stands in the note on cells that are not simplices."""

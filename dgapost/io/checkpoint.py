@@ -18,7 +18,7 @@ from dgapost.adapt.step import Step, from_record
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.mesh.cells import Cells, balance
-from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
+from dgapost.mesh.domain import Domain, Layout, Outline, Seam, layout_of
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
 from dgapost.parallel import on_first, together
@@ -45,6 +45,7 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
         "notes": outline.notes,
         "curves": outline.stated_curves,
         "axisymmetric": outline.axisymmetric,
+        "seams": [astuple(seam) for seam in outline.seams],
         # Two nodes of a group show that it is not one point.
         "points": [(tag, name, nodes[:2].tolist()) for tag, name, nodes in outline.points],
         "functions": {name: describe(function, "saved") for name, function in functions.items()},
@@ -73,14 +74,19 @@ def remove_checkpoints(folder: Path, keep: str | None) -> None:
                 shutil.rmtree(path, ignore_errors=True)
 
 
+def _group(tag: int, name: str, labels: list[int]) -> Group:
+    return Group(tag, name, tuple(labels))
+
+
 def _domain(comm: MPI.Comm, index: Mapping[str, Any], cells: Cells) -> Domain:
     regions, boundaries = (
-        Groups(kind, tuple(Group(tag, name, tuple(labels)) for tag, name, labels in index[key]))
-        for key, kind in _GROUPS.items()
+        Groups(kind, tuple(_group(*group) for group in index[key])) for key, kind in _GROUPS.items()
     )
     outline = Outline(comm, reference(index["cell"]), regions, boundaries, tuple(index["notes"]))
     points = tuple((tag, name, np.array(nodes)) for tag, name, nodes in index.get("points", ()))
-    outline = replace(outline, axisymmetric=index.get("axisymmetric", False), points=points)
+    seams = tuple(Seam(_group(*a), _group(*b), tuple(s)) for a, b, s in index.get("seams", ()))
+    axisymmetric = index.get("axisymmetric", False)
+    outline = replace(outline, axisymmetric=axisymmetric, points=points, seams=seams)
     domain = Domain(Layout(outline, cells))
     for curves, parameters in index["curves"]:
         domain = with_curves(domain, curves, parameters)

@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 
 from dgapost.errors import SolveError
-from dgapost.mesh.cells import Cells, entity_keys
+from dgapost.mesh.cells import Cells, entity_keys, node_keys
 from dgapost.mesh.reference import Reference
 from dgapost.native import library
 from dgapost.parallel import Route, anywhere, offsets
@@ -46,9 +46,11 @@ def _merge(keys: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return numbers, first, not np.array_equal(kept.take(numbers, axis=0), points)
 
 
-def _number_vertices(comm: MPI.Comm, cells: Cells) -> tuple[np.ndarray, _Vertices]:
+def _number_vertices(
+    comm: MPI.Comm, names: np.ndarray, corners: np.ndarray
+) -> tuple[np.ndarray, _Vertices]:
     """Return the cells' local vertex numbers. The lowest rank that has a vertex owns it."""
-    keys, points = cells.keys.ravel(), cells.corners.reshape(-1, cells.corners.shape[2])
+    keys, points = names.ravel(), corners.reshape(-1, corners.shape[2])
     local, first, clash = _merge(keys, points)
     keys, points = keys[first], points.take(first, axis=0)
     route = Route(comm, keys % np.uint64(comm.size))
@@ -63,7 +65,7 @@ def _number_vertices(comm: MPI.Comm, cells: Cells) -> tuple[np.ndarray, _Vertice
     position = np.empty(len(order), np.int32)
     position[order] = np.arange(len(order))
     vertices = _Vertices(points.take(order, axis=0), numbers[order], shared[order], starts)
-    return position[local].reshape(cells.keys.shape), vertices
+    return position[local].reshape(names.shape), vertices
 
 
 def _ghosting(
@@ -103,29 +105,40 @@ def _index_map(comm: MPI.Comm, starts: np.ndarray, numbers: np.ndarray) -> Any:
     return dolfinx.common.IndexMap(comm, owned, numbers[owned:], owners.astype(np.int32), _TAG)
 
 
-def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells) -> Any:
-    """Return the mesh whose owned cells are these. Collective."""
-    nodes, vertices = _number_vertices(comm, cells)
-    rows, route = _ghosting(comm, cell, cells, vertices.shared[nodes])
-    ghosts = _add_vertices(
-        vertices, route.send(vertices.numbers[nodes[rows]]), route.send(cells.corners[rows])
-    )
-    nodes = np.concatenate([nodes, ghosts], dtype=np.int32)
+def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells, periodic: bool = False) -> Any:
+    """Return the mesh whose owned cells are these. Collective.
+
+    A vertex of a ``periodic`` mesh may have several places, so its geometry has nodes of its own.
+    """
+    places = np.zeros((*cells.keys.shape, 1)) if periodic else cells.corners
+    owned, vertices = _number_vertices(comm, cells.keys, places)
+    rows, route = _ghosting(comm, cell, cells, vertices.shared[owned])
+
+    def with_ghosts(owned: np.ndarray, items: _Vertices, corners: np.ndarray) -> tuple[Any, Any]:
+        theirs = route.send(items.numbers[owned[rows]]), route.send(corners[rows])
+        table = np.concatenate([owned, _add_vertices(items, *theirs)], dtype=np.int32)
+        return table, _index_map(comm, items.starts, items.numbers)
+
+    cell_vertices, vertex_map = with_ghosts(owned, vertices, places)
+    nodes, cell_nodes, node_map = vertices, cell_vertices, vertex_map
+    if periodic:
+        owned, nodes = _number_vertices(comm, node_keys(cells.keys, cells.corners), cells.corners)
+        cell_nodes, node_map = with_ghosts(owned, nodes, cells.corners)
     starts = offsets(comm, len(cells))
     numbers = np.arange(starts[comm.rank], starts[comm.rank + 1])
     numbers = np.concatenate([numbers, route.send(numbers[rows])])
 
-    cpp, vertex_map = dolfinx.cpp, _index_map(comm, vertices.starts, vertices.numbers)
+    cpp = dolfinx.cpp
     topology = cpp.mesh.Topology(
         dolfinx.mesh.to_type(cell.name),
         vertex_map,
         _index_map(comm, starts, numbers),
-        cpp.graph.AdjacencyList_int32(nodes),
+        cpp.graph.AdjacencyList_int32(cell_vertices),
         numbers,
     )
     element = dolfinx.fem.coordinate_element(cell.coordinate_element.basix_element)
     geometry = cpp.mesh.Geometry_float64(
-        vertex_map, nodes, element._cpp_object, vertices.points, vertices.numbers
+        node_map, cell_nodes, element._cpp_object, nodes.points, nodes.numbers
     )
     mesh = cpp.mesh.Mesh_float64(comm, topology, geometry)
     return dolfinx.mesh.Mesh(mesh, ufl.Mesh(cell.coordinate_element))

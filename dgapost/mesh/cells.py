@@ -33,6 +33,13 @@ def cell_keys(keys: np.ndarray) -> np.ndarray:
     return entity_keys(keys, np.arange(keys.shape[1])[None])[:, 0]
 
 
+def node_keys(keys: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return a key for each place of a vertex. One on a periodic boundary has several."""
+    for coordinate in np.moveaxis(corners + 0.0, -1, 0):
+        keys = scramble(keys ^ coordinate.view(np.uint64))
+    return keys
+
+
 @dataclass(frozen=True)
 class Cells:
     """One rank's part of the sequence of all cells.

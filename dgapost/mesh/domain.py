@@ -11,6 +11,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from dgapost.errors import SolveError
 from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.carried import FileData
@@ -20,12 +21,24 @@ from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
 from dgapost.notes import CURVED, WARPED
-from dgapost.parallel import Route, total
+from dgapost.parallel import Route, anywhere, total
 
 STRAIGHTENED = (
     f"{CURVED} The results are for its straight-sided version, and no bound is guaranteed for "
     "the curved domain."
 )
+
+
+@dataclass(frozen=True)
+class Seam:
+    """Two boundaries that are joined: a point x of ``one`` is the point x + shift of ``other``.
+
+    Their facets are interior ones, on which each side keeps its own label.
+    """
+
+    one: Group
+    other: Group
+    shift: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class Outline:
     ``warped_arrays`` names the file's cell arrays that jump across a warped face.
     ``axisymmetric`` makes the mesh the section of a body of revolution, whose radius is x.
     ``points`` has the file's physical points, each with the coordinates of its nodes.
+    With ``seams`` the domain is periodic, and a vertex on one has several places.
     """
 
     comm: MPI.Comm
@@ -49,6 +63,7 @@ class Outline:
     warped_arrays: tuple[str, ...] = ()
     axisymmetric: bool = False
     points: tuple[tuple[int, str, np.ndarray], ...] = ()
+    seams: tuple[Seam, ...] = ()
 
     @property
     def straightened(self) -> bool:
@@ -91,7 +106,7 @@ class Layout:
         self.owned = len(cells)
         self.origin: Origin | None = None
         library.load(self.comm)
-        self.mesh = mesh or build_mesh(self.comm, self.cell, cells)
+        self.mesh = mesh or build_mesh(self.comm, self.cell, cells, bool(outline.seams))
         self.cell_map = self.mesh.topology.index_map(self.cell.dim)
         self.count = self.owned + self.cell_map.num_ghosts
         self.nodes = self.mesh.geometry.dofmaps[0]
@@ -100,6 +115,8 @@ class Layout:
         self.hanging = self.total < self.cell_map.size_global
         self.label = self.with_ghosts(cells.label)
         self.facet_labels = self.with_ghosts(cells.facet_labels)
+        if outline.seams and anywhere(self.comm, self.on_seam[self.boundary_sides]):
+            raise SolveError("round-off made refinement cut two periodic sides differently.")
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """Extend rows for the owned cells by their owners' rows for the ghosts. Collective."""
@@ -171,6 +188,12 @@ class Layout:
         """One side, that of an owned cell, of each interior facet of the owned cells."""
         twin = self.twin[: self.owned * len(self.cell.facets)]
         return np.flatnonzero(twin > np.arange(len(twin)))
+
+    @cached_property
+    def on_seam(self) -> np.ndarray:
+        """Flags for the sides that lie on a periodic boundary."""
+        groups = (group for seam in self.outline.seams for group in (seam.one, seam.other))
+        return np.isin(self.facet_labels.ravel(), [n for group in groups for n in group.labels])
 
     @cached_property
     def pairs(self) -> np.ndarray:
@@ -311,7 +334,7 @@ class Domain:
         layout = self._layout
         group = layout.outline.boundaries.find(boundary)
         sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
-        share = np.where(layout.twin[sides] == sides, 1.0, 0.5)
+        share = np.where((layout.twin[sides] == sides) | layout.on_seam[sides], 1.0, 0.5)
         share *= layout.revolution(layout.side_corners(sides).mean(axis=1))
         return total(layout.comm, share * layout.side_area(sides))
 

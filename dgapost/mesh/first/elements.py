@@ -17,7 +17,7 @@ from dgapost.mesh.first.validity import checked, dimension
 from dgapost.mesh.points import USES
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
-from dgapost.notes import CAUTION, WARPED
+from dgapost.notes import CAUTION, SPLIT_CELLS, WARPED
 from dgapost.text import fold
 
 _BATCH = 1 << 19
@@ -293,7 +293,7 @@ def collect(file: MeshFile) -> MeshArrays:
         members = _children(parents, members)
         arrays.cell_arrays = {name: rows[parents] for name, rows in arrays.cell_arrays.items()}
         into = "triangles" if dim == 2 else "tetrahedra"
-        arrays.notes.append(f"The mesh's {' and '.join(others)} were split into {into}.")
+        arrays.notes.append(f"The mesh's {' and '.join(others)} {SPLIT_CELLS} {into}.")
     arrays.regions = [
         (tag, file.names.get((dim, tag), ""), cells) for tag, cells in zip(groups, members)
     ]

@@ -14,10 +14,20 @@ from dgapost.mesh.reference import Reference
 from dgapost.parallel import Route, anywhere
 
 
-def _longest_edges(cell: Reference, cells: Cells, edge_keys: np.ndarray) -> np.ndarray:
-    lengths = squared_length(
+def edge_sizes(cell: Reference, cells: Cells, periodic: bool) -> np.ndarray:
+    """Return numbers that order each cell's edges by their length.
+
+    The two images of an edge on a periodic boundary differ by round-off, and must still compare
+    alike. So there 12 bits of the square are kept, after a factor that takes round lengths away
+    from the steps.
+    """
+    squares = squared_length(
         cells.corners[:, cell.edges[:, 0]] - cells.corners[:, cell.edges[:, 1]]
     )
+    return (np.euler_gamma * squares).view(np.int64) >> 40 if periodic else squares
+
+
+def _longest_edges(lengths: np.ndarray, edge_keys: np.ndarray) -> np.ndarray:
     longest = lengths == lengths.max(axis=1, keepdims=True)
     return np.argmax(edge_keys * longest, axis=1)
 
@@ -54,8 +64,10 @@ class _EdgeSet:
 class _Bisector:
     """One rank's cells while they are cut. A first child takes its parent's row."""
 
-    def __init__(self, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray) -> None:
-        self.cell = cell
+    def __init__(
+        self, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray, periodic: bool
+    ) -> None:
+        self.cell, self.periodic = cell, periodic
         self.count = len(cells)
         self.cells = cells.map(np.copy)
         self.edge_keys = entity_keys(cells.keys, cell.edges)
@@ -82,7 +94,7 @@ class _Bisector:
 
     def _cut(self, rows: np.ndarray) -> np.ndarray:
         parents = self.cells.take(rows)
-        edge = _longest_edges(self.cell, parents, self.edge_keys[rows])
+        edge = _longest_edges(edge_sizes(self.cell, parents, self.periodic), self.edge_keys[rows])
         first, second = self.cell.edges[edge].T
         keys = self.edge_keys[rows, edge]
         self.split.add(keys)
@@ -127,16 +139,37 @@ def _ranks_in_reach(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
     return np.flatnonzero(meets)
 
 
+def _ranks_that_share(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
+    """The other ranks that have one of these vertices. Across a period, boxes would miss them."""
+    keys = np.unique(keys)
+    route = Route(comm, keys % np.uint64(comm.size))
+    keys, ranks = route.send(keys), route.send(np.full(len(keys), comm.rank))
+    order = np.argsort(keys)
+    keys, ranks, pairs = keys[order], ranks[order], [np.zeros((0, 2), int)]
+    while (same := keys[len(pairs) :] == keys[: -len(pairs)]).any():
+        pairs.append(np.column_stack([ranks[len(pairs) :], ranks[: -len(pairs)]])[same])
+    found = np.unique(np.concatenate(pairs), axis=0)
+    return np.unique(Route(comm, found.ravel()).send(found[:, ::-1].ravel()))
+
+
 def bisect(
-    comm: MPI.Comm, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray
+    comm: MPI.Comm,
+    cell: Reference,
+    cells: Cells,
+    cuts: np.ndarray,
+    shared: np.ndarray,
+    periodic: bool = False,
 ) -> tuple[Cells, np.ndarray]:
     """Bisect cell i at least ``cuts[i]`` times, and others until no vertex hangs.
 
     ``shared`` flags at least those corners that other ranks have too. Returns the cells, and the
     index of each one's parent.
     """
-    ranks = _ranks_in_reach(comm, cells.corners[shared])
-    bisector = _Bisector(cell, cells, cuts, shared)
+    if periodic:
+        ranks = _ranks_that_share(comm, cells.keys[shared])
+    else:
+        ranks = _ranks_in_reach(comm, cells.corners[shared])
+    bisector = _Bisector(cell, cells, cuts, shared, periodic)
     while anywhere(comm, len(news := bisector.close()) > 0):
         route = Route(comm, np.repeat(ranks, len(news)))
         bisector.split.add(route.send(np.tile(news, len(ranks))))

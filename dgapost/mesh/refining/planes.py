@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from dgapost.mesh.cells import Cells, cell_keys, entity_keys, scramble
-from dgapost.mesh.domain import Domain, create_domain, layout_of
-from dgapost.mesh.geometry import squared_length
+from dgapost.mesh.domain import Domain, Layout, create_domain, layout_of
 from dgapost.mesh.reference import Reference
+from dgapost.mesh.refining.bisection import edge_sizes
+from dgapost.parallel import anywhere
 
 GROWTH, ALWAYS_ALLOWED = 10, 30_000
 """Cutting may multiply the cells by the first, or bring their number up to the second."""
@@ -29,10 +30,9 @@ def _first_planes(x: np.ndarray, planes: np.ndarray, tolerance: float) -> np.nda
     return np.where(last > before, last >> shift << shift, 0)
 
 
-def _chosen_edges(cell: Reference, cells: Cells, numbers: np.ndarray) -> np.ndarray:
+def _chosen_edges(cell: Reference, cells: Cells, numbers: np.ndarray, periodic: bool) -> np.ndarray:
     """Choose by the plane, then by the length, and then by the key."""
-    ends = cells.corners[:, cell.edges]
-    lengths = squared_length(ends[:, :, 0] - ends[:, :, 1])
+    lengths = edge_sizes(cell, cells, periodic)
     return np.lexsort((entity_keys(cells.keys, cell.edges), lengths, numbers & -numbers))[:, -1]
 
 
@@ -56,6 +56,20 @@ def _halves(
     return halves
 
 
+def _tears_a_seam(layout: Layout, planes: Sequence[np.ndarray], tolerances: np.ndarray) -> bool:
+    """Tell whether a plane crosses a periodic side, and is not its own image. Collective."""
+    for seam in layout.outline.seams:
+        labels = layout.facet_labels[: layout.owned]
+        corners = layout.side_corners(
+            np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
+        )
+        for axis in np.flatnonzero(seam.shift[: len(planes)]):
+            crossing = _first_planes(corners[..., axis], planes[axis], tolerances[axis])
+            if anywhere(layout.comm, crossing):
+                return True
+    return False
+
+
 def cut_along(
     domain: Domain, planes: Sequence[np.ndarray], tolerances: np.ndarray, note: str
 ) -> Domain | None:
@@ -68,11 +82,14 @@ def cut_along(
         note: What the new domain tells the user.
 
     Returns:
-        None if there is nothing to cut, or if that would give too many cells.
+        None if there is nothing to cut, or if that would give too many cells, or cut two
+        periodic sides differently.
     """
     layout = layout_of(domain)
     cell, cells, parents = layout.cell, layout.cells, np.arange(layout.owned)
     if not cell.simplex or layout.hanging or layout.outline.curves:
+        return None
+    if _tears_a_seam(layout, planes, tolerances):
         return None
     count = layout.total
     for axis, positions in enumerate(planes):
@@ -85,7 +102,8 @@ def cut_along(
             if (count := count + added) > max(GROWTH * layout.total, ALWAYS_ALLOWED):
                 return None
             rows = np.flatnonzero(crossed)
-            edges = _chosen_edges(cell, split := cells.take(rows), numbers[rows])
+            split = cells.take(rows)
+            edges = _chosen_edges(cell, split, numbers[rows], bool(layout.outline.seams))
             halves = _halves(cell, split, edges, axis, positions[numbers[rows, edges] - 1])
             copies = np.repeat(np.arange(len(cells)), 1 + crossed)
             cells, parents = cells.take(copies), parents[copies]

@@ -36,14 +36,18 @@ def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
 def _divisible(layout: Layout) -> np.ndarray:
     """Flag the owned cells that are still large against the round-off of their coordinates."""
     reach = np.abs(layout.centre[: layout.owned]).max(axis=1, initial=0)
+    # Across a periodic boundary, a cell's neighbours have larger coordinates.
+    reach += sum(np.abs(seam.shift).max() for seam in layout.outline.seams)
     return layout.diameter[: layout.owned] > 1e-12 * reach + 1e-60
 
 
 def _shared_corners(layout: Layout) -> np.ndarray:
     """Flag the corners that ghost cells have too. That covers all that other ranks have."""
-    on_ghost = np.zeros(len(layout.mesh.geometry.x), bool)
-    on_ghost[layout.nodes[layout.owned :]] = True
-    return on_ghost[layout.nodes[: layout.owned]]
+    vertices = layout.mesh.topology.connectivity(layout.cell.dim, 0).array
+    vertices = vertices.reshape(layout.nodes.shape)
+    on_ghost = np.zeros(vertices.max(initial=-1) + 1, bool)
+    on_ghost[vertices[layout.owned :]] = True
+    return on_ghost[vertices[: layout.owned]]
 
 
 def _shared_keys(comm: MPI.Comm, cells: Cells) -> np.ndarray:
@@ -115,7 +119,7 @@ def refine(
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
     cells, cell = cells if hanging else _matching(cells), outline.cell
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
-    finer, parents = bisect(comm, cell, cells, cuts, shared)
+    finer, parents = bisect(comm, cell, cells, cuts, shared, bool(outline.seams))
     finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
     return create_domain(outline, snap(outline, finer), (layout, parents) if same else None)
 

@@ -14,11 +14,12 @@ from dgapost.mesh.readers.gmsh.names import read_names, without_partitions
 from dgapost.mesh.readers.gmsh.sections import Section, split
 from dgapost.mesh.readers.gmsh.views import add_arrays
 from dgapost.mesh.record import Block, MeshFile
+from dgapost.notes import UNJOINED
 from dgapost.text import as_utf8
 
 PERIODIC = (
     "The mesh file's $Periodic section is ignored: the sides that it pairs are not joined, and "
-    "each takes its own boundary condition."
+    f"each takes its own boundary condition. {UNJOINED}"
 )
 
 

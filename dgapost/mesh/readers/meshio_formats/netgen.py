@@ -7,11 +7,12 @@ from dgapost.mesh.readers.builder import parse_words
 from dgapost.mesh.readers.meshio_formats import library
 from dgapost.mesh.readers.source import Source, as_name
 from dgapost.mesh.record import SHAPES, MeshFile
+from dgapost.notes import UNJOINED
 
 _NAMES = ("materials", "bcnames", "cd2names", "cd3names")
 _MESH = r"points|(?:point|volume)elements|surfaceelements(?:gi|uv)?|edgesegments(?:gi[23]?)?"
 _NOTES = {
-    "identifications": "The mesh file's identified points are ignored: the mesh is not periodic.",
+    "identifications": f"The mesh file's identified points are ignored. {UNJOINED}",
     "curvedelements": "The mesh file's curved elements are read as straight ones.",
 }
 

@@ -1,0 +1,1 @@
+"""Join boundaries that are translates of one another, so that their facets become interior."""

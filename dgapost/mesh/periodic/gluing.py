@@ -1,0 +1,151 @@
+"""Give the vertices of two matching sides the same keys.
+
+Each cell keeps its own corners, so the mesh has the topology of a periodic domain and the
+geometry of one period. Schemes and bounds see ordinary interior facets.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgapost.errors import InputError, SolveError, naming
+from dgapost.mesh.cells import Cells, entity_keys, scramble
+from dgapost.mesh.domain import Domain, Layout, Seam, layout_of
+from dgapost.mesh.groups import Group
+from dgapost.mesh.periodic.identification import (
+    Classes,
+    Pairs,
+    entity_classes,
+    exact_places,
+    subsets,
+)
+from dgapost.mesh.periodic.matching import Facets, MismatchError, match
+from dgapost.mesh.refining.refinement import refine
+from dgapost.notes import SPLIT_CELLS, UNJOINED
+from dgapost.parallel import Route, anywhere, largest, require, together
+
+REFINED = "The first mesh was refined uniformly, since a period needs three cells across it."
+
+_APART = 1e-9
+"""The share of the domain's extent by which Gmsh's own arithmetic may misplace a node."""
+
+_MOST_REFINEMENTS = 3
+
+
+@dataclass(frozen=True)
+class Request:
+    """Two boundaries to be joined, and the key that asks for it."""
+
+    key: str
+    one: Group
+    other: Group
+
+
+def _advice(layout: Layout) -> str:
+    if layout.cell.dim == 1:
+        return "One must be a translate of the other."
+    entity = "Curve" if layout.cell.dim == 2 else "Surface"
+    advice = (
+        f"The mesh of one must be a translate of the other's. In Gmsh, write Periodic {entity}"
+        "{2} = {1} Translate{dx, dy, dz}; with their numbers and their shift."
+    )
+    if layout.cell.dim == 3 and any(SPLIT_CELLS in note for note in layout.outline.notes):
+        advice += " Mesh with tetrahedra, since other solids are not split alike on both sides."
+    return advice
+
+
+def _facets(layout: Layout, key: str, group: Group) -> Facets:
+    """Give each rank all facets of a boundary. Collective."""
+    sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
+    corners, (cells, facets) = layout.side_corners(sides), layout.split(sides)
+    message = (
+        f"{key}: '{group.title}' runs through the interior, at {{where}}. "
+        "Only sides of the domain can be joined."
+    )
+    require(layout.comm, layout.twin[sides] != sides, corners.mean(axis=1), message)
+    keys = layout.cells.keys[cells[:, None], layout.cell.facets[facets]]
+    arrays = keys, corners, layout.normals[sides], layout.cells.piece[cells]
+    return Facets(group.title, *(np.concatenate(layout.comm.allgather(a)) for a in arrays))
+
+
+def _tolerance(layout: Layout) -> float:
+    """Return by how much the mesh's coordinates may be off. Collective."""
+    ends = [
+        (-largest(layout.comm, -x), largest(layout.comm, x))
+        for x in np.moveaxis(layout.corners, 2, 0)
+    ]
+    digits = max(1e-15, 2 * layout.outline.file.round_off)
+    return float(_APART * np.ptp(ends, axis=1).max() + digits * np.abs(ends).max())
+
+
+def _matched(layout: Layout, requests: Sequence[Request]) -> tuple[Pairs, np.ndarray]:
+    """Return the sides of each request in the same order, and their shifts. Collective."""
+    pairs, shifts, tolerance = [], [], _tolerance(layout)
+    for request in requests:
+        one, other = (_facets(layout, request.key, g) for g in (request.one, request.other))
+        with together(layout.comm), naming(request.key):
+            try:
+                shift, other = match(one, other, tolerance)
+            except MismatchError as why:
+                raise InputError(f"the sides do not match: {why}. {_advice(layout)}") from None
+            if layout.outline.axisymmetric and shift[0]:
+                raise InputError("a body of revolution can only be periodic along its axis, y.")
+        pairs.append((one, other))
+        shifts.append(shift)
+    return pairs, np.array(shifts)
+
+
+def _ambiguous(layout: Layout, pairs: Pairs, vertices: Classes) -> bool:
+    """Tell whether edges or facets that stay apart would get the same vertices. Collective.
+
+    The diagonals of a quadrilateral count as edges, since refinement may make them so.
+    """
+    comm, keys = layout.comm, layout.cells.keys
+    keys = keys[vertices.find(keys)[0].any(axis=1)]
+    glued = vertices(keys)
+    found = (np.diff(np.sort(glued, axis=1), axis=1) == 0).any()
+    for size in range(2, max(layout.cell.dim, 2) + 1):
+        chosen = subsets(keys.shape[1], size)
+        before = entity_classes(pairs, size)(entity_keys(keys, chosen).ravel())
+        after = entity_keys(glued, chosen).ravel()
+        route = Route(comm, after % np.uint64(comm.size))
+        names = np.unique(route.send(np.column_stack([after, before])), axis=0)
+        found |= (np.diff(names[:, 0]) == 0).any()
+    return anywhere(comm, found)
+
+
+def _glued_cells(cells: Cells, pairs: Pairs, vertices: Classes, places: np.ndarray) -> Cells:
+    held, rows = vertices.find(cells.keys)
+    corners = cells.corners.copy()
+    corners[held] = places[rows]
+    pieces = Classes.linking([(one.piece, other.piece) for one, other in pairs])
+    # No new key is that of a midpoint, so coarsening ends at this mesh.
+    keys = scramble(vertices(cells.keys))
+    return replace(cells, keys=keys, corners=corners, piece=pieces(cells.piece))
+
+
+def glue(domain: Domain, requests: Sequence[Request]) -> Domain:
+    """Return the domain with these boundaries joined. No two may overlap. Collective.
+
+    The cells stay in their order and on their ranks, unless the mesh must first be refined.
+    """
+    if layout_of(domain).hanging:
+        raise InputError(f"{requests[0].key}: the first mesh must have no hanging nodes.")
+    for refinements in range(_MOST_REFINEMENTS + 1):
+        layout = layout_of(domain)
+        pairs, shifts = _matched(layout, requests)
+        vertices = Classes.linking([(one.keys, other.keys) for one, other in pairs])
+        if not _ambiguous(layout, pairs, vertices):
+            break
+        domain = refine(domain)
+    else:
+        raise SolveError("the periodic sides cannot be joined. Start from a finer mesh.")
+    shifts, places = exact_places(pairs, shifts, vertices)
+    notes = [note for note in layout.outline.notes if not note.endswith(UNJOINED)]
+    outline = replace(
+        layout.outline,
+        seams=tuple(Seam(r.one, r.other, tuple(s.tolist())) for r, s in zip(requests, shifts)),
+        notes=(*notes, *[REFINED] * (refinements > 0)),
+    )
+    return Domain(Layout(outline, _glued_cells(layout.cells, pairs, vertices, places)))

@@ -1,0 +1,117 @@
+"""Turn a problem's periodic conditions into a domain whose sides are joined."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgapost.errors import InputError, naming
+from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
+from dgapost.mesh.groups import Group
+from dgapost.mesh.periodic.gluing import Request, glue
+from dgapost.problem.boundary import axis_sides
+from dgapost.problem.coefficients import REST, assign, rest_key
+from dgapost.problem.statement import Neumann, Periodic, Problem
+
+
+class _Others(dict[Any, Any]):
+    """The conditions that are left once the periodic sides are joined."""
+
+
+def _overlap(one: Group, other: Group) -> bool:
+    return not set(one.labels).isdisjoint(other.labels)
+
+
+def _sides(one: Group, other: Group) -> frozenset[frozenset[int]]:
+    """Name a pair of boundaries, whichever comes first and however they are spelt."""
+    return frozenset({frozenset(one.labels), frozenset(other.labels)})
+
+
+def _requests(boundary: Mapping[Any, Any], outline: Outline) -> list[Request]:
+    """Return each pair once, and refuse a side that is in two."""
+    found: dict[frozenset[frozenset[int]], Request] = {}
+    for name, condition in boundary.items():
+        if not isinstance(condition, Periodic):
+            continue
+        key, partner = f"boundary.{name}.periodic", condition.partner
+        if name == rest_key(list(boundary)):
+            raise InputError(f'{key}: name the side itself, as in left.periodic = "right".')
+        if isinstance(partner, bool) or not isinstance(partner, str | int | np.integer):
+            raise InputError(f"{key} must be a boundary's name or tag number, not {partner!r}.")
+        with naming(key):
+            one, other = outline.boundaries.find(name), outline.boundaries.find(partner)
+        if _overlap(one, other):
+            raise InputError(f"{key}: '{one.title}' and '{other.title}' must not share a facet.")
+        found.setdefault(_sides(one, other), Request(key, one, other))
+    for earlier, later in itertools.combinations(found.values(), 2):
+        for group in later.one, later.other:
+            _require_free(later.key, group, [earlier], "A side can be joined only once.")
+    return list(found.values())
+
+
+def _require_free(key: str, group: Group, requests: list[Request], why: str) -> None:
+    for request in requests:
+        for side in request.one, request.other:
+            if _overlap(group, side):
+                raise InputError(f"{key}: {request.key} already joins '{side.title}'. {why}")
+
+
+def _require_nothing_else(problem: Problem, outline: Outline, requests: list[Request]) -> None:
+    rest = rest_key(list(problem.boundary))
+    others = [n for n, c in problem.boundary.items() if n != rest and not isinstance(c, Periodic)]
+    sources = problem.interface_source if isinstance(problem.interface_source, Mapping) else ()
+    for table, names, what in (
+        ("boundary", others, "other condition"),
+        ("equation.interface_source", sources, "source"),
+    ):
+        for name in names:
+            with naming(table):
+                group = outline.boundaries.find(name)
+            _require_free(f"{table}.{name}", group, requests, f"It takes no {what}.")
+
+
+def _require_same(outline: Outline, requests: list[Request]) -> None:
+    """Refuse a domain that an earlier run joined in another way."""
+    if {_sides(s.one, s.other) for s in outline.seams} != {
+        _sides(r.one, r.other) for r in requests
+    }:
+        pairs = ", ".join(f"'{s.one.title}' to '{s.other.title}'" for s in outline.seams)
+        raise InputError(
+            f"boundary: the domain comes from a run that joined {pairs}, and stays so. Give "
+            "the same periodic conditions, or start from the first mesh."
+        )
+
+
+def _require_no_boundary(layout: Layout) -> None:
+    """Refuse the sides that a table of periodic conditions alone leaves without a condition."""
+    sides = np.setdiff1d(layout.boundary_sides, axis_sides(layout))
+    labels, where = layout.facet_labels.ravel()[sides], layout.side_corners(sides).mean(axis=1)
+    assign(layout.outline.boundaries, "boundary", [], labels, where, layout)
+
+
+def joined(problem: Problem, domain: Domain) -> tuple[Problem, Domain]:
+    """Return the problem without its periodic conditions, and the domain that has them.
+
+    A domain whose sides are joined already stays as it is, and so does a problem that this
+    function returned. Collective.
+    """
+    if not isinstance(problem, Problem) or not isinstance(domain, Domain):
+        return problem, domain
+    outline, boundary = layout_of(domain).outline, problem.boundary
+    if not isinstance(boundary, Mapping) or (outline.seams and isinstance(boundary, _Others)):
+        return problem, domain
+    requests = _requests(boundary, outline)
+    if outline.seams:
+        _require_same(outline, requests)
+    if not requests:
+        return problem, domain
+    _require_nothing_else(problem, outline, requests)
+    if not outline.seams:
+        domain = glue(domain, requests)
+    others = _Others({name: c for name, c in boundary.items() if not isinstance(c, Periodic)})
+    if not others:  # An empty table would stand for Dirichlet data.
+        _require_no_boundary(layout_of(domain))
+        others[REST] = Neumann(0)
+    return replace(problem, boundary=others), domain
