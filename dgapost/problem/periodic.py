@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.errors import InputError, naming
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
 from dgapost.mesh.groups import Group
@@ -115,3 +117,14 @@ def joined(problem: Problem, domain: Domain) -> tuple[Problem, Domain]:
         _require_no_boundary(layout_of(domain))
         others[REST] = Neumann(0)
     return replace(problem, boundary=others), domain
+
+
+def carried(function: Any, source: Domain, target: Domain) -> Any:
+    """Return a discontinuous function on the other of two domains that have the same cells.
+
+    Collective.
+    """
+    old, new = layout_of(source), layout_of(target)
+    result = create_function(new, describe(function, "carried"), function.name)
+    set_cell_dofs(result, new.with_ghosts(cell_dofs(function)[: old.owned]))
+    return result

@@ -132,7 +132,8 @@ def glue(domain: Domain, requests: Sequence[Request]) -> Domain:
     """
     if layout_of(domain).hanging:
         raise InputError(f"{requests[0].key}: the first mesh must have no hanging nodes.")
-    for refinements in range(_MOST_REFINEMENTS + 1):
+    first = domain
+    for _ in range(_MOST_REFINEMENTS + 1):
         layout = layout_of(domain)
         pairs, shifts = _matched(layout, requests)
         vertices = Classes.linking([(one.keys, other.keys) for one, other in pairs])
@@ -146,6 +147,6 @@ def glue(domain: Domain, requests: Sequence[Request]) -> Domain:
     outline = replace(
         layout.outline,
         seams=tuple(Seam(r.one, r.other, tuple(s.tolist())) for r, s in zip(requests, shifts)),
-        notes=(*notes, *[REFINED] * (refinements > 0)),
+        notes=(*notes, *[REFINED] * (domain is not first)),
     )
     return Domain(Layout(outline, _glued_cells(layout.cells, pairs, vertices, places)))
