@@ -13,6 +13,7 @@ from dgapost.errors import InputError, naming
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
 from dgapost.mesh.groups import Group
 from dgapost.mesh.periodic.gluing import Request, glue
+from dgapost.parallel import largest, require
 from dgapost.problem.boundary import axis_sides
 from dgapost.problem.coefficients import REST, assign, rest_key
 from dgapost.problem.statement import Neumann, Periodic, Problem
@@ -127,4 +128,26 @@ def carried(function: Any, source: Domain, target: Domain) -> Any:
     old, new = layout_of(source), layout_of(target)
     result = create_function(new, describe(function, "carried"), function.name)
     set_cell_dofs(result, new.with_ghosts(cell_dofs(function)[: old.owned]))
+    return result
+
+
+def onto_joined(u: Any, given: Domain, domain: Domain, like: Any) -> Any:
+    """Return a user's function of the ``given`` domain on the joined one. Collective.
+
+    ``like`` is a Lagrange function of that, whose space must hold ``u``.
+    """
+    layout = layout_of(given)
+    if layout_of(domain).total != layout.total:
+        raise InputError("a period needs three cells across it. Compute u on a finer mesh.")
+    broken = create_function(layout, describe(like, "estimated") | {"discontinuous": True}, "u")
+    broken.interpolate(u)
+    broken = carried(broken, given, domain)
+    result = like.copy()
+    result.interpolate(broken)
+    result.x.scatter_forward()
+    values = cell_dofs(broken)[: layout.owned]
+    gaps = np.abs(cell_dofs(result)[: layout.owned] - values).max(axis=1, initial=0)
+    message = "u differs between the periodic sides, near {where}, and the method is continuous."
+    noise = 1e-12 * largest(layout.comm, np.abs(values))
+    require(layout.comm, gaps > noise, layout.centre[: layout.owned], message)
     return result

@@ -101,15 +101,30 @@ def _to_lowest_image(layout: Layout, edges: Edges) -> np.ndarray:
     return route.reply(places[order[keys[order].searchsorted(keys)]]) - middle
 
 
+def _unequal(
+    encloser: Encloser, g: int, edges: Simplices, shift: Mapping[int, Input], noise: float
+) -> np.ndarray:
+    """Return the cells of the edges on which g(x) - g(x + shift) is not proven to be 0."""
+    if _varying_fields(encloser, [g]):
+        return edges.cells
+    tape = encloser.tape
+
+    def gap() -> int:
+        step = {axis: tape.input(given) for axis, given in shift.items()}
+        return simplified(tape, tape.subtract(g, tape.shifted(g, step)))
+
+    return _not_zero(encloser, encloser.symbols.once(("periodic gap", g), gap), edges, noise)
+
+
 def unequal_images(
     encloser: Encloser,
     level: Level,
-    g: int,
+    formulas: Sequence[int],
     edges: Edges,
-    constants: Mapping[Input, np.ndarray],
+    per_face: Sequence[Input],
     noise: float,
 ) -> np.ndarray:
-    """Return the cells of the edges on which g may differ from g at the edge's other places.
+    """Return the cells of the edges whose data may differ between the edge's places.
 
     In 3D each cell at a Dirichlet edge lifts the leading face's formula, at its own coordinates.
     The liftings only fit together across a periodic boundary if those values agree. Collective.
@@ -117,24 +132,18 @@ def unequal_images(
     Args:
         encloser: Has the tape.
         level: The mesh.
-        g: The slot of one condition's formula.
-        edges: Those that a face with this condition leads.
-        constants: The inputs that g has on each edge's leading face.
+        formulas: The slot of each Dirichlet condition's.
+        edges: All Dirichlet edges. A leader's record has its condition, and then its inputs.
+        per_face: Those inputs.
         noise: The difference that counts as round-off.
     """
-    tape, steps = encloser.tape, _to_lowest_image(level.layout, edges)
-    rows = np.flatnonzero(steps.any(axis=1))
-    edges, steps = edges[rows], steps[rows]
-    if _varying_fields(encloser, [g]):
-        return edges.cells
-    axes = np.flatnonzero(np.any([seam.shift for seam in level.layout.outline.seams], axis=0))
-    shifts = {int(axis): Input("shift", None, (int(axis),)) for axis in axes}
-
-    def gap() -> int:
-        step = {axis: tape.input(given) for axis, given in shifts.items()}
-        return simplified(tape, tape.subtract(g, tape.shifted(g, step)))
-
-    given = {name: values[rows] for name, values in constants.items()}
-    given |= {name: steps[:, axis] for axis, name in shifts.items()}
-    simplices = Simplices(level, {}, edges.cells, edges.vertices, given=given)
-    return _not_zero(encloser, level.symbols.once(("periodic gap", g), gap), simplices, noise)
+    steps, found = _to_lowest_image(level.layout, edges), [np.zeros(0, int)]
+    periodic = np.any([seam.shift for seam in level.layout.outline.seams], axis=0)
+    shift = {axis: Input("shift", None, (axis,)) for axis in np.flatnonzero(periodic).tolist()}
+    for index, g in enumerate(formulas):
+        rows = steps.any(axis=1) & (edges.leader[:, 0] == index)
+        given = dict(zip(per_face, edges.leader[rows].T[1:]))
+        given |= {name: steps[rows, axis] for axis, name in shift.items()}
+        images = Simplices(level, {}, edges.cells[rows], edges.vertices[rows], given=given)
+        found.append(_unequal(encloser, g, images, shift, noise))
+    return np.concatenate(found)
