@@ -37,6 +37,8 @@ SETTINGS = {
         (-0.003, 0.002, "0.00"),
         (-3, 2, "?"),
         (0.01, 0.04, "?"),
+        (0.506, 0.574, "?"),
+        (0.96, 0.99, "1.0"),
         (0, 0, "0"),
         (1 / 3, 1 / 3, "0.333333333333"),
         (1.2341e300, 1.2343e300, "1.234e+300"),
@@ -87,7 +89,10 @@ def test_a_flow_that_is_a_goal_has_that_value_and_the_others_no_bound():
     balance = {"outflows": outflows, "unnamed": 0.5, "total": 0.5, "produced": 0.25}
     found = flow_table(level(goals=GOALS, balance=balance | {"goals": {"out": "loss"}}))
     assert found.rows[0] == ["out", "9.49", "[9.49110, 9.49190]", "proven"]
-    assert " ".join(row[1] for row in found.rows[1:]) == "-9.6 0 infinite 0.5 0.5 0.25 0.25"
+    assert (
+        " ".join(row[1] for row in found.rows[1:])
+        == "-9.600 0 infinite 0.5000 0.5000 0.2500 0.2500"
+    )
     assert "no bound" in found.remarks[0]
     assert flow_table(level(boundary_flux={"a": 1.23456})).rows == [["a", "1.235"]]
 

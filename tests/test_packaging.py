@@ -49,5 +49,6 @@ def test_the_image_tries_the_dependencies_and_sets_nothing_of_open_mpi():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     needed = {re.match(r"\w+", entry)[0] for entry in project["dependencies"]}
     tried = set(re.search(r'-c "import (.*)"', text)[1].split(", "))
+    tried = {{"PIL": "pillow"}.get(module, module) for module in tried}
     assert needed - tried == {"numpy", "scipy", "threadpoolctl"}
     assert "OMPI_" not in text

@@ -44,7 +44,8 @@ def _text(number: Decimal, place: int) -> str:
 def certain(lower: float, upper: float, most: int = MOST) -> str:
     """Return the longest decimal to which every number of an interval rounds.
 
-    It is ``UNKNOWN`` if there is none, or if it would be a 0 that says nothing.
+    It is ``UNKNOWN`` if there is none, or if it has no digit in a place where the numbers have
+    one: 0.51 to 0.57 is not shown as 1. About 0, zeros after the point count as digits.
     """
     if not (finite(lower) and finite(upper)):
         return UNKNOWN
@@ -54,7 +55,8 @@ def certain(lower: float, upper: float, most: int = MOST) -> str:
     leading = max(end.copy_abs() for end in ends).adjusted()
     for place in range(leading + 1 - most, leading + 3):
         low, high = (_at(end, place, ROUND_HALF_EVEN) for end in ends)
-        if low == high and (low or (lower <= 0 <= upper and place < 0)):
+        telling = place <= leading if low else lower <= 0 <= upper and place < 0
+        if low == high and telling:
             return _text(low, place)
     return UNKNOWN
 
@@ -80,4 +82,12 @@ def outwards(lower: float, upper: float) -> tuple[str, str]:
 
 def roughly(number: float) -> str:
     """Write a number that has no bound, to four digits."""
-    return f"{number + 0.0:.4g}" if finite(number) else "infinite"
+    if not finite(number):
+        return "infinite"
+    return f"{number:#.4g}".removesuffix(".") if number else "0"
+
+
+def to_scale(number: float, scale: float) -> str:
+    """Write a number that has no bound, down to the fourth digit of some scale."""
+    place = _decimal(scale).adjusted() - 3
+    return _text(_at(_decimal(number), place, ROUND_HALF_EVEN), place)

@@ -2,10 +2,13 @@
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
 
+from dgapost.report.columns import plain
+from dgapost.report.scales import round_below
 from dgapost.store.saved import Checkpoint
 
 
@@ -33,36 +36,97 @@ class Fields:
         path = self.arrays["path"]
         return np.cumsum(path & (path - 1) == 0)
 
+    @cached_property
     def regions(self) -> tuple[np.ndarray, list[str]]:
-        """Return the names of the regions that show, and each cell's position in that list."""
+        """Each cell's position among the regions that show, and the names of those."""
         groups = sorted(self.index["regions"])
         first = {label: at for at in reversed(range(len(groups))) for label in groups[at][2]}
         labels, which = np.unique(self.arrays["label"], return_inverse=True)
         position = np.array([first.get(label, len(groups)) for label in labels.tolist()])[which]
-        names = [name or str(tag) for tag, name, _ in groups] + ["no region"]
+        names = [plain(name) or str(tag) for tag, name, _ in groups] + ["no region"]
         shown, position = np.unique(position, return_inverse=True)
         return position, [names[number] for number in shown]
 
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The least and the largest coordinates, as (end, axis)."""
+        axes = [self.corners[..., axis] for axis in range(self.dim)]
+        return np.array([[x.min() for x in axes], [x.max() for x in axes]])
+
+    @cached_property
+    def stretch(self) -> np.ndarray:
+        """The round factor by which each axis is drawn longer, so that a thin domain shows."""
+        extent = self.box[1] - self.box[0]
+        wanted = np.maximum(extent.max() / extent / 2.5, 1)
+        return np.array(
+            [np.floor(factor) if factor < 10 else round_below(factor) for factor in wanted]
+        )
+
+    @cached_property
+    def _elements(self) -> list[Any]:
+        """Those of the coordinates and of the solution."""
+        own = self.element["degree"], basix.LagrangeVariant[self.element["variant"]]
+        return [
+            basix.create_element(basix.ElementFamily.P, self.cell, *kind, discontinuous=True)
+            for kind in ((1,), own)
+        ]
+
     def sample(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coordinates and the solution, or its magnitude, at reference points."""
-        variant = basix.LagrangeVariant[self.element["variant"]]
+        """Return the coordinates and the solution, or its magnitude, at reference points.
+
+        The points are (point, axis) if all cells have the same, or else (cell, point, axis).
+        """
+        listed = np.ascontiguousarray(points.reshape(-1, self.dim))
         hats, basis = (
-            basix.create_element(
-                basix.ElementFamily.P, self.cell, *kind, discontinuous=True
-            ).tabulate(0, points)[0, ..., 0]
-            for kind in ((1,), (self.element["degree"], variant))
+            element.tabulate(0, listed)[0].reshape(*points.shape[:-1], element.dim)
+            for element in self._elements
         )
         dofs = self.arrays["solution"][cells]
         values = basis @ dofs.reshape(*dofs.shape[:2], int(np.prod(dofs.shape[2:])))
         values = np.linalg.norm(values, axis=2) if self.element["shape"] else values[..., 0]
         return hats @ self.corners[cells], values
 
+    @cached_property
+    def extremes(self) -> list[tuple[float, np.ndarray]]:
+        """The least and the largest value on a lattice in each cell, and where they are."""
+        degree, count = max(self.element["degree"], 1), len(self.keys)
+        finer = int(np.clip((200_000 / count) ** (1 / self.dim) / degree, 1, 8))
+        points = basix.create_lattice(self.cell, degree * finer, basix.LatticeType.equispaced, True)
+        found = []
+        for cells in np.array_split(np.arange(count), 1 + count // 50_000):
+            x, u = self.sample(cells, points)
+            found += [(u.flat[at], x.reshape(-1, self.dim)[at]) for at in (u.argmin(), u.argmax())]
+        return [choose(found, key=lambda pair: pair[0]) for choose in (min, max)]
 
-def lattice(cuts: int, square: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and the triangles of a reference face, with each edge in so many parts."""
+    def surface(self, cells: np.ndarray, faces: np.ndarray, cuts: np.ndarray) -> list[np.ndarray]:
+        """Cut triangles in the cells' reference coordinates so many times along each edge.
+
+        Return the corners of the parts, the solution there, and the triangle that holds each.
+        """
+        parts = []
+        for count in np.unique(cuts):
+            weights, triangles = _lattice(int(count))
+            chosen = np.flatnonzero(cuts == count)
+            for rows in np.array_split(chosen, 1 + len(chosen) * len(weights) // 200_000):
+                x, u = self.sample(cells[rows], weights @ faces[rows])
+                x, u = x[:, triangles].reshape(-1, 3, self.dim), u[:, triangles].reshape(-1, 3)
+                parts.append((x, u, np.repeat(rows, len(triangles))))
+        return [np.concatenate(column) for column in zip(*parts)]
+
+    def cuts(self, shares: np.ndarray) -> np.ndarray:
+        """Return how often to cut triangles with these shares of a view, so the degree shows."""
+        straight = self.element["degree"] <= 1 and self.cell != basix.CellType.quadrilateral
+        if straight and not self.element["shape"]:
+            return np.ones(len(shares), int)
+        least = np.clip(np.sqrt(30_000 / len(shares)), 1, 8)
+        return np.maximum(least, np.sqrt(15_000 * shares)).astype(int)
+
+
+def _lattice(cuts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the barycentric points and the parts of a triangle whose edges are cut evenly."""
     pairs = itertools.product(range(cuts + 1), repeat=2)
-    number = {p: n for n, p in enumerate(p for p in pairs if square or sum(p) <= cuts)}
+    number = {p: n for n, p in enumerate(p for p in pairs if sum(p) <= cuts)}
     halves = ((0, 0), (1, 0), (0, 1)), ((1, 0), (1, 1), (0, 1))
     triangles = [[(i + a, j + b) for a, b in half] for i, j in number for half in halves]
     whole = [[number[p] for p in row] for row in triangles if all(p in number for p in row)]
-    return np.array(list(number)) / cuts, np.array(whole)
+    return np.array([(cuts - i - j, i, j) for i, j in number]) / cuts, np.array(whole)

@@ -1,16 +1,20 @@
 """Write ``report.html``, one page that needs no other file, and its pictures."""
 
 import base64
+import hashlib
+import importlib
 import json
 import warnings
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from dgapost.errors import DgapostError
 from dgapost.report import table
-from dgapost.report.verdict import cautions, ending, findings
+from dgapost.report.columns import plain
+from dgapost.report.goals import flow_table, goal_table, intervals
+from dgapost.report.picture import Picture
+from dgapost.report.verdict import cautions, ending, findings, missed
 from dgapost.store.atomic import replacing, write_text
 from dgapost.store.saved import Checkpoint, read_result
 
@@ -18,39 +22,31 @@ MAX_CELLS = 3_000_000
 """One process draws the views, so larger meshes are left to ParaView."""
 
 PICTURES = {
-    "solution": "The solution on the last level.",
-    "convergence": "Convergence. Slopes are fitted to the later half of the levels.",
+    "solution": "The solution on the last level. Its own min and max have no bound.",
+    "model": "The regions and the conditions.",
+    "conditions": "The boundary, from the front.",
+    "conditions_behind": "The boundary, from the opposite side.",
     "mesh": "The last mesh.",
     "indicators": "The indicators by which cells are marked.",
+    "convergence": "Convergence. Slopes are fitted to the later half of the levels.",
     "effectivity": "The effectivity. A bound stays above 1.",
 }
 
 
-def _figures(result: Mapping[str, Any], checkpoint: Checkpoint, notes: list[str]) -> Iterator[Any]:
-    """Yield each picture's name and file. The drawing libraries load only here."""
+def _figures(
+    result: Mapping[str, Any], checkpoint: Checkpoint, notes: list[str]
+) -> Iterator[tuple[str, Picture]]:
+    """Yield each picture with its name. What draws them loads only here."""
     from dgapost.report.fields import Fields
-    from dgapost.report.render import render
-    from dgapost.report.scenes import scenes
+    from dgapost.report.history import charts
 
-    fields = Fields(checkpoint) if sum(checkpoint.index["cells"]) <= MAX_CELLS else None
-    views, pixels = scenes(fields) if fields and fields.dim > 1 else {}, {}
-    with ThreadPoolExecutor(1) as pool:  # PyVista's process works while Matplotlib loads.
-        rendering = pool.submit(render, views) if views else None
-        from dgapost.report import figures
-
-        for name, figure in figures.history(result["levels"]).items():
-            yield name, figures.png(figure)
-    try:
-        pixels = rendering.result() if rendering else {}
-    except DgapostError as error:
-        notes.append(f"PyVista could not render ({error}), so Matplotlib drew the views.")
-    drawn = {name: figures.view(scene, pixels.get(name)) for name, scene in views.items()}
-    if fields is None:
+    yield from charts(result["levels"], result["settings"])
+    if sum(checkpoint.index["cells"]) > MAX_CELLS:
         notes.append(f"A mesh of over {MAX_CELLS} cells is not drawn. Open solution.pvtu instead.")
-    elif fields.dim == 1:
-        drawn = figures.lines(fields)
-    for name, figure in drawn.items():
-        yield name, figures.png(figure)
+        return
+    fields = Fields(checkpoint)
+    views = importlib.import_module(f"dgapost.report.views_{fields.dim}d").views
+    yield from views(fields, result["levels"][-1], result["settings"])
 
 
 def _flat(key: str, value: Any) -> Iterator[tuple[str, str]]:
@@ -61,60 +57,85 @@ def _flat(key: str, value: Any) -> Iterator[tuple[str, str]]:
         yield key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _proven(level: Mapping[str, Any]) -> bool:
-    """Tell whether what the page opens with is guaranteed: the goal, or else the bounds."""
-    if "goal" not in level and level.get("guarantees"):
-        return all(level["guarantees"].values())
-    return level.get("goal", level)["guaranteed"]
+def _proven(level: Mapping[str, Any]) -> list[bool]:
+    """Tell what is guaranteed of what the page opens with: the goals, or else the bounds."""
+    goals = [goal["guaranteed"] for goal in intervals(level).values()]
+    return goals or list(level.get("guarantees", {}).values()) or [level["guaranteed"]]
 
 
-def _page(title: str, result: Mapping[str, Any], pictures: list[Any], notes: list[str]) -> str:
+def _badge(level: Mapping[str, Any]) -> str:
+    proven = _proven(level)
+    if intervals(level) and 0 < sum(proven) < len(proven):
+        return f"Guaranteed for {sum(proven)} of the {len(proven)} goals."
+    return "Guaranteed." if all(proven) else "Not guaranteed."
+
+
+def _page(
+    title: str,
+    result: Mapping[str, Any],
+    pictures: list[tuple[str, Picture, bytes]],
+    notes: list[str],
+) -> str:
+    """Return the page, given each picture with its name and its file."""
     import jinja2
 
-    levels, settings = result["levels"], result["settings"]
+    levels, settings, status = result["levels"], result["settings"], result["status"]
     last, rows = levels[-1], [table.cells(level, settings) for level in levels]
-    tolerance = settings.get("adapt", {}).get("tolerance")
-    template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template, script = (
+        Path(__file__).with_name(name).read_text(encoding="utf-8")
+        for name in ("page.html", "viewer.js")
+    )
+    data = None
+    if pictures:
+        from dgapost.report.packing import packed
+
+        data = packed({name: picture for name, picture, _ in pictures})
+    # The resolved conditions show in the model's key, and their labels mean nothing to a reader.
+    listed = _flat("", {key: value for key, value in settings.items() if key != "conditions"})
     return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
-        title=title,
+        title=plain(title),
         result=result,
         last=last,
-        guaranteed=_proven(last),
-        findings=findings(last),
-        ending=ending(result["status"], last, settings),
-        short=result["status"] != "converged"
-        and (tolerance is not None or not result["status"].startswith("max_")),
+        goals=goal_table(last, settings),
+        flows=flow_table(last),
+        guaranteed=all(_proven(last)),
+        badge=_badge(last),
+        findings=findings({**last, "goal": None}),
+        ending=ending(status, last, settings),
+        short=status != "converged" and (missed(last, settings) or not status.startswith("max_")),
         cautions=cautions(last),
         notes=[note for note in (*last["notes"], *notes) if note not in cautions(last)],
-        pictures=pictures,
+        pictures=[(name, picture, _text(file)) for name, picture, file in pictures],
+        captions=PICTURES,
+        data=data,
+        script=script,
+        script_hash=_text(hashlib.sha256(script.encode()).digest()),
         columns=list(rows[-1]),
         rows=rows,
-        settings=list(_flat("", settings)),
+        settings=[(plain(key), value) for key, value in listed],
     )
+
+
+def _text(content: bytes) -> str:
+    return base64.b64encode(content).decode()
 
 
 def write_report(folder: Path) -> list[str]:
     """Draw the report of saved results. Return what could not be drawn, and why."""
     result = read_result(folder)
-    checkpoint, notes, files = Checkpoint.of(folder, result), list[str](), {}
+    checkpoint, notes, drawn = Checkpoint.of(folder, result), list[str](), {}
     try:
-        with warnings.catch_warnings(action="ignore"):  # As of glyphs that the font lacks.
-            for name, content in _figures(result, checkpoint, notes):
-                files[name] = content
+        from dgapost.report import png
+
+        with warnings.catch_warnings(action="ignore"):  # As of values that overflow.
+            for name, picture in _figures(result, checkpoint, notes):
+                drawn[name] = name, picture, png.encoded(png.Sheet(picture).image)
     except Exception as error:
         cause = error if isinstance(error, DgapostError) else f"{type(error).__name__}: {error}."
         notes.append(f"Some pictures could not be drawn: {cause}")
-    pictures = []
-    for name, caption in PICTURES.items():
-        if name in files:
-            with replacing(folder / "pictures" / f"{name}.png") as file:
-                file.write(files[name])
-            if checkpoint.index["cell"] == "tetrahedron" and name in (
-                "solution",
-                "mesh",
-                "indicators",
-            ):
-                caption += " The cells towards the viewer are cut away."
-            pictures.append((caption, base64.b64encode(files[name]).decode()))
+    pictures = [drawn[name] for name in PICTURES if name in drawn]
+    for name, _, content in pictures:
+        with replacing(folder / "pictures" / f"{name}.png") as file:
+            file.write(content)
     write_text(folder / "report.html", _page(folder.resolve().name, result, pictures, notes))
     return notes

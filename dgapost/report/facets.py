@@ -1,0 +1,108 @@
+"""The facets of a saved level: which are outer ones, and which condition each has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+
+from dgapost.report.columns import plain
+from dgapost.report.fields import Fields
+from dgapost.report.scales import strong
+
+
+class Facets:
+    """Each facet of each cell. They are numbered cell by cell.
+
+    Attributes:
+        vertices: The vertices of each facet of the reference cell.
+        twin: The same facet as the neighbour has it, or -1. It may lie a period away.
+        outer: Flags for the facets with no cell beside them.
+    """
+
+    def __init__(self, fields: Fields) -> None:
+        self._fields = fields
+        self.vertices = np.array(basix.topology(fields.cell)[fields.dim - 1])
+        self.labels = fields.arrays["facet_labels"].ravel()
+        names = self._sums(fields.keys)
+        order = np.argsort(names)
+        pairs = np.flatnonzero(names[order[1:]] == names[order[:-1]])
+        self.twin = np.full(len(names), -1)
+        self.twin[order[pairs]], self.twin[order[pairs + 1]] = order[pairs + 1], order[pairs]
+        low, high = fields.box
+        along = self._sums((fields.corners - low) @ (np.sqrt([2, 3, 5])[: len(low)] / (high - low)))
+        self.outer = (self.twin < 0) | (np.abs(along - along[self.twin]) > 1e-6)
+
+    def _sums(self, at_vertices: np.ndarray) -> np.ndarray:
+        return np.add.reduce([at_vertices[:, column] for column in self.vertices.T]).ravel()
+
+    def split(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells of some facets, and their vertices in those."""
+        cells, local = np.divmod(facets, len(self.vertices))
+        return cells, self.vertices[local]
+
+    def corners(self, facets: np.ndarray) -> np.ndarray:
+        """Return the corners of some facets, as (facet, corner, axis)."""
+        cells, vertices = self.split(facets)
+        return self._fields.corners[cells[:, None], vertices]
+
+    def between(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the outer facets, and once each those between cells whose numbers differ."""
+        own = np.repeat(numbers, len(self.vertices))
+        return np.flatnonzero(self.outer | (own < own[self.twin]))
+
+
+@dataclass
+class Part:
+    """Facets with a name. ``text`` words their condition; a part without a colour has none."""
+
+    name: str
+    facets: np.ndarray
+    text: str = ""
+    colour: str = ""
+
+    @property
+    def title(self) -> str:
+        """The name with the condition."""
+        return f"{self.name}: {self.text}" if self.text else self.name
+
+
+def _on_axis(fields: Fields, facets: Facets) -> np.ndarray:
+    flags, outer = np.zeros_like(facets.outer), np.flatnonzero(facets.outer)
+    flags[outer] = facets.corners(outer)[..., 0].max(axis=1) <= 1e-12 * fields.box[1, 0]
+    return flags
+
+
+def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[Part]:
+    """Return the parts that have a condition, and then the other named boundaries.
+
+    Results that do not list their conditions get a colour for each named boundary.
+    """
+    labelled = np.flatnonzero(facets.labels)
+
+    def holding(labels: list[int]) -> np.ndarray:
+        return labelled[np.isin(facets.labels[labelled], labels)]
+
+    conditions = sorted(
+        settings.get("conditions") or (),
+        key=lambda condition: (condition["kind"] != "axis", condition.get("labels") is None),
+    )
+    free, found = np.ones(len(facets.labels), bool), list[Part]()
+    for number, condition in enumerate(conditions):
+        if condition["kind"] == "axis":
+            own, colour = np.flatnonzero(_on_axis(fields, facets)), "#b5bac4"
+        elif condition.get("labels") is None:
+            own, colour = np.flatnonzero(facets.twin < 0), "#6b7280"
+        else:
+            own, colour = holding(condition["labels"]), strong(number)
+            own = np.union1d(own, facets.twin[own][facets.twin[own] >= 0])
+        own = own[free[own]]
+        free[own] = False
+        found.append(Part(plain(str(condition["name"])), own, plain(condition["text"]), colour))
+    taken = {part.name.casefold() for part in found}
+    for number, (tag, name, labels) in enumerate(fields.index["boundaries"]):
+        if not taken & {str(tag), plain(name).casefold()}:
+            colour = "" if conditions else strong(number)
+            found.append(Part(plain(name) or str(tag), holding(labels), colour=colour))
+    return [part for part in found if len(part.facets)]

@@ -1,0 +1,170 @@
+"""Draw a picture into a PNG file."""
+
+import functools
+import io
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from dgapost.report import raster
+from dgapost.report.columns import shortened
+from dgapost.report.picture import GLYPHS, INK, Axis, Picture
+from dgapost.report.scales import ticks
+
+_WIDTH, _HEIGHT = 960, 680  # The most that the axes' ranges take.
+_LEFT, _TOP, _RIGHT, _BOTTOM, _BAR = 100, 40, 40, 60, 100
+_LINE = 22  # The height of a line of text.
+_ENTRIES, _MARKS = 16, 1000  # The most that are drawn.
+_FINE = 2  # Lines are drawn so many times larger and then reduced, which smooths them.
+
+
+def encoded(pixels: np.ndarray | Image.Image) -> bytes:
+    """Return an image's file."""
+    file = io.BytesIO()
+    image = Image.fromarray(pixels) if isinstance(pixels, np.ndarray) else pixels
+    image.save(file, "png", compress_level=3)
+    return file.getvalue()
+
+
+@functools.cache
+def _font() -> Any:
+    """Return a font with many letters if the system has it, or else Pillow's own."""
+    try:
+        return ImageFont.truetype("DejaVuSans.ttf", 15)
+    except OSError:
+        return ImageFont.load_default(16)
+
+
+@functools.lru_cache(16)
+def _length(text: str) -> float:
+    return _font().getlength(text)
+
+
+class Sheet:
+    """A picture as it is drawn. Text that would meet other text is left out."""
+
+    def __init__(self, picture: Picture) -> None:
+        self.picture = picture
+        width = min(_WIDTH, _HEIGHT / picture.shape)
+        self.size = np.maximum([int(width), int(width * picture.shape)], 1)
+        self.corner = np.array([_LEFT if picture.y.label else _RIGHT, _TOP])
+        self.right, self.bottom = (self.corner + self.size).tolist()
+        key = _LINE * min(len(picture.key), _ENTRIES + 1)
+        whole = max(self.right + _RIGHT + _BAR * bool(picture.bar), 520 * bool(key))
+        self._taken: list[tuple[float, ...]] = []
+        self.image = self._areas_and_lines((whole, self.bottom + _BOTTOM + key))
+        self._pen = ImageDraw.Draw(self.image)
+        self._axes()
+        self._bar()
+        self._key()
+        self._marks()
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Return the pixels of points."""
+        return self.corner + self.picture.unit(points) * self.size
+
+    def _areas_and_lines(self, whole: tuple[int, int]) -> Image.Image:
+        picture, image, size = self.picture, Image.new("RGB", whole, "white"), self.size.tolist()
+        if picture.fill is not None:
+            triangles = picture.unit(picture.fill.triangles) * self.size
+            covered = raster.cover(triangles, *size)
+            values = raster.values_at(covered, triangles, picture.fill.values)
+            numbered = raster.numbers(covered, values, len(picture.palette))
+            areas = Image.fromarray(raster.coloured(numbered, picture.palette))
+            image.paste(areas, self.corner.tolist())
+        elif picture.pixels is not None:
+            areas = Image.fromarray(picture.pixels).resize(size, Image.Resampling.HAMMING)
+            image.paste(areas, self.corner.tolist())
+        image = image.resize((_FINE * whole[0], _FINE * whole[1]), Image.Resampling.NEAREST)
+        pen = ImageDraw.Draw(image)
+        for lines in picture.lines:
+            width = max(round(_FINE * lines.width), 1)
+            for ends in (_FINE * self.at(lines.segments)).reshape(-1, 4).tolist():
+                if ends[:2] == ends[2:]:
+                    pen.circle(ends[:2], width / 2, lines.colour)
+                else:
+                    pen.line(ends, lines.colour, width)
+        return image.reduce(_FINE)
+
+    def _write(
+        self, text: str, x: float, y: float, side: tuple[int, int], halo: int = 0, gap: int = 0
+    ) -> bool:
+        """Write on one side of a point, if there is room with a gap around it."""
+        width, height = _length(text) + 6, _LINE - 3
+        left, top = x + (side[0] - 1) * width / 2, y + (side[1] - 1) * height / 2
+        right, bottom = left + width, top + height
+        if min(left, top, self.image.width - right, self.image.height - bottom) < 0 or any(
+            left < x1 + gap and x0 < right + gap and top < y1 + gap and y0 < bottom + gap
+            for x0, y0, x1, y1 in self._taken
+        ):
+            return False
+        self._taken.append((left, top, right, bottom))
+        style = {"font": _font(), "anchor": "lm", "stroke_width": halo, "stroke_fill": "white"}
+        self._pen.text((round(left + 3), round(top + height / 2)), text, INK, **style)
+        return True
+
+    def _axes(self) -> None:
+        picture, (left, top) = self.picture, self.corner.tolist()
+        x, y, stretch = picture.x, picture.y, picture.stretch
+
+        def marked(axis: Axis, most: int) -> list[tuple[float, str]]:
+            return ticks(axis.low, axis.high, max(most, 4)) if axis.ticks is None else axis.ticks
+
+        if x.label:
+            self._pen.line((left, self.bottom + 6, self.right, self.bottom + 6), INK)
+            label = x.label + f", stretched {1 / stretch:g} times" * (stretch < 1)
+            self._write(label, (left + self.right) / 2, self.bottom + 34, (0, 1))
+            for value, text in marked(x, self.size[0] // 70):
+                at = self.at(np.array([value, y.low]))[0]
+                self._pen.line((at, self.bottom + 6, at, self.bottom + 11), INK)
+                self._write(text, at, self.bottom + 12, (0, 1))
+        if y.label:
+            self._pen.line((left - 6, top, left - 6, self.bottom), INK)
+            self._write(y.label + f", stretched {stretch:g} times" * (stretch > 1), 30, 6, (1, 1))
+            for value, text in marked(y, self.size[1] // 40):
+                at = self.at(np.array([x.low, value]))[1]
+                self._pen.line((left - 11, at, left - 6, at), INK)
+                self._write(text, left - 12, at, (-1, 0))
+
+    def _bar(self) -> None:
+        if (bar := self.picture.bar) is None:
+            return
+        left, palette = self.right + 24, self.picture.palette
+        edges = np.linspace(self.bottom, _TOP, len(palette) + 1).tolist()
+        self._write(bar.label, left - 3, 6, (1, 1))
+        for colour, low, high in zip(palette, edges, edges[1:]):
+            self._pen.rectangle((left, high, left + 16, low), colour, INK)
+        for text, at in zip(bar.levels, edges[1:]):
+            self._write(text, left + 18, at, (1, 0))
+
+    def _key(self) -> None:
+        key, top = self.picture.key, self.bottom + _BOTTOM + _LINE // 2
+        for number, entry in enumerate(key[:_ENTRIES]):
+            y, half = top + number * _LINE, 7 if entry.area else 2
+            self._pen.rectangle((_RIGHT, y - half, _RIGHT + 20, y + half), entry.colour)
+            for room in 90, 60, 45, 25:
+                if self._write(shortened(entry.text, room), _RIGHT + 26, y, (1, 0)):
+                    break
+        if len(key) > _ENTRIES:
+            self._write(f"and {len(key) - _ENTRIES} more", _RIGHT, top + _ENTRIES * _LINE, (1, 0))
+
+    def _marks(self) -> None:
+        marks = [(mark, *self.at(mark.at).tolist()) for mark in self.picture.marks[:_MARKS]]
+        for mark, x, y in marks:
+            if mark.kind not in ("name", "boundary", "text"):
+                self._glyph(mark.kind, x, y, mark.hidden)
+                self._taken.append((x - 4, y - 4, x + 4, y + 4))
+        crowded = sum(mark.kind == "name" for mark, _, _ in marks) > 40
+        for mark, x, y in marks:
+            gap = 24 if crowded and mark.kind == "name" else 0
+            tries = (
+                self._write(mark.text, x + 5 * side[0], y + 5 * side[1], side, 2, gap)
+                for side in self.picture.sides(mark)
+            )
+            if any(tries) and mark.kind in ("name", "boundary"):
+                self._glyph(mark.kind, x, y, mark.hidden)
+
+    def _glyph(self, kind: str, x: float, y: float, hollow: bool) -> None:
+        outline = [(x + right, y + down) for right, down in GLYPHS[kind]]
+        self._pen.polygon(outline, *(("white", INK) if hollow else (INK, "white")))

@@ -1,0 +1,85 @@
+"""The views of a level in one dimension. Each cell has its own curve, so jumps show as gaps."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgapost.report import marks, scales
+from dgapost.report.facets import Facets, parts
+from dgapost.report.fields import Fields
+from dgapost.report.picture import Axis, Entry, Fill, Lines, Mark, Picture
+
+_MOST = 60_000
+_GRID = np.array([8000, 1000])
+
+
+def _chart(x: Axis, y: Axis, segments: np.ndarray) -> Picture:
+    """Plot segments. Too many are moved onto a grid finer than a screen, where most coincide."""
+    if len(segments) > _MOST:
+        low, step = np.array([x.low, y.low]), np.array([x.high - x.low, y.high - y.low]) / _GRID
+        nodes = np.rint((segments - low) / step).astype(np.int64).reshape(-1, 4)
+        _, distinct = np.unique(nodes @ (1 << 14) ** np.arange(4), return_index=True)
+        segments = low + step * nodes[distinct].reshape(-1, 2, 2)
+    return Picture(x, y, zoom="x", lines=[Lines(segments, scales.strong(0), 1.8)])
+
+
+def _model(fields: Fields, x: Axis, points: list[Mark], settings: Mapping[str, Any]) -> Picture:
+    """Show the regions as a strip, with the conditions across it."""
+    (region, names), facets = fields.regions, Facets(fields)
+    ends = np.sort(fields.corners[..., 0], axis=1)
+    order = np.argsort(ends[:, 0])
+    ends, region = ends[order], region[order]
+    first = np.flatnonzero(np.r_[True, (np.diff(region) != 0) | (ends[1:, 0] > ends[:-1, 1])])
+    runs = np.column_stack([ends[first, 0], ends[np.r_[first[1:] - 1, -1], 1]])
+    halves = runs[:, [[0, 1, 1], [0, 1, 0]]]
+    heights = np.broadcast_to([[0, 0, 1], [0, 1, 1]], halves.shape)
+    fill = Fill(np.stack([halves, heights], axis=3).reshape(-1, 3, 2), region[first].repeat(2))
+    picture = Picture(x, Axis("", 0, 1), 0.2, zoom="x", fill=fill, names=names)
+    picture.palette = scales.pale(len(names))
+    picture.marks = [replace(mark, at=np.array([mark.at[0], 0.2])) for mark in points]
+    for part in parts(fields, facets, settings):
+        places = np.unique(facets.corners(part.facets))
+        picture.marks.append(Mark(np.array([places[0], 0.8]), part.name, "boundary"))
+        if part.colour:
+            across = np.array([[(place, 0), (place, 1)] for place in places])
+            picture.lines.append(Lines(across, part.colour, 4))
+            picture.key.append(Entry(part.title, part.colour, area=False))
+    if names != ["no region"]:
+        centres = np.column_stack([runs.mean(axis=1), np.full(len(runs), 0.5)])
+        picture.marks += marks.named(names, region[first], centres, np.ptp(runs, axis=1))
+        picture.key += map(Entry, names, picture.palette)
+    return picture
+
+
+def views(
+    fields: Fields, level: Mapping[str, Any], settings: Mapping[str, Any]
+) -> Iterator[tuple[str, Picture]]:
+    """Yield the views of the model, the solution, the cells' sizes and the indicators."""
+    label = "x, the radius" if settings.get("axisymmetric") else "x"
+    x = Axis(label, *scales.span(*fields.box[:, 0], 0.02))
+    yield "model", _model(fields, x, marks.of_model(fields, level, settings), settings)
+
+    cells, ends = np.arange(len(fields.keys)), fields.corners[..., 0]
+    count = max(4000 // len(cells), fields.element["degree"] + 1, 2)
+    at, u = fields.sample(cells, np.linspace(0, 1, count)[:, None])
+    curves = np.stack([at[..., 0], u], axis=2)
+    segments = np.stack([curves[:, :-1], curves[:, 1:]], axis=2).reshape(-1, 2, 2)
+    solution = _chart(x, Axis(fields.name, *scales.span(u.min(), u.max(), 0.06)), segments)
+    for mark in marks.of_solution(fields, level, settings):
+        nearest = np.abs(at - mark.at).argmin()
+        solution.marks.append(replace(mark, at=np.array([mark.at[0], u.flat[nearest]])))
+    yield "solution", solution
+
+    steps = {
+        "mesh": ("cell size", np.ptp(ends, axis=1)),
+        "indicators": ("indicator", fields.indicators),
+    }
+    for name, (label, values) in steps.items():
+        if (shown := (values > 0) & np.isfinite(values)).any():
+            heights = np.log10(values[shown])
+            y = scales.logarithmic(label, heights)
+        else:
+            shown, heights, y = cells, np.zeros(len(cells)), Axis(label, -1, 1)
+        yield name, _chart(x, y, np.stack([ends[shown], np.c_[heights, heights]], axis=2))

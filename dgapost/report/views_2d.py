@@ -1,0 +1,117 @@
+"""The views of a level in two dimensions. Cells share no points, so jumps stay visible."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import basix
+import numpy as np
+
+from dgapost.report import marks, raster, scales
+from dgapost.report.facets import Facets, Part, parts
+from dgapost.report.fields import Fields
+from dgapost.report.picture import INK, Axis, Entry, Fill, Lines, Mark, Picture
+from dgapost.report.slicing import isolines
+
+MOST = 120_000
+"""A view with more triangles holds pixels, and a set of more lines is left out."""
+
+_PIXELS = 2000
+_EDGES = "#4a5160"
+
+
+def _frame(fields: Fields, settings: Mapping[str, Any]) -> Picture:
+    """Return an empty view of the domain."""
+    labels = ["x, the radius" if settings.get("axisymmetric") else "x", "y"]
+    x, y = (Axis(label, *ends) for label, ends in zip(labels, fields.box.T.tolist()))
+    width, height = (fields.box[1] - fields.box[0]) * fields.stretch
+    stretch = float(fields.stretch[1] / fields.stretch[0])
+    return Picture(x, y, float(height / width), stretch, zoom="xy")
+
+
+def _lines(segments: np.ndarray, colour: str, width: float) -> list[Lines]:
+    return [Lines(segments, colour, width)] if len(segments) <= MOST else []
+
+
+def _bounded(picture: Picture, cells: np.ndarray | None = None) -> Picture:
+    """Replace too many triangles by pixels. With the cell of each, draw the cells' edges too."""
+    fill = picture.fill
+    if fill is None or (cells is None and len(fill.triangles) <= MOST):
+        return picture
+    width, height = (int(_PIXELS * min(1, side)) for side in (1 / picture.shape, picture.shape))
+    triangles = picture.unit(fill.triangles) * (width, height)
+    covered = raster.cover(triangles, width, height)
+    values = raster.values_at(covered, triangles, fill.values)
+    pixels = raster.coloured(raster.numbers(covered, values, len(picture.palette)), picture.palette)
+    if cells is not None:
+        pixels[raster.borders(cells[covered]) & (covered >= 0)] = scales.channels([_EDGES])[0]
+    remark = "The mesh is large, so the colours have a fixed resolution. ParaView shows more."
+    return replace(picture, fill=None, pixels=pixels, remark=remark)
+
+
+def _names(facets: Facets, found: list[Part]) -> list[Mark]:
+    if not found:
+        return []
+    ends = facets.corners(np.concatenate([part.facets for part in found]))
+    groups = np.repeat(np.arange(len(found)), [len(part.facets) for part in found])
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    names = [part.name for part in found]
+    return marks.named(names, groups, ends.mean(axis=1), lengths, "boundary")
+
+
+def views(
+    fields: Fields, level: Mapping[str, Any], settings: Mapping[str, Any]
+) -> Iterator[tuple[str, Picture]]:
+    """Yield the views of the model, the solution, the mesh and the indicators."""
+    frame, facets, (region, names) = _frame(fields, settings), Facets(fields), fields.regions
+    halves = np.array([[0, 1, 2], [1, 2, 3]][: fields.corners.shape[1] - 2])
+    flat = fields.corners[:, halves].reshape(-1, 3, 2)
+    cells = np.repeat(np.arange(len(region)), len(halves))
+    (x1, y1), (x2, y2) = (frame.unit(flat[:, n]).T - frame.unit(flat[:, 0]).T for n in (1, 2))
+    areas = np.abs(x1 * y2 - x2 * y1) / 2
+    borders = facets.between(region)
+    outer, inner = (
+        facets.corners(borders[facets.outer[borders] == kind]) for kind in (True, False)
+    )
+    outlines = _lines(inner, INK, 1.0 if len(names) < 30 else 0.3) + _lines(outer, INK, 1.0)
+
+    found, palette = parts(fields, facets, settings), scales.pale(len(names))
+    drawn, anonymous = [part for part in found if part.colour], names == ["no region"]
+    regions = replace(frame, fill=Fill(flat, region[cells]), palette=palette, names=names)
+    model = replace(
+        regions,
+        lines=outlines + [Lines(facets.corners(p.facets), p.colour, 3.5) for p in drawn[::-1]],
+        marks=marks.of_model(fields, level, settings) + _names(facets, found),
+        key=[Entry(part.title, part.colour, area=False) for part in drawn],
+    )
+    if not anonymous:
+        model.marks += marks.named(names, region[cells], flat.mean(axis=1), areas)
+        model.key += map(Entry, names, palette)
+    yield "model", _bounded(model)
+
+    faces = np.tile(basix.geometry(fields.cell)[halves], (len(region), 1, 1))
+    x, u, _ = fields.surface(cells, faces, fields.cuts(areas / areas.sum()))
+    bands = scales.solution_bands(fields.name, *(value for value, _ in fields.extremes))
+    solution = replace(
+        frame,
+        fill=Fill(x, bands.position(u)),
+        palette=bands.palette,
+        bar=bands.bar,
+        lines=_lines(isolines(x, u, bands.levels), _EDGES, 0.7) + outlines,
+        marks=marks.of_solution(fields, level, settings),
+    )
+    yield "solution", _bounded(solution)
+
+    # The edges within a cell with hanging nodes are left out.
+    if len(edges := facets.between(fields.coarse)) <= MOST:
+        width = float(np.clip(40 / np.sqrt(len(edges)), 0.5, 1))
+        yield (
+            "mesh",
+            _bounded(replace(regions, lines=[Lines(facets.corners(edges), _EDGES, width)])),
+        )
+    else:
+        yield "mesh", _bounded(replace(regions, lines=outlines), fields.coarse[cells])
+
+    bands, sizes = scales.indicator_bands(fields.indicators)
+    sized = replace(frame, fill=Fill(flat, sizes[cells]), palette=bands.palette, bar=bands.bar)
+    yield "indicators", _bounded(replace(sized, lines=outlines))
