@@ -21,6 +21,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import refine
 from dgapost.methods.scheme import Method
 from dgapost.parallel import total
+from dgapost.problem.periodic import joined
 from dgapost.problem.statement import Goal, Problem
 
 
@@ -133,9 +134,8 @@ def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
 
 def stages_of(case: Mapping[str, Any], estimator: Estimator) -> Stages:
     """Return the stages for the arguments of ``iterate``, with this estimator."""
-    return Stages(
-        case["problem"], case["domain"], case["method"], estimator, case["solver"], case.get("goal")
-    )
+    problem, domain = joined(case["problem"], case["domain"])
+    return Stages(problem, domain, case["method"], estimator, case["solver"], case.get("goal"))
 
 
 def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
@@ -168,6 +168,7 @@ def iterate(
         solver: PETSc options, without their leading dash.
     """
     method, adapt = method or Method(), adapt or Adapt()
+    problem, domain = joined(problem, domain)
     stages = Stages(problem, domain, method, estimator, solver or {}, goal)
     _require_support(method, domain, adapt)
     stages.budget.require(stages.need, cell_count(domain))

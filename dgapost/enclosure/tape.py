@@ -215,6 +215,17 @@ class Tape:
 
         return self._rewritten(output, other_input)
 
+    def shifted(self, output: int, shift: Mapping[int, int]) -> int:
+        """Return an output at x plus a vector, given as the slot of its entry on each axis."""
+
+        def moved(slot: int, _: dict[int, int]) -> int | None:
+            name, given = self.steps[slot][:2]
+            if name != "input" or given.kind != "x":
+                return None
+            return self.add(slot, shift.get(given.component[0], self.zero))
+
+        return self._rewritten(output, moved)
+
     def branch(self, output: int, sign: int, side: int) -> int:
         """Return an output with all switches on one sign set to their branch -1, 0 or +1."""
 

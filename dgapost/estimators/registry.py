@@ -14,6 +14,7 @@ from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
 from dgapost.problem.model import Level, Model
+from dgapost.problem.periodic import carried, joined, onto_joined
 from dgapost.problem.statement import Goal, Problem
 from dgapost.reconstruction.pairs import unmet_need
 
@@ -161,10 +162,12 @@ def estimate(
         method: The method that gave ``u``. By default, SIPG of its degree.
         estimator: As for ``solve``.
     """
+    given = domain
+    problem, domain = joined(problem, given)
     model = Model(problem, domain)
     if not isinstance(u, dolfinx.fem.Function) or u.ufl_shape:
         raise InputError("u must be a scalar DOLFINx function.")
-    if u.function_space.mesh is not domain.mesh:
+    if u.function_space.mesh is not given.mesh:
         raise InputError("u must live on domain.mesh. In parallel that mesh needs ghost cells.")
     degree = u.function_space.ufl_element().embedded_subdegree
     plain = create_scheme(method or Method("sipg", degree), model)
@@ -173,9 +176,12 @@ def estimate(
     scheme = with_stand_ins(plain, estimator, None)
     scheme, level = first_level(plain, scheme, domain, estimator, None)
     copy = dolfinx.fem.Function(level.space(scheme.u.ufl_element()))
-    copy.interpolate(u)
+    copy.interpolate(u if domain is given else onto_joined(u, given, domain, copy))
     copy.x.scatter_forward()
     level.set_function(scheme.u, copy)
     solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
     procedure = create_procedure(estimator, scheme, level)
-    return checked(procedure.estimate(solution), procedure, solution)
+    result = checked(procedure.estimate(solution), procedure, solution)
+    if domain is given:
+        return result
+    return replace(result, indicators=carried(result.indicators, domain, given))

@@ -99,6 +99,7 @@ def boundary_fluxes(solution: Solution) -> dict[str, float]:
         flows += level.over_sides(scheme.model.program(key, outflow), scheme.quadrature, sides)
         labels.append(layout.facet_labels.ravel()[sides])
     groups, label, flow = layout.outline.boundaries, np.concatenate(labels), np.concatenate(flows)
-    inside = layout.facet_labels.ravel()[layout.interior_sides]
+    both = np.concatenate([layout.interior_sides, layout.twin[layout.interior_sides]])
+    inside = layout.facet_labels.ravel()[both]
     sums = level.comm.allreduce(np.column_stack([groups.sums(label, flow), groups.sums(inside)]))
     return {group.title: float(value) for group, (value, inner) in zip(groups, sums) if not inner}

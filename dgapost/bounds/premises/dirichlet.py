@@ -12,6 +12,7 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.edges import Edges, dirichlet_edges
+from dgapost.bounds.premises.periodic import unequal_images
 from dgapost.enclosure.identities import jumps, simplified
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure, StandIn
@@ -198,6 +199,10 @@ class DirichletPremise:
         for index, condition in enumerate(self._conditions):
             led = every[every.leader[:, 0] == index]
             found.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
+        if level.layout.outline.seams:
+            formulas = [self._slots[condition.part][0] for condition in self._conditions]
+            terms = formulas, every, self._per_face, CONTINUOUS * size
+            apart.append(unequal_images(self._encloser, level, *terms))
         differs = (of_faces.leader != own).any(axis=1)
         pairs = np.column_stack([own[:, 0], of_faces.leader[:, 0]]).astype(int)
         for pair in sorted(

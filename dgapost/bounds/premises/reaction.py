@@ -8,12 +8,14 @@ import ufl
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.periodic import velocity_doubts
 from dgapost.enclosure.identities import normal_jumps
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Data
+from dgapost.parallel import largest
 from dgapost.problem import survey
 from dgapost.problem.model import Level
 
@@ -113,6 +115,9 @@ class ReactionPremise:
                 layout, flags, reason
             )
         found += negative + self._facet_jumps(level, speed)
+        if layout.outline.seams and self._data.velocity is not None:
+            floor = NOISE * largest(level.comm, speed)
+            found += velocity_doubts(self._encloser, level, self.velocity.slots, floor)
         proven = negative[0].reason if negative else ""
         return Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
 
@@ -152,6 +157,7 @@ class ReactionPremise:
         differs = np.zeros(layout.neighbours.shape, bool)
         for values in (level.cellwise(given.source) for given in fields):
             differs |= values[layout.neighbours] != values[: layout.owned, None]
+        differs.flat[np.flatnonzero(layout.on_seam[: differs.size])] = False  # Proven apart.
         others = {across(g): level.cellwise(g.source)[layout.neighbours[differs]] for g in fields}
         hosts = encloser.hosts(level)
         simplices = Simplices.of_sides(level, hosts, np.flatnonzero(differs), others)
