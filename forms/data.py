@@ -56,6 +56,7 @@ class Data:
         given_flow: The same for b . n on the Neumann and Robin boundaries.
         revolution: 2 pi r for a body of revolution, or else 1. It is a factor of K, b, c, the
             sources, and the data of the Neumann and Robin conditions.
+        unweighted_diffusion: K without that factor, if the bounds need it.
     """
 
     mesh: ufl.Mesh
@@ -76,6 +77,7 @@ class Data:
     given_divergence: Expr | None = None
     given_flow: Expr | None = None
     revolution: Expr = 1
+    unweighted_diffusion: Expr | None = None
 
     @property
     def rough(self) -> bool:

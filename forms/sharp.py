@@ -12,7 +12,7 @@ import ufl
 from ufl import dot, grad
 
 from dgapost.forms.data import Condition, Data, Expr
-from dgapost.forms.flux import inverse_diffusion
+from dgapost.forms.flux import inverse
 
 type Element = tuple[Expr, Expr]
 """A gradient part and a value part, which need not belong to one function."""
@@ -20,11 +20,19 @@ type Element = tuple[Expr, Expr]
 
 @dataclass(frozen=True)
 class Terms:
-    """The expressions of the bound."""
+    """The expressions of the bound. In a body of revolution t is 2 pi r times ``tau``."""
 
     data: Data
     s: Expr
     t: Expr
+    tau: Expr | None = None
+
+    @property
+    def unweighted(self) -> tuple[Expr, Expr]:
+        """K and t, without the factor 2 pi r if both have it."""
+        if self.tau is None:
+            return self.data.diffusion, self.t
+        return self.data.unweighted_diffusion, self.tau
 
     @property
     def load(self) -> Expr:
@@ -41,7 +49,8 @@ class Terms:
     @property
     def misfit(self) -> Expr:
         """grad s + K^-1 t."""
-        return grad(self.s) + inverse_diffusion(self.data) * self.t
+        diffusion, t = self.unweighted
+        return grad(self.s) + inverse(diffusion) * t
 
     def value_part(self, floor: Expr) -> Expr:
         """Return r / mu where ``floor``, a lower bound on mu, is positive, or else 0."""

@@ -140,12 +140,12 @@ def _with_flux(
     sweeps: int,
 ) -> Level:
     """Return the level with a flux t. It carries the residual's means away if they matter."""
-    level = level.given({pair.terms.t: pair.first_flux(level, start)})
+    level = level.given(pair.flux.fields(level, pair.first_flux(level, start)))
     moments, flows = pair.residual_moments(level), None
     sums = pair.integrals(level, moments)
     if means.closed_bound(level, premises, sums, scale) > means.NEGLIGIBLE * scale.estimate:
         flows = means.carrying_flux(level, premises, cutoffs, sums).flux
-    return level.given({pair.terms.t: pair.equilibrated(level, moments, flows, sweeps)})
+    return level.given(pair.flux.fields(level, pair.equilibrated(level, moments, flows, sweeps)))
 
 
 def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) -> Ball:

@@ -236,7 +236,7 @@ class Model:
         program = self.program(
             "reaction weights", data.effective_reaction, data.reaction, data.divergence
         )
-        low, high = survey.extremes(level, program)
+        low, high = survey.weighted_extremes(level, program)
         name = "equation.reaction" + ("" if data.velocity is None else " or equation.velocity")
         message = f"{name} is NaN or infinite near {{where}}."
         require(comm, ~np.isfinite(low + high).all(axis=0), layout.centre, message)

@@ -22,6 +22,7 @@ from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
 from dgapost.methods.scheme import Approximation
 from dgapost.problem.model import Level
+from dgapost.reconstruction import revolution
 from dgapost.reconstruction.sweeps import Energy, Term
 
 
@@ -80,7 +81,10 @@ def potential_step(
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
     terms = [Term(dofs, _gradients(cell, element, basis), metric(scheme, level) * volume)]
     reaction = level.cellwise(scheme.data.reaction_min) + level.reaction_max
-    if reaction.any():
+    if layout.outline.axisymmetric:
+        mass = reaction[: layout.owned] / 2 * volume
+        terms = [revolution.potential_term(level, element, dofs, terms[0].metric, mass)]
+    elif reaction.any():
         rule = rules.cell_rule(cell, 2 * scheme.degree)
         table = rule.table(element) * np.sqrt(rule.weights)[:, None]
         terms.append(Term(dofs, table, (reaction[: layout.owned] / 2 * volume)[None, None]))
@@ -152,10 +156,11 @@ def flux_correction(
         )
         for rows, table, local in groups
     ]
+    parts = [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
+    if scheme.data.unweighted_diffusion is not None:
+        terms[0], parts[0] = revolution.stream_term(level, element, terms[0].dofs, inverse, misfit)
     energy = Energy(space, terms)
-    load = energy.assemble(
-        [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
-    )
+    load = energy.assemble(parts)
     stream = energy.lower(load, _natural_unknowns(scheme, level, space), sweeps)
     for (rows, table, _), term in zip(groups, terms):
         moments[..., rows] = table @ stream[term.dofs]

@@ -23,7 +23,8 @@ from dgapost.problem.model import Level
 from dgapost.reconstruction import improvement
 from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
-from dgapost.reconstruction.raviart_thomas import flux_symbol, with_divergence
+from dgapost.reconstruction.raviart_thomas import with_divergence
+from dgapost.reconstruction.revolution import Flux
 
 
 def unmet_need(scheme: Scheme) -> str:
@@ -54,6 +55,7 @@ class Pair(Approximation):
         data: The polynomial data whose residual the flux takes up.
 
     Attributes:
+        flux: The symbols of t.
         terms: The expressions in s and t.
         averaged: The potential before its sweeps.
     """
@@ -65,7 +67,8 @@ class Pair(Approximation):
         name = "sipg" if base.method.family != "interior_penalty" else base.method.name
         method = Method(name, degree, quadrature_degree=given and max(given, 2 * degree))
         super().__init__(method, model, model.symbols.continuous(degree))
-        self.terms = Terms(data, self.u, flux_symbol(self.symbols, "t", degree - 1))
+        self.flux = Flux(self.symbols, data, degree - 1)
+        self.terms = Terms(data, self.u, self.flux.expression, self.flux.tau)
         self.averaged = self.symbols.field("averaged", self.u.ufl_element())
         self._tests = self.symbols.element(degree - 1, orthogonal=True)
         self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
@@ -112,7 +115,7 @@ class Pair(Approximation):
         self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: int
     ) -> np.ndarray:
         """Return a better t that takes up the residual, with more ``flows`` through the facets."""
-        layout, t = level.layout, self.terms.t
+        layout, t = level.layout, self.flux.symbol
         # Where the reaction dominates, a flux costs more than the residual that it removes.
         reaction = level.cellwise(self.data.reaction_min) / level.spectrum.smallest
         damping = 1 + (reaction * (layout.diameter / (np.pi * self.degree)) ** 2)[: layout.owned]
@@ -121,4 +124,5 @@ class Pair(Approximation):
         if level.cell.dim == 1:
             return values
         misfit = self.symbols.program("misfit", lambda: [self.terms.misfit])
-        return values + improvement.flux_correction(self, level.given({t: values}), misfit, sweeps)
+        level = level.given(self.flux.fields(level, values))
+        return values + improvement.flux_correction(self, level, misfit, sweeps)
