@@ -12,6 +12,7 @@ from dgapost.calculus.points import pull_back
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.estimators.estimate import Estimate
+from dgapost.mesh.domain import layout_of
 from dgapost.methods import solvers
 from dgapost.methods.scheme import Solution
 from dgapost.problem.model import Level
@@ -56,7 +57,7 @@ class Start:
     """What one level leaves to the solver of the next. It keeps no mesh alive."""
 
     def __init__(self, solution: Solution, estimate: Estimate, energy: float) -> None:
-        layout, u = solution.level.layout, solution.scheme.u
+        layout, u = layout_of(solution.level.domain), solution.scheme.u
         self._source, self._element = weakref.ref(layout), u.ufl_element()
         self._corners = layout.corners[: layout.owned]
         self._values = solution.level.values[u][: layout.owned]

@@ -4,6 +4,7 @@ The records are partitioned and ordered already, so the mesh is put together fro
 That is several times faster than ``create_mesh``, and keeps the cells in their order.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,36 +106,70 @@ def _index_map(comm: MPI.Comm, starts: np.ndarray, numbers: np.ndarray) -> Any:
     return dolfinx.common.IndexMap(comm, owned, numbers[owned:], owners.astype(np.int32), _TAG)
 
 
-def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells, periodic: bool = False) -> Any:
-    """Return the mesh whose owned cells are these. Collective.
+def _places(cells: Cells, periodic: bool) -> np.ndarray:
+    """A vertex of a periodic mesh may have several places, so its geometry has nodes of its own."""
+    return np.zeros((*cells.keys.shape, 1)) if periodic else cells.corners
 
-    A vertex of a ``periodic`` mesh may have several places, so its geometry has nodes of its own.
-    """
-    places = np.zeros((*cells.keys.shape, 1)) if periodic else cells.corners
-    owned, vertices = _number_vertices(comm, cells.keys, places)
+
+def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells, periodic: bool = False) -> Any:
+    """Return the mesh whose owned cells are these. Collective."""
+    owned, vertices = _number_vertices(comm, cells.keys, _places(cells, periodic))
     rows, route = _ghosting(comm, cell, cells, vertices.shared[owned])
+    starts = offsets(comm, len(cells))
+    numbers = np.arange(starts[comm.rank], starts[comm.rank + 1])
+    cell_map = _index_map(comm, starts, np.concatenate([numbers, route.send(numbers[rows])]))
+    return _mesh(
+        comm, cell, cells, periodic, (owned, vertices), cell_map, lambda v: route.send(v[rows])
+    )
+
+
+def rebuild_mesh(
+    comm: MPI.Comm,
+    cell: Reference,
+    cells: Cells,
+    cell_map: Any,
+    with_ghosts: Callable[[np.ndarray], np.ndarray],
+    periodic: bool = False,
+) -> Any:
+    """Return a mesh with the local cells of another, but with the vertices of these keys.
+
+    ``cell_map`` and ``with_ghosts`` are the other mesh's. Collective.
+    """
+    numbered = _number_vertices(comm, cells.keys, _places(cells, periodic))
+    return _mesh(
+        comm, cell, cells, periodic, numbered, cell_map, lambda v: with_ghosts(v)[len(cells) :]
+    )
+
+
+def _mesh(
+    comm: MPI.Comm,
+    cell: Reference,
+    cells: Cells,
+    periodic: bool,
+    numbered: tuple[np.ndarray, _Vertices],
+    cell_map: Any,
+    of_ghosts: Callable[[np.ndarray], np.ndarray],
+) -> Any:
+    """``of_ghosts`` turns rows for the owned cells into rows for the ghosts."""
 
     def with_ghosts(owned: np.ndarray, items: _Vertices, corners: np.ndarray) -> tuple[Any, Any]:
-        theirs = route.send(items.numbers[owned[rows]]), route.send(corners[rows])
+        theirs = of_ghosts(items.numbers[owned]), of_ghosts(corners)
         table = np.concatenate([owned, _add_vertices(items, *theirs)], dtype=np.int32)
         return table, _index_map(comm, items.starts, items.numbers)
 
-    cell_vertices, vertex_map = with_ghosts(owned, vertices, places)
-    nodes, cell_nodes, node_map = vertices, cell_vertices, vertex_map
+    cell_vertices, vertex_map = with_ghosts(*numbered, _places(cells, periodic))
+    nodes, cell_nodes, node_map = numbered[1], cell_vertices, vertex_map
     if periodic:
         owned, nodes = _number_vertices(comm, node_keys(cells.keys, cells.corners), cells.corners)
         cell_nodes, node_map = with_ghosts(owned, nodes, cells.corners)
-    starts = offsets(comm, len(cells))
-    numbers = np.arange(starts[comm.rank], starts[comm.rank + 1])
-    numbers = np.concatenate([numbers, route.send(numbers[rows])])
 
     cpp = dolfinx.cpp
     topology = cpp.mesh.Topology(
         dolfinx.mesh.to_type(cell.name),
         vertex_map,
-        _index_map(comm, starts, numbers),
+        cell_map,
         cpp.graph.AdjacencyList_int32(cell_vertices),
-        numbers,
+        cell_map.local_to_global(np.arange(len(cell_vertices), dtype=np.int32)),
     )
     element = dolfinx.fem.coordinate_element(cell.coordinate_element.basix_element)
     geometry = cpp.mesh.Geometry_float64(
