@@ -3,6 +3,7 @@
 import decimal
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from typing import TypeGuard
 
 MOST = 12
 """No more digits are shown, as round-off is in no interval."""
@@ -12,7 +13,7 @@ UNKNOWN = "?"
 _EXACT = decimal.Context(prec=700, Emin=-9999, Emax=9999)  # Holds the difference of any two floats.
 
 
-def finite(number: float | None) -> bool:
+def finite(number: float | None) -> TypeGuard[float]:
     """Tell whether a number is finite. JSON holds any other as null."""
     return number is not None and math.isfinite(number)
 

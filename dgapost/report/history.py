@@ -31,7 +31,7 @@ def _slope(points: np.ndarray) -> str:
     late = points[len(points) // 2 :]
     if len(late) < 3 or np.ptp(late[:, 0]) < np.log10(2):
         return ""
-    return f", slope {np.polyfit(*late.T, 1)[0]:.2f}"
+    return f", slope {np.polyfit(late[:, 0], late[:, 1], 1)[0]:.2f}"
 
 
 def charts(

@@ -150,13 +150,13 @@ class Sheet:
             self._write(f"and {len(key) - _ENTRIES} more", _RIGHT, top + _ENTRIES * _LINE, (1, 0))
 
     def _marks(self) -> None:
-        marks = [(mark, *self.at(mark.at).tolist()) for mark in self.picture.marks[:_MARKS]]
-        for mark, x, y in marks:
+        marks = [(mark, self.at(mark.at).tolist()) for mark in self.picture.marks[:_MARKS]]
+        for mark, (x, y) in marks:
             if mark.kind not in ("name", "boundary", "text"):
                 self._glyph(mark.kind, x, y, mark.hidden)
                 self._taken.append((x - 4, y - 4, x + 4, y + 4))
-        crowded = sum(mark.kind == "name" for mark, _, _ in marks) > 40
-        for mark, x, y in marks:
+        crowded = sum(mark.kind == "name" for mark, _ in marks) > 40
+        for mark, (x, y) in marks:
             gap = 24 if crowded and mark.kind == "name" else 0
             tries = (
                 self._write(mark.text, x + 5 * side[0], y + 5 * side[1], side, 2, gap)

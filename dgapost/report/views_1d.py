@@ -58,7 +58,7 @@ def views(
 ) -> Iterator[tuple[str, Picture]]:
     """Yield the views of the model, the solution, the cells' sizes and the indicators."""
     label = "x, the radius" if settings.get("axisymmetric") else "x"
-    x = Axis(label, *scales.span(*fields.box[:, 0], 0.02))
+    x = Axis(label, *scales.span(fields.box[0, 0], fields.box[1, 0], 0.02))
     yield "model", _model(fields, x, marks.of_model(fields, level, settings), settings)
 
     cells, ends = np.arange(len(fields.keys)), fields.corners[..., 0]
@@ -81,5 +81,5 @@ def views(
             heights = np.log10(values[shown])
             y = scales.logarithmic(label, heights)
         else:
-            shown, heights, y = cells, np.zeros(len(cells)), Axis(label, -1, 1)
+            shown, heights, y = cells >= 0, np.zeros(len(cells)), Axis(label, -1, 1)
         yield name, _chart(x, y, np.stack([ends[shown], np.c_[heights, heights]], axis=2))
