@@ -11,6 +11,7 @@ import numpy as np
 
 from dgapost.bounds.premises.datum import POLE_POWER
 from dgapost.bounds.premises.model import Premises
+from dgapost.bounds.premises.revolution import effective_weight
 from dgapost.enclosure import polynomials
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
@@ -42,17 +43,24 @@ class Cutoffs:
     def __init__(self, layout: Layout, premises: Premises) -> None:
         self._layout, self._axis, owned = layout, premises.axis, slice(layout.owned)
         both = np.column_stack([premises.diffusion.least, premises.reaction.least])
+        if self._axis.revolved:
+            both[self._axis.cells, 1] = self._axis.reaction
+        self._by_maximum = len(self._axis.cells) > 0 and not self._axis.revolved
         self.kappa, mu = layout.with_ghosts(both).T
         with np.errstate(divide="ignore"):
             self._inverse = 1 / mu
         self.reaction = np.sqrt(self._inverse[owned])
         diffusive = (np.sqrt(POINCARE / self.kappa) * layout.diameter)[owned]
         self.reactive = self.reaction <= diffusive
-        self.reactive[self._axis.cells] = False
+        if self._by_maximum:
+            self.reactive[self._axis.cells] = False
         self.cell = self.coarse = np.where(self.reactive, self.reaction, diffusive)
         if layout.hanging:
             h = geometry.diameter(layout.coarse_corners)[layout.coarse]
             diffusive = POINCARE * h**2 / layout.coarse_minimum(self.kappa)
+            if (unweighted := premises.diffusion.unweighted) is not None:
+                weight = effective_weight(layout, layout.coarse_corners)[layout.coarse]
+                diffusive = POINCARE * h**2 / (weight * layout.coarse_minimum(unweighted))
             self.coarse = np.sqrt(np.minimum(diffusive, -layout.coarse_minimum(-self._inverse)))
 
     @cached_property
@@ -70,14 +78,21 @@ class Cutoffs:
         """
         layout, cells = self._layout, self._layout.split(sides)[0]
         constant = layout.side_area(sides) * (layout.diameter / layout.volume)[cells]
-        return np.sqrt(max(1, 2 / layout.cell.dim) * constant * self._tilde[cells])
+        plain = np.sqrt(max(1, 2 / layout.cell.dim) * constant * self._tilde[cells])
+        if not self._axis.revolved:
+            return plain
+        near_axis = self._on_axis(sides) * np.sqrt(layout.side_area(sides))
+        return np.where(np.isnan(near_axis), plain, near_axis)
 
     def facet(self, sides: np.ndarray) -> np.ndarray:
-        """Return m_F on some sides."""
+        """Return m_F on some sides. Collective."""
         layout = self._layout
         one, other = layout.split(sides)[0], layout.split(layout.twin[sides])[0]
         diffusive = 3 * layout.cell.dim * layout.diameter**2 / (layout.volume * self.kappa)
-        options = (np.maximum(v[one], v[other]) for v in (diffusive, self._inverse / layout.volume))
+        options = [np.maximum(v[one], v[other]) for v in (diffusive, self._inverse / layout.volume)]
+        if self._axis.revolved:
+            near_axis = np.nan_to_num(self._on_axis(np.arange(layout.neighbours.size)))
+            options[0] = np.maximum(options[0], layout.over_both_sides(near_axis**2)[sides])
         return np.sqrt(layout.side_area(sides) * np.minimum(*options))
 
     def _on_axis(self, sides: np.ndarray | None) -> np.ndarray:
@@ -96,7 +111,7 @@ class Cutoffs:
     ) -> np.ndarray:
         """Bound (r, v - v_T) / |||v|||_T, on the cells or some sides, by r's L2 norm or maximum."""
         bound = norm * (self.cell if sides is None else self.trace(sides))
-        if len(self._axis.cells) == 0:
+        if not self._by_maximum:
             return bound
         constants = self._on_axis(sides)
         return np.where(np.isnan(constants), bound, constants * largest * self._measure(sides))
@@ -105,17 +120,21 @@ class Cutoffs:
         self, norm: np.ndarray, degree: float, sides: np.ndarray | None = None
     ) -> np.ndarray:
         """The same for a polynomial r of this degree."""
-        if len(self._axis.cells) == 0:
+        if not self._by_maximum:
             return self.function(norm, norm, sides)
         ratio = polynomials.count(self._layout.cell.dim - (sides is not None), int(degree))
         return self.function(norm, ratio * norm / np.sqrt(self._measure(sides)), sides)
 
     def pole(self, size: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
-        """The same for an r whose L^p mean is ``size``."""
+        """The same for an r whose L^p mean is ``size``. Near a body's axis p is 2."""
         layout, dim = self._layout, self._layout.cell.dim
         cells = slice(layout.owned) if sides is None else layout.split(sides)[0]
         slope = layout.diameter[cells] / np.sqrt(layout.volume[cells] * self.kappa[cells])
-        return sobolev_factor(dim, dim - (sides is not None)) * slope * size * self._measure(sides)
+        factor = sobolev_factor(dim, dim - (sides is not None)) * slope
+        if self._axis.revolved:
+            near_axis = self._on_axis(sides)
+            factor = np.where(np.isnan(near_axis), factor, near_axis)
+        return factor * size * self._measure(sides)
 
     def resistance(self) -> np.ndarray:
         """Bound (phi, grad v) / |||v|||_T for the flux 1 through one side: (owned cell, facet).

@@ -52,7 +52,7 @@ def diffusive_flux(
     level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (3.4) and (3.5), two bounds on the action of K grad u_h + t."""
-    key, pair = (terms.t, "misfit"), sharp.Terms(terms.data, terms.u, terms.t)
+    key, pair = (terms.t, "misfit"), sharp.Terms(terms.data, terms.u, terms.t, terms.tau)
     rho = representer.gradient_part(level, premises, pair)
     level = level.given(rho.fields)
     (size,) = cell_energies(level, premises, key, lambda: [(rho.expression, ufl.zero())])

@@ -52,7 +52,7 @@ def _projection(level: Level, program: Program, field: Any) -> np.ndarray:
 
 def gradient_part(level: Level, premises: Premises, terms: Terms) -> Part:
     """Return a polynomial near -(grad s + K^-1 t)."""
-    key, degree = ("rho", terms.s, terms.t), terms.t.ufl_element().degree
+    key, degree = ("rho", terms.s, terms.t), terms.unweighted[1].ufl_element().degree
     exact = level.symbols.once(("exact", key), lambda: -terms.misfit)
     rho = level.symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))
     if rho is exact:
@@ -70,7 +70,10 @@ def value_part(level: Level, premises: Premises, terms: Terms, cutoffs: Cutoffs)
     degree = int(min(residual.degree, terms.s.ufl_element().degree + 1))
     exact = symbols.once(("exact", key), lambda: terms.value_part(floor))
     rho = symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))
-    fields = {floor: np.where(cutoffs.reactive, premises.reaction.least, 0)}
+    least = premises.reaction.least
+    if premises.axis.revolved:  # mu falls to 0 on the axis, but not at the points of a rule.
+        least = np.maximum(least, 1e-6 * premises.reaction.greatest)
+    fields = {floor: np.where(cutoffs.reactive, least, 0)}
     if rho is exact:
         return Part(rho, fields)
     if not cutoffs.reactive.any():
@@ -120,8 +123,14 @@ def leftover(
     def flux() -> Any:
         return terms.data.diffusion * gradient() + terms.t
 
-    program = level.symbols.program(key, lambda: [ufl.dot(flux(), flux())])
-    bound = np.sqrt(integrals(level, program)[0] / premises.diffusion.least)
-    if len(axis := premises.axis.cells):
+    def square() -> Any:
+        diffusion, t = terms.unweighted
+        rest = diffusion * gradient() + t
+        return terms.data.revolution * ufl.dot(rest, rest)
+
+    program, bounds = level.symbols.program(key, lambda: [square()]), premises.diffusion
+    kappa = bounds.least if bounds.unweighted is None else bounds.unweighted
+    bound = np.sqrt(integrals(level, program)[0] / kappa)
+    if len(axis := premises.axis.cells) and not premises.axis.revolved:
         bound[axis] = by_parts(level, cutoffs, key, flux)[axis]
     return bound + missed_flux(level, premises, key, gradient)

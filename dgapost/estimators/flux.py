@@ -24,6 +24,7 @@ from dgapost.problem.model import Level
 from dgapost.reconstruction.fluxes import flux_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import flux_symbol
+from dgapost.reconstruction.revolution import Flux
 
 
 @dataclass(frozen=True)
@@ -69,16 +70,18 @@ class Estimation(Procedure):
         given = k - 1 if settings.flux_degree is None else settings.flux_degree
         self.flux_degree = whole("estimator.flux_degree", given, k - 1, k)
         self.resolve(flux_degree=self.flux_degree)
-        fluxes = (flux_symbol(self.symbols, name, self.flux_degree) for name in ("t", "q"))
+        data, q = self.scheme.model.polynomial, flux_symbol(self.symbols, "q", self.flux_degree)
+        self._flux = t = Flux(self.symbols, data, self.flux_degree)
         potential = self.symbols.field("s", self.symbols.continuous(k))
-        self.terms = Terms(self.scheme.model.polynomial, scheme.u, potential, *fluxes)
+        self.terms = Terms(data, scheme.u, potential, t.expression, q, t.tau)
 
     def bound(self, solution: Solution) -> Bound:
         """Reconstruct the potential and the fluxes, and evaluate all terms."""
         terms, premises, layout = self.terms, premises_of(solution.level), solution.level.layout
         potential, nodes = oswald(solution, self.scheme.degree)
-        fluxes = (moments.nodal_values() for moments in flux_moments(solution, self.flux_degree))
-        fields = {terms.s: cell_dofs(potential), **dict(zip((terms.t, terms.q), fluxes))}
+        t, *q = (moments.nodal_values() for moments in flux_moments(solution, self.flux_degree))
+        fields = {terms.s: cell_dofs(potential), **self._flux.fields(solution.level, t)}
+        fields |= dict(zip([terms.q], q))
         level, cutoffs, comm = solution.level.given(fields), Cutoffs(layout, premises), layout.comm
 
         residual, missed = flux_terms.residual(level, premises, cutoffs, terms)

@@ -1,4 +1,4 @@
-"""Cells on which a polynomial K falls to 0, as on the axis of a body of revolution.
+"""Cells on which a polynomial K falls to 0, as K = x does.
 
 There kappa_T is 0, and Poincare's inequality takes a weighted form: see "A diffusion that
 vanishes" in docs/mathematics.md.
@@ -29,11 +29,18 @@ class Axis:
         in_cell: C on each.
         on_sides: C on each of their sides: (cell, facet). It is 0 where K vanishes on the side,
             since no flux crosses that.
+        reaction: For a body of revolution, a number mu on each with mu |v|_T^2 <= |||v|||_T^2.
     """
 
     cells: np.ndarray
     in_cell: np.ndarray
     on_sides: np.ndarray
+    reaction: np.ndarray | None = None
+
+    @property
+    def revolved(self) -> bool:
+        """Whether they are those of a body of revolution, which bound root mean squares too."""
+        return self.reaction is not None
 
     @staticmethod
     def none(facets: int) -> "Axis":

@@ -27,6 +27,7 @@ class Diffusion:
 
     Attributes:
         least: kappa_T, below K's eigenvalues. Where it is not positive, nothing is proven by it.
+            On the cells of ``Axis`` it is no such bound.
         greatest: Above them.
         largest_miss: The maximum of |E|.
         mean_miss: Its mean.
@@ -34,6 +35,7 @@ class Diffusion:
         relative_miss: Its root mean square.
         deviations: Those of K's entries.
         doubts: Why these are no bounds.
+        unweighted: For a body of revolution, kappa_T of K without the factor 2 pi r.
     """
 
     least: np.ndarray
@@ -44,6 +46,7 @@ class Diffusion:
     relative_miss: np.ndarray | float = 0.0
     deviations: Deviations = field(default_factory=dict)
     doubts: list[Doubt] = field(default_factory=list)
+    unweighted: np.ndarray | None = None
 
 
 def _minor(matrix: Any, rows: tuple[int, ...]) -> Any:

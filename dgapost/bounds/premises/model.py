@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises import doubts, revolution
 from dgapost.bounds.premises.axis import Axis, find_axis
 from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
@@ -77,7 +77,7 @@ class EnclosedModel(Model):
         self._stated_model, self._degree, self._goal = model, degree, goal
         self._encloser = encloser = Encloser(self, degree, goal is not None)
         stated = self.stated
-        self._diffusion = DiffusionPremise(encloser, stated.diffusion)
+        self._diffusion = DiffusionPremise(encloser, self.unweighted["diffusion"])
         self._reaction = ReactionPremise(encloser, stated)
         self._natural = NaturalPremise(encloser, stated)
         self._dirichlet = DirichletPremise(encloser, stated)
@@ -92,9 +92,11 @@ class EnclosedModel(Model):
         self.goal_weights = {part: datum.polynomial for part, datum in self._weights.items()}
 
         conditions = [self._with_stand_ins(condition) for condition in stated.conditions]
+        diffusion = self._diffusion.datum.polynomial
         self.data = replace(
             stated,
-            diffusion=self._diffusion.datum.polynomial,
+            diffusion=stated.revolution * diffusion,
+            unweighted_diffusion=None if stated.revolution == 1 else diffusion,
             reaction=self._reaction.reaction.polynomial,
             source=self._loads[None].polynomial,
             conditions=tuple(
@@ -146,6 +148,9 @@ class EnclosedModel(Model):
                 enclosed = self._encloser.enclose(level, datum.key, [datum], part=part)
                 deviations |= enclosed.bind(enclosed.stand_ins(datum))
                 found += enclosed.unbounded(datum.key, poles=True)
+                if level.layout.outline.axisymmetric:
+                    measured, infinite = revolution.square_integrable(enclosed, datum, deviations)
+                    deviations, found = deviations | measured, found + infinite
         return deviations, found
 
     def _positive(
@@ -153,12 +158,12 @@ class EnclosedModel(Model):
     ) -> tuple[Diffusion, Axis]:
         """Find the constants where K falls to 0, and doubt the cells that have none."""
         layout, axis = level.layout, Axis.none(len(level.cell.facets))
-        spectrum = level.spectrum
-        guess = Diffusion(spectrum.smallest[: layout.owned], spectrum.largest[: layout.owned])
+        spectrum = level.spectrum.smallest, level.spectrum.largest
+        guess = Diffusion(*(spectrum / layout.revolution(layout.centre))[:, : layout.owned])
         if bounds is None:
             return guess, axis
         weak, datum = ~(bounds.least > 1e-14 * bounds.greatest), self._diffusion.datum
-        plain = self.stated.velocity is None and not layout.hanging
+        plain = self.stated.velocity is None and not (layout.hanging or layout.outline.axisymmetric)
         if plain and not datum.symbols and not datum.polynomial.ufl_shape:
             candidates = weak.copy()
             for (_, part), deviation in deviations.items():  # The constants do not cover poles.
@@ -222,6 +227,9 @@ class EnclosedModel(Model):
         weights, goal_doubts = self._enclose_loads(level, self._weights)
         deviations = loads | weights | reaction.deviations | natural.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
+        if reaction.unweighted is not None:
+            axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
+            diffusion = revolution.weighted_diffusion(level.layout, diffusion)
         matched = self._dirichlet.degree <= self._degree
         # The patches keep their frame. With the level itself, that would be a cycle.
         dirichlet = Dirichlet() if matched else self._dirichlet.enclose(level.given({}))

@@ -1,6 +1,6 @@
 """b and c: their stand-ins, bounds on mu = c - div b / 2, and that b lies in H(div)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import ufl
@@ -9,6 +9,7 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.periodic import velocity_doubts
+from dgapost.bounds.premises.revolution import over_weight, weight_range
 from dgapost.enclosure.identities import normal_jumps
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.subdivision import Aim, subdivide
@@ -37,6 +38,7 @@ class Reaction:
         deviations: Those of the stand-ins for c, b and div b.
         negative: Where mu is proven negative; empty if nowhere.
         doubts: The hypotheses on b and c that are not proven.
+        unweighted: For a body of revolution, mu_T of mu without the factor 2 pi r.
     """
 
     least: np.ndarray
@@ -46,10 +48,24 @@ class Reaction:
     deviations: Deviations = field(default_factory=dict)
     negative: str = ""
     doubts: list[Doubt] = field(default_factory=list)
+    unweighted: np.ndarray | None = None
+
+    def weighted(self, lightest: np.ndarray, heaviest: np.ndarray) -> "Reaction":
+        """Return the bounds on the terms times a weight that lies in this range."""
+        return replace(
+            self,
+            least=lightest * self.least,
+            greatest=heaviest * self.greatest,
+            speed=heaviest * self.speed,
+            compression=heaviest * self.compression,
+            unweighted=self.least,
+        )
 
 
 class ReactionPremise:
     """Encloses the terms of lower order, unless they are constant on each cell.
+
+    In a body of revolution the stand-ins have the factor 2 pi r, and the ranges are found without.
 
     Attributes:
         reaction: c.
@@ -66,7 +82,12 @@ class ReactionPremise:
         self.divergence = encloser.datum("equation.velocity", data.divergence, coefficient=True)
         mu = encloser.trace(self._key, data.effective_reaction)
         self._ranges = [*self.velocity.slots, *self.reaction.slots, *self.divergence.slots, *mu]
-        self._watched = normal_jumps(tape, self.velocity.slots)
+        self._ranges = over_weight(encloser, self._ranges)
+        if self._ranges[-2] == tape.zero != self.divergence.slots[0]:  # As for b = (1 / r, 0).
+            self.divergence = encloser.datum("equation.velocity", 0, coefficient=True)
+            self._ranges[-1] = self._ranges[-3]
+        self._velocity = self._ranges[:-3]
+        self._watched = normal_jumps(tape, self._velocity)
 
     @staticmethod
     def _unsettled(models: Models) -> np.ndarray:
@@ -117,18 +138,19 @@ class ReactionPremise:
         found += negative + self._facet_jumps(level, speed)
         if layout.outline.seams and self._data.velocity is not None:
             floor = NOISE * largest(level.comm, speed)
-            found += velocity_doubts(self._encloser, level, self.velocity.slots, floor)
+            found += velocity_doubts(self._encloser, level, self._velocity, floor)
         proven = negative[0].reason if negative else ""
-        return Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
+        bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
+        return bounds.weighted(*weight_range(layout)) if layout.outline.axisymmetric else bounds
 
     @property
     def _has_angle(self) -> bool:
         tape = self._encloser.tape
-        return any(tape.steps[slot][0] == "atan2" for slot in tape.needed(self.velocity.slots))
+        return any(tape.steps[slot][0] == "atan2" for slot in tape.needed(self._velocity))
 
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
         """Only fields have two sides, so only they can make b . n jump across a facet."""
-        encloser, slots = self._encloser, self.velocity.slots
+        encloser, slots = self._encloser, self._velocity
         fields = [given for given in encloser.tape.inputs(slots) if given.kind == "field"]
         functions = [given for given in fields if given.source in encloser.foreign]
         for symbol, function in encloser.foreign.items():
@@ -149,7 +171,7 @@ class ReactionPremise:
 
         def jump() -> int:
             terms = []
-            for axis, slot in enumerate(self.velocity.slots):
+            for axis, slot in enumerate(self._velocity):
                 step = tape.subtract(slot, tape.replaced(slot, across))
                 terms.append(tape.multiply(step, tape.input(Input("normal", None, (axis,)))))
             return tape.add(*terms)

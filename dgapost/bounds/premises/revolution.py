@@ -1,0 +1,121 @@
+"""From bounds on the data of a body of revolution to those on w = 2 pi r times them.
+
+The least w on a cell at the axis is 0, so Hardy's inequality gives that cell's constants: see
+"Bodies of revolution" in docs/mathematics.md.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.axis import Axis
+from dgapost.bounds.premises.datum import Datum, Deviations, Enclosed, Encloser
+from dgapost.bounds.premises.diffusion import Diffusion
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.enclosure.identities import simplified
+from dgapost.enclosure.tape import SWITCHES, Tape
+from dgapost.mesh.domain import Layout
+
+
+def _without_factor(tape: Tape, slot: int, factor: int) -> int | None:
+    """Return a slot over a factor that it is written with, or None."""
+    name, operands = tape.steps[slot][0], tape.operands(slot)
+    if slot in (factor, tape.zero):
+        return tape.one if slot == factor else slot
+    if name in ("mul", "square"):
+        for one, other in ((operands[0], operands[-1]), (operands[-1], operands[0])):
+            if (rest := _without_factor(tape, one, factor)) is not None:
+                return tape.multiply(rest, other)
+    if name == "add" or name in SWITCHES:
+        kept = operands[: name != "add"]
+        found = [_without_factor(tape, term, factor) for term in operands[len(kept) :]]
+        if any(rest is not None for rest in found):
+            terms = (
+                tape.divide(term, factor) if rest is None else rest
+                for term, rest in zip(operands[len(kept) :], found)
+            )
+            return tape.rebuilt(name, *kept, *terms)
+    return None
+
+
+def over_weight(encloser: Encloser, slots: list[int]) -> list[int]:
+    """Return the slots of some formulas over w. The radius is cancelled where it is a factor."""
+    if encloser.model.stated.revolution == 1:
+        return slots
+    tape, (radius,) = encloser.tape, encloser.tracer(encloser.symbols.x[0])
+
+    def quotient(slot: int) -> int:
+        rest = _without_factor(tape, slot, radius)
+        return simplified(tape, tape.divide(slot, radius) if rest is None else rest)
+
+    return [tape.scale(1 / (2 * math.pi), quotient(slot)) for slot in slots]
+
+
+def weight_range(layout: Layout, corners: np.ndarray | None = None) -> np.ndarray:
+    """Return the least and the greatest w on some simplices: by default, the owned cells."""
+    weights = layout.revolution(layout.corners[: layout.owned] if corners is None else corners)
+    return np.array([weights.min(axis=1), weights.max(axis=1)])
+
+
+def hardy(dim: int) -> float:
+    """Return C with max w |v - v_T|_T^2 <= C h_T^2 (w grad v, grad v)_T."""
+    return (dim + 1) / math.pi**2 + 2 / math.pi
+
+
+def effective_weight(layout: Layout, corners: np.ndarray | None = None) -> np.ndarray:
+    """Return the constant weight for which Poincare's inequality gives what is proven for w."""
+    least, greatest = weight_range(layout, corners)
+    return np.maximum(least, greatest / (math.pi**2 * hardy(layout.cell.dim)))
+
+
+def near_axis(layout: Layout) -> np.ndarray:
+    """Flag the owned cells on which Hardy's inequality does better than the least w."""
+    return effective_weight(layout) > weight_range(layout)[0]
+
+
+def weighted_diffusion(layout: Layout, bounds: Diffusion) -> Diffusion:
+    """Return the bounds on w K, given those on K."""
+    greatest = weight_range(layout)[1]
+    return replace(
+        bounds,
+        least=bounds.least * effective_weight(layout),
+        greatest=bounds.greatest * greatest,
+        largest_miss=bounds.largest_miss * greatest,
+        mean_miss=bounds.mean_miss * greatest,
+        largest_relative_miss=bounds.largest_relative_miss * np.sqrt(greatest),
+        relative_miss=bounds.relative_miss * np.sqrt(greatest),
+        unweighted=bounds.least,
+    )
+
+
+def axis_constants(layout: Layout, kappa: np.ndarray, mu: np.ndarray) -> Axis:
+    """Return those of the cells near the axis, given the unweighted kappa_T and mu_T."""
+    cells, dim = np.flatnonzero(near_axis(layout)), layout.cell.dim
+    kappa, mu, h, volume = (v[cells] for v in (kappa, mu, layout.diameter, layout.volume))
+    weights = layout.revolution(layout.corners[cells])
+    greatest, on_sides = weights.max(axis=1), weights[:, layout.cell.facets].max(axis=2).T
+    # The squares of |v - v_T|_T and of h_T |lambda^(1/2) grad v|_T, if |||v|||_T = 1.
+    value = hardy(dim) * h**2 / (kappa * greatest)
+    slope = h**2 / (kappa * np.where(on_sides > 0, on_sides, np.inf))
+    trace = (np.sqrt(slope) + np.sqrt(slope + 2 * value)) * (on_sides > 0)
+    reaction = greatest * mu / (dim + 1 + h * np.sqrt(mu / kappa))
+    return Axis(cells, np.sqrt(value / volume), (trace / np.sqrt(volume)).T, reaction)
+
+
+def square_integrable(
+    enclosed: Enclosed, datum: Datum, deviations: Deviations
+) -> tuple[Deviations, list[Doubt]]:
+    """Measure a load's poles in L2 on the cells near the axis, or doubt them. Collective."""
+    enclosure, layout, cells = enclosed.enclosure, enclosed.level.layout, enclosed.simplices.cells
+    leaves, near = enclosure.leaves, near_axis(layout)[cells]
+    squares = np.where(leaves.models.exponent < 0, leaves.rest_norm(2), 0) ** 2
+    measured, infinite = {}, np.zeros(len(cells), bool)
+    for slot, symbol in datum.symbols.items():
+        norm = np.sqrt(enclosure.mean(squares[:, enclosed.slots.index(slot)]))
+        e, known = deviations[symbol, enclosed.part], np.isfinite(norm)
+        measured[symbol, enclosed.part] = replace(e, pole=np.where(near & known, norm, e.pole))
+        infinite |= near & ~known
+    reason = f"r times {datum.key} cannot be shown to be square integrable near {{where}}"
+    return measured, doubts.curable(layout, doubts.flagged(layout, cells[infinite]), reason)
