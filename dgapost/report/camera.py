@@ -24,10 +24,10 @@ class Camera:
         self._origin = fields.box[0]
         turn = self.axes * fields.stretch
         corners = (triangles.reshape(-1, 3) - self._origin) @ turn.T
-        scale = 0.84 * PIXELS / np.ptp(corners[:, :2], axis=0).max()
-        margin = 0.08 * PIXELS
-        self._turn, self._shift = scale * turn.T, margin - scale * corners.min(axis=0)
-        extent = scale * np.ptp(corners[:, :2], axis=0) + 2 * margin
+        scale = 0.9 * PIXELS / np.ptp(corners[:, :2], axis=0).max()
+        margins = PIXELS * np.array([0.16, 0.02, 0])  # The left one holds the axes' directions.
+        self._turn, self._shift = scale * turn.T, margins - scale * corners.min(axis=0)
+        extent = scale * np.ptp(corners[:, :2], axis=0) + margins[:2] + 0.03 * PIXELS
         self.width, self.height = np.rint(extent).astype(int).tolist()
 
     def project(self, points: np.ndarray) -> np.ndarray:
@@ -36,8 +36,8 @@ class Camera:
 
     def frame(self) -> Picture:
         """Return an empty picture in these pixels, with the directions of the axes."""
-        origin = np.array([0.075 * PIXELS, self.height - 0.055 * PIXELS])
-        ends = origin + 0.04 * PIXELS * self.axes[:2].T
+        origin = np.array([0.08 * PIXELS, self.height - 0.075 * PIXELS])
+        ends = origin + 0.045 * PIXELS * self.axes[:2].T
         return Picture(
             Axis("", 0, self.width),
             Axis("", self.height, 0),

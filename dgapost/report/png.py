@@ -13,7 +13,8 @@ from dgapost.report.picture import GLYPHS, INK, Axis, Picture
 from dgapost.report.scales import ticks
 
 _WIDTH, _HEIGHT = 960, 680  # The most that the axes' ranges take.
-_LEFT, _TOP, _RIGHT, _BOTTOM, _BAR = 100, 40, 40, 60, 100
+_LEFT, _TOP, _RIGHT, _BOTTOM, _BAR = 120, 50, 40, 80, 100
+_GAP = 26  # Between a view and its axes, for the boundaries' names.
 _LINE = 22  # The height of a line of text.
 _ENTRIES, _MARKS = 16, 1000  # The most that are drawn.
 _FINE = 2  # Lines are drawn so many times larger and then reduced, which smooths them.
@@ -111,21 +112,23 @@ class Sheet:
         def marked(axis: Axis, most: int) -> list[tuple[float, str]]:
             return ticks(axis.low, axis.high, max(most, 4)) if axis.ticks is None else axis.ticks
 
+        gap = _GAP if picture.zoom == "xy" else 0
+        across, up = self.bottom + gap, left - gap
         if x.label:
-            self._pen.line((left, self.bottom + 6, self.right, self.bottom + 6), INK)
+            self._pen.line((left, across, self.right, across), INK)
             label = x.label + f", stretched {1 / stretch:g} times" * (stretch < 1)
-            self._write(label, (left + self.right) / 2, self.bottom + 34, (0, 1))
+            self._write(label, (left + self.right) / 2, across + 28, (0, 1))
             for value, text in marked(x, self.size[0] // 70):
                 at = self.at(np.array([value, y.low]))[0]
-                self._pen.line((at, self.bottom + 6, at, self.bottom + 11), INK)
-                self._write(text, at, self.bottom + 12, (0, 1))
+                self._pen.line((at, across, at, across + 5), INK)
+                self._write(text, at, across + 6, (0, 1))
         if y.label:
-            self._pen.line((left - 6, top, left - 6, self.bottom), INK)
-            self._write(y.label + f", stretched {stretch:g} times" * (stretch > 1), 30, 6, (1, 1))
+            self._pen.line((up, top, up, self.bottom), INK)
+            self._write(y.label + f", stretched {stretch:g} times" * (stretch > 1), 50, 4, (1, 1))
             for value, text in marked(y, self.size[1] // 40):
                 at = self.at(np.array([x.low, value]))[1]
-                self._pen.line((left - 11, at, left - 6, at), INK)
-                self._write(text, left - 12, at, (-1, 0))
+                self._pen.line((up - 5, at, up, at), INK)
+                self._write(text, up - 6, at, (-1, 0))
 
     def _bar(self) -> None:
         if (bar := self.picture.bar) is None:
@@ -159,7 +162,7 @@ class Sheet:
         for mark, (x, y) in marks:
             gap = 24 if crowded and mark.kind == "name" else 0
             tries = (
-                self._write(mark.text, x + 5 * side[0], y + 5 * side[1], side, 2, gap)
+                self._write(mark.text, x + 5 * side[0], y + 5 * side[1], side, 3, gap)
                 for side in self.picture.sides(mark)
             )
             if any(tries) and mark.kind in ("name", "boundary"):

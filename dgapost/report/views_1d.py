@@ -36,7 +36,7 @@ def _model(fields: Fields, x: Axis, points: list[Mark], settings: Mapping[str, A
     halves = runs[:, [[0, 1, 1], [0, 1, 0]]]
     heights = np.broadcast_to([[0, 0, 1], [0, 1, 1]], halves.shape)
     fill = Fill(np.stack([halves, heights], axis=3).reshape(-1, 3, 2), region[first].repeat(2))
-    picture = Picture(x, Axis("", 0, 1), 0.2, zoom="x", fill=fill, names=names)
+    picture = Picture(x, Axis("", 0, 1), 0.09, zoom="x", fill=fill, names=names)
     picture.palette = scales.pale(len(names))
     picture.marks = [replace(mark, at=np.array([mark.at[0], 0.2])) for mark in points]
     for part in parts(fields, facets, settings):
@@ -68,9 +68,11 @@ def views(
     segments = np.stack([curves[:, :-1], curves[:, 1:]], axis=2).reshape(-1, 2, 2)
     solution = _chart(x, Axis(fields.name, *scales.span(u.min(), u.max(), 0.06)), segments)
     for mark in marks.of_solution(fields, level, settings):
-        nearest = np.abs(at - mark.at).argmin()
-        solution.marks.append(replace(mark, at=np.array([mark.at[0], u.flat[nearest]])))
-    yield "solution", solution
+        distances = np.abs(at[..., 0] - mark.at[0])
+        sides = u[distances == distances.min()]  # At a jump there are two.
+        height = {"minimum": sides.min(), "maximum": sides.max()}.get(mark.kind, sides.mean())
+        solution.marks.append(replace(mark, at=np.array([mark.at[0], height])))
+    yield "solution", replace(solution, shape=0.33)
 
     steps = {
         "mesh": ("cell size", np.ptp(ends, axis=1)),
