@@ -8,6 +8,7 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.reaction import NOISE
+from dgapost.bounds.premises.revolution import over_weight, weight_range
 from dgapost.calculus.frame import gather
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Data
@@ -75,6 +76,7 @@ class NaturalPremise:
             flow, omega = data.normal_velocity, data.boundary_weight(condition)
             self._terms[part] = alpha, alpha + flow, flow, omega
             self._ranges[part] = [encloser.trace(key, term)[0] for term in self._terms[part]]
+            self._ranges[part] = over_weight(encloser, self._ranges[part])
             given = {*self.coefficients[part].slots, *encloser.trace(key, condition.value)}
             self._closed[part] = given == {encloser.tape.zero}
 
@@ -106,7 +108,7 @@ class NaturalPremise:
             found.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
 
         cells = layout.split(sides)[0][root]
-        noise = NOISE * speed[cells]
+        noise = NOISE * speed[cells] / weight_range(layout, layout.corners[cells])[1]
         outflow = _outflow(low, high, noise)
         found.least[sides] = np.inf
         np.minimum.at(found.least, sides[root], np.where(low[3] > noise, low[3], 0))
@@ -114,6 +116,11 @@ class NaturalPremise:
             found.greatest, sides[root], np.nan_to_num(np.maximum(-low, high)[3], posinf=0)
         )
         np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
+        # In a body of revolution the ranges are those without the factor 2 pi r.
+        lightest, heaviest = weight_range(layout, layout.side_corners(sides))
+        found.least[sides] *= lightest
+        found.greatest[sides] *= heaviest
+        found.outflow[sides] *= heaviest
 
         below = doubts.flagged(layout, cells[high[3] < -noise])
         maybe_below = doubts.flagged(layout, cells[low[3] < -noise])
