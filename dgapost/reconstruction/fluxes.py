@@ -16,6 +16,7 @@ from dgapost.methods.scheme import Approximation, Solution
 from dgapost.problem.model import Level
 from dgapost.problem.survey import constant_value
 from dgapost.reconstruction.raviart_thomas import Moments, as_conforming
+from dgapost.reconstruction.revolution import unweighted
 
 
 def _boundary_program(scheme: Approximation, penalty: Any, condition: Condition) -> Program:
@@ -67,8 +68,10 @@ def penalised_moments(
 
 
 def conservative_flux(solution: Solution, degree: int) -> Any:
-    """Return t + q as a DOLFINx function in RT_l. Collective."""
+    """Return t + q as a DOLFINx function in RT_l, without any factor 2 pi r. Collective."""
     values = np.sum([moments.nodal_values() for moments in flux_moments(solution, degree)], axis=0)
+    if solution.level.layout.outline.axisymmetric:
+        values = unweighted(solution.level, solution.scheme.symbols.element(degree + 1), values)
     return as_conforming(solution.level, values, degree)
 
 
