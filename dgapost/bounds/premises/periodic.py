@@ -1,7 +1,9 @@
 """What the data must satisfy where two boundaries are joined.
 
 K, c and f may jump there, as on any facet. The velocity's normal part and the Dirichlet data may
-not, and even one smooth formula takes two values, at x and at x + shift.
+not, and even one smooth formula takes two values, at x and at x + shift. A formula is enclosed
+less its own translate. A field or a DOLFINx function is only known in each cell's own place, so
+its stand-ins in the two places are compared.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,14 +14,44 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.edges import Edges
+from dgapost.enclosure import polynomials
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.tape import Input
-from dgapost.mesh.cells import entity_keys
+from dgapost.mesh.cells import cell_keys
 from dgapost.mesh.domain import Layout, Seam
 from dgapost.parallel import Route, anywhere
 from dgapost.problem.model import Level
+
+
+def _has_fields(encloser: Encloser, slots: Sequence[int]) -> bool:
+    """Tell whether formulas have an input, other than x, that varies within a cell."""
+    inputs = (given for given in encloser.tape.inputs(slots) if given.kind != "x")
+    return any(given.degree or given.source in encloser.foreign for given in inputs)
+
+
+def _in_key_order(layout: Layout, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Order the vertices of edges or facets as all their images do."""
+    order = np.argsort(layout.cells.keys[cells[:, None], vertices], axis=1)
+    return np.take_along_axis(vertices, order, axis=1)
+
+
+def _lowest_image(
+    layout: Layout, cells: np.ndarray, vertices: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the step from each simplex to its lowest image, and that one's row. Collective.
+
+    The images of an edge or a facet are those among the given ones that have its vertices.
+    """
+    ends = cells[:, None], _in_key_order(layout, cells, vertices)
+    keys, start = cell_keys(layout.cells.keys[ends]), layout.corners[ends][:, 0]
+    route = Route(layout.comm, keys % np.uint64(layout.comm.size))
+    keys, places, rows = route.send(keys), route.send(start), route.send(rows)
+    order = np.lexsort((*places.T[::-1], keys))
+    lowest = order[keys[order].searchsorted(keys)]
+    return route.reply(places[lowest]) - start, route.reply(rows[lowest])
 
 
 def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: float) -> np.ndarray:
@@ -31,89 +63,115 @@ def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: float)
     return simplices.cells[leaves.pieces.root[~(size <= noise)]]
 
 
-def _varying_fields(encloser: Encloser, slots: Sequence[int]) -> bool:
-    """Tell whether formulas have an input that is only known in a cell's own place."""
-    inputs = (given for given in encloser.tape.inputs(slots) if given.kind in ("field", "sampled"))
-    return any(given.degree or given.source in encloser.foreign for given in inputs)
+def _not_alike(
+    encloser: Encloser, slot: int, simplices: Simplices, noise: float, signs: np.ndarray
+) -> np.ndarray:
+    """Return those on which it is not proven to be as on their lowest image, but for the signs.
+
+    The simplices' vertices must be in the order of their keys.
+    """
+    code, layout = encloser.code([slot], simplices.dim), simplices.frame.layout
+    enclosure = Enclosure(subdivide(simplices, code, Aim(0, measured=0)), code, len(simplices))
+    stand_in = enclosure.stand_in(0, code.order)
+    unbounded = enclosure.unbounded[:, 0] | (stand_in.deviation.pole > 0)
+    missed = np.where(unbounded, np.inf, stand_in.deviation.largest)
+    own = np.column_stack([missed, signs[:, None] * stand_in.coefficients])
+    steps, lowest = _lowest_image(layout, simplices.cells, simplices.vertices, own)
+    gap = polynomials.maximum(own[:, 1:] - lowest[:, 1:], simplices.dim, code.order)
+    return simplices.cells[steps.any(axis=1) & ~(gap + missed + lowest[:, 0] <= noise)]
 
 
-def _flow_jump(
-    encloser: Encloser, level: Level, velocity: Sequence[int], seam: Seam, noise: float
+def _normal_part(encloser: Encloser, vector: Mapping[int, int]) -> int:
+    tape = encloser.tape
+    normal = {axis: tape.input(Input("normal", None, (axis,))) for axis in vector}
+    return tape.add(*(tape.multiply(slot, normal[axis]) for axis, slot in vector.items()))
+
+
+def _formula_flow(
+    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: float
 ) -> np.ndarray:
     """Return the cells on ``seam.one`` where (b(x) - b(x + shift)) . n is not proven to be 0."""
     tape, layout = encloser.tape, level.layout
     sides = np.flatnonzero(seam.one.holds(layout.facet_labels[: layout.owned]))
-    normals = layout.normals[sides]
-    axes = [axis for axis in range(encloser.dim) if anywhere(level.comm, normals[:, axis])]
-    used = [velocity[axis] for axis in axes]
-    if _varying_fields(encloser, used):
-        return layout.split(sides)[0]
 
     def across(given: Input) -> Input:
         return given if given.kind == "x" else given._replace(kind="across")
 
     def jump() -> int:
-        shift, terms = dict(enumerate(map(tape.number, seam.shift))), []
-        for axis, slot in zip(axes, used):
-            step = tape.subtract(slot, tape.shifted(tape.replaced(slot, across), shift))
-            normal = tape.input(Input("normal", None, (axis,)))
-            terms.append(tape.multiply(simplified(tape, step), normal))
-        return tape.add(*terms)
+        shift, steps = dict(enumerate(map(tape.number, seam.shift))), {}
+        for axis, slot in velocity.items():
+            beyond = tape.shifted(tape.replaced(slot, across), shift)
+            steps[axis] = simplified(tape, tape.subtract(slot, beyond))
+        return _normal_part(encloser, steps)
 
     # The cell across has its own constants, and decides a tie from its own side.
-    neighbours = layout.split(layout.twin[sides])[0]
-    others = {
-        across(given): (
-            level.values[given.source][(neighbours, 0, *given.component)]
-            if given.kind == "field"
-            else normals[:, given.component[0]]
-        )
-        for given in tape.inputs(used)
-        if given.kind != "x"
-    }
-    slot = level.symbols.once(("periodic flow", seam, tuple(axes)), jump)
+    neighbours, others = layout.split(layout.twin[sides])[0], {}
+    for given in tape.inputs(velocity.values()):
+        if given.kind == "field":
+            others[across(given)] = level.values[given.source][(neighbours, 0, *given.component)]
+        elif given.kind == "inward":
+            others[across(given)] = layout.normals[sides, given.component[0]]
+    slot = level.symbols.once(("periodic flow", seam, *velocity), jump)
     return _not_zero(encloser, slot, Simplices.of_sides(level, {}, sides, others), noise)
+
+
+def _field_flow(
+    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: float
+) -> np.ndarray:
+    """Return the cells on a seam whose outflow is not proven to be the inflow of the other."""
+    layout = level.layout
+    labels = layout.facet_labels[: layout.owned].ravel()
+    sides = np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
+    cells, facets = layout.split(sides)
+    vertices = _in_key_order(layout, cells, layout.cell.facets[facets])
+    simplices = Simplices(level, encloser.hosts(level), cells, vertices, facets)
+    signs = np.where(seam.one.holds(labels[sides]), 1, -1)
+    return _not_alike(encloser, _normal_part(encloser, velocity), simplices, noise, signs)
 
 
 def velocity_doubts(
     encloser: Encloser, level: Level, velocity: Sequence[int], noise: float
 ) -> list[Doubt]:
     """Doubt a velocity whose normal part is not proven equal on joined sides. Collective."""
-    found = []
-    for seam in level.layout.outline.seams:
-        cells = _flow_jump(encloser, level, velocity, seam, noise)
+    layout, found = level.layout, []
+    for seam in layout.outline.seams:
+        normals = layout.normals[seam.one.holds(layout.facet_labels.ravel())]
+        crossing = {
+            i: slot for i, slot in enumerate(velocity) if anywhere(level.comm, normals[:, i])
+        }
+        compare = _field_flow if _has_fields(encloser, [*crossing.values()]) else _formula_flow
+        cells = compare(encloser, level, crossing, seam, noise)
         reason = (
             f"the velocity's normal part cannot be shown to be the same on '{seam.one.title}' "
             f"and on '{seam.other.title}', near {{where}}"
         )
-        found += doubts.final(level.layout, doubts.flagged(level.layout, cells), reason)
+        found += doubts.final(layout, doubts.flagged(layout, cells), reason)
     return found
 
 
-def _to_lowest_image(layout: Layout, edges: Edges) -> np.ndarray:
-    """Return the step from each edge to the lowest place that the same edge has. Collective."""
-    ends = edges.cells[:, None], edges.vertices
-    keys = entity_keys(layout.cells.keys[ends], np.array([[0, 1]]))[:, 0]
-    middle = layout.corners[ends].sum(axis=1) / 2
-    route = Route(layout.comm, keys % np.uint64(layout.comm.size))
-    keys, places = route.send(keys), route.send(middle)
-    order = np.lexsort((*places.T[::-1], keys))
-    return route.reply(places[order[keys[order].searchsorted(keys)]]) - middle
-
-
-def _unequal(
-    encloser: Encloser, g: int, edges: Simplices, shift: Mapping[int, Input], noise: float
+def _formula_images(
+    encloser: Encloser,
+    level: Level,
+    g: int,
+    edges: Edges,
+    given: Mapping[Input, np.ndarray],
+    noise: float,
 ) -> np.ndarray:
-    """Return the cells of the edges on which g(x) - g(x + shift) is not proven to be 0."""
-    if _varying_fields(encloser, [g]):
-        return edges.cells
-    tape = encloser.tape
+    """Return the cells of the edges on which g is not proven to be as on their lowest image."""
+    tape, layout = encloser.tape, level.layout
+    steps, _ = _lowest_image(layout, edges.cells, edges.vertices, edges.cells)
+    periodic = np.any([seam.shift for seam in layout.outline.seams], axis=0)
+    shift = {axis: Input("shift", None, (axis,)) for axis in np.flatnonzero(periodic).tolist()}
 
     def gap() -> int:
-        step = {axis: tape.input(given) for axis, given in shift.items()}
+        step = {axis: tape.input(name) for axis, name in shift.items()}
         return simplified(tape, tape.subtract(g, tape.shifted(g, step)))
 
-    return _not_zero(encloser, encloser.symbols.once(("periodic gap", g), gap), edges, noise)
+    rows = steps.any(axis=1)
+    inputs = {name: values[rows] for name, values in given.items()}
+    inputs |= {name: steps[rows, axis] for axis, name in shift.items()}
+    images = Simplices(level, {}, edges.cells[rows], edges.vertices[rows], given=inputs)
+    return _not_zero(encloser, level.symbols.once(("periodic gap", g), gap), images, noise)
 
 
 def unequal_images(
@@ -137,13 +195,14 @@ def unequal_images(
         per_face: Those inputs.
         noise: The difference that counts as round-off.
     """
-    steps, found = _to_lowest_image(level.layout, edges), [np.zeros(0, int)]
-    periodic = np.any([seam.shift for seam in level.layout.outline.seams], axis=0)
-    shift = {axis: Input("shift", None, (axis,)) for axis in np.flatnonzero(periodic).tolist()}
+    found = [np.zeros(0, int)]
     for index, g in enumerate(formulas):
-        rows = steps.any(axis=1) & (edges.leader[:, 0] == index)
-        given = dict(zip(per_face, edges.leader[rows].T[1:]))
-        given |= {name: steps[rows, axis] for axis, name in shift.items()}
-        images = Simplices(level, {}, edges.cells[rows], edges.vertices[rows], given=given)
-        found.append(_unequal(encloser, g, images, shift, noise))
+        led = edges[edges.leader[:, 0] == index]
+        given = dict(zip(per_face, led.leader.T[1:]))
+        if _has_fields(encloser, [g]):
+            vertices = _in_key_order(level.layout, led.cells, led.vertices)
+            images = Simplices(level, encloser.hosts(level), led.cells, vertices, given=given)
+            found.append(_not_alike(encloser, g, images, noise, np.ones(len(images))))
+        else:
+            found.append(_formula_images(encloser, level, g, led, given, noise))
     return np.concatenate(found)
