@@ -33,6 +33,15 @@ class Interface:
 
 
 @dataclass(frozen=True)
+class Contact:
+    """-K grad u . n = conductance [u] on interior facets. ``part`` names both of their sides."""
+
+    name: str
+    part: int
+    conductance: Expr
+
+
+@dataclass(frozen=True)
 class Data:
     """A problem on a UFL mesh.
 
@@ -43,7 +52,8 @@ class Data:
         velocity: b, or None.
         reaction: c.
         source: f, or its part that is a function.
-        conditions: The boundary conditions, which cover the boundary once.
+        conditions: The boundary conditions, which cover the boundary once. A Dirichlet one may
+            also have both sides of interior facets.
         exact: The exact solution, or None.
         size: h_T, the diameter of the cell.
         diffusion_min: c_K,T, the smallest eigenvalue of K on the cell.
@@ -52,10 +62,11 @@ class Data:
         centre: The mean of the cell's corners.
         source_field: F, whose divergence is part of the source, or None.
         interfaces: The densities that are part of the source.
+        contacts: The joints across which u jumps. ``dS`` leaves them out.
         given_divergence: Stands for div b, where ``velocity`` only approximates b.
         given_flow: The same for b . n on the Neumann and Robin boundaries.
         revolution: 2 pi r for a body of revolution, or else 1. It is a factor of K, b, c, the
-            sources, and the data of the Neumann and Robin conditions.
+            sources, the conductances, and the data of the Neumann and Robin conditions.
         unweighted_diffusion: K without that factor, if the bounds need it.
     """
 
@@ -74,6 +85,7 @@ class Data:
     centre: Expr
     source_field: Expr | None = None
     interfaces: tuple[Interface, ...] = ()
+    contacts: tuple[Contact, ...] = ()
     given_divergence: Expr | None = None
     given_flow: Expr | None = None
     revolution: Expr = 1

@@ -4,13 +4,13 @@ Its centre is s + rho / 2 and its radius |rho| / 2 + delta. Neither depends on t
 solution, which only serves as a start.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 
-from dgapost.bounds import means, representer
+from dgapost.bounds import contact, means, representer
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.dirichlet import DirichletShare, dirichlet_share
 from dgapost.bounds.energy import Energy, boundary_energies, cell_energies
@@ -48,6 +48,7 @@ class Ball:
         means: The global bounds on what their means do.
         dirichlet: The share of the Dirichlet data that s misses.
         doubts: Why the ball may not hold the solution.
+        jump: The part of rho on the joints, if there are any.
     """
 
     level: Level
@@ -63,6 +64,7 @@ class Ball:
     means: Means
     dirichlet: DirichletShare
     doubts: list[Doubt]
+    jump: contact.JumpPart | None = None
 
     def norm(self, values: np.ndarray) -> float:
         """Return the root of the sum of squares. Collective."""
@@ -168,6 +170,16 @@ def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) 
     action, missing = _residual_actions(level, premises, cutoffs, terms, value.expression)
     dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
 
+    jump = None
+    if level.joints is not None:
+        jump, ahead = contact.jump_part(level, terms), terms.s - u
+        steps = [(None, 1), (ahead, 0.5), (ahead, 1), (pair.averaged - u, 0)]
+        on_joints = contact.energies(level, premises, steps, jump)
+        size, distance, reach, gap = map(Energy.__add__, (size, distance, reach, gap), on_joints)
+        leftover = leftover + contact.leftover(level, premises, cutoffs, terms, jump)
+        lifted = contact.lifting_energy(level, premises, dirichlet.lifting)
+        dirichlet = replace(dirichlet, energy=np.sqrt(dirichlet.energy**2 + lifted))
+
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
     scale = Scale(sum(root_of_sum(comm, values**2) for values in local), scale.noise)
     return Ball(
@@ -184,4 +196,5 @@ def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) 
         means=means.global_terms(level, premises, cutoffs, action + missing, scale),
         dirichlet=dirichlet,
         doubts=premises.doubts + dirichlet.doubts,
+        jump=jump,
     )

@@ -66,6 +66,14 @@ def _weighted(
     values, plain = np.split(values, 2)
     degree = int(max(program.degrees[len(plain) :])) // 2
     ratio = polynomials.count(level.cell.dim - (part is not None), degree)
+    return with_doubt(values, plain, miss, ratio)
+
+
+def with_doubt(values: np.ndarray, plain: np.ndarray, miss: Any, ratio: int) -> np.ndarray:
+    """Bound the integral of W p . p from both sides, given those with W's stand-in and with 1.
+
+    ``miss`` has the maximum and the mean of |e|, and ``ratio`` bounds max |p| / rms p.
+    """
     doubt = plain * np.minimum(miss[0], ratio**2 * miss[1])
     return np.maximum([values - doubt, values + doubt], 0)
 

@@ -1,6 +1,7 @@
 """The values of a run's symbols on one mesh."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -15,7 +16,8 @@ from dgapost.calculus.points import OnSides, Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.calculus.symbols import Symbols
-from dgapost.mesh.domain import Domain, layout_of
+from dgapost.mesh.cut import CutLayout
+from dgapost.mesh.domain import Domain, Layout, layout_of
 
 BATCH = 1 << 15
 """The number of points that are evaluated at once, chosen so that they stay in the cache."""
@@ -53,11 +55,17 @@ class Frame:
     Attributes:
         values: The number for each constant, and (cell, dof, *shape) for each field.
         sides: The owned sides in each subdomain of ``ds``.
+        layout: The domain's, or a view of it that is cut along interior conditions.
+        joints: The facets that have a contact; None if no rank has any.
+        walled: Whether any interior facets have Dirichlet data.
     """
 
-    def __init__(self, symbols: Symbols, domain: Domain) -> None:
+    def __init__(self, symbols: Symbols, domain: Domain, view: Layout | None = None) -> None:
         self.symbols, self.domain = symbols, domain
-        self.layout = layout_of(domain)
+        self.layout = view or layout_of(domain)
+        self._cut = view if isinstance(view, CutLayout) else None
+        self.joints = None if self._cut is None else self._cut.joints
+        self.walled = self._cut is not None and self._cut.walled
         self.comm, self.cell = self.layout.comm, self.layout.cell
         self.owned = np.arange(self.layout.owned)
         self.values: dict[Any, Any] = dict(symbols.constants)
@@ -79,11 +87,37 @@ class Frame:
         twin.values = other.values | twin.values
         return twin
 
+    @property
+    def partner(self) -> np.ndarray:
+        """The layout's ``twin``, which here leads across the joints too."""
+        return self.layout.twin if self._cut is None else self._cut.partner
+
+    @property
+    def coupled(self) -> np.ndarray:
+        """The same for its ``neighbours``."""
+        plain = self.layout.neighbours
+        if self.joints is None:
+            return plain
+        return self.layout.split(self.partner[: plain.size])[0].reshape(plain.shape)
+
+    @property
+    def potential_mesh(self) -> Any:
+        """The mesh of the continuous functions, which may jump across the joints. Collective."""
+        return self.layout.mesh if self.joints is None else self.joints.mesh
+
     def space(self, element: Any) -> Any:
         """Return the DOLFINx space of an element. Collective when first used."""
-        if element not in self._spaces:
-            self._spaces[element] = dolfinx.fem.functionspace(self.layout.mesh, element)
-        return self._spaces[element]
+        potential = not element.discontinuous and not element.reference_value_shape
+        return self._space(self.potential_mesh if potential else self.layout.mesh, element)
+
+    def stream_space(self, element: Any) -> Any:
+        """The same for functions whose curls are fluxes. They may jump across walls only."""
+        return self._space(self._cut.stream_mesh if self._cut else self.layout.mesh, element)
+
+    def _space(self, mesh: Any, element: Any) -> Any:
+        if (id(mesh), element) not in self._spaces:
+            self._spaces[id(mesh), element] = dolfinx.fem.functionspace(mesh, element)
+        return self._spaces[id(mesh), element]
 
     def set(self, symbol: Any, values: np.ndarray) -> None:
         """Give a field its values on the local cells. Programs in owned cells need only those."""
@@ -117,6 +151,17 @@ class Frame:
             set_cell_dofs(function, self.values[symbol])
             self._functions[symbol] = function
         return self._functions[symbol]
+
+    def on_domain(self, symbol: Any) -> Any:
+        """The same on ``domain.mesh``. There one that jumps across joints is discontinuous."""
+        element = symbol.ufl_element()
+        if self.joints is None or element.discontinuous:
+            return self.function(symbol)
+        broken = self.symbols.element(element.degree)
+        function = dolfinx.fem.Function(self.space(broken))
+        table = Rule(broken.basix_element.points).table(element)[0]
+        set_cell_dofs(function, self.values[symbol] @ table.T)
+        return function
 
     def assemble(
         self,
@@ -159,9 +204,12 @@ class Frame:
         keys = layout.vertex_numbers[cells[:, None], self.cell.facets[facets]]
         digits = self.cell.dim ** np.arange(self.cell.dim)[::-1]
         order = np.searchsorted(orders @ digits, np.argsort(keys, axis=1) @ digits)
-        order[layout.twin[sides] == sides] = 0
+        order[self.partner[sides] == sides] = 0
         rule = rules.facet_rule(self.cell, degree)
-        return self.points(rule, cells, facets * len(orders) + order, facets)
+        points = self.points(rule, cells, facets * len(orders) + order, facets)
+        if self.joints is not None:
+            points.across = functools.partial(self.side_points, degree, self.partner[sides])
+        return points
 
     def on_sides(self, degree: int, sides: np.ndarray) -> Iterator[Points]:
         """Yield quadrature points in batches of sides."""
@@ -176,7 +224,7 @@ class Frame:
 
     def across(self, degree: int, sides: np.ndarray) -> Iterator[tuple[Points, Points]]:
         """Yield quadrature points in batches of interior sides, each with the other side's."""
-        return zip(self.on_sides(degree, sides), self.on_sides(degree, self.layout.twin[sides]))
+        return zip(self.on_sides(degree, sides), self.on_sides(degree, self.partner[sides]))
 
     def over_cells(self, program: Program, degree: int) -> list[np.ndarray]:
         """Integrate each expression over each owned cell."""

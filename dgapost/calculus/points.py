@@ -1,6 +1,6 @@
 """Points in a batch of cells: the inputs of a program, as arrays (point, cell)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,7 +38,13 @@ class OnSides:
 
 
 class Points:
-    """The points of a rule in some cells, each with its own variant, and perhaps on a facet."""
+    """The points of a rule in some cells, each with its own variant, and perhaps on a facet.
+
+    Attributes:
+        across: On facets, gives the same points in the cells across, which are the side "-".
+    """
+
+    across: Callable[[], "Points"] | None = None
 
     def __init__(
         self,
@@ -158,6 +164,8 @@ class Points:
 
     def run(self, program: Program, other: "Points | None" = None) -> list[np.ndarray]:
         """Return each expression as (*shape, point, cell). ``other`` is the side "-"."""
+        if other is None and program.two_sided and self.across is not None:
+            other = self.across()
         sides = (self, other or self)
         size = (self.rule.size, len(self.cells))
         results = []

@@ -64,6 +64,7 @@ class Program:
         shapes: The shape of each expression.
         degrees: The polynomial degree of each on a cell; infinite if it is no polynomial.
         degree: The highest of those.
+        two_sided: Whether any reads the side "-" of a facet.
     """
 
     def __init__(self, expressions: Sequence[Any]) -> None:
@@ -81,6 +82,7 @@ class Program:
         self.degrees = [max(self._degrees[slot] for slot in slots) for slots in self._outputs]
         self.degree = max(self.degrees)
         self._plan = self._schedule()
+        self.two_sided = any(step[0] == "leaf" and step[1][4] for _, step, _ in self._plan)
 
     def __call__(self, leaf_value: Callable[[Leaf], Any]) -> list[list[Any]]:
         """Return the components of each expression, as numbers or as arrays that broadcast."""

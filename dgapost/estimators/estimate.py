@@ -78,6 +78,9 @@ class Procedure(ABC):
     NO_DIFFUSION = False
     """Whether it covers pure transport."""
 
+    CONTACTS = False
+    """Whether it has a term for them."""
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         if not (scheme.symbols.cell.simplex or self.QUADRILATERALS):
             raise InputError(
@@ -87,6 +90,11 @@ class Procedure(ABC):
         if not (scheme.data.diffusive or self.NO_DIFFUSION):
             raise InputError(
                 f"estimator.name: '{settings.name}' needs diffusion. Use 'vanishing-viscosity'."
+            )
+        for contact in () if self.CONTACTS else scheme.data.contacts:
+            raise InputError(
+                f"estimator.name: '{settings.name}' has no term for the contact "
+                f"boundary.{contact.name}. Use 'sharp' or 'residual'."
             )
         for key, value in asdict(settings).items():
             if value is not None and key not in ("name", *self.OPTIONS):

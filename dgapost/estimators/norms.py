@@ -17,6 +17,7 @@ from dgapost.forms.data import OnFacets
 from dgapost.forms.facets import jump
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere, root_of_sum, total
+from dgapost.problem.contact import OnJoints, conductances
 
 _ROUGH = "The true error is approximate: its integrand is too rough for this mesh."
 _PROJECTED = (
@@ -30,7 +31,11 @@ def round_off(solution: Solution) -> float:
     level, layout = solution.level, solution.level.layout
     weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
     size = np.abs(level.values[solution.scheme.u][: layout.owned, 0])
-    return 1e-12 * root_of_sum(level.comm, weight[: layout.owned] * size**2)
+    squares = weight[: layout.owned] * size**2
+    if level.joints is not None:  # A jump is a plain difference, and loses fewer digits.
+        rule = level.on_joints(0)
+        squares += layout.to_cells(rule.joints.sides, rule.energy(1e-3 * size[rule.joints.cells]))
+    return 1e-12 * root_of_sum(level.comm, squares)
 
 
 class TrueError:
@@ -63,10 +68,19 @@ class TrueError:
             square += self.level.over_sides(program, 2 * self.scheme.degree + 8, sides)[0].sum()
         return total(self.level.comm, square)
 
+    def joints(self) -> float:
+        """Return the energy of the error's jumps across the contacts."""
+        if self.level.joints is None:
+            return 0.0
+        programs = conductances(self.level, self.data, "stated")
+        rule = OnJoints(self.level, programs, 2 * self.scheme.degree + 8)
+        program = self.scheme.model.program("joint error", jump(self.data.exact - self.scheme.u))
+        return total(self.level.comm, rule.energy(rule.run(program)[0]))
+
     def energy(self) -> float:
         """Return the square of the broken energy norm."""
         volume = self.cells("energy", lambda v: norms.energy_density(self.data, v))
-        return volume + self.natural_boundary()
+        return volume + self.natural_boundary() + self.joints()
 
     def result(self, square: float, **quantities: float) -> Error:
         """Return the error with this square."""

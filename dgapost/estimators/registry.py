@@ -8,10 +8,13 @@ from typing import Any
 import dolfinx
 
 from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.errors import InputError, SolveError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.mesh.domain import Domain
+from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
 from dgapost.problem.model import Level, Model
 from dgapost.problem.periodic import carried, joined, onto_joined
@@ -78,10 +81,10 @@ def _best(scheme: Scheme, first: Level) -> str:
         return "vanishing-viscosity"
     if scheme.data.rough:
         covered = scheme.degree == 1 and first.cell.simplex and first.cell.dim > 1
-        return "error-dominated" if covered else "residual"
+        return "error-dominated" if covered and not scheme.data.contacts else "residual"
     if first.premises is not None and not first.premises.outside:
         return "sharp"
-    return "residual" if scheme.data.velocity is None else "schoetzau-zhu"
+    return "residual" if scheme.data.velocity is None or scheme.data.contacts else "schoetzau-zhu"
 
 
 def _name(settings: Estimator | str | None) -> str | None:
@@ -175,9 +178,16 @@ def estimate(
         raise InputError(f"u has degree {degree}, more than the method's.")
     scheme = with_stand_ins(plain, estimator, None)
     scheme, level = first_level(plain, scheme, domain, estimator, None)
-    copy = dolfinx.fem.Function(level.space(scheme.u.ufl_element()))
+    element = scheme.u.ufl_element()
+    broken = element if level.joints is None else scheme.symbols.element(scheme.degree)
+    copy = dolfinx.fem.Function(level.space(broken))
     copy.interpolate(u if domain is given else onto_joined(u, given, domain, copy))
     copy.x.scatter_forward()
+    if broken != element:  # The scheme's space lies on a mesh that is cut along the contacts.
+        values = cell_dofs(copy) @ nodal_table(broken, element).T
+        copy = dolfinx.fem.Function(level.space(element))
+        set_cell_dofs(copy, values)
+        copy.x.scatter_forward()
     level.set_function(scheme.u, copy)
     solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
     procedure = create_procedure(estimator, scheme, level)

@@ -1,6 +1,7 @@
 """``residual`` for the interior penalty methods."""
 
 from dgapost.estimators.assembly import assemble_parts
+from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import TrueError, jump_square
 from dgapost.forms import residual as forms
@@ -10,7 +11,7 @@ from dgapost.methods.scheme import Solution
 class Estimation(Procedure):
     """The error is measured in the energy norm with the scheme's penalty on the jumps."""
 
-    QUADRILATERALS = True
+    QUADRILATERALS = CONTACTS = True
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to an unknown constant."""
@@ -23,6 +24,7 @@ class Estimation(Procedure):
                 self.data, scheme.degree, scheme.full_penalty, scheme.u, w, scheme.measures()
             ),
         )
+        squares["flux_jump"] += contact_squares(solution)
         note = "'residual' is not robust when convection dominates."
         return from_squares(
             solution.level, squares, notes=(note,) * (self.data.velocity is not None)

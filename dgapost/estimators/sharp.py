@@ -16,12 +16,14 @@ from dgapost.reconstruction.pairs import Pair, require_pair
 class Estimation(Procedure):
     """The error is measured in the broken energy norm, as for ``flux``."""
 
+    CONTACTS = True
+
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
         require_pair(scheme, "estimator.name: 'sharp'")
         self.pair = Pair(scheme, self.scheme.model.polynomial)
         self._flux = None
-        if self.data.velocity is not None:
+        if self.data.velocity is not None and not self.data.contacts:
             self._flux = flux.Estimation(scheme, Estimator("flux", flux_degree=scheme.degree))
 
     def estimate(self, solution: Solution) -> Estimate:

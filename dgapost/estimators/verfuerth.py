@@ -5,6 +5,7 @@ import ufl
 
 from dgapost.estimators import hypotheses
 from dgapost.estimators.assembly import assemble_parts
+from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.error_dominated.inner_layers import error_with_layers
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import energy_error
@@ -16,7 +17,7 @@ from dgapost.parallel import anywhere
 class Estimation(Procedure):
     """The estimate includes the classical oscillation. The error is measured in energy."""
 
-    QUADRILATERALS = True
+    QUADRILATERALS = CONTACTS = True
 
     def _interface_terms(self, solution: Solution) -> np.ndarray:
         """Return what the densities change in the squared flux jumps of the owned cells."""
@@ -43,6 +44,7 @@ class Estimation(Procedure):
             ),
         )
         squares["flux_jump"] = np.maximum(squares["flux_jump"] + self._interface_terms(solution), 0)
+        squares["flux_jump"] += contact_squares(solution)
         cut = hypotheses.cut_cells(scheme, level, "source field", forms.source_field(data))
         reason = "equation.source_divergence jumps within a cell; use 'error-dominated'"
         return from_squares(

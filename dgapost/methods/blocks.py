@@ -9,6 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
+from dgapost.mesh.cut import Joints
 from dgapost.methods.system import System
 from dgapost.native import library
 from dgapost.problem.model import Level
@@ -20,17 +21,24 @@ class BlockMatrix:
     Attributes:
         blocks: (owned cell, slot, row, column): the cell's own block, then each neighbour's.
         tensors: The cells' own blocks without the terms on interior facets.
+        neighbours: The cell that each slot but the first belongs to.
         x: The vector that the loops work on, with its ghost cells.
     """
 
     def __init__(self, level: Level, key: Hashable, build: Callable[[], ufl.Form]) -> None:
         self.layout = layout = level.layout
+        self.neighbours = level.coupled
         self.tensors = level.assemble(key, build, (CELLS, BOUNDARY))
         self.size = self.tensors.shape[1]
         self.blocks = np.zeros((layout.owned, 1 + len(level.cell.facets), self.size, self.size))
         self.blocks[:, 0] = self.tensors
         level.assemble(key, build, (INTERIOR,), self.blocks)
         self.x = dolfinx.la.vector(layout.cell_map, self.size)
+
+    def couple(self, joints: Joints, own: np.ndarray, across: np.ndarray) -> None:
+        """Add two blocks for each side of the joints."""
+        np.add.at(self.blocks[:, 0], joints.cells, own)
+        self.blocks[joints.cells, 1 + joints.facets] += across
 
     @property
     def owned(self) -> np.ndarray:
@@ -40,7 +48,7 @@ class BlockMatrix:
     def run(self, loop: str, *arguments: Any) -> None:
         """Bring the ghosts of ``x`` up to date, and call a loop of ``blocks.c``."""
         self.x.scatter_forward()
-        across = self.layout.neighbours
+        across = self.neighbours
         library.call(loop, self.size, *across.shape, across, self.blocks, *arguments)
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
@@ -57,7 +65,7 @@ class BlockMatrix:
         """Return a PETSc matrix that holds the entries."""
         layout, cells = self.layout, np.arange(self.layout.owned)[:, None]
         numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
-        across = np.where(layout.neighbours == cells, -1, numbers[layout.neighbours])
+        across = np.where(self.neighbours == cells, -1, numbers[self.neighbours])
         blocked = system.from_rows(np.hstack([numbers[cells], across]), self.blocks, layout.owned)
         matrix = system.keep(blocked.convert("aij", PETSc.Mat()))
         blocked.destroy()

@@ -8,7 +8,7 @@ import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.kernel import BOUNDARY, CELLS
-from dgapost.methods import hierarchy, multigrid, schwarz, solvers
+from dgapost.methods import hierarchy, joints, multigrid, schwarz, solvers
 from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import Scheme
 from dgapost.methods.system import Hierarchy, Multigrid, System, numbering
@@ -40,7 +40,7 @@ def set_operator(
             below = schwarz.grid_level(system, metric, points, free)
         return schwarz.cycle(system, metric, system.matrix, numbers, below)
 
-    system.matrix = system.from_cells(space, tensors, held)
+    system.matrix = joints.continuous_matrix(system, level, element, tensors, held)
     system.multigrid = lambda system: multigrid.continuous(system, system.matrix, levels(system))
     system.sturdy, system.flat = sturdy, metric.flat
 
@@ -70,13 +70,14 @@ def solve(
     cells = np.flatnonzero(held.any(axis=1))
     loads[cells] -= np.einsum("cij,cj->ci", tensors[cells], (x * flags)[dofs[cells]])
     loads[held] = 0
+    lifted = 0 if level.joints is None else joints.Jumps(level, element).times(x * flags) * ~flags
     guess = None
     if request.guess is not None:
         x[dofs] = request.guess
         guess = (x * ~flags)[:owned]
     with System(level.comm, level.cell.dim, symmetric=True) as system:
         set_operator(system, Metric(level, scheme.model), level, element, tensors, held)
-        system.load = node_sums(space, dofs, loads)[:owned]
+        system.load = (node_sums(space, dofs, loads) - lifted)[:owned]
         x[:owned], report = solvers.solve(system, request.starting(guess))
     x[fixed] = given
     function.x.scatter_forward()

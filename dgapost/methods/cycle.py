@@ -31,10 +31,8 @@ class Cycle:
         self._matrix, self._order, self._interpolation = matrix, order, interpolation
         self._inverses = matrix.blocks[:, 0].copy()
         library.call("invert", matrix.size, len(order), self._inverses)
-        rim = np.unique(
-            np.flatnonzero(matrix.layout.neighbours >= len(order))
-            // matrix.layout.neighbours.shape[1]
-        )
+        across = matrix.neighbours
+        rim = np.unique(np.flatnonzero(across >= len(order)) // across.shape[1])
         self._inverses[rim[~flowing[rim]]] *= DAMPING
         self.coarse: Any = None
         if interpolation is not None:

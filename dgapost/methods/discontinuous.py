@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from dgapost.methods import hierarchy, multigrid, schwarz, solvers
+from dgapost.methods import hierarchy, joints, multigrid, schwarz, solvers
 from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.cycle import Cycle
 from dgapost.methods.embedding import restricted
@@ -91,6 +91,8 @@ def solve(
 ) -> tuple[np.ndarray, solvers.Report]:
     """Return the unknowns as (owned cell, dof). ``request.guess`` has the same shape."""
     matrix = BlockMatrix(level, "bilinear", forms.bilinear)
+    if level.joints is not None:
+        matrix.couple(level.joints, *joints.cell_blocks(level, scheme.u.ufl_element()))
     load = level.assemble("linear", forms.linear)
     for values in matrix.blocks[:, 0], load:
         scheme.require_finite(level, values)

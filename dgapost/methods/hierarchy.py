@@ -1,7 +1,7 @@
 """The continuous spaces within a discrete space, as the coarse levels of multigrid.
 
 The terms on interior facets vanish for continuous functions, so each coarse matrix is a sum of
-the cells' own matrices, and needs no sparse product.
+the cells' own matrices and of the contacts', and needs no sparse product.
 """
 
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus.rules import Rule
+from dgapost.methods.joints import continuous_matrix
 from dgapost.methods.system import Hierarchy, System, numbering
 from dgapost.problem.model import Level
 
@@ -67,7 +68,7 @@ def continuous_levels(
     levels = [
         (
             system.from_rows(np.where(entries != 0, columns, -1), entries, owned),
-            system.from_cells(level.space(element), tensors, held),
+            continuous_matrix(system, level, element, tensors, held),
         )
     ]
     if degree == 1:

@@ -91,7 +91,7 @@ class Solution:
     @property
     def function(self) -> Any:
         """The solution as a DOLFINx function."""
-        function = self.level.function(self.scheme.u)
+        function = self.level.on_domain(self.scheme.u)
         function.name = "u"
         return function
 
@@ -172,6 +172,11 @@ class Scheme(Approximation, ABC):
         ):
             raise InputError(
                 f"method.name: {method.name} needs diffusion and no velocity. Use sipg instead."
+            )
+        for contact in data.contacts if method.name == "bsdg" else ():
+            raise InputError(
+                f"method.name: bsdg has no term for the contact boundary.{contact.name}. "
+                "Use sipg or conforming."
             )
         super().__init__(method, model, element)
 

@@ -9,17 +9,33 @@ import ufl
 
 from dgapost.calculus.frame import Frame
 from dgapost.errors import InputError, naming
+from dgapost.forms import data as forms
 from dgapost.forms.data import DIRICHLET, Condition, Data
+from dgapost.mesh.cut import CutLayout
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere, require
 from dgapost.problem.coefficients import Coefficients, assign, rest_key
 from dgapost.problem.families import Family, families
-from dgapost.problem.statement import Convection, Dirichlet, Neumann, Robin
+from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Robin
+
+_INSIDE = (
+    "it runs through the interior, at {where}. Only Dirichlet data or a contact can be set there."
+)
+_OUTSIDE = (
+    "a contact joins two cells, but at {where} it lies on the boundary. Use convection there, or "
+    "let the parts of the mesh share their nodes."
+)
+
+
+def _refuse(layout: Layout, sides: np.ndarray, held: tuple[int, ...], message: str) -> None:
+    """Raise the message if any of these sides has one of these labels. Collective."""
+    bad = np.isin(layout.facet_labels.ravel()[sides], held)
+    require(layout.comm, bad, layout.side_corners(sides).mean(axis=1), message)
 
 
 def _kind(name: Any, stated: Any) -> tuple[type, bool]:
     """A value of 0 sets a condition apart, since the bounds look for closed boundaries."""
-    if not isinstance(stated, Dirichlet | Neumann | Robin | Convection):
+    if not isinstance(stated, Dirichlet | Neumann | Robin | Convection | Contact):
         raise InputError(
             f"boundary.{name} must be Dirichlet, Neumann, Robin, Convection, Contact or Periodic, "
             f"not {stated!r}."
@@ -29,6 +45,8 @@ def _kind(name: Any, stated: Any) -> tuple[type, bool]:
 
 
 def _values(stated: Any) -> tuple[Any, ...]:
+    if isinstance(stated, Contact):
+        return (stated.conductance,)
     if isinstance(stated, Convection):
         return stated.ambient, stated.coefficient
     return (stated.value, stated.coefficient) if isinstance(stated, Robin) else (stated.value,)
@@ -52,6 +70,7 @@ class Boundary:
 
     Attributes:
         conditions: One for each part.
+        contacts: The same for the joints, whose parts have negative numbers.
     """
 
     def __init__(
@@ -61,6 +80,7 @@ class Boundary:
         self._given = given
         self.conditions: list[Condition] = []
         self._fields: list[tuple[int, Family, dict[int, Any]]] = []
+        self.contacts: list[forms.Contact] = []
         stated, facets = list(given.values()), data.mesh.ufl_cell().num_facets
         kinds = [_kind(*item) for item in given.items()]
         values = list(map(_values, stated))
@@ -68,6 +88,9 @@ class Boundary:
         for family in families(values, kinds, coefficients.formulas):
             first, others = family.members[0], len(family.members) - 1
             name, kind = str(self._names[first]), kinds[first][0]
+            if issubclass(kind, Contact):
+                self._add_contact(name, family, values[first])
+                continue
             terms = self._terms(name, kind, *values[first])
             name += f" (or one of {others} like it)" * bool(others)
             if not family.varying:
@@ -88,6 +111,20 @@ class Boundary:
         self.conditions.append(Condition(name, part, issubclass(kind, Dirichlet), *terms))
         return part
 
+    def _add_contact(self, name: str, family: Family, value: tuple[Any]) -> None:
+        """Both sides of a facet must share a part, so a family's numbers are fields on sides."""
+        key, part, others = f"boundary.{name}.contact", -1 - len(self.contacts), family.members[1:]
+        if rest_key(self._names) in (self._names[member] for member in family.members):
+            raise InputError("boundary.default: a contact needs the name of interior facets.")
+        conductance = self._coefficients.build(key, *value)
+        if family.varying:
+            shared, fields = self._coefficients.shared(key, family, value)
+            conductance = self._coefficients.build(key, *shared)
+            self._fields.append((part, family, fields))
+        name += f" (or one of {len(others)} like it)" * bool(others)
+        self.contacts.append(forms.Contact(name, part, self._data.revolution * conductance))
+        self._parts[family.members] = part
+
     def _terms(self, name: str, kind: type, value: Any, coefficient: Any = None) -> tuple[Any, Any]:
         """Return the UFL of a condition's value and coefficient."""
         key, build, u = f"boundary.{name}", self._coefficients.build, self._data.exact
@@ -106,6 +143,43 @@ class Boundary:
             return u, coefficient
         return self._data.normal_flux(u) + coefficient * u, coefficient
 
+    def view(self, layout: Layout) -> Layout:
+        """Return the layout, cut along the interior facets that have a condition. Collective."""
+        labels, inside = layout.facet_labels.ravel(), layout.interior_sides
+        inside = inside[labels[inside] > 0]
+        if layout.outline.seams:  # Each side of a seam has its own label.
+            inside = np.union1d(inside, np.flatnonzero(layout.on_seam[: layout.neighbours.size]))
+        if not self.contacts and not anywhere(layout.comm, len(inside) > 0):
+            return layout
+        inner, outer = (
+            set().union(*layout.comm.allgather(np.unique(labels[sides]).tolist()))
+            for sides in (inside, layout.boundary_sides)
+        )
+        walls: list[int] = []
+        joints: list[int] = []
+        for name, stated in self._given.items():
+            if name == rest_key(self._names):
+                continue
+            with naming("boundary"):
+                held = layout.outline.boundaries.find(name).labels
+            if layout.outline.seams and not inner.isdisjoint(held):
+                message = f"boundary.{name}: at {{where}} it is periodic too. Keep one condition."
+                _refuse(layout, inside[layout.on_seam[inside]], held, message)
+            if isinstance(stated, Contact):
+                if not outer.isdisjoint(held):
+                    _refuse(layout, layout.boundary_sides, held, f"boundary.{name}: {_OUTSIDE}")
+                if inner.isdisjoint(held):
+                    raise InputError(f"boundary.{name}: this contact has no facets.")
+                joints += held
+            elif isinstance(stated, Dirichlet):
+                walls += inner.intersection(held)
+            elif not inner.isdisjoint(held):
+                _refuse(layout, inside, held, f"boundary.{name}: {_INSIDE}")
+        if not walls and not joints:
+            return layout
+        interior = layout.twin != np.arange(len(labels))
+        return CutLayout(layout, *(interior & np.isin(labels, held) for held in (walls, joints)))
+
     def bind(self, frame: Frame) -> None:
         """Give a frame the sides of each part, and the families' numbers. Collective."""
         layout, groups = frame.layout, frame.layout.outline.boundaries
@@ -116,17 +190,25 @@ class Boundary:
             sides = np.setdiff1d(sides, axis)
         where = layout.side_corners(sides).mean(axis=1)
         chosen = assign(groups, "boundary", self._names, labels[sides], where, layout)
-        self._require_outside(frame)
         cells, facets = layout.split(sides)
         parts = self._parts[chosen, facets]
         for condition in self.conditions:
             if condition.part != self._axis:
                 frame.sides[condition.part] = sides[parts == condition.part]
+        for contact in self.contacts:
+            frame.sides[contact.part] = sides[parts == contact.part]
         dirichlet = [condition.part for condition in self.conditions if condition.dirichlet]
         frame.sides[DIRICHLET] = sides[np.isin(parts, dirichlet)]
         for part, family, fields in self._fields:
+            members = np.searchsorted(family.members, chosen[parts == part])
+            if part < 0:
+                for slot, symbol in fields.items():
+                    frame.set_on_sides(
+                        symbol, frame.sides[part], family.numbers[members, slot, None]
+                    )
+                continue
             member = np.zeros(layout.owned, int)
-            member[cells[parts == part]] = np.searchsorted(family.members, chosen[parts == part])
+            member[cells[parts == part]] = members
             member = layout.with_ghosts(member)
             for slot, symbol in fields.items():
                 frame.set(symbol, family.numbers[member, slot])
@@ -149,20 +231,3 @@ class Boundary:
                     f"boundary.{name}: it lies on the axis, which is no surface of the body and "
                     "takes no condition. Leave it out, or give it neumann = 0."
                 )
-
-    def _require_outside(self, frame: Frame) -> None:
-        layout, groups = frame.layout, frame.layout.outline.boundaries
-        labels = layout.facet_labels.ravel()
-        inside = layout.interior_sides[labels[layout.interior_sides] > 0]
-        if not anywhere(frame.comm, len(inside) > 0):
-            return
-        inner = set().union(*frame.comm.allgather(np.unique(labels[inside]).tolist()))
-        rest = rest_key(self._names)
-        for name in self._names:
-            if name != rest and not inner.isdisjoint((group := groups.find(name)).labels):
-                message = (
-                    f"boundary.{name}: it runs through the interior, at {{where}}. "
-                    "A condition can only be set on the boundary."
-                )
-                where = layout.side_corners(inside).mean(axis=1)
-                require(frame.comm, group.holds(labels[inside]), where, message)

@@ -18,12 +18,12 @@ from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.groups import Groups
 from dgapost.parallel import anywhere, require
-from dgapost.problem import survey
+from dgapost.problem import contact, survey
 from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.fields import read_fields
 from dgapost.problem.rewrite import may_jump, one_sided
-from dgapost.problem.statement import Dirichlet, Goal, Problem
+from dgapost.problem.statement import Contact, Dirichlet, Goal, Problem
 
 
 class Level(Frame):
@@ -35,6 +35,7 @@ class Level(Frame):
         reaction_max: The largest |c| on each cell.
         compression: The largest |div b| on each cell.
         indefinite: Why the bilinear form may not be coercive; empty if it is.
+        conductances: The program of each contact's, as the schemes have it, by its part.
         premises: What is proven of the data, if the model encloses them.
     """
 
@@ -43,6 +44,7 @@ class Level(Frame):
     reaction_max: np.ndarray
     compression: np.ndarray
     indefinite: str = ""
+    conductances: Mapping[int, Program] = {}
     premises: Any = None
 
     def branch(self, model: "Model") -> Self:
@@ -54,6 +56,10 @@ class Level(Frame):
     def cellwise(self, symbol: Any) -> np.ndarray:
         """Return a field that has one number for each local cell."""
         return self.values[symbol][:, 0]
+
+    def on_joints(self, degree: int) -> contact.OnJoints:
+        """Return a rule for the conductance times polynomials of this degree. Collective."""
+        return contact.OnJoints(self, self.conductances, degree)
 
 
 class Model:
@@ -80,6 +86,7 @@ class Model:
         on_axis = anywhere(layout.comm, len(axis_sides(layout)) > 0)
         self._boundary = Boundary(given, self.coefficients, self.data, on_axis)
         self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
+        self.data = replace(self.data, contacts=tuple(self._boundary.contacts))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
         regions = layout.outline.regions
@@ -89,6 +96,8 @@ class Model:
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
         if not anywhere(layout.comm, spectrum.largest > 0):
             self.data = replace(self.data, diffusive=False)
+            for joint in self.data.contacts:
+                raise InputError(f"boundary.{joint.name}: a contact needs diffusion.")
         self.stated, self._first = self.data, first
 
     def branch(self, data: Data | None = None) -> Self:
@@ -113,13 +122,15 @@ class Model:
         first, self._first = self._first, None
         if first is not None and first.domain is domain:
             return first
-        level = Level(self.symbols, domain)
+        level = Level(self.symbols, domain, self._boundary.view(layout_of(domain)))
         self.coefficients.bind(level)
         for axis, symbol in enumerate(self.centre):
             level.set(symbol, level.layout.centre[:, axis])
         level.set(self.data.size, level.layout.diameter)
         self._boundary.bind(level)
         self._bind_interfaces(level)
+        if self.data.contacts:
+            contact.require_conductances(level, self.data, self.coefficients.foreign)
         return level
 
     def survey_diffusion(self, level: Level) -> None:
@@ -167,12 +178,13 @@ class Model:
         def weighted(value: Any) -> Any:
             return None if value is None else revolution * value
 
+        stated = problem.boundary.values() if isinstance(problem.boundary, Mapping) else ()
         data = Data(
             mesh=symbols.mesh,
             diffusive=True,
             **{name: weighted(value) for name, value in self.unweighted.items()},
             conditions=(),
-            exact=build("exact"),
+            exact=build("exact", sided=any(isinstance(c, Contact) for c in stated)),
             size=symbols.field("size"),
             diffusion_min=symbols.field("diffusion_min"),
             reaction_min=symbols.field("reaction_min"),
@@ -220,8 +232,10 @@ class Model:
             with naming(key):
                 group = layout.outline.boundaries.find(interface.name)
             sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
+            where, whole = layout.side_corners(sides).mean(axis=1), layout_of(level.domain)
             message = f"{key}: it lies on the boundary at {{where}}. Use a Neumann condition there."
-            where = layout.side_corners(sides).mean(axis=1)
+            require(level.comm, whole.twin[sides] == sides, where, message)
+            message = f"{key}: it has a contact or Dirichlet data too, at {{where}}. Keep one."
             require(level.comm, layout.twin[sides] == sides, where, message)
             message = f"{key}: it overlaps another curve with a density, at {{where}}. Keep one."
             require(level.comm, np.isin(sides, taken), where, message)
@@ -246,7 +260,8 @@ class Model:
             program = self.program("speed", ufl.sqrt(ufl.inner(data.velocity, data.velocity)))
             speed = survey.extremes(level, program)[1][0]
             require(comm, ~np.isfinite(speed), layout.centre, message)
-        level.speed = speed
+        level.speed, level.conductances = speed, contact.conductances(level, data, "solved")
+        contact.require_no_crossing(level, data, speed)
         noise = 1e-12 * (speed / layout.diameter + np.abs(high[1]))
         level.reaction_max, compression = np.maximum(-low[1:], high[1:])
         level.compression = np.where(compression > noise, compression, 0)

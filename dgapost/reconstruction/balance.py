@@ -5,6 +5,7 @@ Given m_T, the integral of the residual over each cell, find p and fluxes Phi wi
     sum of Phi over the facets of T + mu_T |T| p_T = m_T,
 
 where Phi = w_F [p] on interior and Dirichlet facets, and Phi = omega_F |F| p on natural ones.
+On a joint, the contact's resistance is added to 1 / w_F.
 """
 
 from dataclasses import dataclass
@@ -26,29 +27,41 @@ class Balance:
     absorbed: np.ndarray
 
 
-def _conductances(level: Level, kappa: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, ...]:
+def _conductances(
+    level: Level, kappa: np.ndarray, omega: np.ndarray, contacts: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
     """Return w_F for each owned side, and flags for the natural ones: (cell, facet)."""
     layout, sides = level.layout, np.arange(len(omega))
     area, resistance = layout.side_area(sides), layout.volume / (level.cell.dim * kappa)
-    mine, other = (resistance[layout.split(s)[0]] for s in (sides, layout.twin[sides]))
+    mine, other = (resistance[layout.split(s)[0]] for s in (sides, level.partner[sides]))
     weight = area**2 / (mine + other)
     weight[level.sides[DIRICHLET]] *= 2
-    natural = layout.twin[sides] == sides
+    if level.joints is not None:
+        assert contacts is not None
+        joints = level.joints.sides
+        weight[joints] = 1 / (1 / weight[joints] + 1 / (contacts * area[joints]))
+    natural = level.partner[sides] == sides
     natural[level.sides[DIRICHLET]] = False
     weight = np.where(natural, omega * area, weight)
     return tuple(values.reshape(layout.neighbours.shape) for values in (weight, natural))
 
 
 def balance(
-    level: Level, kappa: np.ndarray, mu: np.ndarray, omega: np.ndarray, imbalance: np.ndarray
+    level: Level,
+    kappa: np.ndarray,
+    mu: np.ndarray,
+    omega: np.ndarray,
+    imbalance: np.ndarray,
+    contacts: np.ndarray | None = None,
 ) -> Balance:
     """Return fluxes that carry away each owned cell's imbalance. Collective.
 
     ``kappa`` is given on the local cells, ``mu`` on the owned ones, and ``omega`` on their sides.
+    ``contacts`` is the conductance on each side of the joints.
     """
     layout, owned = level.layout, level.layout.owned
-    weight, natural = _conductances(level, kappa, omega)
-    neighbour = layout.neighbours
+    weight, natural = _conductances(level, kappa, omega, contacts)
+    neighbour = level.coupled
     interior = neighbour != level.owned[:, None]
     mass = mu * layout.volume[:owned]
 

@@ -12,9 +12,10 @@ from dgapost.calculus.program import Program
 from dgapost.errors import InputError
 from dgapost.forms import flux as forms
 from dgapost.forms.data import Condition, OnFacets
-from dgapost.methods.scheme import Approximation, Solution
+from dgapost.methods.scheme import Approximation, Scheme, Solution
 from dgapost.problem.model import Level
 from dgapost.problem.survey import constant_value
+from dgapost.reconstruction import joints
 from dgapost.reconstruction.raviart_thomas import Moments, as_conforming
 from dgapost.reconstruction.revolution import unweighted
 
@@ -64,6 +65,8 @@ def penalised_moments(
             for field, normal in zip(fields, values):
                 field.add_normal(points, normal)
             fields[0].add_interior(points, values[2])
+    if level.joints is not None:
+        joints.add_flux(scheme, level, fields[0], own=isinstance(scheme, Scheme))
     return fields
 
 
@@ -83,6 +86,8 @@ def upwind_reconstruction(solution: Solution) -> Any:
         b = constant_value(level, scheme.model.program("direction", velocity[0]))
     if not b:
         raise InputError("the upwind reconstruction needs one dimension and a constant velocity.")
+    if level.walled:
+        raise InputError("the upwind reconstruction does not go with interior Dirichlet data.")
     values = flux_moments(solution, scheme.degree)[1].nodal_values() / b
     vector = as_conforming(level, values, scheme.degree)
     scalar = dolfinx.fem.Function(level.space(scheme.symbols.continuous(scheme.degree + 1)))
@@ -91,7 +96,10 @@ def upwind_reconstruction(solution: Solution) -> Any:
 
 
 def boundary_fluxes(solution: Solution) -> dict[str, float]:
-    """Return the scheme's outflow through each named boundary, if it has one. Collective."""
+    """Return the scheme's outflow through each named boundary, if it has one. Collective.
+
+    That into interior facets with Dirichlet data is the sum of both sides'.
+    """
     scheme, level, layout = solution.scheme, solution.level, solution.level.layout
     labels, flows = [], []
     for condition in scheme.data.conditions:
@@ -102,7 +110,8 @@ def boundary_fluxes(solution: Solution) -> dict[str, float]:
         flows += level.over_sides(scheme.model.program(key, outflow), scheme.quadrature, sides)
         labels.append(layout.facet_labels.ravel()[sides])
     groups, label, flow = layout.outline.boundaries, np.concatenate(labels), np.concatenate(flows)
-    both = np.concatenate([layout.interior_sides, layout.twin[layout.interior_sides]])
+    on_joints = (level.sides[contact.part] for contact in scheme.data.contacts)
+    both = np.concatenate([layout.interior_sides, layout.twin[layout.interior_sides], *on_joints])
     inside = layout.facet_labels.ravel()[both]
     sums = level.comm.allreduce(np.column_stack([groups.sums(label, flow), groups.sums(inside)]))
     return {group.title: float(value) for group, (value, inner) in zip(groups, sums) if not inner}

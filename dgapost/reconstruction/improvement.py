@@ -9,21 +9,23 @@ import itertools
 from typing import Any
 
 import basix.ufl
-import dolfinx
 import numpy as np
 
 from dgapost.calculus import rules
-from dgapost.calculus.frame import gather
+from dgapost.calculus.frame import gather, node_sums
+from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.mesh import geometry
 from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
+from dgapost.methods.joints import Jumps
 from dgapost.methods.scheme import Approximation
+from dgapost.methods.system import System
 from dgapost.problem.model import Level
-from dgapost.reconstruction import revolution
-from dgapost.reconstruction.sweeps import Energy, Term
+from dgapost.reconstruction import joints, revolution
+from dgapost.reconstruction.sweeps import DenseTerm, Energy, Term
 
 
 def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
@@ -96,9 +98,19 @@ def potential_step(
             rule, here = rules.one_facet_rule(cell, 2 * scheme.degree, facet), facets == facet
             table = rule.table(element) * np.sqrt(rule.weights)[:, None]
             terms.append(Term(dofs[:, cells[here]], table, weights[None, None, here]))
-    energy = Energy(space, terms)
     residual = scheme.symbols.once("residual", lambda: residual_functional(scheme))
-    return energy.lower(energy.assemble([residual.moments(level, element)]), fixed, sweeps)
+    moments = residual.moments(level, element)
+    if level.joints is None:
+        energy = Energy(space, terms)
+        return energy.lower(energy.assemble([moments]), fixed, sweeps)
+
+    jumps = Jumps(level, element)
+    energy = Energy(space, [*terms, DenseTerm(jumps.dofs.T, jumps.factor)])
+    load = energy.assemble([moments]) - jumps.times(level.function(scheme.u).x.array)
+    if not joints.is_stiff(level):
+        return energy.lower(load, fixed, sweeps)
+    with System(level.comm, cell.dim, symmetric=True) as system:
+        return energy.descend(load, jumps.solver(system, energy.diagonal(slice(-1)), fixed), sweeps)
 
 
 def _natural_unknowns(scheme: Approximation, level: Level, space: Any) -> np.ndarray:
@@ -106,15 +118,30 @@ def _natural_unknowns(scheme: Approximation, level: Level, space: Any) -> np.nda
     if not natural:
         return np.zeros(0, int)
     sides = np.concatenate([level.sides[condition.part] for condition in natural])
-    level.layout.mesh.topology.create_connectivity(level.cell.dim - 1, level.cell.dim)
-    facets = np.sort(level.layout.facets.ravel()[sides])
-    return dolfinx.fem.locate_dofs_topological(space, level.cell.dim - 1, facets)
+    cells, facets = level.layout.split(sides)
+    closure = np.array(space.ufl_element().entity_closure_dofs[level.cell.dim - 1])
+    dofs = space.dofmap.list[cells[:, None], closure[facets]]
+    return np.flatnonzero(node_sums(space, dofs, np.ones(dofs.shape)))
+
+
+def _normal_curls(
+    groups: list[Any], dofs: np.ndarray, piola: np.ndarray, basis: Any, points: Points
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unknowns of some sides' cells, and the normal parts of their curls there."""
+    unit = points.rule.table(basis)[points.variants] / abs(points.rule.table(basis)[0, 0, 0])
+    normals = np.einsum("ais,si->sa", piola[..., points.cells], points.facet_frame[1])
+    unknowns, traces = dofs[points.cells], np.zeros((*unit.shape[:2], dofs.shape[1]))
+    for rows, table, local in groups:
+        here = np.isin(points.cells, np.arange(len(dofs))[rows])
+        unknowns[here] = unknowns[here][:, local]
+        traces[here] = unit[here] @ np.tensordot(normals[here], table, 1)
+    return unknowns, traces
 
 
 def flux_correction(
-    scheme: Approximation, level: Level, misfit: Program, sweeps: int
+    scheme: Approximation, level: Level, flux: Any, misfit: Program, sweeps: int
 ) -> np.ndarray:
-    """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 sigma.
+    """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 flux.
 
     It has the degree of grad s, and is given as (owned cell, node, axis). Collective.
     """
@@ -138,7 +165,7 @@ def flux_correction(
             )
             for order in itertools.permutations(range(4))
         ]
-    space, inverse = level.space(element), invert(metric(scheme, level))
+    space, inverse = level.stream_space(element), invert(metric(scheme, level))
     edges = layout.corners[: layout.owned, 1:] - layout.corners[: layout.owned, :1]
     # Piola's map is J / det J. The factor that det J has beside the signed volume is left out.
     signed = geometry.signed_volume(layout.corners[: layout.owned])
@@ -159,7 +186,12 @@ def flux_correction(
     parts = [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
     if scheme.data.unweighted_diffusion is not None:
         terms[0], parts[0] = revolution.stream_term(level, element, terms[0].dofs, inverse, misfit)
-    energy = Energy(space, terms)
+    if level.joints is None:
+        energy = Energy(space, terms)
+    else:
+        curls = functools.partial(_normal_curls, groups, dofs, piola, basis)
+        on_joints, part = joints.curl_term(scheme, level, flux, curls)
+        energy, parts = Energy(space, [*terms, on_joints]), [*parts, part]
     load = energy.assemble(parts)
     stream = energy.lower(load, _natural_unknowns(scheme, level, space), sweeps)
     for (rows, table, _), term in zip(groups, terms):

@@ -20,7 +20,7 @@ from dgapost.methods.scheme import (
 )
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level
-from dgapost.reconstruction import improvement
+from dgapost.reconstruction import improvement, joints
 from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import with_divergence
@@ -82,6 +82,8 @@ class Pair(Approximation):
         if self._upwind is not None:
             source = self._upwind.solve(start.level.branch(self._upwind.model), Request())
         function, nodes = oswald(source, self.degree)
+        if joints.is_stiff(source.level):
+            joints.fit_jumps(source, function, nodes.dofs)
         level = start.level.branch(self.model)
         level.set_function(self.u, function)
         level.set(self.averaged, level.values[self.u])
@@ -125,4 +127,4 @@ class Pair(Approximation):
             return values
         misfit = self.symbols.program("misfit", lambda: [self.terms.misfit])
         level = level.given(self.flux.fields(level, values))
-        return values + improvement.flux_correction(self, level, misfit, sweeps)
+        return values + improvement.flux_correction(self, level, self.terms.t, misfit, sweeps)

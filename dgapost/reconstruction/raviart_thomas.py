@@ -133,9 +133,15 @@ def flux_symbol(symbols: Symbols, name: str, degree: int) -> Any:
 
 
 def as_conforming(frame: Frame, values: np.ndarray, degree: int) -> Any:
-    """Return nodal values on the owned cells as a DOLFINx function in RT_l. Collective."""
+    """Return nodal values on the owned cells as a DOLFINx function in RT_l. Collective.
+
+    Its normal part jumps across interior Dirichlet data, so with those it stays discontinuous.
+    """
     symbol = flux_symbol(frame.symbols, "conforming flux", degree)
     frame.set_owned(symbol, values)
+    if frame.walled:
+        frame.function(symbol).name = "flux"
+        return frame.function(symbol)
     flux = dolfinx.fem.Function(frame.space(conforming_element(frame.cell, degree)), name="flux")
     flux.interpolate(frame.function(symbol))
     flux.x.scatter_forward()

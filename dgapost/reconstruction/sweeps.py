@@ -3,7 +3,7 @@
 The preconditioner is the diagonal, so the result does not depend on the partition.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,10 +41,32 @@ class Term:
         return np.tensordot(np.einsum("ajn,bjn->nab", self.table, self.table), self.metric)
 
 
+@dataclass(frozen=True)
+class DenseTerm:
+    """The sum over some sides of |F x|^2.
+
+    Attributes:
+        dofs: Their unknowns: (dof, side).
+        factor: F, as (side, point, dof).
+    """
+
+    dofs: np.ndarray
+    factor: np.ndarray
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Write each side's part of the matrix times x."""
+        values = np.einsum("spn,ns->sp", self.factor, x[self.dofs])
+        out[:] = np.einsum("spn,sp->ns", self.factor, values)
+
+    def diagonal(self) -> np.ndarray:
+        """Return each side's part of the matrix's diagonal."""
+        return np.einsum("spn,spn->ns", self.factor, self.factor)
+
+
 class Energy:
     """A sum of terms on the unknowns of a space. All methods are collective."""
 
-    def __init__(self, space: Any, terms: Sequence[Term]) -> None:
+    def __init__(self, space: Any, terms: Sequence[Term | DenseTerm]) -> None:
         self._comm, self._terms = space.mesh.comm, terms
         self._owned = space.dofmap.index_map.size_local
         self._sums = dolfinx.la.vector(space.dofmap.index_map)
@@ -72,12 +94,22 @@ class Energy:
     def _dot(self, one: np.ndarray, other: np.ndarray) -> float:
         return self._comm.allreduce(float(one[: self._owned] @ other[: self._owned]))
 
+    def diagonal(self, terms: slice = slice(None)) -> np.ndarray:
+        """Return the diagonal of the matrix, or of that of the first few terms."""
+        return self.assemble([term.diagonal() for term in self._terms[terms]])
+
     def lower(self, load: np.ndarray, fixed: np.ndarray, count: int) -> np.ndarray:
         """Return an x, 0 at the ``fixed`` unknowns, that lowers x . A x / 2 - load . x."""
-        diagonal = self.assemble([term.diagonal() for term in self._terms])
+        diagonal = self.diagonal()
         inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
         inverse[fixed] = 0
-        x, residual, direction = np.zeros(len(load)), load.copy(), inverse * load
+        return self.descend(load, lambda residual: inverse * residual, count)
+
+    def descend(
+        self, load: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray], count: int
+    ) -> np.ndarray:
+        """The same with another preconditioner."""
+        x, residual, direction = np.zeros(len(load)), load.copy(), precondition(load)
         first = size = self._dot(direction, residual)
         for _ in range(count):
             for term, piece in zip(self._terms, self._pieces):
@@ -89,7 +121,7 @@ class Energy:
                 break
             x += size / curvature * direction
             residual -= size / curvature * image
-            image = inverse * residual
+            image = precondition(residual)
             size, before = self._dot(image, residual), size
             direction *= size / before
             direction += image

@@ -11,7 +11,7 @@ import numpy as np
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.bounds.premises.edges import Edges, dirichlet_edges
+from dgapost.bounds.premises.edges import Edges, dirichlet_edges, parted
 from dgapost.bounds.premises.periodic import unequal_images
 from dgapost.enclosure.identities import jumps, simplified
 from dgapost.enclosure.simplices import Simplices
@@ -75,12 +75,16 @@ class Patch:
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """The patches that cover the boundary, g's size and degree, and what is not proven of it."""
+    """The patches that cover the boundary, g's size and degree, and what is not proven of it.
+
+    ``parted`` flags the sides of joints across which the lifting may jump.
+    """
 
     patches: list[Patch] = field(default_factory=list)
     size: float = 0.0
     degree: float = 0.0
     doubts: list[Doubt] = field(default_factory=list)
+    parted: np.ndarray | bool = True
 
 
 def _unsettled(models: Models) -> np.ndarray:
@@ -174,27 +178,27 @@ class DirichletPremise:
         found = [self._patch(c, s, np.zeros(len(s), int)) for c, s in zip(self._conditions, facets)]
         size = largest(level.comm, np.array([findings.size for findings in found]))
         steep, unproven = np.zeros((2, layout.owned), bool)
+        jumping: np.ndarray | bool = True
         if level.cell.dim == 3:
-            on_edges, apart = self._on_edges(level, facets, size)
+            on_edges, apart, jumping = self._on_edges(level, facets, size)
             found, unproven[apart] = found + on_edges, True
         for findings in found:
             cells = findings.patch.simplices.cells
             steep[cells[findings.unbounded]] = unproven[cells[findings.touching]] = True
         doubted = doubts.final(layout, unproven, _UNPROVEN) + doubts.curable(layout, steep, _STEEP)
-        return Dirichlet([findings.patch for findings in found], size, self.degree, doubted)
+        patches = [findings.patch for findings in found]
+        return Dirichlet(patches, size, self.degree, doubted, jumping)
 
     def _on_edges(
         self, level: Level, facets: list[Simplices], size: float
-    ) -> tuple[list[_Findings], np.ndarray]:
-        """Return the edges' patches, and the cells whose faces are not proven to agree on one."""
+    ) -> tuple[list[_Findings], np.ndarray, np.ndarray | bool]:
+        """Return the edges' patches, the cells whose faces may differ on one, and ``parted``."""
         records = [
             np.column_stack([np.full(len(faces), index), *map(faces.constant, self._per_face)])
             for index, faces in enumerate(facets)
         ]
         sides = [level.sides[condition.part] for condition in self._conditions]
-        every, of_faces, own = dirichlet_edges(
-            level.layout, sides, [r.astype(float) for r in records]
-        )
+        every, of_faces, own = dirichlet_edges(level, sides, [r.astype(float) for r in records])
         found, apart = [], [of_faces.cells[: None if self._broken else 0]]
         for index, condition in enumerate(self._conditions):
             led = every[every.leader[:, 0] == index]
@@ -211,7 +215,7 @@ class DirichletPremise:
             rows = differs & (pairs == pair).all(axis=1)
             simplices = self._edges(level, of_faces[rows], own[rows])
             apart.append(self._disagreeing(pair, simplices, CONTINUOUS * size))
-        return found, np.concatenate(apart)
+        return found, np.concatenate(apart), level.joints is None or parted(level, every)
 
     def _edges(self, level: Level, edges: Edges, records: np.ndarray) -> Simplices:
         """Return edges with the inputs in these records, and with their leaders' ``across``."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
+from dgapost.calculus.frame import Frame
 from dgapost.enclosure.pieces import Rows
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import Route
@@ -42,18 +43,39 @@ def _leaders(
     return ask.reply(records[order[numbers[order].searchsorted(ask.send(asked))]])
 
 
+def _of_faces(layout: Layout) -> np.ndarray:
+    """Return the edges of each face of a cell."""
+    cell = layout.cell
+    return np.array([np.flatnonzero(np.isin(cell.edges, f).all(axis=1)) for f in cell.facets])
+
+
+def parted(frame: Frame, every: Edges) -> np.ndarray:
+    """Flag the sides of joints whose two cells may lift different data from an edge. Collective."""
+    assert frame.joints is not None
+    layout, joints, cell = frame.layout, frame.joints, frame.cell
+    local = _of_faces(layout)[joints.facets]
+    ends = layout.vertex_numbers[joints.cells[:, None, None], cell.edges[local]]
+    local = np.take_along_axis(local, np.argsort(ends.sum(axis=2), axis=1), axis=1)
+    rows = np.full((layout.owned, len(cell.edges)), -1)
+    which = (every.vertices[:, None] == cell.edges).all(axis=2).argmax(axis=1)
+    rows[every.cells, which] = np.arange(len(which))
+    unheld = np.full((1, every.leader.shape[1]), -1)
+    leaders = np.vstack([every.leader, unheld])[rows[joints.cells[:, None], local]]
+    return (leaders != joints.swap(leaders)).any(axis=(1, 2))
+
+
 def dirichlet_edges(
-    layout: Layout, sides: Sequence[np.ndarray], records: Sequence[np.ndarray]
+    frame: Frame, sides: Sequence[np.ndarray], records: Sequence[np.ndarray]
 ) -> tuple[Edges, Edges, np.ndarray]:
     """Return all Dirichlet edges, those of each face in turn, and that face's own record.
 
     ``sides`` lists the faces of each condition. ``records`` has a row for each, with all that
     its data depend on. Collective.
     """
-    cell, topology = layout.cell, layout.mesh.topology
+    layout, cell, topology = frame.layout, frame.cell, frame.potential_mesh.topology
     topology.create_entities(1)
     edges = topology.connectivity(3, 1).array.reshape(-1, len(cell.edges))[: layout.owned]
-    of_face = np.array([np.flatnonzero(np.isin(cell.edges, f).all(axis=1)) for f in cell.facets])
+    of_face = _of_faces(layout)
     cells, facets = layout.split(np.concatenate(sides))
     cells, local, own = (
         cells.repeat(3),

@@ -1,0 +1,131 @@
+"""The contacts: stand-ins for their conductance h, bounds on it, and that no flow crosses them."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.datum import Deviations, Encloser
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.reaction import NOISE
+from dgapost.enclosure.taylor import Models
+from dgapost.forms.data import Contact, Data
+from dgapost.parallel import require
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Contacts:
+    """Bounds on each side of the joints. The two sides of a facet have the same.
+
+    Attributes:
+        least: Below h, and at least 0.
+        mean: Below the mean of h, and positive.
+        greatest: Above h.
+        miss: Above the maximum, the root mean square and the mean of |h - stand-in|.
+        deviations: Those of the stand-ins.
+        doubts: The hypotheses that are not proven.
+    """
+
+    least: np.ndarray
+    mean: np.ndarray
+    greatest: np.ndarray
+    miss: np.ndarray
+    deviations: Deviations = field(default_factory=dict)
+    doubts: list[Doubt] = field(default_factory=list)
+
+    @property
+    def firm(self) -> np.ndarray:
+        """Flags for the sides on which h stays away from 0, as it does not on an axis."""
+        return self.least >= self.mean / 4
+
+    @property
+    def carrying(self) -> np.ndarray:
+        """The conductance that a flow through each side can count on."""
+        return np.where(self.firm, self.least, self.mean)
+
+
+def _unsettled(models: Models) -> np.ndarray:
+    return (models.low[:, -1] < -NOISE * models.high[:, -1]) & (models.high[:, -1] > 0)
+
+
+class ContactPremise:
+    """Encloses the conductances of all contacts.
+
+    Attributes:
+        polynomial: The contacts with their stand-ins.
+    """
+
+    def __init__(self, encloser: Encloser, data: Data) -> None:
+        self._encloser = encloser
+        self._data = {
+            c.part: encloser.datum(f"boundary.{c.name}.contact", c.conductance, coefficient=True)
+            for c in data.contacts
+        }
+        self.polynomial = tuple(
+            replace(c, conductance=self._data[c.part].polynomial) for c in data.contacts
+        )
+        self._flow: list[int] = []
+        if data.contacts and data.velocity is not None:
+            slots = encloser.trace("equation.velocity", data.normal_velocity)
+            # Where it is constant, the model's own check by samples is a proof.
+            self._flow = slots * (encloser.polynomial_degree(data.normal_velocity, slots) > 0)
+
+    def enclose(self, level: Level, speed: np.ndarray) -> Contacts:
+        """Bind the stand-ins, and return the bounds. ``speed`` is above |b|. Collective."""
+        joints = level.joints
+        bounds = np.zeros((0 if joints is None else len(joints.sides), 6))
+        deviations: Deviations = {}
+        found: list[Doubt] = []
+        if joints is not None:
+            for contact in self.polynomial:
+                rows = joints.rows(level.sides[contact.part])
+                bounds[rows] = self._bounds(level, contact, deviations, found).T
+                found += self._crossing(level, contact, speed)
+            bounds = joints.mean(bounds)
+        least, mean, greatest = bounds.T[:3]
+        return Contacts(least, mean, greatest, bounds.T[3:], deviations, found)
+
+    def _bounds(
+        self, level: Level, contact: Contact, deviations: Deviations, found: list[Doubt]
+    ) -> np.ndarray:
+        """Return the arrays of ``Contacts`` on one part, and add to the deviations and doubts."""
+        layout, datum, sides = level.layout, self._data[contact.part], level.sides[contact.part]
+        miss = np.zeros((3, len(sides)))
+        if not datum.constant:
+            enclosed = self._encloser.enclose(
+                level, datum.key, [datum], datum.slots, part=contact.part, unsettled=_unsettled
+            )
+            for key, e in enclosed.bind(enclosed.weights(datum)).items():
+                deviations[key], miss = e, np.array([e.largest, e.rms, e.mean])
+        program = self._encloser.model.program(("mean", contact.part), contact.conductance)
+        guess = level.over_sides(program, datum.degree, sides)[0] / layout.side_area(sides)
+        if datum.constant:
+            return np.vstack([guess, guess, guess, miss])
+
+        leaves = enclosed.enclosure.leaves
+        nowhere = (leaves.models.high[:, -1] <= 0) & (leaves.pieces.share > 1e-12)
+        where = enclosed.simplices.physical(leaves.pieces).mean(axis=1)
+        require(
+            level.comm, nowhere, where, f"{datum.key} must be positive, but is not at {{where}}."
+        )
+        low, high = enclosed.enclosure.low(-1), enclosed.enclosure.high(-1)
+        high = np.where(np.isfinite(high), high, np.abs(guess))
+        least = np.clip(low, 0, high)
+        mean = np.maximum(least, guess - miss[2])
+        unproven = (low < -NOISE * high) | ~(mean > 0)
+        reason = f"{datum.key} cannot be shown to be positive near {{where}}"
+        flags = doubts.flagged(layout, layout.split(sides[unproven])[0])
+        found += enclosed.unbounded(datum.key) + doubts.curable(layout, flags, reason)
+        return np.vstack([least, np.where(mean > 0, mean, high / 2), high, miss])
+
+    def _crossing(self, level: Level, contact: Contact, speed: np.ndarray) -> list[Doubt]:
+        if not self._flow:
+            return []
+        enclosed = self._encloser.enclose(
+            level, "equation.velocity", [], self._flow, part=contact.part
+        )
+        cells, enclosure = enclosed.simplices.cells, enclosed.enclosure
+        crossed = ~(np.maximum(-enclosure.low(0), enclosure.high(0)) <= NOISE * speed[cells])
+        reason = f"the velocity cannot be shown to run along boundary.{contact.name} near {{where}}"
+        return doubts.final(level.layout, doubts.flagged(level.layout, cells[crossed]), reason)

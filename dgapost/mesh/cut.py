@@ -1,0 +1,123 @@
+"""A mesh as a problem with conditions on interior facets sees it: cut open along those.
+
+A *wall* has Dirichlet data, and the flux may jump across it. A *joint* has a contact, and the
+solution may jump across it. The domain and its DOLFINx mesh stay whole.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgapost.mesh.build import rebuild_mesh
+from dgapost.mesh.cells import scramble
+from dgapost.mesh.domain import Layout
+from dgapost.parallel import Route, anywhere
+
+_FROM_TWIN = ("twin", "boundary_sides", "interior_sides", "pairs", "neighbours")
+
+
+def _cell_numbers(layout: Layout) -> np.ndarray:
+    return layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
+
+
+def _sectors(layout: Layout, cut: np.ndarray) -> np.ndarray:
+    """Name the parts into which a cut splits the cells around each of its vertices. Collective.
+
+    A part's name is the least number of its cells that have a cut side at the vertex. It spreads
+    across the other facets. The result is (owned cell, vertex), and infinite off the cut.
+    """
+    numbers, across = layout.vertex_numbers, layout.neighbours
+    cut = cut[: across.size].reshape(across.shape)
+    names = np.full(numbers[: layout.owned].shape, np.inf)
+    cells, facets = np.nonzero(cut)
+    names[cells[:, None], layout.cell.facets[facets]] = _cell_numbers(layout)[cells, None]
+    while True:
+        known = layout.with_ghosts(names)
+        cells, facets = np.nonzero(np.isfinite(known.min(axis=1))[across] & ~cut)
+        others = across[cells, facets]
+        same = numbers[cells, :, None] == numbers[others, None]
+        offered = np.where(same, known[others, None], np.inf).min(axis=2)
+        if not anywhere(layout.comm, offered < names[cells]):
+            return names
+        np.minimum.at(names, cells, offered)
+
+
+def split_mesh(layout: Layout, cut: np.ndarray) -> Any:
+    """Return a mesh of the same local cells, with a vertex for each side of a cut. Collective.
+
+    ``cut`` flags both sides of its facets. An edge or a facet stays whole if all its vertices do,
+    as on the rim of a cut that ends within the domain.
+    """
+    names, keys = _sectors(layout, cut), layout.cells.keys.copy()
+    split = np.isfinite(names)
+    keys[split] = scramble(scramble(keys[split]) + names[split].astype(np.uint64))
+    cells = replace(layout.cells, keys=keys)
+    ghosts, periodic = (layout.cell_map, layout.with_ghosts), bool(layout.outline.seams)
+    return rebuild_mesh(layout.comm, layout.cell, cells, *ghosts, periodic)
+
+
+class Joints:
+    """The facets that have a contact. The constructor is collective.
+
+    Attributes:
+        sides: Their owned sides, rising. Arrays over the joints have this order.
+        cells: The cell of each.
+        facets: Its local facet.
+        partners: The other side of each, which may be a ghost's.
+    """
+
+    def __init__(self, whole: Layout, flags: np.ndarray) -> None:
+        self._whole, self._flags = whole, flags
+        self.sides = np.flatnonzero(flags[: whole.neighbours.size])
+        self.cells, self.facets = whole.split(self.sides)
+        self.partners = whole.twin[self.sides]
+        cells, facets = whole.split(self.partners)
+        owners = np.concatenate([np.full(whole.owned, whole.comm.rank), whole.cell_map.owners])
+        self._route, width = Route(whole.comm, owners[cells]), len(whole.cell.facets)
+        arriving = self._route.send(_cell_numbers(whole)[cells] * width + facets)
+        self._order = np.argsort(arriving)
+
+    def rows(self, sides: np.ndarray) -> np.ndarray:
+        """Return the positions of some sides among all."""
+        return np.searchsorted(self.sides, sides)
+
+    def swap(self, rows: np.ndarray) -> np.ndarray:
+        """Given a row for each side, return that of its partner. Collective."""
+        return self._route.send(rows)[self._order]
+
+    def mean(self, rows: np.ndarray) -> np.ndarray:
+        """Return the mean of the two sides' rows. Collective."""
+        return (rows + self.swap(rows)) / 2
+
+    @cached_property
+    def mesh(self) -> Any:
+        """The mesh whose continuous functions may jump across the joints. Collective."""
+        return split_mesh(self._whole, self._flags)
+
+
+class CutLayout(Layout):
+    """A view of a layout in which the sides of walls and joints lie on the boundary.
+
+    ``walls`` and ``joints`` flag them among all local sides. The constructor is collective.
+
+    Attributes:
+        whole: The layout without the cut.
+        joints: None if there are none on any rank.
+        walled: Whether there are walls on any rank.
+        partner: As ``twin``, but it leads across the joints.
+    """
+
+    def __init__(self, whole: Layout, walls: np.ndarray, joints: np.ndarray) -> None:
+        vars(self).update({k: v for k, v in vars(whole).items() if k not in _FROM_TWIN})
+        self.whole, self._walls, sides = whole, walls, np.arange(len(walls))
+        self.joints = Joints(whole, joints) if anywhere(self.comm, joints) else None
+        self.walled = anywhere(self.comm, walls)
+        self.partner = np.where(walls, sides, whole.twin)
+        self.twin = np.where(joints, sides, self.partner)
+
+    @cached_property
+    def stream_mesh(self) -> Any:
+        """The mesh on which the normal part of a curl may jump across the walls. Collective."""
+        return split_mesh(self.whole, self._walls) if self.walled else self.mesh
