@@ -224,7 +224,7 @@ VELOCITIES = {
     "growing": (["1 + 1e-9*x", 0], False),
     "in a narrow strip": (["1 + x*exp(-((y - 0.41)/1e-3)^2)", 0], False),
     "by unequal regions": ({1: [1, 0], "default": [2, 0]}, False),
-    "equal only on the tie": (["where(x > 0, 1 + x, 2)", 0], False),
+    "equal only on the tie": (["where(x < 1, 1 + x, 1)", 0], False),
     "a growing function": (flow(lambda x, y: [1 + 1e-9 * x, 0 * x]), False),
     "a fine function on the left": (hidden_flow(0), False),
     "a fine function on the right": (hidden_flow(1), False),

@@ -69,17 +69,18 @@ def assert_translates(domain, tolerance=1e-14):
 
 
 def shear(arrays):
-    """Keep many edges of equal length, whose translates differ by round-off."""
-    arrays.points = 0.1 + arrays.points @ (0.7 * np.eye(3) - 0.11)
+    """Give the left faces two longest edges, whose translates differ by round-off."""
+    arrays.points = 0.1 + arrays.points @ [[0.7, 0.13, 0.17], [0, 0.7, -0.3], [0, -0.3, 0.7]]
 
 
 def hexagon():
     angles = np.arange(6) * np.pi / 3 + 0.2
     points = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
+    points += 1e-10 * np.sin(np.arange(14) ** 2).reshape(7, 2)
     edges = np.column_stack([range(6), np.roll(range(6), -1)])
     sides = [(i + 1, f"s{i}", edges[[i]]) for i in range(6)]
     cells = np.column_stack([edges, [6] * 6])
-    return distribute(None, lambda: MeshArrays("triangle", points.round(10), cells, [], sides))
+    return distribute(None, lambda: MeshArrays("triangle", points, cells, [], sides))
 
 
 CASES = {
@@ -268,3 +269,5 @@ def test_a_joined_domain_stays_so_and_serves_no_other_problem():
     assert joined(problem, domain) == joined(rest, domain) == (rest, domain)
     with pytest.raises(InputError, match="joined 'left' to 'right', and stays so"):
         joined(Problem(), domain)
+    with pytest.raises(InputError, match="joined already"):
+        dgapost.from_dolfinx(domain.mesh)

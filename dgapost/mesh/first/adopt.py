@@ -54,6 +54,18 @@ def _owners_points(mesh: Any) -> np.ndarray:
     return points.array.reshape(-1, 3).copy()
 
 
+def _require_one_node(mesh: Any, nodes: np.ndarray) -> None:
+    """Refuse a mesh in which a vertex has several nodes, as that of a periodic run has."""
+    vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array.reshape(nodes.shape)
+    node_of = np.zeros(vertices.max(initial=-1) + 1, nodes.dtype)
+    node_of[vertices] = nodes
+    if anywhere(mesh.comm, node_of[vertices] != nodes):
+        raise InputError(
+            "the mesh's sides are joined already. Give the mesh of one period, and join its "
+            "sides with Periodic."
+        )
+
+
 def from_dolfinx(
     mesh: Any,
     cell_tags: Any = None,
@@ -83,7 +95,9 @@ def from_dolfinx(
     mesh.topology.create_connectivity(cell.dim, cell.dim - 1)
     cell_map = mesh.topology.index_map(cell.dim)
     owned = cell_map.size_local
-    nodes = mesh.geometry.dofmaps[0][:owned, : len(cell.vertices)]
+    nodes = mesh.geometry.dofmaps[0][:, : len(cell.vertices)]
+    _require_one_node(mesh, nodes)
+    nodes = nodes[:owned]
     high_order = mesh.geometry.cmaps[0].degree > 1
     points = _owners_points(mesh) if high_order else mesh.geometry.x
     corners = points[:, : cell.dim][nodes].astype(float)
