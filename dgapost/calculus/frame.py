@@ -62,16 +62,28 @@ class Frame:
 
     def __init__(self, symbols: Symbols, domain: Domain, view: Layout | None = None) -> None:
         self.symbols, self.domain = symbols, domain
-        self.layout = view or layout_of(domain)
-        self._cut = view if isinstance(view, CutLayout) else None
-        self.joints = None if self._cut is None else self._cut.joints
-        self.walled = self._cut is not None and self._cut.walled
+        self._look_through(view or layout_of(domain))
         self.comm, self.cell = self.layout.comm, self.layout.cell
         self.owned = np.arange(self.layout.owned)
         self.values: dict[Any, Any] = dict(symbols.constants)
         self.sides: dict[int, np.ndarray] = {}
         self._spaces: dict[Any, Any] = {}
         self._functions: dict[Any, Any] = {}
+
+    def _look_through(self, view: Layout) -> None:
+        self.layout = view
+        self._cut = view if isinstance(view, CutLayout) else None
+        self.joints = None if self._cut is None else self._cut.joints
+        self.walled = self._cut is not None and self._cut.walled
+
+    def mended(self, sides: np.ndarray) -> Self:
+        """Return a frame whose spaces do not jump across some sides of the joints. Collective."""
+        assert self._cut is not None
+        twin = self.given({})
+        twin._look_through(self._cut.mended(sides))
+        twin.sides = {part: np.setdiff1d(held, sides) for part, held in self.sides.items()}
+        twin._spaces = dict(self._spaces)
+        return twin
 
     def given(self, fields: Mapping[Any, np.ndarray]) -> Self:
         """Return a frame that also has these fields. Nothing that is set on it reaches this one."""

@@ -117,6 +117,12 @@ class CutLayout(Layout):
         self.partner = np.where(walls, sides, whole.twin)
         self.twin = np.where(joints, sides, self.partner)
 
+    def mended(self, sides: np.ndarray) -> "CutLayout":
+        """Return the view in which some owned sides are no joints, but interior. Collective."""
+        joints = self.twin != self.partner
+        joints[sides] = joints[self.partner[sides]] = False
+        return CutLayout(self.whole, self._walls, joints)
+
     @cached_property
     def stream_mesh(self) -> Any:
         """The mesh on which the normal part of a curl may jump across the walls. Collective."""

@@ -31,6 +31,15 @@ def set_operator(
             return []
         return hierarchy.linear_level(system, level, element, tensors, held)
 
+    def cheap(system: System) -> Multigrid:
+        if (locked := joints.locked_sides(level)) is None:
+            below = levels(system)
+        else:
+            dofs, _, owned = numbering(space, len(tensors))
+            same = element.degree, np.eye(element.dim), (dofs, owned)
+            below = hierarchy.continuous_levels(system, level.mended(locked), *same, tensors, held)
+        return multigrid.continuous(system, system.matrix, below, level.joints is not None)
+
     def sturdy(system: System) -> Multigrid:
         dofs, numbers, owned = numbering(space, len(tensors))
         below = levels(system)
@@ -41,8 +50,7 @@ def set_operator(
         return schwarz.cycle(system, metric, system.matrix, numbers, below)
 
     system.matrix = joints.continuous_matrix(system, level, element, tensors, held)
-    system.multigrid = lambda system: multigrid.continuous(system, system.matrix, levels(system))
-    system.sturdy, system.flat = sturdy, metric.flat
+    system.multigrid, system.sturdy, system.flat = cheap, sturdy, metric.flat
 
 
 def solve(

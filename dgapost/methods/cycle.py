@@ -1,5 +1,6 @@
 """The finest level of multigrid for a discontinuous space: Gauss-Seidel sweeps over the cells."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ class Cycle:
 
     Attributes:
         coarse: The solver on the coarser space, which is set before the first use.
+        beside: Gives a further correction from the same residual, if it is set.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class Cycle:
         rim = np.unique(np.flatnonzero(across >= len(order)) // across.shape[1])
         self._inverses[rim[~flowing[rim]]] *= DAMPING
         self.coarse: Any = None
+        self.beside: Callable[[np.ndarray], np.ndarray] | None = None
         if interpolation is not None:
             self._load, self._correction = (
                 system.keep(interpolation.createVecRight()) for _ in "ab"
@@ -51,6 +54,8 @@ class Cycle:
         if self._interpolation is not None:
             matrix.run("multiply", matrix.x.array, result.array)
             result.aypx(-1, load)
+            if self.beside is not None:
+                matrix.owned[:] += self.beside(result.array_r)
             self._interpolation.multTranspose(result, self._load)
             self.coarse.solve(self._load, self._correction)
             self._interpolation.mult(self._correction, result)

@@ -80,10 +80,16 @@ def _multigrid(
         matrix = BlockMatrix(level, "norm", forms.norm)
     flowing = level.speed * level.layout.diameter >= TRANSPORT * level.spectrum.smallest
     flowing = flowing[: level.layout.owned]
-    levels = _levels(scheme, level, forms, matrix, system) if anywhere(level.comm, ~flowing) else []
+    locked = joints.locked_sides(level)
+    coarse = level if locked is None else level.mended(locked)
+    levels = (
+        _levels(scheme, coarse, forms, matrix, system) if anywhere(level.comm, ~flowing) else []
+    )
     order = level.owned if scheme.data.velocity is None else _downwind(scheme, level)
     cycle = Cycle(system, matrix, order, flowing, levels[0][0] if levels else None)
-    return multigrid.discontinuous(system, cycle, levels)
+    if locked is not None:
+        cycle.beside = joints.strip_solver(system, matrix, locked)
+    return multigrid.discontinuous(system, cycle, levels, coarse.joints is not None)
 
 
 def solve(

@@ -7,9 +7,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgapost.calculus.frame import node_sums
+from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.system import System, factorisation
-from dgapost.parallel import offsets
+from dgapost.parallel import anywhere, offsets
 from dgapost.problem.model import Level
+
+LOCKING = 30.0
+"""The ``stiffness`` from which sweeps cannot move one side of a joint without the other."""
 
 
 def cell_blocks(level: Level, element: Any) -> list[np.ndarray]:
@@ -25,6 +29,54 @@ def stiffness(level: Level) -> np.ndarray:
     rule, layout = level.on_joints(0), level.layout
     cells = (level.spectrum.largest / layout.diameter)[rule.joints.cells]
     return rule.conductance.max(axis=0) / np.minimum(cells, rule.joints.swap(cells))
+
+
+def locked_sides(level: Level) -> np.ndarray | None:
+    """Return the owned sides that multigrid must treat as joined; None if no rank has any."""
+    if level.joints is None:
+        return None
+    sides = level.joints.sides[stiffness(level) > LOCKING]
+    return sides if anywhere(level.comm, len(sides) > 0) else None
+
+
+def _inverse(system: System, matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Factorise a matrix, and return the function that solves with it. Collective."""
+    options, exact = factorisation(system.symmetric), system.keep(PETSc.PC().create(system.comm))
+    exact.setType(options["pc_type"])
+    if package := options.get("pc_factor_mat_solver_type"):
+        exact.setFactorSolverType(package)
+    exact.setOperators(matrix)
+    load, result = map(system.keep, matrix.createVecs())
+
+    def solve(values: np.ndarray) -> np.ndarray:
+        load.array[:] = values
+        exact.apply(load, result)
+        return result.array_r.copy()
+
+    return solve
+
+
+def strip_solver(
+    system: System, matrix: BlockMatrix, sides: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the exact solve on the cells of some sides, with 0 on all others. Collective."""
+    layout, size = matrix.layout, matrix.size
+    cells, numbers = np.unique(layout.split(sides)[0]), np.full(layout.owned, -1)
+    numbers[cells] = offsets(system.comm, len(cells))[system.comm.rank] + np.arange(len(cells))
+    across = matrix.neighbours[cells]
+    across = np.where(across == cells[:, None], -1, layout.with_ghosts(numbers)[across])
+    columns = np.column_stack([numbers[cells], across])
+    blocked = system.from_rows(columns, matrix.blocks[cells], len(cells))
+    entries = system.keep(blocked.convert("aij", PETSc.Mat()))
+    entries.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
+    inverse = _inverse(system, entries)
+
+    def solve(residual: np.ndarray) -> np.ndarray:
+        step = np.zeros((layout.owned, size))
+        step[cells] = inverse(residual.reshape(-1, size)[cells].ravel()).reshape(-1, size)
+        return step.ravel()
+
+    return solve
 
 
 class Jumps:
@@ -89,20 +141,15 @@ class Jumps:
             return lambda residual: inverse * residual
         numbers = node_sums(space, mine, starts[system.comm.rank] + np.arange(len(mine)) + 1.0) - 1
         matrix = self.matrix(system, numbers, len(mine))
-        load, result = (system.keep(matrix.getDiagonal()) for _ in "ab")
+        entries = system.keep(matrix.getDiagonal())
         # However large h is, its round-off must not swallow the diagonal.
-        load.array[:] = (1 + 1e-14) * load.array_r + diagonal[mine]
-        matrix.setDiagonal(load)
-        exact = system.keep(PETSc.PC().create(system.comm))
-        exact.setType("cholesky")
-        if package := factorisation(True).get("pc_factor_mat_solver_type"):
-            exact.setFactorSolverType(package)
-        exact.setOperators(matrix)
+        entries.array[:] = (1 + 1e-14) * entries.array_r + diagonal[mine]
+        matrix.setDiagonal(entries)
+        exact = _inverse(system, matrix)
 
         def solve(residual: np.ndarray) -> np.ndarray:
-            load.array[:] = residual[mine]
-            exact.apply(load, result)
-            return np.where(coupled, node_sums(space, mine, result.array_r), inverse * residual)
+            on_joints = node_sums(space, mine, exact(residual[mine]))
+            return np.where(coupled, on_joints, inverse * residual)
 
         return solve
 

@@ -7,6 +7,9 @@ from petsc4py import PETSc
 from dgapost.methods.cycle import Cycle
 from dgapost.methods.system import Hierarchy, Multigrid, System
 
+WEAK = 0.01
+"""The relative size below which an entry joins no aggregate, where joints may conduct poorly."""
+
 
 def _smoother(system: System) -> dict[str, Any]:
     return {
@@ -16,23 +19,23 @@ def _smoother(system: System) -> dict[str, Any]:
     }
 
 
-def _algebraic(system: System, prefix: str) -> dict[str, Any]:
+def _algebraic(system: System, prefix: str, jointed: bool) -> dict[str, Any]:
     """GAMG runs a few cycles only, so it is set for a cheap set-up."""
     options = {
         "pc_type": "gamg",
         "pc_gamg_aggressive_coarsening": 1,
         "pc_gamg_aggressive_square_graph": False,
-        "pc_gamg_threshold": -1,
+        "pc_gamg_threshold": WEAK if jointed else -1,
         "pc_gamg_coarse_eq_limit": 1000,
         "pc_gamg_esteig_ksp_max_it": 4,
     }
     return {prefix + key: value for key, value in (options | _smoother(system)).items()}
 
 
-def continuous(system: System, finest: Any, levels: Hierarchy) -> Multigrid:
+def continuous(system: System, finest: Any, levels: Hierarchy, jointed: bool = False) -> Multigrid:
     """Return multigrid for an assembled matrix and the spaces below it, if there are any."""
     if not levels:
-        return _algebraic(system, ""), lambda _: None
+        return _algebraic(system, "", jointed), lambda _: None
 
     def attach(pc: Any) -> None:
         pc.setType("mg")
@@ -42,13 +45,15 @@ def continuous(system: System, finest: Any, levels: Hierarchy) -> Multigrid:
             pc.setMGInterpolation(number + 1, interpolation)
             pc.getMGSmoother(number).setOperators(matrix)
 
-    options = _smoother(system) | _algebraic(system, "mg_coarse_")
+    options = _smoother(system) | _algebraic(system, "mg_coarse_", jointed)
     return options | {"mg_coarse_ksp_type": "preonly"}, attach
 
 
-def discontinuous(system: System, cycle: Cycle, levels: Hierarchy) -> Multigrid:
+def discontinuous(system: System, cycle: Cycle, levels: Hierarchy, jointed: bool) -> Multigrid:
     """Return a cycle on the cells, whose coarse solver has the prefix ``coarse_``."""
-    options, attach_coarse = continuous(system, levels[0][1], levels[1:]) if levels else ({}, None)
+    options, attach_coarse = (
+        continuous(system, levels[0][1], levels[1:], jointed) if levels else ({}, None)
+    )
 
     def attach(pc: Any) -> None:
         pc.setType("python")

@@ -70,7 +70,9 @@ def balance(
     entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
     with System(level.comm, level.cell.dim, True, load=imbalance) as system:
         system.matrix = system.from_rows(columns, entries, owned)
-        system.multigrid = lambda system: multigrid.continuous(system, system.matrix, [])
+        system.multigrid = lambda system: multigrid.continuous(
+            system, system.matrix, [], level.joints is not None
+        )
         metric, centres = Metric(level, None), layout.centre[:owned]
         system.sturdy = lambda s: schwarz.cycle(
             s, metric, s.matrix, columns[:, :1], schwarz.grid_level(s, metric, centres)

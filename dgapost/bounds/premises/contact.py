@@ -8,6 +8,7 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.reaction import NOISE
+from dgapost.bounds.premises.revolution import over_weight, weight_range
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Contact, Data
 from dgapost.parallel import require
@@ -62,6 +63,7 @@ class ContactPremise:
             c.part: encloser.datum(f"boundary.{c.name}.contact", c.conductance, coefficient=True)
             for c in data.contacts
         }
+        self._ranges = {part: over_weight(encloser, h.slots) for part, h in self._data.items()}
         self.polynomial = tuple(
             replace(c, conductance=self._data[c.part].polynomial) for c in data.contacts
         )
@@ -93,8 +95,9 @@ class ContactPremise:
         layout, datum, sides = level.layout, self._data[contact.part], level.sides[contact.part]
         miss = np.zeros((3, len(sides)))
         if not datum.constant:
+            ranges = self._ranges[contact.part]
             enclosed = self._encloser.enclose(
-                level, datum.key, [datum], datum.slots, part=contact.part, unsettled=_unsettled
+                level, datum.key, [datum], ranges, part=contact.part, unsettled=_unsettled
             )
             for key, e in enclosed.bind(enclosed.weights(datum)).items():
                 deviations[key], miss = e, np.array([e.largest, e.rms, e.mean])
@@ -110,10 +113,12 @@ class ContactPremise:
             level.comm, nowhere, where, f"{datum.key} must be positive, but is not at {{where}}."
         )
         low, high = enclosed.enclosure.low(-1), enclosed.enclosure.high(-1)
-        high = np.where(np.isfinite(high), high, np.abs(guess))
-        least = np.clip(low, 0, high)
-        mean = np.maximum(least, guess - miss[2])
+        # In a body of revolution the range is that without the factor 2 pi r.
+        lightest, heaviest = weight_range(layout, layout.side_corners(sides))
+        least = np.maximum(low, 0) * lightest
+        mean = np.maximum(np.maximum(low, 0) * (lightest + heaviest) / 2, guess - miss[2])
         unproven = (low < -NOISE * high) | ~(mean > 0)
+        high = np.where(np.isfinite(high), high * heaviest, np.abs(guess))
         reason = f"{datum.key} cannot be shown to be positive near {{where}}"
         flags = doubts.flagged(layout, layout.split(sides[unproven])[0])
         found += enclosed.unbounded(datum.key) + doubts.curable(layout, flags, reason)
