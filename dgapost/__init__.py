@@ -23,7 +23,7 @@ _PUBLIC = {
         *("Problem", "Field", "Goal", "PointSource"),
         *("Dirichlet", "Neumann", "Robin", "Convection", "Contact", "Periodic"),
     ],
-    "estimators.goal": ["Interval"],
+    "goals.result": ["Interval"],
     "problem.curves": ["with_curves"],
     "methods.scheme": ["Method"],
     "estimators.estimate": ["Estimate", "Estimator"],

@@ -27,3 +27,9 @@ def excess(
         return None
     width = interval["upper"] - interval["lower"]
     return width / limit if limit else (float("inf") if width else 0.0)
+
+
+def any_given(settings: Mapping[str, Any]) -> bool:
+    """Tell whether a run's settings have any tolerance."""
+    tables = settings["adapt"], *settings.get("goals", {}).values()
+    return any(allowed(table, 1) is not None for table in tables)

@@ -49,6 +49,12 @@ def cell_residual(data: Data, u: Expr) -> list[Expr]:
     return [data.source - data.reaction * u, -data.flux(u) - source_field(data)]
 
 
+def side_loads(data: Data) -> dict[int, Expr]:
+    """Return the density that each subdomain of ``ds`` adds to the load."""
+    natural = {condition.part: natural_load(data, condition) for condition in data.natural}
+    return natural | {interface.part: interface.density / 2 for interface in data.interfaces}
+
+
 def side_residuals(data: Data, u: Expr) -> dict[int, Expr]:
     """Return the density that each subdomain of ``ds`` adds to the residual of u."""
     natural = {c.part: natural_load(data, c) - c.coefficient * u for c in data.natural}

@@ -100,8 +100,15 @@ def goal_density(primal: Terms, dual: Terms, rho: Element, dual_rho: Element) ->
     return value + product / 2
 
 
-def goal_boundary_density(primal: Terms, dual: Terms, given: Condition, own: Condition) -> Expr:
-    """Return its part on a boundary with the condition ``given``, and ``own`` in the adjoint."""
+def goal_boundary_density(
+    primal: Terms, dual: Terms, given: Condition, own: Condition, weight: Expr
+) -> Expr:
+    """Return its part on a boundary with the condition ``given``, and ``own`` in the adjoint.
+
+    ``weight`` is the goal's there. On a Dirichlet boundary the adjoint's data are 1 where the goal
+    holds the outflow, and the weight is then b . n.
+    """
     if given.dirichlet:
-        return (given.value - primal.s) * dot(dual.t, primal.data.normal)
-    return own.value * primal.s + (given.value - given.coefficient * primal.s) * dual.s
+        missed = (given.value - primal.s) * dual.t + (own.value - dual.s) * primal.t
+        return weight * primal.s + dot(missed, primal.data.normal)
+    return weight * primal.s + (given.value - given.coefficient * primal.s) * dual.s

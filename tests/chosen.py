@@ -16,10 +16,12 @@ from dgapost.bounds import ball, dirichlet
 from dgapost.bounds.lifting import Lifting
 from dgapost.bounds.premises.datum import Enclosed
 from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.enclosure.stand_in import Enclosure
 from dgapost.estimators import flux, sharp
-from dgapost.estimators.goal import GoalProcedure
+from dgapost.goals.procedure import GoalProcedure
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution, create_scheme
+from dgapost.methods.solvers import Kept, Request
 from dgapost.problem.model import Model
 from dgapost.reconstruction.pairs import Pair
 
@@ -40,6 +42,7 @@ class Case(Statement):
         t: The diffusive flux.
         q: The convective flux.
         weight: The goal's weight: in the cells, or else at the end ``goal_end``.
+        goal: A goal of another kind.
         z: The adjoint's potential.
         dual_t: Its flux.
         stand_ins: For some keys of the problem, the multiple of the datum's mean that stands in.
@@ -52,6 +55,7 @@ class Case(Statement):
     q: str | float = 0
     weight: str | float | None = None
     goal_end: str | None = None
+    goal: Goal | None = None
     z: str | float = 0
     dual_t: str | float = 0
     stand_ins: dict = field(default_factory=dict)
@@ -115,9 +119,12 @@ class Chosen:
 
         self._patch(Enclosed, "stand_ins", stand_ins)
         self._patch(dirichlet, "lift", lift)
-        goal = None if case.weight is None else Goal(weight=case.weight, boundary=case.goal_end)
+        goal = case.goal or Goal(weight=case.weight, boundary=case.goal_end)
+        self._goals = (
+            {"goals.it" if case.goal else "goal": goal} if case.goal or case.weight else {}
+        )
         domain = dgapost.shape("unit_interval", case.cells)
-        self.model = EnclosedModel(Model(case.problem(), domain, goal), DEGREE, goal)
+        self.model = EnclosedModel(Model(case.problem(), domain, self._goals), DEGREE, self._goals)
         self.scheme = create_scheme(Method("sipg", DEGREE), self.model)
         self.level = self.model.bind(domain)
         put(self.level, self.scheme.u, case.u)
@@ -166,9 +173,20 @@ class Chosen:
 
     def goal(self):
         """Return the goal's interval."""
-        procedure = GoalProcedure(self.scheme, {})
-        self._choose_for_pairs(procedure._pair)
-        adjoint = Solution(procedure._scheme, self.level.branch(procedure._scheme.model), 0)
-        put(adjoint.level, adjoint.scheme.u, 0)
-        self._patch(procedure, "_adjoint", lambda *_: adjoint)
-        return procedure.enclose(self.solution)[0]
+        procedure = GoalProcedure(self.scheme, self._goals, self.level.domain)
+        adjoint, projection = procedure._adjoint, Enclosure.stand_in
+        self._choose_for_pairs(adjoint.pair)
+
+        def solve(level, _):
+            put(level, adjoint._scheme.u, 0)
+            return Solution(adjoint._scheme, level, 0)
+
+        def stand_in(enclosure, *arguments):
+            flags = np.full(enclosure.count, "goal.weight" in self.case.stand_ins)
+            factor = flags * float(self.case.stand_ins.get("goal.weight", 1))
+            return projection(enclosure, *arguments).flattened(flags, factor)
+
+        self._patch(adjoint, "_solve", solve)
+        self._patch(Enclosure, "stand_in", stand_in)
+        found, _ = procedure.enclose(self.solution, Request(kept=Kept()), self._goals, 0)
+        return found.popitem()[1].interval

@@ -109,9 +109,9 @@ CLAIMS = "flux", "sharp", "lower bound", "goal"
 
 def exact_goal(problem, step, goal):
     """Integrate weight * exact on a mesh that is finer than the step's."""
-    model = Model(problem, step.domain, goal)
+    model = Model(problem, step.domain, {"goal": goal})
     level = model.bind(dgapost.refine(step.domain))
-    program = model.program("exact goal", model.weight * model.data.exact)
+    program = model.program("exact goal", model.weights["goal"] * model.data.exact)
     if goal.boundary is None:
         return level.over_cells(program, 24)[0].sum()
     layout = level.layout

@@ -258,10 +258,11 @@ def test_a_function_that_is_no_polynomial_on_its_cells():
     ],
 )
 def test_a_goal_has_its_own_doubts(weight, reason):
-    domain, goal = square(), Goal(weight=weight)
-    premises = EnclosedModel(Model(Problem(), domain, goal), 1, goal).bind(domain).premises
-    assert not premises.doubts
-    assert any(reason in doubt.reason for doubt in premises.goal_doubts)
+    once = dgapost.Adapt(max_levels=1)
+    step = dgapost.solve(Problem(), square(), goal=Goal(weight=weight), adapt=once)
+    assert step.estimate.guaranteed
+    assert not step.goal.guaranteed
+    assert any(reason in note for note in step.goal.notes)
 
 
 def test_a_tensor_that_is_indefinite_between_the_samples_is_refused():

@@ -8,6 +8,7 @@ from true_lifting import evaluate, sector_rule
 
 import dgapost
 from dgapost import Dirichlet, Goal, Neumann, Problem, Robin
+from dgapost.bounds.interval import enclose_goal
 from dgapost.bounds.premises.axis import MEAN_INVERSE_ROOT, find_axis
 from dgapost.bounds.premises.datum import POLE_POWER
 from dgapost.bounds.premises.model import EnclosedModel
@@ -17,9 +18,9 @@ from dgapost.problem.model import Model
 SHAPES = "unit_interval", "unit_square", "unit_cube"
 
 
-def bound(dim=2, n=1, goal=None, **problem):
+def bound(dim=2, n=1, **problem):
     domain = dgapost.shape(SHAPES[dim - 1], n)
-    return EnclosedModel(Model(Problem(**problem), domain, goal), 1, goal).bind(domain)
+    return EnclosedModel(Model(Problem(**problem), domain), 1).bind(domain)
 
 
 def lattice(count=200):
@@ -214,12 +215,19 @@ def test_each_stand_in_on_the_boundary_has_its_deviation(name):
     assert_above(level.premises.deviations[symbol, condition.part].largest, e, 30)
 
 
-def test_a_goals_weight_has_its_deviation():
-    level = bound(goal=Goal(weight="sin(9*x)"))
-    assert len(level.premises.deviations) == 1
-    (((symbol, _), deviation),) = level.premises.deviations.items()
+def test_a_goals_weight_has_its_deviation(monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        "dgapost.goals.adjoint.enclose_goal",
+        lambda *arguments: seen.extend(arguments) or enclose_goal(*arguments),
+    )
+    goal, once = Goal(weight="sin(9*x)"), dgapost.Adapt(max_levels=1)
+    dgapost.solve(Problem(source=1), dgapost.shape("unit_square", 1), goal=goal, adapt=once)
+    premises, _, dual, _ = seen[:4]
+    symbol, level = dual.terms.data.source, dual.level
+    assert (symbol, None) in premises.deviations
     e = np.abs(sampled(level, "sin(9*x)") - on_lattice(level, symbol))
-    assert_above(deviation.largest, e.max(axis=1), 30)
+    assert_above(premises.deviations[symbol, None].largest, e.max(axis=1), 30)
 
 
 def test_a_pole_is_measured_in_the_norm_that_its_constant_needs():

@@ -255,14 +255,14 @@ def test_a_flux_integrated_by_parts(p, monkeypatch):
 
 
 def balls(case, monkeypatch):
-    """Return the arguments of ``enclose_goal``."""
+    """Return the premises and the two balls."""
     chosen, seen = Chosen(case, monkeypatch), []
     monkeypatch.setattr(
-        "dgapost.estimators.goal.enclose_goal",
+        "dgapost.goals.adjoint.enclose_goal",
         lambda *arguments: seen.extend(arguments) or interval.enclose_goal(*arguments),
     )
     chosen.goal()
-    return seen
+    return seen[:3]
 
 
 LIFTED = {
@@ -298,7 +298,7 @@ def test_the_width_holds_that_residual(monkeypatch):
     primal = replace(primal, dirichlet=replace(primal.dirichlet, energy=np.zeros(1)))
     true = line.dx @ (line.of(case.weight)[0] * line.of(case.lifting())[0])
     assert primal.radius() == 0
-    assert true <= EXACT * interval.enclose_goal(premises, primal, dual).half
+    assert true <= EXACT * interval.enclose_goal(premises, primal, dual, 0).local.sum()
 
 
 def test_that_residual_on_a_natural_boundary(monkeypatch):
@@ -312,7 +312,7 @@ def test_that_residual_on_a_natural_boundary(monkeypatch):
 def test_that_residual_at_a_pole_of_the_weight(monkeypatch):
     case = Case(left=1, weight=ONE, jumps=(1e-3,), stand_ins={"goal.weight": 0})
     line, (premises, primal, dual) = Line(case), balls(case, monkeypatch)
-    (key,), pole = premises.deviations, line.of(SPIKE)[0]
+    key, pole = (dual.terms.data.source, None), line.of(SPIKE)[0]
     premises.deviations[key] = exact_deviation(line, 0 * pole, 0 * pole, 4, pole)
     true = line.dx @ (pole * line.of(case.lifting())[0])
     assert true <= interval.lifted(dual.level, premises, primal, dual)

@@ -6,9 +6,11 @@ from typing import Any
 import dolfinx
 import ufl
 
+from dgapost.adapt.budget import Budget
 from dgapost.adapt.loop import levels
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.settings import Adapt
+from dgapost.adapt.stages import Solver
 from dgapost.adapt.step import Step
 from dgapost.errors import InputError
 from dgapost.estimators.assembly import assemble_indicators
@@ -43,6 +45,20 @@ def _estimate(given: Any, domain: Domain) -> Estimate:
     return Estimate(total=total, indicators=indicators, parts=parts if named else {})
 
 
+class _Own(Solver):
+    """A user's solve and estimate."""
+
+    def __init__(self, domain: Domain, stages: Callable[[Domain, Step | None], Step]) -> None:
+        self.budget, self._stages = Budget(domain), stages
+        self._previous: Step | None = None
+
+    def follow(self, step: Step) -> None:
+        self._previous = step
+
+    def __call__(self, domain: Domain) -> Step:
+        return self._stages(domain, self._previous)
+
+
 def iterate_with(
     solve: Callable[[Domain, Step | None], Any],
     estimate: Callable[[Domain, Any], Any],
@@ -67,9 +83,10 @@ def iterate_with(
         raise InputError("give a Domain. from_dolfinx makes one of a mesh.")
     if adapt.refinement == "hanging" or layout_of(domain).hanging:
         raise InputError("a solve of your own needs a conforming mesh, with no hanging nodes.")
-    previous: Step | None = None
+    if adapt.relative_tolerance is not None:
+        raise InputError("a solve of your own has no energy norm for adapt.relative_tolerance.")
 
-    def stages(domain: Domain) -> Step:
+    def stages(domain: Domain, previous: Step | None) -> Step:
         message = "solve must return a DOLFINx function on the mesh of the domain that it gets."
         u = _on_mesh(solve(domain, previous), domain, message)
         u.x.scatter_forward()
@@ -83,9 +100,4 @@ def iterate_with(
             notes=layout_of(domain).outline.notes,
         )
 
-    def steps() -> Iterator[Step]:
-        nonlocal previous
-        for previous in levels(stages, domain, adapt):  # noqa: UP028
-            yield previous
-
-    return steps()
+    return levels(_Own(domain, stages), domain, adapt)

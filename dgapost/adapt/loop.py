@@ -1,19 +1,19 @@
 """The loop: solve, estimate, mark, refine."""
 
 import contextlib
-import math
 import time
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dgapost.adapt.budget import Budget, Need, cell_count
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
-from dgapost.adapt.settings import OUT_OF_MEMORY, UNPROVEN, Adapt, dof_limit, status
-from dgapost.adapt.stages import Stages
+from dgapost.adapt.settings import OUT_OF_MEMORY, Adapt, resolved, status
+from dgapost.adapt.stages import Solver, Stages
 from dgapost.adapt.step import Step, record
+from dgapost.adapt.targets import Aims, is_met
 from dgapost.errors import DgapostError, InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.memory.exhaustion import guarded
@@ -28,7 +28,7 @@ from dgapost.problem.statement import Goal, Problem
 def _marks(step: Step, adapt: Adapt) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the cells to refine, and those to coarsen."""
     layout = layout_of(step.domain)
-    comm, squares = owned_values((step.goal or step.estimate).indicators)
+    comm, squares = owned_values(step.estimate.indicators if step._aim is None else step._aim)
     if layout.hanging:
         chosen = largest_values(
             comm, np.bincount(layout.coarse, squares), adapt.marking, adapt.theta
@@ -47,9 +47,9 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
     return refine(step.domain, marked, coarsen=small, hanging=hanging)
 
 
-def _fitted(stages: Callable[[Domain], Step], step: Step, adapt: Adapt) -> Domain | None:
+def _fitted(stages: Solver, step: Step, adapt: Adapt) -> Domain | None:
     """Return a mesh that follows the data, if one takes the place of local refinement."""
-    if not isinstance(stages, Stages) or adapt.marking == "uniform":
+    if adapt.marking == "uniform":
         return None
     with guarded(layout_of(step.domain).comm, f"level {step.level + 1}"):
         return stages.fitted(step.domain)
@@ -76,24 +76,17 @@ def _next_shortage(step: Step, adapt: Adapt, budget: Budget, need: Need) -> str:
 
 def _judged(step: Step, adapt: Adapt) -> Step:
     """Return a step with the status that these settings give it."""
-    size = step.goal.upper - step.goal.lower if step.goal else step.estimate.total
-    if UNPROVEN in step.estimate.quantities:
-        size = math.inf
-    return replace(
-        step,
-        status=status(adapt, len(step.history), step.dofs, size),
-        settings={**step.settings, "adapt": asdict(adapt) | {"max_dofs": dof_limit(adapt)}},
-    )
+    step = replace(step, settings=resolved(adapt, step.settings))
+    full = step.dofs >= step.settings["adapt"]["max_dofs"]
+    return replace(step, status=status(adapt, len(step.history), full, is_met(step)))
 
 
-def levels(stages: Callable[[Domain], Step], start: Domain | Step, adapt: Adapt) -> Iterator[Step]:
+def levels(stages: Solver, start: Domain | Step, adapt: Adapt) -> Iterator[Step]:
     """Yield the steps from a first mesh on, or from a saved step on, which comes first."""
     history: tuple[dict[str, Any], ...] = ()
     domain = start.domain if isinstance(start, Step) else start
     comm = layout_of(domain).comm
-    # Of a user's own stages only the peaks are known.
-    budget = stages.budget if isinstance(stages, Stages) else Budget(domain)
-    need: Need = stages.need if isinstance(stages, Stages) else lambda _: 0
+    budget, need = stages.budget, stages.need
 
     def advance(domain: Domain, started: float) -> Step:
         step = replace(stages(domain), level=len(history))
@@ -117,6 +110,7 @@ def levels(stages: Callable[[Domain], Step], start: Domain | Step, adapt: Adapt)
         yield step
         if step.status != "running":
             return
+        stages.follow(step)
         history, started = step.history, time.perf_counter()
         with guarded(comm, f"level {len(history)}"):
             domain = fitted or _next_domain(step, adapt)
@@ -135,7 +129,8 @@ def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
 def stages_of(case: Mapping[str, Any], estimator: Estimator) -> Stages:
     """Return the stages for the arguments of ``iterate``, with this estimator."""
     problem, domain = joined(case["problem"], case["domain"])
-    return Stages(problem, domain, case["method"], estimator, case["solver"], case.get("goal"))
+    aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
+    return Stages(problem, domain, case["method"], estimator, case["solver"], aims)
 
 
 def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
@@ -143,6 +138,7 @@ def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
     # The default estimator was chosen on the first mesh.
     stages = stages_of(case, Estimator(**last.settings["estimator"]))
     _require_support(case["method"], last.domain, case["adapt"])
+    last = replace(last, settings={**last.settings, **stages.aims.settings})
     return levels(stages, last, case["adapt"])
 
 
@@ -154,6 +150,7 @@ def iterate(
     estimator: Estimator | str | None = None,
     adapt: Adapt | None = None,
     goal: Goal | None = None,
+    goals: Mapping[str, Goal] | None = None,
     solver: Mapping[str, Any] | None = None,
 ) -> Iterator[Step]:
     """Yield one step for each level of an adaptive solve. Collective.
@@ -165,11 +162,12 @@ def iterate(
         estimator: Its name or its settings. By default, the best that is valid.
         adapt: The marking, and when to stop.
         goal: Adapt for this quantity. The tolerance then applies to the width of its interval.
+        goals: Any number of quantities, by name. The run adapts for those that are not yet met.
         solver: PETSc options, without their leading dash.
     """
     method, adapt = method or Method(), adapt or Adapt()
     problem, domain = joined(problem, domain)
-    stages = Stages(problem, domain, method, estimator, solver or {}, goal)
+    stages = Stages(problem, domain, method, estimator, solver or {}, Aims.of(goal, goals, adapt))
     _require_support(method, domain, adapt)
     stages.budget.require(stages.need, cell_count(domain))
     return levels(stages, domain, adapt)

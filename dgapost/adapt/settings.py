@@ -1,9 +1,11 @@
 """How the mesh is adapted, and when that stops."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
+from dgapost import tolerances
 from dgapost.adapt.marking import MARKINGS
 from dgapost.errors import InputError, choice, real, whole
 
@@ -27,7 +29,10 @@ class Adapt:
         theta: The parameter of the marking.
         coarsen: The share of the cells, those with the smallest indicators, to coarsen.
         refinement: ``conforming``, or ``hanging`` to leave hanging nodes.
-        tolerance: Stop once the estimate is at most this.
+        tolerance: Stop once the estimate is at most this. With goals it is on the width of each
+            that has no tolerance of its own.
+        relative_tolerance: The same, over the solution's energy norm, or over the size of a goal's
+            value. Meeting either is enough.
         max_dofs: Stop after the first level that has at least this many unknowns. The default is
             20,000, or 1,000,000 if a tolerance or a number of levels is given.
         max_levels: The most solves; 1 solves on the given mesh only. The default is no limit,
@@ -39,6 +44,7 @@ class Adapt:
     coarsen: float = 0
     refinement: str = "conforming"
     tolerance: float | None = None
+    relative_tolerance: float | None = None
     max_dofs: int | None = None
     max_levels: int | None = None
 
@@ -55,26 +61,28 @@ class Adapt:
             values["marking"] == "uniform" or values["refinement"] == "hanging"
         ):
             raise InputError("adapt.coarsen goes with neither uniform marking nor hanging nodes.")
-        if self.tolerance is not None:
-            values["tolerance"] = real("adapt.tolerance", self.tolerance, above=0)
+        for name in tolerances.KEYS:
+            if getattr(self, name) is not None:
+                values[name] = real(f"adapt.{name}", getattr(self, name), above=0)
         for name in ("max_dofs", "max_levels"):
             if getattr(self, name) is not None:
                 values[name] = whole(f"adapt.{name}", getattr(self, name), 1)
         vars(self).update(values)
 
 
-def dof_limit(adapt: Adapt) -> int:
-    """Return ``max_dofs`` with its default resolved."""
-    asked = adapt.tolerance is not None or adapt.max_levels is not None
-    return adapt.max_dofs or (GENEROUS_DOFS if asked else MODEST_DOFS)
+def resolved(adapt: Adapt, others: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a run's settings with these for the loop, and the default of ``max_dofs``."""
+    settings = {**others, "adapt": asdict(adapt)}
+    asked = tolerances.any_given(settings) or adapt.max_levels is not None
+    settings["adapt"]["max_dofs"] = adapt.max_dofs or (GENEROUS_DOFS if asked else MODEST_DOFS)
+    return settings
 
 
-def status(adapt: Adapt, solves: int, dofs: int, estimate: float) -> str:
+def status(adapt: Adapt, solves: int, full: bool, met: bool) -> str:
     """Return why the loop stops after this level, or ``running``."""
-    exact = estimate == 0 and adapt.marking != "uniform"
-    if exact or (adapt.tolerance is not None and estimate <= adapt.tolerance):
+    if met:
         return "converged"
-    if dofs >= dof_limit(adapt):
+    if full:
         return "max_dofs"
     if solves >= (adapt.max_levels or (COARSENING_LEVELS if adapt.coarsen else math.inf)):
         return "max_levels"

@@ -1,7 +1,7 @@
 """The stages solve and estimate, for a stated problem."""
 
-import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,26 +9,29 @@ from typing import Any
 import numpy as np
 import ufl
 
+from dgapost.adapt import targets, whole
+from dgapost.adapt.balance import balance_of
 from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.need import level_bytes
 from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
+from dgapost.adapt.targets import Aims
 from dgapost.bounds.premises.doubts import cells_to_refine
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
-from dgapost.estimators.goal import GoalProcedure, Interval
-from dgapost.estimators.norms import round_off
+from dgapost.estimators.norms import energy_norm, round_off
 from dgapost.estimators.registry import checked, create_procedure, first_level, with_stand_ins
-from dgapost.forms.norms import energy_density
+from dgapost.goals.procedure import SINGLE, GoalProcedure
+from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.methods.options import user_options
 from dgapost.methods.scheme import Method, Solution, create_scheme
-from dgapost.methods.solvers import FALLBACK, Request
+from dgapost.methods.solvers import FALLBACK, Kept, Request
 from dgapost.parallel import total
 from dgapost.problem.fields import cut_at_jumps, read_fields
 from dgapost.problem.model import Level, Model
-from dgapost.problem.statement import Goal, Problem
-from dgapost.reconstruction.fluxes import boundary_fluxes
+from dgapost.problem.statement import Problem
 
 _NO_SOLUTION = (
     "The distance to equation.exact exceeds the bound. So that function does not solve the "
@@ -36,22 +39,52 @@ _NO_SOLUTION = (
 )
 
 
-def _stressed[T: (Estimate, Interval)](level: Level, result: T, flags: np.ndarray) -> T:
+_REGULAR = (
+    "With point sources the error in energy is that of u less their singular part, which is known."
+)
+
+
+def _stressed(level: Level, indicators: Any, flags: np.ndarray) -> Any:
     """Give the flagged cells most of the sum of the indicators, so that they are refined."""
-    comm, squares = owned_values(result.indicators)
+    comm, squares = owned_values(indicators)
     added = 4 * (total(comm, squares) or 1) / total(comm, flags)
-    return replace(result, indicators=indicator_function(level, squares + added * flags))
+    return indicator_function(level, squares + added * flags)
 
 
 def _unproven(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
     return replace(estimate, quantities={**estimate.quantities, UNPROVEN: total(level.comm, flags)})
 
 
-class Stages:
-    """Solves a problem and estimates its error on any refinement of a first domain.
+class Solver(ABC):
+    """What the loop runs on each level.
 
     Attributes:
         budget: The run's memory.
+    """
+
+    budget: Budget
+
+    @abstractmethod
+    def __call__(self, domain: Domain) -> Step:
+        """Return the step on this domain, not yet placed in a run."""
+
+    def need(self, cells: float) -> float:
+        """Return the bytes that a level with so many cells takes; 0 if only the peaks are known."""
+        return 0
+
+    def fitted(self, domain: Domain) -> Domain | None:
+        """Return a refinement that follows the data, if one is due. Collective."""
+        return None
+
+    def follow(self, step: Step) -> None:  # noqa: B027
+        """Take note of the step before the next call, which may come from a checkpoint."""
+
+
+class Stages(Solver):
+    """Solves a problem and estimates its error on any refinement of a first domain.
+
+    Attributes:
+        aims: The run's goals.
     """
 
     def __init__(
@@ -61,16 +94,18 @@ class Stages:
         method: Method,
         estimator: Estimator | str | None,
         solver: Mapping[str, Any],
-        goal: Goal | None = None,
+        aims: Aims | None = None,
     ) -> None:
         if isinstance(problem, Problem) and isinstance(domain, Domain):
             # Once, since a domain from a checkpoint lacks the arrays of its mesh file.
             problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
-        self._problem, self._method, self._goal = problem, method, goal
+        self._problem, self._method, self.aims = problem, method, aims or Aims()
         self._estimator, self._solver = estimator, solver
         self._previous: Start | None = None
+        self._settled: dict[str, Interval] = {}
         self._direct = False
         self._prepare(domain)
+        self._axisymmetric = layout_of(domain).outline.axisymmetric
         self.budget = Budget(domain)
 
     def _estimator_name(self) -> str | None:
@@ -80,21 +115,22 @@ class Stages:
 
     def need(self, cells: float) -> float:
         """Return the bytes that a level with so many cells takes."""
-        chosen = {str(key).lstrip("-").lower(): str(v).lower() for key, v in self._solver.items()}
-        direct = chosen.get("pc_type") in ("lu", "cholesky") or self.scheme.symbols.cell.dim == 1
+        chosen = user_options(self._solver).get("pc_type")
+        direct = chosen in ("lu", "cholesky") or self.scheme.symbols.cell.dim == 1
         return level_bytes(
             self._plain,
             cells,
-            pair=self._goal is not None or self._estimator_name() == "sharp",
+            pair=bool(self.aims.goals) or self._estimator_name() == "sharp",
             direct=direct or self._direct,
         )
 
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
-        self._plain = create_scheme(self._method, Model(self._problem, domain, self._goal))
-        self.scheme = with_stand_ins(self._plain, self._estimator, self._goal)
+        goals = self.aims.goals
+        self._plain = create_scheme(self._method, Model(self._problem, domain, goals))
+        self.scheme = with_stand_ins(self._plain, self._estimator, bool(goals))
         self._procedure: Procedure | None = None
-        self._enclosure = self._goal and GoalProcedure(self.scheme, self._solver)
+        self._enclosure = GoalProcedure(self.scheme, goals, domain) if goals else None
 
     def bind(self, domain: Domain) -> tuple[Level, Procedure]:
         """Put the data on a mesh. On the first one, that settles the default estimator."""
@@ -103,38 +139,59 @@ class Stages:
         if self._procedure is not None:
             return self.scheme.model.bind(domain), self._procedure
         self.scheme, level = first_level(
-            self._plain, self.scheme, domain, self._estimator, self._goal
+            self._plain, self.scheme, domain, self._estimator, bool(self.aims.goals)
         )
         self._procedure = create_procedure(self._estimator, self.scheme, level)
         self._estimator = self._procedure.settings
         return level, self._procedure
 
-    def _estimate(
-        self, procedure: Procedure, solution: Solution
-    ) -> tuple[Estimate, Interval | None]:
-        """Return the bounds. The one that is adapted for points to the cells that lack a proof."""
-        level = solution.level
-        if not self._enclosure:
-            estimate = checked(procedure.estimate(solution), procedure, solution)
-            flags = cells_to_refine(level.premises.doubts) if level.premises else None
-            if flags is None:
-                return estimate, None
-            return _unproven(level, _stressed(level, estimate, flags), flags), None
-        interval, ball, doubts = self._enclosure.enclose(solution)
-        estimate, flags = (
-            checked(procedure.reusing(solution, ball), procedure, solution),
-            cells_to_refine(doubts),
-        )
-        if flags is None:
-            return estimate, interval
-        return _unproven(level, estimate, flags), _stressed(level, interval, flags)
+    def follow(self, step: Step) -> None:
+        """Keep the intervals that need no more work."""
+        self._settled = targets.settled(step)
 
-    def _solve(self, level: Level) -> Solution:
+    def _estimate(self, procedure: Procedure, solution: Solution) -> Estimate:
+        """Return the bound of a run without goals. It points to the cells that lack a proof."""
+        level = solution.level
+        estimate = checked(procedure.estimate(solution), procedure, solution)
+        flags = cells_to_refine(level.premises.doubts) if level.premises else None
+        if flags is None:
+            return estimate
+        indicators = _stressed(level, estimate.indicators, flags)
+        return _unproven(level, replace(estimate, indicators=indicators), flags)
+
+    def _enclose(
+        self, procedure: Procedure, solution: Solution, request: Request, energy: float
+    ) -> tuple[Estimate, dict[str, Interval], Any]:
+        """Return the estimate, all goals by their keys, and the indicators to refine by."""
+        assert self._enclosure is not None
+        level, keys = solution.level, [key for key in self.aims.goals if key not in self._settled]
+        found, ball = self._enclosure.enclose(solution, request, keys, energy)
+        estimate = checked(procedure.reusing(solution, ball), procedure, solution)
+        intervals = {key: result.interval for key, result in found.items()}
+        aim = targets.combined(level, intervals, self.aims.settings)
+        curable = [cells_to_refine(result.doubts) for result in found.values()]
+        if curable := [flags for flags in curable if flags is not None]:
+            flags = np.any(curable, axis=0)
+            estimate, aim = _unproven(level, estimate, flags), _stressed(level, aim, flags)
+        if self._settled:
+            none = indicator_function(level, np.zeros(level.layout.owned))
+            intervals |= {key: replace(v, indicators=none) for key, v in self._settled.items()}
+        return estimate, {key: intervals[key] for key in self.aims.goals}, aim
+
+    def _request(self, level: Level, kept: Kept) -> Request:
         previous, self._previous = self._previous, None
         request = previous.request(level, self._solver) if previous else Request(self._solver)
-        del previous
-        solution = self.scheme.solve(level, replace(request, direct=self._direct))
+        if level.floating is not None and request.guess is not None:
+            request = request.starting(level.floating.pinned(request.guess))
+        return replace(request, direct=self._direct, kept=kept if self._enclosure else None)
+
+    def _solve(self, level: Level, request: Request) -> Solution:
+        scheme = self.scheme
+        solution = scheme.solve(level, request)
         self._direct |= FALLBACK in solution.notes
+        if level.floating is not None:
+            integrals = scheme.model.singular_integrals
+            level.floating.centre(level, scheme.u, scheme.data.revolution, integrals)
         return solution
 
     def fitted(self, domain: Domain) -> Domain | None:
@@ -153,12 +210,19 @@ class Stages:
         if unsettled:
             self.budget.require(self.need, cell_count(domain))
         scheme, started = self.scheme, time.perf_counter()
-        solution = self._solve(level)
-        solved = time.perf_counter()
-        estimate, interval = self._estimate(procedure, solution)
+        with Kept() as kept:
+            request = self._request(level, kept)
+            solution = self._solve(level, request)
+            request, solved = request.starting(None), time.perf_counter()
+            energy, goals, aim = energy_norm(solution), dict[str, Interval](), None
+            if self._enclosure:
+                estimate, goals, aim = self._enclose(procedure, solution, request, energy)
+            else:
+                estimate = self._estimate(procedure, solution)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
         notes = level.layout.outline.notes + solution.notes + estimate.notes
-        notes += interval.notes if interval else ()
+        notes += (_REGULAR,) * bool(scheme.model.sources)
+        notes += tuple(note for interval in goals.values() for note in interval.notes)
         error = None
         if scheme.data.exact is not None:
             measured = procedure.error(solution)
@@ -166,29 +230,37 @@ class Stages:
             if estimate.guaranteed and error > 1.01 * estimate.total + round_off(solution):
                 notes += (_NO_SOLUTION,)
             estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
-        program = scheme.symbols.program(
-            "sizes",
-            lambda: [scheme.data.revolution * scheme.u, energy_density(scheme.data, scheme.u)],
-        )
-        integral, energy = (
-            total(level.comm, v) for v in level.over_cells(program, scheme.degree + 1)
-        )
-        self._previous = Start(solution, estimate, math.sqrt(max(energy, 0)))
+        program = scheme.symbols.program("integral", lambda: [scheme.data.revolution * scheme.u])
+        integral = total(level.comm, level.over_cells(program, scheme.degree + 1)[0])
+        self._previous, settings = Start(solution, estimate, energy), self._settings(procedure)
+        named = {name: goals[targets.key_of(name)] for name in settings.get("goals", ())}
+        boundary_flux, balance = balance_of(solution, named, settings)
         return Step(
             domain=domain,
-            solution=solution.function,
+            solution=whole.whole_function(level.layout, solution.function, settings),
             estimate=estimate,
-            goal=interval,
+            goal=goals.get(SINGLE),
+            goals=named,
             dofs=solution.dofs,
             error=error,
-            integral=integral,
-            boundary_flux=boundary_fluxes(solution),
+            integral=integral + sum(scheme.model.singular_integrals.values()),
+            boundary_flux=boundary_flux,
             notes=notes,
-            settings={
-                "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},
-                "estimator": asdict(procedure.settings),
-                "solver": dict(self._solver),
-            },
+            settings=settings,
             _solution=solution,
+            _aim=aim,
+            _numbers={"energy": energy, "balance": balance},
             _seconds=seconds,
         )
+
+    def _settings(self, procedure: Procedure) -> dict[str, Any]:
+        scheme, sources = self.scheme, self.scheme.model.sources
+        return {
+            "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},
+            "estimator": asdict(procedure.settings),
+            "solver": dict(self._solver),
+            "conditions": scheme.model.conditions,
+            **({"axisymmetric": True} if self._axisymmetric else {}),
+            **({"point_sources": whole.described(sources)} if sources else {}),
+            **self.aims.settings,
+        }

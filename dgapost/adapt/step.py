@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dgapost.calculus.probe import probe
+from dgapost.adapt.whole import whole_values
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate
-from dgapost.estimators.goal import Interval
 from dgapost.estimators.norms import TrueError
+from dgapost.goals.result import Interval, numbers
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Solution
 from dgapost.reconstruction.fluxes import conservative_flux, upwind_reconstruction
@@ -25,9 +25,11 @@ class Step:
     Attributes:
         level: Its number, from 0.
         domain: Its mesh.
-        solution: The discrete solution, a DOLFINx function.
+        solution: The discrete solution, a DOLFINx function. It holds an interpolant of the point
+            sources' singular part, and ``evaluate`` takes that part itself.
         estimate: The estimate of its error.
         goal: The interval for the goal, if there is one.
+        goals: The interval for each of the goals, by its name.
         dofs: The number of unknowns.
         error: The true error in the estimator's norm; None without an exact solution.
         integral: The integral of the solution.
@@ -44,6 +46,7 @@ class Step:
     solution: Any
     estimate: Estimate
     goal: Interval | None = None
+    goals: Mapping[str, Interval] = field(default_factory=dict)
     dofs: int
     error: float | None = None
     integral: float | None = None
@@ -53,6 +56,8 @@ class Step:
     history: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _solution: Solution | None = field(default=None, repr=False)
+    _aim: Any = field(default=None, repr=False)
+    _numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)
 
     @property
@@ -80,7 +85,7 @@ class Step:
 
         A point between cells gets the mean of their values, and one outside the domain gets NaN.
         """
-        return probe(layout_of(self.domain), self.solution, points)
+        return whole_values(layout_of(self.domain), self.solution, self.settings, points)
 
     def flux(self) -> Any:
         """Return the conservative flux t + q, which approximates -K grad u + b u. Collective.
@@ -110,12 +115,15 @@ class Step:
     def _discontinuous(self, what: str) -> Solution:
         if self._solution is None or self._solution.scheme.method.family != "interior_penalty":
             raise InputError(f"the {what} is built from a solve with an interior penalty method.")
+        if self._solution.scheme.model.sources:
+            raise InputError(f"with point sources the {what} is no polynomial, and is not built.")
         return self._solution
 
 
 def record(step: Step, seconds: float) -> dict[str, Any]:
     """Return the numbers of a level."""
-    keys = "value", "lower", "upper", "guaranteed"
+    goals = {name: numbers(interval) for name, interval in step.goals.items()}
+    places = {name: list(found.at) for name, found in step.goals.items() if found.at is not None}
     return {
         "level": step.level,
         "cells": step.cells,
@@ -123,7 +131,8 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
         "estimate": step.estimate.total,
         "guaranteed": step.estimate.guaranteed,
         "lower_bound": step.estimate.lower_bound,
-        **({"goal": {key: getattr(step.goal, key) for key in keys}} if step.goal else {}),
+        **({"goal": numbers(step.goal)} if step.goal else {}),
+        **({"goals": goals, "places": places} if goals else {}),
         "parts": dict(step.estimate.parts),
         "error": step.error,
         "effectivity": step.effectivity,
@@ -132,6 +141,7 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
         "quantities": dict(step.estimate.quantities),
         "guarantees": dict(step.estimate.guarantees),
         "boundary_flux": dict(step.boundary_flux),
+        **step._numbers,
         "solver": {} if step._solution is None else step._solution.solver,
         "notes": list(step.notes),
     }
@@ -151,9 +161,15 @@ def from_record(
         guarantees=last.get("guarantees", {}),  # Format 1 does not require the key.
         **{k: last[k] for k in keys},
     )
+    places = {name: tuple(at) for name, at in last.get("places", {}).items()}
     return Step(
         estimate=estimate,
-        goal=None if goal is None else Interval(**last["goal"], indicators=goal),
+        goal=Interval(**last["goal"], indicators=goal) if "goal" in last else None,
+        goals={
+            name: Interval(**found, indicators=goal, at=places.get(name))
+            for name, found in last.get("goals", {}).items()
+        },
+        _aim=goal,
         notes=notes,
         history=history,
         **{key: last[key] for key in ("level", "dofs", "error", "integral", "boundary_flux")},

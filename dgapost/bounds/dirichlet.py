@@ -25,12 +25,14 @@ class DirichletShare:
         convection: Of B_A(w, v) / |||v|||_T.
         lifting: The bounds on w that these come from.
         doubts: Why these are no bounds.
+        jumps: Flags for the owned cells at a jump of the data.
     """
 
     energy: np.ndarray
     convection: np.ndarray
     lifting: Lifting
     doubts: list[Doubt]
+    jumps: np.ndarray
 
 
 def _on_natural_boundary(level: Level, weight: np.ndarray, w: Lifting) -> np.ndarray:
@@ -69,8 +71,10 @@ def dirichlet_share(
     w = lift(level, premises.dirichlet, potential)
     size = largest(level.comm, np.abs(level.values[potential]))
     noise = CONTINUOUS * max(size, nodes.size, premises.dirichlet.size)
-    found = doubts.final(level.layout, nodes.mismatch > noise, JUMP)
+    at_nodes, within = nodes.mismatch > noise, w.jump > noise
+    found = doubts.final(level.layout, at_nodes, JUMP)
     if not found and not premises.dirichlet.doubts:  # Their limits may not be known otherwise.
-        found = doubts.final(level.layout, w.jump > noise, JUMP)
+        found = doubts.final(level.layout, within, JUMP)
+    jumps = at_nodes | (within & (not premises.dirichlet.doubts))
     energy = lifting_energy(level, premises, w)
-    return DirichletShare(energy, lifting_convection(level, premises, cutoffs, w), w, found)
+    return DirichletShare(energy, lifting_convection(level, premises, cutoffs, w), w, found, jumps)

@@ -16,21 +16,33 @@ from dgapost.problem.model import Level
 
 @dataclass(frozen=True)
 class Enclosure:
-    """The goal lies within ``half`` of ``value``. ``shares`` has each owned cell's part of that."""
+    """The goal lies within product + sum of local + noise of ``value``.
+
+    Attributes:
+        value: The middle.
+        product: The bound on B(e, e*) less its estimate.
+        local: Each owned cell's part of the other terms.
+        missed: The sum of those among them that the stand-ins miss of the middle.
+        noise: The round-off.
+    """
 
     value: float
-    half: float
-    shares: np.ndarray
+    product: float
+    local: np.ndarray
+    missed: float
+    noise: float
 
 
-def centre(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
+def centre(level: Level, premises: Premises, primal: Ball, dual: Ball, weight: Any) -> np.ndarray:
     """Return each owned cell's part of J(s) + B(e, z) + <rho, rho*> / 2, and what it misses."""
     terms = primal.terms, dual.terms
     densities: dict[int | None, Any] = {
         None: lambda: forms.goal_density(*terms, primal.representer, dual.representer)
     }
     for given, own in zip(primal.terms.data.conditions, dual.terms.data.conditions):
-        densities[given.part] = lambda c=(given, own): forms.goal_boundary_density(*terms, *c)
+        densities[given.part] = lambda c=(given, own): forms.goal_boundary_density(
+            *terms, *c, weight
+        )
     sums = np.zeros((2, level.layout.owned))
     for part, density in densities.items():
         program = level.symbols.program(("goal", part), lambda d=density: [d()])  # type: ignore[misc]
@@ -60,14 +72,12 @@ def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.nda
     return bound
 
 
-def enclose_goal(premises: Premises, primal: Ball, dual: Ball) -> Enclosure:
-    """Return the interval. Collective."""
+def enclose_goal(premises: Premises, primal: Ball, dual: Ball, weight: Any) -> Enclosure:
+    """Return the interval. ``weight`` is the goal's on the boundary. Collective."""
     level, comm = dual.level.joined(primal.level), dual.level.comm
-    values, missing = centre(level, premises, primal, dual)
+    values, missing = centre(level, premises, primal, dual, weight)
     local = lifted(level, premises, primal, dual) + missing
     rho, dual_rho, dual_delta = primal.norm(primal.rho), dual.norm(dual.rho), dual.delta()
     product = rho * (dual_rho / 2 + dual_delta) + primal.delta() * (dual_rho + dual_delta)
-    half = product + total(comm, local) + 1e-13 * total(comm, np.abs(values))
-    squares = [(ball.rho + ball.remainder) ** 2 for ball in (primal, dual)]
-    shares = sum(product / 2 * s / max(total(comm, s), 1e-300) for s in squares) + local
-    return Enclosure(total(comm, values), half, shares)
+    noise = 1e-13 * total(comm, np.abs(values))
+    return Enclosure(total(comm, values), product, local, total(comm, missing), noise)

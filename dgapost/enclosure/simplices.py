@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus.frame import Frame, batches
+from dgapost.calculus.points import Points
 from dgapost.calculus.rules import Rule, cell_rule
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.pieces import Pieces
@@ -45,10 +46,13 @@ class Simplices:
         self.corners = frame.layout.corners[cells[:, None], vertices]
 
     @staticmethod
-    def of_cells(frame: Frame, hosts: Mapping[Any, Any]) -> "Simplices":
-        """Return the owned cells."""
-        vertices = np.tile(np.arange(frame.cell.dim + 1), (frame.layout.owned, 1))
-        return Simplices(frame, hosts, frame.owned, vertices)
+    def of_cells(
+        frame: Frame, hosts: Mapping[Any, Any], cells: np.ndarray | None = None
+    ) -> "Simplices":
+        """Return some owned cells: by default, all."""
+        cells = frame.owned if cells is None else cells
+        vertices = np.tile(np.arange(frame.cell.dim + 1), (len(cells), 1))
+        return Simplices(frame, hosts, cells, vertices)
 
     @staticmethod
     def of_sides(
@@ -99,6 +103,15 @@ class Simplices:
         assert self.facets is not None
         frame = self.frame
         return geometry.facet_frame(frame.cell, frame.layout.corners[self.cells], self.facets)[1]
+
+    def points(self, barycentric: np.ndarray, weights: np.ndarray | None = None) -> Points:
+        """Return points in each: the same (point, vertex) in all, or (simplex, point, vertex)."""
+        kinds, variants = self.vertices, np.arange(len(self))
+        if barycentric.ndim == 2:
+            kinds, variants = np.unique(self.vertices, axis=0, return_inverse=True)
+        rule = Rule(barycentric @ self.frame.cell.vertices[kinds], weights)
+        chosen = None if len(kinds) == 1 else variants.ravel()
+        return self.frame.points(rule, self.cells, chosen, self.facets)
 
     def physical(self, pieces: Pieces) -> np.ndarray:
         """Return the corners of some pieces."""

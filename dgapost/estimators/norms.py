@@ -38,6 +38,18 @@ def round_off(solution: Solution) -> float:
     return 1e-12 * root_of_sum(level.comm, squares)
 
 
+def energy_norm(solution: Solution) -> float:
+    """Return that of the discrete solution, cell by cell, by a rule of low degree. Collective."""
+    scheme, level, data = solution.scheme, solution.level, solution.scheme.data
+    program = scheme.symbols.program("size", lambda: [norms.energy_density(data, scheme.u)])
+    square = np.sum(level.over_cells(program, 2 * scheme.degree - 1)[0])
+    for condition in data.natural:
+        key, sides = ("size", condition.part), level.sides[condition.part]
+        program = scheme.model.program(key, norms.boundary_density(data, condition, scheme.u))
+        square += np.sum(level.over_sides(program, 2 * scheme.degree, sides)[0])
+    return root_of_sum(level.comm, square)
+
+
 class TrueError:
     """Adds up squares of the error u - u_h. All methods are collective."""
 

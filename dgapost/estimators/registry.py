@@ -18,7 +18,7 @@ from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
 from dgapost.problem.model import Level, Model
 from dgapost.problem.periodic import carried, joined, onto_joined
-from dgapost.problem.statement import Goal, Problem
+from dgapost.problem.statement import Problem
 from dgapost.reconstruction.pairs import unmet_need
 
 
@@ -92,7 +92,7 @@ def _name(settings: Estimator | str | None) -> str | None:
     return None if name is None else choice("estimator.name", name, ESTIMATORS)
 
 
-def with_stand_ins(scheme: Scheme, settings: Estimator | str | None, goal: Goal | None) -> Scheme:
+def with_stand_ins(scheme: Scheme, settings: Estimator | str | None, goal: bool) -> Scheme:
     """Return the scheme for enclosed data if a bound may need them, or else the given one."""
     name = _name(settings)
     if unmet_need(scheme) or not (goal or name is None or ESTIMATORS[name].encloses):
@@ -105,7 +105,7 @@ def first_level(
     scheme: Scheme,
     domain: Domain,
     settings: Estimator | str | None,
-    goal: Goal | None,
+    goal: bool,
 ) -> tuple[Scheme, Level]:
     """Bind a run's first level. If the default will have no proof, go back to the plain scheme."""
     level = scheme.model.bind(domain)
@@ -168,6 +168,8 @@ def estimate(
     given = domain
     problem, domain = joined(problem, given)
     model = Model(problem, domain)
+    if model.sources:
+        raise InputError("equation.point_sources gives u an infinite energy error. Use solve.")
     if not isinstance(u, dolfinx.fem.Function) or u.ufl_shape:
         raise InputError("u must be a scalar DOLFINx function.")
     if u.function_space.mesh is not given.mesh:
@@ -176,8 +178,8 @@ def estimate(
     plain = create_scheme(method or Method("sipg", degree), model)
     if degree > plain.degree:
         raise InputError(f"u has degree {degree}, more than the method's.")
-    scheme = with_stand_ins(plain, estimator, None)
-    scheme, level = first_level(plain, scheme, domain, estimator, None)
+    scheme = with_stand_ins(plain, estimator, False)
+    scheme, level = first_level(plain, scheme, domain, estimator, False)
     element = scheme.u.ufl_element()
     broken = element if level.joints is None else scheme.symbols.element(scheme.degree)
     copy = dolfinx.fem.Function(level.space(broken))

@@ -35,8 +35,8 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     layout = layout_of(step.domain)
     comm, outline = layout.comm, layout.outline
     functions = {"solution": step.solution, "indicators": step.estimate.indicators}
-    if step.goal is not None:
-        functions["goal"] = step.goal.indicators
+    if step._aim is not None:
+        functions["goal"] = step._aim
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
     if outline.seams:  # For pictures, in which the joined sides stay apart.
         arrays["nodes"] = node_keys(layout.cells.keys, layout.cells.corners)

@@ -1,4 +1,4 @@
-"""What makes two runs the same problem: all but ``[adapt]`` and ``[solver]``."""
+"""What makes two runs the same problem: all but ``[adapt]``, ``[solver]`` and the tolerances."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from dgapost import tolerances
 from dgapost.errors import InputError
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.problem import goals
 from dgapost.problem.fields import describe_fields
 from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Periodic, Robin
 from dgapost.problem.translate import is_number
@@ -52,6 +54,10 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     method, goal = _plain(case["method"]), case.get("goal")
     if not method["projected_data"]:  # Format 1 does not require the key.
         del method["projected_data"]
+    named = {
+        name: {key: v for key, v in goals.described(given).items() if key not in tolerances.KEYS}
+        for name, given in case.get("goals", {}).items()
+    }
     return {
         "mesh": {
             "content": _digest(case["domain"]),
@@ -66,7 +72,8 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
         "equation": equation,
         "method": method,
         "estimator": _plain(case.get("estimator")),
-        "goal": goal and _plain({k: getattr(goal, k) for k in ("weight", "region", "boundary")}),
+        "goal": goal and _plain({k: getattr(goal, k) for k in goals.SINGLE_KEYS}),
+        **({"goals": _plain(named)} if named else {}),  # Format 1 does not require the key.
     }
 
 

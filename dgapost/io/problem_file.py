@@ -17,6 +17,7 @@ from dgapost.mesh.first.from_file import read_mesh
 from dgapost.mesh.first.shapes import shape
 from dgapost.methods.scheme import Method
 from dgapost.parallel import on_first
+from dgapost.problem import goals
 from dgapost.problem.curves import with_curves
 from dgapost.problem.statement import (
     BoundaryCondition,
@@ -138,7 +139,11 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
     for name, kind in _SETTINGS.items():
         result[name] = kind(**_table(name, sections.get(name, {}), (f.name for f in fields(kind))))
     if "goal" in sections:
-        result["goal"] = Goal(**_table("goal", sections["goal"], ("weight", "region", "boundary")))
+        result["goal"] = Goal(**_table("goal", sections["goal"], goals.SINGLE_KEYS))
+    if "goals" in sections:
+        named = _table("goals", sections["goals"]).items()
+        stated = {name: Goal(**_table(f"goals.{name}", v, goals.KEYS)) for name, v in named}
+        result["goals"] = goals.checked_goals(stated)
     result["solver"] = _table("solver", sections.get("solver", {}))
     mesh = _table(
         "mesh",

@@ -7,7 +7,7 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -40,15 +40,18 @@ def _strict(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
+def _columns(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield a level's numbers, and then those of its tables."""
+    for key, value in sorted(table.items(), key=lambda item: isinstance(item[1], dict)):
+        if isinstance(value, dict) and f"{prefix}{key}" != "balance":
+            yield from _columns(value, f"{prefix}{key}.")
+        elif not isinstance(value, dict | list):
+            yield f"{prefix}{key}", str(value).lower() if isinstance(value, bool) else value
+
+
 def _csv(levels: Sequence[Mapping[str, Any]]) -> str:
     """One row for each level. A user's name only ever follows a fixed prefix, so it stays text."""
-    rows = []
-    for level in levels:
-        row = {key: value for key, value in level.items() if not isinstance(value, dict | list)}
-        for key, table in level.items():
-            if isinstance(table, dict):
-                row |= {f"{key}.{name}": value for name, value in table.items()}
-        rows.append({k: str(v).lower() if isinstance(v, bool) else v for k, v in row.items()})
+    rows = [dict(_columns(level)) for level in levels]
     text = io.StringIO()
     writer = csv.DictWriter(
         text, list({key: None for row in rows for key in row}), lineterminator="\n"

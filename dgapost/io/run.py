@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dgapost import tolerances
 from dgapost.adapt.loop import iterate, resume
 from dgapost.adapt.settings import OUT_OF_MEMORY
 from dgapost.adapt.step import Step
@@ -21,10 +23,14 @@ from dgapost.io.results import Results
 from dgapost.memory.exhaustion import before_abort, guarded
 from dgapost.parallel import anywhere, on_first
 from dgapost.report import table
+from dgapost.report.goals import summary
 from dgapost.report.page import write_report
 from dgapost.report.verdict import verdict
 from dgapost.store.saved import read_result
 from dgapost.terminal import deferred_signals, show
+
+_PLACE = re.compile(r"near \([-+.,e0-9 ]+\)")
+"""A note that only follows the shrinking cells to a place is not printed again."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class _Console:
     def __init__(self, comm: MPI.Comm, quiet: bool) -> None:
         self._speaks, self._quiet = comm.rank == 0, quiet
         self._noted: set[str] = set()
+        self._earlier: set[str] = set()
         self._shown, self._heading = 0, ""
 
     def say(self, text: str) -> None:
@@ -59,7 +66,9 @@ class _Console:
 
     def show(self, step: Step) -> None:
         for note in step.notes:
-            self.note(note, f" (level {step.level})")
+            if _PLACE.sub("", note) not in self._earlier:
+                self.note(note, f" (level {step.level})")
+        self._earlier |= {_PLACE.sub("", note) for note in step.notes}
         if not self._shown:
             method, estimator = step.settings["method"], step.settings["estimator"]["name"]
             self.say(f"{method['name']} of degree {method['degree']}, estimator {estimator}")
@@ -137,7 +146,6 @@ def _solve(
         last = _follow(steps, results, console)
     with guarded(comm, "writing the fields"):
         results.record_fields(last)
-    tolerance = last.settings["adapt"]["tolerance"]
     if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
         console.say(verdict(last.status, last.history[-1], last.settings))
         console.say(_kept(results))
@@ -149,7 +157,9 @@ def _solve(
     for note in results.report() if request.report else ():
         console.note(note)
     console.say(f"The results are in {request.folder}.")
-    return 0 if last.status == "converged" or tolerance is None else 3
+    if tables := summary(last.history[-1], last.settings):
+        console.say(f"\n{tables}")
+    return 0 if last.status == "converged" or not tolerances.any_given(last.settings) else 3
 
 
 def run(request: Request) -> int:

@@ -29,6 +29,8 @@ class BlockMatrix:
         self.layout = layout = level.layout
         self.neighbours = level.coupled
         self.tensors = level.assemble(key, build, (CELLS, BOUNDARY))
+        if level.floating is not None:
+            level.floating.pin(self.tensors)
         self.size = self.tensors.shape[1]
         self.blocks = np.zeros((layout.owned, 1 + len(level.cell.facets), self.size, self.size))
         self.blocks[:, 0] = self.tensors

@@ -25,6 +25,8 @@ def set_operator(
 ) -> None:
     """Give a system the sum of the cells' matrices, and its preconditioners. Collective."""
     space = level.space(element)
+    if level.floating is not None:
+        level.floating.pin(tensors)
 
     def levels(system: System) -> Hierarchy:
         if element.degree == 1:

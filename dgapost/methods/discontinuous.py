@@ -96,12 +96,14 @@ def solve(
     scheme: Scheme, level: Level, forms: Forms, request: solvers.Request
 ) -> tuple[np.ndarray, solvers.Report]:
     """Return the unknowns as (owned cell, dof). ``request.guess`` has the same shape."""
+    load = level.assemble("linear", forms.linear)
+    scheme.require_finite(level, load)
+    if not level.layout.hanging and (again := solvers.solve_again(load.ravel(), request)):
+        return again[0].reshape(load.shape), again[1]
     matrix = BlockMatrix(level, "bilinear", forms.bilinear)
     if level.joints is not None:
         matrix.couple(level.joints, *joints.cell_blocks(level, scheme.u.ufl_element()))
-    load = level.assemble("linear", forms.linear)
-    for values in matrix.blocks[:, 0], load:
-        scheme.require_finite(level, values)
+    scheme.require_finite(level, matrix.blocks[:, 0])
     with System(level.comm, level.cell.dim, forms.symmetric, definite=not forms.norm) as system:
         system.matrix, system.entries, system.load = (
             matrix.shell(system),

@@ -9,6 +9,7 @@ import numpy as np
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.points import Points
 from dgapost.calculus.rules import Rule, cell_rule
+from dgapost.mesh import locate
 from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model
 from dgapost.problem.survey import require_finite
@@ -19,13 +20,14 @@ class DirichletNodes:
     """The local nodes on the Dirichlet boundary, and the data there.
 
     Where conditions meet, their mean is taken. ``mismatch`` is the furthest that one of them
-    lies from it in each owned cell, and ``size`` the scale of their round-off: their formulas'
-    size in the cells.
+    lies from it in each owned cell, ``on_sides`` the same on each Dirichlet side, and ``size``
+    the scale of their round-off: their formulas' size in the cells.
     """
 
     dofs: np.ndarray
     values: np.ndarray
     mismatch: np.ndarray
+    on_sides: np.ndarray
     size: float
 
 
@@ -38,10 +40,11 @@ class _ExactPoints(Points):
         hosts: Mapping[Any, Any],
         rule: Rule,
         cells: np.ndarray,
+        variants: np.ndarray,
         facets: np.ndarray,
     ) -> None:
         super().__init__(
-            level.layout, level.values | level.symbols.constants, rule, cells, facets, facets
+            level.layout, level.values | level.symbols.constants, rule, cells, variants, facets
         )
         self._hosts = hosts
 
@@ -63,23 +66,39 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
         ("nodes", element), lambda: Rule(element.basix_element.points[closure])
     )
     dof_parts, value_parts = [np.zeros(0, np.int32)], [np.zeros(0)]
-    cell_parts, size = [np.zeros(0, int)], 0.0
-    functions = model.coefficients.foreign.items() if level.cell.simplex else ()
-    hosts = {symbol: function.near(level.layout) for symbol, function in functions}
+    side_parts, size = [np.zeros(0, int)], 0.0
+    hosts = model.coefficients.hosts(level.layout) if level.cell.simplex else {}
     for condition in model.data.dirichlet:
         cells, facets = level.layout.split(level.sides[condition.part])
         program = model.program(("condition", condition.part), condition.value)
-        points = _ExactPoints(level, hosts, rule, cells, facets)
+        points = _ExactPoints(level, hosts, rule, cells, facets, facets)
         require_finite(level, f"boundary.{condition.name}", program, [points])
         value_parts.append(points.run(program)[0].T.ravel())
-        (inside,) = level.points(cell_rule(level.cell, 0), cells).run(program)
+        (inside,) = level.points(cell_rule(level.cell, 0), cells, None, facets).run(program)
         size = np.abs(inside[np.isfinite(inside)]).max(initial=size)
-        cell_parts.append(np.repeat(cells, closure.shape[1]))
+        side_parts.append(level.sides[condition.part])
         dof_parts.append(space.dofmap.list[cells[:, None], closure[facets]].ravel())
     dofs, values = np.concatenate(dof_parts), np.concatenate(value_parts)
     counts = node_sums(space, dofs, np.ones(len(dofs)))
     means = node_sums(space, dofs, values) / np.maximum(counts, 1)
     fixed = np.flatnonzero(counts).astype(np.int32)
     mismatch = np.zeros(level.layout.owned)
-    np.maximum.at(mismatch, np.concatenate(cell_parts), abs(values - means[dofs]))
-    return DirichletNodes(fixed, means[fixed], mismatch, largest(level.comm, np.array(size)))
+    sides = np.concatenate(side_parts)
+    gaps = abs(values - means[dofs]).reshape(len(sides), closure.shape[1]).max(axis=1)
+    np.maximum.at(mismatch, level.layout.split(sides)[0], gaps)
+    size = largest(level.comm, np.array(size))
+    return DirichletNodes(fixed, means[fixed], mismatch, gaps[np.argsort(sides)], size)
+
+
+def dirichlet_values(model: Model, level: Level, star: locate.Star) -> np.ndarray:
+    """Return the data of all Dirichlet sides on which a point lies, on all ranks. Collective."""
+    hosts, found = model.coefficients.hosts(level.layout), [np.zeros(0)]
+    for condition in model.stated.dirichlet:
+        sides = np.intersect1d(locate.sides_at(level.layout, star), level.sides[condition.part])
+        cells, facets = level.layout.split(sides)
+        rule = Rule((np.maximum(star.barycentric, 0) @ level.cell.vertices)[:, None])
+        points = _ExactPoints(level, hosts, rule, cells, star.rows.searchsorted(cells), facets)
+        program = model.program(("condition", condition.part), condition.value)
+        require_finite(level, f"boundary.{condition.name}", program, [points])
+        found.append(points.run(program)[0][0])
+    return np.concatenate(level.comm.allgather(np.concatenate(found)))

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,6 +25,32 @@ MAX_ITERATIONS = 150
 FALLBACK = "Multigrid did not converge, so a direct solver took over. Its cost is not linear."
 
 
+class Kept:
+    """Holds one system with its solver, in a ``with``, so that further loads need no set-up."""
+
+    def __init__(self) -> None:
+        self.system: System | None = None
+        self._others = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        self._others.__exit__(kind, error, trace)
+        self.release(error)
+
+    def release(self, error: BaseException | None = None) -> None:
+        """Destroy the system. Collective."""
+        system, self.system = self.system, None
+        if system is not None:
+            system.close(error)
+
+    def another(self) -> "Kept":
+        """Give up the system, and return a holder for another matrix, which ends with this one."""
+        self.release()
+        return self._others.enter_context(Kept())
+
+
 @dataclass(frozen=True)
 class Request:
     """How to solve.
@@ -34,12 +60,14 @@ class Request:
         guess: Where multigrid starts; by default, at 0.
         reduction: The factor by which multigrid reduces the error of the guess.
         direct: Whether multigrid is known to fail.
+        kept: Keeps the solver. If it has one already, the matrix must be the same.
     """
 
     options: Mapping[str, Any] = field(default_factory=dict)
     guess: np.ndarray | None = None
     reduction: float = TIGHT
     direct: bool = False
+    kept: Kept | None = None
 
     def starting(self, guess: np.ndarray | None) -> "Request":
         """Return the request with its guess in another shape."""
@@ -70,28 +98,30 @@ def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _krylov(
-    system: System, options: Mapping[str, Any], prepare: Callable[[Any], None]
-) -> Iterator[Any]:
-    """Yield a configured solver, and leave PETSc's options as they were."""
-    database, solver = PETSc.Options(_PREFIX), PETSc.KSP().create(system.comm)
-    alone = False
+    system: System, options: Mapping[str, Any], prepare: Callable[[Any], None] | None, solver: Any
+) -> Iterator[None]:
+    """Configure a solver, unless it is already, and leave PETSc's options as they were."""
+    database, alone, failed = PETSc.Options(_PREFIX), False, True
     try:
         for key, value in options.items():
             database[key] = value
-        solver.setOptionsPrefix(_PREFIX)
-        prepare(solver)
-        try:
-            solver.setFromOptions()
-        except PETSc.Error as error:
-            raise InputError(f"solver: PETSc refuses these options: {_cause(error)}") from None
-        yield solver
+        if prepare is not None:
+            solver.setOptionsPrefix(_PREFIX)
+            prepare(solver)
+            try:
+                solver.setFromOptions()
+            except PETSc.Error as error:
+                raise InputError(f"solver: PETSc refuses these options: {_cause(error)}") from None
+        yield
+        failed = False
     except (PETSc.Error, MemoryError) as error:
         if exhausted(error):  # Not a SolveError, after which a dearer solver would be tried.
             alone = system.comm.size > 1
             raise MemoryError("the linear solver ran out of memory.") from error
         raise SolveError(f"the linear solver failed: {_cause(error)}") from None
     finally:
-        if not alone:  # This would wait for ranks that know nothing of the failure.
+        # Alone, this would wait for ranks that know nothing of the failure.
+        if not alone and (failed or not system.held):
             solver.destroy()
         for key in options:
             database.delValue(key)
@@ -146,8 +176,8 @@ def _run(
     strict: bool,
 ) -> tuple[np.ndarray, Report]:
     """Solve. ``strict`` checks the true residual, where the method's own may mislead."""
-    solution = system.keep(right.duplicate())
-    with _krylov(system, options, prepare) as solver:
+    solution, solver = system.keep(right.duplicate()), PETSc.KSP().create(system.comm)
+    with _krylov(system, options, prepare, solver):
         solver.solve(right, solution)
         _verify(system, solver, right, solution, strict)
         pc, iterations = solver.getPC(), solver.getIterationNumber()
@@ -156,6 +186,19 @@ def _run(
             report.indefinite = pc.getFactorMatrix().getMumpsInfog(12) > 0
         unused = [key for key in given if not PETSc.Options().used(_PREFIX + key)]
         report.notes = tuple(f"PETSc did not use the option solver.{key}." for key in unused)
+
+    def again(load: np.ndarray) -> tuple[np.ndarray, Report]:
+        right.array[:] = load
+        with _krylov(system, options, None, solver):
+            if "ksp_rtol" not in given:
+                solver.setTolerances(rtol=TIGHT)
+            solver.solve(right, solution)
+            _verify(system, solver, right, solution, strict)
+        return solution.array_r.copy(), report
+
+    if system.held:
+        system.keep(solver)
+        system.again = again
     return solution.array_r.copy(), report
 
 
@@ -218,8 +261,24 @@ def _by_multigrid(
     return _iterate(system, given, request, system.sturdy)
 
 
+def solve_again(load: np.ndarray, request: Request) -> tuple[np.ndarray, Report] | None:
+    """Solve with the kept solver. Return None if there is none, or if it fails. Collective."""
+    kept = request.kept
+    if kept is None or kept.system is None:
+        return None
+    if kept.system.again is not None:
+        with contextlib.suppress(SolveError):
+            return kept.system.again(load)
+    kept.release()
+    return None
+
+
 def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
     """Return this rank's unknowns. Large systems get multigrid by default. Collective."""
+    if found := solve_again(system.load, request):
+        return found
+    if request.kept is not None:
+        request.kept.system, system.held = system, True
     given, suitable = user_options(request.options), krylov_methods(system)
     method = given.get("ksp_type", suitable[0])
     unsuited = f"solver.ksp_type: {method} does not go with multigrid on this problem and method."

@@ -52,6 +52,8 @@ class System:
         sturdy: Builds a dearer one, which also copes with flat cells.
         flat: Tells whether the cells are so flat that only ``sturdy`` is worth trying.
         definite: False for a symmetric matrix that has negative eigenvalues.
+        held: Whether it outlives its ``with``, for further loads. ``close`` then ends it.
+        again: Solves for another load with the solver that is set up, if the system is held.
     """
 
     comm: MPI.Comm
@@ -64,12 +66,20 @@ class System:
     sturdy: Callable[["System"], Multigrid] | None = None
     flat: Callable[[], bool] = lambda: False
     definite: bool = True
+    held: bool = False
+    again: Callable[[np.ndarray], Any] | None = None
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if not self.held:
+            self.close(error)
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Destroy the objects that it keeps. Collective."""
+        self.again = None
         if exhausted(error) and self.comm.size > 1:
             return  # Cleaning up would wait for ranks that know nothing of the failure.
         self._cleanup.close()

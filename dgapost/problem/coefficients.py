@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from dgapost.calculus import rules
-from dgapost.calculus.foreign import Foreign, Piecewise, project
+from dgapost.calculus.foreign import Foreign, Hosts, Piecewise, project
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.symbols import Symbols
@@ -242,6 +242,10 @@ class Coefficients:
         self._first = None
         for setter in self._setters:
             setter(frame)
+
+    def hosts(self, layout: Layout) -> dict[Any, Hosts]:
+        """Return the cells of each DOLFINx function or field that meet this rank's. Collective."""
+        return {symbol: function.near(layout) for symbol, function in self.foreign.items()}
 
     def _shaped(self, key: str, value: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
         if value.ufl_shape == () and shapes == ((1,),):

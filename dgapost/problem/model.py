@@ -8,22 +8,26 @@ from typing import Any, Self
 import numpy as np
 import ufl
 
-from dgapost.calculus import rules
+from dgapost.calculus import cubature, rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming
+from dgapost.forms import conforming
 from dgapost.forms.data import DIRICHLET, Data, Interface
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
-from dgapost.mesh.groups import Groups
 from dgapost.parallel import anywhere, require
 from dgapost.problem import contact, survey
 from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.fields import read_fields
+from dgapost.problem.floating import Floating
+from dgapost.problem.neighbourhood import Neighbourhoods
 from dgapost.problem.rewrite import may_jump, one_sided
+from dgapost.problem.sources import Source, place_sources, regular_problem, stated_sources
 from dgapost.problem.statement import Contact, Dirichlet, Goal, Problem
+from dgapost.problem.wording import described
 
 
 class Level(Frame):
@@ -36,6 +40,7 @@ class Level(Frame):
         compression: The largest |div b| on each cell.
         indefinite: Why the bilinear form may not be coercive; empty if it is.
         conductances: The program of each contact's, as the schemes have it, by its part.
+        floating: The pieces of the domain on which the solution has the mean 0, if there are any.
         premises: What is proven of the data, if the model encloses them.
     """
 
@@ -45,6 +50,7 @@ class Level(Frame):
     compression: np.ndarray
     indefinite: str = ""
     conductances: Mapping[int, Program] = {}
+    floating: Floating | None = None
     premises: Any = None
 
     def branch(self, model: "Model") -> Self:
@@ -68,11 +74,16 @@ class Model:
     Attributes:
         stated: The data as the user gave them.
         data: Those that a scheme solves with. A branch may have others.
-        weight: The goal's, if there is one.
+        weights: The UFL of the goals' weights, by the goals' keys.
+        conditions: The boundary conditions in words.
+        sources: The point sources. With them, the data are those of the solution's regular part.
+        singular_integrals: The integral of the rest over each connected piece that has some.
         unweighted: K, b, c and f by their keys, without the factor 2 pi r of a body of revolution.
     """
 
-    def __init__(self, problem: Problem, domain: Domain, goal: Goal | None = None) -> None:
+    def __init__(
+        self, problem: Problem, domain: Domain, goals: Mapping[str, Goal] | None = None
+    ) -> None:
         if not isinstance(problem, Problem) or not isinstance(domain, Domain):
             raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
         layout = layout_of(domain)
@@ -89,8 +100,10 @@ class Model:
         self.data = replace(self.data, contacts=tuple(self._boundary.contacts))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
 
-        regions = layout.outline.regions
-        self.weight = None if goal is None else revolution * self._weight(goal, regions)
+        self.weights = {
+            key: revolution * self.coefficients.build(f"{key}.weight", goal.weight)
+            for key, goal in (goals or {}).items()
+        }
         self._first: Level | None = None
         first = self.place(domain)
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
@@ -98,6 +111,11 @@ class Model:
             self.data = replace(self.data, diffusive=False)
             for joint in self.data.contacts:
                 raise InputError(f"boundary.{joint.name}: a contact needs diffusion.")
+        self.conditions = described(given, layout.outline, on_axis)
+        self.stated, self.sources = self.data, list[Source]()
+        self.singular_integrals: dict[int, float] = {}
+        if stated_sources(problem.point_sources):
+            self._with_sources(problem, first)
         self.stated, self._first = self.data, first
 
     def branch(self, data: Data | None = None) -> Self:
@@ -115,6 +133,8 @@ class Model:
         level = self.place(domain)
         self.survey_diffusion(level)
         self.survey_energy(level)
+        if level.floating is not None:
+            self.require_balance(level)
         return level
 
     def place(self, domain: Domain) -> Level:
@@ -200,19 +220,20 @@ class Model:
             data = replace(data, source=derived)
         return data
 
-    def _weight(self, goal: Goal, regions: Groups) -> Any:
-        if not isinstance(goal, Goal):
-            raise InputError(f"goal must be a Goal, not {goal!r}.")
-        if goal.region is None or (goal.region == "default" and not regions.knows("default")):
-            return self.coefficients.build("goal.weight", goal.weight)
-        if goal.boundary is not None:
-            raise InputError("[goal] takes a region or a boundary, not both.")
-        if not isinstance(goal.region, str | int):
-            raise InputError(f"goal.region must be a name or a tag number, not {goal.region!r}.")
-        inside = self.coefficients.build("goal.region", {goal.region: 1, REST: 0})
-        return ufl.conditional(
-            ufl.gt(inside, 0), self.coefficients.build("goal.weight", goal.weight), 0
-        )
+    def _with_sources(self, problem: Problem, first: Level) -> None:
+        """Take the point sources' singular part from u."""
+        if not first.cell.simplex or not self.data.diffusive:
+            raise InputError("equation.point_sources needs diffusion, and a mesh of simplices.")
+        around, given = self.neighbourhoods(first), stated_sources(problem.point_sources)
+        self.sources = place_sources(given, first, around, self.coefficients.formulas)
+        self.data = regular_problem(self.data, self.sources, around.vanishes)
+        for source in self.sources:
+            before = self.singular_integrals.get(source.piece, 0)
+            self.singular_integrals[source.piece] = before + source.psi.integral
+
+    def neighbourhoods(self, first: Level) -> Neighbourhoods:
+        """Return what finds the fundamental solution for a point of a first mesh. Collective."""
+        return Neighbourhoods(first, self.stated, self.unweighted, self.coefficients)
 
     def _interfaces(self, given: Mapping[Any, Any]) -> tuple[Interface, ...]:
         key = "equation.interface_source"
@@ -269,7 +290,7 @@ class Model:
         if anywhere(comm, low[0] < -noise):
             level.indefinite = "c - div b / 2 is negative somewhere"
 
-        anchored = level.reaction_max > 0
+        anchored, crossed = level.reaction_max > 0, np.zeros(layout.count, bool)
         anchored[layout.split(level.sides[DIRICHLET])[0]] = True
         for condition in data.natural:
             sides = level.sides[condition.part]
@@ -279,6 +300,7 @@ class Model:
             survey.require_finite(level, key, program, level.on_sides(6, sides))
             coefficient, weight, inflow = gather(p.run(program) for p in level.on_sides(6, sides))
             anchored[cells[(coefficient != 0).any(axis=0)]] = True
+            crossed[cells[(np.abs(inflow) > 1e-12 * speed[cells]).any(axis=0)]] = True
             if anywhere(comm, weight < -1e-12 * speed[cells]):
                 level.indefinite = f"coefficient + b . n / 2 is negative somewhere on {key}"
             if not data.diffusive:
@@ -290,7 +312,54 @@ class Model:
         if not data.diffusive:
             message = "the diffusion, the velocity and the reaction all vanish near {where}."
             require(comm, speed + level.reaction_max == 0, layout.centre, message)
-        _require_anchor(level, anchored[: layout.owned])
+        self._find_floating(level, anchored[: layout.owned], crossed)
+
+    def _find_floating(self, level: Level, anchored: np.ndarray, crossed: np.ndarray) -> None:
+        """Note the pieces on which constants solve the homogeneous problem, and its adjoint."""
+        layout, loose = level.layout, adrift(level, anchored)
+        if not anywhere(level.comm, loose):
+            return
+        some = anywhere(level.comm, anchored)
+        message = (
+            f"{'the piece of the mesh at {where}' if some else 'the problem'} has only Neumann "
+            "conditions and no reaction, so its solution is not unique. One with the mean 0 needs "
+            "diffusion, a reaction and Robin coefficients that are the number 0, and a velocity "
+            "with no divergence that does not cross the boundary. Otherwise add a Dirichlet or "
+            "Robin condition."
+        )
+        terms = [self.stated.reaction, *(c.coefficient for c in self.stated.natural)]
+        fields = {
+            f for term in terms for f in ufl.algorithms.extract_coefficients(ufl.as_ufl(term))
+        }
+        plain = Program(terms).degree <= 2 and fields.isdisjoint(self.coefficients.foreign)
+        flowing = (crossed | (level.compression > 0))[: layout.owned]
+        unfit = flowing | (not (plain and self.data.diffusive))
+        require(level.comm, loose & unfit, layout.centre[: layout.owned], message)
+        level.floating = Floating.of(level, loose)
+
+    def require_balance(self, level: Level, unsure: np.ndarray | None = None) -> None:
+        """Refuse loads that do not add up to 0 on a floating piece. Collective.
+
+        ``unsure`` bounds what stand-ins miss on each owned cell. Without stand-ins, the integrals
+        are adaptive.
+        """
+        assert level.floating is not None
+        data, layout, sums = self.data, level.layout, np.zeros((3, level.layout.owned))
+        program = self.program("inflow", data.source, abs(ufl.as_ufl(data.source)))
+        degree = int(min(program.degrees[0], 20))
+        sums[:2] = level.over_cells(program, degree)
+        if program.degrees[0] > degree:
+            program = self.program("source", data.source)
+            fine, resolved = cubature.integrate(level, program, 6, 0)
+            sums[2] = np.abs(fine - sums[0]) + (1e-4 if resolved else 1) * sums[1]
+            sums[0] = fine
+        for part, density in conforming.side_loads(data).items():
+            program, sides = self.program(("inflow", part), density), level.sides[part]
+            degree = int(min(program.degree, 30))
+            fine, coarse = (level.over_sides(program, n, sides)[0] for n in (degree, degree // 2))
+            gap = 10 * np.abs(fine - coarse) * (program.degree > degree)
+            sums += [layout.to_cells(sides, values) for values in (fine, np.abs(fine), gap)]
+        level.floating.require_balance(level, *sums[:2], sums[2] if unsure is None else unsure)
 
 
 def adrift(level: Level, anchored: np.ndarray) -> np.ndarray:
@@ -298,15 +367,3 @@ def adrift(level: Level, anchored: np.ndarray) -> np.ndarray:
     piece = level.layout.cells.piece
     held = np.concatenate(level.comm.allgather(np.flatnonzero(np.bincount(piece[anchored]))))
     return ~np.isin(piece, held)
-
-
-def _require_anchor(level: Level, anchored: np.ndarray) -> None:
-    """Refuse a piece of the domain on which constants solve the homogeneous problem."""
-    layout = level.layout
-    some = anywhere(level.comm, anchored)
-    message = (
-        f"{'the piece of the mesh at {where}' if some else 'the problem'} has only Neumann "
-        "conditions and no reaction, so its solution is not unique. "
-        "Add a Dirichlet or Robin condition, or a reaction."
-    )
-    require(level.comm, adrift(level, anchored), layout.centre[: layout.owned], message)

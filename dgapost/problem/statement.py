@@ -131,7 +131,7 @@ class Goal:
     of weight * u, and has only the first three attributes.
 
     Attributes:
-        weight: A coefficient, as in ``Problem``, for an integral or a mean.
+        weight: A coefficient, as in ``Problem``, for an integral.
         region: Integrate over this region only.
         boundary: Integrate over this Neumann or Robin boundary instead.
         outflow: The flow of -K grad u + b u through this boundary.

@@ -68,6 +68,9 @@ def balance(
     numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
     columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
     entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
+    if level.floating is not None:  # A test function has the mean 0 there, so all may drain away.
+        anchors = level.floating.anchors
+        entries[anchors, 0] += (kappa * layout.volume / layout.diameter**2)[anchors]
     with System(level.comm, level.cell.dim, True, load=imbalance) as system:
         system.matrix = system.from_rows(columns, entries, owned)
         system.multigrid = lambda system: multigrid.continuous(

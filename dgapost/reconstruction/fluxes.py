@@ -1,6 +1,5 @@
 """The diffusive and convective fluxes (2.17) to (2.20) of Ern, Stephansen and Vohralik."""
 
-import functools
 from typing import Any
 
 import dolfinx
@@ -93,25 +92,3 @@ def upwind_reconstruction(solution: Solution) -> Any:
     scalar = dolfinx.fem.Function(level.space(scheme.symbols.continuous(scheme.degree + 1)))
     scalar.x.array[scalar.function_space.dofmap.list] = cell_dofs(vector)[:, :, 0]
     return scalar
-
-
-def boundary_fluxes(solution: Solution) -> dict[str, float]:
-    """Return the scheme's outflow through each named boundary, if it has one. Collective.
-
-    That into interior facets with Dirichlet data is the sum of both sides'.
-    """
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
-    labels, flows = [], []
-    for condition in scheme.data.conditions:
-        key, sides = ("outflow", condition.part), level.sides[condition.part]
-        outflow = scheme.symbols.once(key, functools.partial(scheme.outflow, condition))
-        if outflow is None:
-            return {}
-        flows += level.over_sides(scheme.model.program(key, outflow), scheme.quadrature, sides)
-        labels.append(layout.facet_labels.ravel()[sides])
-    groups, label, flow = layout.outline.boundaries, np.concatenate(labels), np.concatenate(flows)
-    on_joints = (level.sides[contact.part] for contact in scheme.data.contacts)
-    both = np.concatenate([layout.interior_sides, layout.twin[layout.interior_sides], *on_joints])
-    inside = layout.facet_labels.ravel()[both]
-    sums = level.comm.allreduce(np.column_stack([groups.sums(label, flow), groups.sums(inside)]))
-    return {group.title: float(value) for group, (value, inner) in zip(groups, sums) if not inner}

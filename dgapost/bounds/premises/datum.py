@@ -56,7 +56,7 @@ class Datum:
 
 
 @functools.cache
-def _to_element(cell: Reference, element: Any, vertices: tuple[int, ...]) -> np.ndarray:
+def to_element(cell: Reference, element: Any, vertices: tuple[int, ...]) -> np.ndarray:
     """Map orthonormal coefficients on a cell's sub-simplex to those of an element that has it."""
     nodes = polynomials.nodes(len(vertices) - 1, element.degree)
     table = Rule(nodes @ cell.vertices[list(vertices)]).table(element)[0]
@@ -85,12 +85,18 @@ class Encloser:
 
     def trace(self, key: str, expression: Any) -> list[int]:
         """Return the slots of an expression, and note the operations that have no enclosure."""
-        slots = [simplified(self.tape, slot) for slot in self.tracer(expression)]
-        for given in self.tape.inputs(slots):
-            if given.kind == "sampled":
-                name = type(given.source).__name__
-                self.unenclosed[f"{key} uses {name}, which has no enclosure"] = None
+        slots = self.slots(expression)
+        self.unenclosed |= dict.fromkeys(self.lacking(key, slots))
         return slots
+
+    def slots(self, expression: Any) -> list[int]:
+        """Return the slots of an expression."""
+        return [simplified(self.tape, slot) for slot in self.tracer(expression)]
+
+    def lacking(self, key: str, slots: Sequence[int]) -> list[str]:
+        """Say which operations in some slots have no enclosure."""
+        sampled = (given for given in self.tape.inputs(slots) if given.kind == "sampled")
+        return [f"{key} uses {type(i.source).__name__}, which has no enclosure" for i in sampled]
 
     def polynomial_degree(self, expression: Any, slots: Sequence[int]) -> float:
         """Return the degree that an expression has on each cell; infinite if it has none."""
@@ -120,7 +126,7 @@ class Encloser:
 
     def hosts(self, level: Level) -> dict[Any, Any]:
         """Return the cells of each DOLFINx function that meet this rank's. Collective."""
-        return {symbol: function.near(level.layout) for symbol, function in self.foreign.items()}
+        return self.model.coefficients.hosts(level.layout)
 
     def simplices(self, level: Level, part: int | None = None) -> Simplices:
         """Return the owned cells, or the sides of a part of the boundary. Collective."""
@@ -141,6 +147,18 @@ class Encloser:
             key, lambda: Code(self.tape, slots, dim, self.order + more, watched)
         )
 
+    def code_for(
+        self,
+        slots: Sequence[int],
+        dim: int,
+        degree: int,
+        watched: Collection[int] | None = None,
+        more: int = 0,
+    ) -> Code:
+        """Return that for stand-ins of a degree. Polynomial branches need no order above theirs."""
+        enough = max(2, degree, *map(self._branch_degree, slots))
+        return self.code(slots, dim, watched, int(min(enough - self.order, more)))
+
     def enclose(
         self,
         level: Level,
@@ -156,9 +174,8 @@ class Encloser:
         """Enclose the stand-ins' slots and then the ``others``, on cells or a part. Collective."""
         measured = [slot for datum in data for slot in datum.symbols]
         simplices, slots = self.simplices(level, part), [*measured, *others]
-        # Polynomial branches need no higher order than their own, or than their stand-ins'.
-        degrees = [2, *map(self._branch_degree, slots), *(d.degree for d in data if d.symbols)]
-        code = self.code(slots, simplices.dim, watched, int(min(max(degrees) - self.order, 0)))
+        degree = max((datum.degree for datum in data if datum.symbols), default=0)
+        code = self.code_for(slots, simplices.dim, degree, watched)
         leaves = subdivide(
             simplices, code, Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
         )
@@ -215,9 +232,9 @@ class Enclosed:
             element, given = symbol.ufl_element(), stand_in.coefficients
             if self.part is None:
                 whole = tuple(range(cell.dim + 1))
-                level.set_owned(symbol, given @ _to_element(cell, element, whole))
+                level.set_owned(symbol, given @ to_element(cell, element, whole))
             else:
-                maps = np.array([_to_element(cell, element, tuple(f)) for f in cell.facets])
+                maps = np.array([to_element(cell, element, tuple(f)) for f in cell.facets])
                 dofs = np.einsum("sn,snm->sm", given, maps[self.simplices.facets])
                 level.set_on_sides(symbol, level.sides[self.part], dofs)
         return {(symbol, self.part): stand_in.deviation for symbol, stand_in in stand_ins.items()}

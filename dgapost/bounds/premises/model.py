@@ -1,10 +1,8 @@
 """A problem whose data are replaced by polynomials, and what is proven of them on each level."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import ufl
 
 from dgapost.bounds.premises import doubts, revolution
 from dgapost.bounds.premises.axis import Axis, find_axis
@@ -15,12 +13,9 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.natural import Natural, NaturalPremise
 from dgapost.bounds.premises.reaction import Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
-from dgapost.errors import naming
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
-from dgapost.parallel import require
 from dgapost.problem.model import Level, Model, adrift
-from dgapost.problem.statement import Goal
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,6 @@ class Premises:
         natural: Those on the Neumann and Robin boundaries.
         dirichlet: The Dirichlet data, if a potential of the method's degree cannot match them.
         doubts: Why no bound on this level is guaranteed.
-        goal_doubts: Further reasons why the goal's interval is not.
         outside: Whether the problem is outside the theory, on any mesh.
     """
 
@@ -50,7 +44,6 @@ class Premises:
     natural: Natural
     dirichlet: Dirichlet
     doubts: list[Doubt]
-    goal_doubts: list[Doubt]
     outside: bool
 
 
@@ -68,14 +61,13 @@ class EnclosedModel(Model):
 
     Attributes:
         polynomial: The data with stand-ins for these too.
-        goal_weights: The goal's weight as a polynomial: in the cells, under the key None, or on
-            each part of the boundary.
+        encloser: Has the data on its tape.
     """
 
-    def __init__(self, model: Model, degree: int, goal: Goal | None) -> None:
+    def __init__(self, model: Model, degree: int, for_goal: bool = False) -> None:
         vars(self).update(vars(model.branch()))
-        self._stated_model, self._degree, self._goal = model, degree, goal
-        self._encloser = encloser = Encloser(self, degree, goal is not None)
+        self._stated_model, self._degree = model, degree
+        self.encloser = encloser = Encloser(self, degree, bool(for_goal))
         stated = self.stated
         self._diffusion = DiffusionPremise(encloser, self.unweighted["diffusion"])
         self._reaction = ReactionPremise(encloser, stated)
@@ -84,12 +76,9 @@ class EnclosedModel(Model):
         self._loads: dict[int | None, Datum] = {
             None: encloser.datum("equation.source", stated.source)
         }
-        for c in stated.natural if goal is None else stated.conditions:
+        for c in stated.conditions if for_goal else stated.natural:
             self._loads[c.part] = encloser.datum(f"boundary.{c.name}", c.value)
         self._unenclosed = list(encloser.unenclosed)
-        self._held = self.symbols.field("goal boundary")
-        self._weights = self._goal_data()
-        self.goal_weights = {part: datum.polynomial for part, datum in self._weights.items()}
 
         conditions = [self._with_stand_ins(condition) for condition in stated.conditions]
         diffusion = self._diffusion.datum.polynomial
@@ -119,24 +108,9 @@ class EnclosedModel(Model):
             return condition
         return replace(condition, coefficient=self._natural.coefficients[condition.part].polynomial)
 
-    def _goal_data(self) -> dict[int | None, Datum]:
-        if self._goal is None:
-            return {}
-        if self._goal.boundary is None:
-            return {None: self._encloser.datum("goal.weight", self.weight)}
-        weight = ufl.conditional(ufl.gt(self._held, 0), self.weight, 0)
-        return {c.part: self._encloser.datum("goal.weight", weight) for c in self.stated.natural}
-
-    def _bind_goal_boundary(self, level: Level, name: Any) -> None:
-        layout = level.layout
-        with naming("goal.boundary"):
-            group = layout.outline.boundaries.find(name)
-        sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
-        natural = np.concatenate([sides[:0], *(level.sides[c.part] for c in self.stated.natural)])
-        message = "goal.boundary: at {where} it has no Neumann or Robin condition."
-        where = layout.side_corners(sides).mean(axis=1)
-        require(level.comm, ~np.isin(sides, natural), where, message)
-        level.set_on_sides(self._held, sides, np.ones((len(sides), 1)))
+    def placed(self, domain: Domain) -> Level:
+        """Return a level with the stated data's fields, but no stand-ins. Collective."""
+        return self._stated_model.place(domain).branch(self)
 
     def _enclose_loads(
         self, level: Level, loads: dict[int | None, Datum]
@@ -145,13 +119,26 @@ class EnclosedModel(Model):
         found = []
         for part, datum in loads.items():
             if datum.symbols:
-                enclosed = self._encloser.enclose(level, datum.key, [datum], part=part)
+                enclosed = self.encloser.enclose(level, datum.key, [datum], part=part)
                 deviations |= enclosed.bind(enclosed.stand_ins(datum))
                 found += enclosed.unbounded(datum.key, poles=True)
                 if level.layout.outline.axisymmetric:
                     measured, infinite = revolution.square_integrable(enclosed, datum, deviations)
                     deviations, found = deviations | measured, found + infinite
         return deviations, found
+
+    @staticmethod
+    def _unsure(level: Level, loads: Deviations) -> np.ndarray:
+        """Bound what the loads' stand-ins miss of their integrals over each owned cell."""
+        layout = level.layout
+        sums = np.zeros(layout.owned)
+        for (_, part), deviation in loads.items():
+            if part is None:
+                sums += deviation.loose_mean * layout.volume[: layout.owned]
+            else:
+                sides = level.sides[part]
+                sums += layout.to_cells(sides, deviation.loose_mean * layout.side_area(sides))
+        return sums
 
     def _positive(
         self, level: Level, bounds: Diffusion | None, natural: Natural, deviations: Deviations
@@ -213,9 +200,7 @@ class EnclosedModel(Model):
 
     def bind(self, domain: Domain) -> Level:
         """Return a level with the stand-ins' values and with its ``premises``. Collective."""
-        level = self._stated_model.place(domain).branch(self)
-        if self._goal is not None and self._goal.boundary is not None:
-            self._bind_goal_boundary(level, self._goal.boundary)
+        level = self.placed(domain)
         bounds = self._diffusion.enclose(level)
         self.survey_diffusion(level)
         reaction = self._reaction.enclose(level)
@@ -224,8 +209,9 @@ class EnclosedModel(Model):
         level.indefinite = reaction.negative or natural.negative
         reaction, natural = self._anchored(level, reaction, natural)
         loads, load_doubts = self._enclose_loads(level, self._loads)
-        weights, goal_doubts = self._enclose_loads(level, self._weights)
-        deviations = loads | weights | reaction.deviations | natural.deviations
+        if level.floating is not None and not load_doubts:
+            self.require_balance(level, self._unsure(level, loads))
+        deviations = loads | reaction.deviations | natural.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
         if reaction.unweighted is not None:
             axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
@@ -242,7 +228,6 @@ class EnclosedModel(Model):
         if level.layout.outline.curves:
             outside.append(Doubt("the mesh only approximates the curved domain"))
         others = self._approximations(level) + diffusion.doubts + load_doubts + dirichlet.doubts
-        goal_doubts += [Doubt(r) for r in self._encloser.unenclosed if r not in self._unenclosed]
         level.premises = Premises(
             data=self.polynomial,
             deviations=deviations | diffusion.deviations,
@@ -252,7 +237,6 @@ class EnclosedModel(Model):
             natural=natural,
             dirichlet=dirichlet,
             doubts=outside + others,
-            goal_doubts=goal_doubts,
             outside=any(doubt.cells is None for doubt in outside),
         )
         return level

@@ -1,0 +1,102 @@
+"""Which of a run's goals are met, and where to refine for the others."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dgapost.adapt.marking import owned_values
+from dgapost.adapt.settings import UNPROVEN, Adapt, resolved
+from dgapost.adapt.step import Step
+from dgapost.estimators.estimate import indicator_function
+from dgapost.goals.procedure import SINGLE
+from dgapost.goals.result import Interval, numbers
+from dgapost.parallel import total
+from dgapost.problem.goals import checked_goals, checked_single, described
+from dgapost.problem.model import Level
+from dgapost.problem.statement import Goal
+from dgapost.tolerances import allowed, excess
+
+
+def key_of(name: str) -> str:
+    """Return the key of one of the ``goals``."""
+    return f"goals.{name}"
+
+
+@dataclass(frozen=True)
+class Aims:
+    """What a run is for.
+
+    Attributes:
+        goals: All its goals, checked, by their keys.
+        settings: The tables that state the named ones, and the loop's.
+    """
+
+    goals: Mapping[str, Goal] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(goal: Any, goals: Any, adapt: Adapt) -> "Aims":
+        """Return those that some arguments of ``iterate`` state."""
+        named = {} if goals is None else checked_goals(goals)
+        tables = (
+            {"goals": {name: described(given) for name, given in named.items()}} if named else {}
+        )
+        single = {} if goal is None else {SINGLE: checked_single(goal)}
+        keyed = {key_of(name): given for name, given in named.items()}
+        return Aims(keyed | single, resolved(adapt, tables))
+
+
+def intervals(step: Step) -> dict[str, Interval]:
+    """Return all goals of a step by their keys."""
+    named = {key_of(name): interval for name, interval in step.goals.items()}
+    return named | ({SINGLE: step.goal} if step.goal else {})
+
+
+def excesses(found: Mapping[str, Interval], settings: Mapping[str, Any]) -> dict[str, float]:
+    """Return the width over the allowed width, for those of some goals that have a tolerance."""
+    stated = {key_of(name): goal for name, goal in settings.get("goals", {}).items()}
+    ratios = {
+        key: excess(numbers(interval), stated.get(key, {}), settings["adapt"])
+        for key, interval in found.items()
+    }
+    return {key: ratio for key, ratio in ratios.items() if ratio is not None}
+
+
+def is_met(step: Step) -> bool:
+    """Tell whether a step meets all tolerances of its settings, or has no error at all."""
+    if UNPROVEN in step.estimate.quantities:
+        return False
+    adapt, goals = step.settings["adapt"], intervals(step)
+    if not goals:
+        sizes = [step.estimate.total]
+        limit = allowed(adapt, step.history[-1].get("energy") or 0)
+        ratios = [] if limit is None else [0 if step.estimate.total <= limit else np.inf]
+    else:
+        sizes = [interval.upper - interval.lower for interval in goals.values()]
+        ratios = list(excesses(goals, step.settings).values())
+    exact = not any(sizes) and adapt["marking"] != "uniform"
+    return exact or (bool(ratios) and max(ratios) <= 1)
+
+
+def settled(step: Step) -> dict[str, Interval]:
+    """Return the goals that are met with a proof. Their intervals hold on all later levels."""
+    goals = intervals(step)
+    met = (key for key, ratio in excesses(goals, step.settings).items() if ratio <= 1)
+    return {key: replace(goals[key], indicators=None) for key in met if goals[key].guaranteed}
+
+
+def combined(level: Level, found: Mapping[str, Interval], settings: Mapping[str, Any]) -> Any:
+    """Return indicators in which each goal that is not yet met counts alike. Collective.
+
+    If no goal has a tolerance, or all are met, then all count.
+    """
+    unmet = [key for key, ratio in excesses(found, settings).items() if ratio > 1] or list(found)
+    if len(unmet) == 1:
+        return found[unmet[0]].indicators
+    sums = np.zeros(level.layout.owned)
+    for key in unmet:
+        comm, shares = owned_values(found[key].indicators)
+        sums += shares / (total(comm, shares) or 1)
+    return indicator_function(level, sums)

@@ -1,0 +1,87 @@
+"""A formula that a goal integrates: polynomials that stand in for it on some cells or sides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.datum import POLE_POWER, Enclosed, Encloser
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.calculus.program import Program
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.stand_in import Deviation, Enclosure
+from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.forms.data import Expr
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """One polynomial on each of some simplices.
+
+    Attributes:
+        simplices: Those.
+        coefficients: In the orthonormal basis: (simplex, function).
+        deviation: What they miss of the formula; None if they are the formula.
+        doubts: Why that is no bound.
+    """
+
+    simplices: Simplices
+    coefficients: np.ndarray
+    deviation: Deviation | None
+    doubts: list[Doubt]
+
+    def integrals(self) -> np.ndarray:
+        """Return the integral over each owned cell's simplices, and a bound on what it misses."""
+        simplices, mean = self.simplices, self.coefficients[:, 0]
+        loose = 0 * mean if self.deviation is None else self.deviation.loose_mean
+        owned = simplices.frame.layout.owned
+        sums = [np.bincount(simplices.cells, simplices.measure * v, owned) for v in (mean, loose)]
+        return np.array(sums, float)
+
+
+def interpolated(simplices: Simplices, program: Program, degree: int) -> np.ndarray:
+    """Return the orthonormal coefficients of a scalar polynomial on each simplex."""
+    values = simplices.points(polynomials.nodes(simplices.dim, degree)).run(program)[0]
+    return values.T @ polynomials.from_nodes(simplices.dim, degree)
+
+
+class Density:
+    """A scalar formula, written on an encloser's tape.
+
+    Attributes:
+        vanishes: Whether it is 0 by algebra.
+        exact: Whether it is a polynomial on each cell, of a degree that is kept.
+        degree: That degree, or else the one of the method's stand-ins.
+    """
+
+    def __init__(self, encloser: Encloser, key: str, expression: Expr) -> None:
+        self._encloser, self._key = encloser, key
+        self._expression = ufl.as_ufl(expression)
+        self._slots = encloser.slots(self._expression)
+        self._unenclosed = encloser.lacking(key, self._slots)
+        self.vanishes = self._slots == [encloser.tape.zero]
+        degree = encloser.polynomial_degree(self._expression, self._slots)
+        self.exact = degree <= min(encloser.degree + 2, encloser.order)
+        self.degree = int(degree) if self.exact else encloser.degree
+
+    def on(self, simplices: Simplices, degree: int, tolerance: float, more: int = 0) -> Polynomials:
+        """Return polynomials of a degree that is at least its own. Collective.
+
+        ``tolerance`` is on the relative error of the integral. ``more`` raises the models' order.
+        """
+        level: Level = simplices.frame  # type: ignore[assignment]
+        encloser = self._encloser
+        if self.exact:
+            program = encloser.symbols.program(self, lambda: [self._expression])
+            return Polynomials(simplices, interpolated(simplices, program, degree), None, [])
+        code = encloser.code_for(self._slots, simplices.dim, degree, more=more)
+        leaves = subdivide(simplices, code, Aim(tolerance))
+        enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[encloser.dim, simplices.dim])
+        encloser.require_values(level, self._key, simplices, enclosure)
+        found = Enclosed(level, None, simplices, enclosure, self._slots).unbounded(self._key, True)
+        stand_in = enclosure.stand_in(0, degree)
+        found += [doubts.Doubt(reason) for reason in self._unenclosed]
+        return Polynomials(simplices, stand_in.coefficients, stand_in.deviation, found)

@@ -1,0 +1,113 @@
+"""Where a minimum or a maximum lies, and how far its rivals may reach. Nothing is proven."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgapost.bounds.ball import Ball
+from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.calculus.frame import batches
+from dgapost.calculus.program import Program
+from dgapost.enclosure.simplices import Simplices
+from dgapost.errors import InputError, place
+from dgapost.goals.loads import pointwise_errors
+from dgapost.goals.places import Place
+from dgapost.mesh import locate
+from dgapost.parallel import anywhere, largest
+from dgapost.problem.model import Level
+from dgapost.problem.sources import singular_part
+
+ZOOMS = 12
+"""How often the search within a cell halves its steps."""
+
+TIE = 1e-10
+"""Heights that differ by this share of the largest are equal, so that round-off picks no place."""
+
+
+@functools.cache
+def _lattice(dim: int, steps: int) -> np.ndarray:
+    """Return barycentric points at equal distances."""
+    counts = itertools.product(range(steps + 1), repeat=dim + 1)
+    return np.array([c for c in counts if sum(c) == steps]) / steps
+
+
+def _heights(simplices: Simplices, program: Program, sign: int, points: np.ndarray) -> np.ndarray:
+    """Return sign * the function at barycentric points, as (point, simplex)."""
+    values = sign * simplices.points(points).run(program)[0]
+    return np.where(np.isnan(values), -np.inf, values)
+
+
+def _climb(
+    simplices: Simplices, program: Program, sign: int, best: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move a point in each simplex uphill along the edges' directions. Return it and its height."""
+    unit, rows = np.eye(simplices.dim + 1), np.arange(len(best))
+    moves = np.array([0 * unit[0], *(a - b for a, b in itertools.permutations(unit, 2))])
+    for zoom in range(2 * ZOOMS):
+        trials = np.maximum(best[:, None] + step * 0.5 ** (1 + zoom // 2) * moves, 0)
+        trials /= trials.sum(axis=2, keepdims=True)
+        heights = _heights(simplices, program, sign, trials)
+        chosen = heights.argmax(axis=0)
+        best = trials[rows, chosen]
+    return best, heights[chosen, rows]
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The highest point of sign * s on a place, with the singular part of point sources added.
+
+    Attributes:
+        at: Where it is.
+        height: How high.
+        rivals: For each owned cell, by how much its estimated error may lift it above that.
+    """
+
+    at: np.ndarray
+    height: float
+    rivals: np.ndarray
+
+
+def find_peak(model: EnclosedModel, ball: Ball, where: Place, sign: int) -> Peak:
+    """Return the maximum, or with the sign -1 the minimum. Collective."""
+    level, comm = ball.level, ball.level.comm
+    program = level.symbols.program("whole", lambda: [ball.terms.s + singular_part(model.sources)])
+    rows, steps = where.rows(level), 2 * ball.terms.s.ufl_element().degree
+    of = Simplices.of_sides if where.on_sides else Simplices.of_cells
+    lattice, found = _lattice(level.cell.dim - where.on_sides, steps), []
+    for span in batches(len(rows), len(lattice)):
+        values = _heights(of(level, {}, rows[span]), program, sign, lattice)
+        found.append([values.max(axis=0), values.min(axis=0), values.argmax(axis=0)])
+    heights, lowest, first = np.concatenate(found, axis=1)
+    noise = TIE * largest(comm, np.abs(heights))
+    hopeful = np.flatnonzero(2 * heights - lowest >= largest(comm, heights) - noise)
+    places = np.zeros((len(rows), level.cell.dim))
+    for some in (hopeful[span] for span in batches(len(hopeful), 13)):
+        simplices = of(level, {}, rows[some])
+        best, heights[some] = _climb(
+            simplices, program, sign, lattice[first[some].astype(int)], 1 / steps
+        )
+        places[some] = np.einsum("sv,svi->si", best, simplices.corners)
+    height, grain = largest(comm, heights), 1e3 * locate.noise_of(level.layout)
+    tied = places[heights >= height - noise]
+    mine = min(zip(np.round(tied / grain).tolist(), tied.tolist()), default=None)
+    at = min(entry for entry in comm.allgather(mine) if entry is not None)[1]
+    cells = level.layout.split(rows)[0] if where.on_sides else rows
+    rivals = np.zeros(level.layout.owned)
+    np.maximum.at(rivals, cells, heights + pointwise_errors(ball)[cells] - height)
+    return Peak(np.array(at), height, rivals)
+
+
+def require_bounded(model: EnclosedModel, key: str, where: Place, sign: int, first: Level) -> None:
+    """Refuse an extreme that a point source makes infinite. Collective."""
+    for source in model.sources:
+        radial = source.psi.radial
+        star = locate.owned_star(first.layout, np.array(radial.at))
+        rows = star.rows
+        if where.on_sides:
+            sides = locate.sides_at(first.layout, star)
+            rows = np.concatenate([sides, first.layout.twin[sides]])
+        held = anywhere(first.comm, np.isin(rows, where.rows(first)))
+        if held and radial.dimension > 1 and sign * source.strength > 0:
+            raise InputError(f"{key} is infinite, at the point source at {place(radial.at)}.")

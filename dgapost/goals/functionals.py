@@ -1,0 +1,152 @@
+"""Integrals, means and outflows, as weights on u and terms that do not hold u."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.premises.density import Density
+from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.errors import InputError, naming
+from dgapost.forms.data import DIRICHLET, Expr
+from dgapost.goals.places import Place, boundary_place
+from dgapost.mesh import locate
+from dgapost.parallel import anywhere, require
+from dgapost.problem.model import Level
+from dgapost.problem.radial import Radial
+
+type Rows = Callable[[Level], np.ndarray]
+"""Gives some owned cells, or some owned sides, of a level."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """A formula on some cells, or on some sides."""
+
+    density: Density
+    rows: Rows
+    on_sides: bool
+
+
+@dataclass
+class Functional:
+    """A goal that is affine in u: the sum of all that follows, over ``measure``.
+
+    With point sources, u is the regular part, and the offsets hold the rest.
+
+    Attributes:
+        key: Its name in messages.
+        weights: Each is integrated against u. On sides they need a boundary condition, and on
+            Dirichlet sides they must be b . n.
+        offsets: Each is integrated alone.
+        constant: A number.
+        through: Dirichlet sides, whose outflow of -K grad u counts.
+        inner: Weights on sides that have no such condition.
+        point: Where the value of u counts, if that is not written with weights.
+        held: Where ``constant`` is the value of the Dirichlet data.
+        measure: Gives the divisor of a mean.
+    """
+
+    key: str
+    weights: list[Term] = field(default_factory=list)
+    offsets: list[Term] = field(default_factory=list)
+    constant: float = 0
+    through: Rows | None = None
+    inner: list[Term] = field(default_factory=list)
+    point: np.ndarray | None = None
+    held: np.ndarray | None = None
+    measure: Callable[[Level], float] | None = None
+
+
+def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
+    """Keep those of some cells or sides that may meet a fundamental solution's ball."""
+
+    def chosen(level: Level) -> np.ndarray:
+        found, layout = rows(level), level.layout
+        corners = layout.side_corners(found) if on_sides else layout.corners[found]
+        return found[locate.in_reach(corners, np.array(psi.at), psi.reach)]
+
+    return chosen
+
+
+def in_part(rows: Rows, part: int) -> Rows:
+    """Keep those of some sides that have one boundary condition."""
+    return lambda level: np.intersect1d(rows(level), level.sides[part])
+
+
+class Writer:
+    """Adds terms to a functional, and leaves out those that are 0."""
+
+    def __init__(self, model: EnclosedModel, key: str) -> None:
+        self.model, self.functional = model, Functional(key)
+
+    def add(
+        self, terms: list[Term], expression: Expr, rows: Rows, on_sides: bool, key: str = ""
+    ) -> None:
+        """Append a term to one of the functional's lists. ``key`` names its formula."""
+        density = Density(self.model.encloser, key or self.functional.key, expression)
+        if not density.vanishes:
+            terms.append(Term(density, rows, on_sides))
+
+    def singular(self, weight: Expr, rows: Rows, on_sides: bool) -> None:
+        """Add the integrals of a weight times the fundamental solutions of the point sources."""
+        for psi in (source.psi for source in self.model.sources):
+            within = near(rows, on_sides, psi.radial)
+            self.add(self.functional.offsets, weight * psi.value, within, on_sides)
+
+
+def integral(model: EnclosedModel, key: str, place: Place, weight: Expr, name: str) -> Functional:
+    """Return the integral of weight * u over a place. ``name`` is the weight's key."""
+    writer = Writer(model, key)
+    result, data = writer.functional, model.stated
+    if not place.on_sides:
+        writer.add(result.weights, weight, place.rows, False, name)
+        writer.singular(weight, place.rows, False)
+        return result
+
+    def natural(level: Level) -> np.ndarray:
+        parts = (level.sides[condition.part] for condition in data.natural)
+        return np.intersect1d(place.rows(level), np.concatenate([np.zeros(0, int), *parts]))
+
+    def inner(rows: Rows) -> Rows:
+        return lambda level: np.setdiff1d(rows(level), [*natural(level), *level.sides[DIRICHLET]])
+
+    writer.add(result.weights, weight, natural, True, name)
+    for share, rows in place.shares():
+        for condition in data.dirichlet:
+            given = share * weight * condition.value
+            writer.add(result.offsets, given, in_part(rows, condition.part), True, name)
+        writer.add(result.inner, share * weight, inner(rows), True, name)
+        writer.singular(share * weight, rows, True)
+    return result
+
+
+def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Functional:
+    """Return the flow of -K grad u + b u through a boundary. Collective.
+
+    Under a Neumann or Robin condition it is (coefficient + b . n) u - value.
+    """
+    with naming(f"{key}.outflow"):
+        place = boundary_place(model, name, first)
+    writer, data, sides = Writer(model, key), model.stated, place.rows(first)
+    conditioned = np.concatenate([sides[:0], *(first.sides[c.part] for c in data.conditions)])
+    message = (
+        f"{key}.outflow: at {{where}} '{name}' runs through the interior with no Dirichlet data, "
+        "so nothing flows out of the domain there."
+    )
+    where = first.layout.side_corners(sides).mean(axis=1)
+    require(first.comm, ~np.isin(sides, conditioned), where, message)
+    if not anywhere(first.comm, len(sides) > 0):
+        raise InputError(f"{key}.outflow: '{name}' holds no facet.")
+    result = writer.functional
+    for condition in data.conditions:
+        rows, label = in_part(place.rows, condition.part), f"boundary.{condition.name}"
+        if condition.dirichlet:
+            writer.add(result.weights, data.normal_velocity, rows, True, label)
+            continue
+        writer.add(result.weights, condition.coefficient + data.normal_velocity, rows, True, label)
+        writer.add(result.offsets, -ufl.as_ufl(condition.value), rows, True, label)
+    writer.singular(data.normal_velocity, place.rows, True)
+    result.through = in_part(place.rows, DIRICHLET)
+    return result

@@ -1,0 +1,245 @@
+"""A functional on one level: polynomials for the adjoint problem, and what they leave out."""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from dgapost.bounds.ball import Ball
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.premises.density import Polynomials, interpolated
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.model import EnclosedModel, Premises
+from dgapost.calculus.rules import Rule
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.stand_in import Deviation
+from dgapost.goals.functionals import Functional, Term
+from dgapost.mesh import locate
+from dgapost.parallel import anywhere, total
+from dgapost.problem.model import Level
+
+NO_BALL = (
+    "the point lies too near a wall, a periodic side or a jump of the diffusion that does not pass "
+    "through it, or the diffusion there is rough, or is a tensor that varies"
+)
+
+
+@dataclass
+class Weights:
+    """Polynomials on all owned cells, or on all their sides, and what they miss."""
+
+    coefficients: np.ndarray
+    deviation: Deviation
+
+    @staticmethod
+    def zero(count: int, dim: int, degree: int) -> "Weights":
+        """Return 0 on so many simplices."""
+        deviation = Deviation(*np.zeros((len(fields(Deviation)), count)))
+        deviation.degree[:] = degree
+        return Weights(np.zeros((count, polynomials.count(dim, degree))), deviation)
+
+    def put(self, rows: np.ndarray, found: Polynomials) -> None:
+        """Set some of them."""
+        self.coefficients[rows] = found.coefficients
+        for name, values in vars(found.deviation).items() if found.deviation else ():
+            getattr(self.deviation, name)[rows] = values
+
+
+@dataclass
+class Load:
+    """J(u) = (cells, u) + (sides, u) + outflow + the sum of ``offsets`` + a rest at u - s.
+
+    Attributes:
+        cells: The weight in the cells.
+        sides: That on the sides.
+        through: The Dirichlet sides whose outflow counts.
+        offsets: A number for each owned cell.
+        rest: The rest at v is at most the sum of these times |||v|||_T.
+        unsure: A bound on the error of the offsets, for each owned cell.
+        guess: An estimate of the rest where no bound holds, for each owned cell.
+        doubts: Why these are no bounds.
+    """
+
+    cells: Weights
+    sides: Weights
+    through: np.ndarray
+    offsets: np.ndarray
+    rest: np.ndarray
+    unsure: np.ndarray
+    guess: np.ndarray
+    doubts: list[Doubt]
+
+
+def simplices_of(model: EnclosedModel, level: Level, term: Term) -> Simplices:
+    """Return the cells or sides of a term. Collective."""
+    hosts, rows = model.coefficients.hosts(level.layout), term.rows(level)
+    return (Simplices.of_sides if term.on_sides else Simplices.of_cells)(level, hosts, rows)
+
+
+def pointwise_errors(ball: Ball) -> np.ndarray:
+    """Estimate how far u - s strays from its mean on each owned cell: h_T times its slope's rms."""
+    layout, spectrum = ball.level.layout, ball.level.spectrum
+    touches_axis = layout.revolution(layout.corners).min(axis=1) == 0
+    kappa = np.where(touches_axis, spectrum.largest / 4, spectrum.smallest)
+    scale = layout.diameter / np.sqrt(layout.volume * kappa)
+    return (ball.rho + ball.remainder) * scale[: layout.owned]
+
+
+def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray) -> None:
+    """Let each cell's mean of u - s stand for a functional's part there.
+
+    ``of_one`` and ``of_s`` are those parts' values at 1 and at s.
+    """
+    level = ball.level
+    program = level.symbols.program("potential", lambda: [ball.terms.s])
+    volume = level.layout.volume[: level.layout.owned]
+    means = level.over_cells(program, int(program.degree))[0] / volume
+    load.cells.coefficients[:, 0] += of_one / volume
+    load.offsets += of_s - of_one * means
+
+
+def _add_point(load: Load, premises: Premises, ball: Ball, x: np.ndarray) -> None:
+    """In 1D, |v(x) - v_T| <= (h / 3)^(1/2) |v'|_T. In more dimensions there is no such bound."""
+    level, layout = ball.level, ball.level.layout
+    star, shares = locate.owned_star(layout, x), np.zeros(layout.owned)
+    shares[star.rows] = (level.spectrum.largest * layout.volume)[star.rows]
+    shares /= total(level.comm, shares)
+    rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
+    points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
+    values[star.rows] = points.run(level.symbols.program("potential", lambda: [ball.terms.s]))[0][0]
+    _as_cell_means(load, ball, shares, shares * values)
+    on_axis = np.isin(star.rows, premises.axis.cells)
+    on_axis |= layout.revolution(layout.corners[star.rows]).min(axis=1) == 0
+    if level.cell.dim == 1 and not anywhere(level.comm, on_axis):
+        length = layout.diameter[: layout.owned]
+        load.rest += shares * np.sqrt(length / (3 * premises.diffusion.least))
+    else:
+        load.guess += shares * pointwise_errors(ball)
+        load.doubts.append(Doubt(NO_BALL))
+
+
+def _add_inner(load: Load, premises: Premises, ball: Ball, found: Polynomials, key: str) -> None:
+    """(w, v - v_T)_F is at most tau_F |w|_F |||v|||_T."""
+    level, faces = ball.level, found.simplices
+    assert faces.facets is not None
+    sides, degree = (
+        faces.cells * len(level.cell.facets) + faces.facets,
+        ball.terms.s.ufl_element().degree,
+    )
+    s = interpolated(faces, level.symbols.program("potential", lambda: [ball.terms.s]), degree)
+    size = min(s.shape[1], found.coefficients.shape[1])
+    products = (s[:, :size] * found.coefficients[:, :size]).sum(axis=1) * faces.measure
+    _as_cell_means(load, ball, found.integrals()[0], level.layout.to_cells(sides, products))
+    norm = np.linalg.norm(found.coefficients, axis=1) * np.sqrt(faces.measure)
+    own = next(
+        n for n in range(30) if polynomials.count(faces.dim, n) == found.coefficients.shape[1]
+    )
+    local = Cutoffs(level.layout, premises).polynomial(norm, own, sides)
+    load.rest += level.layout.to_cells(sides, local)
+    if found.deviation is not None:
+        missing = found.deviation.mean * faces.measure * np.linalg.norm(s, axis=1)
+        load.guess += level.layout.to_cells(sides, missing)
+        load.doubts.append(Doubt(f"{key} has a weight on interior facets that is no polynomial"))
+
+
+def _centred(load: Load, model: EnclosedModel, level: Level, degree: int) -> None:
+    """On a floating piece take from the weight the constant that makes J(1) = 0.
+
+    u has the mean 0, so J keeps its value, and the adjoint problem has a solution. With point
+    sources u is the regular part, whose integral is that of their singular part, negated.
+    """
+    floating, layout = level.floating, level.layout
+    assert floating is not None
+    cells, sides = Simplices.of_cells(level, {}), np.arange(len(load.sides.coefficients))
+    program = model.program("revolution", model.stated.revolution)
+    revolution = interpolated(cells, program, degree)
+
+    def sums(in_cells: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
+        on_sides = layout.to_cells(sides, on_sides * layout.side_area(sides))
+        return floating.sums(in_cells * cells.measure + on_sides)
+
+    volumes = floating.sums(revolution[:, 0] * cells.measure)
+    constant = sums(load.cells.coefficients[:, 0], load.sides.coefficients[:, 0]) / volumes
+    unsure = sums(load.cells.deviation.loose_mean, load.sides.deviation.loose_mean) / volumes
+    load.cells.coefficients -= floating.spread(constant)[:, None] * revolution
+    more = floating.spread(unsure) * layout.revolution(cells.corners).max(axis=1)
+    names = "largest", "rms", "mean", "loose_mean", "loose_rms"
+    widened = {name: getattr(load.cells.deviation, name) + more for name in names}
+    load.cells.deviation = replace(load.cells.deviation, **widened)
+    singular = floating.of_pieces(model.singular_integrals)
+    load.offsets[floating.anchors] -= floating.spread(constant * singular)[floating.anchors]
+    load.unsure[floating.anchors] += floating.spread(unsure * np.abs(singular))[floating.anchors]
+
+
+def find_load(
+    functional: Functional,
+    model: EnclosedModel,
+    premises: Premises,
+    primal: Ball,
+    degrees: tuple[int, int],
+    tolerance: float,
+) -> Load:
+    """Return the load but for the functional's own offsets. Collective.
+
+    Args:
+        functional: The goal.
+        model: The problem.
+        premises: What is proven of its data.
+        primal: The ball around u.
+        degrees: Those of the weights in the cells and on the sides.
+        tolerance: On the relative error of their integrals.
+    """
+    level, dim, owned = primal.level, primal.level.cell.dim, primal.level.layout.owned
+    load = Load(
+        Weights.zero(owned, dim, degrees[0]),
+        Weights.zero(owned * (dim + 1), dim - 1, degrees[1]),
+        functional.through(level) if functional.through else np.zeros(0, int),
+        *np.zeros((4, owned)),
+        doubts=[],
+    )
+    for term in functional.weights:
+        if anywhere(level.comm, len(rows := term.rows(level)) > 0):
+            simplices = simplices_of(model, level, term)
+            found = term.density.on(simplices, degrees[term.on_sides], tolerance)
+            (load.sides if term.on_sides else load.cells).put(rows, found)
+            load.doubts += found.doubts
+    for term in functional.inner:
+        if anywhere(level.comm, len(term.rows(level)) > 0):
+            found = term.density.on(
+                simplices_of(model, level, term), term.density.degree, tolerance
+            )
+            _add_inner(load, premises, primal, found, functional.key)
+    if functional.point is not None:
+        _add_point(load, premises, primal, functional.point)
+    if level.floating is not None:
+        _centred(load, model, level, degrees[0])
+    return load
+
+
+@dataclass(frozen=True)
+class Offset:
+    """The terms of a functional that do not hold u lie within ``half`` of ``value``.
+
+    ``shares`` has each owned cell's part of that, on the level on which it was found.
+    """
+
+    value: float
+    half: float
+    shares: np.ndarray
+    doubts: list[Doubt]
+
+
+def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
+    """Integrate a functional's offsets as closely as the enclosures can. Collective."""
+    sums, doubts = np.zeros((3, level.layout.owned)), []
+    for term in functional.offsets:
+        if anywhere(level.comm, len(term.rows(level)) > 0):
+            degree = term.density.degree if term.density.exact else 0
+            found = term.density.on(simplices_of(model, level, term), degree, 1e-10, more=4)
+            values, loose = found.integrals()
+            sums += [values, loose, 1e-13 * np.abs(values)]
+            doubts += found.doubts
+    value, loose, noise = (total(level.comm, row) for row in sums)
+    noise += 1e-14 * math.fabs(functional.constant)
+    return Offset(functional.constant + value, loose + noise, sums[1], doubts)

@@ -1,0 +1,94 @@
+"""The region or the boundary that a goal names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgapost.errors import InputError, unknown
+from dgapost.mesh.domain import layout_of
+from dgapost.mesh.groups import Group, Groups
+from dgapost.parallel import total
+from dgapost.problem.model import Level, Model
+
+
+@dataclass(frozen=True)
+class Place:
+    """Some cells, or some facets. An interior facet has both its sides.
+
+    Attributes:
+        labels: Those of the cells or facets.
+        on_sides: Whether they are facets.
+        others: Take those that have none of the labels instead; of facets, the outer ones.
+    """
+
+    labels: tuple[int, ...] = ()
+    on_sides: bool = False
+    others: bool = False
+
+    def rows(self, level: Level) -> np.ndarray:
+        """Return the owned cells or sides."""
+        layout = layout_of(level.domain)
+        labels = layout.facet_labels if self.on_sides else layout.label
+        rows = np.flatnonzero(np.isin(labels[: layout.owned], self.labels, invert=self.others))
+        return rows[layout.twin[rows] == rows] if self.others and self.on_sides else rows
+
+    def _doubled(self, level: Level) -> np.ndarray:
+        """Flag the sides that are one of two in the same spot."""
+        layout, sides = layout_of(level.domain), self.rows(level)
+        return (layout.twin[sides] != sides) & ~layout.on_seam[sides]
+
+    def shares(self) -> list[tuple[float, Callable[[Level], np.ndarray]]]:
+        """Return the sides that count in full, and those that count half."""
+        return [
+            (1, lambda level: self.rows(level)[~self._doubled(level)]),
+            (0.5, lambda level: self.rows(level)[self._doubled(level)]),
+        ]
+
+    def measure(self, level: Level) -> float:
+        """Return the volume or the area; for a body of revolution, the whole body's. Collective."""
+        layout, rows = level.layout, self.rows(level)
+        if not self.on_sides:
+            return total(level.comm, layout.volume[rows] * layout.revolution(layout.centre[rows]))
+        areas = layout.side_area(rows) * layout.revolution(layout.side_corners(rows).mean(axis=1))
+        return total(level.comm, areas * np.where(self._doubled(level), 0.5, 1))
+
+
+DOMAIN = Place(others=True)
+
+
+def _look_up(groups: Groups, name: str | int) -> Group | None:
+    """Return a group, or None if the mesh has no trace of the name."""
+    tags = {str(group.tag) for group in groups} | {str(tag) for tag, _, _ in groups.unusable}
+    known = groups.knows(str(name)) or str(name).strip() in tags
+    return groups.find(name) if known else None
+
+
+def _is_default(name: str | int) -> bool:
+    return isinstance(name, str) and name.strip().lower() == "default"
+
+
+def any_place(name: str | int, level: Level) -> Place:
+    """Return a region or a boundary. "default" is the domain, unless a group has that name."""
+    outline = level.layout.outline
+    region, boundary = (_look_up(groups, name) for groups in (outline.regions, outline.boundaries))
+    if region and boundary:
+        raise InputError(
+            f"'{name}' is both the region '{region.title}' (tag {region.tag}) and the boundary "
+            f"'{boundary.title}' (tag {boundary.tag}). Use the name or tag that only one has."
+        )
+    if group := region or boundary:
+        return Place(group.labels, on_sides=region is None)
+    if _is_default(name):
+        return DOMAIN
+    titles = (group.title for groups in (outline.regions, outline.boundaries) for group in groups)
+    raise unknown("region or boundary", name, ["default", *titles])
+
+
+def boundary_place(model: Model, name: str | int, level: Level) -> Place:
+    """Return a boundary. "default" is the part of it that no condition names."""
+    groups = level.layout.outline.boundaries
+    if not _is_default(name) or groups.knows("default"):
+        return Place(groups.find(name).labels, on_sides=True)
+    named = (entry["labels"] or () for entry in model.conditions)
+    return Place(tuple(label for labels in named for label in labels), on_sides=True, others=True)

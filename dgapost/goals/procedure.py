@@ -1,0 +1,231 @@
+"""Enclose all goals of a run, level by level. They share the ball around u and the solver."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgapost.bounds.ball import Ball, find_ball
+from dgapost.bounds.premises.doubts import Doubt, curable
+from dgapost.bounds.premises.model import EnclosedModel, premises_of
+from dgapost.errors import InputError, SolveError, naming
+from dgapost.estimators.estimate import indicator_function
+from dgapost.goals import extremes, functionals, places, points
+from dgapost.goals.adjoint import EFFORT, Adjoint, Bound
+from dgapost.goals.functionals import Functional
+from dgapost.goals.loads import NO_BALL, Offset, find_load, find_offset
+from dgapost.goals.places import Place
+from dgapost.goals.result import Interval
+from dgapost.mesh import locate
+from dgapost.mesh.domain import Domain
+from dgapost.methods.scheme import Scheme, Solution
+from dgapost.methods.solvers import Request
+from dgapost.parallel import anywhere, largest, require, total
+from dgapost.problem.goals import kind_of
+from dgapost.problem.model import Level
+from dgapost.problem.statement import Goal
+from dgapost.reconstruction.pairs import require_pair
+
+SINGLE = "goal"
+"""The key of a run's one ``goal``. Those of its ``goals`` are "goals.NAME"."""
+
+MINOR = 0.2
+"""The share of a width up to which an uncertain integral is not worth a second look."""
+
+_NO_BOUND = "a minimum or maximum has no proven bound"
+
+
+@dataclass(frozen=True)
+class _Extreme:
+    place: Place
+    sign: int
+
+
+@dataclass(frozen=True)
+class Found:
+    """A goal's interval, and the reasons why it has no proof."""
+
+    interval: Interval
+    doubts: list[Doubt]
+
+
+def _single(model: EnclosedModel, goal: Goal, first: Level) -> Functional:
+    """Return the integral of ``[goal]``, which takes only Neumann and Robin boundaries."""
+    outline, where = first.layout.outline, places.DOMAIN
+    whole = goal.region is None or (
+        goal.region == "default" and not outline.regions.knows("default")
+    )
+    if not whole and goal.boundary is not None:
+        raise InputError("[goal] takes a region or a boundary, not both.")
+    if not whole:
+        with naming("goal.region"):
+            where = Place(outline.regions.find(goal.region or 0).labels)
+    elif goal.boundary is not None:
+        with naming("goal.boundary"):
+            where = Place(outline.boundaries.find(goal.boundary).labels, on_sides=True)
+        sides = where.rows(first)
+        natural = np.concatenate([sides[:0], *(first.sides[c.part] for c in model.stated.natural)])
+        message = "goal.boundary: at {where} it has no Neumann or Robin condition."
+        centres = first.layout.side_corners(sides).mean(axis=1)
+        require(first.comm, ~np.isin(sides, natural), centres, message)
+    return functionals.integral(model, SINGLE, where, model.weights[SINGLE], "goal.weight")
+
+
+def _at_a_jump(goal: Functional, primal: Ball) -> list[Doubt]:
+    """Doubt a value of the Dirichlet data in a cell in which they jump. Collective."""
+    layout = primal.level.layout
+    flags = np.zeros(layout.owned, bool)
+    if goal.held is not None:
+        flags[locate.owned_star(layout, goal.held).rows] = True
+    reason = "the Dirichlet data may jump at the point, near {where}"
+    return curable(layout, flags & primal.dirichlet.jumps, reason)
+
+
+class GoalProcedure:
+    """Encloses some goals, given by their keys. The constructor and ``enclose`` are collective."""
+
+    def __init__(self, scheme: Scheme, goals: Mapping[str, Goal], domain: Domain) -> None:
+        require_pair(scheme, "[goal]" if SINGLE in goals else "[goals]")
+        model = scheme.model
+        assert isinstance(model, EnclosedModel)
+        self._model, self._at = model, dict[str, np.ndarray]()
+        first = model.placed(domain)
+        self._goals = {key: self._written(key, goal, first) for key, goal in goals.items()}
+        linear = [goal for goal in self._goals.values() if isinstance(goal, Functional)]
+        # The offsets are the same on all meshes, unless the boundary moves.
+        moving = bool(first.layout.outline.curves)
+        self._offsets = {f.key: find_offset(f, model, first) for f in linear if not moving}
+        terms = [term for functional in linear for term in functional.weights]
+        least = int(first.layout.outline.axisymmetric), 0
+        cells, sides = (
+            max([least[side], *(t.density.degree for t in terms if t.on_sides == side)])
+            for side in (False, True)
+        )
+        self._degrees = cells, sides
+        self._adjoint = Adjoint(scheme, self._degrees, not all(t.density.exact for t in terms))
+
+    def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
+        model = self._model
+        if key == SINGLE:
+            return _single(model, goal, first)
+        kind = kind_of(goal)
+        given = getattr(goal, kind)
+        if kind == "outflow":
+            return functionals.outflow(model, key, given, first)
+        if kind == "point":
+            self._at[key] = locate.stated_point(first.layout, f"{key}.point", given)
+            return points.point_value(model, key, self._at[key], first)
+        with naming(f"{key}.{kind}"):
+            where = places.any_place(given, first)
+        if not anywhere(first.comm, len(where.rows(first)) > 0):
+            raise InputError(f"{key}.{kind}: '{given}' holds no cell and no facet.")
+        if kind in ("minimum", "maximum"):
+            sign = 1 if kind == "maximum" else -1
+            extremes.require_bounded(model, f"{key}.{kind}", where, sign, first)
+            return _Extreme(where, sign)
+        result = functionals.integral(model, key, where, model.weights[key], f"{key}.weight")
+        if kind == "mean":
+            if where.measure(first) == 0:
+                raise InputError(f"{key}.mean: '{given}' lies on the axis, so it has no area.")
+            result.measure = where.measure
+        return result
+
+    def _tolerance(self, primal: Ball, energy: float) -> float:
+        """Return an uncertainty of the weights that should be small beside the width."""
+        comm, s = primal.level.comm, primal.level.values[primal.terms.s]
+        relative = 2 * primal.radius() / (energy or math.inf)
+        varying = (largest(comm, s) + largest(comm, -s)) / (largest(comm, np.abs(s)) or 1)
+        floor = self._model.encloser.tolerance(primal.level)
+        return min(max(1e-2 * relative**2 * varying, floor), 1e-3)
+
+    def _offset(self, functional: Functional, level: Level, half: float) -> Offset:
+        """Return the first mesh's offset, unless it matters beside ``half``."""
+        known = self._offsets.get(functional.key)
+        if known is not None and not known.doubts and known.half <= MINOR * half:
+            return replace(known, shares=np.zeros(level.layout.owned))
+        found = find_offset(functional, self._model, level)
+        if known is not None and not known.doubts and known.half < found.half:
+            return replace(known, shares=found.shares * known.half / found.half)
+        return found
+
+    def _linear(
+        self, goal: Functional, solution: Solution, primal: Ball, request: Request, tolerance: float
+    ) -> Bound:
+        level, premises = solution.level, premises_of(solution.level)
+        inexact = not all(term.density.exact for term in goal.weights)
+        for _ in range(2):
+            load = find_load(goal, self._model, premises, primal, self._degrees, tolerance)
+            weights = load.cells, load.sides
+            felt = any(w.coefficients.any() or w.deviation.largest.any() for w in weights)
+            if not anywhere(level.comm, felt or len(load.through) > 0) and not load.doubts:
+                if goal.key == SINGLE and level.floating is None:
+                    raise InputError("goal.weight is 0 everywhere.")
+                doubts = premises.doubts + _at_a_jump(goal, primal)
+                bound = Bound(total(level.comm, load.offsets), 0, 0 * load.offsets, 0, doubts)
+                break
+            bound = self._adjoint.bound(goal.key, solution, premises, primal, load, request)
+            floor = self._model.encloser.tolerance(level)
+            if not inexact or bound.missed <= MINOR * bound.half or tolerance <= floor:
+                break
+            tolerance = max(tolerance * MINOR**2 * (bound.half / bound.missed - 1), floor)
+        offset = self._offset(goal, level, bound.half)
+        measure = goal.measure(level) if goal.measure else 1
+        return Bound(
+            (bound.value + offset.value) / measure,
+            (bound.half + offset.half) / measure,
+            (bound.shares + offset.shares) / measure,
+            bound.missed / measure,
+            bound.doubts + offset.doubts,
+        )
+
+    def _extreme(
+        self, key: str, goal: _Extreme, solution: Solution, primal: Ball, request: Request
+    ) -> Bound:
+        """Estimate the value at the peak of s. Its rivals may err as that does, and locally too."""
+        peak, comm = (
+            extremes.find_peak(self._model, primal, goal.place, goal.sign),
+            solution.level.comm,
+        )
+        self._at[key] = peak.at
+        constant = points.singular_value(self._model, key, peak.at)
+        there = Functional(key, constant=constant, point=peak.at)
+        bound = self._linear(there, solution, primal, request, 1)
+        middle, rival = goal.sign * bound.value, largest(comm, peak.rivals)
+        low = middle - bound.half
+        high = peak.height + abs(middle - peak.height) + bound.half + rival
+        shares = bound.shares + rival / 2 * peak.rivals / max(total(comm, peak.rivals), 1e-300)
+        doubts = [doubt for doubt in bound.doubts if doubt.reason != NO_BALL] + [Doubt(_NO_BOUND)]
+        return Bound(goal.sign * (low + high) / 2, (high - low) / 2, shares, 0, doubts)
+
+    def enclose(
+        self, solution: Solution, request: Request, keys: Collection[str], energy: float
+    ) -> tuple[dict[str, Found], Ball]:
+        """Return some of the goals, and the ball around u.
+
+        ``request`` gave the solution, and ``energy`` is its norm.
+        """
+        level, found = solution.level, {}
+        primal = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
+        request, tolerance = self._adjoint.request(request), self._tolerance(primal, energy)
+        for key in keys:
+            if isinstance(goal := self._goals[key], _Extreme):
+                bound = self._extreme(key, goal, solution, primal, request)
+            else:
+                bound = self._linear(goal, solution, primal, request, tolerance)
+            subject = "the goal's interval" if key == SINGLE else key
+            if not np.isfinite(bound.value + bound.half):
+                raise SolveError(f"{subject} is not finite.")
+            subject = subject.replace("the", "The", key == SINGLE)
+            reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts)
+            interval = Interval(
+                value=bound.value,
+                lower=bound.value - bound.half,
+                upper=bound.value + bound.half,
+                guaranteed=not bound.doubts,
+                indicators=indicator_function(level, bound.shares),
+                notes=tuple(f"{subject} is not guaranteed: {reason}." for reason in reasons),
+                at=tuple(self._at[key].tolist()) if key in self._at else None,
+            )
+            found[key] = Found(interval, bound.doubts)
+        return found, primal

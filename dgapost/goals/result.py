@@ -1,0 +1,32 @@
+"""What is known of a goal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interval:
+    """What is known of a goal.
+
+    Attributes:
+        value: The best value, which is the middle of the interval.
+        lower: The lower end.
+        upper: The upper end.
+        guaranteed: Whether it is proven that the exact value lies between them.
+        indicators: A DG0 function with each cell's share of the width.
+        notes: Why it is not.
+        at: Where a point value is taken, or where a minimum or maximum was found.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    guaranteed: bool
+    indicators: Any
+    notes: tuple[str, ...] = ()
+    at: tuple[float, ...] | None = None
+
+
+def numbers(interval: Interval) -> dict[str, Any]:
+    """Return what a level's record keeps of an interval."""
+    return {key: getattr(interval, key) for key in ("value", "lower", "upper", "guaranteed")}

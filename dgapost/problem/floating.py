@@ -1,0 +1,106 @@
+"""Pieces of the domain on which constants solve the homogeneous problem. There u has the mean 0."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import Frame, gather
+from dgapost.errors import InputError
+from dgapost.forms.data import Expr
+from dgapost.mesh.cells import cell_keys
+from dgapost.parallel import located
+
+BALANCED = 1e-9
+"""An imbalance of at most this share of all that goes in and out counts as round-off."""
+
+
+@dataclass(frozen=True)
+class Floating:
+    """The floating pieces on one mesh. All methods are collective.
+
+    Attributes:
+        comm: The ranks.
+        pieces: Their numbers among all pieces.
+        index: The position among them of each owned cell's piece, or -1.
+        anchors: This rank's share of one cell from each. A matrix is made regular there, and a
+            test function is taken with the mean 0 there.
+    """
+
+    comm: MPI.Comm
+    pieces: np.ndarray
+    index: np.ndarray
+    anchors: np.ndarray
+
+    @staticmethod
+    def of(level: Frame, flags: np.ndarray) -> "Floating":
+        """Return the pieces of these owned cells. An anchor is the largest cell of its piece."""
+        layout, comm = level.layout, level.comm
+        piece, cells = layout.cells.piece, np.flatnonzero(flags)
+        pieces = np.unique(np.concatenate(comm.allgather(np.unique(piece[cells]))))
+        index = np.where(flags, np.searchsorted(pieces, piece), -1)
+        # Among cells of nearly one size the key decides, so that all partitions agree.
+        size = np.round(np.log2(layout.volume[cells]) + 0.123).astype(np.int64) + 2000
+        rank = (size << 48) + (cell_keys(layout.cells.keys[cells]) >> np.uint64(16)).astype(
+            np.int64
+        )
+        best = np.zeros(len(pieces), np.int64)
+        np.maximum.at(best, index[cells], rank)
+        comm.Allreduce(MPI.IN_PLACE, best, MPI.MAX)
+        return Floating(comm, pieces, index, cells[rank == best[index[cells]]])
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up values on the owned cells in each piece."""
+        sums = np.bincount(self.index + 1, values, len(self.pieces) + 1)[1:]
+        return self.comm.allreduce(sums.astype(float))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Give each owned cell its piece's value, or 0."""
+        return np.append(values, 0)[self.index]
+
+    def of_pieces(self, values: Mapping[int, float]) -> np.ndarray:
+        """Return the values that some of all pieces have, and 0 for the others."""
+        return np.array([values.get(piece, 0.0) for piece in self.pieces.tolist()])
+
+    def pin(self, tensors: np.ndarray) -> None:
+        """Hold one unknown of each anchor at 0. A load whose sum is 0 does not feel that."""
+        tensors[self.anchors, 0, 0] *= 2
+
+    def pinned(self, values: np.ndarray) -> np.ndarray:
+        """Shift nodal values (owned cell, dof) so that those unknowns are 0."""
+        held = np.zeros(len(values))
+        held[self.anchors] = values[self.anchors, 0]
+        return values - self.spread(self.sums(held))[:, None]
+
+    def centre(
+        self, level: Frame, u: Any, revolution: Expr, integrals: Mapping[int, float]
+    ) -> None:
+        """Shift a nodal field so that it, plus these integrals over some pieces, has the mean 0."""
+        program = level.symbols.program(("mean", u), lambda: [revolution * u, revolution])
+        rule = rules.cell_rule(level.cell, u.ufl_element().embedded_superdegree + 2)
+        found = gather([p.integral(v) for v in p.run(program)] for p in level.in_cells(rule))
+        means = (self.sums(found[0]) + self.of_pieces(integrals)) / self.sums(found[1])
+        shifts = level.layout.with_ghosts(self.spread(means))
+        level.set(u, level.values[u] - shifts[:, None])
+
+    def require_balance(
+        self, level: Frame, inflow: np.ndarray, size: np.ndarray, doubt: np.ndarray
+    ) -> None:
+        """Refuse data that put a net amount into a piece. All are integrals on owned cells."""
+        imbalance, sizes = self.sums(inflow), self.sums(size)
+        bad = np.flatnonzero(np.abs(imbalance) > self.sums(doubt) + BALANCED * sizes)
+        if len(bad) == 0:
+            return
+        centres, here = level.layout.centre[: level.layout.owned], self.index == bad[0]
+        subject = "the problem"
+        if self.comm.allreduce(not here.all(), MPI.LOR):
+            subject = located(self.comm, here, centres, "the piece of the mesh at {where}")
+        raise InputError(
+            f"{subject} has only Neumann conditions and no reaction, so it has a solution only if "
+            "its sources and its Neumann data add up to 0. The imbalance is "
+            f"{imbalance[bad[0]]:.6g}. Mend the data, or add a Dirichlet or Robin condition."
+        )

@@ -1,0 +1,73 @@
+"""Check a run's goals as they are stated, before any mesh is looked at."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+from dgapost import tolerances
+from dgapost.errors import InputError, real
+from dgapost.problem.statement import Goal
+
+KINDS = ("outflow", "mean", "integral", "point", "minimum", "maximum")
+KEYS = (*KINDS, "weight", *tolerances.KEYS)
+"""The keys of an entry of ``[goals]``."""
+
+SINGLE_KEYS = ("weight", "region", "boundary")
+"""Those of ``[goal]``."""
+
+
+def _given(goal: Goal) -> list[str]:
+    """Return the attributes that do not have their defaults."""
+    values = {field.name: getattr(goal, field.name) for field in fields(goal)}
+    weighted = not (isinstance(goal.weight, int | float) and goal.weight == 1)
+    return [k for k, value in values.items() if (weighted if k == "weight" else value is not None)]
+
+
+def kind_of(goal: Goal) -> str:
+    """Return the kind of a checked goal."""
+    return next(kind for kind in KINDS if getattr(goal, kind) is not None)
+
+
+def checked_single(goal: Any) -> Goal:
+    """Return the one ``goal`` of a run, which is an integral."""
+    if not isinstance(goal, Goal):
+        raise InputError(f"goal must be a Goal, not {goal!r}.")
+    for name in _given(goal):
+        if name not in SINGLE_KEYS:
+            raise InputError(f"goal has no {name}. Use goals={{NAME: Goal({name}=...)}}.")
+    if goal.region is not None and not isinstance(goal.region, str | int):
+        raise InputError(f"goal.region must be a name or a tag number, not {goal.region!r}.")
+    return goal
+
+
+def _checked(key: str, goal: Any) -> Goal:
+    if not isinstance(goal, Goal):
+        raise InputError(f"{key} must be a Goal, not {goal!r}.")
+    given = _given(goal)
+    kinds = [kind for kind in KINDS if kind in given]
+    if len(kinds) != 1 or not set(given) <= set(KEYS):
+        raise InputError(f"{key} needs exactly one of {', '.join(KINDS)}.")
+    if "weight" in given and kinds != ["integral"]:
+        raise InputError(f"{key}.weight goes with integral, not with {kinds[0]}.")
+    where = getattr(goal, kinds[0])
+    if kinds != ["point"] and (isinstance(where, bool) or not isinstance(where, str | int)):
+        raise InputError(f"{key}.{kinds[0]} must be a name or a tag number, not {where!r}.")
+    limits: dict[str, Any] = {
+        name: real(f"{key}.{name}", getattr(goal, name), above=0)
+        for name in tolerances.KEYS
+        if name in given
+    }
+    return replace(goal, **limits)
+
+
+def checked_goals(goals: Any) -> dict[str, Goal]:
+    """Return a run's ``goals``."""
+    if not isinstance(goals, Mapping) or not all(isinstance(n, str) and n.strip() for n in goals):
+        raise InputError("goals must be a table that gives each goal under its name.")
+    return {name: _checked(f"goals.{name}", goal) for name, goal in goals.items()}
+
+
+def described(goal: Goal) -> dict[str, Any]:
+    """Return a checked goal as the table that states it."""
+    values = {name: getattr(goal, name) for name in _given(goal)}
+    return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in values.items()}

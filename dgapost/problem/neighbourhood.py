@@ -1,0 +1,245 @@
+"""Find the largest ball around a point in which a cut-off fundamental solution fits the problem.
+
+In it K must be Lipschitz continuous, but across planes that hold the point. The only boundary may
+be Neumann or Robin facets in such planes.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from dgapost.calculus.frame import Frame
+from dgapost.calculus.rules import Rule
+from dgapost.enclosure.identities import jumps, simplified
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.enclosure.taylor import Code
+from dgapost.enclosure.trace import Tracer
+from dgapost.forms.data import Data, Expr
+from dgapost.mesh import geometry, locate
+from dgapost.mesh.locate import Star
+from dgapost.parallel import anywhere, largest, total
+from dgapost.problem.coefficients import Coefficients
+from dgapost.problem.radial import Radial, RadialTerms
+
+DECAY = 4
+"""The radius is at most so many lengths over which the velocity or the reaction takes over."""
+
+
+@dataclass(frozen=True)
+class Fundamental:
+    """A psi with -div(K grad psi) = strength times delta at the centre, and its terms in UFL.
+
+    Attributes:
+        radial: Its numbers.
+        value: psi.
+        diffusion: div(K grad psi) off the centre.
+        convection: b . grad psi.
+        integral: That of psi over the domain, or over the whole body of revolution.
+        room: The radius over the diameter of the cells at the centre.
+    """
+
+    radial: Radial
+    value: Expr
+    diffusion: Expr
+    convection: Expr
+    integral: float
+    room: float
+
+
+def _cones(cells: Star, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cone's solid angle and, in 1D and 2D, the integral of the direction over it."""
+    normals = cells.normals @ np.linalg.inv(metric)
+    normals *= (cells.active / np.sqrt(geometry.squared_length(normals)))[..., None]
+    count, dim = cells.active.sum(axis=1), len(metric)
+    turns = np.zeros(len(count))
+    for i, j in itertools.combinations(range(dim + 1), 2):
+        sines = (np.linalg.norm(normals[:, i] + sign * normals[:, j], axis=1) for sign in (-1, 1))
+        turns += 2 * np.arctan2(*sines) * (cells.active[:, i] & cells.active[:, j])
+    whole = (2, 2 * math.pi, 4 * math.pi)[dim - 1]
+    angles = np.where(
+        count == 0, whole, whole / 2 - np.where((count == 2) & (dim == 3), 2, 1) * turns
+    )
+    return angles, normals.sum(axis=1) * np.where((count == 1) & (dim == 2), 2, 1)[:, None]
+
+
+class Neighbourhoods:
+    """Looks at points of a first mesh. All methods are collective.
+
+    Args:
+        level: The mesh, with the values of the data.
+        data: The stated problem.
+        unweighted: Its coefficients without the factor 2 pi r.
+        coefficients: What built them.
+    """
+
+    def __init__(
+        self, level: Frame, data: Data, unweighted: dict[str, Any], coefficients: Coefficients
+    ) -> None:
+        self._level, self._data, self._plain = level, data, unweighted
+        self._foreign, self._hosts = coefficients.foreign, coefficients.hosts(level.layout)
+        degrees = {symbol: function.degree for symbol, function in self._foreign.items()}
+        self._tracer = tracer = Tracer(level.symbols.constants, degrees, list(data.centre))
+        self._tape, self._noise = tracer.tape, locate.noise_of(level.layout)
+        self._slots = [simplified(self._tape, slot) for slot in tracer(unweighted["diffusion"])]
+        self._inputs = self._tape.inputs(self._slots)
+        self._tensor = bool(unweighted["diffusion"].ufl_shape)
+        self._watched = set().union(*(jumps(self._tape, slot) for slot in self._slots))
+        functions = [self._foreign[i.source] for i in self._inputs if i.source in self._foreign]
+        self._broken = any(not function.continuous for function in functions)
+
+    def vanishes(self, expression: Expr) -> bool:
+        """Tell whether an expression is 0 by algebra. This is not collective."""
+        return {simplified(self._tape, slot) for slot in self._tracer(expression)} == {
+            self._tape.zero
+        }
+
+    def _at(self, cells: Star, expression: Expr) -> np.ndarray:
+        """Return an expression at the point, from each of its cells: (cell, ...)."""
+        level = self._level
+        rule = Rule((cells.barycentric @ level.cell.vertices)[:, None])
+        points = level.points(rule, cells.rows, np.arange(len(cells.rows)))
+        (values,) = points.run(level.symbols.program(("at", expression), lambda: [expression]))
+        return np.moveaxis(values[..., 0, :], -1, 0)
+
+    def _walls(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return the corners of the facets that the ball must not meet."""
+        level, layout = self._level, self._level.layout
+        owned = np.arange(layout.owned * len(level.cell.facets))
+        natural = np.isin(owned, np.concatenate([[], *map(level.sides.get, self._natural())]))
+        outer, differs = layout.twin[owned] == owned, np.zeros(layout.neighbours.shape, bool)
+        for given in self._inputs:
+            if given.kind == "field" and given.source not in self._foreign and given.degree == 0:
+                values = level.values[given.source][:, 0]
+                differs |= values[layout.neighbours] != values[: layout.owned, None]
+        apart = layout.on_seam[owned]
+        sides = np.flatnonzero(outer | differs.ravel() | apart)
+        corners = layout.side_corners(sides)
+        height = np.einsum("si,si->s", corners[:, 0] - x, layout.normals[sides])
+        harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
+        return [corners[~(harmless & (np.abs(height) <= self._noise))]]
+
+    def _natural(self) -> list[int]:
+        return [condition.part for condition in self._data.natural]
+
+    def _within_cells(self, x: np.ndarray, finer: bool) -> tuple[Star, np.ndarray, np.ndarray]:
+        """Cut the cells where K may jump. Return the star, K in it, and the pieces to avoid.
+
+        Those are the ones at a jump, unless K has the same constant value on them as at the point.
+        """
+        level, comm = self._level, self._level.comm
+        simplices = Simplices.of_cells(level, self._hosts)
+        code = Code(self._tape, self._slots, level.cell.dim, 2, self._watched)
+        aim = Aim(0, measured=0, unsettled=lambda m: m.open | (m.touches & finer))
+        leaves = subdivide(simplices, code, aim)
+        models, corners = leaves.models, simplices.physical(leaves.pieces)
+        solid = np.flatnonzero(~geometry.degenerate(corners))
+        found = locate.star(corners[solid], x, self._noise)
+        rows, size = solid[found.rows], np.abs(models.high).max(axis=1, keepdims=True)
+        constant = (models.high - models.low <= 1e-14 * size).all(axis=1)
+        avoided = models.touches | models.open | self._broken | (self._tensor & ~constant)
+        if anywhere(comm, ~constant[rows]):
+            cells = locate.owned_star(level.layout, x)
+            return cells, self._at(cells, self._plain["diffusion"]), corners[avoided]
+        values = models.high[rows]
+        known = np.concatenate(comm.allgather(values))
+        if np.allclose(known, known[:1], 1e-14, 0) and len(known):
+            avoided &= ~(constant & (np.abs(models.high - known[0]) <= 1e-14 * size).all(axis=1))
+        elif not self._tensor:
+            avoided[rows] = False
+        shape = self._plain["diffusion"].ufl_shape
+        return found, values.reshape(-1, *shape), corners[avoided]
+
+    def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | None:
+        """Return psi for a point of the domain, or None if no ball fits."""
+        cells, walls = locate.owned_star(self._level.layout, x), self._walls(x)
+        varies = any(given.degree for given in self._inputs)
+        if not (self._watched or self._broken or (self._tensor and varies)):
+            return self._fitted(
+                x, strength, cells, self._at(cells, self._plain["diffusion"]), walls
+            )
+        for finer in (False, True):
+            star, diffusion, avoided = self._within_cells(x, finer)
+            if found := self._fitted(x, strength, star, diffusion, [*walls, avoided]):
+                return found
+        return None
+
+    def _decay(self, x: np.ndarray, metric: np.ndarray, diffusion: float) -> float:
+        """Return the radius that the terms of lower order suggest. No proof depends on it."""
+        comm, velocity = self._level.comm, self._plain["velocity"]
+        cells = locate.owned_star(self._level.layout, x)
+        rate = math.sqrt(
+            largest(comm, np.abs(self._at(cells, self._plain["reaction"]))) / diffusion
+        )
+        if velocity is not None:
+            speed = largest(comm, np.linalg.norm(self._at(cells, velocity) @ metric, axis=1))
+            rate = max(rate, speed / diffusion)
+        return DECAY / rate if 0 < rate < math.inf else math.inf
+
+    def _fitted(
+        self,
+        x: np.ndarray,
+        strength: float,
+        star: Star,
+        diffusion: np.ndarray,
+        obstacles: list[np.ndarray],
+    ) -> Fundamental | None:
+        """``diffusion`` is K at the point, in each simplex of the star."""
+        layout, comm, dim = self._level.layout, self._level.comm, len(x)
+        known = np.concatenate(comm.allgather(diffusion))
+        if not (len(known) and np.isfinite(known).all()):
+            return None
+        metric, on_axis = np.eye(dim), layout.outline.axisymmetric and x[0] <= self._noise
+        if self._tensor:
+            values, vectors = np.linalg.eigh(known[0])
+            if values[0] <= 0 or (on_axis and known[0, 0, 1:].any()):
+                return None
+            size = values.prod() ** (1 / dim)
+            metric = (vectors * np.sqrt(size / values)) @ vectors.T
+            diffusion, known = np.full(len(diffusion), size), np.array([size])
+        if known.min() <= 0:
+            return None
+        extent = 2 * largest(comm, np.abs((layout.corners - x) @ metric))
+        radius = min(locate.distance((c - x) @ metric, 0 * x) for c in obstacles)
+        radius = min(comm.allreduce(radius, MPI.MIN), extent, self._decay(x, metric, known.max()))
+        if radius <= 1e3 * self._noise:
+            return None
+
+        # In the metric's coordinates 2 pi r is near + radial . y, and det(metric) is 1.
+        angles, directions = _cones(star, metric)
+        near = 0 if on_axis else float(layout.revolution(x))
+        radial = 2 * math.pi * np.linalg.inv(metric)[0] * layout.outline.axisymmetric
+        weights = directions @ radial if on_axis else near * angles
+        space = dim + int(on_axis)
+        factor = strength * radius ** (2 - space) / total(comm, diffusion * weights)
+        psi = Radial(x.tolist(), (metric / radius).tolist(), space, factor)
+        integral = total(comm, directions @ radial) * radius * psi.moment(dim + 1)
+        if not on_axis:
+            integral += near * total(comm, angles) * psi.moment(dim)
+        diameter = largest(comm, layout.diameter[locate.owned_star(layout, x).rows])
+        return self._in_ufl(psi, on_axis, radius**dim * integral, radius / diameter)
+
+    def _in_ufl(self, psi: Radial, on_axis: bool, integral: float, room: float) -> Fundamental:
+        data, terms = self._data, RadialTerms(psi, self._level.symbols)
+        # On the axis the derivative of 2 pi r is part of the Laplacian in space.
+        diffusion = self._plain["diffusion"] if on_axis else data.diffusion
+        outer, slope = data.revolution if on_axis else 1, None
+        ring = self._level.layout.outline.axisymmetric and not on_axis
+        if self._tensor and ring:
+            slope = self._plain["diffusion"] * ufl.grad(data.revolution)
+        elif not self._tensor and (ring or any(given.degree for given in self._inputs)):
+            slope = ufl.grad(diffusion)
+        return Fundamental(
+            radial=psi,
+            value=terms.value,
+            diffusion=outer * terms.diffusion(diffusion, slope),
+            convection=0 if data.velocity is None else ufl.dot(data.velocity, terms.gradient),
+            integral=integral,
+            room=room,
+        )

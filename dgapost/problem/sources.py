@@ -1,0 +1,111 @@
+"""Point sources. u is their fundamental solutions plus a regular part, which is solved for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.calculus.frame import Frame
+from dgapost.calculus.program import Leaf, Program
+from dgapost.errors import InputError, place, real, unknown
+from dgapost.forms.data import DIRICHLET, Data, Expr
+from dgapost.mesh import locate
+from dgapost.parallel import anywhere, largest
+from dgapost.problem.neighbourhood import Fundamental, Neighbourhoods
+from dgapost.problem.statement import PointSource
+from dgapost.problem.translate import Formulas
+
+KEY = "equation.point_sources"
+
+
+@dataclass(frozen=True)
+class Source:
+    """One point source, with the connected piece of the domain that holds it."""
+
+    strength: float
+    piece: int
+    psi: Fundamental
+
+
+def stated_sources(given: Any) -> list[PointSource]:
+    """Return a problem's list with each table made a ``PointSource``."""
+    if not isinstance(given, list | tuple):
+        raise InputError(f"{KEY} must be a list, as [{{ at = [0.4, 0.6], strength = 1 }}].")
+    known, found = [field.name for field in fields(PointSource)], []
+    for index, entry in enumerate(given):
+        if isinstance(entry, Mapping):
+            table = {str(name).strip().lower(): value for name, value in entry.items()}
+            for name in sorted(table.keys() - set(known)):
+                raise InputError(f"{KEY}[{index}]: {unknown('key', name, known)}")
+            entry = PointSource(**table) if "at" in table else None
+        if not isinstance(entry, PointSource):
+            raise InputError(f"{KEY}[{index}] needs 'at', and may have a 'strength'.")
+        found.append(entry)
+    return found
+
+
+def _strength(key: str, given: Any, level: Frame, formulas: Formulas) -> float:
+    def constant(leaf: Leaf) -> Any:
+        if leaf[0] != "Constant":
+            raise InputError(f"{key} must be a number, or a formula of numbers.")
+        return level.symbols.constants[leaf[1]][leaf[2]]
+
+    if isinstance(given, str):
+        given = float(Program([formulas(key, given)])(constant)[0][0])
+    return real(key, given)
+
+
+def place_sources(
+    given: Sequence[PointSource], level: Frame, around: Neighbourhoods, formulas: Formulas
+) -> list[Source]:
+    """Return the sources on a first mesh. Collective."""
+    layout, found = level.layout, []
+    for index, source in enumerate(given):
+        key = f"{KEY}[{index}]"
+        strength = _strength(f"{key}.strength", source.strength, level, formulas)
+        x = locate.stated_point(layout, f"{key}.at", source.at)
+        cells = locate.owned_star(layout, x)
+        if anywhere(level.comm, np.isin(locate.sides_at(layout, cells), level.sides[DIRICHLET])):
+            raise InputError(
+                f"{key}.at: {place(x)} has Dirichlet data, so a source there would do nothing."
+            )
+        pieces = layout.cells.piece[cells.rows]
+        piece = int(largest(level.comm, pieces * 1.0))
+        psi = None if anywhere(level.comm, pieces != piece) else around.fundamental(x, strength)
+        if psi is None:
+            raise InputError(
+                f"{key}.at: {place(x)} lies on a contact or a periodic side, or the diffusion is "
+                "too rough there. It must be a scalar that is smooth in each region, or a tensor "
+                "that is constant near the point. Move the source a little."
+            )
+        found += [Source(strength, piece, psi)] * (strength != 0)
+    return found
+
+
+def singular_part(sources: Sequence[Source]) -> Expr:
+    """Return the sum of the fundamental solutions."""
+    return sum((source.psi.value for source in sources), ufl.zero())
+
+
+def regular_problem(
+    data: Data, sources: Sequence[Source], vanishes: Callable[[Expr], bool]
+) -> Data:
+    """Return the data for u less the singular part. That is 0 on the Dirichlet boundary."""
+    psi = singular_part(sources)
+
+    def times_psi(coefficient: Expr) -> Expr:
+        return 0 if vanishes(coefficient) else coefficient * psi
+
+    source = data.source + sum(s.psi.diffusion - s.psi.convection for s in sources)
+    conditions = (
+        c if c.dirichlet else replace(c, value=c.value - times_psi(c.coefficient))
+        for c in data.conditions
+    )
+    return replace(
+        data,
+        source=source - times_psi(data.reaction),
+        conditions=tuple(conditions),
+        exact=None if data.exact is None else data.exact - psi,
+    )

@@ -1,0 +1,47 @@
+"""A problem's boundary conditions in words, for the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dgapost.mesh.domain import Outline
+from dgapost.problem.coefficients import rest_key
+from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, int | float):
+        return f"{value:.6g}"
+    if not isinstance(value, str):
+        return "a table" if isinstance(value, Mapping) else "a function"
+    text = " ".join(value.split())
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def _text(stated: Any) -> str:
+    if isinstance(stated, Dirichlet):
+        return f"u = {_short(stated.value)}"
+    if isinstance(stated, Neumann):
+        return "no flow" if _short(stated.value) == "0" else f"inflow {_short(stated.value)}"
+    if isinstance(stated, Contact):
+        return f"conductance {_short(stated.conductance)}"
+    if isinstance(stated, Convection):
+        return f"coefficient {_short(stated.coefficient)}, ambient {_short(stated.ambient)}"
+    return f"coefficient {_short(stated.coefficient)}, value {_short(stated.value)}"
+
+
+def described(given: Mapping[Any, Any], outline: Outline, on_axis: bool) -> list[dict[str, Any]]:
+    """Return each checked condition's name, kind, text and facet labels; None for the rest."""
+
+    def entry(name: Any, kind: str, text: str, labels: Any) -> dict[str, Any]:
+        return {"name": str(name), "kind": kind, "text": text, "labels": labels}
+
+    found, rest = [], rest_key(list(given))
+    for name, stated in given.items():
+        labels = None if name == rest else list(outline.boundaries.find(name).labels)
+        found.append(entry(name, type(stated).__name__.lower(), _text(stated), labels))
+    for seam in outline.seams:
+        for side, partner in ((seam.one, seam.other), (seam.other, seam.one)):
+            found.append(
+                entry(side.title, "periodic", f"joined to {partner.title}", [*side.labels])
+            )
+    return found + [entry("axis", "axis", "r = 0", [])] * on_axis

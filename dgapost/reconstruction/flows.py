@@ -1,0 +1,117 @@
+"""What a discrete solution lets flow through the boundary, and what it produces inside."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from dgapost.calculus import rules
+from dgapost.calculus.frame import gather, node_sums
+from dgapost.forms import conforming
+from dgapost.forms.data import DIRICHLET, Condition, Expr
+from dgapost.methods.scheme import Scheme, Solution
+from dgapost.parallel import total
+from dgapost.problem.sources import singular_part
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Integrals of -K grad u + b u.
+
+    Attributes:
+        outflows: Through each named boundary that has a condition on all its facets.
+        unnamed: Through the facets that are in none of those.
+        total: Through all facets.
+        produced: The integral of its divergence, by the equation.
+    """
+
+    outflows: dict[str, float]
+    unnamed: float
+    total: float
+    produced: float
+
+
+def _outflow(scheme: Scheme, condition: Condition) -> Expr:
+    """Return the scheme's own flux, or else the condition's, or else that of u_h."""
+    data, flow = scheme.data, scheme.outflow(condition)
+    if flow is None and condition.dirichlet:
+        flow = data.normal_velocity * scheme.u - data.normal_flux(scheme.u)
+    elif flow is None:
+        flow = (condition.coefficient + data.normal_velocity) * scheme.u - condition.value
+    return flow + data.normal_velocity * singular_part(scheme.model.sources)
+
+
+def _galerkin_defects(solution: Solution) -> np.ndarray:
+    """Return what makes the flux of a continuous u_h conservative, on each Dirichlet side.
+
+    The residual at a Dirichlet vertex's hat function is the flow there. What the sides' own fluxes
+    miss of that is shared among them by their areas.
+    """
+    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    hats, data, sides = scheme.symbols.continuous(1), scheme.data, level.sides[DIRICHLET]
+    space, (cells, facets) = level.space(hats), layout.split(sides)
+    dofs, areas = space.dofmap.list[: layout.owned], layout.side_area(sides)[:, None]
+    vertices = dofs[cells[:, None], level.cell.facets[facets]]
+    around = node_sums(space, vertices, np.broadcast_to(areas, vertices.shape))
+    near, defects = np.flatnonzero(around[dofs].any(axis=1)), np.zeros(dofs.shape)
+    program = scheme.model.program("cell residual", *conforming.cell_residual(data, scheme.u))
+    for points in level.in_cells(rules.cell_rule(level.cell, scheme.quadrature), near):
+        r, field = points.run(program)
+        defects[points.cells] = points.moments(hats, r) + points.gradient_moments(hats, field)
+    densities = conforming.side_residuals(data, scheme.u)
+    densities[DIRICHLET] = data.normal_flux(scheme.u) + ufl.dot(
+        conforming.source_field(data), data.normal
+    )
+    for part, density in densities.items():
+        program = scheme.model.program(("side residual", part), density)
+        for points in level.on_sides(scheme.quadrature, level.sides[part]):
+            np.add.at(defects, points.cells, points.moments(hats, points.run(program)[0]))
+    return (areas * node_sums(space, dofs, defects)[vertices] / around[vertices]).sum(axis=1)
+
+
+def _produced(solution: Solution) -> float:
+    """Return the integral of f - (c - div b) u. With point sources it holds their strengths."""
+    scheme, level, data = solution.scheme, solution.level, solution.scheme.data
+    psi, sources = singular_part(scheme.model.sources), scheme.model.sources
+
+    def densities() -> list[Expr]:
+        carried = 0 if data.velocity is None or not sources else ufl.div(data.velocity * psi)
+        return [data.source - (data.reaction - data.divergence) * scheme.u + carried]
+
+    program = scheme.symbols.program("produced", densities)
+    inside = np.sum(level.over_cells(program, scheme.quadrature)[0])
+    on_sides = {interface.part: interface.density / 2 for interface in data.interfaces}
+    if data.source_field is not None:
+        on_sides |= {c.part: ufl.dot(data.source_field, data.normal) for c in data.conditions}
+    for part, density in on_sides.items():
+        program = scheme.model.program(("produced", part), density)
+        inside += np.sum(level.over_sides(program, scheme.quadrature, level.sides[part])[0])
+    return total(level.comm, inside)
+
+
+def find_flows(solution: Solution) -> Flows:
+    """Return the flows. They are those of the scheme, and have no bound. Collective."""
+    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    flows, covered = np.zeros((2, layout.owned * len(level.cell.facets)))
+    for condition in scheme.data.conditions:
+        key, sides = ("outflow", condition.part), level.sides[condition.part]
+        outflow = scheme.symbols.once(key, functools.partial(_outflow, scheme, condition))
+        batches = level.on_sides(scheme.quadrature, sides)
+        program = scheme.model.program(key, outflow)
+        (flows[sides],) = gather([p.integral(p.run(program)[0])] for p in batches)
+        covered[sides] = 1
+    if scheme.method.name == "conforming":
+        flows[level.sides[DIRICHLET]] += _galerkin_defects(solution)
+    groups, labels = layout.outline.boundaries, layout.facet_labels[: layout.owned].ravel()
+    tagged = np.flatnonzero(labels)
+    columns = [groups.sums(labels[tagged], values[tagged]) for values in (flows, 1 - covered)]
+    sums = level.comm.allreduce(np.column_stack(columns))
+    whole = [(group, float(value)) for group, (value, inner) in zip(groups, sums) if not inner]
+    named = np.isin(labels, [label for group, _ in whole for label in group.labels])
+    return Flows(
+        {group.title: value for group, value in whole},
+        total(level.comm, flows[~named]),
+        total(level.comm, flows),
+        _produced(solution),
+    )
