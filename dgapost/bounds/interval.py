@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.bounds import contact
 from dgapost.bounds.ball import Ball
 from dgapost.bounds.integrals import in_cells, integrals, measures, spreads
 from dgapost.bounds.missed import missed
@@ -43,7 +44,7 @@ def centre(level: Level, premises: Premises, primal: Ball, dual: Ball, weight: A
         densities[given.part] = lambda c=(given, own): forms.goal_boundary_density(
             *terms, *c, weight
         )
-    sums = np.zeros((2, level.layout.owned))
+    sums = contact.centre(level, premises, primal, dual)
     for part, density in densities.items():
         program = level.symbols.program(("goal", part), lambda d=density: [d()])  # type: ignore[misc]
         sums[0] += in_cells(level, part, integrals(level, program, part)[0])

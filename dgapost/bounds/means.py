@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.bounds import contact
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import Premises
@@ -76,7 +77,8 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray, scale: Scal
     )
     means = sums / volume
     sobolev = sobolev_bound(level, -largest(comm, -premises.diffusion.least), means)
-    free_sides = premises.data.natural or level.layout.outline.seams or level.floating
+    free_sides = premises.data.natural or level.layout.outline.seams
+    free_sides = free_sides or premises.data.contacts or level.floating
     closed = math.inf if free_sides or anywhere(comm, premises.axis.cells >= 0) else sobolev
     if not anywhere(comm, (mu == 0) & (means != 0)):
         closed = min(closed, root_of_sum(comm, volume * means**2 / np.where(mu > 0, mu, 1)))
@@ -88,7 +90,8 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray, scale: Scal
 
 def carrying_flux(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> Balance:
     """Return a flux that carries these integrals away, to where mu and omega absorb them."""
-    return balance(level, cutoffs.kappa, premises.reaction.least, premises.natural.least, sums)
+    weights = cutoffs.kappa, premises.reaction.least, premises.natural.least
+    return balance(level, *weights, sums, premises.contacts.carrying)
 
 
 def dual_norm(
@@ -102,6 +105,7 @@ def dual_norm(
         return closed
     found = carrying_flux(level, premises, cutoffs, sums)
     norm = (np.abs(found.flux) * cutoffs.resistance()).sum(axis=1)
+    norm = norm + contact.carried(level, premises, cutoffs, found.flux)
     return min(closed, root_of_sum(level.comm, norm**2 + found.absorbed))
 
 

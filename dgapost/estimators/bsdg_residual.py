@@ -59,7 +59,8 @@ class Estimation(Procedure):
         )
         oscillation = self._oscillation(solution)
         sizes = [root_of_sum(level.comm, np.array(list(s.values()))) for s in (eta, oscillation)]
-        reasons = ["the theory has Dirichlet conditions only"] * bool(self.data.natural)
+        others = self.data.natural or level.layout.outline.seams
+        reasons = ["the theory has Dirichlet conditions only"] * bool(others)
         return from_squares(
             level,
             self.choose(eta, oscillation),

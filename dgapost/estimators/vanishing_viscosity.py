@@ -49,6 +49,8 @@ class Estimation(Procedure):
         )
         if level.cell.dim > 1:
             return ["it is proven in one dimension only, and this is its analogue"]
+        if level.layout.outline.seams:
+            return ["the theory has no periodic conditions"]
         program = self.scheme.model.program("direction", self.data.velocity[0])
         constant = survey.constant_value(level, program) and hypotheses.constant_diffusion(level)
         return [] if constant else ["the velocity or the diffusion is not constant"]

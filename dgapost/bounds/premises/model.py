@@ -6,6 +6,7 @@ import numpy as np
 
 from dgapost.bounds.premises import doubts, revolution
 from dgapost.bounds.premises.axis import Axis, find_axis
+from dgapost.bounds.premises.contact import ContactPremise, Contacts
 from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
 from dgapost.bounds.premises.dirichlet import Dirichlet, DirichletPremise
@@ -31,6 +32,7 @@ class Premises:
         axis: The cells on which K falls to 0.
         reaction: The bounds on b and c.
         natural: Those on the Neumann and Robin boundaries.
+        contacts: Those on the joints.
         dirichlet: The Dirichlet data, if a potential of the method's degree cannot match them.
         doubts: Why no bound on this level is guaranteed.
         outside: Whether the problem is outside the theory, on any mesh.
@@ -42,6 +44,7 @@ class Premises:
     axis: Axis
     reaction: Reaction
     natural: Natural
+    contacts: Contacts
     dirichlet: Dirichlet
     doubts: list[Doubt]
     outside: bool
@@ -72,6 +75,7 @@ class EnclosedModel(Model):
         self._diffusion = DiffusionPremise(encloser, self.unweighted["diffusion"])
         self._reaction = ReactionPremise(encloser, stated)
         self._natural = NaturalPremise(encloser, stated)
+        self._contacts = ContactPremise(encloser, stated)
         self._dirichlet = DirichletPremise(encloser, stated)
         self._loads: dict[int | None, Datum] = {
             None: encloser.datum("equation.source", stated.source)
@@ -88,6 +92,7 @@ class EnclosedModel(Model):
             unweighted_diffusion=None if stated.revolution == 1 else diffusion,
             reaction=self._reaction.reaction.polynomial,
             source=self._loads[None].polynomial,
+            contacts=self._contacts.polynomial,
             conditions=tuple(
                 c if c.dirichlet else own for c, own in zip(stated.conditions, conditions)
             ),
@@ -205,6 +210,7 @@ class EnclosedModel(Model):
         self.survey_diffusion(level)
         reaction = self._reaction.enclose(level)
         natural = self._natural.enclose(level, reaction.speed)
+        contacts = self._contacts.enclose(level, reaction.speed)
         self.survey_energy(level)
         level.indefinite = reaction.negative or natural.negative
         reaction, natural = self._anchored(level, reaction, natural)
@@ -212,6 +218,7 @@ class EnclosedModel(Model):
         if level.floating is not None and not load_doubts:
             self.require_balance(level, self._unsure(level, loads))
         deviations = loads | reaction.deviations | natural.deviations
+        deviations |= contacts.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
         if reaction.unweighted is not None:
             axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
@@ -228,6 +235,7 @@ class EnclosedModel(Model):
         if level.layout.outline.curves:
             outside.append(Doubt("the mesh only approximates the curved domain"))
         others = self._approximations(level) + diffusion.doubts + load_doubts + dirichlet.doubts
+        others += contacts.doubts
         level.premises = Premises(
             data=self.polynomial,
             deviations=deviations | diffusion.deviations,
@@ -235,6 +243,7 @@ class EnclosedModel(Model):
             axis=axis,
             reaction=reaction,
             natural=natural,
+            contacts=contacts,
             dirichlet=dirichlet,
             doubts=outside + others,
             outside=any(doubt.cells is None for doubt in outside),

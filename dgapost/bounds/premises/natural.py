@@ -118,7 +118,7 @@ class NaturalPremise:
         np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
         # In a body of revolution the ranges are those without the factor 2 pi r.
         lightest, heaviest = weight_range(layout, layout.side_corners(sides))
-        found.least[sides] *= lightest
+        found.least[sides] *= np.where(lightest > heaviest / 10, lightest, 0)  # Else 0 is tighter.
         found.greatest[sides] *= heaviest
         found.outflow[sides] *= heaviest
 
