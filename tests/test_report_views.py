@@ -158,31 +158,25 @@ def test_a_vector_shows_its_magnitude(square):
     assert views(vector)["solution"].marks[1].text.startswith("max 10.0")
 
 
-def test_conditions_lie_on_their_facets_also_across_a_period(square):
-    labels = {name: labels for _, name, labels in square.index["boundaries"]}
+def test_conditions_lie_on_their_facets_also_across_a_period(tmp_path):
+    problem = dgapost.Problem(source=1, boundary={"bottom": dgapost.Periodic("top")})
+    fields = fields_of(
+        once(problem, dgapost.shape("unit_square", 4), estimator="residual"), tmp_path
+    )
+    labels = {name: labels for _, name, labels in fields.index["boundaries"]}
     conditions = [
-        {"name": "default", "kind": "neumann", "text": "no flow", "labels": None},
+        {"name": "default", "kind": "dirichlet", "text": "u = 0", "labels": None},
         {"name": "bottom", "kind": "periodic", "text": "periodic", "labels": labels["bottom"]},
         {"name": "axis", "kind": "axis", "text": "", "labels": None},
     ]
-    glued = Fields.__new__(Fields)
-    glued.__dict__.update(vars(square))
-    x, y = np.rint(2 * square.corners).astype(np.uint64).transpose(2, 0, 1)
-    glued.keys = np.uint64(3) ** (2 * x + y % 2) + (y == 1) * np.uint64(1 << 20)
-    # With two cells to the period, the upright edges of both rows have the same vertices too.
-    facets = Facets(glued)
-    found = {
-        p.title: facets.corners(p.facets) for p in parts(glued, facets, {"conditions": conditions})
-    }
-    assert set(found["bottom: periodic"][..., 1].flat) == {0, 1}
-    assert length(found["bottom: periodic"]) == 2
-    assert set(found["axis"][..., 0].flat) == {0}
-
-    facets = Facets(square)
-    found = {
-        p.title: facets.corners(p.facets) for p in parts(square, facets, {"conditions": conditions})
-    }
-    assert (length(found["default: no flow"]), length(found["top"])) == (2, 1)
+    facets = Facets(fields)
+    found = parts(fields, facets, {"conditions": conditions})
+    ends = {part.title: facets.corners(part.facets) for part in found}
+    assert set(ends["bottom: periodic"][..., 1].flat) == {0, 1}
+    assert set(ends["axis"][..., 0].flat) == {0}
+    assert set(ends["default: u = 0"][..., 0].flat) == {1}
+    assert [length(ends[name]) for name in ("bottom: periodic", "axis", "top")] == [2, 1, 1]
+    assert length(facets.corners(np.flatnonzero(facets.outer))) == 4
 
 
 def test_goals_and_sources_are_marked_with_one_value_each(square):
