@@ -37,6 +37,7 @@ class Polynomials:
         volume: The simplex's.
         mass: Of (v, w).
         stiffness: Of (K grad v, grad w), where K is a function of x.
+        weighted_mass: Of (K v, w).
         mean: The mean of each function.
     """
 
@@ -51,6 +52,7 @@ class Polynomials:
         weighted = weights * diffusion(self._x[:, 0])
         self.volume, self.mass = weights.sum(), table[0] * weights @ table[0].T
         self.stiffness = sum(g * weighted @ g.T for g in gradients)
+        self.weighted_mass = table[0] * weighted @ table[0].T
         self.mean = table[0] @ weights / self.volume
 
     def _table(self, points):

@@ -177,6 +177,8 @@ class EnclosedModel(Model):
         """Doubt a piece of the domain on which the energy is not proven to control constants."""
         layout, shape = level.layout, level.layout.neighbours.shape
         held = (reaction.least > 0) | natural.least.reshape(shape).any(axis=1)
+        if reaction.unweighted is not None:
+            held |= reaction.unweighted > 0
         held[layout.split(level.sides[DIRICHLET])[0]] = True
         loose = adrift(level, held)
         hopeful = (reaction.greatest > 0) | natural.greatest.reshape(shape).any(axis=1)
