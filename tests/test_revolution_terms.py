@@ -150,7 +150,7 @@ def test_a_pole_at_the_axis_is_measured_in_l2():
 
 def test_a_pole_at_the_axis_that_is_not_in_l2_is_doubted():
     level, _ = bound(Problem(source="x^-1.6"), body(CELLS["interval"]))
-    assert "square integrable" in level.premises.doubts[0].reason
+    assert any("square integrable" in doubt.reason for doubt in level.premises.doubts)
 
 
 def samples(level, *expressions, sides=None):
@@ -174,16 +174,16 @@ def test_the_bounds_on_the_diffusion_have_the_weight():
 
 @pytest.mark.parametrize("name", ["facet on the axis", "off"])
 def test_the_bounds_on_the_terms_of_lower_order_have_the_weight(name):
-    """The divergence of (r, 3 z) in space is 5."""
+    """The divergence of (3 r, z) in space is 7."""
     boundary = {"default": Robin(coefficient=2, value=0)}
-    problem = Problem(velocity=["x", "3*y"], reaction=4, boundary=boundary)
+    problem = Problem(velocity=["3*x", "y"], reaction=5, boundary=boundary)
     level, _ = bound(problem, body(CELLS[name]))
     bounds, natural, data = level.premises.reaction, level.premises.natural, level.premises.data
     radii = level.layout.corners[0, :, 0]
     assert not level.premises.doubts
     assert bounds.least == pytest.approx(1.5 * weight(radii.min()))
     assert bounds.greatest == pytest.approx(1.5 * weight(radii.max()))
-    assert bounds.compression == pytest.approx(5 * weight(radii.max()))
+    assert bounds.compression == pytest.approx(7 * weight(radii.max()))
     assert samples(level, ufl.inner(data.velocity, data.velocity))[1][0].max() <= bounds.speed**2
     sides, terms = level.sides[1], (data.boundary_weight(data.natural[0]), data.normal_velocity)
     omega, flow = samples(level, *terms, sides=sides)[1]
@@ -199,6 +199,7 @@ def test_the_bounds_on_the_terms_of_lower_order_have_the_weight(name):
         (["-sin(x)", 0], "facet on the axis", True),
         (["1/x", 0], "off", True),
         (["x", "-y"], "off", False),
+        ([1, "-1.5*y"], "off", False),
         ([-1, 0], "facet on the axis", False),
     ],
 )
