@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import ufl
 
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.axis import Axis
@@ -42,15 +43,20 @@ def _without_factor(tape: Tape, slot: int, factor: int) -> int | None:
 
 def over_weight(encloser: Encloser, slots: list[int]) -> list[int]:
     """Return the slots of some formulas over w. The radius is cancelled where it is a factor."""
-    if encloser.model.stated.revolution == 1:
+    tape, (weight,) = encloser.tape, encloser.tracer(ufl.as_ufl(encloser.model.stated.revolution))
+    if weight == tape.one:
         return slots
-    tape, (radius,) = encloser.tape, encloser.tracer(encloser.symbols.x[0])
+    (radius,) = encloser.tracer(encloser.symbols.x[0])
 
     def quotient(slot: int) -> int:
+        name, *operands = tape.steps[slot]
+        if name == "mul" and weight in operands:
+            return operands[operands[0] == weight]
         rest = _without_factor(tape, slot, radius)
-        return simplified(tape, tape.divide(slot, radius) if rest is None else rest)
+        rest = simplified(tape, tape.divide(slot, radius) if rest is None else rest)
+        return tape.scale(1 / (2 * math.pi), rest)
 
-    return [tape.scale(1 / (2 * math.pi), quotient(slot)) for slot in slots]
+    return list(map(quotient, slots))
 
 
 def weight_range(layout: Layout, corners: np.ndarray | None = None) -> np.ndarray:
