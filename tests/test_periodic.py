@@ -10,9 +10,10 @@ from test_cutoffs import bound
 from test_periodic_meshes import BOXES, PAIRS, hexagon
 
 import dgapost
-from dgapost import Adapt, Dirichlet, Goal, InputError, Method, Neumann, Periodic, Problem
+from dgapost import Adapt, Contact, Dirichlet, Goal, InputError, Method, Neumann, Periodic, Problem
 from dgapost.bounds import means
 from dgapost.cli import main
+from dgapost.io.paraview import sample
 from dgapost.mesh.domain import layout_of
 from dgapost.mesh.readers.gmsh import PERIODIC
 from dgapost.problem.periodic import joined
@@ -128,6 +129,26 @@ def test_a_hexagon_is_a_period_of_its_lattice():
         Problem(reaction=1, exact=wave, boundary=boundary), hexagon(), adapt=UNIFORM
     )
     assert_guaranteed(step, 1.1)
+    assert_rate(step, 1)
+
+
+@pytest.mark.long
+def test_a_contact_may_run_round_the_period():
+    """At the joint u has the slope 1, and jumps by 1 / 2."""
+    u = "x + where(x < 0, 0, 0.5) + cos(x)*sin(pi*y + 1)"
+    boundary = {"top": Periodic("bottom"), "line": Contact(2), "default": Dirichlet("exact")}
+    problem = Problem(exact=u, boundary=boundary)
+    step = dgapost.solve(problem, dgapost.shape("split_square", 1), adapt=UNIFORM)
+    assert_guaranteed(step, 1.2)
+    assert_rate(step, 1)
+
+
+@pytest.mark.long
+def test_a_body_of_revolution_is_periodic_along_its_axis():
+    boundary = {"top": Periodic("bottom"), "right": Dirichlet("exact")}
+    problem = Problem(exact="cos(x)*sin(2*pi*y + 1)", boundary=boundary)
+    step = dgapost.solve(problem, square(axisymmetric=True), adapt=UNIFORM)
+    assert_guaranteed(step, 1.2)
     assert_rate(step, 1)
 
 
@@ -319,6 +340,16 @@ def test_a_run_resumes(tmp_path, between):
     assert layout_of(resumed.domain).outline.seams == layout_of(whole.domain).outline.seams
     points = [[0.01, 0.52], [0.99, 0.98]]
     assert resumed.evaluate(points) == pytest.approx(whole.evaluate(points))
+
+
+def test_pictures_and_paraview_files_keep_the_sides_apart(tmp_path):
+    (path := tmp_path / "torus.toml").write_text(FILE)
+    solve_file(path, 1)
+    piece = sample(dgapost.load_result(tmp_path / "out"))
+    assert np.ptp(piece.points, axis=1).max() == 0.25
+    (saved,) = (tmp_path / "out" / "checkpoint").glob("*/piece0.npz")
+    with np.load(saved) as arrays:
+        assert [len(np.unique(arrays[name])) for name in ("keys", "nodes")] == [16, 25]
 
 
 def test_the_note_on_a_periodic_file_goes_once_its_sides_are_joined():

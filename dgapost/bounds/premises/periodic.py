@@ -20,7 +20,7 @@ from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.tape import Input
-from dgapost.mesh.cells import cell_keys
+from dgapost.mesh.cells import cell_keys, node_keys
 from dgapost.mesh.domain import Layout, Seam
 from dgapost.parallel import Route, anywhere
 from dgapost.problem.model import Level
@@ -38,20 +38,20 @@ def _in_key_order(layout: Layout, cells: np.ndarray, vertices: np.ndarray) -> np
     return np.take_along_axis(vertices, order, axis=1)
 
 
-def _lowest_image(
-    layout: Layout, cells: np.ndarray, vertices: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _lowest_image(simplices: Simplices, records: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     """Return the step from each simplex to its lowest image, and that one's row. Collective.
 
-    The images of an edge or a facet are those among the given ones that have its vertices.
+    The images of an edge or a facet are those among the given ones that have its vertices and its
+    record. The two sides of a contact may have different records.
     """
-    ends = cells[:, None], _in_key_order(layout, cells, vertices)
-    keys, start = cell_keys(layout.cells.keys[ends]), layout.corners[ends][:, 0]
+    layout, cells = simplices.frame.layout, simplices.cells
+    ends = cells[:, None], _in_key_order(layout, cells, simplices.vertices)
+    keys, start = node_keys(cell_keys(layout.cells.keys[ends]), records), layout.corners[ends][:, 0]
     route = Route(layout.comm, keys % np.uint64(layout.comm.size))
     keys, places, rows = route.send(keys), route.send(start), route.send(rows)
     order = np.lexsort((*places.T[::-1], keys))
     lowest = order[keys[order].searchsorted(keys)]
-    return route.reply(places[lowest]) - start, route.reply(rows[lowest])
+    return [route.reply(places[lowest]) - start, route.reply(rows[lowest])]
 
 
 def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: float) -> np.ndarray:
@@ -64,19 +64,24 @@ def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: float)
 
 
 def _not_alike(
-    encloser: Encloser, slot: int, simplices: Simplices, noise: float, signs: np.ndarray
+    encloser: Encloser,
+    slot: int,
+    simplices: Simplices,
+    noise: float,
+    signs: np.ndarray,
+    records: np.ndarray,
 ) -> np.ndarray:
     """Return those on which it is not proven to be as on their lowest image, but for the signs.
 
     The simplices' vertices must be in the order of their keys.
     """
-    code, layout = encloser.code([slot], simplices.dim), simplices.frame.layout
+    code = encloser.code([slot], simplices.dim)
     enclosure = Enclosure(subdivide(simplices, code, Aim(0, measured=0)), code, len(simplices))
     stand_in = enclosure.stand_in(0, code.order)
     unbounded = enclosure.unbounded[:, 0] | (stand_in.deviation.pole > 0)
     missed = np.where(unbounded, np.inf, stand_in.deviation.largest)
     own = np.column_stack([missed, signs[:, None] * stand_in.coefficients])
-    steps, lowest = _lowest_image(layout, simplices.cells, simplices.vertices, own)
+    steps, lowest = _lowest_image(simplices, records, own)
     gap = polynomials.maximum(own[:, 1:] - lowest[:, 1:], simplices.dim, code.order)
     return simplices.cells[steps.any(axis=1) & ~(gap + missed + lowest[:, 0] <= noise)]
 
@@ -126,7 +131,8 @@ def _field_flow(
     vertices = _in_key_order(layout, cells, layout.cell.facets[facets])
     simplices = Simplices(level, encloser.hosts(level), cells, vertices, facets)
     signs = np.where(seam.one.holds(labels[sides]), 1, -1)
-    return _not_alike(encloser, _normal_part(encloser, velocity), simplices, noise, signs)
+    flow = _normal_part(encloser, velocity)
+    return _not_alike(encloser, flow, simplices, noise, signs, np.zeros((len(sides), 0)))
 
 
 def velocity_doubts(
@@ -159,7 +165,8 @@ def _formula_images(
 ) -> np.ndarray:
     """Return the cells of the edges on which g is not proven to be as on their lowest image."""
     tape, layout = encloser.tape, level.layout
-    steps, _ = _lowest_image(layout, edges.cells, edges.vertices, edges.cells)
+    every = Simplices(level, {}, edges.cells, edges.vertices)
+    steps, _ = _lowest_image(every, edges.leader, edges.cells)
     periodic = np.any([seam.shift for seam in layout.outline.seams], axis=0)
     shift = {axis: Input("shift", None, (axis,)) for axis in np.flatnonzero(periodic).tolist()}
 
@@ -202,7 +209,7 @@ def unequal_images(
         if _has_fields(encloser, [g]):
             vertices = _in_key_order(level.layout, led.cells, led.vertices)
             images = Simplices(level, encloser.hosts(level), led.cells, vertices, given=given)
-            found.append(_not_alike(encloser, g, images, noise, np.ones(len(images))))
+            found.append(_not_alike(encloser, g, images, noise, np.ones(len(images)), led.leader))
         else:
             found.append(_formula_images(encloser, level, g, led, given, noise))
     return np.concatenate(found)

@@ -63,7 +63,7 @@ def _tears_a_seam(layout: Layout, planes: Sequence[np.ndarray], tolerances: np.n
         corners = layout.side_corners(
             np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
         )
-        for axis in np.flatnonzero(seam.shift[: len(planes)]):
+        for axis in np.flatnonzero(seam.shift[: len(planes)]).tolist():
             crossing = _first_planes(corners[..., axis], planes[axis], tolerances[axis])
             if anywhere(layout.comm, crossing):
                 return True
