@@ -159,7 +159,8 @@ def test_a_vector_shows_its_magnitude(square):
 
 
 def test_conditions_lie_on_their_facets_also_across_a_period(tmp_path):
-    problem = dgapost.Problem(source=1, boundary={"bottom": dgapost.Periodic("top")})
+    boundary = {"bottom": dgapost.Periodic("top"), "default": dgapost.Dirichlet(0)}
+    problem = dgapost.Problem(source=1, boundary=boundary)
     fields = fields_of(
         once(problem, dgapost.shape("unit_square", 4), estimator="residual"), tmp_path
     )
