@@ -40,7 +40,7 @@ SETTINGS = {
         (0.506, 0.574, "?"),
         (0.96, 0.99, "1.0"),
         (0, 0, "0"),
-        (1 / 3, 1 / 3, "0.333333333333"),
+        (1 / 3, 1 / 3, "0.3333333333"),
         (1.2341e300, 1.2343e300, "1.234e+300"),
         (1.2341e-300, 1.2343e-300, "1.234e-300"),
         (None, 1, "?"),
@@ -55,7 +55,7 @@ def test_no_digit_is_wrong_few_are_lost_and_intervals_grow_little():
     rng = np.random.default_rng(0)
     for _ in range(3000):
         centre = rng.normal() * 10.0 ** rng.choice([0, 3, -3, rng.integers(-290, 290)])
-        size = abs(centre) * 10 ** rng.uniform(-10, 1)
+        size = abs(centre) * 10 ** rng.uniform(-7, 1)
         lower, upper = centre - size * rng.random(), centre + size
         low, high = map(float, outwards(lower, upper))
         assert low <= lower and upper <= high and high - low <= 1.21 * (upper - lower)
@@ -93,7 +93,7 @@ def test_a_flow_that_is_a_goal_has_that_value_and_the_others_no_bound():
         " ".join(row[1] for row in found.rows[1:])
         == "-9.600 0 infinite 0.5000 0.5000 0.2500 0.2500"
     )
-    assert "no bound" in found.remarks[0]
+    assert "imbalance" in found.remarks[0] and "no bound" in found.remarks[1]
     assert flow_table(level(boundary_flux={"a": 1.23456})).rows == [["a", "1.235"]]
 
 

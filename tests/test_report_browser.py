@@ -1,6 +1,7 @@
 """The report in a real browser."""
 
 import itertools
+import json
 
 import pytest
 from browser import CHROMIUM, DRIVER, chromium, visit
@@ -23,8 +24,10 @@ file = "blocks.msh"
 left.dirichlet = 10
 right.dirichlet = 0
 default.neumann = 0
-[goal]
-weight = 1
+[goals]
+loss.outflow = "right"
+"</td><b>$x$".point = [12.4, 0.4]
+warmest.maximum = "block 9/2"
 [adapt]
 max_levels = 1
 """
@@ -81,10 +84,21 @@ def point_at(page, figure, right=0, down=0):
     return float(x.removeprefix("x = ")), float(y.removeprefix("y = ")), what
 
 
-def test_the_page_opens_with_the_table_of_goals(page, wall):
+def test_the_page_opens_with_the_table_of_goals(page):
     assert find(page, "table").get_attribute("id") == "goals"
-    name, value = texts(page, "#goals tbody tr > *")[:2]
-    assert (name, float(value)) == ("goal", 250)
+    rows = [texts(page, f"#goals tbody tr:nth-child({n}) > *") for n in (1, 2, 3)]
+    truths = {"loss": 0.2, "</td><b>$x$": 7.52, "warmest": 8.2}
+    assert [row[0] for row in rows] == list(truths)
+    assert [row[3] for row in rows] == ["proven", "proven", "estimated"]
+    for (_, value, interval, *_), truth in zip(rows, truths.values()):
+        lower, upper = json.loads(interval)
+        assert lower - 1e-9 <= truth <= upper + 1e-9 and upper - lower < 1e-4
+        assert float(value) == pytest.approx(truth, abs=1e-9)
+    assert rows[2][4].startswith("maximum over block 9/2, at (9, ")
+    flows = texts(page, "#flows tbody tr > *")
+    assert flows[:2] == ["left", "-0.2000"] and flows[4:8] == ["right", *rows[0][1:4]]
+    assert any(text.startswith("</td><b>$x$ = 7.52") for text in texts(page, "#solution .label"))
+    assert texts(page, "#model .key li")[:3] == ["left: u = 10", "right: u = 0", "default: no flow"]
 
 
 def test_the_wheel_zooms_about_the_mouse_and_dragging_moves(page):

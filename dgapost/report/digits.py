@@ -5,7 +5,7 @@ import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from typing import TypeGuard
 
-MOST = 12
+MOST = 10
 """No more digits are shown, as round-off is in no interval."""
 
 UNKNOWN = "?"

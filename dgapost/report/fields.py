@@ -18,9 +18,7 @@ class Fields:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.index, self.arrays = checkpoint.index, checkpoint.arrays()
         self.cell = basix.CellType[self.index["cell"]]
-        # On a periodic mesh, only the nodes tell the two places of a vertex apart.
-        self.corners = self.arrays["corners"]
-        self.keys = self.arrays.get("nodes", self.arrays["keys"])
+        self.corners, self.keys = self.arrays["corners"], self.arrays["keys"]
         self.dim = self.corners.shape[2]
         self.element = self.index["functions"]["solution"]
         self.name = "|u|" if self.element["shape"] else "u"

@@ -125,6 +125,10 @@ def flow_table(level: Mapping[str, Any]) -> Table:
         rows += [row("(all boundaries)", total), row("(produced inside)", produced)]
         if finite(total) and finite(produced):
             rows.append(row("(imbalance)", total - produced))
+            if balance.get("goals") and rows[-1][1] != "0":
+                remarks.append(
+                    "Only flows that are goals are corrected, which leaves an imbalance."
+                )
     if any(not interval for _, _, interval, _ in rows):
         remarks.append("A flow without an interval has no bound, so its digits may be wrong.")
     table = Table(["boundary", "outflow", "interval", "bound"], rows, remarks)

@@ -61,7 +61,7 @@ def cells(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -
     if level.get("goals"):
         values |= _goals(level, settings or {})
     elif goal := level.get("goal"):
-        digits = certain(goal["lower"], goal["upper"], most=10)
+        digits = certain(goal["lower"], goal["upper"])
         values |= {"goal": digits, "width": width_of(goal), "integral": None}
     if (bounded := level.get("guarantees", {}).get("augmented_estimate")) is not None:
         bound = level["quantities"]["augmented_estimate"]

@@ -34,16 +34,9 @@ def ending(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -
     return "Not finished." if status == "running" else f"{status.replace('_', ' ').capitalize()}."
 
 
-def verdict(
-    status: str, level: Mapping[str, Any], settings: Mapping[str, Any] | float | None
-) -> str:
-    """Say why a run ended, what is known of its error, and what is odd about its mesh.
-
-    ``settings`` are those of the run, or only its tolerance.
-    """
-    if not isinstance(settings, Mapping):
-        settings = {"adapt": {"tolerance": settings}}
-    sentences = [ending(status, level, settings), *findings(level)]
+def verdict(status: str, level: Mapping[str, Any], settings: Mapping[str, Any] | None) -> str:
+    """Say why a run ended, what is known of its error, and what is odd about its mesh."""
+    sentences = [ending(status, level, settings or {}), *findings(level)]
     return "\n".join([" ".join(sentences), *cautions(level)])
 
 
