@@ -17,7 +17,7 @@ import numpy as np
 from dgapost.adapt.step import Step, from_record
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
-from dgapost.mesh.cells import Cells, balance, node_keys
+from dgapost.mesh.cells import Cells, balance
 from dgapost.mesh.domain import Domain, Layout, Outline, Seam, layout_of
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
@@ -38,8 +38,6 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     if step._aim is not None:
         functions["goal"] = step._aim
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
-    if outline.seams:  # For pictures, in which the joined sides stay apart.
-        arrays["nodes"] = node_keys(layout.cells.keys, layout.cells.corners)
     index = {
         "format": saved.CHECKPOINT_FORMAT,
         "cell": layout.cell.name,
