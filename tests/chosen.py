@@ -188,5 +188,7 @@ class Chosen:
 
         self._patch(adjoint, "_solve", solve)
         self._patch(Enclosure, "stand_in", stand_in)
-        found, _ = procedure.enclose(self.solution, Request(kept=Kept()), self._goals, 0)
+        found, _ = procedure.enclose(
+            self.solution, Request(kept=Kept()), dict.fromkeys(self._goals)
+        )
         return found.popitem()[1].interval

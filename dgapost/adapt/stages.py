@@ -102,7 +102,8 @@ class Stages(Solver):
         self._problem, self._method, self.aims = problem, method, aims or Aims()
         self._estimator, self._solver = estimator, solver
         self._previous: Start | None = None
-        self._settled: dict[str, Interval] = {}
+        self._known: dict[str, Interval] = {}
+        self._settled: list[str] = []
         self._direct = False
         self._prepare(domain)
         self._axisymmetric = layout_of(domain).outline.axisymmetric
@@ -146,7 +147,8 @@ class Stages(Solver):
         return level, self._procedure
 
     def follow(self, step: Step) -> None:
-        """Keep the intervals that need no more work."""
+        """Keep the intervals, and note those that need no more work."""
+        self._known = {k: replace(v, indicators=None) for k, v in targets.intervals(step).items()}
         self._settled = targets.settled(step)
 
     def _estimate(self, procedure: Procedure, solution: Solution) -> Estimate:
@@ -160,12 +162,13 @@ class Stages(Solver):
         return _unproven(level, replace(estimate, indicators=indicators), flags)
 
     def _enclose(
-        self, procedure: Procedure, solution: Solution, request: Request, energy: float
+        self, procedure: Procedure, solution: Solution, request: Request
     ) -> tuple[Estimate, dict[str, Interval], Any]:
         """Return the estimate, all goals by their keys, and the indicators to refine by."""
         assert self._enclosure is not None
-        level, keys = solution.level, [key for key in self.aims.goals if key not in self._settled]
-        found, ball = self._enclosure.enclose(solution, request, keys, energy)
+        level = solution.level
+        wanted = {key: self._known.get(key) for key in self.aims.goals if key not in self._settled}
+        found, ball = self._enclosure.enclose(solution, request, wanted)
         estimate = checked(procedure.reusing(solution, ball), procedure, solution)
         intervals = {key: result.interval for key, result in found.items()}
         aim = targets.combined(level, intervals, self.aims.settings)
@@ -175,7 +178,7 @@ class Stages(Solver):
             estimate, aim = _unproven(level, estimate, flags), _stressed(level, aim, flags)
         if self._settled:
             none = indicator_function(level, np.zeros(level.layout.owned))
-            intervals |= {key: replace(v, indicators=none) for key, v in self._settled.items()}
+            intervals |= {key: replace(self._known[key], indicators=none) for key in self._settled}
         return estimate, {key: intervals[key] for key in self.aims.goals}, aim
 
     def _request(self, level: Level, kept: Kept) -> Request:
@@ -216,7 +219,7 @@ class Stages(Solver):
             request, solved = request.starting(None), time.perf_counter()
             energy, goals, aim = energy_norm(solution), dict[str, Interval](), None
             if self._enclosure:
-                estimate, goals, aim = self._enclose(procedure, solution, request, energy)
+                estimate, goals, aim = self._enclose(procedure, solution, request)
             else:
                 estimate = self._estimate(procedure, solution)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}

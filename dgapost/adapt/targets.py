@@ -1,7 +1,7 @@
 """Which of a run's goals are met, and where to refine for the others."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -80,11 +80,11 @@ def is_met(step: Step) -> bool:
     return exact or (bool(ratios) and max(ratios) <= 1)
 
 
-def settled(step: Step) -> dict[str, Interval]:
-    """Return the goals that are met with a proof. Their intervals hold on all later levels."""
+def settled(step: Step) -> list[str]:
+    """Name the goals that are met with a proof. Their intervals hold on all later levels."""
     goals = intervals(step)
     met = (key for key, ratio in excesses(goals, step.settings).items() if ratio <= 1)
-    return {key: replace(goals[key], indicators=None) for key in met if goals[key].guaranteed}
+    return [key for key in met if goals[key].guaranteed]
 
 
 def combined(level: Level, found: Mapping[str, Interval], settings: Mapping[str, Any]) -> Any:

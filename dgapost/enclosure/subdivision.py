@@ -23,6 +23,7 @@ PIECES_EACH, SPARE_PIECES = 3, 3000
 UNRESOLVED, OVERDRAFT = 0.01, 6
 """While more than this share of a datum is uncertain, the budget is so many times larger."""
 
+_LOOSEST = 1e-3
 _SLABS = 6
 _OUTLIER = 10
 _MOST_PASSES = 150
@@ -61,6 +62,7 @@ class Aim:
         measured: How many of the first outputs count. The others serve for their ranges.
         unsettled: Flags the pieces that must be cut in any case, as to prove a sign.
         jump_share: The share of its root that a piece may leave undecided between branches.
+        allowed: An integral of what is uncertain, to the ``power``, that is small enough too.
     """
 
     tolerance: float
@@ -68,6 +70,7 @@ class Aim:
     measured: int | None = None
     unsettled: Callable[[Models], np.ndarray] | None = None
     jump_share: float = 0
+    allowed: float = 0
 
 
 def _band_share(models: Models) -> np.ndarray:
@@ -209,15 +212,19 @@ class _Subdivision:
         models = leaves.models
         return cut_band(leaves.pieces, models.plane, models.band, models.sign)
 
-    def narrowed(self, leaves: Leaves) -> Leaves:
+    def narrowed(self, leaves: Leaves, harmless: float = 0) -> Leaves:
         """Leave only a thin band undecided along each curved switch.
 
-        That comes last, since the slivers that it makes are costly to cut again.
+        That comes last, since the slivers that it makes are costly to cut again. A piece stays
+        whole if the integral of its rest is below ``harmless``.
         """
         done = []
         for _ in range(3):
             banded = (_band_share(leaves.models) < 1) & (leaves.models.band > 0)
             banded &= leaves.pieces.share > self.aim.jump_share
+            if harmless:
+                measure = leaves.pieces.share * self.simplices.measure[leaves.pieces.root]
+                banded &= ~(leaves.models.rest.sum(axis=1) * measure < harmless)
             if not banded.any():
                 break
             outer, inner = self.bands(leaves[banded])
@@ -236,7 +243,6 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         return work.narrowed(fresh)
     first = comm.allreduce(len(fresh))
     limit, count = (1 + PIECES_EACH) * first + SPARE_PIECES, first
-    tolerance = aim.tolerance**aim.power
     done: list[Leaves] = []
     leaves, settled, highest = fresh, 0.0, limit
     for _ in range(_MOST_PASSES):
@@ -245,6 +251,7 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         doubt = np.where(np.isfinite(doubt), doubt, 0)
         sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
         scale = np.maximum(sums.max(axis=0), 1e-300)
+        tolerance = max(aim.tolerance**aim.power, min(aim.allowed / (scale.sum() or 1), _LOOSEST))
         score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
         budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1)
         highest = max(highest, budget)
@@ -262,4 +269,5 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         fresh = work.leaves(work.children(leaves[chosen], twice=wanted < SPARE_PIECES / 30))
         count += comm.allreduce(len(fresh)) - wanted
         leaves = Leaves.join([leaves[~chosen & ~negligible], fresh])
-    return work.narrowed(Leaves.join([*done, leaves]))
+    harmless = tolerance * scale.sum() / count if aim.allowed else 0
+    return work.narrowed(Leaves.join([*done, leaves]), harmless)

@@ -14,6 +14,7 @@ from dgapost.calculus.rules import Rule
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Deviation
+from dgapost.enclosure.subdivision import Aim
 from dgapost.goals.functionals import Functional, Term
 from dgapost.mesh import locate
 from dgapost.parallel import anywhere, total
@@ -178,7 +179,7 @@ def find_load(
     premises: Premises,
     primal: Ball,
     degrees: tuple[int, int],
-    tolerance: float,
+    aim: Aim,
 ) -> Load:
     """Return the load but for the functional's own offsets. Collective.
 
@@ -188,7 +189,7 @@ def find_load(
         premises: What is proven of its data.
         primal: The ball around u.
         degrees: Those of the weights in the cells and on the sides.
-        tolerance: On the relative error of their integrals.
+        aim: How closely they are enclosed.
     """
     level, dim, owned = primal.level, primal.level.cell.dim, primal.level.layout.owned
     load = Load(
@@ -201,14 +202,12 @@ def find_load(
     for term in functional.weights:
         if anywhere(level.comm, len(rows := term.rows(level)) > 0):
             simplices = simplices_of(model, level, term)
-            found = term.density.on(simplices, degrees[term.on_sides], tolerance)
+            found = term.density.on(simplices, degrees[term.on_sides], aim)
             (load.sides if term.on_sides else load.cells).put(rows, found)
             load.doubts += found.doubts
     for term in functional.inner:
         if anywhere(level.comm, len(term.rows(level)) > 0):
-            found = term.density.on(
-                simplices_of(model, level, term), term.density.degree, tolerance
-            )
+            found = term.density.on(simplices_of(model, level, term), term.density.degree, aim)
             _add_inner(load, premises, primal, found, functional.key)
     if functional.point is not None:
         _add_point(load, premises, primal, functional.point)
@@ -236,7 +235,7 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0
-            found = term.density.on(simplices_of(model, level, term), degree, 1e-10, more=4)
+            found = term.density.on(simplices_of(model, level, term), degree, Aim(1e-10), more=4)
             values, loose = found.integrals()
             sums += [values, loose, 1e-13 * np.abs(values)]
             doubts += found.doubts

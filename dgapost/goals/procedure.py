@@ -1,7 +1,7 @@
 """Enclose all goals of a run, level by level. They share the ball around u and the solver."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dgapost.bounds.ball import Ball, find_ball
 from dgapost.bounds.premises.doubts import Doubt, curable
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
+from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, SolveError, naming
 from dgapost.estimators.estimate import indicator_function
 from dgapost.goals import extremes, functionals, places, points
@@ -131,14 +132,6 @@ class GoalProcedure:
             result.measure = where.measure
         return result
 
-    def _tolerance(self, primal: Ball, energy: float) -> float:
-        """Return an uncertainty of the weights that should be small beside the width."""
-        comm, s = primal.level.comm, primal.level.values[primal.terms.s]
-        relative = 2 * primal.radius() / (energy or math.inf)
-        varying = (largest(comm, s) + largest(comm, -s)) / (largest(comm, np.abs(s)) or 1)
-        floor = self._model.encloser.tolerance(primal.level)
-        return min(max(1e-2 * relative**2 * varying, floor), 1e-3)
-
     def _offset(self, functional: Functional, level: Level, half: float) -> Offset:
         """Return the first mesh's offset, unless it matters beside ``half``."""
         known = self._offsets.get(functional.key)
@@ -149,28 +142,46 @@ class GoalProcedure:
             return replace(known, shares=found.shares * known.half / found.half)
         return found
 
-    def _linear(
-        self, goal: Functional, solution: Solution, primal: Ball, request: Request, tolerance: float
+    def _weighed(
+        self,
+        goal: Functional,
+        solution: Solution,
+        primal: Ball,
+        request: Request,
+        half: float,
     ) -> Bound:
+        """Bound a functional but for its offsets. The weights are enclosed for this ``half``."""
         level, premises = solution.level, premises_of(solution.level)
-        inexact = not all(term.density.exact for term in goal.weights)
-        for _ in range(2):
-            load = find_load(goal, self._model, premises, primal, self._degrees, tolerance)
-            weights = load.cells, load.sides
-            felt = any(w.coefficients.any() or w.deviation.largest.any() for w in weights)
-            if not anywhere(level.comm, felt or len(load.through) > 0) and not load.doubts:
-                if goal.key == SINGLE and level.floating is None:
-                    raise InputError("goal.weight is 0 everywhere.")
-                doubts = premises.doubts + _at_a_jump(goal, primal)
-                bound = Bound(total(level.comm, load.offsets), 0, 0 * load.offsets, 0, doubts)
-                break
-            bound = self._adjoint.bound(goal.key, solution, premises, primal, load, request)
-            floor = self._model.encloser.tolerance(level)
-            if not inexact or bound.missed <= MINOR * bound.half or tolerance <= floor:
-                break
-            tolerance = max(tolerance * MINOR**2 * (bound.half / bound.missed - 1), floor)
-        offset = self._offset(goal, level, bound.half)
+        size = largest(level.comm, np.abs(primal.level.values[primal.terms.s]))
+        aim = Aim(self._model.encloser.tolerance(level), allowed=MINOR * half / 2 / (size or 1))
+        load = find_load(goal, self._model, premises, primal, self._degrees, aim)
+        felt = any(
+            w.coefficients.any() or w.deviation.largest.any() for w in (load.cells, load.sides)
+        )
+        if anywhere(level.comm, felt or len(load.through) > 0) or load.doubts:
+            return self._adjoint.bound(goal.key, solution, premises, primal, load, request)
+        if goal.key == SINGLE and level.floating is None:
+            raise InputError("goal.weight is 0 everywhere.")
+        doubts = premises.doubts + _at_a_jump(goal, primal)
+        return Bound(total(level.comm, load.offsets), 0, 0 * load.offsets, 0, doubts)
+
+    def _linear(
+        self,
+        goal: Functional,
+        solution: Solution,
+        primal: Ball,
+        request: Request,
+        before: Interval | None,
+    ) -> Bound:
+        """``before`` is the goal's interval on the last level. A third of its width is expected."""
+        level = solution.level
         measure = goal.measure(level) if goal.measure else 1
+        expected = math.inf if before is None else measure * (before.upper - before.lower) / 6
+        bound = self._weighed(goal, solution, primal, request, expected)
+        rest, exact = bound.half - bound.missed, all(term.density.exact for term in goal.weights)
+        if not exact and bound.missed > rest and rest < expected / 4:
+            bound = self._weighed(goal, solution, primal, request, rest)
+        offset = self._offset(goal, level, bound.half)
         return Bound(
             (bound.value + offset.value) / measure,
             (bound.half + offset.half) / measure,
@@ -190,7 +201,7 @@ class GoalProcedure:
         self._at[key] = peak.at
         constant = points.singular_value(self._model, key, peak.at)
         there = Functional(key, constant=constant, point=peak.at)
-        bound = self._linear(there, solution, primal, request, 1)
+        bound = self._linear(there, solution, primal, request, None)
         middle, rival = goal.sign * bound.value, largest(comm, peak.rivals)
         low = middle - bound.half
         high = peak.height + abs(middle - peak.height) + bound.half + rival
@@ -199,20 +210,21 @@ class GoalProcedure:
         return Bound(goal.sign * (low + high) / 2, (high - low) / 2, shares, 0, doubts)
 
     def enclose(
-        self, solution: Solution, request: Request, keys: Collection[str], energy: float
+        self, solution: Solution, request: Request, wanted: Mapping[str, Interval | None]
     ) -> tuple[dict[str, Found], Ball]:
         """Return some of the goals, and the ball around u.
 
-        ``request`` gave the solution, and ``energy`` is its norm.
+        ``request`` gave the solution. ``wanted`` names the goals, each with its interval on the
+        level before, if there was one.
         """
         level, found = solution.level, {}
         primal = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
-        request, tolerance = self._adjoint.request(request), self._tolerance(primal, energy)
-        for key in keys:
+        request = self._adjoint.request(request)
+        for key, before in wanted.items():
             if isinstance(goal := self._goals[key], _Extreme):
                 bound = self._extreme(key, goal, solution, primal, request)
             else:
-                bound = self._linear(goal, solution, primal, request, tolerance)
+                bound = self._linear(goal, solution, primal, request, before)
             subject = "the goal's interval" if key == SINGLE else key
             if not np.isfinite(bound.value + bound.half):
                 raise SolveError(f"{subject} is not finite.")

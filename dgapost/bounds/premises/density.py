@@ -6,8 +6,9 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises import doubts
-from dgapost.bounds.premises.datum import POLE_POWER, Enclosed, Encloser
+from dgapost.bounds.premises.datum import POLE_POWER, Datum, Enclosed, Encloser
 from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.revolution import square_integrable
 from dgapost.calculus.program import Program
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
@@ -67,10 +68,10 @@ class Density:
         self.exact = degree <= min(encloser.degree + 2, encloser.order)
         self.degree = int(degree) if self.exact else encloser.degree
 
-    def on(self, simplices: Simplices, degree: int, tolerance: float, more: int = 0) -> Polynomials:
+    def on(self, simplices: Simplices, degree: int, aim: Aim, more: int = 0) -> Polynomials:
         """Return polynomials of a degree that is at least its own. Collective.
 
-        ``tolerance`` is on the relative error of the integral. ``more`` raises the models' order.
+        ``more`` raises the order of the Taylor models.
         """
         level: Level = simplices.frame  # type: ignore[assignment]
         encloser = self._encloser
@@ -78,10 +79,15 @@ class Density:
             program = encloser.symbols.program(self, lambda: [self._expression])
             return Polynomials(simplices, interpolated(simplices, program, degree), None, [])
         code = encloser.code_for(self._slots, simplices.dim, degree, more=more)
-        leaves = subdivide(simplices, code, Aim(tolerance))
+        leaves = subdivide(simplices, code, aim)
         enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[encloser.dim, simplices.dim])
         encloser.require_values(level, self._key, simplices, enclosure)
-        found = Enclosed(level, None, simplices, enclosure, self._slots).unbounded(self._key, True)
-        stand_in = enclosure.stand_in(0, degree)
+        enclosed = Enclosed(level, None, simplices, enclosure, self._slots)
+        found, stand_in = enclosed.unbounded(self._key, True), enclosure.stand_in(0, degree)
+        deviation = stand_in.deviation
+        if level.layout.outline.axisymmetric:
+            datum = Datum(self._key, self._slots, None, {self._slots[0]: self}, degree)
+            measured, infinite = square_integrable(enclosed, datum, {(self, None): deviation})
+            deviation, found = measured[self, None], found + infinite
         found += [doubts.Doubt(reason) for reason in self._unenclosed]
-        return Polynomials(simplices, stand_in.coefficients, stand_in.deviation, found)
+        return Polynomials(simplices, stand_in.coefficients, deviation, found)
