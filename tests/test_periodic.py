@@ -152,6 +152,12 @@ def test_a_body_of_revolution_is_periodic_along_its_axis():
     assert_rate(step, 1)
 
 
+def test_without_a_reaction_the_solution_has_the_mean_zero():
+    step = dgapost.solve(replace(TORUS, reaction=0), square(), adapt=UNIFORM)
+    assert_guaranteed(step, 1.1)
+    assert step.integral == pytest.approx(0, abs=1e-9)
+
+
 def test_a_goal_holds_its_value():
     goal = dgapost.solve(TORUS, square(), goal=Goal(weight=WAVE), adapt=UNIFORM).goal
     assert goal.guaranteed
@@ -297,6 +303,22 @@ def test_dirichlet_data_must_agree_along_joined_edges(name):
     boundary = sides(1, front=Dirichlet(g() if callable(g) else g), default=Neumann())
     found = doubts(Problem(boundary=boundary), dgapost.shape("unit_cube", 3))
     assert (found == "") if proven else "cannot be shown to be continuous" in found
+
+
+def all_doubts():
+    boundary, found = sides(1, default=Dirichlet()), []
+    for name in "periodic", "in a narrow strip", "a function", "a growing function":
+        velocity = b() if callable(b := VELOCITIES[name][0]) else b
+        found.append(doubts(Problem(velocity=velocity, reaction=30, boundary=boundary), square()))
+    for g, _ in EDGE_DATA.values():
+        boundary = sides(1, front=Dirichlet(g() if callable(g) else g), default=Neumann())
+        found.append(doubts(Problem(boundary=boundary), dgapost.shape("unit_cube", 3)))
+    return found
+
+
+@pytest.mark.long
+def test_the_doubts_are_the_same_on_any_ranks():
+    assert on_ranks(3, all_doubts) == all_doubts()
 
 
 def test_no_sobolev_bound_is_taken_between_joined_sides():
