@@ -12,10 +12,12 @@ from test_cutoffs import ROUND_OFF, Polynomials, bound, dual_norm, largest_ratio
 import dgapost
 from dgapost import Dirichlet, Problem, Robin
 from dgapost.bounds import representer
-from dgapost.bounds.premises.revolution import hardy
+from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.bounds.premises.revolution import hardy, poles_near_axis
 from dgapost.calculus import rules
 from dgapost.calculus.program import Program
 from dgapost.forms.sharp import Terms
+from dgapost.problem.model import Model
 from dgapost.reconstruction.raviart_thomas import Moments
 from dgapost.reconstruction.revolution import Flux
 
@@ -131,26 +133,59 @@ def test_the_poincare_constant_of_a_cell_with_hanging_nodes():
     assert cutoffs.coarse[parts] ** 2 == pytest.approx(hardy(2) * 2 / (3 * weight(1)))
 
 
-def test_a_pole_at_the_axis_is_measured_in_l2():
-    """The source r^-1.4 has the density 2 pi r^-0.4, of which the stand-in misses the peak."""
-    level, cutoffs = bound(Problem(source="x^-1.4"), body(CELLS["interval"]))
+@pytest.mark.parametrize("power", [0.3, 0.7])
+def test_a_pole_on_the_axis_is_measured_with_a_root_of_the_weight(power):
+    """The density 2 pi r^-power, of which the stand-in misses the peak."""
+    level, _ = bound(Problem(source=f"x^-{1 + power}"), body(CELLS["interval"]))
     (deviation,) = level.premises.deviations.values()
     assert not level.premises.doubts
     y, weights = np.polynomial.legendre.leggauss(200)
-    x, weights = ((y + 1) / 2) ** 5, weights * 2.5 * ((y + 1) / 2) ** 4
+    x, weights = ((y + 1) / 2) ** 20, weights * 10 * ((y + 1) / 2) ** 19
     along = x if level.layout.corners[0, 0, 0] == 0 else 1 - x
-    stand_in = level.points(rules.Rule(along[:, None]), level.owned).run(
-        Program([level.premises.data.source])
-    )[0][:, 0]
-    true = np.sqrt(weights @ (2 * np.pi * (x / 2) ** -0.4 - stand_in) ** 2)
+    points = level.points(rules.Rule(along[:, None]), level.owned)
+    stand_in = points.run(Program([level.premises.data.source]))[0][:, 0]
+    true = np.sqrt(weights @ (np.sqrt(x) * (2 * np.pi * (x / 2) ** -power - stand_in) ** 2))
     assert true <= deviation.rms + deviation.pole
-    one = np.ones(1)
-    assert cutoffs.pole(one) == pytest.approx(cutoffs.cell * np.sqrt(level.layout.volume))
 
 
-def test_a_pole_at_the_axis_that_is_not_in_l2_is_doubted():
-    level, _ = bound(Problem(source="x^-1.6"), body(CELLS["interval"]))
-    assert any("square integrable" in doubt.reason for doubt in level.premises.doubts)
+def test_the_norm_of_a_pure_pole_on_the_axis():
+    """On the last piece (0, a) of (0, 1 / 2), r^-0.7 has a known weighted norm."""
+    domain = body(CELLS["interval"])
+    encloser = EnclosedModel(Model(Problem(), domain), 1).encloser
+    datum = encloser.datum("f", encloser.symbols.x[0] ** -0.7)
+    enclosed = encloser.enclose(encloser.model.bind(domain), "f", [datum])
+    leaves, deviation = enclosed.enclosure.leaves, enclosed.enclosure.stand_in(0, 0).deviation
+    a = enclosed.simplices.physical(leaves.pieces)[leaves.models.exponent[:, 0] < 0].max()
+    found = poles_near_axis(enclosed, 0, deviation, "f")[0].pole
+    assert 1 <= ROUND_OFF * found / np.sqrt(2**1.5 * a**0.1 / 0.1) < 1.5
+
+
+def test_the_constant_of_a_pole():
+    """The square of (v - v_T) (max r / r)^(1/4) is the sum of two terms of Hardy's identity."""
+    level, cutoffs, cell, energy = one_cell("interval")
+    singular = Polynomials(level.layout.corners[0], lambda r: np.sqrt(0.5 / r)).weighted_mass
+    true, _ = largest_ratio(without_mean(singular), without_mean(energy))
+    found = cutoffs.pole(np.ones(1)) / np.sqrt(cell.volume)
+    assert true <= found
+    slope = level.layout.diameter / np.sqrt(3 * weight(0.5))
+    assert found**2 == pytest.approx(3 * cutoffs.cell**2 + 4 * cutoffs.cell * slope)
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "proven"),
+    [
+        ("x^-1.8", "interval", False),
+        ("1 / (x^2 + y^2)", "vertex on the axis", True),
+        ("(x^2 + y^2)^-1.2", "vertex on the axis", False),
+        ("((x - 0.5)^2 + y^2)^-0.55", "vertex on the axis", False),
+        ("((x - 0.5)^2 + y^2)^-0.55", "off", True),
+    ],
+)
+def test_a_pole_that_is_too_strong_for_a_cell_at_the_axis_is_doubted(source, name, proven):
+    reasons = [
+        d.reason for d in bound(Problem(source=source), body(CELLS[name]))[0].premises.doubts
+    ]
+    assert ["by the axis" in reason for reason in reasons] == [True] * (not proven)
 
 
 def samples(level, *expressions, sides=None):

@@ -126,7 +126,7 @@ class Cutoffs:
         return self.function(norm, ratio * norm / np.sqrt(self._measure(sides)), sides)
 
     def pole(self, size: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
-        """The same for an r whose L^p mean is ``size``. Near a body's axis p is 2."""
+        """The same for an r whose L^p mean is ``size``. Near an axis, see ``poles_near_axis``."""
         layout, dim = self._layout, self._layout.cell.dim
         cells = slice(layout.owned) if sides is None else layout.split(sides)[0]
         slope = layout.diameter[cells] / np.sqrt(layout.volume[cells] * self.kappa[cells])

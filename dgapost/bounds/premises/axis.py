@@ -39,7 +39,10 @@ class Axis:
 
     @property
     def revolved(self) -> bool:
-        """Whether they are those of a body of revolution, which bound root mean squares too."""
+        """Whether they are those of a body of revolution, which bound root mean squares too.
+
+        That in a cell then holds for (v - v_T) (max r / r)^(1/4).
+        """
         return self.reaction is not None
 
     @staticmethod

@@ -127,9 +127,11 @@ class EnclosedModel(Model):
                 enclosed = self.encloser.enclose(level, datum.key, [datum], part=part)
                 deviations |= enclosed.bind(enclosed.stand_ins(datum))
                 found += enclosed.unbounded(datum.key, poles=True)
-                if level.layout.outline.axisymmetric:
-                    measured, infinite = revolution.square_integrable(enclosed, datum, deviations)
-                    deviations, found = deviations | measured, found + infinite
+                (symbol,) = datum.symbols.values()
+                deviations[symbol, part], strong = revolution.poles_near_axis(
+                    enclosed, 0, deviations[symbol, part], datum.key
+                )
+                found += strong
         return deviations, found
 
     @staticmethod

@@ -12,10 +12,11 @@ import ufl
 
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.axis import Axis
-from dgapost.bounds.premises.datum import Datum, Deviations, Enclosed, Encloser
+from dgapost.bounds.premises.datum import Enclosed, Encloser
 from dgapost.bounds.premises.diffusion import Diffusion
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.enclosure.identities import simplified
+from dgapost.enclosure.stand_in import Deviation
 from dgapost.enclosure.tape import SWITCHES, Tape
 from dgapost.mesh.domain import Layout
 
@@ -107,21 +108,36 @@ def axis_constants(layout: Layout, kappa: np.ndarray, mu: np.ndarray) -> Axis:
     slope = h**2 / (kappa * np.where(on_sides > 0, on_sides, np.inf))
     trace = (np.sqrt(slope) + np.sqrt(slope + 2 * value)) * (on_sides > 0)
     reaction = greatest * mu / (dim + 1 + h * np.sqrt(mu / kappa))
-    return Axis(cells, np.sqrt(value / volume), (trace / np.sqrt(volume)).T, reaction)
+    pole = (2 * dim + 1) * value + 4 * h * np.sqrt(value / (kappa * greatest))
+    return Axis(cells, np.sqrt(pole / volume), (trace / np.sqrt(volume)).T, reaction)
 
 
-def square_integrable(
-    enclosed: Enclosed, datum: Datum, deviations: Deviations
-) -> tuple[Deviations, list[Doubt]]:
-    """Measure a load's poles in L2 on the cells near the axis, or doubt them. Collective."""
-    enclosure, layout, cells = enclosed.enclosure, enclosed.level.layout, enclosed.simplices.cells
-    leaves, near = enclosure.leaves, near_axis(layout)[cells]
-    squares = np.where(leaves.models.exponent < 0, leaves.rest_norm(2), 0) ** 2
-    measured, infinite = {}, np.zeros(len(cells), bool)
-    for slot, symbol in datum.symbols.items():
-        norm = np.sqrt(enclosure.mean(squares[:, enclosed.slots.index(slot)]))
-        e, known = deviations[symbol, enclosed.part], np.isfinite(norm)
-        measured[symbol, enclosed.part] = replace(e, pole=np.where(near & known, norm, e.pole))
-        infinite |= near & ~known
-    reason = f"r times {datum.key} cannot be shown to be square integrable near {{where}}"
-    return measured, doubts.curable(layout, doubts.flagged(layout, cells[infinite]), reason)
+def _pole_norms(enclosed: Enclosed, output: int) -> np.ndarray:
+    """Bound the rms of a pole on each side, or that of (w / max w)^(1/4) times it on each cell."""
+    enclosure, simplices, layout = enclosed.enclosure, enclosed.simplices, enclosed.level.layout
+    leaves, models = enclosure.leaves, enclosure.leaves.models
+    norms = leaves.rest_norm(2)[:, output]
+    if simplices.dim == layout.cell.dim:
+        weights = layout.revolution(simplices.physical(leaves.pieces))
+        singular = (models.singular[:, None] >> np.arange(simplices.dim + 1)) & 1
+        # If a piece's singular vertices lie on the axis, w is at most t times its maximum there.
+        on_axis = (models.singular > 0) & ~(weights * singular).any(axis=1)
+        tamed = replace(models, exponent=models.exponent + on_axis[:, None] / 4)
+        shares = weights.max(axis=1) / weight_range(layout)[1, simplices.cells[leaves.pieces.root]]
+        norms = replace(leaves, models=tamed).rest_norm(2)[:, output] * shares**0.25
+    return np.sqrt(enclosure.mean(np.where(models.exponent[:, output] < 0, norms, 0) ** 2))
+
+
+def poles_near_axis(
+    enclosed: Enclosed, output: int, deviation: Deviation, key: str
+) -> tuple[Deviation, list[Doubt]]:
+    """Measure a load's pole as the cells near the axis need it, or doubt them. Collective."""
+    layout, cells = enclosed.level.layout, enclosed.simplices.cells
+    if not layout.outline.axisymmetric:
+        return deviation, []
+    near, norms = near_axis(layout)[cells], _pole_norms(enclosed, output)
+    known = np.isfinite(norms)
+    pole = np.maximum(deviation.pole, np.where(near & known, norms, 0))
+    reason = f"{key} cannot be shown to be integrable enough by the axis, near {{where}}"
+    found = doubts.curable(layout, doubts.flagged(layout, cells[near & ~known]), reason)
+    return replace(deviation, pole=pole), found
