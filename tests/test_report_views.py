@@ -165,9 +165,10 @@ def test_conditions_lie_on_their_facets_also_across_a_period(tmp_path):
         once(problem, dgapost.shape("unit_square", 4), estimator="residual"), tmp_path
     )
     labels = {name: labels for _, name, labels in fields.index["boundaries"]}
+    joined = labels["bottom"] + labels["top"]
     conditions = [
         {"name": "default", "kind": "dirichlet", "text": "u = 0", "labels": None},
-        {"name": "bottom", "kind": "periodic", "text": "periodic", "labels": labels["bottom"]},
+        {"name": "bottom", "kind": "periodic", "text": "periodic", "labels": joined},
         {"name": "axis", "kind": "axis", "text": "", "labels": None},
     ]
     facets = Facets(fields)
@@ -178,6 +179,8 @@ def test_conditions_lie_on_their_facets_also_across_a_period(tmp_path):
     assert set(ends["default: u = 0"][..., 0].flat) == {1}
     assert [length(ends[name]) for name in ("bottom: periodic", "axis", "top")] == [2, 1, 1]
     assert length(facets.corners(np.flatnonzero(facets.outer))) == 4
+    heights = {m.text: m.at[1] for m in views(fields, conditions=conditions)["model"].marks}
+    assert (heights["bottom"], heights["top"]) == (0, 1)
 
 
 def test_goals_and_sources_are_marked_with_one_value_each(square):

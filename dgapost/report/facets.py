@@ -55,10 +55,14 @@ class Facets:
 
 @dataclass
 class Part:
-    """Facets with a name. ``text`` words their condition; a part without a colour has none."""
+    """Facets with a name. ``text`` words their condition; a part without a colour has none.
+
+    The name is written on ``home``: of two joined sides, that is the one which bears it.
+    """
 
     name: str
     facets: np.ndarray
+    home: np.ndarray
     text: str = ""
     colour: str = ""
 
@@ -88,6 +92,10 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
         settings.get("conditions") or (),
         key=lambda condition: (condition["kind"] != "axis", condition.get("labels") is None),
     )
+    named = {
+        (plain(name) or str(tag)).casefold(): labels
+        for tag, name, labels in fields.index["boundaries"]
+    }
     free, found = np.ones(len(facets.labels), bool), list[Part]()
     for number, condition in enumerate(conditions):
         if condition["kind"] == "axis":
@@ -99,10 +107,12 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
             own = np.union1d(own, facets.twin[own][facets.twin[own] >= 0])
         own = own[free[own]]
         free[own] = False
-        found.append(Part(plain(str(condition["name"])), own, plain(condition["text"]), colour))
+        name = plain(str(condition["name"]))
+        home = holding(named.get(name.casefold(), [])) if condition["kind"] == "periodic" else own
+        found.append(Part(name, own, home if len(home) else own, plain(condition["text"]), colour))
     taken = {part.name.casefold() for part in found}
     for number, (tag, name, labels) in enumerate(fields.index["boundaries"]):
         if not taken & {str(tag), plain(name).casefold()}:
-            colour = "" if conditions else strong(number)
-            found.append(Part(plain(name) or str(tag), holding(labels), colour=colour))
+            own, colour = holding(labels), "" if conditions else strong(number)
+            found.append(Part(plain(name) or str(tag), own, own, colour=colour))
     return [part for part in found if len(part.facets)]

@@ -63,6 +63,10 @@ function rasterise(corners, values, colours, width, height, scale, offset) {
       }
     }
   }
+  // Round-off leaves pinholes where neighbours are cut into unequal parts.
+  for (let at = width; at < numbers.length - width; at++) {
+    if (numbers[at] < 0 && numbers[at - width] >= 0 && numbers[at + width] >= 0) numbers[at] = numbers[at - width];
+  }
   return numbers;
 }
 

@@ -41,7 +41,9 @@ def _model(fields: Fields, x: Axis, points: list[Mark], settings: Mapping[str, A
     picture.marks = [replace(mark, at=np.array([mark.at[0], 0.2])) for mark in points]
     for part in parts(fields, facets, settings):
         places = np.unique(facets.corners(part.facets))
-        picture.marks.append(Mark(np.array([places[0], 0.8]), part.name, "boundary"))
+        picture.marks.append(
+            Mark(np.array([facets.corners(part.home).min(), 0.8]), part.name, "boundary")
+        )
         if part.colour:
             across = np.array([[(place, 0), (place, 1)] for place in places])
             picture.lines.append(Lines(across, part.colour, 4))

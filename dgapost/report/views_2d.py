@@ -52,8 +52,8 @@ def _bounded(picture: Picture, cells: np.ndarray | None = None) -> Picture:
 def _names(facets: Facets, found: list[Part]) -> list[Mark]:
     if not found:
         return []
-    ends = facets.corners(np.concatenate([part.facets for part in found]))
-    groups = np.repeat(np.arange(len(found)), [len(part.facets) for part in found])
+    ends = facets.corners(np.concatenate([part.home for part in found]))
+    groups = np.repeat(np.arange(len(found)), [len(part.home) for part in found])
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     names = [part.name for part in found]
     return marks.named(names, groups, ends.mean(axis=1), lengths, "boundary")

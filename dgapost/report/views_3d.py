@@ -93,7 +93,7 @@ def _conditions(fields: Fields, facets: Facets, found: list[Part]) -> Iterator[t
     skin = facets.corners(outer)
     colour, name = np.full((2, len(facets.outer)), -1, np.int32)
     for number, part in enumerate(found):
-        name[part.facets] = number
+        name[part.home] = number
         if part.colour:
             colour[part.facets] = number
     palette = [_UNNAMED, *(scales.lighter(part.colour or _UNNAMED) for part in found)]
