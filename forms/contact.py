@@ -25,10 +25,5 @@ def fluxes(data: Data, u: Expr) -> list[Expr]:
 
 
 def residuals(data: Data, u: Expr) -> list[Expr]:
-    """Return [u], the weighted mean of the flux K grad u + F along n, and that flux's jump."""
-    mean, leap = mean_flux(data, u), flux_jump(data, u)
-    if data.source_field is not None:
-        delta = facets.normal_diffusion(data.diffusion, data.normal)
-        mean += ufl.dot(facets.weighted_average(data.source_field, delta), data.normal("+"))
-        leap += ufl.jump(data.source_field, data.normal)
-    return [jump(u), mean, leap]
+    """Return [u], the weighted mean of K grad u . n, and its jump."""
+    return [jump(u), mean_flux(data, u), flux_jump(data, u)]

@@ -164,15 +164,15 @@ class Frame:
             self._functions[symbol] = function
         return self._functions[symbol]
 
-    def on_domain(self, symbol: Any) -> Any:
-        """The same on ``domain.mesh``. There one that jumps across joints is discontinuous."""
-        element = symbol.ufl_element()
-        if self.joints is None or element.discontinuous:
-            return self.function(symbol)
+    def on_domain(self, given: Any) -> Any:
+        """Return a function on ``domain.mesh``: a discontinuous one, if it may jump at joints."""
+        if given.function_space.mesh is self.layout.mesh:
+            return given
+        element = given.ufl_element()
         broken = self.symbols.element(element.degree)
-        function = dolfinx.fem.Function(self.space(broken))
+        function = dolfinx.fem.Function(self.space(broken), name=given.name)
         table = Rule(broken.basix_element.points).table(element)[0]
-        set_cell_dofs(function, self.values[symbol] @ table.T)
+        set_cell_dofs(function, cell_dofs(given) @ table.T)
         return function
 
     def assemble(

@@ -203,7 +203,7 @@ class Points:
 
     def gradient_moments(self, element: Any, vectors: np.ndarray) -> np.ndarray:
         """Return the integrals of a vector against the gradients of a basis: (cell, dof)."""
-        pulled = np.einsum("aic,ipc->apc", self.inverse_jacobian, vectors)
+        pulled = np.einsum("ai...,i...->a...", self.inverse_jacobian, vectors)
         return sum(
             (self.moments(element, values, (axis,)) for axis, values in enumerate(pulled)),
             np.zeros(()),

@@ -18,6 +18,7 @@ from dgapost.forms.facets import jump
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere, root_of_sum, total
 from dgapost.problem.contact import OnJoints, conductances
+from dgapost.problem.rewrite import one_sided
 
 _ROUGH = "The true error is approximate: its integrand is too rough for this mesh."
 _PROJECTED = (
@@ -86,7 +87,8 @@ class TrueError:
             return 0.0
         programs = conductances(self.level, self.data, "stated")
         rule = OnJoints(self.level, programs, 2 * self.scheme.degree + 8)
-        program = self.scheme.model.program("joint error", jump(self.data.exact - self.scheme.u))
+        exact = one_sided(self.data.exact, self.symbols.x, self.data.centre)
+        program = self.scheme.model.program("joint error", jump(exact - self.scheme.u))
         return total(self.level.comm, rule.energy(rule.run(program)[0]))
 
     def energy(self) -> float:

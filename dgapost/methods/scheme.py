@@ -91,7 +91,7 @@ class Solution:
     @property
     def function(self) -> Any:
         """The solution as a DOLFINx function."""
-        function = self.level.on_domain(self.scheme.u)
+        function = self.level.on_domain(self.level.function(self.scheme.u))
         function.name = "u"
         return function
 

@@ -8,6 +8,7 @@ import ufl
 
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import Program
+from dgapost.errors import InputError
 from dgapost.forms.data import Data
 from dgapost.parallel import require
 from dgapost.problem import survey
@@ -71,6 +72,18 @@ class OnJoints:
     def tables(self, element: Any) -> list[np.ndarray]:
         """Return a basis in the sides' own cells, and in those across: (side, point, dof)."""
         return [p.rule.table(element)[p.variants] for p in (self.points, self.other)]
+
+
+def require_meaning(data: Data) -> None:
+    """Refuse an equation in which a contact means nothing, or could mean several things."""
+    for key in (f"boundary.{contact.name}" for contact in data.contacts):
+        if not data.diffusive:
+            raise InputError(f"{key}: a contact needs diffusion.")
+        if data.source_field is not None:
+            raise InputError(
+                f"{key}: a contact does not go with equation.source_divergence, whose jump there "
+                "would belong to neither side. Give the divergence as equation.source."
+            )
 
 
 def require_conductances(frame: Frame, data: Data, foreign: Mapping[Any, Any]) -> None:

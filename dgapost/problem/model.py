@@ -26,7 +26,7 @@ from dgapost.problem.floating import Floating
 from dgapost.problem.neighbourhood import Neighbourhoods
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.sources import Source, place_sources, regular_problem, stated_sources
-from dgapost.problem.statement import Contact, Dirichlet, Goal, Problem
+from dgapost.problem.statement import Dirichlet, Goal, Problem
 from dgapost.problem.wording import described
 
 
@@ -109,8 +109,7 @@ class Model:
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
         if not anywhere(layout.comm, spectrum.largest > 0):
             self.data = replace(self.data, diffusive=False)
-            for joint in self.data.contacts:
-                raise InputError(f"boundary.{joint.name}: a contact needs diffusion.")
+        contact.require_meaning(self.data)
         self.conditions = described(given, layout.outline, on_axis)
         self.stated, self.sources = self.data, list[Source]()
         self.singular_integrals: dict[int, float] = {}
@@ -198,13 +197,12 @@ class Model:
         def weighted(value: Any) -> Any:
             return None if value is None else revolution * value
 
-        stated = problem.boundary.values() if isinstance(problem.boundary, Mapping) else ()
         data = Data(
             mesh=symbols.mesh,
             diffusive=True,
             **{name: weighted(value) for name, value in self.unweighted.items()},
             conditions=(),
-            exact=build("exact", sided=any(isinstance(c, Contact) for c in stated)),
+            exact=build("exact"),
             size=symbols.field("size"),
             diffusion_min=symbols.field("diffusion_min"),
             reaction_min=symbols.field("reaction_min"),

@@ -48,9 +48,9 @@ def may_jump(expression: Any) -> bool:
     return bool(spatial_conditions(expression))
 
 
-def one_sided(expression: Any, x: Any, centre: Any) -> Any:
+def one_sided(expression: Any, x: Any, centre: Any, share: float = 1e-4) -> Any:
     """Decide conditions just inside the cell, so that a jump along a facet has two sides."""
-    inside = x + 1e-4 * (centre - x)
+    inside = x + share * (centre - x)
 
     def change(node: Any) -> Any:
         if not isinstance(node, ufl.classes.Conditional):

@@ -10,6 +10,7 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import gather, node_sums
 from dgapost.forms import conforming
 from dgapost.forms.data import DIRICHLET, Condition, Expr
+from dgapost.forms.facets import jump
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import total
 from dgapost.problem.sources import singular_part
@@ -67,6 +68,10 @@ def _galerkin_defects(solution: Solution) -> np.ndarray:
         program = scheme.model.program(("side residual", part), density)
         for points in level.on_sides(scheme.quadrature, level.sides[part]):
             np.add.at(defects, points.cells, points.moments(hats, points.run(program)[0]))
+    if level.joints is not None:
+        rule = level.on_joints(2 * scheme.degree)
+        flux = rule.conductance * rule.run(scheme.model.program("jump", jump(scheme.u)))[0]
+        np.subtract.at(defects, rule.joints.cells, rule.points.moments(hats, flux))
     return (areas * node_sums(space, dofs, defects)[vertices] / around[vertices]).sum(axis=1)
 
 

@@ -203,8 +203,8 @@ class DirichletPremise:
         for index, condition in enumerate(self._conditions):
             led = every[every.leader[:, 0] == index]
             found.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
+        formulas = [self._slots[condition.part][0] for condition in self._conditions]
         if level.layout.outline.seams:
-            formulas = [self._slots[condition.part][0] for condition in self._conditions]
             terms = formulas, every, self._per_face, CONTINUOUS * size
             apart.append(unequal_images(self._encloser, level, *terms))
         differs = (of_faces.leader != own).any(axis=1)
@@ -215,7 +215,7 @@ class DirichletPremise:
             rows = differs & (pairs == pair).all(axis=1)
             simplices = self._edges(level, of_faces[rows], own[rows])
             apart.append(self._disagreeing(pair, simplices, CONTINUOUS * size))
-        return found, np.concatenate(apart), level.joints is None or parted(level, every)
+        return found, np.concatenate(apart), level.joints is None or parted(level, every, formulas)
 
     def _edges(self, level: Level, edges: Edges, records: np.ndarray) -> Simplices:
         """Return edges with the inputs in these records, and with their leaders' ``across``."""

@@ -49,8 +49,11 @@ def _of_faces(layout: Layout) -> np.ndarray:
     return np.array([np.flatnonzero(np.isin(cell.edges, f).all(axis=1)) for f in cell.facets])
 
 
-def parted(frame: Frame, every: Edges) -> np.ndarray:
-    """Flag the sides of joints whose two cells may lift different data from an edge. Collective."""
+def parted(frame: Frame, every: Edges, formulas: Sequence[int]) -> np.ndarray:
+    """Flag the sides of joints whose two cells may lift different data from an edge. Collective.
+
+    ``formulas`` names each condition's, whose position is the first entry of a record.
+    """
     assert frame.joints is not None
     layout, joints, cell = frame.layout, frame.joints, frame.cell
     local = _of_faces(layout)[joints.facets]
@@ -59,8 +62,9 @@ def parted(frame: Frame, every: Edges) -> np.ndarray:
     rows = np.full((layout.owned, len(cell.edges)), -1)
     which = (every.vertices[:, None] == cell.edges).all(axis=2).argmax(axis=1)
     rows[every.cells, which] = np.arange(len(which))
-    unheld = np.full((1, every.leader.shape[1]), -1)
-    leaders = np.vstack([every.leader, unheld])[rows[joints.cells[:, None], local]]
+    records = np.vstack([every.leader, np.full((1, every.leader.shape[1]), -1)])
+    records[:-1, 0] = np.array(formulas)[every.leader[:, 0].astype(int)]
+    leaders = records[rows[joints.cells[:, None], local]]
     return (leaders != joints.swap(leaders)).any(axis=(1, 2))
 
 

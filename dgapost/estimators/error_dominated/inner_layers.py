@@ -41,7 +41,7 @@ def error_with_layers(solution: Solution) -> Error:
     )
     floor = (1e3 * round_off(solution)) ** 2
     squares, error.resolved = cubature.integrate(level, energy.program, 2 * scheme.degree, floor)
-    on_boundary, found = error.natural_boundary() + error.joints(), squares.copy()
+    on_boundary, found = error.natural_boundary(), squares.copy()
     mean = total(level.comm, squares) / level.domain.volume()
     cut = cut[energy.unresolved(level, Patches.of_cells(level, cut), _AGREEMENT * mean)]
     for rows, samples in lines.sample(level, energy, Patches.of_cells(level, cut)):
