@@ -14,6 +14,7 @@ from support import once
 from dgapost import Contact, Dirichlet, Estimator, Method, Neumann, Problem
 from dgapost.bounds import ball, contact
 from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.means import carrying_flux
 from dgapost.bounds.premises.datum import Enclosed
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.estimators import sharp
@@ -194,3 +195,18 @@ def test_data_that_switch_on_the_joints_edge_are_not_taken_for_equal():
     data = "where(x < 0.5, 0, sin(4*pi*y))"
     estimate = _lifted(data, data)
     assert not estimate.guaranteed or estimate.quantities["boundary"] >= (1e8 / 8) ** 0.5
+
+
+@pytest.mark.parametrize("axisymmetric", [False, True])
+def test_the_means_are_carried_through_a_joint(axisymmetric):
+    """The lower triangle has a source and no other way out."""
+    held = {"mid": lambda x: np.isclose(x[0], x[1]), "top": on(1, 1)}
+    boundary = {"mid": Contact(H), "top": Dirichlet(0), "default": Neumann(0)}
+    _, level = bound(Problem(boundary=boundary), grid(2, 3, axisymmetric=axisymmetric, **held))
+    x, y = level.layout.centre.T
+    sums, cutoffs = 1.0 * (x > y), Cutoffs(level.layout, level.premises)
+    flux = carrying_flux(level, level.premises, cutoffs, sums).flux
+    crossing = flux.ravel()[level.joints.sides]
+    assert flux.sum(axis=1) == pytest.approx(sums, abs=1e-12)
+    assert crossing == pytest.approx(-level.joints.swap(crossing))
+    assert crossing @ sums[level.joints.cells] == pytest.approx(sums.sum())

@@ -38,7 +38,7 @@ def _conductances(
     weight[level.sides[DIRICHLET]] *= 2
     if layout.outline.axisymmetric:  # A side near the axis has little area.
         radius = layout.side_corners(sides)[..., 0].max(axis=1)
-        cells = (layout.centre[layout.split(s)[0], 0] for s in (sides, layout.twin[sides]))
+        cells = (layout.centre[layout.split(s)[0], 0] for s in (sides, level.partner[sides]))
         weight *= np.minimum(1, 2 * radius / sum(cells))
     if level.joints is not None:
         assert contacts is not None
