@@ -181,6 +181,19 @@ def test_what_is_no_body_of_revolution_is_refused():
         once(Problem(boundary={"left": Dirichlet(1), "default": Dirichlet(0)}), cylinder())
 
 
+def test_a_velocity_that_has_no_value_on_the_axis_is_refused():
+    with pytest.raises(InputError, match=r"equation\.velocity is NaN or infinite at \(0, "):
+        once(Problem(velocity=["-1/x", 0]), cylinder(1), estimator="residual")
+
+
+@pytest.mark.long
+def test_a_point_on_the_axis_where_the_diffusion_varies():
+    """The adjoint's source then has the pole rho^-2."""
+    settings = {"goals": {"u": Goal(point=[0, 0.5])}, "method": Method("sipg", 2)}
+    found = once(Problem(exact=EXACT, diffusion="1 + y"), cylinder(8), **settings).goals["u"]
+    assert found.guaranteed and found.lower <= np.exp(0.5) <= found.upper < found.lower + 0.05
+
+
 def test_round_off_at_the_axis_is_removed():
     exact, rounded = (
         once(SMOOTH, moved(lambda x, y, e=e: (x + e * np.cos(9 * y), y)), method=Method("sipg", 2))

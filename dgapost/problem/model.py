@@ -296,6 +296,9 @@ class Model:
             terms = condition.coefficient, data.boundary_weight(condition), data.normal_velocity
             program = self.program(("weights", condition.part), *terms)
             survey.require_finite(level, key, program, level.on_sides(6, sides))
+            if data.velocity is not None:
+                flow = self.program("normal velocity", data.normal_velocity)
+                survey.require_finite(level, "equation.velocity", flow, level.on_sides(6, sides))
             coefficient, weight, inflow = gather(p.run(program) for p in level.on_sides(6, sides))
             anchored[cells[(coefficient != 0).any(axis=0)]] = True
             crossed[cells[(np.abs(inflow) > 1e-12 * speed[cells]).any(axis=0)]] = True

@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises import doubts
-from dgapost.bounds.premises.datum import POLE_POWER, Datum, Enclosed, Encloser
+from dgapost.bounds.premises.datum import POLE_POWER, Enclosed, Encloser
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.bounds.premises.revolution import square_integrable
+from dgapost.bounds.premises.revolution import poles_near_axis
 from dgapost.calculus.program import Program
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
@@ -84,10 +84,7 @@ class Density:
         encloser.require_values(level, self._key, simplices, enclosure)
         enclosed = Enclosed(level, None, simplices, enclosure, self._slots)
         found, stand_in = enclosed.unbounded(self._key, True), enclosure.stand_in(0, degree)
-        deviation = stand_in.deviation
-        if level.layout.outline.axisymmetric:
-            datum = Datum(self._key, self._slots, None, {self._slots[0]: self}, degree)
-            measured, infinite = square_integrable(enclosed, datum, {(self, None): deviation})
-            deviation, found = measured[self, None], found + infinite
+        deviation, strong = poles_near_axis(enclosed, 0, stand_in.deviation, self._key)
+        found += strong
         found += [doubts.Doubt(reason) for reason in self._unenclosed]
         return Polynomials(simplices, stand_in.coefficients, deviation, found)

@@ -12,7 +12,7 @@ import ufl
 
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.axis import Axis
-from dgapost.bounds.premises.datum import Datum, Deviations, Enclosed, Encloser
+from dgapost.bounds.premises.datum import Enclosed, Encloser
 from dgapost.bounds.premises.diffusion import Diffusion
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.enclosure.identities import simplified
@@ -141,13 +141,3 @@ def poles_near_axis(
     reason = f"{key} cannot be shown to be integrable enough by the axis, near {{where}}"
     found = doubts.curable(layout, doubts.flagged(layout, cells[near & ~known]), reason)
     return replace(deviation, pole=pole), found
-
-
-def square_integrable(
-    enclosed: Enclosed, datum: Datum, deviations: Deviations
-) -> tuple[Deviations, list[Doubt]]:
-    """Apply ``poles_near_axis`` to a scalar datum's stand-in. Collective."""
-    (symbol,) = datum.symbols.values()
-    key = symbol, enclosed.part
-    deviation, found = poles_near_axis(enclosed, 0, deviations[key], datum.key)
-    return {key: deviation}, found
