@@ -345,6 +345,16 @@ def test_a_group_with_outer_and_interior_facets_may_have_dirichlet_data():
     assert step.flux().function_space.ufl_element().discontinuous
 
 
+def test_the_flow_into_a_wall_that_ends_on_other_dirichlet_data():
+    """u = |sin(2 pi x)| y (1 - y) sends 2 pi / 6 into each side of the wall."""
+    profile = "sin(2*pi*x)*y*(1 - y)"
+    boundary = {"mid": Dirichlet(0), "default": Dirichlet(0)}
+    problem = Problem(exact={"a": profile, "b": f"-{profile}"}, boundary=boundary)
+    found = uniformly(problem, halves(2, 4), 3, goals={"in": Goal(outflow="mid")}).goals["in"]
+    assert found.guaranteed
+    assert 0 < found.lower <= 2 * np.pi / 3 <= found.upper
+
+
 @pytest.mark.parametrize(
     ("boundary", "others", "message"),
     [

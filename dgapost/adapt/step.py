@@ -103,7 +103,7 @@ class Step:
     def potential(self) -> Any:
         """Return the Oswald potential: u_h made continuous, with the Dirichlet data. Collective."""
         solution = self._discontinuous("potential")
-        return oswald(solution, solution.scheme.degree)[0]
+        return solution.level.on_domain(oswald(solution, solution.scheme.degree)[0])
 
     def upwind_reconstruction(self) -> Any:
         """Return Definition 3.1 of Georgoulis, Hall and Makridakis, for a constant b in 1D.

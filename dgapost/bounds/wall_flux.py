@@ -74,7 +74,7 @@ class _Vertices:
     """Sums over the vertices of owned sides. All methods are collective."""
 
     def __init__(self, level: Level) -> None:
-        self._level, self._space = level, level.space(level.symbols.continuous(1))
+        self._level, self._space = level, level.stream_space(level.symbols.continuous(1))
         self.of_cells = self._space.dofmap.list[: level.layout.owned]
 
     def of(self, sides: np.ndarray) -> np.ndarray:
