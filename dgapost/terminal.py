@@ -17,7 +17,8 @@ def show(text: str, *, error: bool = False) -> None:
     if stream is None:
         return
     try:
-        print(text, file=stream, flush=True)
+        encoding = getattr(stream, "encoding", None) or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except OSError:
         # Else the text stays in the buffer, and Python fails to flush it when it exits.
         with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:

@@ -37,6 +37,8 @@ def bilinear(data: Data, u: Expr, v: Expr, m: Measures) -> ufl.Form:
 def linear(data: Data, v: Expr, m: Measures) -> ufl.Form:
     """Return <f, v>. Each side of an interface carries half of its density."""
     form = (data.source * v - dot(source_field(data), grad(v))) * m.dx
+    if data.step is not None:
+        form -= bilinear(data, data.step, v, m)
     for interface in data.interfaces:
         form += interface.density / 2 * v * m.ds(interface.part)
     for condition in data.natural:

@@ -67,6 +67,8 @@ class Data:
         given_flow: The same for b . n on the Neumann and Robin boundaries.
         revolution: 2 pi r for a body of revolution, or else 1. It is a factor of K, b, c, the
             sources, the conductances, and the data of the Neumann and Robin conditions.
+        step: A function whose jumps across periodic sides the solution must have, or None. The
+            schemes then solve for the solution less it.
         unweighted_diffusion: K without that factor, if the bounds need it.
     """
 
@@ -90,6 +92,7 @@ class Data:
     given_flow: Expr | None = None
     revolution: Expr = 1
     unweighted_diffusion: Expr | None = None
+    step: Expr | None = None
 
     @property
     def rough(self) -> bool:

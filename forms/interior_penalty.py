@@ -96,9 +96,22 @@ def advective_bilinear(
     return form
 
 
+def step_load(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return the load that gives u + step the jumps of ``data.step``.
+
+    It is -B_h(step, v), but for the terms that would drive those jumps to 0.
+    """
+    size, flow = jump(data.step), interior_normal_velocity(data)
+    given = (penalty.interior * jump(v) - theta * mean_flux(data, v)) * size
+    given -= facets.upwind_flux(flow, 0, size) * v("+") + facets.upwind_flux(flow, size, 0) * v("-")
+    return given * m.dS - bilinear(data, penalty, theta, data.step, v, m)
+
+
 def linear(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
     """Return (f, v) and the terms of the boundary data."""
     form = data.source * v * m.dx
+    if data.step is not None:
+        form += step_load(data, penalty, theta, v, m)
     for condition in data.dirichlet:
         g = condition.value
         inflow = -facets.upwind_flux(data.normal_velocity, 0, g)

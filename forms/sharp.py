@@ -62,7 +62,7 @@ class Terms:
         return condition.value - condition.coefficient * self.s + dot(self.t, self.data.normal)
 
 
-def adjoint(data: Data, weights: Mapping[int | None, Expr], zero: Expr) -> Data:
+def adjoint(data: Data, weights: Mapping[int | None, Expr], zero: Expr = 0) -> Data:
     """Return the data of the adjoint problem, whose energy norm is the same.
 
     ``weights`` has the goal's weight on parts of the boundary, or under None in the cells.

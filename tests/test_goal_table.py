@@ -30,15 +30,16 @@ SETTINGS = {
 @pytest.mark.parametrize(
     ("lower", "upper", "digits"),
     [
-        (9.4911, 9.4919, "9.49"),
+        (9.4911, 9.4919, "9.491"),
         (9.4949, 9.4951, "9.495"),
         (-1.0001, -0.9999, "-1.000"),
-        (129.26, 129.83, "1.3e+02"),
+        (129.26, 129.83, "129"),
+        (129.7, 130.2, "130"),
         (-0.003, 0.002, "0.00"),
         (-3, 2, "?"),
         (0.01, 0.04, "?"),
-        (0.506, 0.574, "?"),
-        (0.96, 0.99, "1.0"),
+        (0.506, 0.574, "0.5"),
+        (0.96, 1.04, "1.0"),
         (0, 0, "0"),
         (1 / 3, 1 / 3, "0.3333333333"),
         (1.2341e300, 1.2343e300, "1.234e+300"),
@@ -63,14 +64,15 @@ def test_no_digit_is_wrong_few_are_lost_and_intervals_grow_little():
             assert upper - lower > 0.005 * abs(centre)  # At best from 9.45 to 9.5.
         elif shown := Decimal(text):
             unit = Decimal(10) ** shown.as_tuple().exponent
-            assert all(abs(Decimal(end) - shown) <= unit / 2 for end in (lower, upper))
+            gaps = [abs(Decimal(end)) - abs(shown) for end in (lower, upper)]
+            assert all(abs(g) <= unit / 2 for g in gaps) or all(0 <= g < unit for g in gaps)
             assert unit <= 1000 * (upper - lower)
 
 
 def test_the_table_names_each_goal_and_says_what_is_proven():
     found = goal_table(level(goals=GOALS, places={"cold": [0.0, 0.25]}), SETTINGS)
     assert found.rows == [
-        ["loss", "9.49", "[9.49110, 9.49190]", "proven", "", "outflow through out"],
+        ["loss", "9.491", "[9.49110, 9.49190]", "proven", "", "outflow through out"],
         ["cold", "17", "[16.720, 16.810]", "estimated", "not met", "minimum over in, at (0, 0.25)"],
     ]
     assert "no guarantee" in found.remarks[0]

@@ -1,5 +1,6 @@
 """An interval that is proven to hold a goal's value, from the primal and the adjoint ball."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,8 +42,8 @@ def centre(level: Level, premises: Premises, primal: Ball, dual: Ball, weight: A
         None: lambda: forms.goal_density(*terms, primal.representer, dual.representer)
     }
     for given, own in zip(primal.terms.data.conditions, dual.terms.data.conditions):
-        densities[given.part] = lambda c=(given, own): forms.goal_boundary_density(
-            *terms, *c, weight
+        densities[given.part] = functools.partial(
+            forms.goal_boundary_density, *terms, given, own, weight
         )
     sums = contact.centre(level, premises, primal, dual)
     for part, density in densities.items():

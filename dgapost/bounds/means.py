@@ -77,8 +77,8 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray, scale: Scal
     )
     means = sums / volume
     sobolev = sobolev_bound(level, -largest(comm, -premises.diffusion.least), means)
-    free_sides = premises.data.natural or level.layout.outline.seams
-    free_sides = free_sides or premises.data.contacts or level.floating
+    data = premises.data
+    free_sides = any((data.natural, data.contacts, level.layout.outline.seams, level.floating))
     closed = math.inf if free_sides or anywhere(comm, premises.axis.cells >= 0) else sobolev
     if not anywhere(comm, (mu == 0) & (means != 0)):
         closed = min(closed, root_of_sum(comm, volume * means**2 / np.where(mu > 0, mu, 1)))

@@ -209,6 +209,11 @@ def _doubts(
     return found
 
 
+def largest_flux(tangential: float, inside: float) -> float:
+    """Return the largest X with X^2 <= 2 inside + 2 X tangential + tangential^2."""
+    return tangential + math.sqrt(2 * tangential**2 + 2 * inside)
+
+
 def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     """Bound the flux of the problem that ``ball`` belongs to, against the other's d. Collective."""
     level, layout, comm = ball.level, ball.level.layout, ball.level.comm
@@ -228,7 +233,7 @@ def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     error = ball.norm(ball.rho) + ball.delta()
     energy, tangential = ball.norm(own) + error, root_of_sum(comm, along[patch])
     inside = ball.norm(p) * energy + largest(comm, r) * energy**2
-    flux = tangential + math.sqrt(2 * tangential**2 + 2 * inside)
+    flux = largest_flux(tangential, inside)
 
     least = np.einsum("svi,si->sv", field[vertices.of(gap.sides)], layout.normals[gap.sides])
     weights = greatest[layout.split(gap.sides)[0]] / least.min(axis=1)

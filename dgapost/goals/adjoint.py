@@ -1,6 +1,7 @@
 """Solve the adjoint problem of a load, and bound the goal. All goals share its forms."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel, Premises
 from dgapost.bounds.wall_flux import Gap, WallFlux, find_gap, wall_flux
 from dgapost.forms import sharp as forms
+from dgapost.goals import seams
 from dgapost.goals.loads import Load
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.methods.solvers import Request
@@ -21,9 +23,6 @@ from dgapost.reconstruction.pairs import Pair
 
 EFFORT = 3
 """The width is a product of two radii, so it repays more sweeps than a bound on the error does."""
-
-LOCAL = 2
-"""An estimated point value takes so many times the sum over the cells of those products."""
 
 _BOTH = "the Dirichlet data jump, and the boundary also ends on another Dirichlet boundary"
 _IN_SPACE = "in 3D, Dirichlet data that jump must be polynomials of the method's degree"
@@ -61,12 +60,15 @@ class Adjoint:
         scheme: The problem's.
         degrees: Those of the weights in the cells and on the sides.
         inexact: Whether any weight has a stand-in.
+        stepped: Whether any goal is the flow through a periodic side.
 
     Attributes:
         pair: For the ball around u.
     """
 
-    def __init__(self, scheme: Scheme, degrees: tuple[int, int], inexact: bool) -> None:
+    def __init__(
+        self, scheme: Scheme, degrees: tuple[int, int], inexact: bool, stepped: bool
+    ) -> None:
         model, symbols = scheme.model, scheme.symbols
         assert isinstance(model, EnclosedModel)
         self._inexact, self._parts = inexact, [c.part for c in model.data.conditions]
@@ -75,11 +77,12 @@ class Adjoint:
             for index, degree in enumerate(degrees)
         )
         self._through = symbols.field("goal outflow")
-        weights = {
+        self._step = symbols.field("goal step", symbols.element(1)) if stepped else None
+        weights: dict[int | None, Any] = {
             c.part: self._through if c.dirichlet else self._on_sides for c in model.data.conditions
         }
         solved, proven = (
-            forms.adjoint(data, {None: self._in_cells, **weights}, 0)
+            replace(forms.adjoint(data, {None: self._in_cells, **weights}), step=self._step)
             for data in (model.data, model.polynomial)
         )
         self._scheme = create_scheme(scheme.method, model.branch(solved))
@@ -109,6 +112,8 @@ class Adjoint:
         dofs = np.einsum("sn,snm->sm", load.sides.coefficients[sides], maps[facets])
         level.set_on_sides(self._on_sides, sides, dofs)
         level.set_on_sides(self._through, load.through, np.ones((len(load.through), 1)))
+        if self._step is not None:
+            level.set_owned(self._step, seams.step_values(level, load.across))
         if not self._inexact:
             return level, premises
         deviations = {(self._in_cells, None): load.cells.deviation} | {
@@ -134,27 +139,34 @@ class Adjoint:
         dual = find_ball(self._dual_pair, self._solve(level, request), exact_data, EFFORT)
         found, comm = enclose_goal(premises, primal, dual, self._on_sides), level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)
-        rest = primal.norm(load.rest) * (primal.norm(primal.rho) + primal.delta())
-        local = found.local + load.unsure + load.guess
-        if anywhere(comm, load.guess > 0) and not anywhere(comm, load.rest > 0):
-            product = LOCAL * (primal.rho + primal.remainder) * (dual.rho + dual.remainder)
-            shares, half = local + product, total(comm, local + product)
+        local, offsets = found.local + load.unsure + load.guess, load.offsets
+        if self._step is not None:
+            lacking, ends = seams.missed_step(primal, dual, load.across)
+            offsets, doubts = offsets + lacking, doubts + ends
+        if anywhere(comm, load.guess > 0):
+            # At a point the adjoint's energy does not converge, so the cells are taken one by one.
+            shares = local + (primal.rho + primal.remainder) * (dual.rho + dual.remainder)
+            half = total(comm, shares)
         else:
-            half = found.product + rest + total(comm, local) + wall.bound
-            far = found.product / 2 + rest / 2 + wall.bound - total(comm, wall.near)
-            rough = anywhere(comm, primal.dirichlet.jumps)
-            own, other = (
-                (found.product / 2 + rest / 2, far - rest / 2)
-                if rough
-                else (far, found.product / 2)
-            )
-            shares = _spread(primal, own, wall.patch & rough) + local + wall.near
-            shares += _spread(dual, other, wall.patch & (not rough))
+            rest = primal.norm(load.rest) * (primal.norm(primal.rho) + primal.delta())
+            half = found.product + rest + wall.bound + total(comm, local)
+            shares = local + _shares(primal, dual, found.product, wall)
+            shares += _spread(primal, rest / 2)
             shares += rest / 2 * load.rest**2 / max(total(comm, load.rest**2), 1e-300)
-        value = found.value + total(comm, load.offsets)
-        noise = found.noise + 1e-13 * total(comm, np.abs(load.offsets))
+        noise = found.noise + 1e-13 * total(comm, np.abs(offsets))
         doubts = premises.doubts + load.doubts + doubts
-        return Bound(value, half + noise, shares, found.missed, doubts)
+        return Bound(found.value + total(comm, offsets), half + noise, shares, found.missed, doubts)
+
+
+def _shares(primal: Ball, dual: Ball, product: float, wall: WallFlux) -> np.ndarray:
+    """Share out the product of the radii, and the term for a jump. Collective.
+
+    The error of the problem that has the jump stays the same on the cells at it.
+    """
+    comm = primal.level.comm
+    rough, smooth = (primal, dual) if anywhere(comm, primal.dirichlet.jumps) else (dual, primal)
+    far = wall.bound - total(comm, wall.near)
+    return _spread(rough, product / 2, wall.patch) + _spread(smooth, product / 2 + far) + wall.near
 
 
 def _require_finite_flow(key: str, primal: Ball, gap: Gap, through: np.ndarray) -> None:

@@ -7,17 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgapost.bounds.ball import Ball
-from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.missed import missed
+from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.calculus.frame import batches
 from dgapost.calculus.program import Program
 from dgapost.enclosure.simplices import Simplices
 from dgapost.errors import InputError, place
-from dgapost.goals.loads import pointwise_errors
+from dgapost.forms.data import Expr
+from dgapost.goals.loads import pointwise_scale
 from dgapost.goals.places import Place
 from dgapost.mesh import locate
 from dgapost.parallel import anywhere, largest
 from dgapost.problem.model import Level
 from dgapost.problem.sources import singular_part
+
+SAFETY = 2
+"""So many times the change from a lower degree is taken for the error of s at a point."""
 
 ZOOMS = 12
 """How often the search within a cell halves its steps."""
@@ -69,17 +75,34 @@ class Peak:
     rivals: np.ndarray
 
 
-def find_peak(model: EnclosedModel, ball: Ball, where: Place, sign: int) -> Peak:
-    """Return the maximum, or with the sign -1 the minimum. Collective."""
+def _unresolved(ball: Ball) -> np.ndarray:
+    """Estimate what the data that no polynomial sees may add to u on each owned cell."""
+    level, premises = ball.level, premises_of(ball.level)
+    source = missed(level, premises, "load", lambda: ball.terms.load).norm
+    energy = ball.missed + ball.dirichlet.energy + Cutoffs(level.layout, premises).cell * source
+    return energy * pointwise_scale(level)
+
+
+def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign: int) -> Peak:
+    """Return the maximum, or with the sign -1 the minimum. Collective.
+
+    ``coarse`` is a solution of lower degree. s is taken to err by ``SAFETY`` times its distance.
+    """
     level, comm = ball.level, ball.level.comm
-    program = level.symbols.program("whole", lambda: [ball.terms.s + singular_part(model.sources)])
+    whole, gap = ball.terms.s + singular_part(model.sources), abs(ball.terms.s - coarse)
+    program = level.symbols.program("whole", lambda: [whole])
+    lifted = level.symbols.program(("whole", sign), lambda: [whole + sign * SAFETY * gap])
     rows, steps = where.rows(level), 2 * ball.terms.s.ufl_element().degree
     of = Simplices.of_sides if where.on_sides else Simplices.of_cells
     lattice, found = _lattice(level.cell.dim - where.on_sides, steps), []
     for span in batches(len(rows), len(lattice)):
-        values = _heights(of(level, {}, rows[span]), program, sign, lattice)
-        found.append([values.max(axis=0), values.min(axis=0), values.argmax(axis=0)])
-    heights, lowest, first = np.concatenate(found, axis=1)
+        simplices = of(level, {}, rows[span])
+        values, upper = (_heights(simplices, p, sign, lattice) for p in (program, lifted))
+        highest = values.max(axis=0)
+        found.append(
+            [highest, values.min(axis=0), values.argmax(axis=0), upper.max(axis=0) - highest]
+        )
+    heights, lowest, first, margins = np.concatenate(found, axis=1)
     noise = TIE * largest(comm, np.abs(heights))
     hopeful = np.flatnonzero(2 * heights - lowest >= largest(comm, heights) - noise)
     places = np.zeros((len(rows), level.cell.dim))
@@ -95,7 +118,7 @@ def find_peak(model: EnclosedModel, ball: Ball, where: Place, sign: int) -> Peak
     at = min(entry for entry in comm.allgather(mine) if entry is not None)[1]
     cells = level.layout.split(rows)[0] if where.on_sides else rows
     rivals = np.zeros(level.layout.owned)
-    np.maximum.at(rivals, cells, heights + pointwise_errors(ball)[cells] - height)
+    np.maximum.at(rivals, cells, heights + margins + _unresolved(ball)[cells] - height)
     return Peak(np.array(at), height, rivals)
 
 

@@ -42,6 +42,8 @@ class Functional:
         offsets: Each is integrated alone.
         constant: A number.
         through: Dirichlet sides, whose outflow of -K grad u counts.
+        across: Periodic sides whose outflow counts; None if there are none.
+        carried: b . n on those.
         inner: Weights on sides that have no such condition.
         point: Where the value of u counts, if that is not written with weights.
         held: Where ``constant`` is the value of the Dirichlet data.
@@ -53,6 +55,8 @@ class Functional:
     offsets: list[Term] = field(default_factory=list)
     constant: float = 0
     through: Rows | None = None
+    across: Rows | None = None
+    carried: list[Term] = field(default_factory=list)
     inner: list[Term] = field(default_factory=list)
     point: np.ndarray | None = None
     held: np.ndarray | None = None
@@ -133,10 +137,11 @@ def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Fu
     conditioned = np.concatenate([sides[:0], *(first.sides[c.part] for c in data.conditions)])
     message = (
         f"{key}.outflow: at {{where}} '{name}' runs through the interior with no Dirichlet data, "
-        "so nothing flows out of the domain there."
+        "so nothing flows out of the domain there. Ask for a boundary of the domain instead."
     )
     where = first.layout.side_corners(sides).mean(axis=1)
-    require(first.comm, ~np.isin(sides, conditioned), where, message)
+    periodic = first.layout.on_seam[sides]
+    require(first.comm, ~np.isin(sides, conditioned) & ~periodic, where, message)
     if not anywhere(first.comm, len(sides) > 0):
         raise InputError(f"{key}.outflow: '{name}' holds no facet.")
     result = writer.functional
@@ -149,4 +154,12 @@ def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Fu
         writer.add(result.offsets, -ufl.as_ufl(condition.value), rows, True, label)
     writer.singular(data.normal_velocity, place.rows, True)
     result.through = in_part(place.rows, DIRICHLET)
+    if anywhere(first.comm, periodic):
+
+        def across(level: Level) -> np.ndarray:
+            rows = place.rows(level)
+            return rows[level.layout.on_seam[rows]]
+
+        result.across = across
+        writer.add(result.carried, data.normal_velocity, across, True, "equation.velocity")
     return result

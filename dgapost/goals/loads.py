@@ -1,6 +1,7 @@
 """A functional on one level: polynomials for the adjoint problem, and what they leave out."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -55,6 +56,7 @@ class Load:
         cells: The weight in the cells.
         sides: That on the sides.
         through: The Dirichlet sides whose outflow counts.
+        across: The periodic ones.
         offsets: A number for each owned cell.
         rest: The rest at v is at most the sum of these times |||v|||_T.
         unsure: A bound on the error of the offsets, for each owned cell.
@@ -65,6 +67,7 @@ class Load:
     cells: Weights
     sides: Weights
     through: np.ndarray
+    across: np.ndarray
     offsets: np.ndarray
     rest: np.ndarray
     unsure: np.ndarray
@@ -78,13 +81,27 @@ def simplices_of(model: EnclosedModel, level: Level, term: Term) -> Simplices:
     return (Simplices.of_sides if term.on_sides else Simplices.of_cells)(level, hosts, rows)
 
 
-def pointwise_errors(ball: Ball) -> np.ndarray:
-    """Estimate how far u - s strays from its mean on each owned cell: h_T times its slope's rms."""
-    layout, spectrum = ball.level.layout, ball.level.spectrum
+def pointwise_scale(level: Level) -> np.ndarray:
+    """Return what turns a function's energy on each owned cell into h_T times its slope's rms."""
+    layout, spectrum = level.layout, level.spectrum
     touches_axis = layout.revolution(layout.corners).min(axis=1) == 0
     kappa = np.where(touches_axis, spectrum.largest / 4, spectrum.smallest)
-    scale = layout.diameter / np.sqrt(layout.volume * kappa)
-    return (ball.rho + ball.remainder) * scale[: layout.owned]
+    return (layout.diameter / np.sqrt(layout.volume * kappa))[: layout.owned]
+
+
+def _against_potential(ball: Ball, found: Polynomials) -> np.ndarray:
+    """Return the integral of a weight times s over each owned cell's sides, and what it misses."""
+    faces, level = found.simplices, ball.level
+    degree = ball.terms.s.ufl_element().degree
+    s = interpolated(faces, level.symbols.program("potential", lambda: [ball.terms.s]), degree)
+    size = min(s.shape[1], found.coefficients.shape[1])
+    means = np.zeros((2, len(faces)))
+    means[0] = (s[:, :size] * found.coefficients[:, :size]).sum(axis=1)
+    if (e := found.deviation) is not None:
+        means[1] = e.loose_mean * polynomials.maximum(s, faces.dim, degree)
+        means[1] += e.tail * np.linalg.norm(s[:, size:], axis=1)
+    owned = level.layout.owned
+    return np.array([np.bincount(faces.cells, row * faces.measure, owned) for row in means], float)
 
 
 def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray) -> None:
@@ -116,39 +133,31 @@ def _add_point(load: Load, premises: Premises, ball: Ball, x: np.ndarray) -> Non
         length = layout.diameter[: layout.owned]
         load.rest += shares * np.sqrt(length / (3 * premises.diffusion.least))
     else:
-        load.guess += shares * pointwise_errors(ball)
+        load.guess += shares * (ball.rho + ball.remainder) * pointwise_scale(level)
         load.doubts.append(Doubt(NO_BALL))
 
 
-def _add_inner(load: Load, premises: Premises, ball: Ball, found: Polynomials, key: str) -> None:
+def _add_inner(load: Load, premises: Premises, ball: Ball, term: Term, found: Polynomials) -> None:
     """(w, v - v_T)_F is at most tau_F |w|_F |||v|||_T."""
-    level, faces = ball.level, found.simplices
-    assert faces.facets is not None
-    sides, degree = (
-        faces.cells * len(level.cell.facets) + faces.facets,
-        ball.terms.s.ufl_element().degree,
-    )
-    s = interpolated(faces, level.symbols.program("potential", lambda: [ball.terms.s]), degree)
-    size = min(s.shape[1], found.coefficients.shape[1])
-    products = (s[:, :size] * found.coefficients[:, :size]).sum(axis=1) * faces.measure
-    _as_cell_means(load, ball, found.integrals()[0], level.layout.to_cells(sides, products))
-    norm = np.linalg.norm(found.coefficients, axis=1) * np.sqrt(faces.measure)
-    own = next(
-        n for n in range(30) if polynomials.count(faces.dim, n) == found.coefficients.shape[1]
-    )
-    local = Cutoffs(level.layout, premises).polynomial(norm, own, sides)
+    level, sides = ball.level, term.rows(ball.level)
+    products, missed = _against_potential(ball, found)
+    _as_cell_means(load, ball, found.integrals()[0], products)
+    norm = np.linalg.norm(found.coefficients, axis=1) * np.sqrt(found.simplices.measure)
+    local = Cutoffs(level.layout, premises).polynomial(norm, term.density.degree, sides)
     load.rest += level.layout.to_cells(sides, local)
-    if found.deviation is not None:
-        missing = found.deviation.mean * faces.measure * np.linalg.norm(s, axis=1)
-        load.guess += level.layout.to_cells(sides, missing)
-        load.doubts.append(Doubt(f"{key} has a weight on interior facets that is no polynomial"))
+    load.unsure += missed
+    if not term.density.exact:
+        load.doubts.append(Doubt("its weight on interior facets is no polynomial"))
 
 
-def _centred(load: Load, model: EnclosedModel, level: Level, degree: int) -> None:
+def _centred(
+    load: Load, model: EnclosedModel, level: Level, degree: int, carried: np.ndarray
+) -> None:
     """On a floating piece take from the weight the constant that makes J(1) = 0.
 
     u has the mean 0, so J keeps its value, and the adjoint problem has a solution. With point
     sources u is the regular part, whose integral is that of their singular part, negated.
+    ``carried`` has the integrals of b . n on periodic sides, and what they miss.
     """
     floating, layout = level.floating, level.layout
     assert floating is not None
@@ -163,6 +172,10 @@ def _centred(load: Load, model: EnclosedModel, level: Level, degree: int) -> Non
     volumes = floating.sums(revolution[:, 0] * cells.measure)
     constant = sums(load.cells.coefficients[:, 0], load.sides.coefficients[:, 0]) / volumes
     unsure = sums(load.cells.deviation.loose_mean, load.sides.deviation.loose_mean) / volumes
+    constant, unsure = (
+        constant + floating.sums(carried[0]) / volumes,
+        unsure + floating.sums(carried[1]) / volumes,
+    )
     load.cells.coefficients -= floating.spread(constant)[:, None] * revolution
     more = floating.spread(unsure) * layout.revolution(cells.corners).max(axis=1)
     names = "largest", "rms", "mean", "loose_mean", "loose_rms"
@@ -192,27 +205,40 @@ def find_load(
         aim: How closely they are enclosed.
     """
     level, dim, owned = primal.level, primal.level.cell.dim, primal.level.layout.owned
-    load = Load(
+    through, across = (
+        rows(level) if rows else np.zeros(0, int)
+        for rows in (functional.through, functional.across)
+    )
+    cells, sides = (
         Weights.zero(owned, dim, degrees[0]),
         Weights.zero(owned * (dim + 1), dim - 1, degrees[1]),
-        functional.through(level) if functional.through else np.zeros(0, int),
-        *np.zeros((4, owned)),
-        doubts=[],
     )
-    for term in functional.weights:
-        if anywhere(level.comm, len(rows := term.rows(level)) > 0):
-            simplices = simplices_of(model, level, term)
-            found = term.density.on(simplices, degrees[term.on_sides], aim)
-            (load.sides if term.on_sides else load.cells).put(rows, found)
-            load.doubts += found.doubts
-    for term in functional.inner:
-        if anywhere(level.comm, len(term.rows(level)) > 0):
-            found = term.density.on(simplices_of(model, level, term), term.density.degree, aim)
-            _add_inner(load, premises, primal, found, functional.key)
+    offsets, rest, unsure, guess = np.zeros((4, owned))
+    load, carried = (
+        Load(cells, sides, through, across, offsets, rest, unsure, guess, []),
+        np.zeros((2, owned)),
+    )
+
+    def present(terms: list[Term], own: bool = True) -> Iterator[tuple[Term, Polynomials]]:
+        for term in terms:
+            if anywhere(level.comm, len(term.rows(level)) > 0):
+                degree = term.density.degree if own else degrees[term.on_sides]
+                found = term.density.on(simplices_of(model, level, term), degree, aim)
+                load.doubts += found.doubts
+                yield term, found
+
+    for term, found in present(functional.weights, own=False):
+        (sides if term.on_sides else cells).put(term.rows(level), found)
+    for term, found in present(functional.inner):
+        _add_inner(load, premises, primal, term, found)
+    for _, found in present(functional.carried):
+        products, missed = _against_potential(primal, found)
+        load.offsets, load.unsure = load.offsets + products, load.unsure + missed
+        carried += found.integrals()
     if functional.point is not None:
         _add_point(load, premises, primal, functional.point)
     if level.floating is not None:
-        _centred(load, model, level, degrees[0])
+        _centred(load, model, level, degrees[0], carried)
     return load
 
 

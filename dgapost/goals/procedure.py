@@ -104,7 +104,8 @@ class GoalProcedure:
             for side in (False, True)
         )
         self._degrees = cells, sides
-        self._adjoint = Adjoint(scheme, self._degrees, not all(t.density.exact for t in terms))
+        inexact = not all(t.density.exact for f in linear for t in (*f.weights, *f.carried))
+        self._adjoint = Adjoint(scheme, self._degrees, inexact, any(f.across for f in linear))
 
     def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
         model = self._model
@@ -158,7 +159,7 @@ class GoalProcedure:
         felt = any(
             w.coefficients.any() or w.deviation.largest.any() for w in (load.cells, load.sides)
         )
-        if anywhere(level.comm, felt or len(load.through) > 0) or load.doubts:
+        if anywhere(level.comm, felt or len(load.through) + len(load.across) > 0) or load.doubts:
             return self._adjoint.bound(goal.key, solution, premises, primal, load, request)
         if goal.key == SINGLE and level.floating is None:
             raise InputError("goal.weight is 0 everywhere.")
@@ -194,8 +195,12 @@ class GoalProcedure:
         self, key: str, goal: _Extreme, solution: Solution, primal: Ball, request: Request
     ) -> Bound:
         """Estimate the value at the peak of s. Its rivals may err as that does, and locally too."""
+        # With a velocity s has no sweeps, and only u_h is coarser.
+        coarse = (
+            self._adjoint.pair.averaged if self._model.data.velocity is None else solution.scheme.u
+        )
         peak, comm = (
-            extremes.find_peak(self._model, primal, goal.place, goal.sign),
+            extremes.find_peak(self._model, primal, coarse, goal.place, goal.sign),
             solution.level.comm,
         )
         self._at[key] = peak.at

@@ -114,7 +114,7 @@ def stated_point(layout: Layout, key: str, given: Any) -> np.ndarray:
     corners = layout.corners[: layout.owned]
     points = nearest(corners[in_reach(corners, x, slack)], x)
     gaps = np.sqrt(geometry.squared_length(points - x))
-    mine = min(zip(gaps.tolist(), points.tolist()), default=(np.inf, []))
+    mine: tuple[float, Any] = min(zip(gaps.tolist(), points.tolist()), default=(np.inf, []))
     gap, point = min(layout.comm.allgather(mine))
     if gap > slack:
         raise InputError(f"{key}: the point {place(x)} lies outside the domain.")

@@ -360,7 +360,9 @@ class Model:
             fine, coarse = (level.over_sides(program, n, sides)[0] for n in (degree, degree // 2))
             gap = 10 * np.abs(fine - coarse) * (program.degree > degree)
             sums += [layout.to_cells(sides, values) for values in (fine, np.abs(fine), gap)]
-        level.floating.require_balance(level, *sums[:2], sums[2] if unsure is None else unsure)
+        level.floating.require_balance(
+            level, sums[0], sums[1], sums[2] if unsure is None else unsure
+        )
 
 
 def adrift(level: Level, anchored: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ class _Profile:
 
 @functools.cache
 def _profile(dim: int) -> _Profile:
-    terms = (Polynomial([1, -1]) ** POWER).coef / (dim + 2 * np.arange(POWER + 1))
+    terms = np.array((Polynomial([1, -1]) ** POWER).coef, float) / (dim + 2 * np.arange(POWER + 1))
     slope = Polynomial(terms / terms.sum())
     return _Profile(1 / terms.sum(), slope, slope.integ(lbnd=1) / 2)
 
@@ -88,7 +88,7 @@ class Radial:
 
     def moment(self, power: int) -> float:
         """Return the integral of psi rho^(power - 1) from 0 to 1, by parts."""
-        slope = _profile(self.dimension).slope.coef
+        slope = np.array(_profile(self.dimension).slope.coef, float)
         smooth = (slope / (power + 2 + 2 * np.arange(len(slope)))).sum()
         return self.factor * float(1 / (power + 2 - self.dimension) - smooth) / power
 

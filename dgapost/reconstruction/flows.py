@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,8 +10,9 @@ import ufl
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather, node_sums
 from dgapost.forms import conforming
-from dgapost.forms.data import DIRICHLET, Condition, Expr
+from dgapost.forms.data import DIRICHLET, Condition, Expr, OnFacets
 from dgapost.forms.facets import jump
+from dgapost.forms.interior_penalty import convective_flux, diffusive_flux
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import total
 from dgapost.problem.sources import singular_part
@@ -41,6 +43,12 @@ def _outflow(scheme: Scheme, condition: Condition) -> Expr:
     elif flow is None:
         flow = (condition.coefficient + data.normal_velocity) * scheme.u - condition.value
     return flow + data.normal_velocity * singular_part(scheme.model.sources)
+
+
+def _across(scheme: Any) -> Expr:
+    """Return the flux from the side "+" of an interior facet: the scheme's, or else the mean."""
+    data, penalty = scheme.data, getattr(scheme, "penalty", OnFacets(0, 0))
+    return (diffusive_flux(data, penalty, scheme.u) + convective_flux(data, scheme.u)).interior
 
 
 def _galerkin_defects(solution: Solution) -> np.ndarray:
@@ -106,6 +114,10 @@ def find_flows(solution: Solution) -> Flows:
         program = scheme.model.program(key, outflow)
         (flows[sides],) = gather([p.integral(p.run(program)[0])] for p in batches)
         covered[sides] = 1
+    if layout.outline.seams and scheme.method.name != "bsdg":
+        seam = np.flatnonzero(layout.on_seam[: len(flows)])
+        program = scheme.symbols.program("seam outflow", lambda: [_across(scheme)])
+        flows[seam], covered[seam] = level.over_facets(program, scheme.quadrature, seam)[0], 1
     if scheme.method.name == "conforming":
         flows[level.sides[DIRICHLET]] += _galerkin_defects(solution)
     groups, labels = layout.outline.boundaries, layout.facet_labels[: layout.owned].ravel()

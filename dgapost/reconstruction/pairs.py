@@ -9,6 +9,7 @@ from dgapost.calculus.frame import gather
 from dgapost.errors import InputError
 from dgapost.forms.data import Data, OnFacets
 from dgapost.forms.sharp import Terms
+from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import (
     MAX_DEGREE,
@@ -85,12 +86,18 @@ class Pair(Approximation):
         if joints.is_stiff(source.level):
             joints.fit_jumps(source, function, nodes.dofs)
         level = start.level.branch(self.model)
-        level.set_function(self.u, function)
+        self._set_potential(level, function)
         level.set(self.averaged, level.values[self.u])
         if self._upwind is None:
             function.x.array[:] += improvement.potential_step(self, level, nodes.dofs, sweeps)
-            level.set_function(self.u, function)
+            self._set_potential(level, function)
         return level, nodes
+
+    def _set_potential(self, level: Level, function: Any) -> None:
+        level.set_function(self.u, function)
+        if (step := self.data.step) is not None:
+            table = nodal_table(step.ufl_element(), self.u.ufl_element())
+            level.set(self.u, level.values[self.u] + level.values[step] @ table.T)
 
     def first_flux(self, level: Level, start: Solution) -> np.ndarray:
         """Return the values of a flux to start from.
@@ -98,7 +105,8 @@ class Pair(Approximation):
         An interior penalty scheme's own is nearly balanced already. Otherwise it is the average of
         the potential's, which is the interior penalty flux without a penalty.
         """
-        if start.scheme.method.family == "interior_penalty" and self._upwind is None:
+        plain = self._upwind is None and self.data.step is None
+        if start.scheme.method.family == "interior_penalty" and plain:
             return flux_moments(start, self.degree - 1)[0].nodal_values()
         no_penalty: Any = OnFacets(0, 0), 0
         return penalised_moments(self, level, no_penalty, self.degree - 1, 1)[0].nodal_values()

@@ -2,7 +2,7 @@
 
 import decimal
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from decimal import ROUND_CEILING, ROUND_DOWN, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from typing import TypeGuard
 
 MOST = 10
@@ -43,7 +43,7 @@ def _text(number: Decimal, place: int) -> str:
 
 
 def certain(lower: float, upper: float, most: int = MOST) -> str:
-    """Return the longest decimal to which every number of an interval rounds.
+    """Return the longest decimal to which every number of an interval rounds, or starts with.
 
     It is ``UNKNOWN`` if there is none, or if it has no digit in a place where the numbers have
     one: 0.51 to 0.57 is not shown as 1. About 0, zeros after the point count as digits.
@@ -58,6 +58,9 @@ def certain(lower: float, upper: float, most: int = MOST) -> str:
         low, high = (_at(end, place, ROUND_HALF_EVEN) for end in ends)
         telling = place <= leading if low else lower <= 0 <= upper and place < 0
         if low == high and telling:
+            return _text(low, place)
+        low, high = (_at(end, place, ROUND_DOWN) for end in ends)
+        if low == high != 0:
             return _text(low, place)
     return UNKNOWN
 

@@ -33,8 +33,9 @@ class Table:
 
 
 def intervals(level: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    """Return a level's goals by name. That of ``[goal]`` is named "goal"."""
-    return dict(level.get("goals") or ({"goal": level["goal"]} if level.get("goal") else {}))
+    """Return a level's goals by name. That of ``[goal]`` is "goal", or "[goal]" beside others."""
+    named = dict(level.get("goals") or {})
+    return named | ({"[goal]" if named else "goal": level["goal"]} if level.get("goal") else {})
 
 
 def stated(name: str, settings: Mapping[str, Any]) -> Mapping[str, Any]:

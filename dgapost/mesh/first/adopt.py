@@ -9,7 +9,8 @@ import numpy as np
 from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
-from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain
+from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain, layout_of
+from dgapost.mesh.first.pieces import connected_pieces
 from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.first.straightness import curved
 from dgapost.mesh.groups import Group, Groups
@@ -117,5 +118,9 @@ def from_dolfinx(
     outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if straightened else ())
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
     if high_order or not ghosted or mesh.geometry.x.dtype != np.float64:
-        return revolved(create_domain(outline, cells), axisymmetric)
-    return revolved(Domain(Layout(outline, cells, mesh)), axisymmetric)
+        domain = create_domain(outline, cells)
+    else:
+        domain = Domain(Layout(outline, cells, mesh))
+    layout = layout_of(domain)
+    layout.cells.piece[:] = connected_pieces(layout)
+    return revolved(domain, axisymmetric)

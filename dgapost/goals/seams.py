@@ -1,0 +1,61 @@
+"""The flow through a periodic side. Its adjoint drops by 1 from that side to the other."""
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dgapost.bounds.ball import Ball
+from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.calculus.frame import node_sums
+from dgapost.forms.data import DIRICHLET
+from dgapost.forms.facets import jump
+from dgapost.problem.model import Level
+
+_ENDS = "the periodic side ends on Dirichlet data or on another periodic side, near {where}"
+
+
+def _wanted(level: Level, sides: np.ndarray) -> np.ndarray:
+    """Return the adjoint's jump from each owned side to its twin. Collective."""
+    ones = np.zeros(level.layout.neighbours.size)
+    ones[sides] = 1
+    return 2 * ones - level.layout.over_both_sides(ones)
+
+
+def step_values(level: Level, sides: np.ndarray) -> np.ndarray:
+    """Return a function that is 1 on some periodic sides, as (owned cell, vertex). Collective.
+
+    It is 0 at all other nodes, and at the vertices that have Dirichlet data.
+    """
+    layout, facets = level.layout, level.cell.facets
+    cells, local = layout.split(sides[_wanted(level, sides)[sides] > 0])
+    nodes = dolfinx.la.vector(layout.mesh.geometry.index_map())
+    nodes.array[layout.nodes[cells[:, None], facets[local]]] = 1
+    nodes.scatter_reverse(dolfinx.la.InsertMode.add)
+    nodes.scatter_forward()
+    space, (cells, local) = (
+        level.space(level.symbols.continuous(1)),
+        layout.split(level.sides[DIRICHLET]),
+    )
+    vertices = space.dofmap.list[: layout.owned]
+    held = vertices[cells[:, None], facets[local]]
+    free = node_sums(space, held, np.ones(held.shape))[vertices] == 0
+    return 1.0 * ((nodes.array[layout.nodes[: layout.owned]] > 0) & free)
+
+
+def missed_step(primal: Ball, dual: Ball, sides: np.ndarray) -> tuple[np.ndarray, list[Doubt]]:
+    """Estimate the flow where the adjoint's potential lacks its jump, on each owned cell.
+
+    That is at the ends of the side, if it has any that are not on a wall. Collective.
+    """
+    level, layout = dual.level.joined(primal.level), dual.level.layout
+    seam = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
+    wanted, data = _wanted(level, sides)[seam], primal.terms.data
+    flow, step = ufl.dot(primal.terms.t, data.normal), jump(dual.terms.data.step)
+    program = level.symbols.program("step", lambda: [flow, flow * step, step, step**2])
+    flows, made, mean, square = level.over_facets(program, int(program.degree), seam)
+    areas = layout.side_area(seam)
+    lacking = square - 2 * wanted * mean + wanted**2 * areas > 1e-9 * areas
+    cells = doubts.flagged(layout, layout.split(seam[lacking])[0])
+    missed = layout.to_cells(seam, lacking * (wanted * flows - made) / 2)
+    return missed, doubts.final(layout, cells, _ENDS)
