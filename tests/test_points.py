@@ -118,7 +118,7 @@ def test_a_point_in_one_dimension_needs_no_ball():
 
 
 def test_a_value_is_near_the_mean_of_its_cell(monkeypatch):
-    """The error x - x^2 / 2 is the one that this constant is sharp for, and the adjoint is exact."""
+    """The constant is sharp for the error x^2 / 2, and the adjoint is exact."""
     monkeypatch.setattr("dgapost.goals.points.LEAST_ROOM", math.inf)
     goal = Goal(point=[1])
     case = Case(f=-1, left=0, right=(0, 1), t="-x", goal=goal, z="x - x^2/2", dual_t="x - 1")
