@@ -1,6 +1,7 @@
 """Lower a quadratic energy by a fixed number of conjugate gradient steps, with no matrix.
 
-The preconditioner is the diagonal, so the result does not depend on the partition.
+The preconditioner is the diagonal, or exact on some unknowns, so the result does not depend on the
+partition.
 """
 
 from collections.abc import Callable, Sequence
