@@ -7,6 +7,9 @@
    function's argument, two that are alike make a spot and no ridge: then return -1. */
 static int worst_operand(const walk_t *w, const int32_t *code, int in_argument) {
   const model_t *a = &w->steps[code[1]].model, *b = &w->steps[code[2]].model;
+  /* Beside a pole every rest is infinite, so the factor that has the pole counts. */
+  int pole_in_a = isinf(largest(a->range)) != 0, pole_in_b = isinf(largest(b->range)) != 0;
+  if (code[0] == MUL && pole_in_a != pole_in_b) return pole_in_a ? code[1] : code[2];
   int exact = a->rest == 0 && b->rest == 0;
   double of_a = exact ? curved_part(&w->space, a) : a->rest;
   double of_b = exact ? curved_part(&w->space, b) : b->rest;
