@@ -37,6 +37,7 @@ bench: install
 	$(BIN)/python benchmarks/enclosing.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/inputs.py
+	$(BIN)/python benchmarks/engineering.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -18,7 +18,7 @@ def holds(interval, truth, width, guaranteed=True):
     """Check an interval's claim, that it holds the truth, and that it is narrow."""
     assert interval.guaranteed == guaranteed, interval.notes
     assert interval.lower <= truth <= interval.upper, (interval.lower, truth, interval.upper)
-    assert interval.upper - interval.lower <= width
+    assert interval.upper - interval.lower <= width, (interval.lower, interval.upper, width)
 
 
 def check(problem, domain, cases, levels=1, guaranteed=True, **settings):

@@ -80,7 +80,7 @@ def test_the_table_names_each_goal_and_says_what_is_proven():
 
 def test_the_single_goal_has_a_row_and_only_certain_digits():
     single = level(goal=GOALS["loss"])
-    assert summary(single, {}).splitlines()[1].split()[:2] == ["goal", "9.49"]
+    assert summary(single, {}).splitlines()[1].split()[:2] == ["goal", "9.491"]
     assert table.cells(single)["goal"].strip() == "9.49"
     assert "between 9.49110 and 9.49190, guaranteed" in verdict("converged", single, {})
     assert summary(level(), {}) == ""
@@ -90,7 +90,7 @@ def test_a_flow_that_is_a_goal_has_that_value_and_the_others_no_bound():
     outflows = {"out": 9.6, "in": -9.60004, "wall": 1e-15, "lid": None}
     balance = {"outflows": outflows, "unnamed": 0.5, "total": 0.5, "produced": 0.25}
     found = flow_table(level(goals=GOALS, balance=balance | {"goals": {"out": "loss"}}))
-    assert found.rows[0] == ["out", "9.49", "[9.49110, 9.49190]", "proven"]
+    assert found.rows[0] == ["out", "9.491", "[9.49110, 9.49190]", "proven"]
     assert (
         " ".join(row[1] for row in found.rows[1:])
         == "-9.600 0 infinite 0.5000 0.5000 0.2500 0.2500"

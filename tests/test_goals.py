@@ -223,7 +223,7 @@ source = 1
 [method]
 degree = 2
 [goals]
-"=mean ü" = { Mean = "default", tolerance = 1e-5 }
+"+mean ü" = { Mean = "default", tolerance = 1e-5 }
 rest = { outflow = "default", tolerance = 1e-5 }
 [goal]
 weight = 2
@@ -237,22 +237,22 @@ def test_the_command_keeps_the_goals_and_resumes_with_other_tolerances(tmp_path)
         done = command("solve", "p.toml", "--no-report", "--out", out, *more, cwd=tmp_path)
         return done, json.loads((tmp_path / out / "result.json").read_text())
 
-    tight = "--set", 'goals."=mean ü".tolerance=1e-7'
+    tight = "--set", 'goals."+mean ü".tolerance=1e-7'
     done, first = solve("a", *tight, "--set", "adapt.max_levels=2")
-    assert done.returncode == 3 and "before the tolerance of =mean ü" in done.stdout
-    done, resumed = solve("a", "--resume", "--set", 'goals."=mean ü".tolerance=5e-8')
+    assert done.returncode == 3 and "before the tolerance of +mean ü" in done.stdout
+    done, resumed = solve("a", "--resume", "--set", 'goals."+mean ü".tolerance=5e-8')
     assert done.returncode == 0, done.stderr
     last = resumed["levels"][-1]
     assert resumed["levels"][:2] == first["levels"]
     assert set(last["goals"]["rest"]) == {"value", "lower", "upper", "guaranteed"}
     step = dgapost.load_result(tmp_path / "a")
-    holds(step.goals["=mean ü"], TORSION, 5e-8)
+    holds(step.goals["+mean ü"], TORSION, 5e-8)
     holds(step.goals["rest"], 1, 1e-5)
     holds(step.goal, 2 * TORSION, 1e-6)
     assert "0.035144" in done.stdout and "proven" in done.stdout
     with (tmp_path / "a" / "history.csv").open() as file:
         *_, row = csv.DictReader(file)
-    assert float(row["goals.=mean ü.lower"]) == last["goals"]["=mean ü"]["lower"]
+    assert float(row["goals.+mean ü.lower"]) == last["goals"]["+mean ü"]["lower"]
     done, _ = solve("a", "--resume", "--set", "goals.rest.outflow=left")
     assert done.returncode == 2 and "goals.rest.outflow was" in done.stderr
 

@@ -74,6 +74,22 @@ def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.nda
     return bound
 
 
+def _cancellation(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
+    """Return the round-off of B(s, z) on each owned cell. A slope's is relative to the values."""
+    layout, owned = level.layout, slice(level.layout.owned)
+    s, z = (level.values[ball.terms.s][owned] for ball in (primal, dual))
+    size, dual_size = np.abs(s).max(axis=1), np.abs(z).max(axis=1)
+    slopes = size * np.ptp(z, axis=1) + dual_size * np.ptp(s, axis=1)
+    stiffness = (level.spectrum.largest * layout.volume / layout.diameter**2)[owned]
+    sides = np.flatnonzero(premises.natural.greatest)
+    exchange = layout.to_cells(sides, premises.natural.greatest[sides] * layout.side_area(sides))
+    exchange = (
+        exchange
+        + (level.speed / layout.diameter + level.reaction_max)[owned] * layout.volume[owned]
+    )
+    return 1e-15 * s.shape[1] * (stiffness * slopes + exchange * size * dual_size)
+
+
 def enclose_goal(premises: Premises, primal: Ball, dual: Ball, weight: Any) -> Enclosure:
     """Return the interval. ``weight`` is the goal's on the boundary. Collective."""
     level, comm = dual.level.joined(primal.level), dual.level.comm
@@ -81,5 +97,5 @@ def enclose_goal(premises: Premises, primal: Ball, dual: Ball, weight: Any) -> E
     local = lifted(level, premises, primal, dual) + missing
     rho, dual_rho, dual_delta = primal.norm(primal.rho), dual.norm(dual.rho), dual.delta()
     product = rho * (dual_rho / 2 + dual_delta) + primal.delta() * (dual_rho + dual_delta)
-    noise = 1e-13 * total(comm, np.abs(values))
+    noise = total(comm, 1e-13 * np.abs(values) + _cancellation(level, premises, primal, dual))
     return Enclosure(total(comm, values), product, local, total(comm, missing), noise)

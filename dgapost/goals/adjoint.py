@@ -143,9 +143,11 @@ class Adjoint:
         if self._step is not None:
             lacking, ends = seams.missed_step(primal, dual, load.across)
             offsets, doubts = offsets + lacking, doubts + ends
-        if anywhere(comm, load.guess > 0):
-            # At a point the adjoint's energy does not converge, so the cells are taken one by one.
-            shares = local + (primal.rho + primal.remainder) * (dual.rho + dual.remainder)
+        if doubts or anywhere(comm, load.guess > 0):
+            # At a point or a jump an energy does not converge, so the cells are taken one by one.
+            shares = local + (primal.rho + primal.remainder) * (
+                dual.rho + dual.remainder + load.rest
+            )
             half = total(comm, shares)
         else:
             rest = primal.norm(load.rest) * (primal.norm(primal.rho) + primal.delta())
