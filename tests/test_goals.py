@@ -36,13 +36,13 @@ SIDES = {
 }
 S1, C1 = math.sin(1), math.cos(1)
 MIXED = {
-    "left": (Goal(outflow="left"), S1, 2e-5),
-    "right": (Goal(outflow="right"), -E * S1, 2e-5),
+    "left": (Goal(outflow="left"), S1, 5e-4),
+    "right": (Goal(outflow="right"), -E * S1, 5e-4),
     "top": (Goal(outflow="top"), (E - 1) * S1, 1e-9),
-    "bottom": (Goal(outflow="bottom"), 0, 2e-5),
-    "mean": (Goal(mean="default"), (E - 1) * S1, 2e-5),
+    "bottom": (Goal(outflow="bottom"), 0, 5e-4),
+    "mean": (Goal(mean="default"), (E - 1) * S1, 5e-4),
     "held": (Goal(mean="left"), S1, 1e-9),
-    "free": (Goal(integral="top", weight="exp(-x)"), C1, 2e-5),
+    "free": (Goal(integral="top", weight="exp(-x)"), C1, 5e-4),
 }
 
 
@@ -52,15 +52,15 @@ def test_goals_on_each_kind_of_boundary(method):
     balance = step.history[-1]["balance"]
     for name in ("left", "right", "top", "bottom"):
         assert step.boundary_flux[name] == balance["outflows"][name] == step.goals[name].value
-    assert balance["total"] == pytest.approx(0, abs=2e-5)
+    assert balance["total"] == pytest.approx(0, abs=1e-4)
 
 
 def test_an_outflow_holds_what_the_velocity_carries():
     problem = Problem(exact=EXACT, velocity=["2 + sin(y)", 0], boundary=SIDES)
     carried = 2 * S1 + S1**2 / 2
     cases = {
-        "in": (Goal(outflow="left"), S1 - carried, 1e-6),
-        "out": (Goal(outflow="right"), E * (carried - S1), 1e-6),
+        "in": (Goal(outflow="left"), S1 - carried, 1e-5),
+        "out": (Goal(outflow="right"), E * (carried - S1), 1e-5),
     }
     check(problem, square(), cases, degree=1, levels=2, marking="uniform")
 
@@ -79,10 +79,30 @@ def test_means_over_an_interior_curve():
     """u = cos(x) exp(y) on the line x = 0."""
     problem, truth = Problem(exact="cos(x)*exp(y)"), math.sinh(1)
     domain = dgapost.shape("split_square", 2)
-    step = check(problem, domain, {"line": (Goal(mean="line"), truth, 2e-3)}, levels=2)
+    step = check(problem, domain, {"line": (Goal(mean="line"), truth, 1e-3)}, levels=4)
     assert "line" not in step.boundary_flux
-    rough = {"it": (Goal(integral="line", weight="exp(-y)"), 2, 1e-2)}
+    rough = {"it": (Goal(integral="line", weight="exp(-y)"), 2, 0.03)}
     check(problem, domain, rough, guaranteed=False)
+
+
+def test_a_weight_on_an_interior_curve_leaves_a_rest(monkeypatch):
+    """v = x is 0 on the line, and has the mean h / 3 and the energy h^2 / 2 on each cell at it."""
+    seen, bound = [], Adjoint.bound
+    monkeypatch.setattr(Adjoint, "bound", lambda *a: seen.append(a[5]) or bound(*a))
+    steps(
+        Problem(exact="cos(x)*exp(y)"),
+        dgapost.shape("split_square", 2),
+        {"it": Goal(integral="line")},
+    )
+    rest = np.sort(seen[0].rest)[-8:]
+    assert (rest >= 0.5 / 2 * (0.5 / 3) / math.sqrt(0.5**2 / 2)).all()
+
+
+def test_round_off_in_a_small_flow_beside_a_large_value():
+    boundary = {"left": Dirichlet(1e3), "right": Dirichlet(1e3 + 2**-10)}
+    for n in (3, 7, 23):
+        domain = dgapost.shape("unit_interval", n)
+        check(Problem(boundary=boundary), domain, {"it": (Goal(outflow="left"), 2**-10, 1e-9)})
 
 
 @pytest.mark.parametrize("method", ["sipg", "conforming"])

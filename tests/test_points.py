@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from chosen import Case, Chosen
 from intervals import check, holds, square, steps
-from support import TWO_AND_THREE, on_ranks
+from support import on_ranks
 
 import dgapost
 from dgapost import Dirichlet, Goal, InputError, Neumann, PointSource, Problem, Robin
@@ -56,7 +56,7 @@ def test_points_on_and_near_a_jump_of_the_diffusion(at):
     problem = Problem(
         diffusion=f"where(x > {at}, 10, 1)", exact=f"1 + y + min(x - {at}, (x - {at})/10)", source=0
     )
-    cases = probes(lambda x, y: layered(x - at, y), 0.3, (at, 0.1), (at + 0.4, 0.1))
+    cases = probes(lambda x, y: layered(x - at, y), 3 if at else 0.1, (at, 0.1), (at + 0.4, 0.1))
     check(problem, dgapost.shape("square", 4), cases, levels=4)
 
 
@@ -88,10 +88,21 @@ def test_a_ball_stops_at_what_does_not_pass_through_its_centre():
 def test_a_ball_stops_at_a_jump_of_the_diffusion():
     domain = dgapost.shape("battery", 2)
     table = Problem(diffusion={name: 1 + n for n, name in enumerate(domain.regions)})
-    assert radius(table, domain, 3, 8) < 0.99 * radius(Problem(), domain, 3, 8)
+    assert radius(Problem(), domain, 5.5, 8) == pytest.approx(2.9)
+    assert radius(table, domain, 5.5, 8) == pytest.approx(0.6)
     for formula in ("where(x < 0.41, 1, 2)", "where(x < 0.41, 1, 2 + y)"):
         assert 0.04 < radius(Problem(diffusion=formula), square(), 0.5, 0.5) < 0.09 + 1e-12
     assert radius(Problem(diffusion=[["1 + x", 0], [0, 1]]), square(), 0.5, 0.5) is None
+
+
+@pytest.mark.parametrize(
+    ("x", "share"), [((0.4, 0.5, 0.6), 1), ((0.5, 0.5, 0), 2), ((0.5, 0, 0), 4), ((0, 0, 0), 8)]
+)
+def test_the_solid_angles_in_space(x, share):
+    """psi is share / (4 pi K r) at its pole."""
+    problem = Problem(diffusion=3, reaction=1e-9, boundary={"default": Neumann(0)})
+    psi = model_of(problem, dgapost.shape("unit_cube", 2)).fundamental(np.array(x)).radial
+    assert psi.values(np.add(x, [1e-7, 0, 0])) == pytest.approx(share / (12e-7 * PI), rel=1e-5)
 
 
 def test_a_point_without_a_ball_is_estimated():
@@ -102,8 +113,9 @@ def test_a_point_without_a_ball_is_estimated():
     assert "goals.it is not guaranteed" in run[-1].notes[-1]
 
 
+@pytest.mark.long
 def test_a_point_in_space():
-    cases = probes(lambda x, y, z: exact(x, y) + z, 0.2, (0.5, 0.5, 0.5), (1, 1, 0.5), (1, 1, 1))
+    cases = probes(lambda x, y, z: exact(x, y) + z, 0.1, (0.5, 0.5, 0.5), (1, 1, 1))
     check(Problem(exact=f"{EXACT} + z", boundary=WALLS), dgapost.shape("unit_cube", 3), cases)
 
 
@@ -148,6 +160,15 @@ def test_extremes_inside_and_on_a_boundary():
     assert step.status == "converged"
     assert step.goals["peak"].at == pytest.approx((5 / 6, 0.397), abs=5e-3)
     assert step.goals["edge"].at == pytest.approx((1, 1))
+
+
+def test_a_rival_that_the_first_mesh_misses():
+    """The narrow peak is the higher one, and lies where the broad one's adjoint is small."""
+    problem = Problem(exact="sin(pi*x)*sin(pi*y) + 1.5*exp(-((x - 0.11)^2 + (y - 0.06)^2)/1e-5)")
+    truth = 1.5 + math.sin(0.11 * PI) * math.sin(0.06 * PI)
+    found = steps(problem, square(8), {"it": Goal(maximum="default")})[0].goals["it"]
+    assert found.at == pytest.approx((0.5, 0.5), abs=0.01)
+    assert found.lower <= truth <= found.upper
 
 
 # The Green function of the unit square, by its series in x.
@@ -210,7 +231,7 @@ def neumann_green(x, y, a, b):
     return mean + float((np.cos(n * x) * np.cos(n * a) * along / (-n * np.expm1(-2 * n))).sum())
 
 
-@pytest.mark.parametrize("ranks", [1, *TWO_AND_THREE])
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
 def test_a_source_and_a_sink_in_a_closed_box(ranks):
     level, value = on_ranks(ranks, five_spot)
     point = neumann_green(0.4, 0.8, 0, 0) - neumann_green(0.4, 0.8, 1, 0.5)

@@ -14,6 +14,7 @@ from support import on_ranks, once
 
 import dgapost
 from dgapost import Dirichlet, Goal, InputError, Method, Neumann, Problem
+from dgapost.goals import loads
 
 CLOSED = {"default": Neumann("exact")}
 EXACT = "exp(x)*cos(pi*y) + x^2 - 1/3"
@@ -94,6 +95,20 @@ def test_a_narrow_source_counts_in_the_balance():
     found = steps(balanced, square(), {"it": goal})[0].goals["it"]
     assert found.guaranteed
     assert found.lower <= 0.31**2 / 4 - 0.31**3 / 6 - 1 / 24 + 1e-6 * 0.19 / 4 <= found.upper
+
+
+def test_what_is_uncertain_of_a_weight_is_uncertain_of_its_constant(monkeypatch):
+    seen, centred = [], loads._centred
+
+    def watched(load, *others):
+        seen.append(load.cells.deviation.loose_mean.mean())
+        centred(load, *others)
+        seen.append(load.cells.deviation.loose_mean.mean())
+
+    monkeypatch.setattr(loads, "_centred", watched)
+    goals = {"it": Goal(integral="default", weight="exp(x)")}
+    steps(Problem(exact=EXACT, boundary=CLOSED), square(6), goals)
+    assert seen[0] > 0 and seen[1] == pytest.approx(2 * seen[0], rel=1e-9, abs=0)
 
 
 def test_a_velocity_that_crosses_the_boundary_is_refused():
