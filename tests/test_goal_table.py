@@ -73,7 +73,14 @@ def test_the_table_names_each_goal_and_says_what_is_proven():
     found = goal_table(level(goals=GOALS, places={"cold": [0.0, 0.25]}), SETTINGS)
     assert found.rows == [
         ["loss", "9.491", "[9.49110, 9.49190]", "proven", "", "outflow through out"],
-        ["cold", "17", "[16.720, 16.810]", "estimated", "not met", "minimum over in, at (0, 0.25)"],
+        [
+            "cold",
+            "17",
+            "[16.720, 16.810]",
+            "estimated",
+            "not met",
+            "minimum over in, near (0, 0.25)",
+        ],
     ]
     assert "no guarantee" in found.remarks[0]
 

@@ -60,6 +60,14 @@ def test_points_on_and_near_a_jump_of_the_diffusion(at):
     check(problem, dgapost.shape("square", 4), cases, levels=4)
 
 
+def test_the_diffusion_at_the_point_is_the_fields_own():
+    """K has a kink within the cell, so its projection is off."""
+    field = dgapost.Field([[1, 3, 1, 1.0]] * 2, box=[[0, 1], [0, 1]], interpolation="linear")
+    problem = Problem(diffusion="k", fields={"k": field}, reaction=1e-9)
+    psi = model_of(problem, square(2)).fundamental(np.array([0.35, 0.4])).radial
+    assert psi.factor == pytest.approx(1 / (2 * PI * 2.9), rel=1e-12)
+
+
 def model_of(problem, domain):
     model = Model(problem, domain)
     return model.neighbourhoods(model.place(domain))

@@ -94,7 +94,7 @@ def test_the_page_opens_with_the_table_of_goals(page):
         lower, upper = json.loads(interval)
         assert lower - 1e-9 <= truth <= upper + 1e-9 and upper - lower < 1e-4
         assert float(value) == pytest.approx(truth, abs=1e-9)
-    assert rows[2][4].startswith("maximum over block 9/2, at (9, ")
+    assert rows[2][4].startswith("maximum over block 9/2, near (9, ")
     flows = texts(page, "#flows tbody tr > *")
     assert flows[:2] == ["left", "-0.2000"] and flows[4:8] == ["right", *rows[0][1:4]]
     assert any(text.startswith("</td><b>$x$ = 7.52") for text in texts(page, "#solution .label"))

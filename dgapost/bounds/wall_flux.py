@@ -244,4 +244,4 @@ def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     bound = root_of_sum(comm, weights * gap.norm**2) * flux + total(comm, gap.norm * computed)
     near = own**2 + p**2 + along * patch + 1e-300 * patch
     share = 1 - error / (energy + tangential + ball.norm(p) or 1)
-    return WallFlux(bound, bound * share * near / total(comm, near), patch, [])
+    return WallFlux(bound, bound * share * near / (total(comm, near) or 1), patch, [])

@@ -1,6 +1,5 @@
 """A functional on one level: polynomials for the adjoint problem, and what they leave out."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
@@ -16,8 +15,10 @@ from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Deviation
 from dgapost.enclosure.subdivision import Aim
+from dgapost.errors import InputError, place
 from dgapost.goals.functionals import Functional, Term
 from dgapost.mesh import locate
+from dgapost.methods.nodes import dirichlet_values
 from dgapost.parallel import anywhere, total
 from dgapost.problem.model import Level
 
@@ -117,12 +118,14 @@ def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray)
     load.offsets += of_s - of_one * means
 
 
-def _add_point(load: Load, premises: Premises, ball: Ball, x: np.ndarray) -> None:
+def _add_point(load: Load, premises: Premises, ball: Ball, key: str, x: np.ndarray) -> None:
     """In 1D, |v(x) - v_T| <= (h / 3)^(1/2) |v'|_T. In more dimensions there is no such bound."""
     level, layout = ball.level, ball.level.layout
     star, shares = locate.owned_star(layout, x), np.zeros(layout.owned)
     shares[star.rows] = (level.spectrum.largest * layout.volume)[star.rows]
-    shares /= total(level.comm, shares)
+    if not (whole := total(level.comm, shares)):
+        raise InputError(f"{key}: the point {place(x)} lies beyond a curve of mesh.curves.")
+    shares /= whole
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
     points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
     values[star.rows] = points.run(level.symbols.program("potential", lambda: [ball.terms.s]))[0][0]
@@ -236,7 +239,7 @@ def find_load(
         load.offsets, load.unsure = load.offsets + products, load.unsure + missed
         carried += found.integrals()
     if functional.point is not None:
-        _add_point(load, premises, primal, functional.point)
+        _add_point(load, premises, primal, functional.key, functional.point)
     if level.floating is not None:
         _centred(load, model, level, degrees[0], carried)
     return load
@@ -266,5 +269,9 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
             sums += [values, loose, 1e-13 * np.abs(values)]
             doubts += found.doubts
     value, loose, noise = (total(level.comm, row) for row in sums)
-    noise += 1e-14 * math.fabs(functional.constant)
-    return Offset(functional.constant + value, loose + noise, sums[1], doubts)
+    constant = functional.constant
+    if functional.held is not None:
+        values = dirichlet_values(model, level, locate.owned_star(level.layout, functional.held))
+        constant = float(values.min()) if len(values) else constant
+    noise += 1e-14 * abs(constant)
+    return Offset(constant + value, loose + noise, sums[1], doubts)

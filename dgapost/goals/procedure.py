@@ -94,8 +94,9 @@ class GoalProcedure:
         first = model.placed(domain)
         self._goals = {key: self._written(key, goal, first) for key, goal in goals.items()}
         linear = [goal for goal in self._goals.values() if isinstance(goal, Functional)]
-        # The offsets are the same on all meshes, unless the boundary moves.
-        moving = bool(first.layout.outline.curves)
+        # The offsets are the same on all meshes, unless the boundary or the data are approximated.
+        inexact_data = (function.inexact for function in model.coefficients.foreign.values())
+        moving = any((first.layout.outline.curves, model.coefficients.sampled, *inexact_data))
         self._offsets = {f.key: find_offset(f, model, first) for f in linear if not moving}
         terms = [term for functional in linear for term in functional.weights]
         least = int(first.layout.outline.axisymmetric), 0

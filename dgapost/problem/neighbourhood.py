@@ -6,7 +6,7 @@ be Neumann or Robin facets in such planes.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -27,6 +27,7 @@ from dgapost.mesh.locate import Star
 from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.coefficients import Coefficients
 from dgapost.problem.radial import Radial, RadialTerms
+from dgapost.problem.rewrite import may_jump
 
 DECAY = 4
 """The radius is at most so many lengths over which the velocity or the reaction takes over."""
@@ -93,6 +94,12 @@ class Neighbourhoods:
         self._watched = set().union(*(jumps(self._tape, slot) for slot in self._slots))
         functions = [self._foreign[i.source] for i in self._inputs if i.source in self._foreign]
         self._broken = any(not function.continuous for function in functions)
+        fields = [given for given in self._inputs if given.kind != "x"]
+        self._sampled = any(given.degree and given.source not in self._foreign for given in fields)
+        # A program sees a function's projection, and decides a condition off the point.
+        varies = any(given.degree for given in self._inputs)
+        special = functions or self._watched or may_jump(unweighted["diffusion"])
+        self._plain_formula = not (special or (self._tensor and varies))
 
     def vanishes(self, expression: Expr) -> bool:
         """Tell whether an expression is 0 by algebra. This is not collective."""
@@ -123,7 +130,10 @@ class Neighbourhoods:
         corners = layout.side_corners(sides)
         height = np.einsum("si,si->s", corners[:, 0] - x, layout.normals[sides])
         harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
-        return [corners[~(harmless & (np.abs(height) <= self._noise))]]
+        curves = [label for group, _ in layout.outline.curves for label in group.labels]
+        curved = corners[np.isin(layout.facet_labels.ravel()[sides], curves)]
+        # Refinement moves a curved facet, perhaps towards the point, so it counts as half as far.
+        return [corners[~(harmless & (np.abs(height) <= self._noise))], (curved + x) / 2]
 
     def _natural(self) -> list[int]:
         return [condition.part for condition in self._data.natural]
@@ -144,23 +154,28 @@ class Neighbourhoods:
         rows, size = solid[found.rows], np.abs(models.high).max(axis=1, keepdims=True)
         constant = (models.high - models.low <= 1e-14 * size).all(axis=1)
         avoided = models.touches | models.open | self._broken | (self._tensor & ~constant)
+        shape = self._plain["diffusion"].ufl_shape
         if anywhere(comm, ~constant[rows]):
-            cells = locate.owned_star(level.layout, x)
-            return cells, self._at(cells, self._plain["diffusion"]), corners[avoided]
+            pieces = leaves.pieces[rows]
+            point = np.einsum("lv,lvb->lb", found.barycentric, pieces.corners)
+            shrunk = np.repeat(point[:, None], level.cell.dim + 1, axis=1)
+            there = simplices.enclose(code, replace(pieces, corners=shrunk))
+            values = np.where(there.high - there.low <= 1e-13 * there.high, there.high, np.nan)
+            return found, values.reshape(-1, *shape), corners[avoided]
         values = models.high[rows]
         known = np.concatenate(comm.allgather(values))
         if np.allclose(known, known[:1], 1e-14, 0) and len(known):
             avoided &= ~(constant & (np.abs(models.high - known[0]) <= 1e-14 * size).all(axis=1))
         elif not self._tensor:
             avoided[rows] = False
-        shape = self._plain["diffusion"].ufl_shape
         return found, values.reshape(-1, *shape), corners[avoided]
 
     def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | None:
         """Return psi for a point of the domain, or None if no ball fits."""
         cells, walls = locate.owned_star(self._level.layout, x), self._walls(x)
-        varies = any(given.degree for given in self._inputs)
-        if not (self._watched or self._broken or (self._tensor and varies)):
+        if self._sampled:
+            return None
+        if self._plain_formula:
             return self._fitted(
                 x, strength, cells, self._at(cells, self._plain["diffusion"]), walls
             )

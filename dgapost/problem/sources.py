@@ -76,9 +76,9 @@ def place_sources(
         psi = None if anywhere(level.comm, pieces != piece) else around.fundamental(x, strength)
         if psi is None:
             raise InputError(
-                f"{key}.at: {place(x)} lies on a contact or a periodic side, or the diffusion is "
-                "too rough there. It must be a scalar that is smooth in each region, or a tensor "
-                "that is constant near the point. Move the source a little."
+                f"{key}.at: {place(x)} lies on a contact, a periodic side or a curve, or the "
+                "diffusion does not suit it. That must be a scalar that is smooth in each region, "
+                "or a tensor that is constant near the point, and no NumPy callable."
             )
         found += [Source(strength, piece, psi)] * (strength != 0)
     return found

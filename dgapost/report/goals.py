@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dgapost.report.columns import aligned, plain
-from dgapost.report.digits import UNKNOWN, certain, finite, outwards, roughly
+from dgapost.report.digits import UNKNOWN, certain, finite, outwards, roughly, to_scale
 from dgapost.tolerances import excess
 
 _KINDS = {
@@ -66,6 +66,12 @@ def coordinates(point: Sequence[float]) -> str:
     return "(" + ", ".join(f"{x + 0.0:.6g}" for x in point) + ")"
 
 
+def _roughly_at(point: Sequence[float]) -> str:
+    """Write where an extreme was found. That has no bound, so it gets few digits."""
+    scale = max(map(abs, point))
+    return coordinates([float(to_scale(x, scale)) for x in point] if scale else point)
+
+
 def _meaning(goal: Mapping[str, Any], place: Sequence[float] | None) -> str:
     """Say what a goal is, and where an extreme was found."""
     for kind, words in _KINDS.items():
@@ -73,7 +79,7 @@ def _meaning(goal: Mapping[str, Any], place: Sequence[float] | None) -> str:
             whole = "the boundary" if kind == "outflow" else "the domain"
             text = f"{words} {whole if goal[kind] == 'default' else plain(str(goal[kind]))}"
             text = text if goal.get("weight") in (None, 1) else f"weighted {text}"
-            return text if place is None else f"{text}, at {coordinates(place)}"
+            return text if place is None else f"{text}, near {_roughly_at(place)}"
     return "" if place is None else f"value at {coordinates(place)}"
 
 
