@@ -10,13 +10,8 @@ import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
-from dgapost.errors import InputError
 from dgapost.forms.data import Expr
 from dgapost.mesh.cells import cell_keys
-from dgapost.parallel import located
-
-BALANCED = 1e-9
-"""An imbalance of at most this share of all that goes in and out counts as round-off."""
 
 
 @dataclass(frozen=True)
@@ -86,21 +81,3 @@ class Floating:
         means = (self.sums(found[0]) + self.of_pieces(integrals)) / self.sums(found[1])
         shifts = level.layout.with_ghosts(self.spread(means))
         level.set(u, level.values[u] - shifts[:, None])
-
-    def require_balance(
-        self, level: Frame, inflow: np.ndarray, size: np.ndarray, doubt: np.ndarray
-    ) -> None:
-        """Refuse data that put a net amount into a piece. All are integrals on owned cells."""
-        imbalance, sizes = self.sums(inflow), self.sums(size)
-        bad = np.flatnonzero(np.abs(imbalance) > self.sums(doubt) + BALANCED * sizes)
-        if len(bad) == 0:
-            return
-        centres, here = level.layout.centre[: level.layout.owned], self.index == bad[0]
-        subject = "the problem"
-        if self.comm.allreduce(not here.all(), MPI.LOR):
-            subject = located(self.comm, here, centres, "the piece of the mesh at {where}")
-        raise InputError(
-            f"{subject} has only Neumann conditions and no reaction, so it has a solution only if "
-            "its sources and its Neumann data add up to 0. The imbalance is "
-            f"{imbalance[bad[0]]:.6g}. Mend the data, or add a Dirichlet or Robin condition."
-        )

@@ -8,12 +8,11 @@ from typing import Any, Self
 import numpy as np
 import ufl
 
-from dgapost.calculus import cubature, rules
+from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming
-from dgapost.forms import conforming
 from dgapost.forms.data import DIRICHLET, Data, Interface
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
@@ -21,6 +20,7 @@ from dgapost.parallel import anywhere, require
 from dgapost.problem import contact, survey
 from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
+from dgapost.problem.compatibility import require_balance
 from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
 from dgapost.problem.neighbourhood import Neighbourhoods
@@ -133,7 +133,7 @@ class Model:
         self.survey_diffusion(level)
         self.survey_energy(level)
         if level.floating is not None:
-            self.require_balance(level)
+            require_balance(level, level.floating, self.data)
         return level
 
     def place(self, domain: Domain) -> Level:
@@ -337,32 +337,6 @@ class Model:
         unfit = flowing | (not (plain and self.data.diffusive))
         require(level.comm, loose & unfit, layout.centre[: layout.owned], message)
         level.floating = Floating.of(level, loose)
-
-    def require_balance(self, level: Level, unsure: np.ndarray | None = None) -> None:
-        """Refuse loads that do not add up to 0 on a floating piece. Collective.
-
-        ``unsure`` bounds what stand-ins miss on each owned cell. Without stand-ins, the integrals
-        are adaptive.
-        """
-        assert level.floating is not None
-        data, layout, sums = self.data, level.layout, np.zeros((3, level.layout.owned))
-        program = self.program("inflow", data.source, abs(ufl.as_ufl(data.source)))
-        degree = int(min(program.degrees[0], 20))
-        sums[:2] = level.over_cells(program, degree)
-        if program.degrees[0] > degree:
-            program = self.program("source", data.source)
-            fine, resolved = cubature.integrate(level, program, 6, 0)
-            sums[2] = np.abs(fine - sums[0]) + (1e-4 if resolved else 1) * sums[1]
-            sums[0] = fine
-        for part, density in conforming.side_loads(data).items():
-            program, sides = self.program(("inflow", part), density), level.sides[part]
-            degree = int(min(program.degree, 30))
-            fine, coarse = (level.over_sides(program, n, sides)[0] for n in (degree, degree // 2))
-            gap = 10 * np.abs(fine - coarse) * (program.degree > degree)
-            sums += [layout.to_cells(sides, values) for values in (fine, np.abs(fine), gap)]
-        level.floating.require_balance(
-            level, sums[0], sums[1], sums[2] if unsure is None else unsure
-        )
 
 
 def adrift(level: Level, anchored: np.ndarray) -> np.ndarray:

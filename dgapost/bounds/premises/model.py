@@ -16,6 +16,7 @@ from dgapost.bounds.premises.reaction import Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
+from dgapost.problem.compatibility import require_balance
 from dgapost.problem.model import Level, Model, adrift
 
 
@@ -220,7 +221,7 @@ class EnclosedModel(Model):
         reaction, natural = self._anchored(level, reaction, natural)
         loads, load_doubts = self._enclose_loads(level, self._loads)
         if level.floating is not None and not load_doubts:
-            self.require_balance(level, self._unsure(level, loads))
+            require_balance(level, level.floating, self.data, self._unsure(level, loads))
         deviations = loads | reaction.deviations | natural.deviations
         deviations |= contacts.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
