@@ -85,6 +85,8 @@ def test_a_ball_stops_at_what_does_not_pass_through_its_centre():
     assert radius(free, square(), 0, 0.3) == pytest.approx(0.3)
     assert radius(Problem(), dgapost.shape("l_shape"), -0.1, 0.1) == pytest.approx(math.sqrt(0.02))
     assert radius(Problem(), dgapost.shape("l_shape"), -0.2, 0) == pytest.approx(0.2)
+    inlet = Problem(boundary={"inlet": Dirichlet(0), "default": Neumann(0)})
+    assert radius(inlet, dgapost.shape("smith_hutton"), 0.2, 0) == pytest.approx(0.2)
     joined = dgapost.solve(
         Problem(boundary={"left": dgapost.Periodic("right"), "default": Dirichlet(0)}),
         square(),
@@ -104,7 +106,7 @@ def test_a_ball_stops_at_a_jump_of_the_diffusion():
 
 
 @pytest.mark.parametrize(
-    ("x", "share"), [((0.4, 0.5, 0.6), 1), ((0.5, 0.5, 0), 2), ((0.5, 0, 0), 4), ((0, 0, 0), 8)]
+    ("x", "share"), [((0.4, 0.5, 0.6), 1), ((0.5, 0.5, 0), 2), ((0.3, 0, 0), 4), ((0, 0, 0), 8)]
 )
 def test_the_solid_angles_in_space(x, share):
     """psi is share / (4 pi K r) at its pole."""
