@@ -21,7 +21,7 @@ import dgapost
 MIXED = 49
 """A seed with a guaranteed goal and an estimated one."""
 QUICK = [15, 19, 27, 35, MIXED]
-LONG = [1, 8, 9, 28, 39, 40, 45, 61, 77, 91]
+LONG = [1, 8, 9, 28, 39, 40, 45, 61, 77, 91, 683, 964]
 PARALLEL = {2: [1, 40], 3: [19, 27]}
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dgapost.bounds.ball import Ball
@@ -118,17 +120,22 @@ def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray)
     load.offsets += of_s - of_one * means
 
 
-def _add_point(load: Load, premises: Premises, ball: Ball, key: str, x: np.ndarray) -> None:
+def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> None:
     """In 1D, |v(x) - v_T| <= (h / 3)^(1/2) |v'|_T. In more dimensions there is no such bound."""
-    level, layout = ball.level, ball.level.layout
+    level, layout, key, x = ball.level, ball.level.layout, goal.key, goal.point
+    assert x is not None
     star, shares = locate.owned_star(layout, x), np.zeros(layout.owned)
     shares[star.rows] = (level.spectrum.largest * layout.volume)[star.rows]
-    if not (whole := total(level.comm, shares)):
+    if not total(level.comm, shares):
         raise InputError(f"{key}: the point {place(x)} lies beyond a curve of mesh.curves.")
-    shares /= whole
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
     points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
     values[star.rows] = points.run(level.symbols.program("potential", lambda: [ball.terms.s]))[0][0]
+    if goal.seen is not None and level.joints is not None:
+        gaps = np.abs(values[star.rows] - goal.seen)
+        nearest = level.comm.allreduce(gaps.min(initial=np.inf), MPI.MIN)
+        shares[star.rows[gaps > nearest + 1e-10 * abs(goal.seen)]] = 0
+    shares /= total(level.comm, shares)
     _as_cell_means(load, ball, shares, shares * values)
     on_axis = np.isin(star.rows, premises.axis.cells)
     on_axis |= layout.revolution(layout.corners[star.rows]).min(axis=1) == 0
@@ -239,7 +246,7 @@ def find_load(
         load.offsets, load.unsure = load.offsets + products, load.unsure + missed
         carried += found.integrals()
     if functional.point is not None:
-        _add_point(load, premises, primal, functional.key, functional.point)
+        _add_point(load, premises, primal, functional)
     if level.floating is not None:
         _centred(load, model, level, degrees[0], carried)
     return load

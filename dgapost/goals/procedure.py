@@ -206,7 +206,8 @@ class GoalProcedure:
         )
         self._at[key] = peak.at
         constant = points.singular_value(self._model, key, peak.at)
-        there = Functional(key, constant=constant, point=peak.at)
+        seen = goal.sign * peak.height - constant
+        there = Functional(key, constant=constant, point=peak.at, seen=seen)
         bound = self._linear(there, solution, primal, request, None)
         middle, rival = goal.sign * bound.value, largest(comm, peak.rivals)
         low = middle - bound.half
