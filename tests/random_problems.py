@@ -112,9 +112,12 @@ def exact_goal(problem, step, goal):
     model = Model(problem, step.domain, {"goal": goal})
     level = model.bind(dgapost.refine(step.domain))
     program = model.program("exact goal", model.weights["goal"] * model.data.exact)
-    if goal.boundary is None:
-        return level.over_cells(program, 24)[0].sum()
     layout = level.layout
+    if goal.boundary is None:
+        parts = level.over_cells(program, 24)[0]
+        if goal.region is None:
+            return parts.sum()
+        return parts[layout.outline.regions.find(goal.region).holds(layout.label)].sum()
     held = layout.outline.boundaries.find(goal.boundary).holds(layout.facet_labels)
     return level.over_sides(program, 24, np.flatnonzero(held))[0].sum()
 

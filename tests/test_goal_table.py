@@ -88,7 +88,7 @@ def test_the_table_names_each_goal_and_says_what_is_proven():
 def test_the_single_goal_has_a_row_and_only_certain_digits():
     single = level(goal=GOALS["loss"])
     assert summary(single, {}).splitlines()[1].split()[:2] == ["goal", "9.491"]
-    assert table.cells(single)["goal"].strip() == "9.49"
+    assert table.cells(single)["goal"].strip() == "9.491"
     assert "between 9.49110 and 9.49190, guaranteed" in verdict("converged", single, {})
     assert summary(level(), {}) == ""
 

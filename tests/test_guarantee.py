@@ -48,6 +48,23 @@ def test_dirichlet_data_that_vanish_at_all_nodes_still_count(shape):
     assert step.estimate.parts["boundary"] > step.error
 
 
+# For each default condition: the data's value left of a line x = a, that a, and the value beyond.
+JUMPS = {
+    0: (1, 0, 0),
+    "where(x < 0.3, 1, 0)": (1, 0.3, 0),
+    "where(x < 0.5, 1, 0)": (1, 0.5, 0),
+    "where(x*x < 0.1, 1, 1 + 1e-6)": (1, 0.1**0.5, 1 + 1e-6),
+}
+
+
+def integral_on_the_square(left, a, right):
+    """The integral of u for a unit source, by the sine series of the torsion function."""
+    k = np.pi * np.arange(1, 20001, 2)
+    torsion = 1 / 12 - np.sum(16 * np.tanh(k / 2) / k**5)
+    share = 1 / 4 + 2 * np.sum(4 * np.tanh(k / 2) * (1 - np.cos(k * a)) / k**3)
+    return torsion + left * share + right * (1 - share)
+
+
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
@@ -77,10 +94,14 @@ def test_dirichlet_data_that_vanish_at_all_nodes_still_count(shape):
 def test_a_failed_hypothesis_withdraws_the_guarantee(changes, reason, estimator):
     problem, domain = Problem(**{"source": 1} | changes), dgapost.shape("unit_square", 4)
     step = once(problem, domain, estimator=estimator, goal=dgapost.Goal())
-    assert not step.goal.guaranteed
     assert step.estimate.lower_bound is None
     assert not step.estimate.guaranteed
     assert any(reason in note for note in step.notes), step.notes
+    # Data that jump have no finite energy, but the integral of u keeps its proof.
+    assert step.goal.guaranteed == (reason == "seem to jump")
+    if step.goal.guaranteed:
+        truth = integral_on_the_square(*JUMPS[changes["boundary"]["default"].value])
+        assert step.goal.lower <= truth <= step.goal.upper
 
 
 @pytest.mark.parametrize("estimator", ["flux", "sharp"])

@@ -89,7 +89,6 @@ def test_overlapping_and_unnamed_groups_are_kept(tmp_path):
     ("names", "message"),
     [
         (["süd wall", "floor", "default"], "overlap"),
-        (["diagonal", "default"], "interior"),
         (["floor"], "nothing is given"),
         (["flor", "default"], "Did you mean 'floor'"),
     ],
@@ -100,11 +99,17 @@ def test_conditions_cover_the_boundary_once(tmp_path, names, message):
         once(problem, read(tmp_path, SQUARE))
 
 
-def test_a_loose_piece_needs_its_own_condition(tmp_path):
+def test_a_neumann_condition_on_interior_facets_is_refused(tmp_path):
+    boundary = {"diagonal": dgapost.Neumann(0), "default": dgapost.Dirichlet(0)}
+    with pytest.raises(dgapost.InputError, match="interior"):
+        once(dgapost.Problem(boundary=boundary), read(tmp_path, SQUARE))
+
+
+def test_a_loose_piece_with_a_source_needs_its_own_condition(tmp_path):
     text = SQUARE.replace("4\n10 0", "6\n1 5 5 0\n2 6 5 0\n10 0").replace("10 35 7", "1 2 7")
     boundary = {"floor": dgapost.Dirichlet(0), "default": dgapost.Neumann(0)}
     with pytest.raises(dgapost.InputError, match="piece of the mesh"):
-        once(dgapost.Problem(boundary=boundary), read(tmp_path, text))
+        once(dgapost.Problem(source=1, boundary=boundary), read(tmp_path, text))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])

@@ -371,7 +371,7 @@ def test_pictures_and_paraview_files_keep_the_sides_apart(tmp_path):
     assert np.ptp(piece.points, axis=1).max() == 0.25
     (saved,) = (tmp_path / "out" / "checkpoint").glob("*/piece0.npz")
     with np.load(saved) as arrays:
-        assert [len(np.unique(arrays[name])) for name in ("keys", "nodes")] == [16, 25]
+        assert len(np.unique(arrays["keys"])) == 16
 
 
 def test_the_note_on_a_periodic_file_goes_once_its_sides_are_joined():

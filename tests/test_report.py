@@ -33,13 +33,16 @@ def test_a_parallel_run_writes_one_page_that_opens_with_the_answer(tmp_path):
     name = HOSTILE
     mesh = (ROOT / "demos" / "heat_sink.msh").read_text().replace('"chip"', f'"{name}"')
     (tmp_path / "heat_sink.msh").write_text(mesh, encoding="utf-8")
-    text = (ROOT / "demos" / "heat_sink.toml").read_text().replace("chip =", f'"{name}" =')
+    text = (ROOT / "demos" / "heat_sink.toml").read_text()
+    text = text.replace('"chip"', f'"{name}"').replace("chip =", f'"{name}" =')
     (tmp_path / "p.toml").write_text(text, encoding="utf-8")
     done = command("solve", "p.toml", "--set", "adapt.max_levels=2", ranks=2, cwd=tmp_path)
     assert done.returncode == 3, done.stderr
     page = Page(tmp_path / "results" / "p")
-    assert re.search(r"at most [\d.]+, guaranteed\.\s+Guaranteed", page.text[:400])
-    assert "before the tolerance" in page.text[:500]
+    assert "goalvalueinterval" in page.text[:60]
+    assert f"mean over {name}" in page.text[:300]
+    assert re.search(r"at most [\d.]+, guaranteed\.\s+Guaranteed", page.text[:1500])
+    assert "before the tolerance" in page.text[:1500]
     assert f"equation.diffusion.{name}" in page.text
     assert (page.tags.count("script"), page.tags.count("img")) == (2, 5)
     for link in page.links:

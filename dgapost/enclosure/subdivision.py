@@ -251,7 +251,9 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         doubt = np.where(np.isfinite(doubt), doubt, 0)
         sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
         scale = np.maximum(sums.max(axis=0), 1e-300)
-        tolerance = max(aim.tolerance**aim.power, min(aim.allowed / (scale.sum() or 1), _LOOSEST))
+        with np.errstate(over="ignore"):
+            affordable = aim.allowed / (scale.sum() or 1)
+        tolerance = max(aim.tolerance**aim.power, min(affordable, _LOOSEST))
         score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
         budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1)
         highest = max(highest, budget)
