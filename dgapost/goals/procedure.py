@@ -155,7 +155,7 @@ class GoalProcedure:
         """Bound a functional but for its offsets. The weights are enclosed for this ``half``."""
         level, premises = solution.level, premises_of(solution.level)
         size = largest(level.comm, np.abs(primal.level.values[primal.terms.s]))
-        aim = Aim(self._model.encloser.tolerance(level), allowed=MINOR * half / 2 / (size or 1))
+        aim = Aim(self._model.encloser.tolerance(level), allowed=MINOR * half / (size or 1))
         load = find_load(goal, self._model, premises, primal, self._degrees, aim)
         felt = any(
             w.coefficients.any() or w.deviation.largest.any() for w in (load.cells, load.sides)
