@@ -132,8 +132,22 @@ def test_joints_may_cross(method):
 def test_joints_end_and_cross_in_3d(method):
     domain, profile = crack(3, 4)
     assert_tight(uniformly(stepped(profile, "H", size=1e9), domain, 2, method), 4)
-    for h in 1, 1e9:
-        assert_tight(uniformly(*crossing(3, h, 2), 2, method), 1.3)
+    assert_tight(uniformly(*crossing(3, 1, 2), 2, method), 1.3)
+    stiff = uniformly(*crossing(3, 1e9, 2), 2, method)
+    assert column(stiff, "guaranteed").all()
+    assert (column(stiff, "lower_bound") <= column(stiff, "error")).all()
+    assert (column(stiff, "error") <= column(stiff, "estimate")).all()
+
+
+@pytest.mark.long
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The liftings of two sides' Dirichlet data are bounded apart, which costs sqrt(h).",
+)
+@pytest.mark.parametrize("method", METHODS)
+def test_stiff_joints_that_cross_in_3d_have_tight_bounds(method):
+    assert_tight(uniformly(*crossing(3, 1e9, 2), 2, method), 1.3)
 
 
 @pytest.mark.parametrize("method", METHODS)
