@@ -131,7 +131,7 @@ def test_joints_may_cross(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_joints_end_and_cross_in_3d(method):
     domain, profile = crack(3, 4)
-    assert_tight(uniformly(stepped(profile, "H", size=1e9), domain, 2, method), 4)
+    assert_tight(uniformly(stepped(profile, "H", size=1e9), domain, 3, method), 4)
     assert_tight(uniformly(*crossing(3, 1, 2), 2, method), 1.3)
     stiff = uniformly(*crossing(3, 1e9, 2), 2, method)
     assert column(stiff, "guaranteed").all()
