@@ -204,7 +204,11 @@ def test_the_content_tells_the_format(here, tmp_path, name):
         ("part.mesh", "MFEM mesh v1.0", "MFEM"),
         ("part.h5", b"\x89HDF\r\n\x1a\n", ".xdmf file"),
         ("part.med", "some text", "read as MED: the file is damaged"),
-        ("part.vol.gz", gzip.compress(b"mesh3d\n" * 99)[:-9], "gzip, and is damaged or cut off"),
+        (
+            "part.vol.gz",
+            gzip.compress(b"mesh3d\n" * 99, mtime=0)[:-9],
+            "gzip, and is damaged or cut off",
+        ),
     ],
 )
 def test_what_is_no_mesh_gets_its_own_advice(here, tmp_path, name, content, message):
