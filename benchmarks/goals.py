@@ -4,7 +4,6 @@ Set PYTHONPATH to another checkout to try that one. The exit status is 1 if a gu
 run fails, or under 99% of the estimated intervals hold the truth on their last level.
 """
 
-import argparse
 import pickle
 import sys
 from collections import defaultdict
@@ -14,8 +13,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from goal_problems import FAMILIES, Outcome, Record, family_of, trial
 from rough_data import results
-
-import dgapost
+from seeds import chosen_seeds, seed_parser
 
 NAMES = [family.__name__ for family in FAMILIES]
 REQUIRED_SHARE = 0.99
@@ -121,18 +119,9 @@ def study(seeds: list[int], processes: int, path: Path | None) -> bool:
 
 def main() -> int:
     """Run the seeds that the command line names, and return the exit status."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=1000, help="the length of the range of seeds")
-    parser.add_argument("--family", choices=NAMES, action="append", help="keep only these seeds")
-    parser.add_argument("--processes", type=int, default=1)
+    parser = seed_parser(__doc__, NAMES, 1000)
     parser.add_argument("--keep", type=Path, help="append each result to this file, and reuse them")
-    options = parser.parse_args()
-    seeds = range(options.first, options.first + options.count)
-    chosen = [seed for seed in seeds if family_of(seed) in (options.family or NAMES)]
-    if not chosen:
-        parser.error("the range holds no such seed")
-    print(f"{len(chosen)} problems, on {Path(dgapost.__file__).parent}", flush=True)
+    options, chosen = chosen_seeds(parser, family_of)
     return int(not study(chosen, options.processes, options.keep))
 
 

@@ -4,7 +4,6 @@ Set PYTHONPATH to another checkout to try that one. The exit status is 1 if a cl
 under 95% of the problems that meet the hypotheses converge with a guarantee.
 """
 
-import argparse
 import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
@@ -14,8 +13,7 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from rough_problems import FAMILIES, Record, draw, family_of, trial
-
-import dgapost
+from seeds import chosen_seeds, seed_parser
 
 NAMES = [family.__name__ for family in FAMILIES]
 REQUIRED_SHARE = 0.95
@@ -93,18 +91,9 @@ def verify(seeds: list[int], processes: int) -> bool:
 
 def main() -> int:
     """Run the seeds that the command line names, and return the exit status."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=2000, help="the length of the range of seeds")
-    parser.add_argument("--family", choices=NAMES, action="append", help="keep only these seeds")
-    parser.add_argument("--processes", type=int, default=1)
+    parser = seed_parser(__doc__, NAMES, 2000)
     parser.add_argument("--verify", action="store_true", help="check the closed forms instead")
-    options = parser.parse_args()
-    seeds = range(options.first, options.first + options.count)
-    chosen = [seed for seed in seeds if family_of(seed) in (options.family or NAMES)]
-    if not chosen:
-        parser.error("the range holds no such seed")
-    print(f"{len(chosen)} problems, on {Path(dgapost.__file__).parent}", flush=True)
+    options, chosen = chosen_seeds(parser, family_of)
     return int(not (verify if options.verify else study)(chosen, options.processes))
 
 

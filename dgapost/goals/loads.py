@@ -12,6 +12,7 @@ from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.premises.density import Polynomials, interpolated
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel, Premises
+from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
@@ -92,11 +93,15 @@ def pointwise_scale(level: Level) -> np.ndarray:
     return (layout.diameter / np.sqrt(layout.volume * kappa))[: layout.owned]
 
 
+def _potential(ball: Ball) -> Program:
+    return ball.level.symbols.program("potential", lambda: [ball.terms.s])
+
+
 def _against_potential(ball: Ball, found: Polynomials) -> np.ndarray:
     """Return the integral of a weight times s over each owned cell's sides, and what it misses."""
     faces, level = found.simplices, ball.level
     degree = ball.terms.s.ufl_element().degree
-    s = interpolated(faces, level.symbols.program("potential", lambda: [ball.terms.s]), degree)
+    s = interpolated(faces, _potential(ball), degree)
     size = min(s.shape[1], found.coefficients.shape[1])
     means = np.zeros((2, len(faces)))
     means[0] = (s[:, :size] * found.coefficients[:, :size]).sum(axis=1)
@@ -113,7 +118,7 @@ def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray)
     ``of_one`` and ``of_s`` are those parts' values at 1 and at s.
     """
     level = ball.level
-    program = level.symbols.program("potential", lambda: [ball.terms.s])
+    program = _potential(ball)
     volume = level.layout.volume[: level.layout.owned]
     means = level.over_cells(program, int(program.degree))[0] / volume
     load.cells.coefficients[:, 0] += of_one / volume
@@ -130,7 +135,7 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
         raise InputError(f"{key}: the point {place(x)} lies beyond a curve of mesh.curves.")
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
     points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
-    values[star.rows] = points.run(level.symbols.program("potential", lambda: [ball.terms.s]))[0][0]
+    values[star.rows] = points.run(_potential(ball))[0][0]
     if goal.seen is not None and level.joints is not None:
         gaps = np.abs(values[star.rows] - goal.seen)
         nearest = level.comm.allreduce(gaps.min(initial=np.inf), MPI.MIN)
