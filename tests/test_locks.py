@@ -1,5 +1,6 @@
 """The folder's lock and the form cache, on mocks of a cluster's file systems."""
 
+import contextlib
 import errno
 import fcntl
 import os
@@ -40,6 +41,7 @@ def no_locks(*_):
 @pytest.mark.parametrize("host", ["", "node-7"], ids=["this node", "another node"])
 def test_a_live_run_keeps_its_folder_and_a_killed_one_does_not(tmp_path, monkeypatch, flock, host):
     monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(lock, "GRACE", 0)
     arguments = [sys.executable, "-c", HOLDER, tmp_path, host]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as holder:
         try:
@@ -55,6 +57,24 @@ def test_a_live_run_keeps_its_folder_and_a_killed_one_does_not(tmp_path, monkeyp
     with lock.exclusive(tmp_path) as claim:
         assert list(tmp_path.iterdir()) == [claim]
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_run_that_is_ending_is_waited_for(tmp_path, monkeypatch):
+    look = lock._rival
+    with contextlib.ExitStack() as dying:
+        old = dying.enter_context(lock.exclusive(tmp_path))
+        seen = []
+
+        def ends_after_three_looks(claim):
+            seen.append(look(claim))
+            if len(seen) == 3:
+                dying.close()
+            return seen[-1]
+
+        monkeypatch.setattr(lock, "_rival", ends_after_three_looks)
+        with lock.exclusive(tmp_path) as claim:
+            assert (claim.exists(), old.exists()) == (True, False)
+    assert [bool(rival) for rival in seen] == [True, True, True, False]
 
 
 def test_a_run_that_was_taken_for_dead_writes_no_more(tmp_path):

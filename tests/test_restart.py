@@ -172,7 +172,8 @@ def test_a_newer_format_is_refused(tmp_path):
         dgapost.load_result(tmp_path)
 
 
-def test_two_runs_do_not_share_a_folder(tmp_path, capsys):
+def test_two_runs_do_not_share_a_folder(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("dgapost.store.lock.GRACE", 0.1)
     with exclusive(tmp_path):
         assert solve(tmp_path, *QUICK, flag="--resume") == 2
     assert "another run" in capsys.readouterr().err

@@ -25,6 +25,9 @@ BEAT = 1.0
 STALE = 30.0
 """The seconds between two touches of a claim, and those without one after which it is void."""
 
+GRACE = 5.0
+"""The seconds that a rival gets to end. A launcher returns before its killed ranks are gone."""
+
 _CLAIM = re.compile(r"\.lock-(?P<host>.*)-(?P<system>\w{12})-(?P<pid>\d{1,9})-\w{8}")
 
 # A process and not a thread, since PETSc holds Python's lock throughout a factorisation. Its input
@@ -129,9 +132,8 @@ def _claim(folder: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def exclusive(folder: Path) -> Iterator[Path]:
     """Create a folder and hold it. Yield the claim, for ``require_held``."""
-    # Two runs that start at once may both step back, so each tries again.
-    for pause in 0, random.SystemRandom().uniform(0, 0.3):
-        time.sleep(pause)
+    deadline = time.monotonic() + GRACE
+    while True:
         with contextlib.ExitStack() as stack:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -142,7 +144,10 @@ def exclusive(folder: Path) -> Iterator[Path]:
             if not rival:
                 yield claim
                 return
-    raise InputError(f"another run ({rival}) is writing to {folder}. Wait for it to end.")
+        if time.monotonic() > deadline:
+            raise InputError(f"another run ({rival}) is writing to {folder}. Wait for it to end.")
+        # Two runs that start at once may both step back, so their pauses differ.
+        time.sleep(random.SystemRandom().uniform(0, 0.3))
 
 
 def require_held(claim: Path) -> None:
