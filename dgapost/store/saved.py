@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.bends import Bends
 from dgapost.errors import InputError, naming
 
 RESULT_FORMAT = 1
@@ -91,6 +92,19 @@ class Checkpoint:
         parts = [self._piece(piece) for piece in mine]
         parts = parts or [{k: np.zeros((0, *s), t) for k, (t, s) in self.index["arrays"].items()}]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def bends(self) -> Bends | None:
+        """Return the curved ones among the cells of all pieces; None if the map was not saved."""
+        if not self.index.get("bends"):
+            return None
+        cells, coefficients, start = [], [], 0
+        for piece, count in enumerate(self.index["cells"]):
+            path = self.folder / f"piece{piece}.npz"
+            with reading(path), np.load(path, allow_pickle=False) as file:
+                cells.append(start + file["bent_cells"])
+                coefficients.append(file["bends"])
+            start += count
+        return Bends(np.concatenate(cells), np.concatenate(coefficients))
 
     def _piece(self, piece: int) -> dict[str, np.ndarray]:
         path, arrays = self.folder / f"piece{piece}.npz", {}
