@@ -201,7 +201,8 @@ def ball(n=1, comm=None):
     return Shape(_domain(comm, points, cells, {"rim": facets}), {"rim": "x^2 + y^2 + z^2 - 1"})
 
 
-def _round(dim, n):
+def round_arrays(dim, n):
+    """Return the points, cells and outer facets of the straight unit disc or ball."""
     if dim == 3:
         return _ball(n)
     points, cells, _, edges = _layers(_discs(n))
@@ -213,7 +214,7 @@ def _nodes(dim, degree, n, everywhere, weights):
 
     ``weights(dim)`` has a simplex's barycentric coordinates times the degree, node by node.
     """
-    points, cells, facets = _round(dim, n)
+    points, cells, facets = round_arrays(dim, n)
     numbers = {}
 
     def number(simplex, row):
