@@ -43,9 +43,14 @@ class Facets:
         return cells, self.vertices[local]
 
     def corners(self, facets: np.ndarray) -> np.ndarray:
-        """Return the corners of some facets, as (facet, corner, axis)."""
+        """Return the corners of some straight facets, as (facet, corner, axis)."""
         cells, vertices = self.split(facets)
         return self._fields.corners[cells[:, None], vertices]
+
+    def drawn(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the corners of the flat parts of some facets, and which of those holds each."""
+        rows, _, corners = self._fields.flatten(*self.split(facets))
+        return corners, rows
 
     def between(self, numbers: np.ndarray) -> np.ndarray:
         """Return the outer facets, and once each those between cells whose numbers differ."""

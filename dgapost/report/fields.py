@@ -8,12 +8,13 @@ import basix
 import numpy as np
 
 from dgapost.report.columns import plain
+from dgapost.report.curving import Curving, Heights
 from dgapost.report.scales import round_below
 from dgapost.store.saved import Checkpoint
 
 
 class Fields:
-    """All cells of a checkpoint, whichever ranks wrote them."""
+    """All cells of a checkpoint, whichever ranks wrote them. ``corners`` are the straight ones."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.index, self.arrays = checkpoint.index, checkpoint.arrays()
@@ -22,6 +23,8 @@ class Fields:
         self.dim = self.corners.shape[2]
         self.element = self.index["functions"]["solution"]
         self.name = "|u|" if self.element["shape"] else "u"
+        bends = checkpoint.bends()
+        self.curving = Curving(bends, self.corners) if bends and len(bends.cells) else None
 
     @property
     def indicators(self) -> np.ndarray:
@@ -50,6 +53,8 @@ class Fields:
     @cached_property
     def box(self) -> np.ndarray:
         """The least and the largest coordinates, as (end, axis)."""
+        if self.curving:
+            return self.curving.box
         axes = [self.corners[..., axis] for axis in range(self.dim)]
         return np.array([[x.min() for x in axes], [x.max() for x in axes]])
 
@@ -75,7 +80,9 @@ class Fields:
         """Return the coordinates and the solution, or its magnitude, at reference points.
 
         The points are (point, axis) if all cells have the same, or else (cell, point, axis).
+        Those in the parts that ``flatten`` gives stay in these parts.
         """
+        points, shifts = points[..., : self.dim], points[..., self.dim :]
         listed = np.ascontiguousarray(points.reshape(-1, self.dim))
         hats, basis = (
             element.tabulate(0, listed)[0].reshape(*points.shape[:-1], element.dim)
@@ -84,7 +91,23 @@ class Fields:
         dofs = self.arrays["solution"][cells]
         values = basis @ dofs.reshape(*dofs.shape[:2], int(np.prod(dofs.shape[2:])))
         values = np.linalg.norm(values, axis=2) if self.element["shape"] else values[..., 0]
-        return hats @ self.corners[cells], values
+        x = hats @ self.corners[cells]
+        if self.curving:
+            x += shifts if shifts.shape[-1] else self.curving.shifts(cells, points)
+        return x, values
+
+    def flatten(
+        self, cells: np.ndarray, vertices: np.ndarray, heights: Heights | None = None
+    ) -> list[np.ndarray]:
+        """Cut simplices, given by their vertices in some cells, into parts that can be drawn flat.
+
+        Return the simplex that holds each part, and its corners: as points to sample, and in space.
+        With ``heights``, the distances from a plane, parts that do not meet it may be left out.
+        """
+        reference = basix.geometry(self.cell)[vertices]
+        if self.curving:
+            return self.curving.flatten(cells, reference, heights)
+        return [np.arange(len(cells)), reference, self.corners[cells[:, None], vertices]]
 
     @cached_property
     def extremes(self) -> list[tuple[float, np.ndarray]]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import basix
 import numpy as np
 
 from dgapost.report import marks, raster, scales
@@ -52,8 +51,8 @@ def _bounded(picture: Picture, cells: np.ndarray | None = None) -> Picture:
 def _names(facets: Facets, found: list[Part]) -> list[Mark]:
     if not found:
         return []
-    ends = facets.corners(np.concatenate([part.home for part in found]))
-    groups = np.repeat(np.arange(len(found)), [len(part.home) for part in found])
+    ends, rows = facets.drawn(np.concatenate([part.home for part in found]))
+    groups = np.repeat(np.arange(len(found)), [len(part.home) for part in found])[rows]
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     names = [part.name for part in found]
     return marks.named(names, groups, ends.mean(axis=1), lengths, "boundary")
@@ -65,13 +64,14 @@ def views(
     """Yield the views of the model, the solution, the mesh and the indicators."""
     frame, facets, (region, names) = _frame(fields, settings), Facets(fields), fields.regions
     halves = np.array([[0, 1, 2], [1, 2, 3]][: fields.corners.shape[1] - 2])
-    flat = fields.corners[:, halves].reshape(-1, 3, 2)
-    cells = np.repeat(np.arange(len(region)), len(halves))
+    owners = np.repeat(np.arange(len(region)), len(halves))
+    rows, faces, flat = fields.flatten(owners, np.tile(halves, (len(region), 1)))
+    cells, counts = owners[rows], np.bincount(rows)
     (x1, y1), (x2, y2) = (frame.unit(flat[:, n]).T - frame.unit(flat[:, 0]).T for n in (1, 2))
-    areas = np.abs(x1 * y2 - x2 * y1) / 2
+    areas = np.bincount(rows, np.abs(x1 * y2 - x2 * y1) / 2)
     borders = facets.between(region)
     outer, inner = (
-        facets.corners(borders[facets.outer[borders] == kind]) for kind in (True, False)
+        facets.drawn(borders[facets.outer[borders] == kind])[0] for kind in (True, False)
     )
     outlines = _lines(inner, INK, 1.0 if len(names) < 30 else 0.3) + _lines(outer, INK, 1.0)
 
@@ -80,17 +80,19 @@ def views(
     regions = replace(frame, fill=Fill(flat, region[cells]), palette=palette, names=names)
     model = replace(
         regions,
-        lines=outlines + [Lines(facets.corners(p.facets), p.colour, 3.5) for p in drawn[::-1]],
+        lines=outlines + [Lines(facets.drawn(p.facets)[0], p.colour, 3.5) for p in drawn[::-1]],
         marks=marks.of_model(fields, level, settings) + _names(facets, found),
         key=[Entry(part.title, part.colour, area=False) for part in drawn],
     )
     if not anonymous:
-        model.marks += marks.named(names, region[cells], flat.mean(axis=1), areas)
+        centres = np.transpose([np.bincount(rows, x) / counts for x in flat.mean(axis=1).T])
+        model.marks += marks.named(names, region[owners], centres, areas)
         model.key += map(Entry, names, palette)
     yield "model", _bounded(model)
 
-    faces = np.tile(basix.geometry(fields.cell)[halves], (len(region), 1, 1))
-    x, u, _ = fields.surface(cells, faces, fields.cuts(areas / areas.sum()))
+    # The parts of a curved cell share its cuts.
+    cuts = np.rint(fields.cuts(areas / areas.sum()) / np.sqrt(counts)).astype(int)
+    x, u, _ = fields.surface(cells, faces, np.maximum(cuts, 1)[rows])
     bands = scales.solution_bands(fields.name, *(value for value, _ in fields.extremes))
     solution = replace(
         frame,
@@ -107,7 +109,7 @@ def views(
         width = float(np.clip(40 / np.sqrt(len(edges)), 0.5, 1))
         yield (
             "mesh",
-            _bounded(replace(regions, lines=[Lines(facets.corners(edges), _EDGES, width)])),
+            _bounded(replace(regions, lines=[Lines(facets.drawn(edges)[0], _EDGES, width)])),
         )
     else:
         yield "mesh", _bounded(replace(regions, lines=outlines), fields.coarse[cells])

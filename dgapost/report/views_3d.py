@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import basix
 import numpy as np
 from scipy import ndimage
 
@@ -57,11 +56,14 @@ def choose_plane(fields: Fields) -> Plane:
 
 def cut_open(fields: Fields, facets: Facets, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     """Return the surface of what a plane leaves: cells, and triangles in their own coordinates."""
-    reference, heights = basix.geometry(fields.cell), plane.heights(fields.corners)
-    section, cut = slicing.section(np.broadcast_to(reference, fields.corners.shape), heights)
+    heights, sway = plane.heights(fields.corners).T, fields.curving.sway() if fields.curving else 0
+    near = np.flatnonzero((heights < sway).any(axis=0) & (heights >= -sway).any(axis=0))
+    solids, points, x = fields.flatten(near, np.tile(range(4), (len(near), 1)), plane.heights)
+    section, cut = slicing.section(points, plane.heights(x))
     cells, vertices = facets.split(np.flatnonzero(facets.outer))
-    skin, kept = slicing.below(reference[vertices], heights[cells[:, None], vertices])
-    return np.concatenate([cut, cells[kept]]), np.concatenate([section, skin])
+    faces, points, x = fields.flatten(cells, vertices)
+    skin, kept = slicing.below(points, plane.heights(x))
+    return np.concatenate([near[solids[cut]], cells[faces[kept]]]), np.concatenate([section, skin])
 
 
 def _names(shot: Shot, names: list[str], groups: np.ndarray) -> list[Mark]:
@@ -90,7 +92,8 @@ def _remark(fields: Fields, picture: Picture, *sentences: str) -> Picture:
 def _conditions(fields: Fields, facets: Facets, found: list[Part]) -> Iterator[tuple[str, Picture]]:
     """Yield the whole body from two opposite sides, in the colours of its conditions."""
     outer = np.flatnonzero(facets.outer)
-    skin = facets.corners(outer)
+    skin, rows = facets.drawn(outer)
+    outer = outer[rows]
     colour, name = np.full((2, len(facets.outer)), -1, np.int32)
     for number, part in enumerate(found):
         name[part.home] = number
@@ -137,7 +140,7 @@ def views(
     model = view(region[cells], palette, None, marks.of_model(fields, level, settings))
     model.key = []
     for part in reversed([part for part in found if part.colour]):
-        corners = facets.corners(part.facets)
+        corners = facets.drawn(part.facets)[0]
         if len(segments := slicing.section(corners, plane.heights(corners))[0]):
             model.lines = [*model.lines, Lines(camera.project(segments)[..., :2], part.colour, 3)]
             model.key.insert(0, Entry(part.title, part.colour, area=False))
