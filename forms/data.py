@@ -67,6 +67,7 @@ class Data:
         given_flow: The same for b . n on the Neumann and Robin boundaries.
         revolution: 2 pi r for a body of revolution, or else 1. It is a factor of K, b, c, the
             sources, the conductances, and the data of the Neumann and Robin conditions.
+        stretch: On a curved domain, the factor by which its map changes the body's volumes.
         step: A function whose jumps across periodic sides the solution must have, or None. The
             schemes then solve for the solution less it.
         unweighted_diffusion: K without that factor, if the bounds need it.
@@ -93,11 +94,17 @@ class Data:
     revolution: Expr = 1
     unweighted_diffusion: Expr | None = None
     step: Expr | None = None
+    stretch: Expr = 1
 
     @property
     def rough(self) -> bool:
         """Whether the source is more than a function."""
         return self.source_field is not None or bool(self.interfaces)
+
+    @property
+    def volume(self) -> Expr:
+        """The body's volume for each unit of the mesh's."""
+        return self.revolution * self.stretch
 
     @property
     def normal(self) -> Expr:

@@ -87,7 +87,7 @@ def advective_bilinear(
     It is B_h where b . n is continuous. Where that jumps, B_h errs by the jump times u, and this
     form only by the jump times that of u.
     """
-    form = bilinear(replace(data, velocity=None), penalty, theta, u, v, m)
+    form = bilinear(replace(data, velocity=None, given_divergence=None), penalty, theta, u, v, m)
     form += dot(data.velocity, grad(u)) * v * m.dx
     weight = _inflow(data) * v
     form += jump(u) * jump(weight) * m.dS

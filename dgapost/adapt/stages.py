@@ -38,6 +38,10 @@ _NO_SOLUTION = (
     "problem, as when its flux jumps."
 )
 
+_OWN_GEOMETRY = (
+    "The results and their bounds are for the mesh's own geometry: the domain that its curved "
+    "cells describe, with any of mesh.curves. They do not count how far that is from the part."
+)
 
 _REGULAR = (
     "With point sources the error in energy is that of u less their singular part, which is known."
@@ -194,7 +198,7 @@ class Stages(Solver):
         self._direct |= FALLBACK in solution.notes
         if level.floating is not None:
             integrals = scheme.model.singular_integrals
-            level.floating.centre(level, scheme.u, scheme.data.revolution, integrals)
+            level.floating.centre(level, scheme.u, scheme.data.volume, integrals)
         return solution
 
     def fitted(self, domain: Domain) -> Domain | None:
@@ -224,6 +228,7 @@ class Stages(Solver):
                 estimate = self._estimate(procedure, solution)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
         notes = level.layout.outline.notes + solution.notes + estimate.notes
+        notes += (_OWN_GEOMETRY,) * bool(level.layout.cells.bulge.shape[1])
         notes += (_REGULAR,) * bool(scheme.model.sources)
         notes += tuple(note for interval in goals.values() for note in interval.notes)
         error = None
@@ -233,8 +238,11 @@ class Stages(Solver):
             if estimate.guaranteed and error > 1.01 * estimate.total + round_off(solution):
                 notes += (_NO_SOLUTION,)
             estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
-        program = scheme.symbols.program("integral", lambda: [scheme.data.revolution * scheme.u])
-        integral = total(level.comm, level.over_cells(program, scheme.degree + 1)[0])
+        program = scheme.symbols.program("integral", lambda: [scheme.data.volume * scheme.u])
+        integral = total(
+            level.comm,
+            level.over_cells(program, scheme.degree + (1 if level.bent is None else 8))[0],
+        )
         self._previous, settings = Start(solution, estimate, energy), self._settings(procedure)
         named = {name: goals[targets.key_of(name)] for name in settings.get("goals", ())}
         boundary_flux, balance = balance_of(solution, named, settings)

@@ -77,8 +77,8 @@ class Step:
                 "the error is measured on a step of iterate or solve, with an exact u."
             )
         error = TrueError(self._solution)
-        revolution = self._solution.scheme.data.revolution
-        return error.result(error.cells("l2", lambda v: revolution * v**2)).value
+        volume = self._solution.scheme.data.volume
+        return error.result(error.cells("l2", lambda v: volume * v**2)).value
 
     def evaluate(self, points: npt.ArrayLike) -> np.ndarray:
         """Return the solution at points (count, dimension) that all ranks pass alike. Collective.

@@ -30,12 +30,15 @@ def _interpolant(layout: Layout, like: Any, radials: Sequence[Radial]) -> Any:
     """Interpolate the singular part. A pole is cut off at a quarter of the nodes' distance."""
     element = like.function_space.ufl_element().basix_element
     nodes = layout.cell.shape_functions(element.points)[0] @ layout.corners
+    if layout.bends is not None:
+        hats, bent = layout.cell.shape_functions(element.points)[0], layout.bends.cells
+        nodes[bent] = layout.places(bent, hats)
     values, result = np.zeros(cell_dofs(like).shape), like.copy()
     for psi in radials:
         at = np.array(psi.at)
         size = largest(layout.comm, layout.diameter[locate.owned_star(layout, at).rows])
         floor = (size / (4 * element.degree * psi.reach.max())) ** 2 * (psi.dimension > 1)
-        near = locate.in_reach(layout.corners, at, psi.reach)
+        near = locate.in_reach(nodes, at, psi.reach)
         values[near] += psi.values(nodes[near], floor)
     set_cell_dofs(result, values)
     return result

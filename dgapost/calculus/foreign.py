@@ -241,9 +241,14 @@ class _OnCells(Piecewise):
 
 
 class Foreign(_OnCells):
-    """A copy of a DOLFINx function, as a polynomial on each of its cells. Collective."""
+    """A copy of a DOLFINx function, as a polynomial on each of its cells. Collective.
 
-    def __init__(self, key: str, function: Any, comm: MPI.Comm, dim: int) -> None:
+    On a ``curved`` domain refinement moves the boundary, and the nearest cell reaches out.
+    """
+
+    def __init__(
+        self, key: str, function: Any, comm: MPI.Comm, dim: int, curved: bool = False
+    ) -> None:
         _require_usable(key, function, comm, dim)
         mesh = function.function_space.mesh
         cmap, owned = mesh.geometry.cmaps[0], mesh.topology.index_map(dim).size_local
@@ -257,6 +262,7 @@ class Foreign(_OnCells):
         cells = _SourceCells(coordinates, nodes, comm, spread=mesh.comm.size > 1)
         sample = functools.partial(_sample, function)
         super().__init__(key, cells, function.ufl_element(), sample, function.ufl_shape)
+        self._shapes = replace(self._shapes, slack=self._shapes.slack + curved)
 
 
 class MeshArray(_OnCells):

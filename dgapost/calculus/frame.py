@@ -58,7 +58,13 @@ class Frame:
         layout: The domain's, or a view of it that is cut along interior conditions.
         joints: The facets that have a contact; None if no rank has any.
         walled: Whether any interior facets have Dirichlet data.
+        bent: On a curved domain, flags for the local cells whose map is not the identity.
+        uncertain: For a field that is only known to be small, bounds on each owned cell: on its
+            entries, and then on their first derivatives. Enclosures read them.
     """
+
+    bent: np.ndarray | None = None
+    uncertain: Mapping[Any, tuple[np.ndarray, ...]] = {}
 
     def __init__(self, symbols: Symbols, domain: Domain, view: Layout | None = None) -> None:
         self.symbols, self.domain = symbols, domain

@@ -163,6 +163,8 @@ class _Algebra:
 
 def simplified(tape: Tape, slot: int) -> int:
     """Return the slot of 0 if a formula is proven to vanish everywhere, or else its own."""
+    if tape.is_curved([slot]):  # It was tried before the map made it long.
+        return slot
     try:
         return tape.zero if _Algebra(tape).expanded(slot) == {} else slot
     except (_TooLongError, OverflowError):
@@ -248,7 +250,14 @@ def _within_cells(tape: Tape, slot: int) -> int:
 
 
 def normal_jumps(tape: Tape, vector: Sequence[int]) -> set[int]:
-    """Return those at which a vector's normal part is not, within the cells."""
+    """Return those at which a vector's normal part is not, within the cells.
+
+    On a curved domain the vector must be Piola's transform of its straight version.
+    """
+    if tape.is_curved(vector):
+        plain = normal_jumps(tape, [tape.straight(entry) for entry in vector])
+        candidates = {*_poles(tape, vector), *_signs(tape, vector, ["where"])}
+        return {slot for slot in candidates if tape.straight(slot) in plain}
     found = _poles(tape, vector)
     for sign in _signs(tape, vector, ["where"]):
         level = _within_cells(tape, sign)

@@ -174,9 +174,14 @@ class Simplices:
             return self.frame.values[given.source][(self.cells, 0, *given.component)]
         return self._vector(given)[:, given.component[0]]
 
-    def _run(self, code: Code, pieces: Pieces) -> Models:
-        x, values, noises = self.physical(pieces), [], []
+    def _run(self, whole: Code, code: Code, pieces: Pieces) -> Models:
+        """``code`` is the ``whole`` one, or its version for straight cells."""
+        x, values, noises, rests = self.physical(pieces), [], [], {}
         for given in code.inputs:
+            if given.kind == "field" and given.source in self.frame.uncertain:
+                bounds = self.frame.uncertain[given.source][len(given.axes) :]
+                known = bounds[0] if bounds else np.full(self.frame.layout.owned, np.inf)
+                rests[given] = known[self.cells[pieces.root]]
             if given.kind == "x":
                 values.append(x[:, :, given.component[0]])
                 noises.append(self.reach[pieces.root, given.component[0]])
@@ -184,12 +189,22 @@ class Simplices:
             if given in self._given:
                 values.append(self._given[given][pieces.root, None])
             elif given.kind in ("field", "sampled"):
-                values.append(self._field(given, pieces, x, code))
+                values.append(self._field(given, pieces, x, whole))
             else:
                 values.append(self._vector(given)[pieces.root, given.component[0], None])
             noises.append(np.abs(values[-1]).max(axis=1))
-        return code.run(values, noises, pieces.states)
+        return code.run(values, noises, pieces.states, rests)
 
     def enclose(self, code: Code, pieces: Pieces) -> Models:
         """Enclose some outputs on each piece."""
-        return Models.join([self._run(code, pieces[rows]) for rows in batches(len(pieces), 4)])
+
+        def run(own: Code, some: Pieces) -> list[Models]:
+            return [self._run(code, own, some[rows]) for rows in batches(len(some), 4)]
+
+        if code.straight is None or self.frame.bent is None:
+            return Models.join(run(code, pieces))
+        bent = self.frame.bent[self.cells[pieces.root]]
+        if bent.all():
+            return Models.join(run(code, pieces))
+        found = Models.join(run(code.straight, pieces[~bent]) + run(code, pieces[bent]))
+        return found[np.argsort(np.argsort(bent, kind="stable"))]

@@ -63,6 +63,7 @@ class Aim:
         unsettled: Flags the pieces that must be cut in any case, as to prove a sign.
         jump_share: The share of its root that a piece may leave undecided between branches.
         allowed: An integral of what is uncertain, to the ``power``, that is small enough too.
+        alike: Whether the outputs are the entries of one vector or matrix, and share its size.
     """
 
     tolerance: float
@@ -71,6 +72,7 @@ class Aim:
     unsettled: Callable[[Models], np.ndarray] | None = None
     jump_share: float = 0
     allowed: float = 0
+    alike: bool = False
 
 
 def _band_share(models: Models) -> np.ndarray:
@@ -251,6 +253,8 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         doubt = np.where(np.isfinite(doubt), doubt, 0)
         sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
         scale = np.maximum(sums.max(axis=0), 1e-300)
+        if aim.alike:
+            scale[:] = scale.max(initial=0)
         with np.errstate(over="ignore"):
             affordable = aim.allowed / (scale.sum() or 1)
         tolerance = max(aim.tolerance**aim.power, min(affordable, _LOOSEST))

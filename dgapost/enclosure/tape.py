@@ -1,7 +1,7 @@
 """Straight-line code in the few operations that have an enclosure, with its derivatives."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 FUNCTIONS: dict[str, Callable[[float], float]] = {
@@ -39,9 +39,13 @@ class Tape:
 
     A step is ``("number", value)``, ``("input", Input)``, or an operation and its operands' slots.
     A switch has four: the one whose sign decides, and the results for -, 0 and +.
+
+    Attributes:
+        curving: The fields of a curved domain's map, which are 0 on its straight cells.
     """
 
     def __init__(self) -> None:
+        self.curving: Collection[Any] = ()
         self.steps: list[tuple[Any, ...]] = []
         self._slots: dict[tuple[Any, ...], int] = {}
         self.zero, self.one = self.number(0), self.number(1)
@@ -214,6 +218,20 @@ class Tape:
             return self.zero if other is None else self.input(other)
 
         return self._rewritten(output, other_input)
+
+    def is_curved(self, outputs: Iterable[int]) -> bool:
+        """Tell whether some outputs depend on the map."""
+        return bool(self.curving) and any(map(self.curves, self.inputs(outputs)))
+
+    def curves(self, given: Input) -> bool:
+        """Tell whether an input belongs to the map."""
+        return given.kind == "field" and any(given.source is field for field in self.curving)
+
+    def straight(self, output: int) -> int:
+        """Return an output as it is on a straight cell."""
+        if not self.is_curved([output]):
+            return output
+        return self.replaced(output, lambda given: None if self.curves(given) else given)
 
     def shifted(self, output: int, shift: Mapping[int, int]) -> int:
         """Return an output at x plus a vector, given as the slot of its entry on each axis."""

@@ -1,6 +1,6 @@
 """Enclose a tape's outputs on simplices, with the Taylor models of ``native/enclose.c``."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +74,7 @@ class Code:
     Attributes:
         inputs: What ``run`` needs values of.
         signs: How many signs the switches read.
+        straight: On a curved domain, the shorter code for its straight cells; or None.
     """
 
     def __init__(
@@ -103,16 +104,25 @@ class Code:
             if name == "input":
                 degree = tape.steps[slot][1].degree
                 at_vertices = self._width + 1 + polynomials.count(dim, degree)
-                operands, self._width = [self._width, degree, at_vertices], at_vertices + dim + 1
+                operands, self._width = [self._width, degree, at_vertices], at_vertices + dim + 2
             row[0] = OPERATIONS.index("switch" if name in SWITCHES else name)
             row[1 : 1 + len(operands)] = operands
             row[2] = row[1] if name == "square" else row[2]
         self.signs = len(asked)
         self._signs = np.full(len(slots), -1, np.int32)
         self._signs[sorted(asked)] = np.arange(self.signs)
+        self.straight: Code | None = None
+        if tape.is_curved(outputs):
+            plain = None if watched is None else set(map(tape.straight, watched))
+            self.straight = Code(tape, list(map(tape.straight, outputs)), dim, self.order, plain)
+            self.signs = self.straight.signs = max(self.signs, self.straight.signs)
 
     def run(
-        self, values: Sequence[np.ndarray], noises: Sequence[np.ndarray], states: np.ndarray
+        self,
+        values: Sequence[np.ndarray],
+        noises: Sequence[np.ndarray],
+        states: np.ndarray,
+        rests: Mapping[Input, np.ndarray] | None = None,
     ) -> Models:
         """Enclose the outputs.
 
@@ -120,6 +130,7 @@ class Code:
             values: For each input, its values (simplex, node) at the ``nodes`` of its degree.
             noises: For each input, the size (simplex,) to which its round-off is relative.
             states: The signs that are known on each simplex: (simplex, sign).
+            rests: For some inputs, how far (simplex,) they may lie from their polynomials.
         """
         dim, basis, size = self.dim, self.monomials, len(states)
         columns = [np.zeros((size, 0))]
@@ -129,7 +140,8 @@ class Code:
             coefficients = (nodal - first) @ polynomials.monomials_from_nodes(dim, given.degree)
             coefficients[:, :1] += first
             at_vertices = np.broadcast_to(nodal[:, : dim + 1], (size, dim + 1))
-            columns += [noise[:, None], coefficients, at_vertices]
+            rest = (rests or {}).get(given, np.zeros(size))
+            columns += [noise[:, None], coefficients, at_vertices, rest[:, None]]
         polynomial = np.empty((size, self.count, len(basis.weights)))
         bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 6), np.int32)
         planes, ends = np.zeros((size, dim + 2)), np.zeros((size, 2, 2))

@@ -20,7 +20,6 @@ from dgapost.goals.places import Place
 from dgapost.mesh import locate
 from dgapost.parallel import anywhere, largest
 from dgapost.problem.model import Level
-from dgapost.problem.sources import singular_part
 
 SAFETY = 2
 """So many times the change from a lower degree is taken for the error of s at a point."""
@@ -89,7 +88,7 @@ def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign
     ``coarse`` is a solution of lower degree. s is taken to err by ``SAFETY`` times its distance.
     """
     level, comm = ball.level, ball.level.comm
-    whole, gap = ball.terms.s + singular_part(model.sources), abs(ball.terms.s - coarse)
+    whole, gap = ball.terms.s + model.singular, abs(ball.terms.s - coarse)
     program = level.symbols.program("whole", lambda: [whole])
     lifted = level.symbols.program(("whole", sign), lambda: [whole + sign * SAFETY * gap])
     rows, steps = where.rows(level), 2 * ball.terms.s.ufl_element().degree
@@ -112,6 +111,9 @@ def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign
             simplices, program, sign, lattice[first[some].astype(int)], 1 / steps
         )
         places[some] = np.einsum("sv,svi->si", best, simplices.corners)
+        if level.layout.bends is not None:
+            within = best[:, None] @ np.eye(level.cell.dim + 1)[simplices.vertices]
+            places[some] += level.layout.bends.shifts(simplices.cells, within)[:, 0]
     height, grain = largest(comm, heights), 1e3 * locate.noise_of(level.layout)
     tied = places[heights >= height - noise]
     mine = min(zip(np.round(tied / grain).tolist(), tied.tolist()), default=None)

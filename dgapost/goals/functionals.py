@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import ufl
@@ -48,7 +49,8 @@ class Functional:
         point: Where the value of u counts, if that is not written with weights.
         seen: The value of s there. On a contact it tells which side is meant.
         held: Where ``constant`` is the value of the Dirichlet data.
-        measure: Gives the divisor of a mean.
+        measure: Gives the divisor of a mean on straight cells.
+        extent: On curved ones, a functional whose offsets are that divisor.
     """
 
     key: str
@@ -63,6 +65,7 @@ class Functional:
     seen: float | None = None
     held: np.ndarray | None = None
     measure: Callable[[Level], float] | None = None
+    extent: "Functional | None" = None
 
 
 def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
@@ -71,7 +74,12 @@ def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
     def chosen(level: Level) -> np.ndarray:
         found, layout = rows(level), level.layout
         corners = layout.side_corners(found) if on_sides else layout.corners[found]
-        return found[locate.in_reach(corners, np.array(psi.at), psi.reach)]
+        reach: Any = psi.reach
+        if layout.bends is not None:
+            cells = layout.split(found)[0] if on_sides else found
+            gaps = 0 if level.gaps is None else level.gaps.value[cells]
+            reach = reach + (layout.bends.sway(cells) + gaps)[:, None]
+        return found[locate.in_reach(corners, np.array(psi.at), reach)]
 
     return chosen
 
@@ -90,7 +98,8 @@ class Writer:
     def add(
         self, terms: list[Term], expression: Expr, rows: Rows, on_sides: bool, key: str = ""
     ) -> None:
-        """Append a term to one of the functional's lists. ``key`` names its formula."""
+        """Append a term to one of the functional's lists. ``key`` names its physical formula."""
+        expression = self.model.pull_back.density(expression, on_sides)
         density = Density(self.model.encloser, key or self.functional.key, expression)
         if not density.vanishes:
             terms.append(Term(density, rows, on_sides))
@@ -105,7 +114,7 @@ class Writer:
 def integral(model: EnclosedModel, key: str, place: Place, weight: Expr, name: str) -> Functional:
     """Return the integral of weight * u over a place. ``name`` is the weight's key."""
     writer = Writer(model, key)
-    result, data = writer.functional, model.stated
+    result, data = writer.functional, model.physical
     if not place.on_sides:
         writer.add(result.weights, weight, place.rows, False, name)
         writer.singular(weight, place.rows, False)
@@ -128,6 +137,15 @@ def integral(model: EnclosedModel, key: str, place: Place, weight: Expr, name: s
     return result
 
 
+def extent(model: EnclosedModel, key: str, place: Place) -> Functional:
+    """Return the integral of 1 over a place."""
+    writer = Writer(model, f"the measure of {key}")
+    for share, rows in place.shares() if place.on_sides else [(1, place.rows)]:
+        density = share * model.physical.revolution
+        writer.add(writer.functional.offsets, density, rows, place.on_sides)
+    return writer.functional
+
+
 def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Functional:
     """Return the flow of -K grad u + b u through a boundary. Collective.
 
@@ -135,7 +153,7 @@ def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Fu
     """
     with naming(f"{key}.outflow"):
         place = boundary_place(model, name, first)
-    writer, data, sides = Writer(model, key), model.stated, place.rows(first)
+    writer, data, sides = Writer(model, key), model.physical, place.rows(first)
     conditioned = np.concatenate([sides[:0], *(first.sides[c.part] for c in data.conditions)])
     message = (
         f"{key}.outflow: at {{where}} '{name}' runs through the interior with no Dirichlet data, "

@@ -9,9 +9,9 @@ import numpy as np
 
 from dgapost.bounds.ball import Ball
 from dgapost.bounds.cutoffs import Cutoffs
-from dgapost.bounds.premises.density import Polynomials, interpolated
+from dgapost.bounds.premises.density import Density, Polynomials, interpolated
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.bounds.premises.model import EnclosedModel, Premises
+from dgapost.bounds.premises.model import EnclosedModel, Premises, gap_doubts
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.enclosure import polynomials
@@ -177,8 +177,9 @@ def _centred(
     floating, layout = level.floating, level.layout
     assert floating is not None
     cells, sides = Simplices.of_cells(level, {}), np.arange(len(load.sides.coefficients))
-    program = model.program("revolution", model.stated.revolution)
-    revolution = interpolated(cells, program, degree)
+    volume = model.symbols.once("volume", lambda: Density(model.encloser, "", model.stated.volume))
+    found = volume.on(cells, degree, Aim(model.encloser.tolerance(level)))
+    revolution, e = found.coefficients, found.deviation
 
     def sums(in_cells: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
         on_sides = layout.to_cells(sides, on_sides * layout.side_area(sides))
@@ -192,7 +193,15 @@ def _centred(
         unsure + floating.sums(carried[1]) / volumes,
     )
     load.cells.coefficients -= floating.spread(constant)[:, None] * revolution
-    more = floating.spread(unsure) * layout.revolution(cells.corners).max(axis=1)
+    heaviest = layout.revolution(cells.corners).max(axis=1)
+    if e is not None:  # On curved cells the density of the volume has a stand-in.
+        share = floating.sums(e.loose_mean * cells.measure) / volumes
+        unsure = (unsure + np.abs(constant) * share) / (1 - share)
+        heaviest = polynomials.maximum(revolution, cells.dim, degree) + e.largest
+        size, own = np.abs(floating.spread(constant)), vars(load.cells.deviation)
+        sums_of_both = {name: own[name] + size * getattr(e, name) for name in own}
+        load.cells.deviation = Deviation(**sums_of_both | {"degree": own["degree"]})
+    more = floating.spread(unsure) * heaviest
     names = "largest", "rms", "mean", "loose_mean", "loose_rms"
     widened = {name: getattr(load.cells.deviation, name) + more for name in names}
     load.cells.deviation = replace(load.cells.deviation, **widened)
@@ -272,7 +281,7 @@ class Offset:
 
 def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
     """Integrate a functional's offsets as closely as the enclosures can. Collective."""
-    sums, doubts = np.zeros((3, level.layout.owned)), []
+    sums, doubts = np.zeros((3, level.layout.owned)), gap_doubts(level)
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0

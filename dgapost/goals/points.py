@@ -23,7 +23,7 @@ def _from_green(writer: Writer, psi: Fundamental) -> None:
 
     (f, .) + (value, .)_N + (u, div(K grad .) + div(b .) - c .) - (u, (coefficient + b . n) .)_N
     """
-    data, result = writer.model.stated, writer.functional
+    data, result = writer.model.physical, writer.functional
     cells = near(lambda level: level.owned, False, psi.radial)
     sides = near(lambda level: level.layout.boundary_sides, True, psi.radial)
     weight = psi.diffusion + psi.convection + (data.divergence - data.reaction) * psi.value
@@ -51,6 +51,14 @@ def point_value(model: EnclosedModel, key: str, x: np.ndarray, first: Level) -> 
     writer, layout = Writer(model, key), first.layout
     result, star = writer.functional, locate.owned_star(layout, x)
     sides, whole = locate.sides_at(layout, star), layout_of(first.domain)
+    if (
+        first.gaps is not None
+        and anywhere(first.comm, first.gaps.value[layout.split(sides)[0]] > 0)
+        and anywhere(first.comm, np.isin(sides, first.sides[DIRICHLET]))
+    ):
+        # Whether the point lies on the true curve is not known.
+        result.constant, result.point = singular_value(model, f"{key}.point", x), x
+        return result
     if anywhere(first.comm, np.isin(sides, first.sides[DIRICHLET])):
         values = dirichlet_values(model, first, star)
         if np.ptp(values) > 1e-9 * np.abs(values).max() + 1e-14:

@@ -94,18 +94,22 @@ class GoalProcedure:
         first = model.placed(domain)
         self._goals = {key: self._written(key, goal, first) for key, goal in goals.items()}
         linear = [goal for goal in self._goals.values() if isinstance(goal, Functional)]
-        # The offsets are the same on all meshes, unless the boundary or the data are approximated.
+        # The offsets are the same on all meshes, unless the data are approximated.
         inexact_data = (function.inexact for function in model.coefficients.foreign.values())
-        moving = any((first.layout.outline.curves, model.coefficients.sampled, *inexact_data))
-        self._offsets = {f.key: find_offset(f, model, first) for f in linear if not moving}
+        moving = any((model.coefficients.sampled, *inexact_data))
+        moving |= first.bent is not None and bool(model.coefficients.foreign)
+        fixed = [*linear, *(f.extent for f in linear if f.extent)]
+        self._offsets = {f.key: find_offset(f, model, first) for f in fixed if not moving}
         terms = [term for functional in linear for term in functional.weights]
-        least = int(first.layout.outline.axisymmetric), 0
+        curved = first.bent is not None
+        least = model.encloser.degree if curved else int(first.layout.outline.axisymmetric), 0
         cells, sides = (
             max([least[side], *(t.density.degree for t in terms if t.on_sides == side)])
             for side in (False, True)
         )
         self._degrees = cells, sides
         inexact = not all(t.density.exact for f in linear for t in (*f.weights, *f.carried))
+        inexact |= curved
         self._adjoint = Adjoint(scheme, self._degrees, inexact, any(f.across for f in linear))
 
     def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
@@ -132,6 +136,8 @@ class GoalProcedure:
             if where.measure(first) == 0:
                 raise InputError(f"{key}.mean: '{given}' lies on the axis, so it has no area.")
             result.measure = where.measure
+            if first.bent is not None:
+                result.extent = functionals.extent(model, key, where)
         return result
 
     def _offset(self, functional: Functional, level: Level, half: float) -> Offset:
@@ -184,12 +190,34 @@ class GoalProcedure:
         if not exact and bound.missed > rest and rest < expected / 4:
             bound = self._weighed(goal, solution, primal, request, rest)
         offset = self._offset(goal, level, bound.half)
+        if goal.extent is not None:
+            measure, offset = self._curved_measure(goal.extent, level, bound, offset)
         return Bound(
             (bound.value + offset.value) / measure,
             (bound.half + offset.half) / measure,
             (bound.shares + offset.shares) / measure,
             bound.missed / measure,
             bound.doubts + offset.doubts,
+        )
+
+    def _curved_measure(
+        self, extent: Functional, level: Level, bound: Bound, offset: Offset
+    ) -> tuple[float, Offset]:
+        """Return the divisor m of a mean, and the offset widened by what is not known of it.
+
+        An integral I over a divisor within e of m is within |I| e / (m - e) of I, over m.
+        """
+        size = abs(bound.value + offset.value) + bound.half + offset.half
+        scale = self._offsets.get(extent.key)
+        found = self._offset(
+            extent, level, bound.half / (size or 1) * (scale.value if scale else 0)
+        )
+        factor = size / max(found.value - found.half, 1e-300)
+        return found.value, Offset(
+            offset.value,
+            offset.half + factor * found.half,
+            offset.shares + factor * found.shares,
+            offset.doubts + found.doubts,
         )
 
     def _extreme(

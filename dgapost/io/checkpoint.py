@@ -18,11 +18,11 @@ from dgapost.adapt.step import Step, from_record
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.mesh.cells import Cells, balance
-from dgapost.mesh.domain import Domain, Layout, Outline, Seam, layout_of
+from dgapost.mesh.domain import Domain, Outline, Seam, layout_of
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
 from dgapost.parallel import on_first, together
-from dgapost.problem.curves import with_curves
+from dgapost.problem.curves import fitted, following
 from dgapost.store import saved
 from dgapost.store.atomic import replacing, sync_folder, write_text
 
@@ -38,12 +38,16 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     if step._aim is not None:
         functions["goal"] = step._aim
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
+    if not layout.cells.bulge.shape[1]:
+        del arrays["bulge"]
     index = {
         "format": saved.CHECKPOINT_FORMAT,
         "cell": layout.cell.name,
         **{key: [astuple(group) for group in getattr(outline, key)] for key in _GROUPS},
         "notes": outline.notes,
         "curves": outline.stated_curves,
+        "curve_degree": outline.curve_degree,
+        "bends": layout.bends is not None,
         "axisymmetric": outline.axisymmetric,
         "seams": [astuple(seam) for seam in outline.seams],
         # Two nodes of a group show that it is not one point.
@@ -54,6 +58,12 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     }
     arrays |= {name: cell_dofs(function)[: layout.owned] for name, function in functions.items()}
     index["arrays"] = {name: (array.dtype.str, array.shape[1:]) for name, array in arrays.items()}
+    if layout.bends is not None:
+        owned = layout.bends.cells < layout.owned
+        arrays |= {
+            "bent_cells": layout.bends.cells[owned],
+            "bends": layout.bends.coefficients[owned],
+        }
     name = comm.bcast(f"level{step.level}_{secrets.token_hex(4)}")
     place = folder / "checkpoint" / name
     with together(comm):
@@ -87,16 +97,16 @@ def _domain(comm: MPI.Comm, index: Mapping[str, Any], cells: Cells) -> Domain:
     seams = tuple(Seam(_group(*a), _group(*b), tuple(s)) for a, b, s in index.get("seams", ()))
     axisymmetric = index.get("axisymmetric", False)
     outline = replace(outline, axisymmetric=axisymmetric, points=points, seams=seams)
-    domain = Domain(Layout(outline, cells))
     for curves, parameters in index["curves"]:
-        domain = with_curves(domain, curves, parameters)
-    return domain
+        outline = following(outline, curves, parameters)
+    return fitted(outline, cells, index.get("curve_degree"))
 
 
 def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Checkpoint) -> Step:
     """Return the last level of a result. Collective."""
     with together(comm):
         arrays = checkpoint.arrays(comm.rank, comm.size)
+    arrays.setdefault("bulge", arrays["corners"][:, :0])
     if (route := balance(comm, Cells(*(arrays[name] for name in _CELLS)))) is not None:
         arrays = {name: route.send(array) for name, array in arrays.items()}
     domain = _domain(comm, checkpoint.index, Cells(*(arrays[name] for name in _CELLS)))

@@ -5,27 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from dgapost import tolerances
 from dgapost.errors import InputError
-from dgapost.mesh.cells import scramble
-from dgapost.mesh.domain import Domain, layout_of
+from dgapost.mesh import digest
+from dgapost.mesh.domain import layout_of
 from dgapost.problem import goals
 from dgapost.problem.fields import describe_fields
 from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Periodic, Robin
 from dgapost.problem.translate import is_number
-
-
-def _digest(domain: Domain) -> str:
-    """Name a mesh by its cells and groups, however it is distributed and wherever its file is."""
-    layout = layout_of(domain)
-    cells = layout.cells
-    keys = np.zeros(len(cells), np.uint64)
-    for array in (cells.corners + 0.0).view(np.uint64), cells.label, cells.facet_labels:
-        for column in array.reshape(len(cells), int(np.prod(array.shape[1:]))).T:
-            keys = scramble(keys ^ column.astype(np.uint64))
-    return f"{layout.total} cells #{layout.comm.allreduce(int(keys.sum())) % 2**64:016x}"
 
 
 def _plain(value: Any) -> Any:
@@ -60,7 +47,8 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     }
     return {
         "mesh": {
-            "content": _digest(case["domain"]),
+            "content": outline.digest or digest.of_cells(first),
+            **({"nodes": digest.of_maps(first)} if first.cells.bulge.shape[1] else {}),
             "regions": {group.title: list(group.labels) for group in outline.regions},
             "boundaries": {group.title: list(group.labels) for group in outline.boundaries},
             "curves": _plain([curves for curves, _ in outline.stated_curves]),
@@ -94,5 +82,7 @@ def require_same(folder: object, old: Any, new: Any) -> None:
     mend = "Use --overwrite, or another --out."
     if old is None:
         raise InputError(f"{folder} was saved from Python, so its problem is not known. {mend}")
+    if "nodes" not in old["mesh"]:  # Format 1 does not require the key.
+        new = new | {"mesh": {key: v for key, v in new["mesh"].items() if key != "nodes"}}
     for difference in _differences("", old, new):
         raise InputError(f"{folder} holds a different problem: {difference}. {mend}")

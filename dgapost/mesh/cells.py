@@ -57,6 +57,8 @@ class Cells:
             parent's, so meshes of one family can be laid side by side.
         path: On a mesh with hanging nodes, the records are those of the matching submesh. This
             is a 1, then a bit for each bisection since the nonmatching mesh's cell.
+        bulge: On a high-order mesh, the coefficients of D in the map of ``bends``. On any other
+            it has none: (cell, function, axis).
     """
 
     keys: np.ndarray
@@ -66,13 +68,14 @@ class Cells:
     piece: np.ndarray
     place: np.ndarray
     path: np.ndarray
+    bulge: np.ndarray
 
     @staticmethod
     def first(keys: np.ndarray, *arrays: np.ndarray) -> "Cells":
         """Return the cells of a first mesh, from the arrays up to ``piece``."""
         corners, label, facet_labels, piece = arrays
-        path = np.ones(len(keys), np.int32)
-        return Cells(keys, corners, label, facet_labels, piece, cell_keys(keys), path)
+        path, bulge = np.ones(len(keys), np.int32), np.zeros((len(keys), 0, corners.shape[2]))
+        return Cells(keys, corners, label, facet_labels, piece, cell_keys(keys), path, bulge)
 
     @property
     def heads(self) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The domain: a distributed mesh with named regions and boundaries."""
 
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,11 +10,15 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from dgapost.bends import Bends, basis_of, combination
 from dgapost.errors import SolveError
 from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.carried import FileData
 from dgapost.mesh.cells import Cells, balance
+from dgapost.mesh.curving import measures
+from dgapost.mesh.curving.fitting import curved_cells
+from dgapost.mesh.curving.projection import Curve
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
@@ -46,6 +49,8 @@ class Outline:
     """What all refinements of one mesh have in common.
 
     ``stated_curves`` holds the arguments of each call of ``with_curves``, for checkpoints.
+    ``curve_degree`` is that of the polynomials that are fitted to the curves.
+    ``digest`` names the first mesh as it was given, before it was changed to meet them.
     ``warped_arrays`` names the file's cell arrays that jump across a warped face.
     ``axisymmetric`` makes the mesh the section of a body of revolution, whose radius is x.
     ``points`` has the file's physical points, each with the coordinates of its nodes.
@@ -57,7 +62,9 @@ class Outline:
     regions: Groups
     boundaries: Groups
     notes: tuple[str, ...] = ()
-    curves: tuple[tuple[Group, Callable[[np.ndarray], np.ndarray]], ...] = ()
+    curves: tuple[Curve, ...] = ()
+    curve_degree: int = 1
+    digest: str = ""
     stated_curves: tuple[tuple[dict[str, str], dict[str, Any]], ...] = ()
     file: FileData = field(default_factory=FileData)
     warped_arrays: tuple[str, ...] = ()
@@ -96,6 +103,9 @@ class Layout:
     A *side* is a facet as one of its cells sees it, numbered ``cell * facets + local facet``.
     With hanging nodes the cells are those of the matching submesh, and the *coarse* cells those
     of the nonmatching mesh. Otherwise the two are the same.
+
+    All sizes and places are those of the straight cells. ``bends`` has the map onto the curved
+    ones, if the mesh is of high order, or is of simplices and follows curves.
     """
 
     def __init__(self, outline: Outline, cells: Cells, mesh: Any = None) -> None:
@@ -117,6 +127,35 @@ class Layout:
         self.facet_labels = self.with_ghosts(cells.facet_labels)
         if outline.seams and anywhere(self.comm, self.on_seam[self.boundary_sides]):
             raise SolveError("round-off made refinement cut two periodic sides differently.")
+        self.bends = self._bends()
+
+    def _bends(self) -> Bends | None:
+        outline, cell, bulge = self.outline, self.cell, self.cells.bulge
+        if not cell.simplex or not (outline.curves or bulge.shape[1]):
+            return None
+        degree = max(outline.curve_degree, basis_of(bulge, cell.dim).degree)
+        rows, found = curved_cells(self.comm, cell, outline.curves, degree, self.cells)
+        if self.comm.size == 1:
+            return Bends(rows, found)
+        dense = np.zeros((self.owned, *found.shape[1:]))
+        dense[rows] = found
+        dense = self.with_ghosts(dense)
+        rows = np.flatnonzero(dense.any(axis=(1, 2)))
+        return Bends(rows, dense[rows])
+
+    def places(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return where barycentric points of some simplices lie in the curved domain."""
+        if self.bends is None:
+            return combination(points, self.corners[cells])
+        return self.bends.places(cells, self.corners[cells], points)
+
+    def sway(self, sides: np.ndarray) -> np.ndarray:
+        """Bound how far the map moves the points of some sides."""
+        found, (cells, facets) = np.zeros(len(sides)), self.split(sides)
+        for facet, vertices in enumerate(self.cell.facets.tolist()):
+            if self.bends is not None:
+                found[facets == facet] = self.bends.sway(cells[facets == facet], tuple(vertices))
+        return found
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """Extend rows for the owned cells by their owners' rows for the ghosts. Collective."""
@@ -269,7 +308,7 @@ class Domain:
 
     Get one from ``read_mesh``, ``shape`` or ``from_dolfinx``. A domain never changes. Regions
     and boundaries are looked up by name or by tag number. The measures of an axisymmetric one
-    are those of the whole body.
+    are those of the whole body, and those of a curved one are those of its curved cells.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -277,7 +316,7 @@ class Domain:
 
     @property
     def mesh(self) -> Any:
-        """The DOLFINx mesh, with the ghost cells that ``dS`` needs. It is always matching."""
+        """The DOLFINx mesh, with the ghost cells that ``dS`` needs. It is matching and straight."""
         return self._layout.mesh
 
     @property
@@ -327,7 +366,8 @@ class Domain:
         cells = np.arange(layout.owned) if region is None else self.cells(region)
         cells = cells[cells < layout.owned]
         centroids = geometry.centroid(layout.corners[cells])
-        return total(layout.comm, layout.volume[cells] * layout.revolution(centroids))
+        volumes = layout.volume[cells] * layout.revolution(centroids)
+        return total(layout.comm, measures.of_cells(layout, cells, volumes))
 
     def area(self, boundary: str | int) -> float:
         """Return the measure of a boundary. Collective."""
@@ -335,8 +375,8 @@ class Domain:
         group = layout.outline.boundaries.find(boundary)
         sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
         share = np.where((layout.twin[sides] == sides) | layout.on_seam[sides], 1.0, 0.5)
-        share *= layout.revolution(layout.side_corners(sides).mean(axis=1))
-        return total(layout.comm, share * layout.side_area(sides))
+        areas = layout.side_area(sides) * layout.revolution(layout.side_corners(sides).mean(axis=1))
+        return total(layout.comm, share * measures.of_sides(layout, sides, areas))
 
 
 def layout_of(domain: Domain) -> Layout:

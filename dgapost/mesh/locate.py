@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.bends import Bends
 from dgapost.errors import InputError, naming, place, real
 from dgapost.mesh import geometry
+from dgapost.mesh.curving.gaps import cell_gaps
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.points import named_point
 from dgapost.parallel import anywhere, largest
@@ -31,12 +33,13 @@ def nearest(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     return found
 
 
-def distance(corners: np.ndarray, x: np.ndarray) -> float:
-    """Return the distance to the nearest simplex; infinite if there is none."""
-    to_vertices = np.sqrt(geometry.squared_length(corners - x)).min(axis=1)
+def distance(corners: np.ndarray, x: np.ndarray, margins: Any = 0) -> float:
+    """Return the least distance to a simplex, less its margin; infinite if there is none."""
+    margins = np.broadcast_to(margins, len(corners))
+    to_vertices = np.sqrt(geometry.squared_length(corners - x)).min(axis=1) - margins
     near = to_vertices - geometry.diameter(corners) <= to_vertices.min(initial=np.inf)
     squares = geometry.squared_length(nearest(corners[near], x) - x)
-    return float(np.sqrt(squares.min(initial=np.inf)))
+    return float((np.sqrt(squares) - margins[near]).min(initial=np.inf))
 
 
 def in_reach(corners: np.ndarray, x: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
@@ -61,19 +64,28 @@ class Star:
     active: np.ndarray
 
 
-def star(corners: np.ndarray, x: np.ndarray, noise: float) -> Star:
-    """Return the simplices that hold a point, or miss it by at most ``noise``."""
-    rows = np.flatnonzero(in_reach(corners, x, noise))
+def star(corners: np.ndarray, x: np.ndarray, noise: Any, bends: Bends | None = None) -> Star:
+    """Return the simplices that hold a point, or miss it by at most their ``noise``.
+
+    With ``bends`` they are curved, and only the normals are those of the straight ones.
+    """
+    noise = np.broadcast_to(noise, len(corners))[:, None]
+    sway = 0 if bends is None else bends.sway(np.arange(len(corners)))[:, None]
+    rows = np.flatnonzero(in_reach(corners, x, noise + sway))
+    noise = noise[rows]
     near = corners[rows]
     slopes = np.linalg.inv(near[:, 1:] - near[:, :1]).swapaxes(1, 2)
     shares = np.einsum("cvi,ci->cv", slopes, x - near[:, 0])
     barycentric = np.column_stack([1 - shares.sum(axis=1), shares])
+    if bends is not None:
+        bent = bends.find(rows)[0]
+        barycentric[bent] = bends.barycentric(rows[bent], near[bent], x)
     slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
     steepness = np.sqrt(geometry.squared_length(slopes))
     heights = barycentric / steepness
     inside = (heights >= -noise).all(axis=1)
     normals = slopes / steepness[..., None]
-    return Star(rows[inside], barycentric[inside], normals[inside], heights[inside] <= noise)
+    return Star(rows[inside], barycentric[inside], normals[inside], (heights <= noise)[inside])
 
 
 def noise_of(layout: Layout) -> float:
@@ -83,7 +95,8 @@ def noise_of(layout: Layout) -> float:
 
 def owned_star(layout: Layout, x: np.ndarray) -> Star:
     """Return the owned cells that hold a point. Collective."""
-    return star(layout.corners[: layout.owned], x, noise_of(layout))
+    noise = noise_of(layout) + cell_gaps(layout)
+    return star(layout.corners[: layout.owned], x, noise, layout.bends)
 
 
 def sides_at(layout: Layout, found: Star) -> np.ndarray:
@@ -112,7 +125,12 @@ def stated_point(layout: Layout, key: str, given: Any) -> np.ndarray:
         return x
     slack = max(layout.outline.file.round_off / ON, 10) * noise_of(layout)
     corners = layout.corners[: layout.owned]
-    points = nearest(corners[in_reach(corners, x, slack)], x)
+    if layout.bends is None:
+        points = nearest(corners[in_reach(corners, x, slack)], x)
+    else:
+        near = star(corners, x, slack, layout.bends)
+        shares = np.maximum(near.barycentric, 0)[:, None]
+        points = layout.places(near.rows, shares / shares.sum(axis=2, keepdims=True))[:, 0]
     gaps = np.sqrt(geometry.squared_length(points - x))
     mine: tuple[float, Any] = min(zip(gaps.tolist(), points.tolist()), default=(np.inf, []))
     gap, point = min(layout.comm.allgather(mine))

@@ -32,7 +32,7 @@ typedef struct {
   const double *numbers; /* For each step. */
   const int32_t *signs;  /* For each step: its place among the signs, or -1. */
   const int8_t *watched; /* For each step: whether the formula may jump where it is 0. */
-  const double *inputs;  /* For each input: its noise, then its coefficients. */
+  const double *inputs;  /* For each input: its noise, coefficients, vertex values and rest. */
   const int8_t *given;   /* For each sign: its state, if that is known for the whole simplex. */
   step_t *steps;
   int64_t run, first_run; /* They count the branches: this one, and the simplex's first. */
@@ -309,7 +309,8 @@ static step_t *step(walk_t *w, int slot) {
     break;
   case INPUT:
     out->noise = w->inputs[code[1]];
-    out->model.degree = w->space.dim ? code[2] : 0, out->model.rest = 0;
+    out->model.degree = w->space.dim ? code[2] : 0;
+    out->model.rest = w->inputs[code[3] + w->space.dim + 1], out->analytic = out->model.rest == 0;
     memcpy(out->model.c, w->inputs + code[1] + 1, terms(&w->space, &out->model) * sizeof(double));
     finish(&w->space, &out->model, EVERYTHING);
     for (int v = 0; v <= w->space.dim && w->at_vertices; v++)

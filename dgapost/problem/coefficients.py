@@ -169,7 +169,10 @@ def _project_samples(
     projector = np.linalg.solve(weighted @ basis[:gauss], weighted)
     width, rows = math.prod(element.reference_value_shape), []
     for points in frame.in_cells(rule, np.arange(frame.layout.count)):
-        values = call(np.reshape(points.x, (frame.cell.dim, -1)))
+        x = np.array(points.x)
+        if (bends := frame.layout.bends) is not None:
+            x += bends.shifts(points.cells, frame.cell.shape_functions(rule.points[0])[0]).T
+        values = call(np.reshape(x, (frame.cell.dim, -1)))
         values = values.reshape(width, rule.size, len(points.cells))
         with np.errstate(all="ignore"):
             dofs, means = projector @ values[:, :gauss], rule.weights[:gauss] @ values[:, :gauss]
@@ -213,7 +216,7 @@ class Coefficients:
     ) -> None:
         self._symbols = symbols
         self._first: Layout | None = first
-        self._comm = first.comm
+        self._comm, self._curved = first.comm, first.bends is not None
         self._setters: list[Callable[[Frame], None]] = []
         self._carried: dict[Any, Any] = {}
         self.sampled: list[str] = []
@@ -319,7 +322,7 @@ class Coefficients:
     def _carry(self, key: str, function: Any) -> Any:
         """Return the symbol of a DOLFINx function, which is copied once."""
         if function not in self._carried:
-            foreign = Foreign(key, function, self._comm, self._symbols.cell.dim)
+            foreign = Foreign(key, function, self._comm, self._symbols.cell.dim, self._curved)
             self._carried[function] = self._overlay(foreign)
         return self._carried[function]
 

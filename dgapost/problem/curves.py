@@ -1,7 +1,6 @@
 """Tell a domain which curves its boundaries follow."""
 
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,39 +10,94 @@ import ufl
 from dgapost.calculus.program import Leaf, Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError
-from dgapost.mesh import geometry
-from dgapost.mesh.domain import Domain, layout_of
-from dgapost.parallel import require, together
+from dgapost.mesh import digest, geometry
+from dgapost.mesh.cells import Cells
+from dgapost.mesh.curving.fitting import CONIC_DEGREE, GENERAL_DEGREE
+from dgapost.mesh.curving.gaps import sampled_gaps
+from dgapost.mesh.curving.projection import Curve, project
+from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
+from dgapost.mesh.refining.curves import snap
+from dgapost.mesh.refining.refinement import without_pinched_cells
+from dgapost.parallel import anywhere, require, together
 from dgapost.problem.translate import Formulas
 
+REFINED = "The first mesh was refined where a curve would have folded or pinched a cell."
 
-def _projection(key: str, symbols: Symbols, level_set: Any) -> Callable[[np.ndarray], np.ndarray]:
-    if isinstance(level_set, float):
+
+def _curve(outline: Outline, name: Any, text: Any, parameters: Mapping[str, Any]) -> Curve:
+    key, symbols = f"mesh.curves.{name}", Symbols(outline.cell)
+    if not isinstance(text, str) or outline.cell.dim == 1:
+        raise InputError(f"{key} must be a formula that is 0 on the curve, in 2D or 3D.")
+
+    def formula(symbols: Symbols) -> Any:
+        return Formulas(symbols, parameters)(key, text)
+
+    group, level_set = outline.boundaries.find(name), formula(symbols)
+    if isinstance(level_set, float) or not Program([level_set]).degree:
         raise InputError(f"{key}: the formula must depend on the coordinates.")
-    gradient = ufl.grad(level_set)
-    program = Program([level_set * gradient / ufl.dot(gradient, gradient)])
+    program = Program([level_set, ufl.grad(level_set)])
 
-    def project(points: np.ndarray) -> np.ndarray:
-        x = points.T.copy()
-
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def leaf(leaf: Leaf) -> Any:
-            return symbols.constants[leaf[1]] if leaf[0] == "Constant" else x[leaf[2]]
+            return symbols.constants[leaf[1]] if leaf[0] == "Constant" else points.T[leaf[2]]
 
-        for _ in range(12):  # Newton's method. A fixed count gives the same bits on every rank.
-            x -= np.array(np.broadcast_arrays(x[0], *program(leaf)[0])[1:])
-        if not np.isfinite(x).all():
-            raise InputError(f"{key}: the formula has no value or no slope near the boundary.")
-        return x.T
+        (value,), slopes = program(leaf)
+        return value, np.stack(np.broadcast_arrays(value, *slopes)[1:], axis=1)
 
-    return project
+    return Curve(key, group, formula, evaluate)
+
+
+def following(
+    outline: Outline, curves: Mapping[Any, str], parameters: Mapping[str, Any]
+) -> Outline:
+    """Return an outline that has these curves too. A later one replaces one of the same name."""
+    found = [_curve(outline, name, text, dict(parameters)) for name, text in curves.items()]
+    earlier = [old for old in outline.curves if all(old.group != new.group for new in found)]
+    stated = (
+        {str(name): text for name, text in curves.items()},
+        {k: v if isinstance(v, str) else float(v) for k, v in parameters.items()},
+    )
+    return replace(
+        outline, curves=(*earlier, *found), stated_curves=(*outline.stated_curves, stated)
+    )
+
+
+def fitted(outline: Outline, cells: Cells, degree: int | None, mesh: Any = None) -> Domain:
+    """Return the domain of some cells, with a map of the degree that its curves need. Collective.
+
+    ``mesh`` is theirs. It is kept unless a vertex must move onto its curve.
+    """
+    snapped = snap(outline, cells)
+    if anywhere(outline.comm, snapped.corners != cells.corners):
+        mesh = None
+    if degree is None and outline.curves and outline.cell.dim == 2:
+        layout = Layout(replace(outline, curve_degree=CONIC_DEGREE), snapped, mesh)
+        gaps = [sampled_gaps(layout, curve).gap.any() for curve in outline.curves]
+        if not anywhere(outline.comm, any(gaps)):
+            return Domain(layout)
+        mesh = layout.mesh
+    if outline.curves:
+        outline = replace(outline, curve_degree=degree or GENERAL_DEGREE[outline.cell.dim])
+    return Domain(Layout(outline, snapped, mesh))
+
+
+def _require_near(layout: Layout, curve: Curve) -> None:
+    corners = layout.side_corners(np.flatnonzero(curve.group.holds(layout.facet_labels)))
+    points = corners.reshape(-1, layout.cell.dim)
+    with together(layout.comm):
+        steps = project([curve], np.ones((len(points), 1), bool), points) - points
+    far = np.abs(steps).max(axis=1) > 1e-2 * np.repeat(geometry.diameter(corners), layout.cell.dim)
+    message = f"{curve.key}: the mesh's vertex at {{where}} is not on the curve."
+    require(layout.comm, far, points, message)
 
 
 def with_curves(
     domain: Domain, curves: Mapping[Any, str], parameters: Mapping[str, Any] | None = None
 ) -> Domain:
-    """Return the domain, with boundaries whose new vertices move onto curves. Collective.
+    """Return the domain whose boundaries, or interfaces, follow these curves. Collective.
 
-    No bound is called guaranteed on such a domain, since its mesh only approximates it.
+    Solutions and bounds are then for the curved domain. Its ``mesh`` stays straight, with its
+    vertices on the curves.
 
     Args:
         domain: A domain whose vertices lie on the curves.
@@ -52,33 +106,12 @@ def with_curves(
     """
     if not curves:
         return domain
-    layout = copy.copy(layout_of(domain))
-    symbols = Symbols(layout.cell)
-    formulas, found = Formulas(symbols, parameters or {}), []
-    for name, text in curves.items():
-        key = f"mesh.curves.{name}"
-        if not isinstance(text, str) or layout.cell.dim == 1:
-            raise InputError(f"{key} must be a formula that is 0 on the curve, in 2D or 3D.")
-        group, project = (
-            layout.outline.boundaries.find(name),
-            _projection(key, symbols, formulas(key, text)),
-        )
-        corners = layout.side_corners(np.flatnonzero(group.holds(layout.facet_labels)))
-        points = corners.reshape(-1, layout.cell.dim)
-        with together(layout.comm):
-            distance = np.abs(project(points) - points).max(axis=1)
-        far = distance > 1e-2 * np.repeat(geometry.diameter(corners), layout.cell.dim)
-        require(
-            layout.comm, far, points, f"{key}: the mesh's vertex at {{where}} is not on the curve."
-        )
-        found.append((group, project))
-    stated = (
-        {str(name): text for name, text in curves.items()},
-        {k: v if isinstance(v, str) else float(v) for k, v in (parameters or {}).items()},
-    )
-    layout.outline = replace(
-        layout.outline,
-        curves=(*layout.outline.curves, *found),
-        stated_curves=(*layout.outline.stated_curves, stated),
-    )
-    return Domain(layout)
+    given = layout_of(domain)
+    outline = following(given.outline, curves, parameters or {})
+    for curve in outline.curves:
+        _require_near(given, curve)
+    outline = replace(outline, digest=outline.digest or digest.of_cells(given))
+    domain = without_pinched_cells(fitted(outline, given.cells, None, given.mesh))
+    if (layout := layout_of(domain)).total > given.total:
+        layout.outline = replace(layout.outline, notes=(*layout.outline.notes, REFINED))
+    return domain

@@ -71,12 +71,12 @@ class Floating:
         held[self.anchors] = values[self.anchors, 0]
         return values - self.spread(self.sums(held))[:, None]
 
-    def centre(
-        self, level: Frame, u: Any, revolution: Expr, integrals: Mapping[int, float]
-    ) -> None:
+    def centre(self, level: Frame, u: Any, volume: Expr, integrals: Mapping[int, float]) -> None:
         """Shift a nodal field so that it, plus these integrals over some pieces, has the mean 0."""
-        program = level.symbols.program(("mean", u), lambda: [revolution * u, revolution])
-        rule = rules.cell_rule(level.cell, u.ufl_element().embedded_superdegree + 2)
+        program = level.symbols.program(("mean", u), lambda: [volume * u, volume])
+        rule = rules.cell_rule(
+            level.cell, u.ufl_element().embedded_superdegree + (2 if level.bent is None else 8)
+        )
         found = gather([p.integral(v) for v in p.run(program)] for p in level.in_cells(rule))
         means = (self.sums(found[0]) + self.of_pieces(integrals)) / self.sums(found[1])
         shifts = level.layout.with_ghosts(self.spread(means))

@@ -23,9 +23,18 @@ from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.compatibility import require_balance
 from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
+from dgapost.problem.gaps import Gaps, find_gaps
 from dgapost.problem.neighbourhood import Neighbourhoods
+from dgapost.problem.periodic import require_alike_on_seams
+from dgapost.problem.pullback import PullBack, Straight
 from dgapost.problem.rewrite import may_jump, one_sided
-from dgapost.problem.sources import Source, place_sources, regular_problem, stated_sources
+from dgapost.problem.sources import (
+    Source,
+    place_sources,
+    regular_problem,
+    singular_part,
+    stated_sources,
+)
 from dgapost.problem.statement import Dirichlet, Goal, Problem
 from dgapost.problem.wording import described
 
@@ -41,6 +50,7 @@ class Level(Frame):
         indefinite: Why the bilinear form may not be coercive; empty if it is.
         conductances: The program of each contact's, as the schemes have it, by its part.
         floating: The pieces of the domain on which the solution has the mean 0, if there are any.
+        gaps: How far the curves that are not met exactly lie from the cells, if there are any.
         premises: What is proven of the data, if the model encloses them.
     """
 
@@ -51,6 +61,7 @@ class Level(Frame):
     indefinite: str = ""
     conductances: Mapping[int, Program] = {}
     floating: Floating | None = None
+    gaps: Gaps | None = None
     premises: Any = None
 
     def branch(self, model: "Model") -> Self:
@@ -72,13 +83,16 @@ class Model:
     """The UFL of a problem on the cells of a first domain. Collective.
 
     Attributes:
-        stated: The data as the user gave them.
+        physical: The data as the user gave them.
+        pull_back: Writes formulas of a curved domain on its straight mesh.
+        stated: The data, so written.
         data: Those that a scheme solves with. A branch may have others.
-        weights: The UFL of the goals' weights, by the goals' keys.
+        weights: The physical UFL of the goals' weights, by the goals' keys.
         conditions: The boundary conditions in words.
         sources: The point sources. With them, the data are those of the solution's regular part.
         singular_integrals: The integral of the rest over each connected piece that has some.
-        unweighted: K, b, c and f by their keys, without the factor 2 pi r of a body of revolution.
+        singular: That rest.
+        unweighted: The physical K, b, c and f by their keys, without a factor 2 pi r.
     """
 
     def __init__(
@@ -99,6 +113,10 @@ class Model:
         self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
         self.data = replace(self.data, contacts=tuple(self._boundary.contacts))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
+        self.pull_back = Straight()
+        if layout.bends is not None:
+            self.pull_back = PullBack(symbols, layout, self.centre)
+        self._state(self.data)
 
         self.weights = {
             key: revolution * self.coefficients.build(f"{key}.weight", goal.weight)
@@ -106,16 +124,22 @@ class Model:
         }
         self._first: Level | None = None
         first = self.place(domain)
+        require_alike_on_seams(layout)
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
         if not anywhere(layout.comm, spectrum.largest > 0):
-            self.data = replace(self.data, diffusive=False)
+            self._state(replace(self.physical, diffusive=False))
         contact.require_meaning(self.data)
         self.conditions = described(given, layout.outline, on_axis)
-        self.stated, self.sources = self.data, list[Source]()
+        self.sources = list[Source]()
         self.singular_integrals: dict[int, float] = {}
         if stated_sources(problem.point_sources):
             self._with_sources(problem, first)
-        self.stated, self._first = self.data, first
+        self.singular = self.pull_back.value(singular_part(self.sources))
+        self._first = first
+
+    def _state(self, physical: Data) -> None:
+        self.physical = physical
+        self.data = self.stated = self.pull_back.data(physical, self.unweighted["diffusion"])
 
     def branch(self, data: Data | None = None) -> Self:
         """Return a model for another scheme, or for other data on the same levels."""
@@ -142,6 +166,8 @@ class Model:
         if first is not None and first.domain is domain:
             return first
         level = Level(self.symbols, domain, self._boundary.view(layout_of(domain)))
+        self.pull_back.bind(level)
+        level.gaps = find_gaps(level, self.pull_back)
         self.coefficients.bind(level)
         for axis, symbol in enumerate(self.centre):
             level.set(symbol, level.layout.centre[:, axis])
@@ -224,14 +250,14 @@ class Model:
             raise InputError("equation.point_sources needs diffusion, and a mesh of simplices.")
         around, given = self.neighbourhoods(first), stated_sources(problem.point_sources)
         self.sources = place_sources(given, first, around, self.coefficients.formulas)
-        self.data = regular_problem(self.data, self.sources, around.vanishes)
+        self._state(regular_problem(self.physical, self.sources, around.vanishes))
         for source in self.sources:
             before = self.singular_integrals.get(source.piece, 0)
             self.singular_integrals[source.piece] = before + source.psi.integral
 
     def neighbourhoods(self, first: Level) -> Neighbourhoods:
         """Return what finds the fundamental solution for a point of a first mesh. Collective."""
-        return Neighbourhoods(first, self.stated, self.unweighted, self.coefficients)
+        return Neighbourhoods(first, self.physical, self.unweighted, self.coefficients, first.gaps)
 
     def _interfaces(self, given: Mapping[Any, Any]) -> tuple[Interface, ...]:
         key = "equation.interface_source"

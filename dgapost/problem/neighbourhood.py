@@ -26,11 +26,15 @@ from dgapost.mesh import geometry, locate
 from dgapost.mesh.locate import Star
 from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.coefficients import Coefficients
+from dgapost.problem.gaps import Gaps
 from dgapost.problem.radial import Radial, RadialTerms
 from dgapost.problem.rewrite import may_jump
 
 DECAY = 4
 """The radius is at most so many lengths over which the velocity or the reaction takes over."""
+
+type Obstacles = tuple[np.ndarray, Any]
+"""The corners of some simplices, and how far the ball must stay from each."""
 
 
 @dataclass(frozen=True)
@@ -78,11 +82,18 @@ class Neighbourhoods:
         data: The stated problem.
         unweighted: Its coefficients without the factor 2 pi r.
         coefficients: What built them.
+        gaps: Those to the curves that the mesh does not meet exactly.
     """
 
     def __init__(
-        self, level: Frame, data: Data, unweighted: dict[str, Any], coefficients: Coefficients
+        self,
+        level: Frame,
+        data: Data,
+        unweighted: dict[str, Any],
+        coefficients: Coefficients,
+        gaps: Gaps | None = None,
     ) -> None:
+        self._gaps = gaps
         self._level, self._data, self._plain = level, data, unweighted
         self._foreign, self._hosts = coefficients.foreign, coefficients.hosts(level.layout)
         degrees = {symbol: function.degree for symbol, function in self._foreign.items()}
@@ -115,8 +126,24 @@ class Neighbourhoods:
         (values,) = points.run(level.symbols.program(("at", expression), lambda: [expression]))
         return np.moveaxis(values[..., 0, :], -1, 0)
 
-    def _walls(self, x: np.ndarray) -> list[np.ndarray]:
-        """Return the corners of the facets that the ball must not meet."""
+    def _star(self, x: np.ndarray) -> Star:
+        """Return the straight cells at a point. The ball lies where those are in the domain."""
+        layout = self._level.layout
+        return locate.star(layout.corners[: layout.owned], x, self._noise)
+
+    def _margins(self, sides: np.ndarray) -> np.ndarray:
+        """Return how far the true facets may lie from some straight ones."""
+        layout, gaps = self._level.layout, self._gaps
+        margins, cells = layout.sway(sides), layout.split(sides)[0]
+        if gaps is not None:
+            labels = [label for curve in layout.outline.curves for label in curve.group.labels]
+            unproven = np.any([0 * gaps.value, *gaps.unproven.values()], axis=0)
+            more = gaps.value + unproven * layout.diameter[: layout.owned] / 20
+            margins += more[cells] * np.isin(layout.facet_labels.ravel()[sides], labels)
+        return margins
+
+    def _walls(self, x: np.ndarray) -> list[Obstacles]:
+        """Return the facets that the ball must not meet."""
         level, layout = self._level, self._level.layout
         owned = np.arange(layout.owned * len(level.cell.facets))
         natural = np.isin(owned, np.concatenate([[], *map(level.sides.get, self._natural())]))
@@ -130,10 +157,9 @@ class Neighbourhoods:
         corners = layout.side_corners(sides)
         height = np.einsum("si,si->s", corners[:, 0] - x, layout.normals[sides])
         harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
-        curves = [label for group, _ in layout.outline.curves for label in group.labels]
-        curved = corners[np.isin(layout.facet_labels.ravel()[sides], curves)]
-        # Refinement moves a curved facet, perhaps towards the point, so it counts as half as far.
-        return [corners[~(harmless & (np.abs(height) <= self._noise))], (curved + x) / 2]
+        margins = self._margins(sides)
+        flat = corners[~(harmless & (np.abs(height) <= self._noise))]
+        return [(flat, 0), (corners[margins > 0], margins[margins > 0])]
 
     def _natural(self) -> list[int]:
         return [condition.part for condition in self._data.natural]
@@ -172,7 +198,7 @@ class Neighbourhoods:
 
     def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | None:
         """Return psi for a point of the domain, or None if no ball fits."""
-        cells, walls = locate.owned_star(self._level.layout, x), self._walls(x)
+        cells, walls = self._star(x), self._walls(x)
         if self._sampled:
             return None
         if self._plain_formula:
@@ -181,14 +207,14 @@ class Neighbourhoods:
             )
         for finer in (False, True):
             star, diffusion, avoided = self._within_cells(x, finer)
-            if found := self._fitted(x, strength, star, diffusion, [*walls, avoided]):
+            if found := self._fitted(x, strength, star, diffusion, [*walls, (avoided, 0)]):
                 return found
         return None
 
     def _decay(self, x: np.ndarray, metric: np.ndarray, diffusion: float) -> float:
         """Return the radius that the terms of lower order suggest. No proof depends on it."""
         comm, velocity = self._level.comm, self._plain["velocity"]
-        cells = locate.owned_star(self._level.layout, x)
+        cells = self._star(x)
         rate = math.sqrt(
             largest(comm, np.abs(self._at(cells, self._plain["reaction"]))) / diffusion
         )
@@ -203,7 +229,7 @@ class Neighbourhoods:
         strength: float,
         star: Star,
         diffusion: np.ndarray,
-        obstacles: list[np.ndarray],
+        obstacles: list[Obstacles],
     ) -> Fundamental | None:
         """``diffusion`` is K at the point, in each simplex of the star."""
         layout, comm, dim = self._level.layout, self._level.comm, len(x)
@@ -221,7 +247,8 @@ class Neighbourhoods:
         if known.min() <= 0:
             return None
         extent = 2 * largest(comm, np.abs((layout.corners - x) @ metric))
-        radius = min(locate.distance((c - x) @ metric, 0 * x) for c in obstacles)
+        reach = np.linalg.norm(metric, 2)
+        radius = min(locate.distance((c - x) @ metric, 0 * x, reach * m) for c, m in obstacles)
         radius = min(comm.allreduce(radius, MPI.MIN), extent, self._decay(x, metric, known.max()))
         if radius <= 1e3 * self._noise:
             return None
@@ -237,7 +264,7 @@ class Neighbourhoods:
         integral = total(comm, directions @ radial) * radius * psi.moment(dim + 1)
         if not on_axis:
             integral += near * total(comm, angles) * psi.moment(dim)
-        diameter = largest(comm, layout.diameter[locate.owned_star(layout, x).rows])
+        diameter = largest(comm, layout.diameter[self._star(x).rows])
         return self._in_ufl(psi, on_axis, radius**dim * integral, radius / diameter)
 
     def _in_ufl(self, psi: Radial, on_axis: bool, integral: float, room: float) -> Fundamental:

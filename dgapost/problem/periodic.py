@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.bends import lattice
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.errors import InputError, naming
@@ -92,6 +93,25 @@ def _require_no_boundary(layout: Layout) -> None:
     sides = np.setdiff1d(layout.boundary_sides, axis_sides(layout))
     labels, where = layout.facet_labels.ravel()[sides], layout.side_corners(sides).mean(axis=1)
     assign(layout.outline.boundaries, "boundary", [], labels, where, layout)
+
+
+def require_alike_on_seams(layout: Layout) -> None:
+    """Refuse periodic sides whose facets are curved in different ways. Collective."""
+    if layout.bends is None or not layout.outline.seams:
+        return
+    sides = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
+    own, shifts = lattice(layout.cell.dim - 1, layout.bends.basis.degree + 1), []
+    for cells, facets in map(layout.split, (sides, layout.twin[sides])):
+        vertices = layout.cell.facets[facets]
+        order = np.argsort(layout.vertex_numbers[cells[:, None], vertices], axis=1)
+        ends = np.eye(layout.cell.dim + 1)[np.take_along_axis(vertices, order, axis=1)]
+        shifts.append(layout.bends.shifts(cells, own @ ends))
+    allowed = max(1e-9, 4 * layout.outline.file.round_off) * largest(
+        layout.comm, np.abs(layout.corners)
+    )
+    message = "boundary: the periodic sides are curved in different ways at {where}."
+    where = layout.side_corners(sides).mean(axis=1)
+    require(layout.comm, np.abs(shifts[0] - shifts[1]).max(axis=(1, 2)) > allowed, where, message)
 
 
 def joined(problem: Problem, domain: Domain) -> tuple[Problem, Domain]:

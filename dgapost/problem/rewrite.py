@@ -29,7 +29,8 @@ def without_overflow(expression: Any) -> Any:
     return rewrite(expression, change)
 
 
-def _contains(expression: Any, kind: Any) -> bool:
+def contains(expression: Any, kind: Any) -> bool:
+    """Tell whether an expression has a node of some class."""
     return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
 
 
@@ -39,7 +40,7 @@ def spatial_conditions(expression: Any) -> list[Any]:
         node.ufl_operands[0]
         for node in unique_pre_traversal(ufl.as_ufl(expression))
         if isinstance(node, ufl.classes.Conditional)
-        and _contains(node.ufl_operands[0], ufl.SpatialCoordinate)
+        and contains(node.ufl_operands[0], ufl.SpatialCoordinate)
     ]
 
 

@@ -15,7 +15,6 @@ from dgapost.forms.facets import jump
 from dgapost.forms.interior_penalty import convective_flux, diffusive_flux
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import total
-from dgapost.problem.sources import singular_part
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ def _outflow(scheme: Scheme, condition: Condition) -> Expr:
         flow = data.normal_velocity * scheme.u - data.normal_flux(scheme.u)
     elif flow is None:
         flow = (condition.coefficient + data.normal_velocity) * scheme.u - condition.value
-    return flow + data.normal_velocity * singular_part(scheme.model.sources)
+    return flow + data.normal_velocity * scheme.model.singular
 
 
 def _across(scheme: Any) -> Expr:
@@ -86,7 +85,7 @@ def _galerkin_defects(solution: Solution) -> np.ndarray:
 def _produced(solution: Solution) -> float:
     """Return the integral of f - (c - div b) u. With point sources it holds their strengths."""
     scheme, level, data = solution.scheme, solution.level, solution.scheme.data
-    psi, sources = singular_part(scheme.model.sources), scheme.model.sources
+    psi, sources = scheme.model.singular, scheme.model.sources
 
     def densities() -> list[Expr]:
         carried = 0 if data.velocity is None or not sources else ufl.div(data.velocity * psi)

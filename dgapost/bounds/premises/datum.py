@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ from dgapost.problem.model import Level, Model
 POLE_POWER = {(1, 0): 1.0, (1, 1): 1.0, (2, 1): 1.1, (2, 2): 1.1, (3, 2): 1.4, (3, 3): 1.25}
 """The p of the L^p norm that measures a pole, by the dimensions of the mesh and of the simplex.
 Each is a little above the least for which H^1 lies in the dual space."""
+
+_GAP_SHARE = 30
+"""Cutting a piece does not narrow the gap to a curve, so no aim is below this multiple of it."""
 
 type Deviations = dict[tuple[Any, int | None], Deviation]
 """For each stand-in's symbol: on the owned cells, or on the sides of one part of the boundary."""
@@ -78,6 +81,7 @@ class Encloser:
         degrees = {symbol: function.degree for symbol, function in self.foreign.items()}
         self.tracer = Tracer(model.symbols.constants, degrees, model.centre)
         self.tape, self.degree = self.tracer.tape, degree + 2
+        self.tape.curving = model.pull_back.fields
         self._factor, self._rate = (3e-2, 2 * degree + 2) if for_goal else (1e-3, degree)
         self.order = max(degree + 3, min(self._rate + 1, (17, 13, 7)[self.dim - 1]))
         self._branch_degree = functools.cache(self.tape.branch_degree)
@@ -136,7 +140,8 @@ class Encloser:
 
     def tolerance(self, level: Level) -> float:
         """Return a relative uncertainty that is well below the error on so many cells."""
-        return max(self._factor * level.layout.total ** (-self._rate / self.dim), 1e-14)
+        floor = 1e-14 if level.gaps is None else max(1e-14, _GAP_SHARE * level.gaps.mean_slope)
+        return max(self._factor * level.layout.total ** (-self._rate / self.dim), floor)
 
     def code(
         self, slots: Sequence[int], dim: int, watched: Collection[int] | None = None, more: int = 0
@@ -176,9 +181,9 @@ class Encloser:
         simplices, slots = self.simplices(level, part), [*measured, *others]
         degree = max((datum.degree for datum in data if datum.symbols), default=0)
         code = self.code_for(slots, simplices.dim, degree, watched)
-        leaves = subdivide(
-            simplices, code, Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
-        )
+        aim = Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
+        alike = code.straight is not None and sum(bool(datum.symbols) for datum in data) == 1
+        leaves = subdivide(simplices, code, replace(aim, alike=alike))
         enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[self.dim, simplices.dim])
         self.require_values(level, key, simplices, enclosure)
         return Enclosed(level, part, simplices, enclosure, slots)

@@ -53,6 +53,11 @@ def _minor(matrix: Any, rows: tuple[int, ...]) -> Any:
     return ufl.det(ufl.as_matrix([[matrix[i, j] for j in rows] for i in rows])) if rows else 1
 
 
+def _skew(matrix: Any) -> Any:
+    axes = range(matrix.ufl_shape[0])
+    return sum((matrix[i, j] - matrix[j, i]) ** 2 for i in axes for j in range(i))
+
+
 class DiffusionPremise:
     """Encloses K, unless it is constant on each cell.
 
@@ -72,7 +77,11 @@ class DiffusionPremise:
             self.datum = encloser.datum(KEY, ufl.as_matrix(upper), coefficient=True)
         leading = [_minor(diffusion, tuple(axes[: n + 1])) for n in axes]
         cofactors = sum(_minor(diffusion, r) for r in itertools.combinations(axes, self._size - 1))
-        skew = sum((diffusion[i, j] - diffusion[j, i]) ** 2 for i in axes for j in range(i))
+        skew = _skew(diffusion)
+        if encloser.tape.is_curved(self.datum.slots):
+            model = encloser.model
+            given = model.unweighted["diffusion"]
+            skew = model.pull_back.value(_skew(given) if given.ufl_shape else 0)
         extra = (encloser.trace(KEY, e)[0] for e in (*leading, cofactors, skew))
         self._others = [*self.datum.slots, *extra]
 

@@ -57,6 +57,18 @@ def premises_of(level: Level) -> Premises:
     return level.premises
 
 
+def gap_doubts(level: Level) -> list[Doubt]:
+    """Doubt the cells whose gap to a curve is only estimated. Collective."""
+    unproven = {} if level.gaps is None else level.gaps.unproven
+    if level.cell.dim == 3:
+        return [
+            Doubt(f"the gap to the surface of {key} is estimated") for key in list(unproven)[:1]
+        ]
+    reason = "the gap to {} cannot be bounded near {{where}}, and is estimated"
+    found = (doubts.curable(level.layout, flags, reason.format(k)) for k, flags in unproven.items())
+    return [doubt for some in found for doubt in some]
+
+
 class EnclosedModel(Model):
     """A model whose schemes solve with stand-ins, so that they see every feature of the data.
 
@@ -73,7 +85,9 @@ class EnclosedModel(Model):
         self._stated_model, self._degree = model, degree
         self.encloser = encloser = Encloser(self, degree, bool(for_goal))
         stated = self.stated
-        self._diffusion = DiffusionPremise(encloser, self.unweighted["diffusion"])
+        self._diffusion = DiffusionPremise(
+            encloser, self.pull_back.diffusion(self.unweighted["diffusion"])
+        )
         self._reaction = ReactionPremise(encloser, stated)
         self._natural = NaturalPremise(encloser, stated)
         self._contacts = ContactPremise(encloser, stated)
@@ -201,6 +215,8 @@ class EnclosedModel(Model):
         reasons = [function.inexact for function in functions if function.inexact]
         if level.layout.outline.straightened:
             reasons.append("the mesh's curved cells were straightened")
+        if level.bent is not None:
+            reasons += [f"{f.key} is read on the straight cells, not the curved" for f in functions]
         if level.layout.outline.warped:
             reasons.append("the mesh's warped faces were split into flat triangles")
         if any(isinstance(function, MeshArray) for function in functions):
@@ -237,10 +253,8 @@ class EnclosedModel(Model):
             Doubt(f"{key} is a NumPy callable, and is approximated")
             for key in self.coefficients.sampled
         ]
-        if level.layout.outline.curves:
-            outside.append(Doubt("the mesh only approximates the curved domain"))
         others = self._approximations(level) + diffusion.doubts + load_doubts + dirichlet.doubts
-        others += contacts.doubts
+        others += contacts.doubts + gap_doubts(level)
         level.premises = Premises(
             data=self.polynomial,
             deviations=deviations | diffusion.deviations,

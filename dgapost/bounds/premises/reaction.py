@@ -151,6 +151,7 @@ class ReactionPremise:
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
         """Only fields have two sides, so only they can make b . n jump across a facet."""
         encloser, slots = self._encloser, self._velocity
+        slots = list(map(encloser.tape.straight, slots))  # Piola's map keeps normal parts equal.
         fields = [given for given in encloser.tape.inputs(slots) if given.kind == "field"]
         functions = [given for given in fields if given.source in encloser.foreign]
         for symbol, function in encloser.foreign.items():

@@ -1,20 +1,25 @@
 """Make a domain of a user's own DOLFINx mesh and tags."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import basix
 import dolfinx
 import numpy as np
 
+from dgapost.bends import basis, combination
 from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain, layout_of
+from dgapost.mesh.first.high_order import bulge_of
 from dgapost.mesh.first.pieces import connected_pieces
 from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.first.straightness import curved
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
+from dgapost.mesh.refining.folds import require_unfolded
 from dgapost.parallel import anywhere, require
 
 
@@ -67,6 +72,21 @@ def _require_one_node(mesh: Any, nodes: np.ndarray) -> None:
         )
 
 
+def _bulge(mesh: Any, nodes: np.ndarray) -> np.ndarray:
+    """Return the coefficients of the maps of high-order simplices that have these nodes."""
+    cmap = mesh.geometry.cmaps[0]
+    own = basis(nodes.shape[2], cmap.degree)
+    element = basix.create_element(
+        basix.ElementFamily.P,
+        basix.CellType[mesh.topology.cell_name()],
+        cmap.degree,
+        basix.LagrangeVariant(int(cmap.variant)),
+    )
+    table = element.tabulate(0, np.ascontiguousarray(own.nodes[:, 1:]))[0, :, :, 0]
+    places = nodes[:, :1] + combination(table, nodes.astype(float) - nodes[:, :1])
+    return bulge_of(own, places, precision=nodes.dtype)
+
+
 def from_dolfinx(
     mesh: Any,
     cell_tags: Any = None,
@@ -112,9 +132,10 @@ def from_dolfinx(
     cells = Cells.first(
         keys, corners, labels[:owned], facet_labels[facets[:owned]], np.zeros(owned, np.int32)
     )
-    straightened = high_order and anywhere(
-        comm, curved(cell, points[mesh.geometry.dofmaps[0][:owned]])
-    )
+    every = points[mesh.geometry.dofmaps[0][:owned]] if high_order else corners
+    straightened = high_order and anywhere(comm, curved(cell, every))
+    if straightened and cell.simplex and cell.dim > 1:
+        cells, straightened = replace(cells, bulge=_bulge(mesh, every[..., : cell.dim])), False
     outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if straightened else ())
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
     if high_order or not ghosted or mesh.geometry.x.dtype != np.float64:
@@ -123,4 +144,5 @@ def from_dolfinx(
         domain = Domain(Layout(outline, cells, mesh))
     layout = layout_of(domain)
     layout.cells.piece[:] = connected_pieces(layout)
+    require_unfolded(layout)
     return revolved(domain, axisymmetric)

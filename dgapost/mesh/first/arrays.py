@@ -10,7 +10,7 @@ import numpy as np
 from dgapost.errors import InputError, place
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, entity_keys, scramble
-from dgapost.mesh.domain import Domain, Outline, create_domain
+from dgapost.mesh.domain import STRAIGHTENED, Domain, Outline, create_domain, layout_of
 from dgapost.mesh.first.contacts import contact_notes
 from dgapost.mesh.first.joints import join, refuse
 from dgapost.mesh.first.pinches import part_pinches
@@ -18,6 +18,7 @@ from dgapost.mesh.first.slivers import sliver_notes
 from dgapost.mesh.groups import Groups, label_entities
 from dgapost.mesh.readers.limits import MAX_CELLS
 from dgapost.mesh.reference import Reference, reference
+from dgapost.mesh.refining.folds import require_unfolded
 from dgapost.parallel import together
 
 
@@ -39,6 +40,7 @@ class MeshArrays:
         unusable: For "region" and "boundary", the tag and name of each group that the file
             has but the mesh cannot, and why.
         named_points: Tag number, name (or "") and the coordinates of each node.
+        bulge: If the cells are curved simplices, the coefficients of their maps.
         built_in: Whether the mesh is known to have no overlaps, slits, pinches or slivers.
     """
 
@@ -53,6 +55,7 @@ class MeshArrays:
     warped_arrays: tuple[str, ...] = ()
     unusable: dict[str, list[tuple[int, str, str]]] = field(default_factory=dict)
     named_points: tuple[tuple[int, str, np.ndarray], ...] = ()
+    bulge: np.ndarray | None = None
     built_in: bool = False
 
 
@@ -143,6 +146,10 @@ def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
         contacts = contact_notes(joints)
         cells, pinches = part_pinches(joints, cells)
         arrays.notes += [*(contacts or pinches), *sliver_notes(joints, labels)]
+    if arrays.bulge is not None and len(cells) == len(corners):
+        cells = replace(cells, bulge=arrays.bulge)
+    elif arrays.bulge is not None:  # A pinched edge was cut.
+        arrays.notes.insert(0, STRAIGHTENED)
     return cells.take(_compact_order(cells.corners.mean(axis=1))), regions, boundaries
 
 
@@ -167,4 +174,6 @@ def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Doma
     name, none, regions, boundaries, notes, warped, points = comm.bcast(summary)
     outline = Outline(comm, reference(name), regions, boundaries, notes)
     outline = replace(outline, warped_arrays=warped, points=points)
-    return create_domain(outline, cells if comm.rank == 0 else none)
+    domain = create_domain(outline, cells if comm.rank == 0 else none)
+    require_unfolded(layout_of(domain))
+    return domain

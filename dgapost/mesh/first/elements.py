@@ -7,7 +7,7 @@ import numpy as np
 from dgapost.errors import InputError, place
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import STRAIGHTENED
-from dgapost.mesh.first import splitting
+from dgapost.mesh.first import high_order, splitting
 from dgapost.mesh.first.arrays import MeshArrays, locate_rows, require_count
 from dgapost.mesh.first.faces import Faces, NodeSets, face_keys
 from dgapost.mesh.first.flatness import Plane, find_plane
@@ -120,6 +120,24 @@ def _any_curved(points: np.ndarray, blocks: list[Block], plane: Plane) -> bool:
             if (curved_solid(shape, nodes) if solid else curved(reference(shape), nodes)).any():
                 return True
     return False
+
+
+def _bulge(points: np.ndarray, elements: _Elements) -> np.ndarray | None:
+    """Return the maps of all cells, if those are triangles or tetrahedra of one Lagrange type."""
+    dim, blocks = points.shape[1], [block for block, _ in elements.blocks]
+    widths = {block.nodes.shape[1] for block in blocks}
+    if dim == 1 or list(elements.cells) != [SIMPLICES[dim]] or len(widths) > 1:
+        return None
+    if (found := high_order.lagrange_nodes(dim, *widths)) is None:
+        return None
+    listed, (own, present) = np.zeros((elements.count, *widths), int), found
+    # An element that stands in several blocks may have its corners in another order in each.
+    for block, numbers in elements.blocks:
+        same = (_corners(block) == elements.cells[SIMPLICES[dim]][numbers]).all(axis=1)
+        listed[numbers[same]] = block.nodes[same]
+    if (nodes := high_order.ordered(listed, points, own.nodes[present])) is None:
+        return None
+    return high_order.bulge_of(own, points[nodes], present)
 
 
 def _simplices(elements: _Elements, arrays: MeshArrays, diagonals: np.ndarray) -> np.ndarray:
@@ -270,7 +288,9 @@ def collect(file: MeshFile) -> MeshArrays:
     plane = find_plane(points, list(elements.cells.values()), dim)
     shapes = list(elements.cells)
     arrays = MeshArrays(SIMPLICES[dim], points[:, plane.axes], elements.cells[shapes[0]])
-    arrays.notes += [STRAIGHTENED] * _any_curved(file.points, blocks, plane)
+    if _any_curved(file.points, blocks, plane):
+        arrays.bulge = _bulge(file.points[:, plane.axes], elements)
+        arrays.notes += [STRAIGHTENED] * (arrays.bulge is None)
     arrays.notes += [*plane.notes, *[_CURVES_ALONE] * (dim == 1), *file.notes]
     arrays.cell_arrays = elements.arrays()
     arrays.point_arrays = {name: values.astype(float) for name, values in file.arrays.items()}

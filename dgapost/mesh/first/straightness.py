@@ -43,7 +43,7 @@ def _nodes_on_facet(shape: str, nodes: int, corners: int) -> int:
     return on_edge + 2 if dim == 2 else corners * (on_edge + 1) + (others >= faces)
 
 
-def _allowed(size: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def misplacement(size: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Return how far the nodes of cells with these shortest edges may be misplaced."""
     round_off = 8 * np.finfo(nodes.dtype).eps * np.abs(nodes).max(axis=(1, 2)).astype(float)
     return _DIGITS * size + np.minimum(round_off, _COARSEST * size)
@@ -76,7 +76,7 @@ def curved(cell: Reference, nodes: np.ndarray) -> np.ndarray:
         flats, expected = cell.facets, _nodes_on_facet(cell.name, nodes.shape[1], cell.dim)
     with np.errstate(all="ignore"):
         edges = nodes[:, cell.edges[:, 1]] - nodes[:, cell.edges[:, 0]]
-        allowed = _allowed(np.sqrt(squared_length(edges).min(axis=1)), given)
+        allowed = misplacement(np.sqrt(squared_length(edges).min(axis=1)), given)
         for vertices in flats:
             on_it = _squared_distances(nodes, vertices) <= allowed[:, None] ** 2
             flags |= on_it.sum(axis=1) < expected
@@ -92,7 +92,7 @@ def warped(corners: np.ndarray) -> np.ndarray:
     a, b, c, d = corners.astype(float).transpose(1, 0, 2)
     normal, size = np.cross(c - a, d - b), _shortest_side(corners.astype(float))
     gap = np.abs(np.einsum("ci,ci->c", normal, b - a))
-    return (size > 0) & (gap > _allowed(size, corners) * np.sqrt(squared_length(normal)))
+    return (size > 0) & (gap > misplacement(size, corners) * np.sqrt(squared_length(normal)))
 
 
 def curved_solid(shape: str, nodes: np.ndarray) -> np.ndarray:
@@ -104,7 +104,7 @@ def curved_solid(shape: str, nodes: np.ndarray) -> np.ndarray:
     for face in map(np.array, FACES[shape]):
         size = _shortest_side(exact[:, face])
         with np.errstate(all="ignore"):
-            on_it = _squared_distances(exact, face[:3]) <= _allowed(size, nodes)[:, None] ** 2
+            on_it = _squared_distances(exact, face[:3]) <= misplacement(size, nodes)[:, None] ** 2
         bent = on_it.sum(axis=1) < _nodes_on_facet(shape, nodes.shape[1], len(face))
         flags |= (size == 0) | (bent & ~warped(nodes[:, face]) if len(face) == 4 else bent)
     return flags

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.mesh.cells import Cells, cell_keys, entity_keys
+from dgapost.mesh.curving.inheritance import gathered
 from dgapost.mesh.geometry import squared_length
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import Route, anywhere
@@ -198,4 +199,9 @@ def merge(cell: Reference, cells: Cells, firsts: np.ndarray) -> Cells:
     merged.corners[rows, moved] = cells.corners[firsts + 1, moved]
     merged.facet_labels[rows, facet] = cells.facet_labels[firsts + 1, facet]
     merged.path[rows] = np.maximum(merged.path[rows] // 2, 1)
+    if cells.bulge.shape[1]:
+        parents = merged.take(rows)
+        halves = half_of(cell, parents, kept, moved), half_of(cell, parents, moved, kept)
+        families = [(half.corners, cells.take(firsts + n)) for n, half in enumerate(halves)]
+        merged.bulge[rows] = gathered(parents, families)
     return merged

@@ -1,42 +1,44 @@
-"""Move new vertices onto the curves and surfaces that boundaries follow."""
+"""Move the vertices of a mesh onto the curves and surfaces that its boundaries follow."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from dgapost.errors import SolveError
 from dgapost.mesh import geometry
-from dgapost.mesh.cells import Cells, node_keys
+from dgapost.mesh.cells import Cells
+from dgapost.mesh.curving.arcs import ROUND_OFF
+from dgapost.mesh.curving.projection import Rim
+from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.domain import Outline
-from dgapost.parallel import anywhere, together
+from dgapost.parallel import require
 
 
 def snap(outline: Outline, cells: Cells) -> Cells:
-    """Return the cells with the vertices of curved boundaries on their curves. Collective."""
+    """Return the cells with the vertices of curved boundaries on their curves. Collective.
+
+    All places of a vertex on a periodic boundary move alike.
+    """
     if not outline.curves:
         return cells
-    corners, comm = cells.corners.copy(), outline.comm
-    for group, project in outline.curves:
-        rows, facets = np.nonzero(group.holds(cells.facet_labels))
-        vertices = rows[:, None], outline.cell.facets[facets]
-        keys, points = cells.keys[vertices].ravel(), corners[vertices].reshape(-1, outline.cell.dim)
-        first = np.unique(node_keys(keys, points), return_index=True)[1]
-        keys, points = keys[first], points[first]
-        with together(comm):
-            targets = project(points)
-        moved = np.abs(targets - points).max(axis=1) > 1e-14 * np.abs(points).max(axis=1)
-        # A rank can have such a vertex without a facet on the curve.
-        keys, points, targets = (
-            np.concatenate(comm.allgather(rows[moved])) for rows in (keys, points, targets)
-        )
-        # All places of a vertex on a periodic boundary move as the lowest one does.
-        order = np.lexsort((*points.T[::-1], keys))
-        found = np.isin(cells.keys, keys)
-        leader = order[np.searchsorted(keys[order], cells.keys[found])]
-        corners[found] = targets[leader] + (corners[found] - points[leader])
-    turned = ~(geometry.signed_volume(corners) / geometry.signed_volume(cells.corners) > 0)
-    if anywhere(comm, turned):
-        raise SolveError(
-            "a vertex that moved onto its curve turned a cell over. Start from a finer mesh."
-        )
-    return replace(cells, corners=corners)
+    comm, rim = outline.comm, Rim(outline.comm, outline.cell, outline.curves, cells)
+    given, every = rim.on_curves(1), rim.every(1)
+    points = rim.cells.corners[given.rows[:, None], given.vertices]
+    moves = (rim.projection(given)(points) - points)[:, 0]
+    moves[np.abs(moves).max(axis=1) <= ROUND_OFF / 8 * np.abs(points).max(axis=(1, 2))] = 0
+    if outline.axisymmetric:
+        moves[points[:, 0, 0] == 0, 0] = 0
+    moves = combined(comm, np.minimum, given.keys, moves, every.keys)
+    found = ~np.isnan(moves[:, 0])
+    vertices = rim.rows[every.rows[found]], every.vertices[found, 0]
+    corners, bulge = cells.corners.copy(), cells.bulge.copy()
+    corners[vertices] += moves[found]
+    if bulge.shape[1]:
+        bulge[vertices] = 0
+    before, after = rim.cells.corners, corners[rim.rows]
+    turned = ~(geometry.signed_volume(after) / geometry.signed_volume(before) > 0)
+    message = (
+        "mesh.curves: a vertex that moves onto its curve turns the cell at {where} over. Mesh "
+        "that curve more finely."
+    )
+    require(comm, turned, before.mean(axis=1), message)
+    return replace(cells, corners=corners, bulge=bulge)

@@ -76,7 +76,7 @@ def cut_along(
     """Return a conforming refinement in which no cell crosses a plane. Collective.
 
     Args:
-        domain: A domain. Only one of simplices, without hanging nodes or curves, is cut.
+        domain: A domain. Only one of simplices, without hanging nodes or curved cells, is cut.
         planes: For each axis, the coordinates of the planes in rising order.
         tolerances: For each axis, how far from a plane a vertex counts as on it.
         note: What the new domain tells the user.
@@ -87,7 +87,7 @@ def cut_along(
     """
     layout = layout_of(domain)
     cell, cells, parents = layout.cell, layout.cells, np.arange(layout.owned)
-    if not cell.simplex or layout.hanging or layout.outline.curves:
+    if not cell.simplex or layout.hanging or layout.bends is not None:
         return None
     if _tears_a_seam(layout, planes, tolerances):
         return None

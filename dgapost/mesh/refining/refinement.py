@@ -9,11 +9,13 @@ import numpy.typing as npt
 
 from dgapost.errors import InputError, SolveError
 from dgapost.mesh.cells import Cells
-from dgapost.mesh.domain import Domain, Layout, create_domain, layout_of
+from dgapost.mesh.curving.inheritance import restricted, straightened
+from dgapost.mesh.domain import Domain, Layout, Outline, create_domain, layout_of
 from dgapost.mesh.reference import reference
 from dgapost.mesh.refining.bisection import bisect
 from dgapost.mesh.refining.coarsening import undo
 from dgapost.mesh.refining.curves import snap
+from dgapost.mesh.refining.folds import PINCHED, unfolded
 from dgapost.mesh.refining.hanging import depth, regroup
 from dgapost.mesh.refining.uniform import subdivide, triangulate
 from dgapost.parallel import Route, anywhere, together
@@ -94,6 +96,27 @@ def refine(
         hanging: Leave the neighbours of the marked cells whole, with hanging nodes. ``mesh`` is
             then the matching submesh. Otherwise the result is conforming.
     """
+    finer = _refined(domain, marked, coarsen, hanging)
+    return finer if layout_of(finer).bends is None else unfolded(finer, _refined)
+
+
+def without_pinched_cells(domain: Domain) -> Domain:
+    """Refine a first mesh where its curves fold or pinch a cell, or else refuse it. Collective."""
+    return unfolded(domain, _refined, PINCHED)
+
+
+def _shaped(outline: Outline, cells: Cells, children: Cells, parents: np.ndarray) -> Cells:
+    """Return the children of some cells, with their vertices in the curved domain. Collective."""
+    children = straightened(outline.comm, outline.cell, restricted(cells, children, parents))
+    return snap(outline, children)
+
+
+def _refined(
+    domain: Domain,
+    marked: npt.ArrayLike | None,
+    coarsen: npt.ArrayLike | None = None,
+    hanging: bool = False,
+) -> Domain:
     layout = layout_of(domain)
     outline, cells, comm = layout.outline, layout.cells, layout.comm
     if coarsen is not None and (hanging or layout.hanging or marked is None):
@@ -102,9 +125,8 @@ def refine(
         raise InputError("hanging nodes do not go with mesh.curves.")
     if marked is None and not (hanging and layout.hanging):
         parents = np.repeat(np.arange(layout.owned), 2**layout.cell.dim)
-        return create_domain(
-            outline, snap(outline, subdivide(layout.cell, cells)), (layout, parents)
-        )
+        finer = _shaped(outline, cells, subdivide(layout.cell, cells), parents)
+        return create_domain(outline, finer, (layout, parents))
     flags = _refinable(layout, np.arange(layout.owned) if marked is None else marked)
     wishes = flags.astype(np.int8)
     if coarsen is not None:
@@ -121,7 +143,8 @@ def refine(
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
     finer, parents = bisect(comm, cell, cells, cuts, shared, bool(outline.seams))
     finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
-    return create_domain(outline, snap(outline, finer), (layout, parents) if same else None)
+    finer = _shaped(outline, cells, finer, parents)
+    return create_domain(outline, finer, (layout, parents) if same else None)
 
 
 def coarsen(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dgapost.mesh.cells import Cells, cell_keys, entity_keys
+from dgapost.mesh.curving.inheritance import gathered
 from dgapost.mesh.geometry import squared_length
 from dgapost.mesh.reference import Reference
 
@@ -77,7 +78,14 @@ def join(cell: Reference, children: Cells) -> Cells | None:
             )
             facets = (cell.facets == slot).any(axis=1)
             parents.facet_labels[:, facets] = tips.facet_labels[:, facets]
-    return parents if np.array_equal(subdivide(cell, parents).keys, children.keys) else None
+    straight = subdivide(cell, parents)
+    if not np.array_equal(straight.keys, children.keys):
+        return None
+    if children.bulge.shape[1]:
+        each = (np.arange(index, len(children), count) for index in range(count))
+        families = [(straight.corners[rows], children.take(rows)) for rows in each]
+        parents.bulge[:] = gathered(parents, families)
+    return parents
 
 
 def triangulate(cells: Cells) -> Cells:

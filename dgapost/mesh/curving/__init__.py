@@ -1,0 +1,1 @@
+"""Curved cells: the map that fits a level to its curves, and that of a high-order mesh."""

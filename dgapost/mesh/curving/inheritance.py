@@ -1,0 +1,104 @@
+"""Pass the map of a high-order mesh on to finer and to coarser cells.
+
+The facets that shape the domain keep their shape. All else is made straight where that folds no
+cell, so that the curved cells are few, and ever less curved.
+"""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.bends import Bends, basis_of, combination, lattice
+from dgapost.mesh import geometry
+from dgapost.mesh.cells import Cells, cell_keys
+from dgapost.mesh.curving.sharing import borders, combined
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import anywhere, known_anywhere
+
+_GOOD = 0.4
+"""A map that changes no volume by a factor beyond this one is as good as any."""
+
+
+def stretches(corners: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return the determinant of some cells' maps on a lattice: (cell, point)."""
+    bends = Bends(np.arange(len(corners)), coefficients)
+    steps = 2 * bends.basis.degree if corners.shape[2] == 2 else bends.basis.degree + 2
+    with np.errstate(all="ignore"):
+        return bends.determinants(bends.cells, corners, lattice(corners.shape[2], steps))
+
+
+def with_weights(bulge: np.ndarray) -> np.ndarray:
+    """Return the coefficients of D and V, given those of a map that is a polynomial."""
+    return np.pad(bulge, ((0, 0), (0, 0), (0, 1)))
+
+
+def _in_parents(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
+    """Return the corners of straight children in their parents' barycentric coordinates."""
+    edges, offsets = parents[:, 1:] - parents[:, :1], children - parents[:, :1]
+    shares = np.round(offsets @ np.linalg.inv(edges) * 2.0**24) / 2.0**24
+    return np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
+
+
+def restricted(cells: Cells, children: Cells, parents: np.ndarray) -> Cells:
+    """Give the children, whose corners lie in their straight parents, the parents' maps."""
+    if not cells.bulge.shape[1]:
+        return children
+    own, bulge = basis_of(cells.bulge, cells.corners.shape[2]), children.bulge.copy()
+    cut = (children.keys != cells.keys[parents]).any(axis=1)
+    rows = np.flatnonzero(cut & bulge.any(axis=(1, 2)))
+    corners = _in_parents(cells.corners[parents[rows]], children.corners[rows])
+    table = own.table(combination(own.nodes, corners))
+    bulge[rows] = own.interpolate(combination(table, cells.bulge[parents[rows]]))
+    return replace(children, bulge=bulge)
+
+
+def gathered(parents: Cells, families: list[tuple[np.ndarray, Cells]]) -> np.ndarray:
+    """Return the bulge that interpolates the maps of each parent's children.
+
+    A family has one child of each parent: the corners that it had in the straight parent, and its
+    record.
+    """
+    own = basis_of(parents.bulge, parents.corners.shape[2])
+    values = np.zeros(parents.bulge.shape)
+    for straight, child in families:
+        inverse = np.round(np.linalg.inv(_in_parents(parents.corners, straight)))
+        points = combination(own.nodes, inverse)
+        found = combination(own.table(points), child.bulge)
+        found += combination(points, child.corners - straight)
+        values = np.where(points.min(axis=2, keepdims=True) > -1e-9, found, values)
+    return own.interpolate(values)
+
+
+def _quality(corners: np.ndarray, bulge: np.ndarray) -> np.ndarray:
+    found = stretches(corners, with_weights(bulge))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.minimum(found, 1 / found).min(axis=1), nan=-np.inf)
+
+
+def straightened(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
+    """Move the corners to their images, and straighten all that is no border. Collective."""
+    if not cells.bulge.shape[1]:
+        return cells
+    rows, own = np.flatnonzero(cells.bulge.any(axis=(1, 2))), basis_of(cells.bulge, cell.dim)
+    bent, count = cells.take(rows), cell.dim + 1
+    keys = np.column_stack([cell_keys(bent.keys[:, entity]) for entity in own.entities])
+    holds = [[len(e) > 1 and set(e) <= set(facet) for e in own.entities] for facet in cell.facets]
+    fixed = borders(comm, cell, bent) @ np.array(holds)
+    entity_of = [own.entities.index(entity) for entity, _ in own.functions]
+    vertices, moves = keys[:, :count].ravel(), bent.bulge[:, :count].reshape(-1, cell.dim)
+    moves = combined(comm, np.minimum, vertices, moves, vertices).reshape(bent.corners.shape)
+    enough = np.minimum(_GOOD, _quality(bent.corners, bent.bulge))
+    side, left = np.sign(geometry.signed_volume(bent.corners)), np.zeros(len(rows), bool)
+    while True:
+        held = known_anywhere(comm, keys.ravel(), keys[fixed | left[:, None]]).reshape(keys.shape)
+        corners = bent.corners + moves * ~held[:, :count, None]
+        bulge = bent.bulge * held[:, entity_of, None]
+        good = (_quality(corners, bulge) >= enough) & (geometry.signed_volume(corners) * side > 0)
+        if not anywhere(comm, ~good & ~left):
+            break
+        left |= ~good
+    result = replace(cells, corners=cells.corners.copy(), bulge=cells.bulge.copy())
+    result.corners[rows], result.bulge[rows] = corners, bulge
+    return result

@@ -1,0 +1,154 @@
+"""Bound E, the map that takes a level's curved cells onto the true curves.
+
+In 2D let gamma be a curved edge, nu the normal of its chord, and F the curve's formula. Where
+|F(gamma)| <= r, and |nu . grad F| >= m within r / m of gamma, the curve is gamma + s nu with
+|s| <= r / m. E is the cone of s nu over the edge. See "Curved domains" in docs/mathematics.md.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.calculus.frame import Frame
+from dgapost.enclosure.identities import jumps
+from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.stand_in import Enclosure
+from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.enclosure.taylor import Code, Models
+from dgapost.enclosure.trace import Tracer
+from dgapost.mesh import geometry
+from dgapost.mesh.curving.arcs import ROUND_OFF
+from dgapost.mesh.curving.gaps import sampled_gaps
+from dgapost.mesh.curving.projection import Curve
+from dgapost.parallel import anywhere, largest, total
+from dgapost.problem.pullback import PullBack, Straight
+
+_ORDER = 14
+_STEEPNESS = 12
+"""A sampled gap is taken to rise by so many times its height along a facet."""
+
+
+@dataclass
+class Gaps:
+    """Bounds on each owned cell. They are estimates on the ``unproven`` ones.
+
+    Attributes:
+        value: Above |E|.
+        slope: Above |grad E|.
+        radial: Above |E| over the radius, in a body of revolution.
+        mean_slope: The mean of ``slope`` over the domain.
+        unproven: For each curve's key, flags for the cells whose bounds rest on samples.
+    """
+
+    value: np.ndarray
+    slope: np.ndarray
+    radial: np.ndarray
+    mean_slope: float = 0
+    unproven: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code]:
+    """Return those of F and nu . grad F on a curved edge, and of that and F's slope along it."""
+    symbols = frame.symbols
+    tracer, formula = Tracer(symbols.constants), curve.formula(symbols)
+    normal, gradient = ufl.FacetNormal(symbols.mesh), pull.value(ufl.grad(formula))
+    tangent = pull.map.jacobian * ufl.as_vector([-normal[1], normal[0]])
+    terms = pull.value(formula), ufl.dot(gradient, normal), ufl.dot(gradient, tangent)
+    value, across, along = (tracer(term)[0] for term in terms)
+    watched = jumps(tracer.tape, value)
+    return (
+        Code(tracer.tape, [value, across], 1, _ORDER),
+        Code(tracer.tape, [along, across, value], 1, _ORDER, watched),
+    )
+
+
+def _ranges(
+    frame: Frame, sides: np.ndarray, code: Code, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the largest size of a first output and the least of a second, and flag jumps.
+
+    The first is enclosed to a part of its size, or to ``floor`` times the second.
+    """
+
+    def unsettled(models: Models) -> np.ndarray:
+        size, least = np.maximum(-models.low, models.high), np.maximum(models.low, -models.high)
+        loose = models.rest[:, 0] > np.maximum(size[:, 0] / 4, floor * size[:, 1])
+        return loose | (least[:, 1] < size[:, 1] / 2)
+
+    aim = Aim(0, measured=0, unsettled=unsettled)
+    leaves = subdivide(Simplices.of_sides(frame, {}, sides), code, aim)
+    found = Enclosure(leaves, code, len(sides))
+    size, least = np.maximum(-found.low(0), found.high(0)), np.maximum(found.low(1), -found.high(1))
+    return size, least, found.any(leaves.models.touches)
+
+
+def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np.ndarray:
+    """Bound |s| and its slope along some edges. Both are NaN where that fails. Collective."""
+    layout, codes = frame.layout, frame.symbols.once(curve.key, lambda: _codes(frame, pull, curve))
+    noise = 3 * ROUND_OFF * largest(frame.comm, np.abs(layout.corners))
+    residual, least, _ = _ranges(frame, sides, codes[0], noise / 4)
+    with np.errstate(all="ignore"):
+        distance = np.where((least > 0) & np.isfinite(least + residual), residual / least, np.nan)
+    found = np.where(distance <= noise, np.zeros((2, len(sides))), np.nan)
+    # The side that is joined to a periodic one does not know its curve.
+    rows = np.flatnonzero((distance > noise) & ~layout.on_seam[sides])
+    if not anywhere(frame.comm, len(rows) > 0):
+        return found
+    strip, width = frame.given({}), np.zeros(layout.owned)
+    np.maximum.at(width, layout.split(sides[rows])[0], 2 * distance[rows])
+    strip.uncertain = {pull.gap: (width, 0 * width)}
+    floor = largest(frame.comm, distance[rows] / layout.side_area(sides[rows]))
+    along, least, broken = _ranges(strip, sides[rows], codes[1], 20 * floor)
+    held = (residual[rows] <= 2 * distance[rows] * least) & np.isfinite(along) & ~broken
+    found[:, rows[held]] = np.array([residual[rows], along])[:, held] / least[held]
+    return found
+
+
+def _add_cones(
+    frame: Frame, gaps: Gaps, sides: np.ndarray, height: np.ndarray, slope: np.ndarray
+) -> None:
+    """Add the cones over some sides of functions that vanish on their rims."""
+    layout, (cells, _) = frame.layout, frame.layout.split(sides)
+    ends = layout.side_corners(sides)
+    rise = slope * geometry.diameter(ends)
+    # |grad lambda| is the area of the opposite facet over the dimension times the volume.
+    count = len(layout.cell.facets)
+    areas = layout.side_area(cells[:, None] * count + np.arange(count)).max(axis=1)
+    steepest = areas / (layout.cell.dim * layout.volume[cells])
+    gaps.value += layout.to_cells(sides, height)
+    gaps.slope += layout.to_cells(sides, (height + rise) * steepest)
+    if layout.outline.axisymmetric:
+        gaps.radial += layout.to_cells(sides, rise / np.maximum(ends[..., 0].max(axis=1), 1e-300))
+
+
+def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
+    """Return the gaps of a level, and let its enclosures count them. Collective.
+
+    There are none if all curves are proven to be met, to round-off.
+    """
+    layout = frame.layout
+    gaps = Gaps(*np.zeros((3, layout.owned)))
+    for curve in layout.outline.curves:
+        sides = np.flatnonzero(curve.group.holds(layout.cells.facet_labels))
+        found: Any = np.full((2, len(sides)), np.nan)
+        if isinstance(pull, PullBack) and layout.cell.dim == 2:
+            found = _proven(frame, pull, curve, sides)
+        if anywhere(frame.comm, unproven := np.isnan(found[0])):
+            guess = sampled_gaps(layout, curve).gap
+            steepness = _STEEPNESS if layout.bends is not None else 2
+            slope = steepness * guess / geometry.diameter(layout.side_corners(sides))
+            found = np.where(unproven, [guess, slope], found)
+            gaps.unproven[curve.key] = layout.to_cells(sides, unproven) > 0
+        _add_cones(frame, gaps, sides, *found)
+    if not layout.outline.curves or not (gaps.unproven or anywhere(frame.comm, gaps.value > 0)):
+        return None
+    volume = layout.volume[: layout.owned]
+    gaps.mean_slope = total(frame.comm, gaps.slope * volume) / total(frame.comm, volume)
+    if isinstance(pull, PullBack):
+        assert frame.bent is not None
+        frame.bent[: layout.owned] |= gaps.value > 0
+        radial = {} if pull.radius is None else {pull.radius.gap: (gaps.radial,)}
+        frame.uncertain = {pull.gap: (gaps.value, gaps.slope), **radial}
+    return gaps
