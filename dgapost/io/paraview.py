@@ -18,6 +18,7 @@ from dgapost.store.atomic import replacing, write_text
 
 _LAGRANGE = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71}
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
+_MOST_ORDER = 4  # That the geometry can ask for. It enlarges the straight cells too.
 # From version 2.2 on, VTK does not renumber the nodes of Lagrange cells.
 _HEADER = '<VTKFile type="{}" version="2.2" byte_order="LittleEndian" header_type="UInt64">'
 
@@ -43,14 +44,21 @@ def _mirrored(points: np.ndarray) -> np.ndarray:
     return 1 - points if points.shape[1] == 1 else points[:, ::-1].copy()
 
 
-def sample(step: Step) -> Piece:
-    """Evaluate the solution at the equally spaced nodes of VTK's cells."""
+def _geometry_order(step: Step) -> int:
+    """Return the order that shows the shape of the cells of all ranks. Collective."""
+    layout = layout_of(step.domain)
+    own = layout.bends.basis.degree if layout.bends and len(layout.bends.cells) else 1
+    return min(max(layout.comm.allgather(own)), _MOST_ORDER)
+
+
+def sample(step: Step, least_order: int = 1) -> Piece:
+    """Evaluate the solution and the cells' maps at the equally spaced nodes of VTK's cells."""
     layout = layout_of(step.domain)
     element = scalar_element(step.solution.function_space.ufl_element())
     nodes = basix.create_element(
         basix.ElementFamily.P,
         basix.CellType[layout.cell.name],
-        max(element.embedded_subdegree, 1),
+        max(element.embedded_subdegree, least_order),
         basix.LagrangeVariant.equispaced,
     ).points
     order = dolfinx.cpp.io.perm_vtk(layout.mesh.topology.cell_type, len(nodes))
@@ -61,7 +69,10 @@ def sample(step: Step) -> Piece:
     # VTK's volumes and normals have the sign of a cell's map, so it sees inverted cells mirrored.
     inverted, geometry = _inverted(corners), scalar_element(layout.cell.coordinate_element)
     for cells, rule in (~inverted, Rule(nodes)), (inverted, Rule(_mirrored(nodes))):
-        points[cells] = rule.table(geometry)[0] @ corners[cells]
+        hats = rule.table(geometry)[0]
+        points[cells] = hats @ corners[cells]
+        if layout.bends:
+            points[cells] += layout.bends.shifts(np.flatnonzero(cells), hats)
         values[cells] = np.einsum("pn,cn...->cp...", rule.table(element)[0], dofs[cells])
     return Piece(
         _LAGRANGE[layout.cell.name],
@@ -126,8 +137,9 @@ def write_paraview(step: Step, folder: Path) -> None:
     comm = layout_of(step.domain).comm
     counts = comm.allgather(layout_of(step.domain).owned)
     names = {r: f"level{step.level}_{r}of{comm.size}.vtu" for r, n in enumerate(counts) if n}
+    order = _geometry_order(step)
     with together(comm):
-        sections = _sections(sample(step))
+        sections = _sections(sample(step, order))
         if comm.rank in names:
             _write_piece(folder / "solution" / names[comm.rank], sections)
     with together(comm):
