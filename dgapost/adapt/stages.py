@@ -26,7 +26,7 @@ from dgapost.goals.procedure import SINGLE, GoalProcedure
 from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.options import user_options
-from dgapost.methods.scheme import Method, Solution, create_scheme
+from dgapost.methods.scheme import Method, Solution, create_scheme, takes_curved_cells
 from dgapost.methods.solvers import FALLBACK, Kept, Request
 from dgapost.parallel import total
 from dgapost.problem.fields import cut_at_jumps, read_fields
@@ -132,7 +132,8 @@ class Stages(Solver):
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
         goals = self.aims.goals
-        self._plain = create_scheme(self._method, Model(self._problem, domain, goals))
+        model = Model(self._problem, domain, goals, curved=takes_curved_cells(self._method))
+        self._plain = create_scheme(self._method, model)
         self.scheme = with_stand_ins(self._plain, self._estimator, bool(goals))
         self._procedure: Procedure | None = None
         self._enclosure = GoalProcedure(self.scheme, goals, domain) if goals else None

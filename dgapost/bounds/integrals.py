@@ -1,7 +1,7 @@
 """Exact integrals of polynomials, on the owned cells or on the sides of a part of the boundary."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +13,33 @@ from dgapost.calculus.program import Program
 from dgapost.problem.model import Level
 
 
-def exact_points(level: Level, degree: float, part: int | None = None) -> Iterator[Points]:
-    """Yield batches of points that integrate this degree, in the cells or on a part."""
+def exact_points(
+    level: Level, degree: float, part: int | None = None, rows: np.ndarray | None = None
+) -> Iterator[Points]:
+    """Yield batches of points that integrate this degree, in the cells or on a part.
+
+    ``rows`` chooses among those.
+    """
     assert math.isfinite(degree), "a bound may only integrate polynomials"
     if part is None:
-        return level.in_cells(rules.cell_rule(level.cell, int(degree)))
-    return level.on_sides(int(degree), level.sides[part])
+        return level.in_cells(rules.cell_rule(level.cell, int(degree)), rows)
+    return level.on_sides(int(degree), level.sides[part][slice(None) if rows is None else rows])
+
+
+def _measured(
+    level: Level,
+    program: Program,
+    part: int | None,
+    power: int,
+    measure: Callable[[Points, np.ndarray], np.ndarray],
+) -> list[np.ndarray]:
+    """Measure each expression with a rule that is exact for this power of it."""
+
+    def each(own: Program, rows: np.ndarray | None) -> list[np.ndarray]:
+        batches = exact_points(level, power * own.degree, part, rows)
+        return gather([measure(p, v) for v in p.run(own)] for p in batches)
+
+    return level.by_shape(program, each) if part is None else each(program, None)
 
 
 def measures(level: Level, part: int | None = None) -> np.ndarray:
@@ -34,8 +55,7 @@ def in_cells(level: Level, part: int | None, values: np.ndarray) -> np.ndarray:
 
 def integrals(level: Level, program: Program, part: int | None = None) -> np.ndarray:
     """Return the integral of each expression: (expression, cell or side)."""
-    batches = exact_points(level, program.degree, part)
-    return np.array(gather([p.integral(v) for v in p.run(program)] for p in batches))
+    return np.array(_measured(level, program, part, 1, Points.integral))
 
 
 @dataclass(frozen=True)
@@ -62,10 +82,7 @@ class Spread:
 
 def spreads(level: Level, program: Program, part: int | None = None) -> list[Spread]:
     """Return the spread of each scalar expression."""
-    found = gather(
-        [np.array([p.mean(v), p.fluctuation(v)]) for v in p.run(program)]
-        for p in exact_points(level, 2 * program.degree, part)
-    )
+    found = _measured(level, program, part, 2, lambda p, v: np.array([p.mean(v), p.fluctuation(v)]))
     return [
         Spread(mean, np.sqrt(square), measures(level, part), int(degree))
         for (mean, square), degree in zip(found, program.degrees)

@@ -41,8 +41,13 @@ class Missed:
     integral: np.ndarray
 
 
-def _factor_sizes(level: Level, factor: Program, part: int | None, degree: int) -> list[np.ndarray]:
-    """Return q's mean, and the rms of what the constants, and what P_degree, leave of it."""
+def _factor_sizes(
+    level: Level, factor: Program, part: int | None, degree: int, rows: np.ndarray
+) -> np.ndarray:
+    """Return q's mean, and the rms of what the constants, and what P_degree, leave of it.
+
+    They are found where ``rows`` is set, and are 0 elsewhere.
+    """
     dim = level.cell.dim - (part is not None)
     barycentric, weights = rules.simplex_rule(dim, 2 * int(factor.degree))
     basis = polynomials.orthonormal(barycentric, min(degree, int(factor.degree)))
@@ -53,14 +58,20 @@ def _factor_sizes(level: Level, factor: Program, part: int | None, degree: int) 
         rest = q - basis @ ((basis.T * weights) @ q) if degree < factor.degree else 0 * q
         return [mean, np.sqrt(points.mean((q - mean) ** 2)), np.sqrt(points.mean(rest**2))]
 
-    return gather(map(sizes, exact_points(level, 2 * factor.degree, part)))
+    found, batches = (
+        np.zeros((3, len(rows))),
+        exact_points(level, 2 * factor.degree, part, np.flatnonzero(rows)),
+    )
+    found[:, rows] = gather(map(sizes, batches))
+    return found
 
 
 def _product(
     level: Level, e: Deviation, factor: Program, part: int | None, degree: int, own_degree: float
 ) -> np.ndarray:
     """Return the fields of ``Missed`` for one product e q, as means."""
-    mean, fluctuation, beyond = _factor_sizes(level, factor, part, degree)
+    rows = (e.largest != 0) | (e.pole != 0) | (e.loose_mean != 0)
+    mean, fluctuation, beyond = _factor_sizes(level, factor, part, degree, rows)
     ratio = polynomials.count(level.cell.dim - (part is not None), int(factor.degree))
     rms, largest = np.hypot(mean, fluctuation), np.abs(mean) + ratio * fluctuation
     with np.errstate(invalid="ignore"):

@@ -15,6 +15,7 @@ from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.calculus.points import OnSides, Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
+from dgapost.calculus.straight import straight_form
 from dgapost.calculus.symbols import Symbols
 from dgapost.mesh.cut import CutLayout
 from dgapost.mesh.domain import Domain, Layout, layout_of
@@ -192,19 +193,46 @@ class Frame:
 
         Only a run's first call builds and compiles the form, and is collective.
         """
-        kernel = self.symbols.once(("form", key), lambda: Kernel(self.comm, build()))
+        kernel, straight = self.symbols.once(("form", key), lambda: self._kernels(build()))
         if out is None:
             assert len(kernel.shape) == 1 or INTERIOR not in kinds
             out = np.zeros((self.layout.owned, 1, *kernel.shape))
-        kernel.add(self.layout, self.values | self.symbols.constants, self.sides, kinds, out)
+        given = self.layout, self.values | self.symbols.constants, self.sides, kinds, out
+        if straight is None or (bent := self.bent) is None:
+            kernel.add(*given)
+        else:
+            kernel.add(*given, lambda cells: bent[cells].any(axis=1))
+            straight.add(*given, lambda cells: ~bent[cells].any(axis=1))
         return out[:, 0]
+
+    def _kernels(self, form: ufl.Form) -> tuple[Kernel, Kernel | None]:
+        """Return a form's, and perhaps a quicker one for the straight cells of a curved domain."""
+        straight = straight_form(form, self.symbols.on_straight, self.symbols.straight_degrees)
+        return Kernel(self.comm, form), None if straight is None else Kernel(self.comm, straight)
 
     def points(
         self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray | None
     ) -> Points:
         """Return the points of a rule in some cells."""
         self.values.update(self.symbols.constants)
-        return Points(self.layout, self.values, rule, cells, *variants_and_facets)
+        points = Points(self.layout, self.values, rule, cells, *variants_and_facets)
+        points.bent = self.bent
+        return points
+
+    def by_shape(
+        self,
+        program: Program,
+        measure: Callable[[Program, np.ndarray], list[np.ndarray]],
+        ghosts: bool = False,
+    ) -> list[np.ndarray]:
+        """Return arrays (..., cell), for which the straight cells use their own program."""
+        cells = np.arange(self.layout.count) if ghosts else self.owned
+        if self.bent is None or program.straight is None:
+            return measure(program, cells)
+        found, bent = measure(program.straight, cells), np.flatnonzero(self.bent[cells])
+        for whole, part in zip(found, measure(program, bent)):
+            whole[..., bent] = part
+        return found
 
     def in_cells(self, rule: Rule, cells: np.ndarray | None = None) -> Iterator[Points]:
         """Yield the points of a rule in batches of cells: by default, of the owned ones."""
@@ -246,10 +274,14 @@ class Frame:
 
     def over_cells(self, program: Program, degree: int) -> list[np.ndarray]:
         """Integrate each expression over each owned cell."""
-        rule = rules.cell_rule(
-            self.cell, int(min(degree, program.degree)) + (not self.cell.simplex)
-        )
-        return gather([p.integral(v) for v in p.run(program)] for p in self.in_cells(rule))
+
+        def integrals(own: Program, cells: np.ndarray) -> list[np.ndarray]:
+            rule = rules.cell_rule(
+                self.cell, int(min(degree, own.degree)) + (not self.cell.simplex)
+            )
+            return gather([p.integral(v) for v in p.run(own)] for p in self.in_cells(rule, cells))
+
+        return self.by_shape(program, integrals)
 
     def over_sides(self, program: Program, degree: int, sides: np.ndarray) -> list[np.ndarray]:
         """Integrate each one-sided expression over each of these sides."""

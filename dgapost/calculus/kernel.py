@@ -4,7 +4,7 @@ No sparsity pattern is built and no message is sent: a facet between two ranks i
 both. The test and the trial element must be of Lagrange type.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -48,10 +48,12 @@ class Kernel:
         sides: Mapping[int, np.ndarray],
         kinds: tuple[int, ...],
         out: np.ndarray,
+        chosen: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         """Add some kinds of integrals to ``out``, which is (owned cell, slot, *shape).
 
         Slot 0 is the cell's own. In a bilinear form, slot 1 + i is the neighbour across facet i.
+        ``chosen`` flags the entities to take, given their cells: (entity, side).
         """
         fields = [values[symbol] for symbol in self._fields]
         constants = np.concatenate([[], *(values[symbol].ravel() for symbol in self._constants)])
@@ -65,6 +67,8 @@ class Kernel:
                 entities = (
                     layout.pairs if kind == INTERIOR else np.column_stack(layout.split(sides[part]))
                 )
+            if chosen is not None:
+                entities = entities[chosen(entities[:, ::2])]
             groups = {0: entities}
             if by_facet and kind == BOUNDARY:
                 groups = {f: entities[entities[:, 1] == f] for f in range(len(layout.cell.facets))}

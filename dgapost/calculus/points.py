@@ -42,9 +42,11 @@ class Points:
 
     Attributes:
         across: On facets, gives the same points in the cells across, which are the side "-".
+        bent: On a curved domain, flags for the local cells that are not straight.
     """
 
     across: Callable[[], "Points"] | None = None
+    bent: np.ndarray | None = None
 
     def __init__(
         self,
@@ -166,6 +168,24 @@ class Points:
         """Return each expression as (*shape, point, cell). ``other`` is the side "-"."""
         if other is None and program.two_sided and self.across is not None:
             other = self.across()
+        if self.bent is None or program.straight is None:
+            return self._run(program, other)
+        rows = np.flatnonzero(self.bent[self.cells] | self.bent[(other or self).cells])
+        if 2 * len(rows) > len(self.cells):
+            return self._run(program, other)
+        results = self._run(program.straight, other)
+        if len(rows):
+            results = [np.array(values) for values in results]
+            curved = self._some(rows)._run(program, other and other._some(rows))
+            for values, part in zip(results, curved):
+                values[..., rows] = part
+        return results
+
+    def _some(self, rows: np.ndarray) -> "Points":
+        more = (None if given is None else given[rows] for given in (self.variants, self.facets))
+        return Points(self.layout, self.values, self.rule, self.cells[rows], *more)
+
+    def _run(self, program: Program, other: "Points | None") -> list[np.ndarray]:
         sides = (self, other or self)
         size = (self.rule.size, len(self.cells))
         results = []

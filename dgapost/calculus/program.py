@@ -8,7 +8,7 @@ import functools
 import importlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,9 +65,22 @@ class Program:
         degrees: The polynomial degree of each on a cell; infinite if it is no polynomial.
         degree: The highest of those.
         two_sided: Whether any reads the side "-" of a facet.
+
+    Args:
+        expressions: Those.
+        on_straight: What some fields are on the straight cells of a curved domain: expressions
+            that are constant on each cell.
+        straight: Whether the program is only for those cells.
     """
 
-    def __init__(self, expressions: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        expressions: Sequence[Any],
+        on_straight: Mapping[Any, Any] | None = None,
+        straight: bool = False,
+    ) -> None:
+        self._given = expressions, on_straight or {}
+        self._replaced = self._given[1] if straight else {}
         self._steps: list[tuple[Any, ...]] = []
         self._degrees: list[float] = []
         self._slots: dict[Any, int] = {}
@@ -83,6 +96,15 @@ class Program:
         self.degree = max(self.degrees)
         self._plan = self._schedule()
         self.two_sided = any(step[0] == "leaf" and step[1][4] for _, step, _ in self._plan)
+
+    @functools.cached_property
+    def straight(self) -> "Program | None":
+        """The shorter program for straight cells, if there is one."""
+        expressions, on_straight = self._given
+        leaves = (step[1] for _, step, _ in self._plan if step[0] == "leaf")
+        if not any(leaf[0] == "Coefficient" and leaf[1] in on_straight for leaf in leaves):
+            return None
+        return Program(expressions, on_straight, straight=True)
 
     def __call__(self, leaf_value: Callable[[Leaf], Any]) -> list[list[Any]]:
         """Return the components of each expression, as numbers or as arrays that broadcast."""
@@ -200,6 +222,8 @@ class Program:
             side = int(e.side() == "-") if isinstance(e, classes.Restricted) else side
             e = e.ufl_operands[0]
         component, axes = at[: len(e.ufl_shape)], at[len(e.ufl_shape) :]
+        if e in self._replaced:
+            return self._number(0) if axes else self._trace(self._replaced[e], component, {}, side)
         # An element builds its cell anew each time, which takes milliseconds.
         element, cell = e.ufl_element(), e.ufl_function_space().ufl_domain().ufl_cell()
         degree = element.embedded_superdegree - len(axes)

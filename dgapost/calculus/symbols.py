@@ -14,13 +14,21 @@ from dgapost.mesh.reference import Reference
 
 
 class Symbols:
-    """A UFL mesh that stands for every level, its constants and fields, and what was built."""
+    """A UFL mesh that stands for every level, its constants and fields, and what was built.
+
+    Attributes:
+        on_straight: For some fields of a curved domain, what they are on its straight cells:
+            lowered expressions that are constant on each cell.
+        straight_degrees: For some degrees of quadrature, the one that is enough there.
+    """
 
     def __init__(self, cell: Reference) -> None:
         self.cell = cell
         self.mesh = ufl.Mesh(cell.coordinate_element)
         self.x = ufl.SpatialCoordinate(self.mesh)
         self.constants: dict[Any, np.ndarray] = {}
+        self.on_straight: dict[Any, Any] = {}
+        self.straight_degrees: dict[int, int] = {}
         self._built: dict[Hashable, Any] = {}
 
     def once[T](self, key: Hashable, build: Callable[[], T]) -> T:
@@ -32,7 +40,7 @@ class Symbols:
     def branch(self) -> "Symbols":
         """Return symbols on the same mesh whose names are their own, as for a second equation."""
         twin = copy.copy(self)
-        twin._built = {}
+        twin._built, twin.straight_degrees = {}, {}
         return twin
 
     def constant(self, value: Any) -> Any:
@@ -70,4 +78,4 @@ class Symbols:
 
     def program(self, key: Hashable, build: Callable[[], Sequence[Any]]) -> Program:
         """Return the program of the expressions that ``build`` gives."""
-        return self.once(("program", key), lambda: Program(build()))
+        return self.once(("program", key), lambda: Program(build(), self.on_straight))

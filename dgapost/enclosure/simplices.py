@@ -1,7 +1,7 @@
 """Cells, facets or edges of a mesh as the roots of an enclosure, and its inputs' values on them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,7 +28,12 @@ class Simplices:
         vertices: Its vertices among the cell's: (simplex, vertex).
         facets: The local facet that gives each its normal, if one does.
         given: The value on each simplex of constant inputs that do not come from its own cell.
+
+    Attributes:
+        copies: How many of them stand for all that have the same constant data.
     """
+
+    copies = 0
 
     def __init__(
         self,
@@ -64,6 +69,24 @@ class Simplices:
         """Return some owned sides."""
         cells, facets = frame.layout.split(sides)
         return Simplices(frame, hosts, cells, frame.cell.facets[facets], facets, given)
+
+    def distinct(self, inputs: Sequence[Input]) -> tuple["Simplices", np.ndarray]:
+        """Of cells, keep the curved ones, and one straight one for each value of constant inputs.
+
+        Also return the position among those of each cell, or of the one that is like it.
+        """
+        assert self.frame.bent is not None
+        bent = self.frame.bent[self.cells]
+        kinds, count = np.zeros(np.count_nonzero(~bent), int), np.count_nonzero(bent)
+        for given in (given for given in inputs if given.kind == "field"):
+            numbers = np.unique(self.constant(given)[~bent], return_inverse=True)[1]
+            kinds = np.unique(kinds * len(kinds) + numbers, return_inverse=True)[1]
+        first, position = np.unique(kinds, return_index=True)[1], np.zeros(len(self), int)
+        position[bent], position[~bent] = np.arange(count), count + kinds
+        cells = np.concatenate([self.cells[bent], self.cells[~bent][first]])
+        found = Simplices.of_cells(self.frame, self._hosts, cells)
+        found.measure, found.copies = np.bincount(position, self.measure, len(cells)), len(first)
+        return found, position
 
     def __len__(self) -> int:
         return len(self.cells)

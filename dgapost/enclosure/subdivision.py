@@ -243,7 +243,7 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         return fresh
     if aim.measured == 0 and not anywhere(comm, work.urgent(fresh, fresh.models.rest)):
         return work.narrowed(fresh)
-    first = comm.allreduce(len(fresh))
+    first = comm.allreduce(len(fresh) - simplices.copies)
     limit, count = (1 + PIECES_EACH) * first + SPARE_PIECES, first
     done: list[Leaves] = []
     leaves, settled, highest = fresh, 0.0, limit

@@ -24,10 +24,11 @@ def outside(reason: str) -> str:
 
 
 def constant_diffusion(level: Level) -> bool:
-    """Tell whether K is one scalar on the whole domain. Collective."""
+    """Tell whether K is one scalar on the whole domain, but for a curved cell's map. Collective."""
+    cells = slice(None) if level.bent is None else ~level.bent
     high, low = (
-        largest(level.comm, level.spectrum.largest),
-        -largest(level.comm, -level.spectrum.smallest),
+        largest(level.comm, level.spectrum.largest[cells]),
+        -largest(level.comm, -level.spectrum.smallest[cells]),
     )
     return high <= (1 + 1e-12) * low
 

@@ -13,9 +13,17 @@ from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.errors import InputError, SolveError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
+from dgapost.estimators.geometry import with_geometry
 from dgapost.mesh.domain import Domain
 from dgapost.methods.hierarchy import nodal_table
-from dgapost.methods.scheme import METHODS, Method, Scheme, Solution, create_scheme
+from dgapost.methods.scheme import (
+    METHODS,
+    Method,
+    Scheme,
+    Solution,
+    create_scheme,
+    takes_curved_cells,
+)
 from dgapost.problem.model import Level, Model
 from dgapost.problem.periodic import carried, joined, onto_joined
 from dgapost.problem.statement import Problem
@@ -144,6 +152,8 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
         note = hypotheses.outside(level.indefinite)
         refused = dict.fromkeys(result.guarantees, False)
         result = replace(result, guaranteed=False, guarantees=refused, notes=(*result.notes, note))
+    if level.gaps is not None and not entry.encloses:
+        result = with_geometry(result, solution)
     functions = solution.scheme.model.coefficients.foreign.values()
     return replace(result, notes=(*result.notes, *(note for f in functions for note in f.notes)))
 
@@ -167,7 +177,7 @@ def estimate(
     """
     given = domain
     problem, domain = joined(problem, given)
-    model = Model(problem, domain)
+    model = Model(problem, domain, curved=takes_curved_cells(method))
     if model.sources:
         raise InputError("equation.point_sources gives u an infinite energy error. Use solve.")
     if not isinstance(u, dolfinx.fem.Function) or u.ufl_shape:

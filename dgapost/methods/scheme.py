@@ -78,6 +78,11 @@ class Method:
         return METHODS[self.name][0]
 
 
+def takes_curved_cells(method: Method | None) -> bool:
+    """Tell whether a method covers the tensor K that the map of a curved cell makes."""
+    return method is None or method.name != "bsdg"
+
+
 @dataclass
 class Solution:
     """A discrete solution, bound to ``scheme.u`` on its level."""
@@ -117,9 +122,14 @@ class Approximation:
         loads = [data.source, *(condition.value for condition in data.conditions)]
         loads += [interface.density for interface in data.interfaces]
         loads += [] if data.source_field is None else [data.source_field]
-        self.operator_quadrature = self._quadrature(2 * Program(operator).degree)
-        excess = 2 * max(Program(loads).degree - self.degree, 0)
-        self.quadrature = max(self._quadrature(excess), self.operator_quadrature)
+        programs = [Program(terms, self.symbols.on_straight) for terms in (operator, loads)]
+        self.operator_quadrature, self.quadrature = self._degrees(*programs)
+        straight = self._degrees(*(program.straight or program for program in programs))
+        self.symbols.straight_degrees |= zip((self.operator_quadrature, self.quadrature), straight)
+
+    def _degrees(self, operator: Program, loads: Program) -> tuple[int, int]:
+        least = self._quadrature(2 * operator.degree)
+        return least, max(self._quadrature(2 * max(loads.degree - self.degree, 0)), least)
 
     def _quadrature(self, excess: float) -> int:
         """A degree that is exact for polynomial data, up to a limit that other data get."""

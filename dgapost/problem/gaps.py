@@ -29,6 +29,9 @@ _ORDER = 14
 _STEEPNESS = 12
 """A sampled gap is taken to rise by so many times its height along a facet."""
 
+_WIDEST = 0.01
+"""A gap with a larger slope could fold the cell, for all that the enclosures know."""
+
 
 @dataclass
 class Gaps:
@@ -40,11 +43,13 @@ class Gaps:
         radial: Above |E| over the radius, in a body of revolution.
         mean_slope: The mean of ``slope`` over the domain.
         unproven: For each curve's key, flags for the cells whose bounds rest on samples.
+        wide: Flags for the cells whose gap is too large to count. Their bounds are cut down.
     """
 
     value: np.ndarray
     slope: np.ndarray
     radial: np.ndarray
+    wide: np.ndarray
     mean_slope: float = 0
     unproven: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -129,7 +134,16 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
     There are none if all curves are proven to be met, to round-off.
     """
     layout = frame.layout
-    gaps = Gaps(*np.zeros((3, layout.owned)))
+    value, slope, radial = np.zeros((3, layout.owned))
+    gaps = Gaps(value, slope, radial, np.zeros(layout.owned, bool))
+    if layout.bends is not None and not isinstance(pull, PullBack):
+        sides = np.arange(layout.neighbours.size)
+        sway = layout.sway(sides)
+        _add_cones(
+            frame, gaps, sides, sway, 4 * sway / geometry.diameter(layout.side_corners(sides))
+        )
+    elif not layout.outline.curves:
+        return None
     for curve in layout.outline.curves:
         sides = np.flatnonzero(curve.group.holds(layout.cells.facet_labels))
         found: Any = np.full((2, len(sides)), np.nan)
@@ -138,17 +152,20 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
         if anywhere(frame.comm, unproven := np.isnan(found[0])):
             guess = sampled_gaps(layout, curve).gap
             steepness = _STEEPNESS if layout.bends is not None else 2
-            slope = steepness * guess / geometry.diameter(layout.side_corners(sides))
-            found = np.where(unproven, [guess, slope], found)
+            rise = steepness * guess / geometry.diameter(layout.side_corners(sides))
+            found = np.where(unproven, [guess, rise], found)
             gaps.unproven[curve.key] = layout.to_cells(sides, unproven) > 0
         _add_cones(frame, gaps, sides, *found)
-    if not layout.outline.curves or not (gaps.unproven or anywhere(frame.comm, gaps.value > 0)):
+    if not (gaps.unproven or anywhere(frame.comm, gaps.value > 0)):
         return None
+    if isinstance(pull, PullBack):
+        excess = np.maximum(np.maximum(gaps.slope, gaps.radial) / _WIDEST, 1)
+        gaps.wide, gaps.slope, gaps.radial = excess > 1, gaps.slope / excess, gaps.radial / excess
     volume = layout.volume[: layout.owned]
     gaps.mean_slope = total(frame.comm, gaps.slope * volume) / total(frame.comm, volume)
     if isinstance(pull, PullBack):
         assert frame.bent is not None
-        frame.bent[: layout.owned] |= gaps.value > 0
+        frame.bent |= layout.with_ghosts(gaps.value) > 0
         radial = {} if pull.radius is None else {pull.radius.gap: (gaps.radial,)}
         frame.uncertain = {pull.gap: (gaps.value, gaps.slope), **radial}
     return gaps

@@ -82,6 +82,8 @@ class Level(Frame):
 class Model:
     """The UFL of a problem on the cells of a first domain. Collective.
 
+    Unless it is ``curved``, the cells are taken for straight, and ``gaps`` says what that misses.
+
     Attributes:
         physical: The data as the user gave them.
         pull_back: Writes formulas of a curved domain on its straight mesh.
@@ -96,7 +98,12 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, domain: Domain, goals: Mapping[str, Goal] | None = None
+        self,
+        problem: Problem,
+        domain: Domain,
+        goals: Mapping[str, Goal] | None = None,
+        *,
+        curved: bool = True,
     ) -> None:
         if not isinstance(problem, Problem) or not isinstance(domain, Domain):
             raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
@@ -114,7 +121,7 @@ class Model:
         self.data = replace(self.data, contacts=tuple(self._boundary.contacts))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
         self.pull_back = Straight()
-        if layout.bends is not None:
+        if curved and layout.bends is not None:
             self.pull_back = PullBack(symbols, layout, self.centre)
         self._state(self.data)
 

@@ -83,6 +83,7 @@ class PullBack(Straight):
         self.radius = RadiusRatio(symbols, degree, inverse) if first.outline.axisymmetric else None
         own = self._numerator, self._weight, self.gap, *(self.radius.fields if self.radius else ())
         self.fields = tuple(field for field in own if field is not None)
+        symbols.on_straight |= {field: ufl.zero(field.ufl_shape) for field in self.fields}
 
     def _moved(self, axis: int, coordinate: Expr, factored: bool) -> Expr:
         if factored and axis == 0 and self.radius is not None:

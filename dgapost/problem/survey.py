@@ -35,14 +35,14 @@ def _at_centre(points: Points, values: np.ndarray) -> np.ndarray:
 
 def constant_value(frame: Frame, program: Program) -> float | None:
     """Return the value of a scalar that is the same everywhere, or else None. Collective."""
-    low, high = extremes(frame, program)
+    low, high = extremes(frame, program.straight or program)
     value = largest(frame.comm, high)
     return value if value == -largest(frame.comm, -low) else None
 
 
-def _samples(frame: Frame, program: Program) -> Iterator[Points]:
+def _samples(frame: Frame, program: Program, cells: np.ndarray | None = None) -> Iterator[Points]:
     rule = rules.sample_rule(frame.cell) if program.degree else rules.cell_rule(frame.cell, 0)
-    return frame.in_cells(rule, np.arange(frame.layout.count))
+    return frame.in_cells(rule, np.arange(frame.layout.count) if cells is None else cells)
 
 
 def require_finite(frame: Frame, key: str, program: Program, batches: Iterable[Points]) -> None:
@@ -77,8 +77,11 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
     if diffusion.ndim == 4:
         skew = np.abs(diffusion - diffusion.swapaxes(0, 1)).max(axis=(0, 1, 2))
         symmetric = skew <= 1e-12 * np.abs(diffusion).max(axis=(0, 1, 2))
-        eigenvalues = np.linalg.eigvalsh(diffusion.transpose(2, 3, 0, 1))
-        low, high = eigenvalues[..., 0], eigenvalues[..., -1]
+        diagonal = np.einsum("ii...->i...", diffusion)
+        low, high = diagonal.min(axis=0), diagonal.max(axis=0)
+        if np.count_nonzero(diffusion) > np.count_nonzero(diagonal):
+            eigenvalues = np.linalg.eigvalsh(diffusion.transpose(2, 3, 0, 1))
+            low, high = eigenvalues[..., 0], eigenvalues[..., -1]
     inner = slice(len(frame.cell.vertices), None) if len(low) > 1 else slice(None)
     with np.errstate(all="ignore"):
         variation = np.fmax(*(v[inner].max(axis=0) / v[inner].min(axis=0) for v in (low, high)))
@@ -87,8 +90,13 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
 
 def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
     """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
-    samples = (_at_centre(points, points.run(program)[0]) for points in _samples(frame, program))
-    finite, symmetric, smallest, greatest, variation = gather(_spectrum(frame, v) for v in samples)
+
+    def sampled(own: Program, cells: np.ndarray) -> list[np.ndarray]:
+        samples = (_at_centre(p, p.run(own)[0]) for p in _samples(frame, own, cells))
+        return gather(_spectrum(frame, v) for v in samples)
+
+    found = frame.by_shape(program, sampled, ghosts=True)
+    finite, symmetric, smallest, greatest, variation = found
     comm, centre, key = frame.comm, frame.layout.centre, "equation.diffusion"
     require(comm, ~finite, centre, f"{key} is NaN or infinite near {{where}}.")
     require(comm, ~symmetric, centre, f"{key} is not symmetric near {{where}}.")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import ufl
 from dgapost.bounds.premises import doubts
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
+from dgapost.calculus.straight import straight_expression
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
@@ -123,10 +124,31 @@ class Encloser:
             for slot in dict.fromkeys(slots)
             if slot != self.tape.zero
         }
+        if self._is_flat(slots):
+            for slot, at in zip(slots, np.ndindex(shape)):
+                if slot in symbols:
+                    plain = straight_expression(expression[at], self.symbols.on_straight)
+                    self.symbols.on_straight.setdefault(symbols[slot], plain)
         entries = np.array([symbols.get(slot, 0) for slot in slots], object).reshape(shape).tolist()
         return Datum(
             key, slots, ufl.as_tensor(entries) if shape else entries, symbols, element.degree
         )
+
+    def _is_flat(self, slots: Sequence[int]) -> bool:
+        """Tell whether some slots are curved, but constant on each straight cell."""
+        if not self.tape.is_curved(slots):
+            return False
+        inputs = self.tape.inputs(map(self.tape.straight, slots))
+        return not any(given.degree or given.source in self.foreign for given in inputs)
+
+    def distinct(self, simplices: Simplices, slots: Sequence[int]) -> tuple[Simplices, Any]:
+        """Let one straight cell stand for all on which some slots have the same constants.
+
+        Also return the position of each simplex, or of the one that stands for it.
+        """
+        if simplices.facets is not None or not self._is_flat(slots):
+            return simplices, slice(None)
+        return simplices.distinct(self.tape.inputs(map(self.tape.straight, slots)))
 
     def hosts(self, level: Level) -> dict[Any, Any]:
         """Return the cells of each DOLFINx function that meet this rank's. Collective."""
@@ -181,12 +203,13 @@ class Encloser:
         simplices, slots = self.simplices(level, part), [*measured, *others]
         degree = max((datum.degree for datum in data if datum.symbols), default=0)
         code = self.code_for(slots, simplices.dim, degree, watched)
+        simplices, position = self.distinct(simplices, slots)
         aim = Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
         alike = code.straight is not None and sum(bool(datum.symbols) for datum in data) == 1
         leaves = subdivide(simplices, code, replace(aim, alike=alike))
         enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[self.dim, simplices.dim])
         self.require_values(level, key, simplices, enclosure)
-        return Enclosed(level, part, simplices, enclosure, slots)
+        return Enclosed(level, part, simplices, enclosure, slots, position)
 
     def require_values(
         self, level: Level, key: str, simplices: Simplices, enclosure: Enclosure
@@ -205,13 +228,17 @@ class Encloser:
 
 @dataclass(frozen=True)
 class Enclosed:
-    """Some slots, enclosed on the owned cells or on the sides of one part."""
+    """Some slots, enclosed on the owned cells or on the sides of one part.
+
+    A root may stand for many straight cells. ``position`` has each cell's, or each side's, root.
+    """
 
     level: Level
     part: int | None
     simplices: Simplices
     enclosure: Enclosure
     slots: list[int]
+    position: Any = field(default_factory=lambda: slice(None))
 
     def stand_ins(self, datum: Datum) -> dict[Any, StandIn]:
         """Return the projection that belongs to each of a datum's symbols."""
@@ -237,12 +264,12 @@ class Enclosed:
             element, given = symbol.ufl_element(), stand_in.coefficients
             if self.part is None:
                 whole = tuple(range(cell.dim + 1))
-                level.set_owned(symbol, given @ to_element(cell, element, whole))
+                level.set_owned(symbol, (given @ to_element(cell, element, whole))[self.position])
             else:
                 maps = np.array([to_element(cell, element, tuple(f)) for f in cell.facets])
                 dofs = np.einsum("sn,snm->sm", given, maps[self.simplices.facets])
                 level.set_on_sides(symbol, level.sides[self.part], dofs)
-        return {(symbol, self.part): stand_in.deviation for symbol, stand_in in stand_ins.items()}
+        return {(s, self.part): found.deviation[self.position] for s, found in stand_ins.items()}
 
     def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:
         """Return the doubt about slots without a bound. ``poles`` allows those in L^p."""

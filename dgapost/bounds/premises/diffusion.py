@@ -118,20 +118,21 @@ class DiffusionPremise:
             unsettled=self._unsettled,
             jump_share=_JUMP_SHARE,
         )
-        enclosure, layout = enclosed.enclosure, level.layout
+        enclosure, layout, at = enclosed.enclosure, level.layout, enclosed.position
         models = enclosure.leaves.models
         least, greatest, indefinite = self._eigenvalues(models)
         message = f"{KEY} is not positive definite near {{where}}. It must be, or be 0 everywhere."
-        require(level.comm, enclosure.any(indefinite), layout.centre[: layout.owned], message)
+        require(level.comm, enclosure.any(indefinite)[at], layout.centre[: layout.owned], message)
         found = enclosed.unbounded(KEY)
         if len(self._others) > 1:
             skew = enclosure.any(~(models.high[:, -1] <= (1e-12 * greatest) ** 2))
             reason = f"{KEY} cannot be shown to be symmetric near {{where}}"
-            found += doubts.curable(layout, skew, reason)
+            found += doubts.curable(layout, skew[at], reason)
         result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
-        return (
-            self._with_stand_in(enclosed, result, least, greatest) if self.datum.symbols else result
-        )
+        if self.datum.symbols:
+            result = self._with_stand_in(enclosed, result, least, greatest)
+        arrays = (item for item in vars(result).items() if isinstance(item[1], np.ndarray))
+        return replace(result, **{name: values[at] for name, values in arrays})  # type: ignore[arg-type]
 
     def _misses(self, stand_ins: dict[Any, StandIn], name: str) -> np.ndarray:
         """Bound |E| on each leaf by the Frobenius norm of the entries' bounds."""

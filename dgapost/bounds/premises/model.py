@@ -59,7 +59,12 @@ def premises_of(level: Level) -> Premises:
 
 def gap_doubts(level: Level) -> list[Doubt]:
     """Doubt the cells whose gap to a curve is only estimated. Collective."""
-    unproven = {} if level.gaps is None else level.gaps.unproven
+    if level.gaps is None:
+        return []
+    reason = "the cell at {where} is too coarse for its curve"
+    if wide := doubts.curable(level.layout, level.gaps.wide, reason):
+        return wide
+    unproven = level.gaps.unproven
     if level.cell.dim == 3:
         return [
             Doubt(f"the gap to the surface of {key} is estimated") for key in list(unproven)[:1]

@@ -116,11 +116,13 @@ class ReactionPremise:
             enclosure, outputs = enclosed.enclosure, range(-len(self._ranges), 0)
             low, high = (np.array(list(map(f, outputs))) for f in (enclosure.low, enclosure.high))
             top = -enclosure.maximum(-enclosure.leaves.models.high[:, -1])
+            low, high, top = (values[..., enclosed.position] for values in (low, high, top))
             stand_ins = enclosed.stand_ins(self.velocity) | enclosed.stand_ins(self.divergence)
             deviations = enclosed.bind(stand_ins | enclosed.weights(self.reaction))
             found += enclosed.unbounded(self._key)
             if self._watched or self._has_angle:
-                found += doubts.final(layout, enclosure.any(enclosure.leaves.models.touches), _JUMP)
+                touching = enclosure.any(enclosure.leaves.models.touches)[enclosed.position]
+                found += doubts.final(layout, touching, _JUMP)
 
         sizes = np.nan_to_num(np.maximum(-low, high), posinf=0)
         speed = np.sqrt((sizes[:-3] ** 2).sum(axis=0))

@@ -136,6 +136,7 @@ def poles_near_axis(
     if not layout.outline.axisymmetric:
         return deviation, []
     near, norms = near_axis(layout)[cells], _pole_norms(enclosed, output)
+    cells, near, norms = (values[enclosed.position] for values in (cells, near, norms))
     known = np.isfinite(norms)
     pole = np.maximum(deviation.pole, np.where(near & known, norms, 0))
     reason = f"{key} cannot be shown to be integrable enough by the axis, near {{where}}"

@@ -85,7 +85,7 @@ def straightened(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
     bent, count = cells.take(rows), cell.dim + 1
     keys = np.column_stack([cell_keys(bent.keys[:, entity]) for entity in own.entities])
     holds = [[len(e) > 1 and set(e) <= set(facet) for e in own.entities] for facet in cell.facets]
-    fixed = borders(comm, cell, bent) @ np.array(holds)
+    fixed = (borders(comm, cell, bent)[:, :, None] & np.array(holds)).any(axis=1)
     entity_of = [own.entities.index(entity) for entity, _ in own.functions]
     vertices, moves = keys[:, :count].ravel(), bent.bulge[:, :count].reshape(-1, cell.dim)
     moves = combined(comm, np.minimum, vertices, moves, vertices).reshape(bent.corners.shape)
