@@ -164,7 +164,10 @@ class Simplices:
             )
         return pieces
 
-    def _field(self, given: Input, pieces: Pieces, x: np.ndarray, code: Code) -> np.ndarray:
+    def _field(
+        self, given: Input, pieces: Pieces, x: np.ndarray, code: Code, known: dict[int, Points]
+    ) -> np.ndarray:
+        """``known`` keeps the nodes of each degree, with their tables, for the other inputs."""
         frame, cells, symbol = self.frame, self.cells[pieces.root], given.source
         nodes = polynomials.nodes(self.dim, given.degree)
         if symbol in self._hosts:
@@ -176,9 +179,12 @@ class Simplices:
         facets = None if self.facets is None else self.facets[pieces.root]
         if given.kind != "sampled" and symbol.ufl_element().embedded_superdegree == 0:
             points = frame.points(cell_rule(frame.cell, 0), cells, None, facets)
-        else:
-            rule = Rule(nodes @ self._reference(pieces))
-            points = frame.points(rule, cells, np.arange(len(cells)), facets)
+        elif (points := known.get(given.degree)) is None:
+            reference, variants = self._reference(pieces), np.arange(len(cells))
+            same = (reference == reference[:1]).all()
+            rule = Rule(nodes @ reference[: 1 if same else None])
+            points = frame.points(rule, cells, None if same else variants, facets)
+            known[given.degree] = points
         entry = symbol[given.component] if given.component else symbol
         slope = entry.dx(*given.axes) if given.axes else entry
         return points.run(frame.symbols.program(given, lambda: [slope]))[0].T
@@ -200,19 +206,20 @@ class Simplices:
     def _run(self, whole: Code, code: Code, pieces: Pieces) -> Models:
         """``code`` is the ``whole`` one, or its version for straight cells."""
         x, values, noises, rests = self.physical(pieces), [], [], {}
+        known: dict[int, Points] = {}
         for given in code.inputs:
-            if given.kind == "field" and given.source in self.frame.uncertain:
-                bounds = self.frame.uncertain[given.source][len(given.axes) :]
-                known = bounds[0] if bounds else np.full(self.frame.layout.owned, np.inf)
-                rests[given] = known[self.cells[pieces.root]]
             if given.kind == "x":
                 values.append(x[:, :, given.component[0]])
                 noises.append(self.reach[pieces.root, given.component[0]])
                 continue
             if given in self._given:
                 values.append(self._given[given][pieces.root, None])
+            elif given.kind == "field" and given.source in self.frame.uncertain:
+                bounds = self.frame.uncertain[given.source][len(given.axes) :]
+                rests[given] = bounds[0][self.cells[pieces.root]] if bounds else x[:, 0, 0] + np.inf
+                values.append(np.zeros((len(x), polynomials.count(self.dim, given.degree))))
             elif given.kind in ("field", "sampled"):
-                values.append(self._field(given, pieces, x, whole))
+                values.append(self._field(given, pieces, x, whole, known))
             else:
                 values.append(self._vector(given)[pieces.root, given.component[0], None])
             noises.append(np.abs(values[-1]).max(axis=1))

@@ -64,6 +64,7 @@ class Enclosure:
         self._rest = np.where(known, rest, 0)
         self._mean_rest = np.where(known, leaves.rest_norm(1), 0)
         self._known, self._monomials = known, code.monomials
+        self._tables: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
 
     @cached_property
     def _polynomial(self) -> np.ndarray:
@@ -108,7 +109,9 @@ class Enclosure:
     def stand_in(self, output: int, degree: int) -> "StandIn":
         """Project the leaves' polynomials onto one of this degree, at most the order, per root."""
         size = polynomials.count(self.dim, degree)
-        given, tables = self._polynomial[:, output], self._on_parts(degree)
+        if degree not in self._tables:
+            self._tables[degree] = self._on_parts(degree)
+        given, tables = self._polynomial[:, output], self._tables[degree]
         moments = given[:, :size].copy()
         for rows, table in tables:
             weighted = given[rows] @ polynomials.from_nodes(self.dim, self.order).T

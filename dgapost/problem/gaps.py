@@ -5,6 +5,7 @@ In 2D let gamma be a curved edge, nu the normal of its chord, and F the curve's 
 |s| <= r / m. E is the cone of s nu over the edge. See "Curved domains" in docs/mathematics.md.
 """
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,6 +70,21 @@ def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code]:
     )
 
 
+@functools.cache
+def _to_chebyshev(order: int) -> np.ndarray:
+    rows = [np.polynomial.chebyshev.poly2cheb(np.eye(n + 1)[n]) for n in range(order + 1)]
+    return np.array([np.pad(row, (0, order + 1 - len(row))) for row in rows])
+
+
+def _size(models: Models) -> np.ndarray:
+    """Bound the first output. An error of interpolation is far below the sum of its monomials."""
+    polynomial = models.polynomial[:, 0]
+    with np.errstate(invalid="ignore"):
+        waves = np.abs(polynomial @ _to_chebyshev(polynomial.shape[1] - 1)).sum(axis=1)
+    waves = np.where(models.exponent[:, 0] < 0, np.inf, waves + models.rest[:, 0])
+    return np.fmin(waves, np.maximum(-models.low, models.high)[:, 0])
+
+
 def _ranges(
     frame: Frame, sides: np.ndarray, code: Code, floor: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,13 +95,13 @@ def _ranges(
 
     def unsettled(models: Models) -> np.ndarray:
         size, least = np.maximum(-models.low, models.high), np.maximum(models.low, -models.high)
-        loose = models.rest[:, 0] > np.maximum(size[:, 0] / 4, floor * size[:, 1])
+        loose = models.rest[:, 0] > np.maximum(_size(models) / 4, floor * size[:, 1])
         return loose | (least[:, 1] < size[:, 1] / 2)
 
     aim = Aim(0, measured=0, unsettled=unsettled)
     leaves = subdivide(Simplices.of_sides(frame, {}, sides), code, aim)
     found = Enclosure(leaves, code, len(sides))
-    size, least = np.maximum(-found.low(0), found.high(0)), np.maximum(found.low(1), -found.high(1))
+    size, least = found.maximum(_size(leaves.models)), np.maximum(found.low(1), -found.high(1))
     return size, least, found.any(leaves.models.touches)
 
 
