@@ -179,7 +179,9 @@ class Simplices:
         facets = None if self.facets is None else self.facets[pieces.root]
         if given.kind != "sampled" and symbol.ufl_element().embedded_superdegree == 0:
             points = frame.points(cell_rule(frame.cell, 0), cells, None, facets)
-        elif (points := known.get(given.degree)) is None:
+        elif given.degree in known:
+            points = known[given.degree]
+        else:
             reference, variants = self._reference(pieces), np.arange(len(cells))
             same = (reference == reference[:1]).all()
             rule = Rule(nodes @ reference[: 1 if same else None])

@@ -182,6 +182,6 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
     if isinstance(pull, PullBack):
         assert frame.bent is not None
         frame.bent |= layout.with_ghosts(gaps.value) > 0
-        radial = {} if pull.radius is None else {pull.radius.gap: (gaps.radial,)}
-        frame.uncertain = {pull.gap: (gaps.value, gaps.slope), **radial}
+        by_axis = {} if pull.radius is None else {pull.radius.gap: (gaps.radial,)}
+        frame.uncertain = {pull.gap: (gaps.value, gaps.slope), **by_axis}
     return gaps

@@ -87,8 +87,8 @@ def straightened(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
     holds = [[len(e) > 1 and set(e) <= set(facet) for e in own.entities] for facet in cell.facets]
     fixed = (borders(comm, cell, bent)[:, :, None] & np.array(holds)).any(axis=1)
     entity_of = [own.entities.index(entity) for entity, _ in own.functions]
-    vertices, moves = keys[:, :count].ravel(), bent.bulge[:, :count].reshape(-1, cell.dim)
-    moves = combined(comm, np.minimum, vertices, moves, vertices).reshape(bent.corners.shape)
+    vertices, wishes = keys[:, :count].ravel(), bent.bulge[:, :count].reshape(-1, cell.dim)
+    moves = combined(comm, np.minimum, vertices, wishes, vertices).reshape(bent.corners.shape)
     enough = np.minimum(_GOOD, _quality(bent.corners, bent.bulge))
     side, left = np.sign(geometry.signed_volume(bent.corners)), np.zeros(len(rows), bool)
     while True:
