@@ -25,8 +25,11 @@ import dgapost
 
 ROUND_OFF = 1e-11
 """The share of a quantity's size, with no cancellation, by which a claim may miss."""
-SAMPLES = 2048
-"""The points at which the error is sampled in each part and on each wall."""
+SAMPLES = (1024, 16384)
+"""The points at which the error is sampled in each part and on each wall.
+
+The few can miss an error that sits in thin cells, so the many decide if the few disagree.
+"""
 
 
 class Patch(NamedTuple):
@@ -151,6 +154,11 @@ class Plan(Sketch):
     def count(self, *options):
         return int(self.random.choice(options))
 
+    def layers(self, inner, sectors):
+        """Return 1 or 2 layers for a ring, such that no straight edge cuts through its hole."""
+        drawn = self.count(1, 2)
+        return drawn if (1 + inner) / 2 * np.cos(2 * np.pi / sectors) > inner else 1
+
     def even(self):
         return [self.y[0] ** 2, self.y[1]] if self.revolved else self.y
 
@@ -203,7 +211,8 @@ def annulus(s):
     """A pipe with a source, whose data are constants. "wave" adds a dipole."""
     s.place()
     a, k = s.between(0.2, 0.7), s.between(0.1, 10)
-    counts = s.count(8, 12, 16), s.count(1, 2)
+    sectors = s.count(8, 12, 16)
+    counts = sectors, s.layers(a, sectors)
     s.follow(meshes.ring(s.size * a, s.size, (0, 0), *counts, s.origin, s.comm))
     c, d, e = s.signed(0.1, 10), s.signed(0.3, 3), s.signed(0.1, 1)
     dipole = s.linear(0.3, 2) if s.has("wave") else 0
@@ -243,8 +252,8 @@ def inclusion(s):
     """A heated core in a shell of another material, in a uniform field."""
     s.place()
     a, n, half = s.between(0.3, 0.7), 2 + s.revolved, s.revolved
-    counts = s.count(1, 2), s.count(1, 2)
-    counts = (2, counts[1]) if a > 0.5 else counts
+    rings = max(s.count(1, 2), 1 + (a > 0.5))
+    counts = rings, s.layers(a, 6 * rings)
     s.follow(meshes.inclusion(s.size * a, s.size, *counts, s.origin, half, s.comm))
     k = s.between(0.1, 10)
     inner = k * s.between(1e-3, 1e3)
@@ -291,7 +300,8 @@ def shell(s):
     a, k, c, d = s.between(0.3, 0.7), s.between(0.1, 10), s.signed(0.1, 10), s.signed(0.3, 3)
     focus = 0 if s.has("round") else a * s.random.uniform(0.3, 0.8)
     axes = np.array([[np.sqrt(r**2 - focus**2), r] for r in (a, 1)])
-    counts = s.count(4, 6, 8), s.count(1, 2)
+    sectors = s.count(4, 6, 8)
+    counts = sectors, s.layers(a, 2 * sectors)
     s.follow(meshes.half_ring(*s.size * axes, *counts, s.origin[1], comm=s.comm))
     u = c + d / sqrt(s.square)
     if focus:
@@ -601,7 +611,7 @@ class Goals:
         return {"point": at.tolist()}, self._truth("point", [value, 0, abs(value)], 1)
 
 
-def sampled_error(s, evaluate):
+def sampled_error(s, evaluate, samples):
     """Return the square of the energy error and its standard deviation, from values at points.
 
     Of the differences to either side the lesser is taken, as the other may cross a jump.
@@ -609,7 +619,7 @@ def sampled_error(s, evaluate):
     step, sums = 1e-6 * s.size, []
 
     def nodes(dim, patches):
-        count = 2 ** int(np.log2(SAMPLES / len(patches)))
+        count = 2 ** int(np.log2(samples / len(patches)))
         return 1e-4 + (1 - 2e-4) * scipy.stats.qmc.Sobol(dim, seed=1).random(count)
 
     def error(part, points):
@@ -742,10 +752,13 @@ def _energy_claims(case, step):
     yield "estimate", found.guaranteed, _ratio(step.error - noise, found.total)
     yield "lower bound", True, _ratio(lower - noise, step.error)
     if step.level == 0 or step.status != "running":
-        square, deviation = sampled_error(case.plan, step.evaluate)
         noise = 1e-8 * case.energy
-        least = np.sqrt(max(square - 4 * deviation, 0)) - noise
-        most = np.sqrt(square + 6 * deviation) + noise
+        for samples in SAMPLES:
+            square, deviation = sampled_error(case.plan, step.evaluate, samples)
+            least = np.sqrt(max(square - 4 * deviation, 0)) - noise
+            most = np.sqrt(square + 6 * deviation) + noise
+            if least <= step.error <= most:
+                break
         yield "estimate, sampled", found.guaranteed, _ratio(least, found.total)
         yield "lower bound, sampled", True, _ratio(lower, most)
         yield "error, sampled", True, max(_ratio(least, step.error), _ratio(step.error, most))
