@@ -18,6 +18,11 @@ from dgapost.estimators.estimate import Estimate
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.parallel import root_of_sum
 
+_STRAIGHT = (
+    "A solve of your own sees straight cells, whose vertices lie on the curved boundary. Its "
+    "estimate does not count the gap between the two."
+)
+
 
 def _on_mesh(function: Any, domain: Domain, message: str) -> Any:
     if (
@@ -90,14 +95,15 @@ def iterate_with(
         message = "solve must return a DOLFINx function on the mesh of the domain that it gets."
         u = _on_mesh(solve(domain, previous), domain, message)
         u.x.scatter_forward()
-        dofmap = u.function_space.dofmap
+        dofmap, layout = u.function_space.dofmap, layout_of(domain)
+        curved = layout.bends is not None or bool(layout.outline.curves)
         return Step(
             domain=domain,
             solution=u,
             estimate=_estimate(estimate(domain, u), domain),
             dofs=dofmap.index_map.size_global * dofmap.index_map_bs,
             error=None if error is None else float(error(domain, u)),
-            notes=layout_of(domain).outline.notes,
+            notes=layout.outline.notes + (_STRAIGHT,) * curved,
         )
 
     return levels(_Own(domain, stages), domain, adapt)

@@ -132,7 +132,7 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
     star, shares = locate.owned_star(layout, x), np.zeros(layout.owned)
     shares[star.rows] = (level.spectrum.largest * layout.volume)[star.rows]
     if not total(level.comm, shares):
-        raise InputError(f"{key}: the point {place(x)} lies beyond a curve of mesh.curves.")
+        raise InputError(f"{key}: the point {place(x)} lies outside the curved domain.")
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
     points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
     values[star.rows] = points.run(_potential(ball))[0][0]

@@ -51,15 +51,14 @@ def point_value(model: EnclosedModel, key: str, x: np.ndarray, first: Level) -> 
     writer, layout = Writer(model, key), first.layout
     result, star = writer.functional, locate.owned_star(layout, x)
     sides, whole = locate.sides_at(layout, star), layout_of(first.domain)
-    if (
-        first.gaps is not None
-        and anywhere(first.comm, first.gaps.value[layout.split(sides)[0]] > 0)
-        and anywhere(first.comm, np.isin(sides, first.sides[DIRICHLET]))
+    held = np.isin(sides, first.sides[DIRICHLET])
+    if first.gaps is not None and anywhere(
+        first.comm, first.gaps.value[layout.split(sides[held])[0]]
     ):
         # Whether the point lies on the true curve is not known.
         result.constant, result.point = singular_value(model, f"{key}.point", x), x
         return result
-    if anywhere(first.comm, np.isin(sides, first.sides[DIRICHLET])):
+    if anywhere(first.comm, held):
         values = dirichlet_values(model, first, star)
         if np.ptp(values) > 1e-9 * np.abs(values).max() + 1e-14:
             raise InputError(f"{key}.point: the Dirichlet data jump at {place(x)}.")

@@ -83,6 +83,18 @@ def _at_a_jump(goal: Functional, primal: Ball) -> list[Doubt]:
     return curable(layout, flags & primal.dirichlet.jumps, reason)
 
 
+def divided(bound: Bound, measure: Offset) -> Bound:
+    """Return a mean. I over a divisor within e of m lies within |I| e / (m (m - e)) of I / m."""
+    factor = (abs(bound.value) + bound.half) / max(measure.value - measure.half, 1e-300)
+    return Bound(
+        bound.value / measure.value,
+        (bound.half + factor * measure.half) / measure.value,
+        (bound.shares + factor * measure.shares) / measure.value,
+        bound.missed / measure.value,
+        bound.doubts + measure.doubts,
+    )
+
+
 class GoalProcedure:
     """Encloses some goals, given by their keys. The constructor and ``enclose`` are collective."""
 
@@ -190,35 +202,17 @@ class GoalProcedure:
         if not exact and bound.missed > rest and rest < expected / 4:
             bound = self._weighed(goal, solution, primal, request, rest)
         offset = self._offset(goal, level, bound.half)
-        if goal.extent is not None:
-            measure, offset = self._curved_measure(goal.extent, level, bound, offset)
-        return Bound(
-            (bound.value + offset.value) / measure,
-            (bound.half + offset.half) / measure,
-            (bound.shares + offset.shares) / measure,
-            bound.missed / measure,
+        whole = Bound(
+            bound.value + offset.value,
+            bound.half + offset.half,
+            bound.shares + offset.shares,
+            bound.missed,
             bound.doubts + offset.doubts,
         )
-
-    def _curved_measure(
-        self, extent: Functional, level: Level, bound: Bound, offset: Offset
-    ) -> tuple[float, Offset]:
-        """Return the divisor m of a mean, and the offset widened by what is not known of it.
-
-        An integral I over a divisor within e of m is within |I| e / (m - e) of I, over m.
-        """
-        size = abs(bound.value + offset.value) + bound.half + offset.half
-        scale = self._offsets.get(extent.key)
-        found = self._offset(
-            extent, level, bound.half / (size or 1) * (scale.value if scale else 0)
-        )
-        factor = size / max(found.value - found.half, 1e-300)
-        return found.value, Offset(
-            offset.value,
-            offset.half + factor * found.half,
-            offset.shares + factor * found.shares,
-            offset.doubts + found.doubts,
-        )
+        if goal.extent is None:
+            return divided(whole, Offset(measure, 0, 0 * whole.shares, []))
+        share = whole.half / (abs(whole.value) + whole.half or 1)
+        return divided(whole, self._offset(goal.extent, level, share * measure))
 
     def _extreme(
         self, key: str, goal: _Extreme, solution: Solution, primal: Ball, request: Request

@@ -127,7 +127,7 @@ def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np
     return found
 
 
-def _add_cones(
+def add_cones(
     frame: Frame, gaps: Gaps, sides: np.ndarray, height: np.ndarray, slope: np.ndarray
 ) -> None:
     """Add the cones over some sides of functions that vanish on their rims."""
@@ -155,7 +155,7 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
     if layout.bends is not None and not isinstance(pull, PullBack):
         sides = np.arange(layout.neighbours.size)
         sway = layout.sway(sides)
-        _add_cones(
+        add_cones(
             frame, gaps, sides, sway, 4 * sway / geometry.diameter(layout.side_corners(sides))
         )
     elif not layout.outline.curves:
@@ -171,7 +171,7 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
             rise = steepness * guess / geometry.diameter(layout.side_corners(sides))
             found = np.where(unproven, [guess, rise], found)
             gaps.unproven[curve.key] = layout.to_cells(sides, unproven) > 0
-        _add_cones(frame, gaps, sides, *found)
+        add_cones(frame, gaps, sides, *found)
     if not (gaps.unproven or anywhere(frame.comm, gaps.value > 0)):
         return None
     if isinstance(pull, PullBack):

@@ -11,6 +11,7 @@ from dgapost.bends import lattice
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.errors import InputError, naming
+from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
 from dgapost.mesh.groups import Group
 from dgapost.mesh.periodic.gluing import Request, glue
@@ -111,7 +112,13 @@ def require_alike_on_seams(layout: Layout) -> None:
     )
     message = "boundary: the periodic sides are curved in different ways at {where}."
     where = layout.side_corners(sides).mean(axis=1)
-    require(layout.comm, np.abs(shifts[0] - shifts[1]).max(axis=(1, 2)) > allowed, where, message)
+    bad = np.abs(shifts[0] - shifts[1]).max(axis=(1, 2)) > allowed
+    # Both sides get one map. If their curves differ, it is far from one of them.
+    bend = largest(layout.comm, np.append(layout.sway(sides), 0))
+    for curve in layout.outline.curves:
+        found = sampled_gaps(layout, curve)
+        bad |= np.isin(sides, found.sides[found.gap > allowed + bend / 4])
+    require(layout.comm, bad, where, message)
 
 
 def joined(problem: Problem, domain: Domain) -> tuple[Problem, Domain]:

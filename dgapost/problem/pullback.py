@@ -168,6 +168,8 @@ class PullBack(Straight):
             dofs = len(barycentric_nodes(field))
             frame.set(field, np.zeros((layout.count, dofs, *field.ufl_shape)))
         frame.bent = np.zeros(layout.count, bool)
+        gaps = self.gap, self.radius and self.radius.gap
+        frame.uncertain = {gap: (np.zeros(layout.owned),) * 3 for gap in gaps if gap is not None}
         if bends is not None:
             frame.bent[bends.cells] = True
             for field, axes in (self._numerator, slice(-1)), (self._weight, -1):

@@ -11,7 +11,7 @@ from dgapost.bounds.premises.reaction import NOISE
 from dgapost.bounds.premises.revolution import over_weight, weight_range
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Contact, Data
-from dgapost.parallel import require
+from dgapost.parallel import largest, require
 from dgapost.problem.model import Level
 
 
@@ -127,8 +127,13 @@ class ContactPremise:
     def _crossing(self, level: Level, contact: Contact, speed: np.ndarray) -> list[Doubt]:
         if not self._flow:
             return []
+        floor = NOISE * largest(level.comm, speed) / 100
+
+        def unsettled(models: Models) -> np.ndarray:
+            return (models.rest[:, 0] > floor) & (models.low * models.high <= 0)[:, 0]
+
         enclosed = self._encloser.enclose(
-            level, "equation.velocity", [], self._flow, part=contact.part
+            level, "equation.velocity", [], self._flow, part=contact.part, unsettled=unsettled
         )
         cells, enclosure = enclosed.simplices.cells, enclosed.enclosure
         crossed = ~(np.maximum(-enclosure.low(0), enclosure.high(0)) <= NOISE * speed[cells])

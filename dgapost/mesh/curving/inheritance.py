@@ -17,8 +17,9 @@ from dgapost.mesh.curving.sharing import borders, combined
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import anywhere, known_anywhere
 
-_GOOD = 0.4
-"""A map that changes no volume by a factor beyond this one is as good as any."""
+_GOOD, _POOR = 0.4, 0.05
+"""A map that changes no volume by a factor beyond the first is as good as any. Coarsening makes
+none that goes beyond the second."""
 
 
 def stretches(corners: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -75,6 +76,11 @@ def _quality(corners: np.ndarray, bulge: np.ndarray) -> np.ndarray:
     found = stretches(corners, with_weights(bulge))
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.minimum(found, 1 / found).min(axis=1), nan=-np.inf)
+
+
+def pinched(cells: Cells) -> np.ndarray:
+    """Flag the cells of a high-order mesh that fold, or nearly do."""
+    return _quality(cells.corners, cells.bulge) < _POOR
 
 
 def straightened(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:

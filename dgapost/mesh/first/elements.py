@@ -122,6 +122,14 @@ def _any_curved(points: np.ndarray, blocks: list[Block], plane: Plane) -> bool:
     return False
 
 
+def _lie_in(plane: Plane, points: np.ndarray, blocks: list[Block]) -> bool:
+    """Tell whether all nodes of some cells lie in the plane of their corners."""
+    used = points[np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))]
+    extent = np.ptp(used, axis=0)
+    allowed = max(10 * plane.noise, 1e-12 * extent.max())
+    return bool((np.delete(extent, plane.axes) <= allowed).all())
+
+
 def _bulge(points: np.ndarray, elements: _Elements) -> np.ndarray | None:
     """Return the maps of all cells, if those are triangles or tetrahedra of one Lagrange type."""
     dim, blocks = points.shape[1], [block for block, _ in elements.blocks]
@@ -289,7 +297,8 @@ def collect(file: MeshFile) -> MeshArrays:
     shapes = list(elements.cells)
     arrays = MeshArrays(SIMPLICES[dim], points[:, plane.axes], elements.cells[shapes[0]])
     if _any_curved(file.points, blocks, plane):
-        arrays.bulge = _bulge(file.points[:, plane.axes], elements)
+        if _lie_in(plane, points, blocks):
+            arrays.bulge = _bulge(file.points[:, plane.axes], elements)
         arrays.notes += [STRAIGHTENED] * (arrays.bulge is None)
     arrays.notes += [*plane.notes, *[_CURVES_ALONE] * (dim == 1), *file.notes]
     arrays.cell_arrays = elements.arrays()

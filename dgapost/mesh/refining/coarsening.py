@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.mesh.cells import Cells
+from dgapost.mesh.curving.inheritance import pinched
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining import uniform
 from dgapost.mesh.refining.bisection import merge, siblings
@@ -21,12 +22,15 @@ def _reunite(comm: MPI.Comm, cells: Cells) -> Route:
     return Route(comm, destinations)
 
 
-def _removable(comm: MPI.Comm, cells: Cells, marked: np.ndarray) -> np.ndarray:
+def _removable(comm: MPI.Comm, cell: Reference, cells: Cells, marked: np.ndarray) -> np.ndarray:
     """Return the first halves of the bisections that can be undone."""
     pairs, kept, moved = siblings(cells.keys[:-1], cells.keys[1:])
     firsts = np.flatnonzero(pairs & marked[:-1] & marked[1:])
     needed = np.ones(cells.keys.shape, bool)
     needed[firsts, moved[firsts]] = needed[firsts + 1, kept[firsts]] = False
+    if cells.bulge.shape[1]:
+        parents = merge(cell, cells, firsts).take(firsts - np.arange(len(firsts)))
+        needed[firsts[pinched(parents)]] = True
     return firsts[~known_anywhere(comm, cells.keys[firsts, moved[firsts]], cells.keys[needed])]
 
 
@@ -38,7 +42,8 @@ def _undo_uniform(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells | None
     parents = uniform.join(
         cell, cells.map(Route(comm, families * count * comm.size // starts[-1]).send)
     )
-    return None if anywhere(comm, parents is None) else parents
+    failed = parents is None or (parents.bulge.shape[1] and pinched(parents).any())
+    return None if anywhere(comm, bool(failed)) else parents
 
 
 def undo(
@@ -52,7 +57,7 @@ def undo(
     for _ in range(cell.dim if cell.simplex else 0):
         route = _reunite(comm, cells)
         cells, wishes = cells.map(route.send), route.send(wishes)
-        firsts = _removable(comm, cells, wishes < 0)
+        firsts = _removable(comm, cell, cells, wishes < 0)
         if not anywhere(comm, len(firsts) > 0):
             break
         cells, wishes, changed = merge(cell, cells, firsts), np.delete(wishes, firsts + 1), True
