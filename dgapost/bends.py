@@ -3,7 +3,7 @@
 D is a vector of polynomials, and V a polynomial that is 0 but for the edges of conics. Both are
 kept in a hierarchical basis, so that the shape of an edge or a face rests on its own coefficients.
 Points in a cell are barycentric: (point, vertex) if all cells have the same, or else
-(cell, point, vertex). No sum here depends on a cell's place in an array, so all ranks agree.
+(cell, point, vertex).
 """
 
 import functools
@@ -15,9 +15,14 @@ import numpy as np
 _STEP = 1e-30
 """The imaginary step by which the map is differentiated, with no cancellation."""
 
+_NEWTON_STEPS = 25
+
 
 def combination(table: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Sum a table (..., point, function) with coefficients (cell, function, axis)."""
+    """Sum a table (..., point, function) with coefficients (cell, function, axis).
+
+    The bits do not depend on a cell's place in the array, so all ranks put a vertex alike.
+    """
     shape = len(coefficients), table.shape[-2], coefficients.shape[2]
     result = np.zeros(shape, table.dtype)
     for function in range(table.shape[-1]):
@@ -130,9 +135,7 @@ class Bends:
     def shifts(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return Phi - x at points of some cells: (cell, point, axis)."""
         rows, coefficients = self.find(cells)
-        values = combination(
-            self.basis.table(points if points.ndim == 2 else points[rows]), coefficients
-        )
+        values = self.basis.table(points if points.ndim == 2 else points[rows]) @ coefficients
         result = np.zeros((len(cells), points.shape[-2], self.basis.dim), values.dtype)
         result[rows] = values[..., :-1] / (1 + values[..., -1:])
         return result
@@ -155,19 +158,26 @@ class Bends:
         return np.linalg.det(self.tangents(cells, corners, points)) / straight[:, None]
 
     def barycentric(self, cells: np.ndarray, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the point that each cell's map takes to x, by Newton's method; NaN if it fails."""
+        """Return the point that each cell's map takes to x. It is NaN if x lies well outside."""
         offsets, target = corners - corners[:, :1], x - corners[:, 0]
-        found = np.full((len(cells), 1, corners.shape[1]), 1 / corners.shape[1])
-        for _ in range(25):
-            missing = target - self.places(cells, offsets, found)[:, 0]
-            inverse = np.linalg.pinv(self.tangents(cells, offsets, found)[:, 0])
-            step = np.einsum("ci,cie->ce", missing, inverse)
-            step /= np.maximum(1, 4 * np.abs(step).max(axis=1, keepdims=True))
-            found[:, 0, 1:] = np.clip(found[:, 0, 1:] + step, -0.5, 1.5)
-            found[:, 0, 0] = 1 - found[:, 0, 1:].sum(axis=1)
-            if np.abs(step).max(initial=0) < 1e-9:
+        slopes = np.linalg.inv(offsets[:, 1:])
+        slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
+        found = np.einsum("ci,civ->cv", target, slopes) + np.eye(corners.shape[1])[0]
+        reach = 0.01 + self.sway(cells)[:, None] * np.linalg.norm(slopes, axis=1)
+        rows, result = np.flatnonzero((found >= -reach).all(axis=1)), np.full(found.shape, np.nan)
+        found = np.clip(found, 0, 1)
+        found /= found.sum(axis=1, keepdims=True)
+        for _ in range(_NEWTON_STEPS):
+            given = cells[rows], offsets[rows], found[rows, None]
+            missing = target[rows] - self.places(*given)[:, 0]
+            step = np.linalg.solve(self.tangents(*given)[:, 0].swapaxes(1, 2), missing[..., None])
+            size = np.abs(step).max(axis=(1, 2))
+            found[rows, 1:] += step[..., 0] / np.maximum(1, 4 * size)[:, None]
+            found[rows, 0] = 1 - found[rows, 1:].sum(axis=1)
+            result[rows[size < 1e-8]] = found[rows[size < 1e-8]]
+            if not len(rows := rows[(size >= 1e-8) & (found[rows].min(axis=1) > -0.3)]):
                 break
-        return np.where(np.abs(step).max(axis=1, keepdims=True) < 1e-7, found[:, 0], np.nan)
+        return result
 
     def sway(self, cells: np.ndarray, vertices: tuple[int, ...] | None = None) -> np.ndarray:
         """Bound |Phi - x| on some cells, or on the simplex of some of their vertices."""
@@ -177,4 +187,18 @@ class Bends:
         result = np.zeros(len(cells))
         result[rows] = np.linalg.norm(coefficients[..., :-1], axis=2) @ heights
         result[rows] /= np.maximum(1 + np.minimum(coefficients[..., -1], 0) @ heights, 1e-300)
+        return result
+
+    def steepness(self, cells: np.ndarray) -> np.ndarray:
+        """Bound the derivative of Phi - x along any edge of some cells, per length of that edge.
+
+        A basis function is a product of at most ``degree`` factors, with sizes up to 1 and slopes
+        up to 2. One of a weight is at most 1/4.
+        """
+        rows, coefficients = self.find(cells)
+        size = np.linalg.norm(coefficients[..., :-1], axis=2).sum(axis=1)
+        weight = np.abs(coefficients[..., -1]).sum(axis=1)
+        least = np.maximum(1 + np.minimum(coefficients[..., -1], 0).sum(axis=1) / 4, 1e-100)
+        result = np.zeros(len(cells))
+        result[rows] = 2 * self.basis.degree * size / least * (1 + weight / least)
         return result

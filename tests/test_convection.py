@@ -149,10 +149,7 @@ def test_hemkers_circle_stays_round():
         layout = layout_of(domain)
         domain = dgapost.refine(domain, np.flatnonzero(np.hypot(*layout.centre.T) < 1.5))
     sizes = measures(dgapost.refine(domain))
-    assert sizes["boundary circle"] == pytest.approx(2 * np.pi, rel=1e-4)
-    assert sizes["volume"] == pytest.approx(72 - np.pi, rel=1e-5)
-    step = run("hemker", "estimator.name=flux", "adapt.max_levels=1")
-    assert not step.estimate.guaranteed
-    assert "curved" in step.notes[0]
+    assert sizes["boundary circle"] == pytest.approx(2 * np.pi, rel=1e-13)
+    assert sizes["volume"] == pytest.approx(72 - np.pi, rel=1e-13)
     with pytest.raises(dgapost.InputError, match="not on the curve"):
         dgapost.load("hemker", "mesh.curves.circle=x^2 + y^2 - 2")

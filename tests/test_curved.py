@@ -165,6 +165,15 @@ def test_a_sphere_of_revolution():
 
 
 @long
+def test_a_robin_coefficient_at_the_axis_is_not_replaced_by_its_mean():
+    problem = Problem(
+        exact="6 - x^2 - y^2", boundary={"rim": Convection(coefficient=10, ambient=4.8)}
+    )
+    step = once(problem, dgapost.with_curves(*half_disc(rings=1)), method=Method("conforming"))
+    assert step.estimate.guaranteed and step.error < min(2, step.estimate.total)
+
+
+@long
 def test_a_curve_that_is_no_conic_is_proven_too():
     shape = star(lambda t: (np.cos(t) ** 4 + np.sin(t) ** 4) ** -0.25, "x^4 + y^4 - 1")
     problem = Problem(exact="1 - x^4 - y^4", boundary={"rim": Dirichlet(0)})

@@ -228,6 +228,14 @@ def test_a_gap_that_is_not_bounded_is_in_doubt():
     assert "cannot be bounded" in " ".join(doubts_of(broken))
 
 
+@pytest.mark.parametrize(("turns", "proven"), [("3", True), ("3.000001", False)])
+def test_a_polar_curve_is_proven_if_it_closes(turns, proven):
+    formula = f"hypot(x, y) - 1 - 0.02*sin({turns}*atan2(y, x))"
+    domain = dgapost.with_curves(*star(lambda t: 1 + 0.02 * np.sin(3 * t), formula, 4))
+    gaps = Model(Problem(), domain).place(domain).gaps
+    assert (not gaps.unproven) == proven
+
+
 def test_the_gap_to_a_surface_is_only_estimated():
     domain = dgapost.with_curves(*ball(2))
     level = Model(Problem(), domain).place(domain)
@@ -273,8 +281,23 @@ def test_straight_cells_that_stand_for_others_have_their_data():
 def test_a_points_ball_stays_clear_of_a_hole():
     """The point faces the middle of a chord, which lies within the hole."""
     model, level = placed(Problem(), ring(outer=2, layers=4))
+    for turn in 0, 3e-4:
+        x = 0.6 * np.array([np.cos(PI / 12 + turn), np.sin(PI / 12 + turn)])
+        assert 0.099 < model.neighbourhoods(level).fundamental(x).radial.reach.max() <= 0.1
+
+
+def test_so_does_one_in_which_the_diffusion_may_jump():
+    model, level = placed(Problem(diffusion="where(x > -1, 1, 2)"), ring(outer=2, layers=4))
     x = 0.6 * np.array([np.cos(PI / 12), np.sin(PI / 12)])
     assert 0.09 < model.neighbourhoods(level).fundamental(x).radial.reach.max() <= 0.1 + 1e-12
+
+
+def test_a_point_beyond_a_chord_has_a_ball_and_the_diffusion_of_its_own_region():
+    model, level = placed(Problem(diffusion={"core": 3, "shell": 1}), inclusion())
+    x = 0.495 * np.array([np.cos(PI / 12), np.sin(PI / 12)])
+    psi = model.neighbourhoods(level).fundamental(x).radial
+    assert 0.004 < psi.reach.max() <= 0.005
+    assert psi.factor == pytest.approx(1 / (6 * PI))
 
 
 def test_a_ball_that_only_meets_a_cells_bulge_takes_that_cell():

@@ -135,7 +135,6 @@ BROKEN = {
     ),
     "numpy": (square, {"source": lambda x: np.sin(x[0])}, "NumPy callable"),
     "bessel": (square, {"source": lambda x: ufl.bessel_J(1, x[0])}, "uses BesselJ"),
-    "curved": (lambda: dgapost.load("hemker", "mesh.n=1")["domain"], {}, "curved domain"),
     "g_jumps_at_a_corner": (
         square,
         {"boundary": {"left": Dirichlet(1 + 1e-6), "default": Dirichlet(1)}},

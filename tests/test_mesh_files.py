@@ -216,6 +216,15 @@ def straightened(domain):
     return outline.straightened
 
 
+def is_curved(domain):
+    """Tell whether the cells are kept curved, or were curved before they were straightened."""
+    bends = layout_of(domain).bends
+    assert bends is None or not straightened(domain)
+    return straightened(domain) or (
+        bends is not None and domain.mesh.comm.allreduce(len(bends.cells)) > 0
+    )
+
+
 def one_element(kind, nodes):
     rows = [f"{n} {x:.16g} {y:.16g} {z:.16g}" for n, (x, y, z) in enumerate(nodes, 1)]
     element = f"1 {kind} 0 " + " ".join(str(n + 1) for n in range(len(nodes)))
@@ -239,7 +248,7 @@ HIGH_ORDER = {
 
 @pytest.mark.parametrize("kind", HIGH_ORDER)
 @pytest.mark.parametrize(("side", "shift"), [(1e-9, 0), (1e6, 0), (1e-2, 1e6)])
-def test_only_curved_elements_count_as_straightened(tmp_path, kind, side, shift):
+def test_only_curved_elements_count_as_curved(tmp_path, kind, side, shift):
     nodes = np.array([list(node) for node in HIGH_ORDER[kind].split()], float) / 6
     middle = np.flatnonzero((nodes[:, 0] > 0) & (nodes[:, 0] < 1))[0]
     shear = np.array([[1, 0.3 * (kind != 8), 0], [0.1, 1, 0], [0.2, 0.1, 1]])
@@ -253,7 +262,9 @@ def test_only_curved_elements_count_as_straightened(tmp_path, kind, side, shift)
         moved = nodes.copy()
         moved[middle] += move
         domain = read(tmp_path, one_element(kind, shift + side * moved @ shear))
-        assert straightened(domain) == curved
+        assert is_curved(domain) == curved
+        leaves_plane = kind != 11 and move[2] != 0
+        assert straightened(domain) == (curved and (kind in (8, 10, 16) or leaves_plane))
 
 
 def high_order_square(cell, degree, bulge, dtype=np.float64):
@@ -271,11 +282,13 @@ def adopt_high_order(folder):
         for cell in "triangle", "quadrilateral":
             for degree, dtype in (3, np.float64), (2, np.float32), (2, np.float64):
                 mesh = high_order_square(cell, degree, bulge, dtype)
-                assert straightened(dgapost.from_dolfinx(mesh)) == bool(bulge)
+                assert is_curved(dgapost.from_dolfinx(mesh)) == bool(bulge)
             with dolfinx.io.XDMFFile(mesh.comm, folder / "mesh.xdmf", "w") as file:
                 file.write_mesh(mesh)
             domain = dgapost.read_mesh(folder / "mesh.xdmf")
-            assert straightened(dgapost.refine(domain, [0])) == bool(bulge)
+            domain = dgapost.refine(domain, [0])
+            assert is_curved(domain) == bool(bulge)
+            assert straightened(domain) == (bool(bulge) and cell == "quadrilateral")
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -284,7 +297,7 @@ def test_straightening_is_known_for_dolfinx_and_xdmf_and_after_refinement(tmp_pa
 
 
 def test_straightening_survives_checkpoints(tmp_path):
-    domain = dgapost.from_dolfinx(high_order_square("triangle", 2, 0.1))
+    domain = dgapost.from_dolfinx(high_order_square("quadrilateral", 2, 0.1))
     dgapost.save(once(dgapost.Problem(source=1), domain), tmp_path / "new", report=False)
     assert straightened(dgapost.load_result(tmp_path / "new").domain)
 

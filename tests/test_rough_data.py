@@ -324,12 +324,13 @@ def test_a_velocity_that_is_free_of_divergence_by_algebra_alone():
 
 @pytest.mark.parametrize(("bulge", "guaranteed"), [(0, True), (0.1, False)])
 def test_only_a_straightened_mesh_loses_the_guarantee(bulge, guaranteed):
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
-    cmap = dolfinx.fem.coordinate_element(dolfinx.mesh.CellType.triangle, 2)
-    mesh = dolfinx.fem.interpolate_geometry(mesh, cmap)
+    kind = dolfinx.mesh.CellType.quadrilateral
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2, kind)
+    mesh = dolfinx.fem.interpolate_geometry(mesh, dolfinx.fem.coordinate_element(kind, 2))
     mesh.geometry.x[:, 1] += bulge * np.sin(np.pi * mesh.geometry.x[:, 0])
-    step = once(Problem(exact="exp(x)*sin(y)"), dgapost.from_dolfinx(mesh), goal=Goal())
-    assert step.estimate.guaranteed == step.goal.guaranteed == guaranteed == (not step.notes)
+    domain = dgapost.refine(dgapost.from_dolfinx(mesh), [0])
+    step = once(Problem(exact="exp(x)*sin(y)"), domain, goal=Goal())
+    assert step.estimate.guaranteed == step.goal.guaranteed == guaranteed == (len(step.notes) == 1)
     assert step.error < step.estimate.total
 
 

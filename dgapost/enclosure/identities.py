@@ -238,6 +238,20 @@ def jumps(tape: Tape, output: int) -> set[int]:
     return found
 
 
+def ignores_cuts(tape: Tape, output: int) -> bool:
+    """Tell whether angles only enter a formula as sines and cosines of whole multiples."""
+    turning: set[int] = set()
+    for slot in tape.needed([output]):
+        name, operands = tape.steps[slot][0], tape.operands(slot)
+        if turning.isdisjoint(operands):
+            turning |= {slot} if name == "atan2" else set()
+        elif name == "add" or (name == "mul" and (tape.value(operands[0]) or 0.5).is_integer()):
+            turning.add(slot)
+        elif name not in ("sin", "cos"):
+            return False
+    return output not in turning
+
+
 def _may_vanish_on_a_region(tape: Tape, sign: int) -> bool:
     """An analytic sign is 0 only on a surface. sqrt(x^2) + x is not analytic, nor is a field."""
     has_field = any(given.kind != "x" for given in tape.inputs([sign]))

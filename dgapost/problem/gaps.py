@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from dgapost.calculus.frame import Frame
-from dgapost.enclosure.identities import jumps
+from dgapost.enclosure.identities import ignores_cuts, jumps
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
@@ -55,8 +55,11 @@ class Gaps:
     unproven: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code]:
-    """Return those of F and nu . grad F on a curved edge, and of that and F's slope along it."""
+def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code, bool]:
+    """Return those of F and nu . grad F on a curved edge, and of that and F's slope along it.
+
+    Also tell whether F is continuous by algebra, wherever it and its gradient are bounded.
+    """
     symbols = frame.symbols
     tracer, formula = Tracer(symbols.constants), curve.formula(symbols)
     normal, gradient = ufl.FacetNormal(symbols.mesh), pull.value(ufl.grad(formula))
@@ -64,9 +67,11 @@ def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code]:
     terms = pull.value(formula), ufl.dot(gradient, normal), ufl.dot(gradient, tangent)
     value, across, along = (tracer(term)[0] for term in terms)
     watched = jumps(tracer.tape, value)
+    switches = any(tracer.tape.steps[slot][0] == "where" for slot in tracer.tape.needed([value]))
     return (
         Code(tracer.tape, [value, across], 1, _ORDER),
         Code(tracer.tape, [along, across, value], 1, _ORDER, watched),
+        not switches and ignores_cuts(tracer.tape, value),
     )
 
 
@@ -122,7 +127,9 @@ def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np
     strip.uncertain = {pull.gap: (width, 0 * width)}
     floor = largest(frame.comm, distance[rows] / layout.side_area(sides[rows]))
     along, least, broken = _ranges(strip, sides[rows], codes[1], 20 * floor)
-    held = (residual[rows] <= 2 * distance[rows] * least) & np.isfinite(along) & ~broken
+    held = (
+        (residual[rows] <= 2 * distance[rows] * least) & np.isfinite(along) & (codes[2] | ~broken)
+    )
     found[:, rows[held]] = np.array([residual[rows], along])[:, held] / least[held]
     return found
 

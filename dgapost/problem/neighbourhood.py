@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 
 from dgapost.calculus.frame import Frame
+from dgapost.calculus.points import pull_back
 from dgapost.calculus.rules import Rule
 from dgapost.enclosure.identities import jumps, simplified
 from dgapost.enclosure.simplices import Simplices
@@ -29,12 +30,10 @@ from dgapost.problem.coefficients import Coefficients
 from dgapost.problem.gaps import Gaps
 from dgapost.problem.radial import Radial, RadialTerms
 from dgapost.problem.rewrite import may_jump
+from dgapost.problem.walls import Obstacles, curved_walls
 
 DECAY = 4
 """The radius is at most so many lengths over which the velocity or the reaction takes over."""
-
-type Obstacles = tuple[np.ndarray, Any]
-"""The corners of some simplices, and how far the ball must stay from each."""
 
 
 @dataclass(frozen=True)
@@ -127,20 +126,16 @@ class Neighbourhoods:
         return np.moveaxis(values[..., 0, :], -1, 0)
 
     def _star(self, x: np.ndarray) -> Star:
-        """Return the straight cells at a point. The ball lies where those are in the domain."""
+        """Return the cells at a point, with the point's coordinates in their straight versions."""
         layout = self._level.layout
-        return locate.star(layout.corners[: layout.owned], x, self._noise)
-
-    def _margins(self, sides: np.ndarray) -> np.ndarray:
-        """Return how far the true facets may lie from some straight ones."""
-        layout, gaps = self._level.layout, self._gaps
-        margins, cells = layout.sway(sides), layout.split(sides)[0]
-        if gaps is not None:
-            labels = [label for curve in layout.outline.curves for label in curve.group.labels]
-            unproven = np.any([0 * gaps.value, *gaps.unproven.values()], axis=0)
-            more = gaps.value + unproven * layout.diameter[: layout.owned] / 20
-            margins += more[cells] * np.isin(layout.facet_labels.ravel()[sides], labels)
-        return margins
+        corners = layout.corners[: layout.owned]
+        found = locate.star(corners, x, self._noise, layout.bends if self._plain_formula else None)
+        if layout.bends is None:
+            return found
+        shares = pull_back(layout.cell, corners[found.rows], np.tile(x, (len(found.rows), 1, 1)))[
+            :, 0
+        ]
+        return replace(found, barycentric=np.column_stack([1 - shares.sum(axis=1), shares]))
 
     def _walls(self, x: np.ndarray) -> list[Obstacles]:
         """Return the facets that the ball must not meet."""
@@ -157,9 +152,9 @@ class Neighbourhoods:
         corners = layout.side_corners(sides)
         height = np.einsum("si,si->s", corners[:, 0] - x, layout.normals[sides])
         harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
-        margins = self._margins(sides)
-        flat = corners[~(harmless & (np.abs(height) <= self._noise))]
-        return [(flat, 0), (corners[margins > 0], margins[margins > 0])]
+        # Where K must be examined within the cells, the ball must keep to the straight ones too.
+        curved, others = curved_walls(layout, self._gaps, sides, closely=self._plain_formula)
+        return [(corners[~curved & ~(harmless & (np.abs(height) <= self._noise))], 0), others]
 
     def _natural(self) -> list[int]:
         return [condition.part for condition in self._data.natural]

@@ -250,10 +250,12 @@ class Enclosed:
     def weights(self, datum: Datum) -> dict[Any, StandIn]:
         """The same for a weight of the energy, with means where a projection might change sign."""
         found = self.stand_ins(datum)
+        # On the axis of a body of revolution a weight is 0, and its mean is far from it.
+        on_axis = self.level.layout.revolution(self.simplices.corners).min(axis=1) == 0
         for slot, symbol in datum.symbols.items():
             output = self.slots.index(slot)
             low, high = self.enclosure.low(output), self.enclosure.high(output)
-            rough = found[symbol].deviation.largest > low / 2 + 1e-3 * high
+            rough = found[symbol].deviation.largest > low / 2 + np.where(on_axis, 0.1, 1e-3) * high
             found[symbol] = found[symbol].flattened(rough & (low >= 0))
         return found
 

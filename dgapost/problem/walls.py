@@ -1,0 +1,45 @@
+"""Where the true walls of a curved domain may lie, for a ball that must not meet them."""
+
+from typing import Any
+
+import numpy as np
+
+from dgapost.bends import lattice
+from dgapost.mesh.domain import Layout
+from dgapost.problem.gaps import Gaps
+
+type Obstacles = tuple[np.ndarray, Any]
+"""The corners of some simplices, and how far a ball must stay from each."""
+
+_STEPS = 400
+"""A curved edge is covered by discs around so many points."""
+
+_UNKNOWN = 0.05
+"""The share of a cell by which a curve is taken to stray, where its gap is not proven."""
+
+
+def _gaps(layout: Layout, gaps: Gaps | None, sides: np.ndarray) -> np.ndarray:
+    if gaps is None:
+        return np.zeros(len(sides))
+    labels = [label for curve in layout.outline.curves for label in curve.group.labels]
+    unproven = np.any([0 * gaps.value, *gaps.unproven.values()], axis=0)
+    widths = gaps.value + _UNKNOWN * unproven * layout.diameter[: layout.owned]
+    return widths[layout.split(sides)[0]] * np.isin(layout.facet_labels.ravel()[sides], labels)
+
+
+def curved_walls(
+    layout: Layout, gaps: Gaps | None, sides: np.ndarray, closely: bool
+) -> tuple[np.ndarray, Obstacles]:
+    """Flag the curved ones among some owned sides, and return obstacles that cover them.
+
+    Those cover the straight sides too, unless in 2D they are to fit ``closely``.
+    """
+    sway, beyond = layout.sway(sides), _gaps(layout, gaps, sides)
+    curved = sway + beyond > 0
+    sides, sway, beyond = sides[curved], sway[curved], beyond[curved]
+    if layout.bends is None or layout.cell.dim != 2 or not closely:
+        return curved, (layout.side_corners(sides), sway + beyond)
+    cells, facets = layout.split(sides)
+    points = layout.places(cells, lattice(1, _STEPS) @ np.eye(3)[layout.cell.facets[facets]])
+    radius = (layout.side_area(sides) + layout.bends.steepness(cells)) / (2 * _STEPS) + beyond
+    return curved, (points.reshape(-1, 1, 2), radius.repeat(_STEPS + 1))
