@@ -38,6 +38,7 @@ bench: install
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/inputs.py
 	$(BIN)/python benchmarks/engineering.py
+	$(BIN)/python benchmarks/curved.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

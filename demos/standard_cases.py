@@ -25,6 +25,8 @@ ANSWERS = {
     },
     "nafems_cylinder": {"probe": (332.97051, 1e-5), "cooling": (1200 * math.pi, 0)},
     "coax_square": {"capacitance": (10.2340925694, 1e-10)},
+    "coax_round": {"capacitance": (2 * math.pi / math.log(3.5), 0)},
+    "torsion_circle": {"goal": (math.pi / 2, 0)},
     "motz": {"goal": (401.162453745, 1e-9)},
     "well": {"drawdown": (0.07016086, 1e-8)},
     "lid_plate": {"average": (25, 0), "centre": (25, 0)},

@@ -63,15 +63,18 @@ def test_the_pulled_back_forms_have_the_integrals_of_the_disc():
         (rim.coefficient, rim.part, PI),
         (rim.value, rim.part, 2 * PI + 0.75 * PI),
     ]:
-        assert integral(model, level, expression, part) == pytest.approx(truth, rel=1e-11)
+        found = integral(model, level, expression, part)
+        assert found == pytest.approx(truth, rel=1e-11)
 
 
 def test_so_have_contacts_and_dirichlet_data():
     boundary = {"seam": Contact("x^2"), "rim": Dirichlet("x^2 + y^2")}
     model, level = placed(Problem(boundary=boundary), inclusion())
     (joint,), (rim,) = model.stated.contacts, model.stated.conditions
-    assert integral(model, level, joint.conductance, joint.part) == pytest.approx(PI / 4, rel=1e-11)
-    assert integral(model, level, (rim.value - 1) ** 2, rim.part) < 1e-26
+    found = integral(model, level, joint.conductance, joint.part)
+    assert found == pytest.approx(PI / 4, rel=1e-11)
+    found = integral(model, level, (rim.value - 1) ** 2, rim.part)
+    assert found < 1e-26
 
 
 def test_so_has_a_sphere_of_revolution():
@@ -80,19 +83,22 @@ def test_so_has_a_sphere_of_revolution():
     data = model.stated
     energy = ufl.dot(data.flux(data.exact), ufl.grad(data.exact))
     for expression, truth in (data.volume, 4 / 3), (energy, 4 / 3), (data.reaction, 8 / 15):
-        assert integral(model, level, expression) == pytest.approx(truth * PI, rel=1e-11)
+        found = integral(model, level, expression)
+        assert found == pytest.approx(truth * PI, rel=1e-11)
 
 
 def test_the_radius_is_the_straight_one_times_the_ratio():
     """Of the cells at the poles, some have one vertex on the axis, and some have two."""
     kinds = set()
-    for shape in half_disc(rings=1), half_disc(0.6, 1, rings=2), half_disc(2, 0.7, rings=3):
-        domain = dgapost.with_curves(*shape)
-        for mesh in domain, dgapost.refine(domain, np.arange(domain.num_cells)):
+    for sizes in (1, 1, 1), (0.6, 1, 2), (2, 0.7, 3):
+        domain = dgapost.with_curves(*half_disc(*sizes))
+        meshes = [domain, dgapost.refine(domain, np.arange(domain.num_cells))]
+        for mesh in meshes:
             model = Model(Problem(), mesh)
             level, pull, x = model.place(mesh), model.pull_back, model.symbols.x[0]
             gap = pull.value(x, factored=True) - pull.value(x)
-            assert integral(model, level, gap**2) < 1e-28
+            found = integral(model, level, gap**2)
+            assert found < 1e-28
             kinds |= set((level.layout.corners[level.layout.bends.cells, :, 0] == 0).sum(axis=1))
     assert kinds == {0, 1, 2}
 

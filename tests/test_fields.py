@@ -26,7 +26,7 @@ def bound(field, domain, formula="k"):
     model = Model(Problem(source=formula, fields={"k": field}), domain)
     level = model.place(domain)
     points = level.points(rules.cell_rule(level.cell, 7), level.owned)
-    (values,) = points.run(model.program("source", model.data.source))
+    (values,) = points.run(model.program("source", model.physical.source))
     return np.array(points.x), values, level.comm.allreduce(points.integral(values).sum())
 
 
