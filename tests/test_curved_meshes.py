@@ -212,6 +212,16 @@ def test_a_cell_that_refinement_can_cure_is_refined():
     assert (domain.num_cells > 2, domain.volume()) == (True, pytest.approx(PI, rel=1e-13))
 
 
+@pytest.mark.parametrize("cell", range(6, 12))
+def test_local_refinement_never_folds_a_mesh_that_was_taken(cell):
+    """Bisecting another edge narrows the angle that a coarse arc must fit into."""
+    domain = dgapost.with_curves(*inclusion(0.26, 1, rings=1, layers=2))
+    for _ in range(3):
+        domain = dgapost.refine(domain, [cell])
+        assert domain.volume("core") == pytest.approx(PI * 0.26**2, rel=1e-12)
+    assert domain.num_cells < 16 * 30
+
+
 def refusals():
     with pytest.raises(InputError, match=r"the curved cell at \(.*\) folds over"):
         dgapost.with_curves(*ring(inner=0.97, sectors=6, layers=1))

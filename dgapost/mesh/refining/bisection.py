@@ -14,6 +14,9 @@ from dgapost.mesh.geometry import squared_length
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import Route, anywhere
 
+type Favour = tuple[list[int], float] | None
+"""In 2D, and without periodic sides: the labels of edges that count as so many times longer."""
+
 
 def edge_sizes(cell: Reference, cells: Cells, periodic: bool) -> np.ndarray:
     """Return numbers that order each cell's edges by their length.
@@ -66,9 +69,15 @@ class _Bisector:
     """One rank's cells while they are cut. A first child takes its parent's row."""
 
     def __init__(
-        self, cell: Reference, cells: Cells, cuts: np.ndarray, shared: np.ndarray, periodic: bool
+        self,
+        cell: Reference,
+        cells: Cells,
+        cuts: np.ndarray,
+        shared: np.ndarray,
+        periodic: bool,
+        favour: Favour,
     ) -> None:
-        self.cell, self.periodic = cell, periodic
+        self.cell, self.periodic, self.favour = cell, periodic, favour
         self.count = len(cells)
         self.cells = cells.map(np.copy)
         self.edge_keys = entity_keys(cells.keys, cell.edges)
@@ -95,7 +104,11 @@ class _Bisector:
 
     def _cut(self, rows: np.ndarray) -> np.ndarray:
         parents = self.cells.take(rows)
-        edge = _longest_edges(edge_sizes(self.cell, parents, self.periodic), self.edge_keys[rows])
+        sizes = edge_sizes(self.cell, parents, self.periodic)
+        if self.favour is not None:
+            labels, factor = self.favour
+            sizes = sizes * np.where(np.isin(parents.facet_labels, labels), factor**2, 1)
+        edge = _longest_edges(sizes, self.edge_keys[rows])
         first, second = self.cell.edges[edge].T
         keys = self.edge_keys[rows, edge]
         self.split.add(keys)
@@ -160,6 +173,7 @@ def bisect(
     cuts: np.ndarray,
     shared: np.ndarray,
     periodic: bool = False,
+    favour: Favour = None,
 ) -> tuple[Cells, np.ndarray]:
     """Bisect cell i at least ``cuts[i]`` times, and others until no vertex hangs.
 
@@ -170,7 +184,7 @@ def bisect(
         ranks = _ranks_that_share(comm, cells.keys[shared])
     else:
         ranks = _ranks_in_reach(comm, cells.corners[shared])
-    bisector = _Bisector(cell, cells, cuts, shared, periodic)
+    bisector = _Bisector(cell, cells, cuts, shared, periodic, favour)
     while anywhere(comm, len(news := bisector.close()) > 0):
         route = Route(comm, np.repeat(ranks, len(news)))
         bisector.split.add(route.send(np.tile(news, len(ranks))))

@@ -10,7 +10,8 @@ from dgapost.mesh.curving.arcs import ROUND_OFF
 from dgapost.mesh.curving.projection import Rim
 from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.domain import Outline
-from dgapost.parallel import require
+from dgapost.mesh.refining.folds import FoldError
+from dgapost.parallel import located
 
 
 def snap(outline: Outline, cells: Cells) -> Cells:
@@ -40,5 +41,6 @@ def snap(outline: Outline, cells: Cells) -> Cells:
         "mesh.curves: a vertex that moves onto its curve turns the cell at {where} over. Mesh "
         "that curve more finely."
     )
-    require(comm, turned, before.mean(axis=1), message)
+    if found := located(comm, turned, before.mean(axis=1), message):
+        raise FoldError(found)
     return replace(cells, corners=corners, bulge=bulge)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dgapost.errors import DgapostError
+from dgapost.errors import DgapostError, InputError
 from dgapost.mesh.curving.inheritance import stretches
 from dgapost.mesh.domain import Domain, Layout, layout_of
-from dgapost.parallel import anywhere, require
+from dgapost.parallel import anywhere, located
 
 FOLDED = 1e-6
 """A cell folds if its map shrinks a volume by this factor, or turns it over."""
@@ -17,6 +17,10 @@ PINCHED = 0.1
 """One that shrinks a volume by this factor gives loose bounds."""
 
 _ATTEMPTS = 5
+
+
+class FoldError(InputError):
+    """A curved cell folds over."""
 
 
 def _below(layout: Layout, factor: float) -> np.ndarray:
@@ -39,7 +43,8 @@ def require_unfolded(layout: Layout) -> None:
         if layout.outline.curves
         else "Mesh more finely there, or let Gmsh mend it with Mesh.HighOrderOptimize = 1."
     )
-    require(layout.comm, np.ones(len(cells), bool), layout.centre[cells], message)
+    if found := located(layout.comm, np.ones(len(cells), bool), layout.centre[cells], message):
+        raise FoldError(found)
 
 
 def unfolded(
@@ -47,6 +52,8 @@ def unfolded(
 ) -> Domain:
     """Return the domain, or a refinement in which no map shrinks by the factor. Collective."""
     comm, finer = layout_of(domain).comm, domain
+    if layout_of(domain).bends is None:
+        return domain
     with contextlib.suppress(DgapostError):
         for attempt in range(_ATTEMPTS + 1 if layout_of(domain).outline.curves else 0):
             cells = _below(layout_of(finer), factor)

@@ -1,5 +1,6 @@
 """Refine and coarsen a domain."""
 
+import contextlib
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -12,10 +13,10 @@ from dgapost.mesh.cells import Cells
 from dgapost.mesh.curving.inheritance import restricted, straightened
 from dgapost.mesh.domain import Domain, Layout, Outline, create_domain, layout_of
 from dgapost.mesh.reference import reference
-from dgapost.mesh.refining.bisection import bisect
+from dgapost.mesh.refining.bisection import Favour, bisect
 from dgapost.mesh.refining.coarsening import undo
 from dgapost.mesh.refining.curves import snap
-from dgapost.mesh.refining.folds import PINCHED, unfolded
+from dgapost.mesh.refining.folds import PINCHED, FoldError, unfolded
 from dgapost.mesh.refining.hanging import depth, regroup
 from dgapost.mesh.refining.uniform import subdivide, triangulate
 from dgapost.parallel import Route, anywhere, together
@@ -96,8 +97,17 @@ def refine(
         hanging: Leave the neighbours of the marked cells whole, with hanging nodes. ``mesh`` is
             then the matching submesh. Otherwise the result is conforming.
     """
-    finer = _refined(domain, marked, coarsen, hanging)
-    return finer if layout_of(finer).bends is None else unfolded(finer, _refined)
+    layout = layout_of(domain)
+    if not layout.outline.curves or marked is None or hanging:
+        return unfolded(_refined(domain, marked, coarsen, hanging), _refined)
+    # A new edge may start at a curve more flatly than the curve does. Cutting the curved edges
+    # sooner avoids that, and so does a uniform refinement.
+    labels = [label for curve in layout.outline.curves for label in curve.group.labels]
+    biased = layout.cell.dim == 2 and not layout.outline.seams
+    for favour in None, *[(labels, 2.0), (labels, 6.0)] * biased:
+        with contextlib.suppress(FoldError):
+            return unfolded(_refined(domain, marked, coarsen, favour=favour), _refined)
+    return refine(domain)
 
 
 def without_pinched_cells(domain: Domain) -> Domain:
@@ -116,6 +126,7 @@ def _refined(
     marked: npt.ArrayLike | None,
     coarsen: npt.ArrayLike | None = None,
     hanging: bool = False,
+    favour: Favour = None,
 ) -> Domain:
     layout = layout_of(domain)
     outline, cells, comm = layout.outline, layout.cells, layout.comm
@@ -141,7 +152,7 @@ def _refined(
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
     cells, cell = cells if hanging else _matching(cells), outline.cell
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
-    finer, parents = bisect(comm, cell, cells, cuts, shared, bool(outline.seams))
+    finer, parents = bisect(comm, cell, cells, cuts, shared, bool(outline.seams), favour)
     finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
     finer = _shaped(outline, cells, finer, parents)
     return create_domain(outline, finer, (layout, parents) if same else None)
