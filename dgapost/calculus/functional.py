@@ -30,11 +30,16 @@ class Functional:
         """Test with each basis function of each owned cell: (dof, cell)."""
         degree = min(self.degree + element.degree, 30)
 
-        def in_cells(points: Points) -> list[np.ndarray]:
-            r, field = points.run(self.cells)
+        def tested(points: Points, program: Program) -> list[np.ndarray]:
+            r, field = points.run(program)
             return [(points.moments(element, r) + points.gradient_moments(element, field)).T]
 
-        (loads,) = gather(map(in_cells, frame.in_cells(rules.cell_rule(frame.cell, degree))))
+        def in_cells(program: Program, cells: np.ndarray) -> list[np.ndarray]:
+            enough = degree if program is self.cells else program.degree + element.degree
+            rule = rules.cell_rule(frame.cell, int(min(degree, enough)))
+            return gather(tested(points, program) for points in frame.in_cells(rule, cells))
+
+        (loads,) = frame.by_shape(self.cells, in_cells)
         for part, program in self.sides.items():
             for points in frame.on_sides(degree, frame.sides[part]):
                 np.add.at(loads.T, points.cells, points.moments(element, points.run(program)[0]))

@@ -1,5 +1,6 @@
 """The diffusive and convective fluxes (2.17) to (2.20) of Ern, Stephansen and Vohralik."""
 
+import itertools
 from typing import Any
 
 import dolfinx
@@ -32,6 +33,17 @@ def flux_moments(solution: Solution, degree: int) -> list[Moments]:
     return penalised_moments(scheme, solution.level, (scheme.penalty, scheme.theta), degree, count)
 
 
+def _tiers(
+    scheme: Approximation, level: Level, rows: np.ndarray, cells: np.ndarray
+) -> list[tuple[int, np.ndarray]]:
+    """Group some cells or sides, which touch these ``cells``, by the degree of their rule."""
+    degree = scheme.operator_quadrature
+    if level.bent is None:
+        return [(degree, rows)]
+    bent = level.bent[cells].any(axis=1)
+    return [(degree, rows[bent]), (scheme.symbols.straight_degrees[degree], rows[~bent])]
+
+
 def penalised_moments(
     scheme: Approximation, level: Level, penalty: tuple[OnFacets, Any], degree: int, count: int
 ) -> list[Moments]:
@@ -42,7 +54,9 @@ def penalised_moments(
     data, fields = scheme.data, [Moments(level, degree) for _ in range(count)]
     if degree > 0:
         program = scheme.symbols.program("cell moments", lambda: forms.cell_moments(data, scheme.u))
-        for points in level.in_cells(rules.cell_rule(level.cell, scheme.operator_quadrature)):
+        tiers = _tiers(scheme, level, level.owned, level.owned[:, None])
+        batches = (level.in_cells(rules.cell_rule(level.cell, n), cells) for n, cells in tiers)
+        for points in itertools.chain(*batches):
             for field, vectors in zip(fields, points.run(program)):
                 field.add_interior(points, vectors)
 
@@ -50,7 +64,8 @@ def penalised_moments(
         ("interior moments", degree > 0),
         lambda: forms.interior_moments(data, *penalty, scheme.u)[: 4 if degree else 2],
     )
-    for points, other in level.across(scheme.operator_quadrature, level.layout.interior_sides):
+    tiers = _tiers(scheme, level, level.layout.interior_sides, level.layout.pairs[:, ::2])
+    for points, other in itertools.chain(*(level.across(*tier) for tier in tiers)):
         values = points.run(program, other)
         for field, normal in zip(fields, values):
             field.add_normal(points, normal)

@@ -170,9 +170,14 @@ def flux_correction(
     # Piola's map is J / det J. The factor that det J has beside the signed volume is left out.
     signed = geometry.signed_volume(layout.corners[: layout.owned])
     piola = np.ascontiguousarray(edges.transpose(1, 2, 0)) / signed
-    rule = rules.cell_rule(cell, int(min(misfit.degree + degree - 1, scheme.quadrature + 2)))
-    unit = rule.table(basis)[0] / abs(rule.table(basis)[0, 0, 0])
-    (moments,) = gather([(unit.T * rule.weights) @ p.run(misfit)[0]] for p in level.in_cells(rule))
+
+    def projected(own: Program, cells: np.ndarray) -> list[np.ndarray]:
+        rule = rules.cell_rule(cell, int(min(own.degree + degree - 1, scheme.quadrature + 2)))
+        unit = rule.table(basis)[0] / abs(rule.table(basis)[0, 0, 0])
+        batches = level.in_cells(rule, cells)
+        return gather([(unit.T * rule.weights) @ p.run(own)[0]] for p in batches)
+
+    (moments,) = level.by_shape(misfit, projected)
     loads = -np.einsum("aic,ijc->ajc", piola, moments) * np.abs(signed)
     dofs = space.dofmap.list[: layout.owned]
     terms = [
@@ -196,5 +201,6 @@ def flux_correction(
     stream = energy.lower(load, _natural_unknowns(scheme, level, space), sweeps)
     for (rows, table, _), term in zip(groups, terms):
         moments[..., rows] = table @ stream[term.dofs]
-    at_nodes = Rule(nodal.basix_element.points).table(basis)[0] / abs(rule.table(basis)[0, 0, 0])
+    at_nodes = Rule(nodal.basix_element.points).table(basis)[0]
+    at_nodes = at_nodes / abs(at_nodes[0, 0])
     return (at_nodes @ np.einsum("aic,ajc->ijc", piola, moments)).T

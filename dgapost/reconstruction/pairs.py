@@ -6,6 +6,7 @@ import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
+from dgapost.calculus.program import Program
 from dgapost.errors import InputError
 from dgapost.forms.data import Data, OnFacets
 from dgapost.forms.sharp import Terms
@@ -114,8 +115,13 @@ class Pair(Approximation):
     def residual_moments(self, level: Level) -> np.ndarray:
         """Return those of the residual that the level's t leaves: (owned cell, dof)."""
         program = self.symbols.program("balance", lambda: [self.terms.residual])
-        batches = level.in_cells(rules.cell_rule(level.cell, int(program.degree) + self.degree - 1))
-        return gather([p.moments(self._tests, p.run(program)[0]).T] for p in batches)[0].T
+
+        def moments(own: Program, cells: np.ndarray) -> list[np.ndarray]:
+            rule = rules.cell_rule(level.cell, int(own.degree) + self.degree - 1)
+            batches = level.in_cells(rule, cells)
+            return gather([p.moments(self._tests, p.run(own)[0]).T] for p in batches)
+
+        return level.by_shape(program, moments)[0].T
 
     def integrals(self, level: Level, moments: np.ndarray) -> np.ndarray:
         """Return the integrals over the cells that belong to such moments."""
