@@ -311,3 +311,11 @@ def test_a_solve_of_ones_own_is_told_that_its_cells_are_straight():
 
     (step,) = dgapost.iterate_with(own, lambda _, u: u, disc(), adapt=Adapt(max_levels=1))
     assert "sees straight cells" in step.notes[0]
+
+
+def test_an_estimate_says_how_it_reads_a_function_on_the_straight_cells():
+    problem = Problem(exact="(1 - x^2 - y^2)*exp(x)", boundary={"rim": Dirichlet(0)})
+    step = dgapost.solve(problem, disc(), method=SECOND, adapt=Adapt(max_levels=1))
+    found = dgapost.estimate(problem, step.domain, step.solution)
+    assert found.guaranteed and step.error <= found.total <= 1.5 * step.error
+    assert "images of their points" in found.notes[-1]

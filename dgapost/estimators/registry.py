@@ -83,6 +83,12 @@ ESTIMATORS = {
 }
 
 
+_MAPPED = (
+    "domain.mesh has straight cells. The estimate is for the function that has the values of u at "
+    "the images of their points in the curved cells."
+)
+
+
 def _best(scheme: Scheme, first: Level) -> str:
     """Prefer a guarantee, and then robustness."""
     if not scheme.data.diffusive:
@@ -204,6 +210,8 @@ def estimate(
     solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
     procedure = create_procedure(estimator, scheme, level)
     result = checked(procedure.estimate(solution), procedure, solution)
+    if model.pull_back.fields:
+        result = replace(result, notes=(*result.notes, _MAPPED))
     if domain is given:
         return result
     return replace(result, indicators=carried(result.indicators, domain, given))

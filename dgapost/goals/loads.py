@@ -9,6 +9,7 @@ import numpy as np
 
 from dgapost.bounds.ball import Ball
 from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.premises.datum import finest_aim
 from dgapost.bounds.premises.density import Density, Polynomials, interpolated
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel, Premises, gap_doubts
@@ -282,10 +283,11 @@ class Offset:
 def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
     """Integrate a functional's offsets as closely as the enclosures can. Collective."""
     sums, doubts = np.zeros((3, level.layout.owned)), gap_doubts(level)
+    aim = Aim(max(1e-10, finest_aim(level)))
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0
-            found = term.density.on(simplices_of(model, level, term), degree, Aim(1e-10), more=4)
+            found = term.density.on(simplices_of(model, level, term), degree, aim, more=4)
             values, loose = found.integrals()
             sums += [values, loose, 1e-13 * np.abs(values)]
             doubts += found.doubts

@@ -34,6 +34,11 @@ type Deviations = dict[tuple[Any, int | None], Deviation]
 """For each stand-in's symbol: on the owned cells, or on the sides of one part of the boundary."""
 
 
+def finest_aim(level: Level) -> float:
+    """Return the least relative uncertainty that cutting into pieces can reach."""
+    return 1e-14 if level.gaps is None else max(1e-14, _GAP_SHARE * level.gaps.mean_slope)
+
+
 @dataclass(frozen=True)
 class Datum:
     """An expression of the stated problem.
@@ -162,8 +167,8 @@ class Encloser:
 
     def tolerance(self, level: Level) -> float:
         """Return a relative uncertainty that is well below the error on so many cells."""
-        floor = 1e-14 if level.gaps is None else max(1e-14, _GAP_SHARE * level.gaps.mean_slope)
-        return max(self._factor * level.layout.total ** (-self._rate / self.dim), floor)
+        wanted = self._factor * level.layout.total ** (-self._rate / self.dim)
+        return max(wanted, finest_aim(level))
 
     def code(
         self, slots: Sequence[int], dim: int, watched: Collection[int] | None = None, more: int = 0
