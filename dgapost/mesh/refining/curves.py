@@ -41,6 +41,6 @@ def snap(outline: Outline, cells: Cells) -> Cells:
         "mesh.curves: a vertex that moves onto its curve turns the cell at {where} over. Mesh "
         "that curve more finely."
     )
-    if found := located(comm, turned, before.mean(axis=1), message):
-        raise FoldError(found)
+    if fault := located(comm, turned, before.mean(axis=1), message):
+        raise FoldError(fault)
     return replace(cells, corners=corners, bulge=bulge)
