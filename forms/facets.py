@@ -57,7 +57,7 @@ def facet_size(mesh: Any, cell_size: Expr | None = None) -> OnFacets:
     return OnFacets(size("+"), size)
 
 
-def safe_penalty(mesh: Any, degree: int, delta: Expr, scale: Expr | None = None) -> OnFacets:
+def safe_penalty(mesh: Any, degree: Expr, delta: Expr, scale: Expr | None = None) -> OnFacets:
     """Return twice the penalty that the proof of coercivity needs, on cells of any shape.
 
     A polynomial p of degree k - 1 on a simplex has |p|_F^2 <= C |F| / |T| |p|_T^2 with
@@ -67,7 +67,7 @@ def safe_penalty(mesh: Any, degree: int, delta: Expr, scale: Expr | None = None)
 
     Args:
         mesh: A DOLFINx or UFL mesh.
-        degree: The polynomial degree k.
+        degree: The polynomial degree k, or a DG0 function that has each cell's.
         delta: The normal diffusion, from ``normal_diffusion``.
         scale: Takes the place of 1 / |T|.
     """

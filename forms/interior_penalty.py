@@ -14,7 +14,7 @@ from dgapost.forms.data import DIRICHLET, Data, Expr, Measures, OnFacets
 from dgapost.forms.facets import jump
 
 
-def diffusive_penalty(data: Data, degree: int, alpha: Expr | None) -> OnFacets:
+def diffusive_penalty(data: Data, degree: Expr, alpha: Expr | None) -> OnFacets:
     """Return alpha_F gamma_K,F / h_F of (2.15) and (2.16), or the safe penalty without alpha."""
     if not data.diffusive:
         return OnFacets(ufl.zero(), ufl.zero())

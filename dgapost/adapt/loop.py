@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.adapt.budget import Budget, Need, cell_count
+from dgapost.adapt.hp.stages import AutoStages
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
 from dgapost.adapt.settings import OUT_OF_MEMORY, Adapt, resolved, status
 from dgapost.adapt.stages import Solver, Stages
@@ -18,8 +19,8 @@ from dgapost.errors import DgapostError, InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.memory.exhaustion import guarded
 from dgapost.mesh.domain import Domain, layout_of
-from dgapost.mesh.refining.refinement import refine
-from dgapost.methods.scheme import Method
+from dgapost.mesh.refining.refinement import refine, triangulated
+from dgapost.methods.scheme import AUTO, Method
 from dgapost.parallel import total
 from dgapost.problem.periodic import joined
 from dgapost.problem.statement import Goal, Problem
@@ -47,12 +48,13 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
     return refine(step.domain, marked, coarsen=small, hanging=hanging)
 
 
-def _fitted(stages: Solver, step: Step, adapt: Adapt) -> Domain | None:
-    """Return a mesh that follows the data, if one takes the place of local refinement."""
-    if adapt.marking == "uniform":
-        return None
-    with guarded(layout_of(step.domain).comm, f"level {step.level + 1}"):
-        return stages.fitted(step.domain)
+def _foreseen(stages: Solver, step: Step, adapt: Adapt) -> Domain | DgapostError | None:
+    """Return the stages' own next mesh. An error waits until this level is saved."""
+    try:
+        with guarded(layout_of(step.domain).comm, f"level {step.level + 1}"):
+            return stages.successor(step, adapt)
+    except DgapostError as error:
+        return error
 
 
 def _next_shortage(step: Step, adapt: Adapt, budget: Budget, need: Need) -> str:
@@ -98,39 +100,49 @@ def levels(stages: Solver, start: Domain | Step, adapt: Adapt) -> Iterator[Step]
         step = start if isinstance(start, Step) else advance(start, time.perf_counter())
     del start, domain
     while True:
-        step, short = _judged(step, adapt), ""
+        step, short, started = _judged(step, adapt), "", time.perf_counter()
         if step.status == "running":
-            if (fitted := _fitted(stages, step, adapt)) is not None:
-                short = budget.shortage(need, cell_count(fitted))
-            else:
+            if isinstance(coming := _foreseen(stages, step, adapt), Domain):
+                short = budget.shortage(need, cell_count(coming))
+            elif coming is None:
                 short = _next_shortage(step, adapt, budget, need)
+        spent = time.perf_counter() - started
         if short:
             note = f"Level {step.level + 1} would need {short}."
             step = replace(step, status=OUT_OF_MEMORY, notes=(*step.notes, note))
         yield step
         if step.status != "running":
             return
+        if isinstance(coming, DgapostError):
+            raise coming
         stages.follow(step)
-        history, started = step.history, time.perf_counter()
+        history, started = step.history, time.perf_counter() - spent
         with guarded(comm, f"level {len(history)}"):
-            domain = fitted or _next_domain(step, adapt)
-            del step, fitted
+            domain = coming or _next_domain(step, adapt)
+            del step, coming
             step = advance(domain, started)
 
 
 def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
     hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
+    if method.degree == AUTO and (hanging or adapt.coarsen):
+        other = "hanging nodes" if hanging else "adapt.coarsen"
+        raise InputError(f'method.degree = "auto" does not go with {other}. Give a degree.')
     if hanging and method.family != "interior_penalty":
         raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
     if hanging and layout_of(domain).outline.curves:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
 
 
+def _stages(method: Method) -> type[Stages]:
+    return AutoStages if method.degree == AUTO else Stages
+
+
 def stages_of(case: Mapping[str, Any], estimator: Estimator) -> Stages:
     """Return the stages for the arguments of ``iterate``, with this estimator."""
     problem, domain = joined(case["problem"], case["domain"])
     aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
-    return Stages(problem, domain, case["method"], estimator, case["solver"], aims)
+    return _stages(case["method"])(problem, domain, case["method"], estimator, case["solver"], aims)
 
 
 def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
@@ -167,7 +179,13 @@ def iterate(
     """
     method, adapt = method or Method(), adapt or Adapt()
     problem, domain = joined(problem, domain)
-    stages = Stages(problem, domain, method, estimator, solver or {}, Aims.of(goal, goals, adapt))
+    if method.degree == AUTO and isinstance(domain, Domain):
+        _require_support(method, domain, adapt)
+        if isinstance(estimator, Estimator) and estimator.flux_degree is not None:
+            raise InputError('estimator.flux_degree needs a fixed method.degree, not "auto".')
+        domain = triangulated(domain)
+    aims = Aims.of(goal, goals, adapt)
+    stages = _stages(method)(problem, domain, method, estimator, solver or {}, aims)
     _require_support(method, domain, adapt)
     stages.budget.require(stages.need, cell_count(domain))
     return levels(stages, domain, adapt)

@@ -14,7 +14,7 @@ from dgapost.adapt.balance import balance_of
 from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.need import level_bytes
-from dgapost.adapt.settings import UNPROVEN
+from dgapost.adapt.settings import UNPROVEN, Adapt
 from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
 from dgapost.adapt.targets import Aims
@@ -80,6 +80,10 @@ class Solver(ABC):
         """Return a refinement that follows the data, if one is due. Collective."""
         return None
 
+    def successor(self, step: Step, adapt: Adapt) -> Domain | None:
+        """Return the next mesh, if it does not come from marking alone. Collective."""
+        return None if adapt.marking == "uniform" else self.fitted(step.domain)
+
     def follow(self, step: Step) -> None:  # noqa: B027
         """Take note of the step before the next call, which may come from a checkpoint."""
 
@@ -89,6 +93,7 @@ class Stages(Solver):
 
     Attributes:
         aims: The run's goals.
+        unproven: Flags for the last level's cells whose refinement may bring the guarantee, if any.
     """
 
     def __init__(
@@ -109,6 +114,7 @@ class Stages(Solver):
         self._known: dict[str, Interval] = {}
         self._settled: list[str] = []
         self._direct = False
+        self.unproven: np.ndarray | None = None
         self._prepare(domain)
         self._axisymmetric = layout_of(domain).outline.axisymmetric
         self.budget = Budget(domain)
@@ -131,8 +137,13 @@ class Stages(Solver):
 
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
+        curved = takes_curved_cells(self._method)
+        self._model = Model(self._problem, domain, self.aims.goals, curved=curved)
+        self._equip(self._model, domain)
+
+    def _equip(self, model: Model, domain: Domain) -> None:
+        """Write the forms of the method, in a model that has no other's."""
         goals = self.aims.goals
-        model = Model(self._problem, domain, goals, curved=takes_curved_cells(self._method))
         self._plain = create_scheme(self._method, model)
         self.scheme = with_stand_ins(self._plain, self._estimator, bool(goals))
         self._procedure: Procedure | None = None
@@ -160,7 +171,7 @@ class Stages(Solver):
         """Return the bound of a run without goals. It points to the cells that lack a proof."""
         level = solution.level
         estimate = checked(procedure.estimate(solution), procedure, solution)
-        flags = cells_to_refine(level.premises.doubts) if level.premises else None
+        flags = self.unproven = cells_to_refine(level.premises.doubts) if level.premises else None
         if flags is None:
             return estimate
         indicators = _stressed(level, estimate.indicators, flags)
@@ -178,8 +189,9 @@ class Stages(Solver):
         intervals = {key: result.interval for key, result in found.items()}
         aim = targets.combined(level, intervals, self.aims.settings)
         curable = [cells_to_refine(result.doubts) for result in found.values()]
+        self.unproven = None
         if curable := [flags for flags in curable if flags is not None]:
-            flags = np.any(curable, axis=0)
+            flags = self.unproven = np.any(curable, axis=0)
             estimate, aim = _unproven(level, estimate, flags), _stressed(level, aim, flags)
         if self._settled:
             none = indicator_function(level, np.zeros(level.layout.owned))

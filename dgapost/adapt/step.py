@@ -31,6 +31,8 @@ class Step:
         goal: The interval for the goal, if there is one.
         goals: The interval for each of the goals, by its name.
         dofs: The number of unknowns.
+        degrees: With ``degree="auto"``, a DG0 function with each cell's degree. ``solution`` then
+            lies in the space of one degree that is at least the highest.
         error: The true error in the estimator's norm; None without an exact solution.
         integral: The integral of the solution.
         boundary_flux: The outflow of -K grad u + b u through each named boundary.
@@ -48,6 +50,7 @@ class Step:
     goal: Interval | None = None
     goals: Mapping[str, Interval] = field(default_factory=dict)
     dofs: int
+    degrees: Any = None
     error: float | None = None
     integral: float | None = None
     boundary_flux: Mapping[str, float] = field(default_factory=dict)
@@ -57,6 +60,7 @@ class Step:
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _solution: Solution | None = field(default=None, repr=False)
     _aim: Any = field(default=None, repr=False)
+    _outlook: Any = field(default=None, repr=False)
     _numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)
 
@@ -148,7 +152,11 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
 
 
 def from_record(
-    history: tuple[dict[str, Any], ...], indicators: Any, goal: Any = None, **others: Any
+    history: tuple[dict[str, Any], ...],
+    indicators: Any,
+    goal: Any = None,
+    outlook: Any = None,
+    **others: Any,
 ) -> Step:
     """Return the last step of a history, given the functions and what else no record holds."""
     last = history[-1]
@@ -170,6 +178,7 @@ def from_record(
             for name, found in last.get("goals", {}).items()
         },
         _aim=goal,
+        _outlook=outlook,
         notes=notes,
         history=history,
         **{key: last[key] for key in ("level", "dofs", "error", "integral", "boundary_flux")},

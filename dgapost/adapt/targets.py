@@ -80,6 +80,15 @@ def is_met(step: Step) -> bool:
     return exact or (bool(ratios) and max(ratios) <= 1)
 
 
+def share_to_leave(step: Step) -> float | None:
+    """Return the share of the indicators' sum that would meet all tolerances, if there are any."""
+    if goals := intervals(step):
+        worst = max(excesses(goals, step.settings).values(), default=None)
+        return None if worst is None else 1 / max(worst, 1)
+    limit = allowed(step.settings["adapt"], step.history[-1].get("energy") or 0)
+    return None if limit is None else (limit / max(step.estimate.total, limit, 1e-300)) ** 2
+
+
 def settled(step: Step) -> list[str]:
     """Name the goals that are met with a proof. Their intervals hold on all later levels."""
     goals = intervals(step)

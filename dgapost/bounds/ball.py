@@ -180,6 +180,8 @@ def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) 
         lifted = contact.lifting_energy(level, premises, dirichlet.lifting)
         dirichlet = replace(dirichlet, energy=np.sqrt(dirichlet.energy**2 + lifted))
 
+    if level.watch is not None:
+        level.watch(level, pair.u, size.norm)
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
     scale = Scale(sum(root_of_sum(comm, values**2) for values in local), scale.noise)
     return Ball(

@@ -37,6 +37,8 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     functions = {"solution": step.solution, "indicators": step.estimate.indicators}
     if step._aim is not None:
         functions["goal"] = step._aim
+    if step.degrees is not None:
+        functions |= {"degrees": step.degrees, "outlook": step._outlook}
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
     if not layout.cells.bulge.shape[1]:
         del arrays["bulge"]
@@ -112,7 +114,7 @@ def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Check
     domain = _domain(comm, checkpoint.index, Cells(*(arrays[name] for name in _CELLS)))
     layout, functions = layout_of(domain), {}
     for name, description in checkpoint.index["functions"].items():
-        label = "u" if name == "solution" else "indicators"
+        label = {"solution": "u", "degrees": "degree"}.get(name, "indicators")
         functions[name] = create_function(layout, description, label)
         set_cell_dofs(functions[name], layout.with_ghosts(arrays[name]))
     return from_record(

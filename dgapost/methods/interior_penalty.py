@@ -27,7 +27,7 @@ class Discretization(Scheme):
         super().__init__(method, model, model.symbols.element(method.degree))
         self.theta = self.symbols.constant(_THETA[method.name])
         alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
-        self.penalty = forms.diffusive_penalty(self.data, method.degree, alpha)
+        self.penalty = forms.diffusive_penalty(self.data, self.cell_degree, alpha)
         self.full_penalty = self.penalty + forms.upwind_penalty(self.data)
         self.symmetric = method.name == "sipg" and self.data.velocity is None
 

@@ -18,6 +18,7 @@ from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
 
 MAX_DEGREE = 8
+AUTO = "auto"
 
 # Each method: the module that defines its ``Discretization``, and a description.
 METHODS = {
@@ -29,13 +30,22 @@ METHODS = {
 }
 
 
+def _degree(given: Any) -> int | str:
+    if isinstance(given, str) and given.strip().lower() == AUTO:
+        return AUTO
+    try:
+        return whole("method.degree", given, 1, MAX_DEGREE)
+    except InputError as error:
+        raise InputError(f'{error} It may also be "auto".') from None
+
+
 @dataclass(frozen=True)
 class Method:
     """A finite element method.
 
     Attributes:
         name: ``sipg``, ``iipg``, ``nipg``, ``bsdg`` or ``conforming``.
-        degree: The polynomial degree.
+        degree: The polynomial degree, or ``"auto"`` to have one chosen for each cell.
         penalty: alpha_F of Ern, Stephansen and Vohralik's (2.15). By default each facet gets
             one that is safe for its cells and the degree.
         quadrature_degree: For integrals of the data. By default it follows from their form.
@@ -45,7 +55,7 @@ class Method:
     """
 
     name: str = "sipg"
-    degree: int = 1
+    degree: Any = 1
     penalty: float | None = field(default=None, kw_only=True)
     quadrature_degree: int | None = field(default=None, kw_only=True)
     projected_data: bool = field(default=False, kw_only=True)
@@ -53,8 +63,10 @@ class Method:
     def __post_init__(self) -> None:
         values: dict[str, Any] = {
             "name": choice("method.name", self.name, METHODS),
-            "degree": whole("method.degree", self.degree, 1, MAX_DEGREE),
+            "degree": _degree(self.degree),
         }
+        if values["degree"] == AUTO:
+            self._require_variable(values["name"])
         if self.penalty is not None:
             if METHODS[values["name"]][0] != "interior_penalty":
                 raise InputError(f"method.penalty does not apply to {values['name']}.")
@@ -72,10 +84,21 @@ class Method:
             )
         vars(self).update(values)
 
+    def _require_variable(self, name: str) -> None:
+        if name == "bsdg":
+            raise InputError('method.degree = "auto" does not apply to bsdg. Use sipg.')
+        for key in ("penalty", "quadrature_degree", "projected_data"):
+            if getattr(self, key) is not None and getattr(self, key) is not False:
+                raise InputError(f'method.{key} needs a fixed method.degree, not "auto".')
+
     @property
     def family(self) -> str:
         """The name shared by the methods that have the same estimators."""
         return METHODS[self.name][0]
+
+
+class CutOff(Method):
+    """A method whose ``degree`` is the top one. Each level says how much lower a cell's is."""
 
 
 def takes_curved_cells(method: Method | None) -> bool:
@@ -106,6 +129,7 @@ class Approximation:
 
     Attributes:
         u: Its symbol.
+        cell_degree: The degree on a cell: a number, or a field if the method is cut off.
         quadrature: The degree of the rule for integrals of the data.
         operator_quadrature: The same for integrals that hold only K, b, c and Robin coefficients.
     """
@@ -115,6 +139,9 @@ class Approximation:
         self.data, self.symbols = model.data, model.symbols
         self.degree = element.embedded_subdegree
         self.u = self.symbols.field("u", element)
+        self.cell_degree: Any = self.degree
+        if isinstance(method, CutOff):
+            self.cell_degree = self.symbols.field("cell degree")
         data = self.data
         operator = [data.diffusion, data.reaction, *(c.coefficient for c in data.natural)]
         if data.velocity is not None:
@@ -211,5 +238,6 @@ class Scheme(Approximation, ABC):
 
 def create_scheme(method: Method, model: Model) -> Scheme:
     """Apply a method to a problem, or refuse if it does not cover it."""
-    module = importlib.import_module(f"dgapost.methods.{method.family}")
+    package = "dgapost.methods.variable" if isinstance(method, CutOff) else "dgapost.methods"
+    module = importlib.import_module(f"{package}.{method.family}")
     return module.Discretization(method, model)

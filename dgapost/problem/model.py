@@ -1,7 +1,7 @@
 """A problem in UFL, written once, and its checked values on each mesh."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -52,6 +52,9 @@ class Level(Frame):
         floating: The pieces of the domain on which the solution has the mean 0, if there are any.
         gaps: How far the curves that are not met exactly lie from the cells, if there are any.
         premises: What is proven of the data, if the model encloses them.
+        cut_off: How far each local cell's degree lies below the top one, if the degrees differ.
+        watch: Is shown each potential: its level, its symbol, and a measure of its error in each
+            owned cell.
     """
 
     spectrum: survey.Spectrum
@@ -63,6 +66,8 @@ class Level(Frame):
     floating: Floating | None = None
     gaps: Gaps | None = None
     premises: Any = None
+    cut_off: np.ndarray | None = None
+    watch: Callable[["Level", Any, np.ndarray], None] | None = None
 
     def branch(self, model: "Model") -> Self:
         """Return a copy of this level, as a branch of its model sees it."""

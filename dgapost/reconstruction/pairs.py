@@ -15,7 +15,6 @@ from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import (
     MAX_DEGREE,
     Approximation,
-    Method,
     Scheme,
     Solution,
     create_scheme,
@@ -67,7 +66,8 @@ class Pair(Approximation):
         degree, model = min(base.degree + extra, MAX_DEGREE), base.model.branch()
         given = base.method.quadrature_degree
         name = "sipg" if base.method.family != "interior_penalty" else base.method.name
-        method = Method(name, degree, quadrature_degree=given and max(given, 2 * degree))
+        kind = type(base.method)  # An upwind solve is cut off where the scheme is.
+        method = kind(name, degree, quadrature_degree=given and max(given, 2 * degree))
         super().__init__(method, model, model.symbols.continuous(degree))
         self.flux = Flux(self.symbols, data, degree - 1)
         self.terms = Terms(data, self.u, self.flux.expression, self.flux.tau)

@@ -81,7 +81,9 @@ class _Bisector:
         self.count = len(cells)
         self.cells = cells.map(np.copy)
         self.edge_keys = entity_keys(cells.keys, cell.edges)
-        self.cuts = cuts.astype(np.int8)
+        each = cuts[:, None] if cuts.ndim == 1 else cuts
+        self.depths = np.broadcast_to(each, cells.keys.shape).astype(np.int8)
+        self.cuts = self.depths.max(axis=1)
         self.shared = shared.copy()
         self.start = np.arange(self.count, dtype=float)
         self.width = np.ones(self.count)
@@ -115,7 +117,8 @@ class _Bisector:
         shared = self.shared[rows, first] & self.shared[rows, second]
 
         added = self._reserve(len(rows))
-        self.cuts[added] = self.cuts[rows] = np.maximum(self.cuts[rows] - 1, 0)
+        self.depths[added] = self.depths[rows] = np.maximum(self.depths[rows] - 1, 0)
+        between = np.minimum(self.depths[rows, first], self.depths[rows, second])
         self.width[added] = self.width[rows] = self.width[rows] / 2
         self.start[added] = self.start[rows] + self.width[rows]
         self.shared[added] = self.shared[rows]
@@ -127,6 +130,8 @@ class _Bisector:
             self.cells.put(place, child)
             self.edge_keys[place] = entity_keys(child.keys, self.cell.edges)
             self.shared[place, moved] = shared
+            self.depths[place, moved] = between
+            self.cuts[place] = self.depths[place].max(axis=1)
         return keys[shared]
 
     def _reserve(self, extra: int) -> np.ndarray:
@@ -139,7 +144,7 @@ class _Bisector:
                 return larger
 
             self.cells = self.cells.map(grow)
-            for name in ("edge_keys", "cuts", "shared", "start", "width"):
+            for name in ("edge_keys", "depths", "cuts", "shared", "start", "width"):
                 setattr(self, name, grow(getattr(self, name)))
         return np.arange(self.count - extra, self.count)
 
@@ -177,8 +182,9 @@ def bisect(
 ) -> tuple[Cells, np.ndarray]:
     """Bisect cell i at least ``cuts[i]`` times, and others until no vertex hangs.
 
-    ``shared`` flags at least those corners that other ranks have too. Returns the cells, and the
-    index of each one's parent.
+    ``cuts`` may also have a number for each corner, which then holds for the parts at that corner,
+    and the lesser of two for the parts at their edge. ``shared`` flags at least those corners that
+    other ranks have too. Returns the cells, and the index of each one's parent.
     """
     if periodic:
         ranks = _ranks_that_share(comm, cells.keys[shared])

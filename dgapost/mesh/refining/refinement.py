@@ -23,6 +23,9 @@ from dgapost.parallel import Route, anywhere, together
 
 SPLIT = "For local refinement the quadrilaterals were split into triangles."
 
+_MOST_CUTS = 24
+"""The bisections of a cell in one step. Its parts are ordered by the bits of a float."""
+
 
 def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
     """Turn indices of local cells into a flag for each owned cell."""
@@ -36,12 +39,15 @@ def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
     return flags[: layout.owned]
 
 
+def _period(layout: Layout) -> float:
+    """Return by how much a cell's neighbours across periodic sides may have larger coordinates."""
+    return sum(np.abs(seam.shift).max() for seam in layout.outline.seams)
+
+
 def _divisible(layout: Layout) -> np.ndarray:
     """Flag the owned cells that are still large against the round-off of their coordinates."""
     reach = np.abs(layout.centre[: layout.owned]).max(axis=1, initial=0)
-    # Across a periodic boundary, a cell's neighbours have larger coordinates.
-    reach += sum(np.abs(seam.shift).max() for seam in layout.outline.seams)
-    return layout.diameter[: layout.owned] > 1e-12 * reach + 1e-60
+    return layout.diameter[: layout.owned] > 1e-12 * (reach + _period(layout)) + 1e-60
 
 
 def _shared_corners(layout: Layout) -> np.ndarray:
@@ -110,6 +116,40 @@ def refine(
     return refine(domain)
 
 
+def graded(domain: Domain, cuts: np.ndarray) -> Domain:
+    """Bisect simplices so often towards each (owned cell, corner). Collective.
+
+    The result may have no ``origin`` in this domain, if a curved cell would have folded.
+    """
+    layout = layout_of(domain)
+    marked = np.flatnonzero(cuts.any(axis=1))
+    flags = _refinable(layout, marked)
+    reach = np.abs(layout.corners[: layout.owned]).max(axis=2) + _period(layout)
+    room = np.log2(layout.diameter[: layout.owned, None] / (1e-12 * reach + 1e-60))
+    most = np.clip(layout.cell.dim * np.floor(room), layout.cell.dim, _MOST_CUTS)
+    cuts = np.minimum(cuts, most).astype(int) * flags[:, None]
+    outline, cells, shared = layout.outline, _matching(layout.cells), _shared_corners(layout)
+    with contextlib.suppress(FoldError):
+        finer, parents = bisect(layout.comm, layout.cell, cells, cuts, shared, bool(outline.seams))
+        finer = _shaped(outline, cells, _matching(finer), parents)
+        return unfolded(create_domain(outline, finer, (layout, parents)), _refined)
+    return refine(domain, marked)
+
+
+def triangulated(domain: Domain) -> Domain:
+    """Return a domain of simplices: this one, or its quadrilaterals split in two. Collective."""
+    layout = layout_of(domain)
+    if layout.cell.simplex:
+        return domain
+    return without_pinched_cells(
+        create_domain(_of_triangles(layout.outline), triangulate(layout.cells))
+    )
+
+
+def _of_triangles(outline: Outline) -> Outline:
+    return replace(outline, cell=reference("triangle"), notes=(*outline.notes, SPLIT))
+
+
 def without_pinched_cells(domain: Domain) -> Domain:
     """Refine a first mesh where its curves fold or pinch a cell, or else refuse it. Collective."""
     return unfolded(domain, _refined, PINCHED)
@@ -146,7 +186,7 @@ def _refined(
     if not layout.cell.simplex:
         if not anywhere(comm, flags):
             return create_domain(outline, cells)
-        outline = replace(outline, cell=reference("triangle"), notes=(*outline.notes, SPLIT))
+        outline = _of_triangles(outline)
         cells, wishes = triangulate(cells), np.repeat(wishes, 2)
     same = layout.cell.simplex and coarsen is None
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)

@@ -1,0 +1,175 @@
+"""The unknowns of spaces whose degree differs from cell to cell."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dgapost.calculus import modes
+from dgapost.calculus.frame import node_sums
+from dgapost.methods.system import System
+from dgapost.methods.variable import hierarchical
+from dgapost.methods.variable.tensors import Blocks
+from dgapost.parallel import offsets, total
+from dgapost.problem.model import Level
+
+
+class Broken:
+    """All polynomials of each cell's degree, in the basis of the modes. Its use is collective.
+
+    Attributes:
+        degrees: The highest degree of a function on each local cell.
+        numbers: The row of each (local cell, function), or -1 if it is left out.
+        owned: The number of rows here.
+        dimension: That of the space, with the functions that Dirichlet data fix.
+    """
+
+    def __init__(self, level: Level, top: int, degrees: np.ndarray) -> None:
+        self.level, self.top, self.degrees = level, top, degrees
+        counts = modes.counts(level.cell.dim)
+        self._sizes = sizes = counts[degrees]
+        mine = sizes[: level.layout.owned]
+        self.owned = int(mine.sum())
+        self.dimension = int(total(level.comm, self.owned))
+        starts = offsets(level.comm, self.owned)[level.comm.rank] + np.cumsum(mine) - mine
+        ranks = np.arange(counts[top])
+        numbers = level.layout.with_ghosts(starts)[:, None] + ranks
+        self.numbers = np.where(ranks < sizes[:, None], numbers, -1).astype(PETSc.IntType)
+
+    def restricted(self, moments: np.ndarray) -> np.ndarray:
+        """Turn a functional's values on the modes, (owned cell, mode), into this rank's rows."""
+        return moments[self.numbers[: len(moments)] >= 0]
+
+    def expanded(self, unknowns: np.ndarray) -> np.ndarray:
+        """Turn this rank's unknowns into (owned cell, mode)."""
+        used = self.numbers[: self.level.layout.owned] >= 0
+        values = np.zeros(used.shape)
+        values[used] = unknowns
+        return values
+
+    def _in_basis(self, blocks: Blocks) -> np.ndarray:
+        return blocks.tensors
+
+    def _room(self) -> list[np.ndarray]:
+        """Bound the entries of each row: in this rank's columns, and in the others'."""
+        across, mine = self.level.coupled, self.level.owned
+        sizes, here = self._sizes[across] * (across != mine[:, None]), across < len(mine)
+        room = self._sizes[mine] + (sizes * here).sum(axis=1), (sizes * ~here).sum(axis=1)
+        return [np.repeat(counts, self._sizes[mine]) for counts in room]
+
+    def matrix(self, system: System, parts: Iterable[Blocks]) -> Any:
+        """Return the matrix of a form."""
+        others = int(total(system.comm, self.owned)) - self.owned
+        room = [
+            np.minimum(counts, most).astype(PETSc.IntType)
+            for counts, most in zip(self._room(), (self.owned, others))
+        ]
+        matrix, sizes = system.keep(PETSc.Mat()), ((self.owned, None),) * 2
+        matrix.createAIJ(sizes, nnz=room if self.owned else (0, 0), comm=system.comm)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        for blocks in parts:
+            tensors = self._in_basis(blocks)
+            rows = self.numbers[blocks.rows, : tensors.shape[1]]
+            columns = self.numbers[blocks.columns, : tensors.shape[2]]
+            matrix.setValuesRCV(rows, columns, tensors.reshape(len(rows), -1), addv=True)
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
+        return matrix
+
+
+class Continuous(Broken):
+    """Continuous functions in the hierarchical basis.
+
+    Args:
+        level: The mesh.
+        top: The highest degree.
+        degrees: That of each local cell.
+        fixed: The local nodes of the Lagrange space of the top degree that Dirichlet data hold.
+        within: Whether a shared entity gets the lowest degree of its cells, so that the space lies
+            within the broken one. Otherwise it gets the highest, and no cell lacks a polynomial.
+
+    Attributes:
+        slots: For each (local cell, function), a node of that space that stands for it.
+        used: Flags for the nodes whose functions are in the space.
+        free: Those that are also not fixed.
+    """
+
+    def __init__(
+        self, level: Level, top: int, degrees: np.ndarray, fixed: np.ndarray, within: bool = False
+    ) -> None:
+        self.level, self.top, layout = level, top, level.layout
+        self._space = level.space(level.symbols.continuous(top))
+        self._basis = hierarchical.in_modes(level.cell, top)
+        self._orders = layout.with_ghosts(hierarchical.orders(layout.cells.keys))
+        self.slots, own = self._slots(), hierarchical.functions(level.cell, top).degrees
+        has, mine = own <= degrees[: layout.owned, None], self.slots[: layout.owned]
+        votes = node_sums(self._space, mine, ~has if within else has)
+        self.used = votes == 0 if within else votes > 0
+        self.degrees = (self.used[self.slots] * own).max(axis=1)
+        self.free = self.used.copy()
+        self.free[fixed] = False
+        count = self._space.dofmap.index_map.size_local
+        self._rows = np.flatnonzero(self.free[:count])
+        self.owned, self.dimension = len(self._rows), int(total(level.comm, self.used[:count]))
+        first = offsets(level.comm, self.owned)[level.comm.rank]
+        numbers = node_sums(self._space, self._rows, first + 1.0 + np.arange(self.owned)) - 1
+        self.numbers = numbers.astype(PETSc.IntType)[self.slots]
+
+    def _slots(self) -> np.ndarray:
+        """Give an entity's functions its nodes, in the order of their global numbers."""
+        dofmap, cell = self._space.dofmap, self.level.cell
+        numbers = np.concatenate(
+            [np.arange(*dofmap.index_map.local_range), dofmap.index_map.ghosts]
+        )
+        each = (own for some in self._space.ufl_element().entity_dofs for own in some)
+        ordered = {}
+        for entity, own in zip(hierarchical.entities(cell), each):
+            nodes = dofmap.list[:, own]
+            ordered[entity] = np.take_along_axis(nodes, numbers[nodes].argsort(axis=1), axis=1)
+        basis = hierarchical.functions(cell, self.top)
+        return np.column_stack([ordered[e][:, n] for e, n in zip(basis.entities, basis.ranks)])
+
+    def _times(self, values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Multiply each owned cell's row by the matrix of its order."""
+        orders, found = self._orders[: len(values)], np.empty(values.shape)
+        for order in np.unique(orders):
+            found[orders == order] = values[orders == order] @ matrices[order]
+        return found
+
+    def basis_of(self, cells: np.ndarray, size: int) -> np.ndarray:
+        """Return the first functions of some cells: (cell, mode, function)."""
+        return self._basis[:, :size, :size][self._orders[cells]]
+
+    def restricted(self, moments: np.ndarray) -> np.ndarray:
+        """Turn a functional's values on the modes, (owned cell, mode), into this rank's rows."""
+        values = self._times(moments, self._basis)
+        return node_sums(self._space, self.slots[: len(values)], values)[self._rows]
+
+    def expanded(self, unknowns: np.ndarray) -> np.ndarray:
+        """Turn this rank's unknowns into (owned cell, mode)."""
+        values = node_sums(self._space, self._rows, unknowns)[self.slots[: self.level.layout.owned]]
+        return self._times(values, self._basis.swapaxes(1, 2))
+
+    def fixed_part(self, values: np.ndarray) -> np.ndarray:
+        """Cut a continuous function, (owned cell, mode), down to the fixed functions in use."""
+        own = self._times(values, np.linalg.inv(self._basis).swapaxes(1, 2))
+        kept = (self.used & ~self.free)[self.slots[: len(values)]]
+        return self._times(own * kept, self._basis.swapaxes(1, 2))
+
+    def _in_basis(self, blocks: Blocks) -> np.ndarray:
+        tests = self.basis_of(blocks.rows, blocks.tensors.shape[1]).swapaxes(1, 2)
+        return tests @ blocks.tensors @ self.basis_of(blocks.columns, blocks.tensors.shape[2])
+
+    def _room(self) -> list[np.ndarray]:
+        slots, joints = self.slots[: self.level.layout.owned], self.level.joints
+        sizes = self.free[self.slots].sum(axis=1)
+        reach = sizes[: len(slots)].copy()
+        if joints is not None:
+            np.add.at(reach, joints.cells, sizes[self.level.coupled[joints.cells, joints.facets]])
+        rim = (slots >= self._space.dofmap.index_map.size_local).any(axis=1)
+        rim |= (self.level.coupled >= len(slots)).any(axis=1)
+        return [
+            node_sums(self._space, slots, np.repeat(counts, slots.shape[1]))[self._rows]
+            for counts in (reach, reach * rim)
+        ]
