@@ -80,13 +80,13 @@ def is_met(step: Step) -> bool:
     return exact or (bool(ratios) and max(ratios) <= 1)
 
 
-def share_to_leave(step: Step) -> float | None:
-    """Return the share of the indicators' sum that would meet all tolerances, if there are any."""
+def shortfall(step: Step) -> float | None:
+    """Return the factor by which the indicators' sum must fall, if there is any tolerance."""
     if goals := intervals(step):
-        worst = max(excesses(goals, step.settings).values(), default=None)
-        return None if worst is None else 1 / max(worst, 1)
-    limit = allowed(step.settings["adapt"], step.history[-1].get("energy") or 0)
-    return None if limit is None else (limit / max(step.estimate.total, limit, 1e-300)) ** 2
+        return max(excesses(goals, step.settings).values(), default=None)
+    numbers = step.history[-1] if step.history else step._numbers
+    limit = allowed(step.settings["adapt"], numbers.get("energy") or 0)
+    return None if limit is None else min(step.estimate.total / max(limit, 1e-150), 1e150) ** 2
 
 
 def settled(step: Step) -> list[str]:

@@ -57,6 +57,12 @@ def scalar_element(element: Any) -> Any:
     return element.sub_elements[0] if element.sub_elements else element
 
 
+@functools.cache
+def _cell_of(element: Any) -> Any:
+    """An element builds its cell anew each time, which takes milliseconds."""
+    return element.cell
+
+
 class Program:
     """Evaluates some expressions together, each common subexpression once.
 
@@ -224,8 +230,8 @@ class Program:
         component, axes = at[: len(e.ufl_shape)], at[len(e.ufl_shape) :]
         if e in self._replaced:
             return self._number(0) if axes else self._trace(self._replaced[e], component, {}, side)
-        # An element builds its cell anew each time, which takes milliseconds.
-        element, cell = e.ufl_element(), e.ufl_function_space().ufl_domain().ufl_cell()
+        element = e.ufl_element()
+        cell = _cell_of(element)
         degree = element.embedded_superdegree - len(axes)
         if axes and element.embedded_superdegree and not cell.is_simplex:
             if len(axes) > 1:

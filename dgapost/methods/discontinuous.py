@@ -41,7 +41,7 @@ class Forms:
     norm: Callable[[], ufl.Form] | None = None
 
 
-def _downwind(scheme: Scheme, level: Level) -> np.ndarray:
+def downwind(scheme: Scheme, level: Level) -> np.ndarray:
     """Order the owned cells along the flow, so that one sweep solves pure transport."""
     layout, program = level.layout, scheme.model.program("flow", scheme.data.normal_velocity)
     upstream = np.where(layout.neighbours < layout.owned, layout.neighbours, -1)
@@ -85,7 +85,7 @@ def _multigrid(
     levels = (
         _levels(scheme, coarse, forms, matrix, system) if anywhere(level.comm, ~flowing) else []
     )
-    order = level.owned if scheme.data.velocity is None else _downwind(scheme, level)
+    order = level.owned if scheme.data.velocity is None else downwind(scheme, level)
     cycle = Cycle(system, matrix, order, flowing, levels[0][0] if levels else None)
     if locked is not None:
         cycle.beside = joints.strip_solver(system, matrix, locked)

@@ -16,7 +16,7 @@ from dgapost.problem.model import Level
 SLOW = 0.33
 """The decay of the modes above which a cell may touch a singularity or a layer."""
 
-DEEPEST = 12
+DEEPEST = 20
 """The most halvings towards a point on one level."""
 
 

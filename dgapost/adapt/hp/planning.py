@@ -25,11 +25,14 @@ _CLOSURE = 1.3
 
 _LAYER_CELLS = {1: 1.0, 2: 2.0, 3: 7.0}
 
-_BOUND = 1.0
-"""The work of the estimate for each unknown of the top degree, over the solve's for one in use."""
+_DENSE = 50
+"""The unknowns of a cell at which each costs the solve twice what it does in a small block."""
 
-_NEW_TOP = 3000
+_NEW_TOP = {1: 10_000, 2: 10_000, 3: 25_000}
 """The work of writing the forms for another top degree."""
+
+_FORESIGHT = 1.5
+"""The factor of work that a higher top degree may cost on a level that is not the last."""
 
 _PRICES = 10.0 ** np.arange(1, -12, -0.6)
 """Over the squared error for each unknown."""
@@ -43,11 +46,13 @@ class Wish:
         left: The share of the squared error that may be left; 0 if there is no tolerance.
         dofs: The unknowns that this level has, counted cell by cell.
         growth: The factor by which they may grow.
+        estimate: The estimate's work for each unknown of the top degree. The unit is the solve's.
     """
 
     left: float
     dofs: float
     growth: float
+    estimate: float
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,11 @@ class Plan:
     degrees: np.ndarray
     left: float
     price: float
+
+
+def _solving(sizes: np.ndarray) -> np.ndarray:
+    """Return the work of the solve for cells with so many unknowns."""
+    return sizes * (1 + sizes / _DENSE)
 
 
 def _best(errors: np.ndarray, work: np.ndarray, price: float) -> np.ndarray:
@@ -71,7 +81,8 @@ def _taken(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 class _Choices:
     """All that may be done with the owned cells, given the degrees that are allowed."""
 
-    def __init__(self, known: Known, dim: int, degrees: np.ndarray) -> None:
+    def __init__(self, known: Known, dim: int, degrees: np.ndarray, estimate: float) -> None:
+        self._estimate = estimate
         self.degrees, self._dim, self._sizes = degrees, dim, modes.counts(dim)[degrees]
         self._flags = known.singular > 0
         rows = known.packed()
@@ -98,7 +109,7 @@ class _Choices:
             cell; the halvings of each other one.
         """
         sizes = self._sizes[:count]
-        work = sizes + _BOUND * sizes[-1]
+        work = _solving(sizes) + self._estimate * sizes[-1]
         errors = self._smooth[..., :count].reshape(len(self._smooth), len(self._parts) * count)
         chosen = _best(errors, np.outer(self._parts, work).ravel(), price)
         cuts, degree = np.divmod(chosen, count)
@@ -145,7 +156,7 @@ def _target(curve: np.ndarray, wish: Wish) -> float:
 
 def plan(comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], wish: Wish) -> Plan:
     """Choose among some top degrees, of which the present one is the first. Collective."""
-    choices = _Choices(known, dim, np.arange(least, max(tops) + 1))
+    choices = _Choices(known, dim, np.arange(least, max(tops) + 1), wish.estimate)
     prices = _PRICES / wish.dofs
     curves = {top: _curve(comm, choices, prices, top - least + 1) for top in tops}
     target = _target(curves[max(tops)], wish)
@@ -154,9 +165,11 @@ def plan(comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], wi
         errors, _, works = curves[top]
         if errors[-1] > target and top < max(tops):
             return np.inf
-        return np.exp(np.interp(-target, -errors, works)) + _NEW_TOP * (top != tops[0])
+        return np.exp(np.interp(-target, -errors, works)) + _NEW_TOP[dim] * (top != tops[0])
 
     top = min(tops, key=work)
+    if target > np.log(max(wish.left, 1e-300)):  # Later levels favour degrees over cuts even more.
+        top = max(higher for higher in tops if work(higher) <= _FORESIGHT * work(top))
     price = float(np.exp(np.interp(-target, -curves[top][0], np.log(prices))))
     count = top - least + 1
     return Plan(choices.cuts(price, count), choices.degrees[:count], float(np.exp(target)), price)
@@ -194,10 +207,10 @@ def degrees_of_children(
     """Return the degree of each owned cell of the refined mesh. Collective."""
     errors = _of_children(layout, parents, corners, aim.degrees)
     errors[np.isinf(errors).all(axis=1), -1] = 0
-    sizes = modes.counts(layout.cell.dim)[aim.degrees]
+    work = _solving(modes.counts(layout.cell.dim)[aim.degrees])
     low, high = aim.price / 8, aim.price * 8
     for _ in range(7):
         price = np.sqrt(low * high)
-        left = total(layout.comm, _taken(errors, _best(errors, sizes, price)))
+        left = total(layout.comm, _taken(errors, _best(errors, work, price)))
         low, high = (price, high) if left <= aim.left else (low, price)
-    return aim.degrees[_best(errors, sizes, low)]
+    return aim.degrees[_best(errors, work, low)]

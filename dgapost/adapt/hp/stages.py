@@ -14,6 +14,7 @@ from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.marking import largest_values, owned_values
 from dgapost.adapt.settings import Adapt
 from dgapost.adapt.stages import Stages
+from dgapost.adapt.start import EXACT_LIMIT, GUARANTEED
 from dgapost.adapt.step import Step
 from dgapost.adapt.targets import Aims
 from dgapost.calculus import modes
@@ -23,7 +24,7 @@ from dgapost.estimators.estimate import Estimator, Procedure
 from dgapost.mesh.domain import Domain, Layout, layout_of
 from dgapost.mesh.refining.refinement import graded
 from dgapost.methods.scheme import AUTO, CutOff, Method
-from dgapost.methods.solvers import Kept, Request
+from dgapost.methods.solvers import TIGHT, Kept, Request
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Problem
@@ -48,6 +49,12 @@ def _function(level: Level, name: str, rows: np.ndarray) -> Any:
 
 def _rows(step: Step, function: Any) -> np.ndarray:
     return cell_dofs(function)[: layout_of(step.domain).owned, 0]
+
+
+def _reduction(step: Step, left: float) -> float:
+    """Return how far multigrid must lower the error of 0 on the level after this one."""
+    expected = step.estimate.total * np.sqrt(left) / (step.history[-1].get("energy") or 1)
+    return float(np.clip(1e-4 * expected, 1e-13, GUARANTEED if step.dofs > EXACT_LIMIT else TIGHT))
 
 
 def _is_child(finer: Domain, layout: Layout) -> bool:
@@ -76,6 +83,8 @@ class AutoStages(Stages):
         )
         self._degrees: np.ndarray | None = None
         self._top = self._tops[0]
+        self._promise: tuple[float, float] | None = None
+        self._reduction = TIGHT
 
     @property
     def _has_potential(self) -> bool:
@@ -83,11 +92,14 @@ class AutoStages(Stages):
 
     def _wish(self, step: Step, degrees: np.ndarray) -> planning.Wish:
         dofs = total(layout_of(step.domain).comm, modes.counts(self._dim)[degrees])
-        left = targets.share_to_leave(step)
+        shortfall = targets.shortfall(step)
+        left = None if shortfall is None else 1 / max(shortfall, 1)
         growth = _STEADY_GROWTH if left is None else max(_GROWTH, _SMALL / dofs)
         growth = min(growth, 1.1 * step.settings["adapt"]["max_dofs"] / step.dofs)
         # A miss costs a whole level, and a long step is the less certain.
-        return planning.Wish(0 if left is None else 0.7 * min(left, 1) ** 1.1, dofs, growth)
+        gain = np.clip(step.history[-1].get("gain") or 1, 0.4, 0.9)
+        aim = 0 if left is None else (0.75 * left) ** (1 / gain)
+        return planning.Wish(aim, dofs, growth, 2.0 if self.aims.goals else 0.6)
 
     def _known_cells(self, step: Step, adapt: Adapt, degrees: np.ndarray, top: int) -> Known:
         comm, squares = owned_values(step.estimate.indicators if step._aim is None else step._aim)
@@ -102,7 +114,7 @@ class AutoStages(Stages):
         """Return the next mesh, and keep its degrees. Collective."""
         layout, degrees = layout_of(step.domain), _rows(step, step.degrees).astype(int)
         top = step.solution.ufl_element().embedded_superdegree
-        self._top, self._degrees = top, None
+        self._top, self._degrees, self._promise = top, None, None
         if (fitted := self.fitted(step.domain)) is not None:
             return fitted
         known, place = self._known_cells(step, adapt, degrees, top), self._tops.index(top)
@@ -111,7 +123,8 @@ class AutoStages(Stages):
         wish = self._wish(step, degrees)
         plan = planning.plan(layout.comm, known, self._dim, least, tops, wish)
         finer = graded(step.domain, plan.cuts)
-        self._top = int(plan.degrees[-1])
+        self._top, self._promise = int(plan.degrees[-1]), (targets.shortfall(step) or 0, plan.left)
+        self._reduction = _reduction(step, plan.left)
         if _is_child(finer, layout):
             origin = layout_of(finer).origin
             assert origin is not None
@@ -134,14 +147,22 @@ class AutoStages(Stages):
         if self._has_potential and self.scheme.data.velocity is not None:
             telling = degrees + 1 + (self._dim < 3)
         elif self._has_potential:
-            telling = np.maximum(degrees + 2, 4) + self._top * bool(self.aims.goals)
+            telling = np.maximum(degrees + 2, 4)
         self._evidence = Evidence(level, telling)
         level.watch = self._evidence.add
         return level, procedure
 
     def _request(self, level: Level, kept: Kept) -> Request:
         self._previous = None  # It has another space.
-        return super()._request(level, kept)
+        return replace(super()._request(level, kept), reduction=self._reduction)
+
+    def _gain(self, step: Step) -> float | None:
+        """Return the digits that a step gained on the way to the tolerance, over those predicted."""
+        before, left = self._promise or (0, 1)
+        now = targets.shortfall(step) or 0
+        if not (0 < before < np.inf and 0 < now < np.inf and left < 1):
+            return None
+        return float(np.log(now / before) / np.log(left))
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
@@ -162,5 +183,5 @@ class AutoStages(Stages):
             degrees=_function(level, "degree", degrees),
             settings={**step.settings, "method": method},
             _outlook=_function(level, "outlook", outlook.packed()),
-            _numbers={**step._numbers, "degrees": span},
+            _numbers={**step._numbers, "degrees": span, "gain": self._gain(step)},
         )

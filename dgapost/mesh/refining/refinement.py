@@ -23,8 +23,9 @@ from dgapost.parallel import Route, anywhere, together
 
 SPLIT = "For local refinement the quadrilaterals were split into triangles."
 
-_MOST_CUTS = 24
-"""The bisections of a cell in one step. Its parts are ordered by the bits of a float."""
+_ORDER_BITS = 47
+"""A float orders the cells of one step: by their parents' numbers, and then by a bit for each
+bisection. Its other bits are left for the bisections that conformity adds."""
 
 
 def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
@@ -126,7 +127,9 @@ def graded(domain: Domain, cuts: np.ndarray) -> Domain:
     flags = _refinable(layout, marked)
     reach = np.abs(layout.corners[: layout.owned]).max(axis=2) + _period(layout)
     room = np.log2(layout.diameter[: layout.owned, None] / (1e-12 * reach + 1e-60))
-    most = np.clip(layout.cell.dim * np.floor(room), layout.cell.dim, _MOST_CUTS)
+    most = np.clip(
+        layout.cell.dim * np.floor(room), layout.cell.dim, _ORDER_BITS - layout.total.bit_length()
+    )
     cuts = np.minimum(cuts, most).astype(int) * flags[:, None]
     outline, cells, shared = layout.outline, _matching(layout.cells), _shared_corners(layout)
     with contextlib.suppress(FoldError):

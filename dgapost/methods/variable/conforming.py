@@ -1,5 +1,6 @@
 """Continuous elements. The Dirichlet data are interpolated at the top degree, and then cut off."""
 
+from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -8,11 +9,12 @@ import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.forms import conforming as forms
-from dgapost.methods import conforming
+from dgapost.methods import conforming, solvers
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution
 from dgapost.methods.solvers import Request
-from dgapost.methods.variable import solving
+from dgapost.methods.system import System
+from dgapost.methods.variable import cycles, solving
 from dgapost.methods.variable.spaces import Continuous
 from dgapost.methods.variable.tensors import Form
 from dgapost.parallel import anywhere
@@ -31,24 +33,45 @@ class Discretization(conforming.Discretization):
 
         return Form(self.symbols, self.degree, bilinear), Form(self.symbols, self.degree, linear)
 
+    def _free_part(
+        self, space: Continuous, given: np.ndarray | None, request: Request
+    ) -> tuple[np.ndarray, solvers.Report]:
+        """Return the solution less what the Dirichlet data fix. Both are (cell, mode)."""
+        level, (bilinear, linear) = space.level, self.symbols.once("variable forms", self._forms)
+        moments = linear.vector(level, space.degrees)
+        parts = list(solving.shared_parts(level, bilinear, self.degree, space.degrees))
+        self.require_finite(level, np.array([moments.sum(), *(p.tensors.sum() for p in parts)]))
+        if given is not None:
+            for blocks in parts:
+                size = blocks.tensors.shape[1]
+                products = blocks.tensors @ given[blocks.columns, :size, None]
+                np.subtract.at(moments[:, :size], blocks.rows, products[..., 0])
+        load = space.restricted(moments)
+        if not anywhere(level.comm, space.owned > 0):
+            return 0 * moments, solvers.Report({})
+        if (found := solvers.solve_again(load, request)) is None:
+            with System(level.comm, level.cell.dim, symmetric=True, load=load) as system:
+                system.matrix = space.matrix(system, parts)
+                system.multigrid = lambda system: cycles.continuous(system, space, system.matrix)
+                direct = request.direct or cycles.is_small(space)
+                found = solvers.solve(system, replace(request, guess=0 * load, direct=direct))
+        return space.expanded(found[0]), found[1]
+
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
-        element, degrees = self.u.ufl_element(), solving.degrees_of(self, level)
-        level.set(self.cell_degree, degrees.astype(float))
+        element, table = self.u.ufl_element(), solving.at_nodes(self)
         function = dolfinx.fem.Function(level.space(element), name="u")
         dofs = function.function_space.dofmap.list[: level.layout.owned]
         nodes, given = dirichlet_nodes(self.model, level, element), None
-        space = Continuous(level, self.degree, degrees, nodes.dofs)
+        space = Continuous(level, self.degree, solving.degrees_of(self, level), nodes.dofs)
         if anywhere(level.comm, nodes.values != 0):
             function.x.array[nodes.dofs] = nodes.values
-            whole = np.linalg.solve(solving.at_nodes(self), function.x.array[dofs].T).T
+            whole = np.linalg.solve(table, function.x.array[dofs].T).T
             given = level.layout.with_ghosts(space.fixed_part(whole))
-        both = self.symbols.once("variable forms", self._forms)
-        equations = solving.Equations(space, *both, True, None, given)
-        values, report = solving.solve(self, level, equations, request)
-        sums, counts = (
-            node_sums(function.function_space, dofs, v) for v in (values, np.ones(dofs.shape))
-        )
-        function.x.array[:] = sums / counts
+        values, report = self._free_part(space, given, request)
+        if given is not None:
+            values += given[: len(values)]
+        sums = node_sums(function.function_space, dofs, values @ table.T)
+        function.x.array[:] = sums / node_sums(function.function_space, dofs, np.ones(dofs.shape))
         level.set_function(self.u, function)
         return Solution(self, level, space.dimension, report.summary, report.notes)

@@ -1,14 +1,18 @@
 """SIPG, IIPG and NIPG. Each side's share of a facet's penalty follows its own cell's degree."""
 
+from itertools import chain
 from typing import Any
 
 import ufl
 
 from dgapost.forms import interior_penalty as forms
-from dgapost.methods import interior_penalty
+from dgapost.methods import interior_penalty, solvers
+from dgapost.methods.discontinuous import downwind
 from dgapost.methods.scheme import Solution
 from dgapost.methods.solvers import Request
-from dgapost.methods.variable import solving
+from dgapost.methods.system import Multigrid, System
+from dgapost.methods.variable import cycles, solving
+from dgapost.methods.variable.panels import PanelMatrix
 from dgapost.methods.variable.spaces import Broken
 from dgapost.methods.variable.tensors import Form
 from dgapost.problem.model import Level
@@ -28,12 +32,35 @@ class Discretization(interior_penalty.Discretization):
 
         return Form(self.symbols, self.degree, bilinear), Form(self.symbols, self.degree, linear)
 
+    def _system(self, space: Broken, bilinear: Form, system: System) -> None:
+        """Give a system its matrix and its preconditioner."""
+        level, matrix = space.level, PanelMatrix(space)
+        shared = list(solving.shared_parts(level, bilinear, self.degree, space.degrees))
+        for blocks in chain(shared, bilinear.blocks(level, space.degrees, ("interior_facet",))):
+            matrix.add(blocks)
+        self.require_finite(level, matrix.sum)
+
+        def cycle(system: System) -> Multigrid:
+            order = level.owned if self.data.velocity is None else downwind(self, level)
+            return cycles.broken(system, matrix, shared, order)
+
+        system.matrix, system.entries, system.multigrid = (
+            matrix.shell(system),
+            matrix.entries,
+            cycle,
+        )
+
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
         space = Broken(level, self.degree, solving.degrees_of(self, level))
-        level.set(self.cell_degree, space.degrees.astype(float))
-        both = self.symbols.once("variable forms", self._forms)
-        equations = solving.Equations(space, *both, self.symmetric, None)
-        values, report = solving.solve(self, level, equations, request)
-        level.set_owned(self.u, values)
+        bilinear, linear = self.symbols.once("variable forms", self._forms)
+        values, used = linear.vector(level, space.degrees), space.numbers[: len(level.owned)] >= 0
+        load = values[used]
+        self.require_finite(level, load)
+        if (found := solvers.solve_again(load, request)) is None:
+            with System(level.comm, level.cell.dim, self.symmetric, load=load) as system:
+                self._system(space, bilinear, system)
+                found = solvers.solve(system, request.starting(0 * load))
+        values[used], values[~used], report = found[0], 0, found[1]
+        level.set_owned(self.u, values @ solving.at_nodes(self).T)
         return Solution(self, level, space.dimension, report.summary, report.notes)

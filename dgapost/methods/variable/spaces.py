@@ -19,16 +19,17 @@ class Broken:
     """All polynomials of each cell's degree, in the basis of the modes. Its use is collective.
 
     Attributes:
-        degrees: The highest degree of a function on each local cell.
-        numbers: The row of each (local cell, function), or -1 if it is left out.
+        degrees: That of each local cell.
+        sizes: The number of its unknowns.
+        numbers: The row of each (local cell, mode), or -1 if it is left out.
         owned: The number of rows here.
-        dimension: That of the space, with the functions that Dirichlet data fix.
+        dimension: That of the space.
     """
 
     def __init__(self, level: Level, top: int, degrees: np.ndarray) -> None:
         self.level, self.top, self.degrees = level, top, degrees
         counts = modes.counts(level.cell.dim)
-        self._sizes = sizes = counts[degrees]
+        self.sizes = sizes = counts[degrees]
         mine = sizes[: level.layout.owned]
         self.owned = int(mine.sum())
         self.dimension = int(total(level.comm, self.owned))
@@ -37,49 +38,9 @@ class Broken:
         numbers = level.layout.with_ghosts(starts)[:, None] + ranks
         self.numbers = np.where(ranks < sizes[:, None], numbers, -1).astype(PETSc.IntType)
 
-    def restricted(self, moments: np.ndarray) -> np.ndarray:
-        """Turn a functional's values on the modes, (owned cell, mode), into this rank's rows."""
-        return moments[self.numbers[: len(moments)] >= 0]
 
-    def expanded(self, unknowns: np.ndarray) -> np.ndarray:
-        """Turn this rank's unknowns into (owned cell, mode)."""
-        used = self.numbers[: self.level.layout.owned] >= 0
-        values = np.zeros(used.shape)
-        values[used] = unknowns
-        return values
-
-    def _in_basis(self, blocks: Blocks) -> np.ndarray:
-        return blocks.tensors
-
-    def _room(self) -> list[np.ndarray]:
-        """Bound the entries of each row: in this rank's columns, and in the others'."""
-        across, mine = self.level.coupled, self.level.owned
-        sizes, here = self._sizes[across] * (across != mine[:, None]), across < len(mine)
-        room = self._sizes[mine] + (sizes * here).sum(axis=1), (sizes * ~here).sum(axis=1)
-        return [np.repeat(counts, self._sizes[mine]) for counts in room]
-
-    def matrix(self, system: System, parts: Iterable[Blocks]) -> Any:
-        """Return the matrix of a form."""
-        others = int(total(system.comm, self.owned)) - self.owned
-        room = [
-            np.minimum(counts, most).astype(PETSc.IntType)
-            for counts, most in zip(self._room(), (self.owned, others))
-        ]
-        matrix, sizes = system.keep(PETSc.Mat()), ((self.owned, None),) * 2
-        matrix.createAIJ(sizes, nnz=room if self.owned else (0, 0), comm=system.comm)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        for blocks in parts:
-            tensors = self._in_basis(blocks)
-            rows = self.numbers[blocks.rows, : tensors.shape[1]]
-            columns = self.numbers[blocks.columns, : tensors.shape[2]]
-            matrix.setValuesRCV(rows, columns, tensors.reshape(len(rows), -1), addv=True)
-        matrix.assemble()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
-        return matrix
-
-
-class Continuous(Broken):
-    """Continuous functions in the hierarchical basis.
+class Continuous:
+    """Continuous functions in the hierarchical basis. Its use is collective.
 
     Args:
         level: The mesh.
@@ -93,6 +54,10 @@ class Continuous(Broken):
         slots: For each (local cell, function), a node of that space that stands for it.
         used: Flags for the nodes whose functions are in the space.
         free: Those that are also not fixed.
+        degrees: The highest degree of a function on each local cell.
+        numbers: The row of each (local cell, function), or -1 if it is not free.
+        owned: The number of rows here.
+        dimension: That of the space, with the fixed functions.
     """
 
     def __init__(
@@ -116,6 +81,13 @@ class Continuous(Broken):
         numbers = node_sums(self._space, self._rows, first + 1.0 + np.arange(self.owned)) - 1
         self.numbers = numbers.astype(PETSc.IntType)[self.slots]
 
+    @property
+    def vertex_rows(self) -> np.ndarray:
+        """The local rows of the functions of degree 1."""
+        at_vertex = np.zeros(len(self.free), bool)
+        at_vertex[self.slots[:, : len(self.level.cell.vertices)]] = True
+        return np.flatnonzero(at_vertex[self._rows]).astype(PETSc.IntType)
+
     def _slots(self) -> np.ndarray:
         """Give an entity's functions its nodes, in the order of their global numbers."""
         dofmap, cell = self._space.dofmap, self.level.cell
@@ -137,7 +109,7 @@ class Continuous(Broken):
             found[orders == order] = values[orders == order] @ matrices[order]
         return found
 
-    def basis_of(self, cells: np.ndarray, size: int) -> np.ndarray:
+    def _basis_of(self, cells: np.ndarray, size: int) -> np.ndarray:
         """Return the first functions of some cells: (cell, mode, function)."""
         return self._basis[:, :size, :size][self._orders[cells]]
 
@@ -158,10 +130,11 @@ class Continuous(Broken):
         return self._times(own * kept, self._basis.swapaxes(1, 2))
 
     def _in_basis(self, blocks: Blocks) -> np.ndarray:
-        tests = self.basis_of(blocks.rows, blocks.tensors.shape[1]).swapaxes(1, 2)
-        return tests @ blocks.tensors @ self.basis_of(blocks.columns, blocks.tensors.shape[2])
+        tests = self._basis_of(blocks.rows, blocks.tensors.shape[1]).swapaxes(1, 2)
+        return tests @ blocks.tensors @ self._basis_of(blocks.columns, blocks.tensors.shape[2])
 
     def _room(self) -> list[np.ndarray]:
+        """Bound the entries of each row: in this rank's columns, and in the others'."""
         slots, joints = self.slots[: self.level.layout.owned], self.level.joints
         sizes = self.free[self.slots].sum(axis=1)
         reach = sizes[: len(slots)].copy()
@@ -173,3 +146,22 @@ class Continuous(Broken):
             node_sums(self._space, slots, np.repeat(counts, slots.shape[1]))[self._rows]
             for counts in (reach, reach * rim)
         ]
+
+    def matrix(self, system: System, parts: Iterable[Blocks]) -> Any:
+        """Return the matrix of a form."""
+        others = int(total(system.comm, self.owned)) - self.owned
+        room = [
+            np.minimum(counts, most).astype(PETSc.IntType)
+            for counts, most in zip(self._room(), (self.owned, others))
+        ]
+        matrix, sizes = system.keep(PETSc.Mat()), ((self.owned, None),) * 2
+        matrix.createAIJ(sizes, nnz=room if self.owned else (0, 0), comm=system.comm)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        for blocks in parts:
+            tensors = self._in_basis(blocks)
+            rows = self.numbers[blocks.rows, : tensors.shape[1]]
+            columns = self.numbers[blocks.columns, : tensors.shape[2]]
+            matrix.setValuesRCV(rows, columns, tensors.reshape(len(rows), -1), addv=True)
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
+        return matrix

@@ -28,7 +28,7 @@ _BATCH = 1 << 20
 class Blocks:
     """Parts of a matrix: ``tensors`` is (item, mode of ``rows``, mode of ``columns``).
 
-    ``rows`` holds owned cells, and ``columns`` local ones. The modes may end before the top degree.
+    ``rows`` holds owned cells, and ``columns`` local ones. The modes cover the degrees of both.
     """
 
     rows: np.ndarray
@@ -149,10 +149,10 @@ class Form:
                 np.add.at(loads[:, : moments.shape[1]], points.cells, moments)
         return loads
 
-    def blocks(self, level: Level, degrees: np.ndarray) -> Iterator[Blocks]:
-        """Yield the parts of a bilinear form, those within the cells first."""
+    def blocks(self, level: Level, degrees: np.ndarray, kinds: tuple[str, ...]) -> Iterator[Blocks]:
+        """Yield the parts of a bilinear form, for these kinds of integrals in their order."""
         slots = 1 + level.cell.dim
-        for integral in sorted(self._integrals, key=lambda integral: integral.kind):
+        for integral in (i for kind in kinds for i in self._integrals if i.kind == kind):
             for degree, sides, found in self._batches(level, integral, degrees, 2):
                 own, size = sides[0], modes.counts(level.cell.dim)[degree]
                 found = np.broadcast_to(found, (slots, slots * len(sides), *found.shape[2:]))

@@ -1,0 +1,99 @@
+"""Multigrid for cut-off spaces: cell blocks, the continuous space within, and its vertices."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dgapost.methods import multigrid
+from dgapost.methods.cycle import DAMPING
+from dgapost.methods.system import Multigrid, System, factorisation
+from dgapost.methods.variable.panels import PanelMatrix
+from dgapost.methods.variable.spaces import Continuous
+from dgapost.methods.variable.tensors import Blocks
+from dgapost.parallel import total
+
+DIRECT_LIMIT = {1: np.inf, 2: 200_000, 3: 20_000}
+"""By dimension, the most unknowns of a continuous space that are factorised. Most of them lie
+within the cells, and cause no fill."""
+
+
+def is_small(space: Continuous) -> bool:
+    """Tell whether a factorisation is the quicker solver. Collective."""
+    return total(space.level.comm, space.owned) <= DIRECT_LIMIT[space.level.cell.dim]
+
+
+def continuous(system: System, space: Continuous, matrix: Any) -> Multigrid:
+    """Return multigrid for a matrix of the space. Its coarse level is that of the vertices."""
+    rows = space.vertex_rows
+    first = matrix.getOwnershipRange()[0]
+    vertices = system.keep(PETSc.IS().createGeneral(first + rows, comm=system.comm))
+    coarse = system.keep(matrix.createSubMatrix(vertices, vertices))
+    if coarse.getSize()[0] == 0:
+        return {"pc_type": "sor"}, lambda _: None
+    columns = np.full((space.owned, 1), -1)
+    columns[rows, 0] = np.arange(*coarse.getOwnershipRange())
+    injection = system.from_rows(columns, np.ones(columns.shape), len(rows))
+    jointed = space.level.joints is not None
+    return multigrid.continuous(system, matrix, [(injection, coarse)], jointed)
+
+
+class _Cycle:
+    """Sweeps over the cells, corrects in the continuous space, and sweeps back."""
+
+    def __init__(
+        self, system: System, matrix: PanelMatrix, space: Continuous, order: np.ndarray
+    ) -> None:
+        self._matrix, self._space, self._order = matrix, space, order
+        rim = (space.level.coupled >= len(order)).any(axis=1)
+        self._inverses = matrix.inverses(np.where(rim, DAMPING, 1))
+        self.coarse = system.keep(PETSc.KSP().create(system.comm))
+        self._load = system.keep(PETSc.Vec().createMPI((space.owned, None), comm=system.comm))
+        self._correction = system.keep(self._load.duplicate())
+
+    def _sweep(self, b: np.ndarray, backward: bool) -> None:
+        self._matrix.run("sweep_panels", *self._inverses, self._order, backward, b, self._matrix.x)
+
+    def apply(self, _: Any, load: Any, result: Any) -> None:
+        """Set ``result`` to an approximate solution for ``load``."""
+        matrix, used = self._matrix, self._matrix.used
+        b = np.zeros(used.shape)
+        b[used], matrix.x[:] = load.array_r, 0
+        self._sweep(b, False)
+        self._load.array[:] = self._space.restricted(b - matrix.product())
+        self.coarse.solve(self._load, self._correction)
+        matrix.x[: len(used)] += self._space.expanded(self._correction.array_r)
+        self._sweep(b, True)
+        result.array[:] = matrix.x[: len(used)][used]
+
+
+def broken(
+    system: System, matrix: PanelMatrix, parts: Iterable[Blocks], order: np.ndarray
+) -> Multigrid:
+    """Return a cycle whose coarse solver has the prefix ``coarse_``.
+
+    Args:
+        system: Keeps its objects.
+        matrix: That of the broken space.
+        parts: Its parts but for those on interior facets, which continuous functions do not feel.
+        order: The owned cells, as a sweep takes them.
+    """
+    fine = matrix.space
+    space = Continuous(fine.level, fine.top, fine.degrees, np.zeros(0, int), within=True)
+    coarse, cycle = space.matrix(system, parts), _Cycle(system, matrix, space, order)
+    options, attach_coarse = factorisation(system.symmetric), None
+    if not is_small(space):
+        options, attach_coarse = continuous(system, space, coarse)
+
+    def attach(pc: Any) -> None:
+        pc.setType("python")
+        pc.setPythonContext(cycle)
+        cycle.coarse.setType("preonly")
+        cycle.coarse.setOptionsPrefix(pc.getOptionsPrefix() + "coarse_")
+        cycle.coarse.setOperators(coarse)
+        if attach_coarse is not None:
+            attach_coarse(cycle.coarse.getPC())
+        cycle.coarse.setFromOptions()
+
+    return {f"coarse_{key}": value for key, value in options.items()}, attach
