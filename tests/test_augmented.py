@@ -25,7 +25,8 @@ def assert_each_step(estimate, norms):
     assert estimate.guarantees == BOTH
     assert not estimate.guaranteed
     assert estimate.quantities["energy_estimate"] >= norms.energy()
-    assert third_term(estimate) >= norms.whole_form()
+    # In 1D without convection the two are equal, so round-off decides which is the larger.
+    assert third_term(estimate) >= (1 - 1e-13) * norms.whole_form()
     effectivity = estimate.quantities["augmented_estimate"] / norms.augmented()
     assert effectivity >= 1
     return effectivity
