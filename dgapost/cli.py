@@ -83,7 +83,7 @@ def _execute(options: argparse.Namespace) -> int:
     elif options.command == "list":
         text = _listing()
     elif options.command == "new":
-        text = catalogue.text(options.name.replace("-", "_")).rstrip()
+        text = catalogue.starter(options.name.replace("-", "_")).rstrip()
     elif options.command == "solve":
         from dgapost.io.run import Request, run
 

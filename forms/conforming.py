@@ -68,7 +68,7 @@ def cell_source(data: Data) -> Expr:
     return data.source + (0 if data.source_field is None else ufl.div(data.source_field))
 
 
-def boundary_data_term(data: Data, degree: int, u: Expr) -> dict[int, Expr]:
+def boundary_data_term(data: Data, degree: Expr, u: Expr) -> dict[int, Expr]:
     """Return, for each Dirichlet subdomain, the energy of g - u lifted into a layer."""
     kappa, c = data.diffusion_min, data.reaction_min
     h = facets.facet_size(data.mesh, data.size).boundary
@@ -76,23 +76,23 @@ def boundary_data_term(data: Data, degree: int, u: Expr) -> dict[int, Expr]:
     return {part.part: weight * (part.value - u) ** 2 for part in data.dirichlet}
 
 
-def facet_weight(data: Data, degree: int) -> OnFacets:
+def facet_weight(data: Data, degree: Expr) -> OnFacets:
     """Return min(h_F, 1 / kappa), where h_F is the diameter of the larger cell."""
     sizes = data.size, data.diffusion_min, data.reaction_min
     larger = [ufl.max_value(v("+"), v("-")) for v in sizes]
-    return OnFacets(
-        *(cutoff(h / degree, kappa, c) / ufl.sqrt(kappa) for h, kappa, c in (larger, sizes))
-    )
+    mean = sum(facets.on_side(degree, side) for side in facets.SIDES) / 2
+    both = (*larger, mean), (*sizes, degree)
+    return OnFacets(*(cutoff(h / k, kappa, c) / ufl.sqrt(kappa) for h, kappa, c, k in both))
 
 
-def facet_residual(data: Data, degree: int, u: Expr) -> tuple[Expr, Expr]:
+def facet_residual(data: Data, degree: Expr, u: Expr) -> tuple[Expr, Expr]:
     """Return the weight of an interior facet, and the residual's density there but for f's own."""
     jump = ufl.jump(data.flux(u) + source_field(data), data.normal)
     return facet_weight(data, degree).interior, -jump
 
 
 def indicator_form(
-    data: Data, degree: int, f_h: Expr, u: Expr, w: dict[str, Expr], m: Measures
+    data: Data, degree: Expr, f_h: Expr, u: Expr, w: dict[str, Expr], m: Measures
 ) -> ufl.Form:
     """Return the squares of (1.2), of its oscillation, and of the unmatched Dirichlet data.
 

@@ -18,6 +18,11 @@ def jump(v: Expr) -> Expr:
     return v("+") - v("-")
 
 
+def on_side(v: Expr, side: str) -> Expr:
+    """Restrict an expression to a side, but leave a number as it is."""
+    return v(side) if isinstance(v, ufl.core.expr.Expr) else v
+
+
 def normal_diffusion(diffusion: Expr, normal: Expr) -> Expr:
     """Return delta = n . K n for a scalar or a tensor K."""
     diffusion = ufl.as_ufl(diffusion)

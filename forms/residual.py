@@ -16,7 +16,7 @@ PARTS = ("residual", "flux_jump", "solution_jump")
 
 
 def indicator_form(
-    data: Data, degree: int, penalty: OnFacets, u: Expr, w: dict[str, Expr], m: Measures
+    data: Data, degree: Expr, penalty: OnFacets, u: Expr, w: dict[str, Expr], m: Measures
 ) -> ufl.Form:
     """Return the squares, with m = min(h / (k sqrt(c_K)), 1 / sqrt(c)) for h = h_T or h_F.
 
@@ -32,7 +32,7 @@ def indicator_form(
     omega = facets.weights(facets.normal_diffusion(data.diffusion, data.normal))
     shares = sum(
         (1 - omega[side])
-        * cutoff(h.interior / degree, kappa(side), c(side))
+        * cutoff(h.interior / facets.on_side(degree, side), kappa(side), c(side))
         * (w["flux_jump"] / ufl.sqrt(kappa))(side)
         for side in facets.SIDES
     )

@@ -22,6 +22,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import refine, triangulated
 from dgapost.methods.scheme import AUTO, Method
 from dgapost.parallel import total
+from dgapost.problem.fields import read_fields
 from dgapost.problem.periodic import joined
 from dgapost.problem.statement import Goal, Problem
 
@@ -134,21 +135,22 @@ def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
 
 
-def _stages(method: Method) -> type[Stages]:
-    return AutoStages if method.degree == AUTO else Stages
-
-
-def stages_of(case: Mapping[str, Any], estimator: Estimator) -> Stages:
-    """Return the stages for the arguments of ``iterate``, with this estimator."""
-    problem, domain = joined(case["problem"], case["domain"])
+def stages_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> tuple[Stages, Domain]:
+    """Return the stages for the arguments of ``iterate``, and the mesh that they start on."""
+    (problem, domain), method = joined(case["problem"], case["domain"]), case["method"]
     aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
-    return _stages(case["method"])(problem, domain, case["method"], estimator, case["solver"], aims)
+    if method.degree != AUTO or not (isinstance(problem, Problem) and isinstance(domain, Domain)):
+        return Stages(problem, domain, method, estimator, case["solver"], aims), domain
+    _require_support(method, domain, case["adapt"])
+    problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
+    domain = triangulated(domain)
+    return AutoStages(problem, domain, method, estimator, case["solver"], aims), domain
 
 
 def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
     """Yield a saved step and those after it. ``case`` holds the arguments of ``iterate``."""
     # The default estimator was chosen on the first mesh.
-    stages = stages_of(case, Estimator(**last.settings["estimator"]))
+    stages, _ = stages_of(case, Estimator(**last.settings["estimator"]))
     _require_support(case["method"], last.domain, case["adapt"])
     last = replace(last, settings={**last.settings, **stages.aims.settings})
     return levels(stages, last, case["adapt"])
@@ -178,14 +180,11 @@ def iterate(
         solver: PETSc options, without their leading dash.
     """
     method, adapt = method or Method(), adapt or Adapt()
-    problem, domain = joined(problem, domain)
-    if method.degree == AUTO and isinstance(domain, Domain):
-        _require_support(method, domain, adapt)
-        if isinstance(estimator, Estimator) and estimator.flux_degree is not None:
-            raise InputError('estimator.flux_degree needs a fixed method.degree, not "auto".')
-        domain = triangulated(domain)
-    aims = Aims.of(goal, goals, adapt)
-    stages = _stages(method)(problem, domain, method, estimator, solver or {}, aims)
+    if method.degree == AUTO and getattr(estimator, "flux_degree", None) is not None:
+        raise InputError('estimator.flux_degree needs a fixed method.degree, not "auto".')
+    case = {"problem": problem, "domain": domain, "method": method, "adapt": adapt}
+    aims = {"goal": goal, "goals": goals, "solver": solver or {}}
+    stages, domain = stages_of(case | aims, estimator)
     _require_support(method, domain, adapt)
     stages.budget.require(stages.need, cell_count(domain))
     return levels(stages, domain, adapt)

@@ -54,6 +54,14 @@ def _pair(scheme: Scheme) -> float:
     return 300 * size + (_discontinuous(cell, size) if flows else 0)
 
 
+def cut_off_bytes(scheme: Scheme, cells: float, top: int, squares: float, *, pair: bool) -> float:
+    """The same as ``level_bytes`` if the mean square of a cell's unknowns is as given."""
+    cell, family = scheme.symbols.cell, scheme.method.family
+    solve = 8 * squares * (2 if family == "conforming" else len(cell.facets) + 3) + 400
+    potential = 300 * _basis_size(cell, min(top + 1, MAX_DEGREE))
+    return cells * max(solve + 40 * _basis_size(cell, top), potential * pair)
+
+
 def level_bytes(scheme: Scheme, cells: float, *, pair: bool, direct: bool) -> float:
     """Return the peak of a level on all ranks together, its mesh included.
 

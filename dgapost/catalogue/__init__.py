@@ -1,5 +1,7 @@
 """Named problems. Each is a commented problem file, whose first line describes it."""
 
+import re
+import tomllib
 from pathlib import Path
 
 from dgapost.errors import choice
@@ -15,6 +17,19 @@ def names() -> list[str]:
 def text(name: str) -> str:
     """Return a problem's file."""
     return (_FOLDER / f"{choice('catalogue', name, names())}.toml").read_text(encoding="utf-8")
+
+
+def starter(name: str) -> str:
+    """Return a problem's file with the degree "auto", unless it shows a method or estimator."""
+    whole = text(name)
+    tables = tomllib.loads(whole)
+    method = tables.get("method", {})
+    if "estimator" in tables or method.get("name", "sipg") != "sipg":
+        return whole
+    line = 'degree = "auto"   # chosen for each cell; or one for all, from 1 to 8'
+    if "degree" in method:
+        return re.sub(r"(?m)^degree = .*$", line, whole)
+    return f"{whole.rstrip()}\n\n[method]\n{line}\n"
 
 
 def summary(name: str) -> str:

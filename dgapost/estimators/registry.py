@@ -17,6 +17,7 @@ from dgapost.estimators.geometry import with_geometry
 from dgapost.mesh.domain import Domain
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import (
+    AUTO,
     METHODS,
     Method,
     Scheme,
@@ -178,7 +179,8 @@ def estimate(
         problem: The problem that ``u`` approximates.
         domain: Its domain.
         u: A scalar DOLFINx function.
-        method: The method that gave ``u``. By default, SIPG of its degree.
+        method: The method that gave ``u``. By default, SIPG. Its degree is that of ``u``
+            by default, and for "auto".
         estimator: As for ``solve``.
     """
     given = domain
@@ -191,7 +193,9 @@ def estimate(
     if u.function_space.mesh is not given.mesh:
         raise InputError("u must live on domain.mesh. In parallel that mesh needs ghost cells.")
     degree = u.function_space.ufl_element().embedded_subdegree
-    plain = create_scheme(method or Method("sipg", degree), model)
+    if method is None or method.degree == AUTO:
+        method = Method("sipg" if method is None else method.name, degree)
+    plain = create_scheme(method, model)
     if degree > plain.degree:
         raise InputError(f"u has degree {degree}, more than the method's.")
     scheme = with_stand_ins(plain, estimator, False)

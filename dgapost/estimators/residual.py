@@ -21,7 +21,7 @@ class Estimation(Procedure):
             "residual",
             forms.PARTS,
             lambda w: forms.indicator_form(
-                self.data, scheme.degree, scheme.full_penalty, scheme.u, w, scheme.measures()
+                self.data, scheme.cell_degree, scheme.full_penalty, scheme.u, w, scheme.measures()
             ),
         )
         squares["flux_jump"] += contact_squares(solution)

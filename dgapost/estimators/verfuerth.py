@@ -23,7 +23,7 @@ class Estimation(Procedure):
         """Return what the densities change in the squared flux jumps of the owned cells."""
         scheme, level, change = self.scheme, solution.level, np.zeros(solution.level.layout.owned)
         for interface in self.data.interfaces:
-            weight, jump = forms.facet_residual(self.data, scheme.degree, scheme.u)
+            weight, jump = forms.facet_residual(self.data, scheme.cell_degree, scheme.u)
             density, sides = ufl.avg(interface.density), level.sides[interface.part]
             term = weight * density * (density + 2 * jump) / 2
             program = scheme.model.program(("interface term", interface.part), term)
@@ -40,7 +40,7 @@ class Estimation(Procedure):
             "verfuerth",
             forms.PARTS,
             lambda w: forms.indicator_form(
-                data, scheme.degree, f_h, scheme.u, w, scheme.measures()
+                data, scheme.cell_degree, f_h, scheme.u, w, scheme.measures()
             ),
         )
         squares["flux_jump"] = np.maximum(squares["flux_jump"] + self._interface_terms(solution), 0)

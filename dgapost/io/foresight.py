@@ -28,10 +28,10 @@ def require_room(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> N
         if "shape" not in mesh or n <= 2 * SMALL:
             return
         case = arguments({**sections, "mesh": mesh | {"n": SMALL}}, folder, comm)
-        stages = stages_of(case, case["estimator"])
-        stages.bind(case["domain"])
+        stages, domain = stages_of(case, case["estimator"])
+        stages.bind(domain)
     except DgapostError:  # The run itself tells what is wrong, if it is wrong on its own mesh.
         return
-    cells = cell_count(case["domain"]) * (n / SMALL) ** layout_of(case["domain"]).cell.dim
+    cells = cell_count(domain) * (n / SMALL) ** layout_of(domain).cell.dim
     if cells <= MAX_CELLS:  # The shape refuses more at once.
         stages.budget.require(stages.need, cells)

@@ -74,6 +74,9 @@ def sample(step: Step, least_order: int = 1) -> Piece:
         if layout.bends:
             points[cells] += layout.bends.shifts(np.flatnonzero(cells), hats)
         values[cells] = np.einsum("pn,cn...->cp...", rule.table(element)[0], dofs[cells])
+    degrees = {}
+    if step.degrees is not None:
+        degrees["degree"] = cell_dofs(step.degrees)[owned, 0].astype(np.int32)
     return Piece(
         _LAGRANGE[layout.cell.name],
         _in_space(points),
@@ -82,6 +85,7 @@ def sample(step: Step, least_order: int = 1) -> Piece:
             "indicator": np.sqrt(cell_dofs(step.estimate.indicators)[owned, 0]),
             "region": layout.outline.regions.tags(layout.label[owned]),
             "rank": np.full(layout.owned, layout.comm.rank, np.int32),
+            **degrees,
         },
     )
 

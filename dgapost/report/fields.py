@@ -33,6 +33,11 @@ class Fields:
             return self.arrays["goal"][:, 0]
         return np.sqrt(self.arrays["indicators"][:, 0])
 
+    @property
+    def degrees(self) -> np.ndarray | None:
+        """Each cell's degree, if the run chose them."""
+        return self.arrays["degrees"][:, 0].astype(int) if "degrees" in self.arrays else None
+
     @cached_property
     def coarse(self) -> np.ndarray:
         """The number of each cell's cell in the mesh with hanging nodes."""

@@ -14,7 +14,7 @@ from dgapost.report import table
 from dgapost.report.columns import plain
 from dgapost.report.goals import flow_table, goal_table, intervals
 from dgapost.report.picture import Picture
-from dgapost.report.verdict import cautions, ending, findings, missed
+from dgapost.report.verdict import advice, cautions, ending, findings, missed
 from dgapost.store.atomic import replacing, write_text
 from dgapost.store.saved import Checkpoint, read_result
 
@@ -27,6 +27,7 @@ PICTURES = {
     "conditions": "The boundary, from the front.",
     "conditions_behind": "The boundary, from the opposite side.",
     "mesh": "The last mesh.",
+    "degrees": "The polynomial degree of each cell.",
     "indicators": "The indicators by which cells are marked.",
     "convergence": "Convergence. Slopes are fitted to the later half of the levels.",
     "effectivity": "The effectivity. A bound stays above 1.",
@@ -101,7 +102,7 @@ def _page(
         guaranteed=all(_proven(last)),
         badge=_badge(last),
         findings=findings({**last, "goal": None}),
-        ending=ending(status, last, settings),
+        ending=" ".join([ending(status, last, settings), *advice(status, last, settings)]),
         short=status != "converged" and (missed(last, settings) or not status.startswith("max_")),
         cautions=cautions(last),
         notes=[note for note in (*last["notes"], *notes) if note not in cautions(last)],

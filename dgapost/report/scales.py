@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.report.picture import Axis, Bar
+from dgapost.report.picture import Axis, Bar, Entry
 
 COLD_TO_HOT = ["#4664b4", "#62aad6", "#aadcc3", "#f6ee9c", "#f5a65b", "#d2463a"]
 LIGHT_TO_DARK = ["#fdf6dc", "#f7b879", "#dc5f6a", "#8a3088", "#2d1656"]
 
 _STRONG = ["#1f62c4", "#d92b2b", "#128a3e", "#e07b00", "#8a3fc0", "#0097a7", "#c2258f", "#7a5230"]
 _DECADES = 4  # The range of the indicators' scale.
+_DEGREES = 8
 
 
 def round_below(number: float) -> float:
@@ -119,3 +120,11 @@ def indicator_bands(indicators: np.ndarray) -> tuple[Bands, np.ndarray]:
     marked = [(level, f"{10**level:.1e}") for level, _ in ticks(least, top, 16)]
     bands = Bands.of("indicator", marked, LIGHT_TO_DARK)
     return bands, bands.position(sizes)
+
+
+def degree_key(degrees: np.ndarray) -> tuple[list[str], list[Entry]]:
+    """Return a colour for each degree from 0 on, and the key to those that occur."""
+    marked = [(float(degree), "") for degree in range(1, _DEGREES)]
+    colours = Bands.of("", marked, COLD_TO_HOT).palette
+    palette = [colours[0], *colours]
+    return palette, [Entry(f"degree {n}", palette[n]) for n in np.unique(degrees).tolist()]

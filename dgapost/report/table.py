@@ -14,6 +14,7 @@ _COLUMNS = {
     "level": "5d",
     "cells": "9d",
     "dofs": "9d",
+    "degrees": ">7",
     "estimate": "10.3e",
     "guaranteed": ">10",
     "error": "10.3e",
@@ -56,6 +57,8 @@ def cells(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -
     """Return the text of each column that a level has. The settings give the goals' tolerances."""
     proven = level["guaranteed"] and level.get("goal", level)["guaranteed"]
     values = {**level, "guaranteed": "yes" if proven else "no"}
+    if "degrees" in level:
+        values["degrees"] = "-".join(map(str, dict.fromkeys(level["degrees"])))
     if level["error"] is not None and level["effectivity"] is None:
         values["effectivity"] = float("nan")
     if level.get("goals"):

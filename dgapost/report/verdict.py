@@ -37,7 +37,23 @@ def ending(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -
 def verdict(status: str, level: Mapping[str, Any], settings: Mapping[str, Any] | None) -> str:
     """Say why a run ended, what is known of its error, and what is odd about its mesh."""
     sentences = [ending(status, level, settings or {}), *findings(level)]
-    return "\n".join([" ".join(sentences), *cautions(level)])
+    return "\n".join(
+        [" ".join(sentences), *advice(status, level, settings or {}), *cautions(level)]
+    )
+
+
+def advice(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -> list[str]:
+    """Suggest "auto" to a run of one degree that falls short, if its settings allow that."""
+    method, adapt = settings.get("method"), settings.get("adapt", {})
+    if status not in ("max_dofs", "max_levels", "out_of_memory") or not missed(level, settings):
+        return []
+    if not method or method["degree"] == "auto" or method["name"] == "bsdg":
+        return []
+    barred = adapt.get("coarsen") or adapt.get("refinement") == "hanging"
+    barred = barred or method.get("penalty") or method.get("projected_data")
+    if barred or settings["estimator"]["name"] == "error-dominated":
+        return []
+    return ['Try method.degree = "auto", which often needs far fewer unknowns.']
 
 
 def cautions(level: Mapping[str, Any]) -> list[str]:

@@ -76,6 +76,11 @@ def views(
         solution.marks.append(replace(mark, at=np.array([mark.at[0], height])))
     yield "solution", replace(solution, shape=0.33)
 
+    if (degrees := fields.degrees) is not None:
+        marked = [(float(degree), str(degree)) for degree in range(1, degrees.max() + 1)]
+        y = Axis("degree", 0.5, degrees.max() + 0.5, marked)
+        yield "degrees", _chart(x, y, np.stack([ends, np.c_[degrees, degrees]], axis=2))
+
     steps = {
         "mesh": ("cell size", np.ptp(ends, axis=1)),
         "indicators": ("indicator", fields.indicators),

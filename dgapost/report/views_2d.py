@@ -107,12 +107,15 @@ def views(
     # The edges within a cell with hanging nodes are left out.
     if len(edges := facets.between(fields.coarse)) <= MOST:
         width = float(np.clip(40 / np.sqrt(len(edges)), 0.5, 1))
-        yield (
-            "mesh",
-            _bounded(replace(regions, lines=[Lines(facets.drawn(edges)[0], _EDGES, width)])),
-        )
+        lines, outlined = [Lines(facets.drawn(edges)[0], _EDGES, width)], None
     else:
-        yield "mesh", _bounded(replace(regions, lines=outlines), fields.coarse[cells])
+        lines, outlined = outlines, fields.coarse[cells]
+    yield "mesh", _bounded(replace(regions, lines=lines), outlined)
+
+    if (degrees := fields.degrees) is not None:
+        palette, key = scales.degree_key(degrees)
+        chosen = replace(frame, fill=Fill(flat, degrees[cells]), palette=palette, key=key)
+        yield "degrees", _bounded(replace(chosen, lines=lines), outlined)
 
     bands, sizes = scales.indicator_bands(fields.indicators)
     sized = replace(frame, fill=Fill(flat, sizes[cells]), palette=bands.palette, bar=bands.bar)

@@ -153,5 +153,8 @@ def views(
     points = marks.of_solution(fields, level, settings)
     yield "solution", replace(view(bands.position(u), bands.palette, None, points), bar=bands.bar)
     yield "mesh", view(region[cells], palette, fields.coarse[cells], [])
+    if (degrees := fields.degrees) is not None:
+        colours, key = scales.degree_key(degrees)
+        yield "degrees", replace(view(degrees[cells], colours, fields.coarse[cells], []), key=key)
     bands, sizes = scales.indicator_bands(fields.indicators)
     yield "indicators", replace(view(sizes[cells], bands.palette, region[cells], []), bar=bands.bar)

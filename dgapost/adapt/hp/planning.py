@@ -93,9 +93,9 @@ class _Choices:
 
         rough = self._rough
         depths = np.arange(int(rough.outlook.reach.max(initial=0)) + 1)
-        self._tips = np.stack([rough.tips(depth, degrees) for depth in depths], axis=1)
+        self._tips = np.stack([rough.tips(n, degrees) for n in depths.tolist()], axis=1)
         self._tips[depths > rough.outlook.reach[:, None]] = np.inf
-        self._layers = np.stack([rough.layer(depth, degrees) for depth in depths], axis=1)
+        self._layers = np.stack([rough.layer(n, degrees) for n in depths.tolist()], axis=1)
         self._layers[:, 0] = 0
         self._tip_cells = rough.branching[:, None] ** depths
         added = np.maximum(_LAYER_CELLS[dim] + 1 - rough.branching, 0.1)[:, None]
@@ -147,11 +147,11 @@ def _target(curve: np.ndarray, wish: Wish) -> float:
     errors, dofs = curve[:2]
     final = np.log(max(wish.left, 1e-300))
     # Near all that one level can do, each further gain is dear.
-    floor, most = errors[-1] + np.log(2), np.log(wish.growth * wish.dofs)
+    floor, most = min(errors[-1] + np.log(2), 0.8 * errors[-1]), np.log(wish.growth * wish.dofs)
     needed = np.interp(-final, -errors, dofs)
     if final > floor and needed > most:  # A last but one level that is large would be wasted.
         most = min(most, needed - np.log(3))
-    return min(max(final, floor, np.interp(most, dofs, errors)), max(np.log(0.5), final), errors[0])
+    return min(max(final, floor, np.interp(most, dofs, errors)), errors[0])
 
 
 def plan(comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], wish: Wish) -> Plan:

@@ -31,6 +31,7 @@ class Known:
         outlook: What is expected of them.
         marked: Flags for those that must be cut or get a higher degree.
         may_fall: Whether a cell that stays whole may get a lower degree.
+        trust: The share of the digits that the outlook promises at singularities that is expected.
     """
 
     squares: np.ndarray
@@ -38,6 +39,7 @@ class Known:
     outlook: Outlook
     marked: np.ndarray
     may_fall: bool
+    trust: float
 
     def packed(self) -> np.ndarray:
         """Return one row for each cell."""
@@ -46,7 +48,7 @@ class Known:
     def like(self, rows: np.ndarray) -> "Known":
         """Return the cells of some packed rows."""
         outlook = Outlook.unpacked(rows[:, 3:])
-        return Known(rows[:, 0], rows[:, 1], outlook, rows[:, 2] > 0, self.may_fall)
+        return Known(rows[:, 0], rows[:, 1], outlook, rows[:, 2] > 0, self.may_fall, self.trust)
 
     @property
     def singular(self) -> np.ndarray:
@@ -61,7 +63,8 @@ class Known:
     @property
     def factor(self) -> np.ndarray:
         """What a halving leaves of the squared error in the tips, all of them together."""
-        return np.clip(self.outlook.halving.max(axis=1) * self.branching, 1e-3, 0.85)
+        promised = np.minimum(self.outlook.halving.max(axis=1) * self.branching, 0.8)
+        return np.clip(promised**self.trust, 1e-3, 0.9)
 
     def _barred(self, errors: np.ndarray, whole: np.ndarray | bool, new: np.ndarray) -> np.ndarray:
         """Bar what a cell that stays whole must not do."""

@@ -12,6 +12,7 @@ from dgapost.adapt.hp import planning
 from dgapost.adapt.hp.outlook import Evidence, Outlook
 from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.marking import largest_values, owned_values
+from dgapost.adapt.need import cut_off_bytes
 from dgapost.adapt.settings import Adapt
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.start import EXACT_LIMIT, GUARANTEED
@@ -32,8 +33,11 @@ from dgapost.problem.statement import Problem
 TOPS = {1: (3, 5, 8), 2: (3, 5, 7, 8), 3: (2, 3, 4, 5, 6)}
 """By dimension, the top degrees. Each costs a set-up, so there are few."""
 
-_GROWTH, _STEADY_GROWTH = 4.0, 1.8
+_GROWTH, _STEADY_GROWTH = 6.0, 1.8
 """The most that the unknowns grow on one level: on the way to a tolerance, and without one."""
+
+_FIRST_TRUST = 0.8
+"""A polynomial shows a singularity as weaker than it is."""
 
 _SMALL = 4000
 """Up to so many unknowns a level's time hardly depends on them."""
@@ -57,6 +61,12 @@ def _reduction(step: Step, left: float) -> float:
     return float(np.clip(1e-4 * expected, 1e-13, GUARANTEED if step.dofs > EXACT_LIMIT else TIGHT))
 
 
+def _size(step: Step) -> float:
+    """Return a number that falls as the sum of the indicators does."""
+    widths = (goal.upper - goal.lower for goal in targets.intervals(step).values())
+    return targets.shortfall(step) or max(widths, default=step.estimate.total**2)
+
+
 def _is_child(finer: Domain, layout: Layout) -> bool:
     origin = layout_of(finer).origin
     return origin is not None and origin.source() is layout
@@ -74,7 +84,7 @@ class AutoStages(Stages):
         solver: Mapping[str, Any],
         aims: Aims,
     ) -> None:
-        self._dim = layout_of(domain).cell.dim
+        self._dim, self._comm = layout_of(domain).cell.dim, layout_of(domain).comm
         self._tops = TOPS[self._dim]
         if isinstance(estimator, Estimator):  # That of a saved level followed its top degree.
             estimator = replace(estimator, flux_degree=None)
@@ -82,13 +92,19 @@ class AutoStages(Stages):
             problem, domain, CutOff(method.name, self._tops[0]), estimator, solver, aims
         )
         self._degrees: np.ndarray | None = None
-        self._top = self._tops[0]
-        self._promise: tuple[float, float] | None = None
+        self._top, self._first = self._tops[0], domain
+        self._promise = 0.0, 1.0, _FIRST_TRUST
         self._reduction = TIGHT
 
     @property
     def _has_potential(self) -> bool:
         return bool(self.aims.goals) or self._estimator_name() == "sharp"
+
+    def need(self, cells: float) -> float:
+        """Return the bytes that the next level takes."""
+        sizes = modes.counts(self._dim)[self._top if self._degrees is None else self._degrees]
+        squares = float(sizes**2) if self._degrees is None else total(self._comm, sizes**2) / cells
+        return cut_off_bytes(self._plain, cells, self._top, squares, pair=self._has_potential)
 
     def _wish(self, step: Step, degrees: np.ndarray) -> planning.Wish:
         dofs = total(layout_of(step.domain).comm, modes.counts(self._dim)[degrees])
@@ -97,8 +113,7 @@ class AutoStages(Stages):
         growth = _STEADY_GROWTH if left is None else max(_GROWTH, _SMALL / dofs)
         growth = min(growth, 1.1 * step.settings["adapt"]["max_dofs"] / step.dofs)
         # A miss costs a whole level, and a long step is the less certain.
-        gain = np.clip(step.history[-1].get("gain") or 1, 0.4, 0.9)
-        aim = 0 if left is None else (0.75 * left) ** (1 / gain)
+        aim = 0 if left is None else 0.7 * left**1.12
         return planning.Wish(aim, dofs, growth, 2.0 if self.aims.goals else 0.6)
 
     def _known_cells(self, step: Step, adapt: Adapt, degrees: np.ndarray, top: int) -> Known:
@@ -108,13 +123,20 @@ class AutoStages(Stages):
         outlook, goals = Outlook.unpacked(_rows(step, step._outlook)), bool(self.aims.goals)
         # A goal's interval comes from potentials, which have the top degree everywhere.
         base = np.full(len(degrees), top) if goals else degrees
-        return Known(squares / (total(comm, squares) or 1), base, outlook, marked, goals)
+        return Known(
+            squares / (total(comm, squares) or 1),
+            base,
+            outlook,
+            marked,
+            goals,
+            step.history[-1]["trust"],
+        )
 
     def successor(self, step: Step, adapt: Adapt) -> Domain:
         """Return the next mesh, and keep its degrees. Collective."""
         layout, degrees = layout_of(step.domain), _rows(step, step.degrees).astype(int)
         top = step.solution.ufl_element().embedded_superdegree
-        self._top, self._degrees, self._promise = top, None, None
+        self._top, self._degrees, self._promise = top, None, (0, 1, step.history[-1]["trust"])
         if (fitted := self.fitted(step.domain)) is not None:
             return fitted
         known, place = self._known_cells(step, adapt, degrees, top), self._tops.index(top)
@@ -123,7 +145,7 @@ class AutoStages(Stages):
         wish = self._wish(step, degrees)
         plan = planning.plan(layout.comm, known, self._dim, least, tops, wish)
         finer = graded(step.domain, plan.cuts)
-        self._top, self._promise = int(plan.degrees[-1]), (targets.shortfall(step) or 0, plan.left)
+        self._top, self._promise = int(plan.degrees[-1]), (_size(step), plan.left, known.trust)
         self._reduction = _reduction(step, plan.left)
         if _is_child(finer, layout):
             origin = layout_of(finer).origin
@@ -139,7 +161,7 @@ class AutoStages(Stages):
             self._method = CutOff(self._method.name, self._top)
             if isinstance(self._estimator, Estimator):
                 self._estimator = replace(self._estimator, flux_degree=None)
-            self._equip(self._model.branch(), domain)
+            self._equip(self._model.branch(), self._first)
         level, procedure = super().bind(domain)
         degrees = np.full(level.layout.owned, self._top) if self._degrees is None else self._degrees
         level.cut_off = level.layout.with_ghosts(self._top - degrees)
@@ -156,13 +178,17 @@ class AutoStages(Stages):
         self._previous = None  # It has another space.
         return replace(super()._request(level, kept), reduction=self._reduction)
 
-    def _gain(self, step: Step) -> float | None:
-        """Return the digits that a step gained on the way to the tolerance, over those predicted."""
-        before, left = self._promise or (0, 1)
-        now = targets.shortfall(step) or 0
-        if not (0 < before < np.inf and 0 < now < np.inf and left < 1):
-            return None
-        return float(np.log(now / before) / np.log(left))
+    def _trust(self, step: Step, singular: float) -> float:
+        """Correct the trust by the digits that a step gained, over those that were promised.
+
+        ``singular`` is the share of its error that lies at singularities.
+        """
+        now, (before, left, trust) = _size(step), self._promise
+        if not (0 < before < np.inf and 0 < now < np.inf and left < 0.9):
+            return trust
+        gain = np.clip(np.log(now / before) / np.log(left), 0.3, 3)
+        # Rounded, so that all partitions agree.
+        return round(float(np.clip(trust * gain**singular, 0.25, 1.5)), 2)
 
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
@@ -176,6 +202,8 @@ class AutoStages(Stages):
         if evidence.empty:
             evidence.add(level, self.scheme.u, np.sqrt(squares))
         outlook = evidence.outlook(level, squares, self.unproven)
+        singular = total(level.comm, squares[outlook.halving.any(axis=1)])
+        singular /= total(level.comm, squares) or 1
         span = [-int(largest(level.comm, -1.0 * degrees)), int(largest(level.comm, 1.0 * degrees))]
         method = {**step.settings["method"], "degree": AUTO, "quadrature_degree": None}
         return replace(
@@ -183,5 +211,5 @@ class AutoStages(Stages):
             degrees=_function(level, "degree", degrees),
             settings={**step.settings, "method": method},
             _outlook=_function(level, "outlook", outlook.packed()),
-            _numbers={**step._numbers, "degrees": span, "gain": self._gain(step)},
+            _numbers={**step._numbers, "degrees": span, "trust": self._trust(step, singular)},
         )
