@@ -7,6 +7,7 @@ run fails, or a last level's estimate has no guarantee.
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -86,7 +87,7 @@ def main() -> int:
     """Run the seeds that the command line names, and return the exit status."""
     options, chosen = chosen_seeds(seed_parser(__doc__, FAMILIES, 300), family_of)
     records = []
-    for record in results(trial, chosen, options.processes):
+    for record in results(partial(trial, auto=options.auto), chosen, options.processes):
         records.append(record)
         for complaint in complaints(record):
             print(f"{record.seed} {record.family} ({record.setting}): {complaint}", flush=True)

@@ -8,6 +8,7 @@ import pickle
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -104,10 +105,11 @@ def kept(path: Path | None) -> dict[int, Record]:
     return {record.seed: record for record in records}
 
 
-def study(seeds: list[int], processes: int, path: Path | None) -> bool:
+def study(seeds: list[int], processes: int, path: Path | None, auto: bool) -> bool:
     """Print the trials that go wrong and the tables, and tell whether the study is passed."""
     records = kept(path)
-    for record in results(trial, [seed for seed in seeds if seed not in records], processes):
+    job = partial(trial, auto=auto)
+    for record in results(job, [seed for seed in seeds if seed not in records], processes):
         records[record.seed] = record
         if path:
             with path.open("ab") as file:
@@ -122,7 +124,7 @@ def main() -> int:
     parser = seed_parser(__doc__, NAMES, 1000)
     parser.add_argument("--keep", type=Path, help="append each result to this file, and reuse them")
     options, chosen = chosen_seeds(parser, family_of)
-    return int(not study(chosen, options.processes, options.keep))
+    return int(not study(chosen, options.processes, options.keep, options.auto))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Try every guarantee on 500 seeded problems. Under mpirun, the ranks share the seeds."""
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -9,9 +10,15 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from random_problems import CLAIMS, trial
 
 comm = MPI.COMM_WORLD
-seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 500)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("count", type=int, nargs="?", default=500)
+parser.add_argument("--auto", action="store_true", help='take two levels with the degree "auto"')
+options = parser.parse_args()
+seeds = range(options.count)
 trials = {}
-for part in comm.allgather({seed: trial(seed) for seed in seeds[comm.rank :: comm.size]}):
+for part in comm.allgather(
+    {seed: trial(seed, options.auto) for seed in seeds[comm.rank :: comm.size]}
+):
     trials |= part
 violated = False
 for claim in CLAIMS:

@@ -36,7 +36,7 @@ def peak_and_need(shape: str, n: int, *settings: str) -> tuple[float, float]:
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = limits.resident()
     case = dgapost.load("l_shape_load", f"mesh={{shape = '{shape}', n = {n}}}", *settings)
-    stages = stages_of(case, case["estimator"])
+    stages, _ = stages_of(case, case["estimator"])
     cells = stages(case["domain"]).cells
     peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
     return 1024 * int(peak) - before, stages.need(cells)

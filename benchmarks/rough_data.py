@@ -8,6 +8,7 @@ import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +54,10 @@ def complaints(record: Record) -> Iterator[str]:
         yield f"UNCONVERGED, {status} at {record.dofs} unknowns. {' '.join(record.notes)}"
 
 
-def study(seeds: list[int], processes: int) -> bool:
+def study(seeds: list[int], processes: int, auto: bool) -> bool:
     """Print the trials that go wrong and a table, and tell whether the study is passed."""
     records = []
-    for record in results(trial, seeds, processes):
+    for record in results(partial(trial, auto=auto), seeds, processes):
         records.append(record)
         for complaint in complaints(record):
             print(f"{record.seed} {record.family} ({record.setting}): {complaint}", flush=True)
@@ -94,7 +95,9 @@ def main() -> int:
     parser = seed_parser(__doc__, NAMES, 2000)
     parser.add_argument("--verify", action="store_true", help="check the closed forms instead")
     options, chosen = chosen_seeds(parser, family_of)
-    return int(not (verify if options.verify else study)(chosen, options.processes))
+    if options.verify:
+        return int(not verify(chosen, options.processes))
+    return int(not study(chosen, options.processes, options.auto))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ def seed_parser(description: str, families: list[str], count: int) -> argparse.A
     parser.add_argument("--count", type=int, default=count, help="the length of the range of seeds")
     parser.add_argument("--family", choices=families, action="append", help="keep only these seeds")
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--auto", action="store_true", help='solve all with the degree "auto"')
     return parser
 
 

@@ -17,6 +17,7 @@ import curved_meshes as meshes
 import dolfinx
 import numpy as np
 import scipy.stats
+from auto_degree import with_auto
 from goal_formulas import Values, Writer, absolute, dot, exp, ln, sign, sin, sqrt, where
 from goal_problems import Truth, judge
 from goal_sketch import Sketch
@@ -780,12 +781,15 @@ def _run(case, record):
             record.claims.append((step.level, *claim))
 
 
-def trial(seed):
+def trial(seed, auto=False):
     """Run a problem, judge every level, and return a ``Record``."""
     record = Record(seed, family_of(seed), SLOTS[seed % len(SLOTS)][1])
     started = time.process_time()
     try:
-        _run(draw(seed), record)
+        case = draw(seed)
+        if auto:
+            case.arguments.update(with_auto(case.arguments))
+        _run(case, record)
     except Exception as error:
         record.exception = f"{type(error).__name__}: {error}"
     record.seconds = time.process_time() - started

@@ -16,6 +16,7 @@ import dolfinx
 import goal_truth as truth
 import numpy as np
 import ufl
+from auto_degree import with_auto
 from goal_families import FAMILIES
 from goal_formulas import Values, Writer, dot, exp
 from goal_sketch import Face, Sketch
@@ -530,11 +531,13 @@ def _run(case, record):
             )
 
 
-def trial(seed):
+def trial(seed, auto=False):
     """Run a problem, judge every interval, and return a ``Record``."""
     record, started = Record(seed, family_of(seed)), time.process_time()
     try:
         case = draw(seed)
+        if auto:
+            case.arguments.update(with_auto(case.arguments))
         record.setting = case.setting
         _run(case, record)
     except Exception as error:

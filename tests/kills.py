@@ -16,6 +16,7 @@ import dgapost
 
 JOB = "solve", "l_shape_load", "--no-report", "--set", "solver.pc_type=cholesky"
 JOB += "--set", "adapt={max_levels = 16, theta = 0.3}"
+AUTO = "--set", "method.degree=auto", "--set", "adapt={max_levels = 10}"
 
 
 def outcome(folder):
@@ -24,8 +25,8 @@ def outcome(folder):
     return step.status, step.history, all_cells(step.domain), step.evaluate(points)
 
 
-def unbroken(folder):
-    assert command(*JOB, "--out", folder).returncode == 0
+def unbroken(folder, more=()):
+    assert command(*JOB, *more, "--out", folder).returncode == 0
     return outcome(folder)
 
 
@@ -39,12 +40,13 @@ def _family(pid):
     return [pid, *(member for child in children for member in _family(child))]
 
 
-def trial(seed, folder, expected):
+def trial(seed, folder, expected, more=()):
     """Return how the run was broken, and how many levels it had finished."""
     random = np.random.default_rng(seed)
     before, after = (int(n) for n in np.roll([1, 2, 3], seed)[:: 1 - 2 * (seed // 3 % 2)][:2])
     kill = [signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT][seed % 4]
-    arguments = [*launcher(before), sys.executable, "-m", "dgapost", *JOB, "--out", str(folder)]
+    job = *JOB, *more
+    arguments = [*launcher(before), sys.executable, "-m", "dgapost", *job, "--out", str(folder)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(arguments, start_new_session=True, **pipes) as process:
         for _ in range(random.integers(3, 12)):
@@ -59,7 +61,7 @@ def trial(seed, folder, expected):
             process.send_signal(kill)
         process.communicate(timeout=120)
     finished = len(json.loads((folder / "result.json").read_text())["levels"])
-    done = command(*JOB, "--out", folder, "--resume", ranks=after)
+    done = command(*job, "--out", folder, "--resume", ranks=after)
     assert done.returncode == 0, done.stderr
     assert f"Resuming after level {finished - 1}." in done.stdout
     status, history, cells, values = outcome(folder)

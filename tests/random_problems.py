@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from auto_degree import with_auto
 
 import dgapost
 from dgapost import Dirichlet, Neumann, Robin
@@ -133,9 +134,11 @@ def exact_error(step):
     return np.sqrt(squares.sum() + error.natural_boundary())
 
 
-def trial(seed):
+def trial(seed, auto=False):
     """Return, for each claim that is guaranteed, the share of its bound that is used up."""
     case, shares = draw(seed), {}
+    if auto:
+        case = with_auto(case) | {"adapt": dgapost.Adapt(max_levels=2)}
     step = dgapost.solve(**case)
     if step.estimate.guaranteed:
         shares["flux"] = step.error / step.estimate.total

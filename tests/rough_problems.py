@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import rough_truth as truth
+from auto_degree import with_auto
 from rough_families import FAMILIES
 from rough_sketch import Sketch
 
@@ -275,11 +276,13 @@ def _run(case, record):
         record.measuring_seconds += time.perf_counter() - started
 
 
-def trial(seed):
+def trial(seed, auto=False):
     """Run a problem to its tolerance, check every guaranteed claim, and return a ``Record``."""
     record, started = Record(seed, family_of(seed)), time.perf_counter()
     try:
         case = draw(seed)
+        if auto:
+            case.arguments.update(with_auto(case.arguments))
         method, estimator, goal = (case.arguments[key] for key in ("method", "estimator", "goal"))
         record.setting = f"{case.sketch.dim}D {method.name} {method.degree} {estimator}"
         record.setting += f"{' goal' if goal else ''}, side {case.side:.0e}"
