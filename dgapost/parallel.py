@@ -1,15 +1,21 @@
 """Collective helpers: errors that reach every rank, reductions, and the exchange of rows."""
 
 import contextlib
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dgapost.errors import DgapostError, InputError, OutOfMemory, SolveError, exhausted, place
+
+_CHANNEL = MPI.Comm.Create_keyval()
+_SPIN = 1e-4
+"""The seconds for which a rank polls without a pause. Ranks may have to share a core."""
 
 
 @contextlib.contextmanager
@@ -26,7 +32,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             failure = error
         else:
             failure, cause = SolveError(f"{type(error).__name__}: {error}"), error
-    if comm.allreduce(failure is not None, MPI.LOR):
+    if anywhere(comm, failure is not None):
         raise next(error for error in comm.allgather(failure) if error is not None) from cause
 
 
@@ -54,7 +60,7 @@ def on_first[T](comm: MPI.Comm, task: Callable[[], T], *, long: bool = False) ->
 
 def located(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> str:
     """Return the message if any item is bad, or else "". ``{where}`` becomes the first one."""
-    if not comm.allreduce(bool(bad.any()), MPI.LOR):
+    if not anywhere(comm, bad):
         return ""
     mine = points[bad]
     first = tuple(mine[np.lexsort(mine.T[::-1])[0]]) if len(mine) else None
@@ -84,26 +90,94 @@ def largest(comm: MPI.Comm, values: np.ndarray) -> float:
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
     """Tell whether any flag is set on any rank."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    found = np.array([np.any(flags)], bool)
+    comm.Allreduce(MPI.IN_PLACE, found, MPI.LOR)
+    return bool(found[0])
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """Return where this rank's items start in a global numbering."""
+    start = np.zeros(1, np.int64)
+    cast(MPI.Intracomm, comm).Exscan(np.array([count], np.int64), start)
+    return int(start[0]) if comm.rank else 0
 
 
 def offsets(comm: MPI.Comm, count: int) -> np.ndarray:
-    """Return where each rank's items start in a global numbering, and the total last."""
+    """Return each rank's ``offset``, and the total last. Its cost grows with the ranks."""
     return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+
+
+class _Channel:
+    """A private copy of a communicator. It is an attribute of the original, and ends with that."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.tags = itertools.cycle(range(0, 32_768, 2))  # MPI promises no more.
+
+    def __del__(self) -> None:
+        # A keyval's delete_fn would crash where a mesh is dropped while an exception is raised.
+        self.comm.Free()
+
+
+def _channel(comm: MPI.Comm) -> tuple[MPI.Comm, int]:
+    """Return a communicator for routes alone, and an even tag that no recent route has."""
+    channel: Any = comm.Get_attr(_CHANNEL)
+    if channel is None:
+        comm.Set_attr(_CHANNEL, channel := _Channel(comm.Dup()))
+    return channel.comm, next(channel.tags)
+
+
+def _announce(comm: MPI.Comm, tag: int, counts: dict[int, int]) -> dict[int, int]:
+    """Tell some ranks a count each, and return the counts that this one is told, by rising rank.
+
+    This is the nonblocking consensus of Hoefler, Siebert and Lumsdaine (2010): a rank joins a
+    barrier once its own messages were taken, and listens until all have joined.
+    """
+    told = {rank: count for rank, count in counts.items() if rank == comm.rank}
+    if comm.size == 1:
+        return told
+    heard, status, barrier = np.empty(1, np.int64), MPI.Status(), None
+    others = [(np.array([n], np.int64), rank) for rank, n in counts.items() if rank != comm.rank]
+    requests = [comm.Issend(count, rank, tag) for count, rank in others]
+    deadline = time.monotonic() + _SPIN
+    while barrier is None or not barrier.Test():
+        if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
+            comm.Recv(heard, status.source, tag)
+            told[status.source] = int(heard[0])
+        elif barrier is None and MPI.Request.Testall(requests):
+            barrier = comm.Ibarrier()
+        elif time.monotonic() > deadline:
+            time.sleep(1e-6)
+    return dict(sorted(told.items()))
+
+
+def _parts(rows: np.ndarray, counts: dict[int, int]) -> dict[int, np.ndarray]:
+    ends = itertools.accumulate(counts.values())
+    return {rank: rows[end - count : end] for (rank, count), end in zip(counts.items(), ends)}
 
 
 class Route:
     """A pattern of communication: row i goes to rank ``destinations[i]``, and may get a reply.
 
-    Rows arrive ordered by sender, and each sender's keep their order.
+    Rows arrive ordered by sender, and each sender's keep their order. Only ranks that have rows
+    for each other exchange messages, but all must make each call.
+
+    Attributes:
+        targets: The ranks that get rows from this one, rising.
     """
 
     def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
-        self._comm = comm
-        self._order = np.argsort(destinations.astype(np.int32), kind="stable")
-        self._sent = np.bincount(destinations.astype(np.int64), minlength=comm.size)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
+        ranks = destinations.astype(np.int32)
+        self._order = np.argsort(ranks, kind="stable")
+        counts = np.bincount(ranks)
+        self.targets = np.flatnonzero(counts)
+        self._sent = dict(zip(self.targets.tolist(), counts[self.targets].tolist()))
+        self._comm, self._tag = _channel(comm)
+        self._received = _announce(self._comm, self._tag + 1, self._sent)
+
+    def senders(self) -> np.ndarray:
+        """Return the rank from which each row arrives. This needs no message."""
+        return np.repeat(np.array(list(self._received), int), list(self._received.values()))
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows that arrive here."""
@@ -116,12 +190,17 @@ class Route:
         ordered[self._order] = answers
         return ordered
 
-    def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = math.prod(rows.shape[1:])
-        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv(
-            [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
-        )
+    def _move(self, rows: np.ndarray, sent: dict[int, int], received: dict[int, int]) -> np.ndarray:
+        comm, tag = self._comm, self._tag
+        # All is allocated first, so a rank that runs out of memory leaves no request open.
+        arrived = np.empty((sum(received.values()), *rows.shape[1:]), rows.dtype)
+        leaving, coming = _parts(np.ascontiguousarray(rows), sent), _parts(arrived, received)
+        if comm.rank in leaving:
+            coming.pop(comm.rank)[...] = leaving.pop(comm.rank)
+        if math.prod(rows.shape[1:]):
+            requests = [comm.Irecv(part, rank, tag) for rank, part in coming.items()]
+            requests += [comm.Isend(part, rank, tag) for rank, part in leaving.items()]
+            MPI.Request.Waitall(requests)
         return arrived
 
 

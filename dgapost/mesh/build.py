@@ -16,11 +16,13 @@ import ufl
 
 from dgapost.errors import SolveError
 from dgapost.mesh.cells import Cells, entity_keys, node_keys
+from dgapost.mesh.neighbours import matches, ranks_that_share
 from dgapost.mesh.reference import Reference
 from dgapost.native import library
-from dgapost.parallel import Route, anywhere, offsets
+from dgapost.parallel import Route, anywhere, offset
 
 _TAG = 1207
+_BATCH = 8192
 
 
 @dataclass
@@ -30,14 +32,16 @@ class _Vertices:
     Attributes:
         points: Their coordinates.
         numbers: Their global numbers.
+        owners: The rank that owns each.
         shared: Flags for those that cells of other ranks have too.
-        starts: The first global number of each rank.
+        near: Those ranks.
     """
 
     points: np.ndarray
     numbers: np.ndarray
+    owners: np.ndarray
     shared: np.ndarray
-    starts: np.ndarray
+    near: np.ndarray
 
 
 def _merge(keys: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -47,47 +51,63 @@ def _merge(keys: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return numbers, first, not np.array_equal(kept.take(numbers, axis=0), points)
 
 
+def _rim(cell: Reference, names: np.ndarray, local: np.ndarray, count: int) -> np.ndarray:
+    """Return the vertices of the facets that have only one cell here. No others can be shared.
+
+    Around any other vertex each facet comes twice, so their keys cancel.
+    """
+    odd = np.zeros(count, np.uint64)
+    for start in range(0, len(names), _BATCH):
+        rows = slice(start, start + _BATCH)
+        for keys, vertices in zip(entity_keys(names[rows], cell.facets).T, cell.facets):
+            for vertex in vertices:
+                np.bitwise_xor.at(odd, local[rows, vertex], keys)
+    return np.flatnonzero(odd)
+
+
 def _number_vertices(
-    comm: MPI.Comm, names: np.ndarray, corners: np.ndarray
+    comm: MPI.Comm, cell: Reference, names: np.ndarray, corners: np.ndarray, near: np.ndarray | None
 ) -> tuple[np.ndarray, _Vertices]:
     """Return the cells' local vertex numbers. The lowest rank that has a vertex owns it."""
     keys, points = names.ravel(), corners.reshape(-1, corners.shape[2])
     local, first, clash = _merge(keys, points)
-    keys, points = keys[first], points.take(first, axis=0)
-    route = Route(comm, keys % np.uint64(comm.size))
-    which, first, remote_clash = _merge(route.send(keys), route.send(points))
+    local, keys, points = local.reshape(names.shape), keys[first], points.take(first, axis=0)
+    rim = _rim(cell, names, local, len(keys)) if comm.size > 1 else np.zeros(0, int)
+    if near is None:
+        near = ranks_that_share(comm, keys[rim])
+    rows, ranks = matches(comm, near, keys[rim])
+    rows, route = rim[rows], Route(comm, ranks)
+    remote_clash = not np.array_equal(route.send(points[rows]), points[rows])
     if anywhere(comm, clash or remote_clash):
         raise SolveError("two vertices drew the same 64-bit key. Renumber the mesh's nodes.")
-    owned = route.reply(first[which] == np.arange(len(which)))
-    shared = route.reply(np.bincount(which)[which] > 1)
-    starts = offsets(comm, int(owned.sum()))
-    numbers = route.reply(route.send(starts[comm.rank] + np.cumsum(owned) - 1)[first[which]])
+    owners, shared = np.full(len(keys), comm.rank, np.int32), np.zeros(len(keys), bool)
+    np.minimum.at(owners, rows, ranks)
+    shared[rows] = True
+    owned, from_owner = owners == comm.rank, ranks == owners[rows]
+    numbers = offset(comm, int(owned.sum())) + np.cumsum(owned) - 1
+    numbers[rows[from_owner]] = route.send(numbers[rows])[from_owner]
     order = np.concatenate([np.flatnonzero(owned), np.flatnonzero(~owned)])
     position = np.empty(len(order), np.int32)
     position[order] = np.arange(len(order))
-    vertices = _Vertices(points.take(order, axis=0), numbers[order], shared[order], starts)
-    return position[local].reshape(names.shape), vertices
+    return position[local], _Vertices(
+        points.take(order, axis=0), numbers[order], owners[order], shared[order], route.targets
+    )
 
 
 def _ghosting(
-    comm: MPI.Comm, cell: Reference, cells: Cells, shared: np.ndarray
+    comm: MPI.Comm, cell: Reference, cells: Cells, shared: np.ndarray, near: np.ndarray
 ) -> tuple[np.ndarray, Route]:
     """Return the cells that have a neighbour on another rank, and the route to those ranks."""
-    near = np.unique(np.flatnonzero(shared) // shared.shape[1])
-    rows, facets = np.nonzero(shared[near][:, cell.facets].all(axis=2))
-    keys = entity_keys(cells.keys[near], cell.facets)[rows, facets]
-    route = Route(comm, keys % np.uint64(comm.size))
-    which = library.number_keys(route.send(keys))[0]
-    senders = route.send(np.full(len(keys), comm.rank))
-    others = np.bincount(which, senders).astype(int)[which] - senders
-    ranks = route.reply(np.where(np.bincount(which)[which] == 2, others, senders))
-    rows, ranks = np.divmod(
-        np.unique((near[rows] * comm.size + ranks)[ranks != comm.rank]), comm.size
-    )
+    outer = np.unique(np.flatnonzero(shared) // shared.shape[1])
+    rows, facets = np.nonzero(shared[outer][:, cell.facets].all(axis=2))
+    found, ranks = matches(comm, near, entity_keys(cells.keys[outer], cell.facets)[rows, facets])
+    rows, ranks = np.divmod(np.unique(outer[rows[found]] * comm.size + ranks), comm.size)
     return rows, Route(comm, ranks)
 
 
-def _add_vertices(vertices: _Vertices, numbers: np.ndarray, corners: np.ndarray) -> np.ndarray:
+def _add_vertices(
+    vertices: _Vertices, numbers: np.ndarray, owners: np.ndarray, corners: np.ndarray
+) -> np.ndarray:
     """Append the vertices that only ghost cells have. Return the ghosts' local vertex numbers."""
     known = np.flatnonzero(vertices.shared)
     new, first = np.unique(numbers, return_index=True)
@@ -96,14 +116,13 @@ def _add_vertices(vertices: _Vertices, numbers: np.ndarray, corners: np.ndarray)
     points = corners.reshape(-1, corners.shape[2])[first[fresh]]
     vertices.points = np.concatenate([vertices.points, points])
     vertices.numbers = np.concatenate([vertices.numbers, new[fresh]])
+    vertices.owners = np.concatenate([vertices.owners, owners.ravel()[first[fresh]]])
     known = known[np.argsort(vertices.numbers[known])]
     return known[np.searchsorted(vertices.numbers[known], numbers)]
 
 
-def _index_map(comm: MPI.Comm, starts: np.ndarray, numbers: np.ndarray) -> Any:
-    owned = int(starts[comm.rank + 1] - starts[comm.rank])
-    owners = np.searchsorted(starts, numbers[owned:], side="right") - 1
-    return dolfinx.common.IndexMap(comm, owned, numbers[owned:], owners.astype(np.int32), _TAG)
+def _index_map(comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> Any:
+    return dolfinx.common.IndexMap(comm, owned, ghosts, owners.astype(np.int32), _TAG)
 
 
 def _places(cells: Cells, periodic: bool) -> np.ndarray:
@@ -111,16 +130,25 @@ def _places(cells: Cells, periodic: bool) -> np.ndarray:
     return np.zeros((*cells.keys.shape, 1)) if periodic else cells.corners
 
 
-def build_mesh(comm: MPI.Comm, cell: Reference, cells: Cells, periodic: bool = False) -> Any:
-    """Return the mesh whose owned cells are these. Collective."""
-    owned, vertices = _number_vertices(comm, cells.keys, _places(cells, periodic))
-    rows, route = _ghosting(comm, cell, cells, vertices.shared[owned])
-    starts = offsets(comm, len(cells))
-    numbers = np.arange(starts[comm.rank], starts[comm.rank + 1])
-    cell_map = _index_map(comm, starts, np.concatenate([numbers, route.send(numbers[rows])]))
-    return _mesh(
+def build_mesh(
+    comm: MPI.Comm,
+    cell: Reference,
+    cells: Cells,
+    periodic: bool = False,
+    near: np.ndarray | None = None,
+) -> tuple[Any, np.ndarray]:
+    """Return the mesh whose owned cells are these, and the ranks that share a vertex. Collective.
+
+    ``near`` lists at least those ranks, if they are known.
+    """
+    owned, vertices = _number_vertices(comm, cell, cells.keys, _places(cells, periodic), near)
+    rows, route = _ghosting(comm, cell, cells, vertices.shared[owned], vertices.near)
+    ghosts = route.send(offset(comm, len(cells)) + rows)
+    cell_map = _index_map(comm, len(cells), ghosts, route.senders())
+    mesh = _mesh(
         comm, cell, cells, periodic, (owned, vertices), cell_map, lambda v: route.send(v[rows])
     )
+    return mesh, vertices.near
 
 
 def rebuild_mesh(
@@ -130,12 +158,13 @@ def rebuild_mesh(
     cell_map: Any,
     with_ghosts: Callable[[np.ndarray], np.ndarray],
     periodic: bool = False,
+    near: np.ndarray | None = None,
 ) -> Any:
     """Return a mesh with the local cells of another, but with the vertices of these keys.
 
-    ``cell_map`` and ``with_ghosts`` are the other mesh's. Collective.
+    ``cell_map``, ``with_ghosts`` and ``near`` are the other mesh's. Collective.
     """
-    numbered = _number_vertices(comm, cells.keys, _places(cells, periodic))
+    numbered = _number_vertices(comm, cell, cells.keys, _places(cells, periodic), near)
     return _mesh(
         comm, cell, cells, periodic, numbered, cell_map, lambda v: with_ghosts(v)[len(cells) :]
     )
@@ -153,14 +182,16 @@ def _mesh(
     """``of_ghosts`` turns rows for the owned cells into rows for the ghosts."""
 
     def with_ghosts(owned: np.ndarray, items: _Vertices, corners: np.ndarray) -> tuple[Any, Any]:
-        theirs = of_ghosts(items.numbers[owned]), of_ghosts(corners)
+        theirs = [of_ghosts(rows) for rows in (items.numbers[owned], items.owners[owned], corners)]
         table = np.concatenate([owned, _add_vertices(items, *theirs)], dtype=np.int32)
-        return table, _index_map(comm, items.starts, items.numbers)
+        count = int(np.count_nonzero(items.owners == comm.rank))
+        return table, _index_map(comm, count, items.numbers[count:], items.owners[count:])
 
     cell_vertices, vertex_map = with_ghosts(*numbered, _places(cells, periodic))
     nodes, cell_nodes, node_map = numbered[1], cell_vertices, vertex_map
     if periodic:
-        owned, nodes = _number_vertices(comm, node_keys(cells.keys, cells.corners), cells.corners)
+        names = node_keys(cells.keys, cells.corners)
+        owned, nodes = _number_vertices(comm, cell, names, cells.corners, numbered[1].near)
         cell_nodes, node_map = with_ghosts(owned, nodes, cells.corners)
 
     cpp = dolfinx.cpp

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.parallel import Route, offsets
+from dgapost.parallel import Route, offset
 
 _ALLOWED_LOAD = 1.05
 
@@ -110,8 +110,8 @@ def balance(comm: MPI.Comm, cells: Cells) -> Route | None:
 
     The subcells of a cell with hanging nodes stay together.
     """
-    starts = offsets(comm, len(cells))
-    if np.diff(starts).max() <= _ALLOWED_LOAD * starts[-1] / comm.size:
+    count = comm.allreduce(len(cells))
+    if comm.allreduce(len(cells), MPI.MAX) <= _ALLOWED_LOAD * count / comm.size:
         return None
-    position = starts[comm.rank] + np.maximum.accumulate(np.arange(len(cells)) * cells.heads)
-    return Route(comm, position * comm.size // starts[-1])
+    position = offset(comm, len(cells)) + np.maximum.accumulate(np.arange(len(cells)) * cells.heads)
+    return Route(comm, position * comm.size // count)

@@ -55,7 +55,7 @@ def split_mesh(layout: Layout, cut: np.ndarray) -> Any:
     keys[split] = scramble(scramble(keys[split]) + names[split].astype(np.uint64))
     cells = replace(layout.cells, keys=keys)
     ghosts, periodic = (layout.cell_map, layout.with_ghosts), bool(layout.outline.seams)
-    return rebuild_mesh(layout.comm, layout.cell, cells, *ghosts, periodic)
+    return rebuild_mesh(layout.comm, layout.cell, cells, *ghosts, periodic, layout.near)
 
 
 class Joints:

@@ -20,6 +20,7 @@ from dgapost.mesh.curving import measures
 from dgapost.mesh.curving.fitting import curved_cells
 from dgapost.mesh.curving.projection import Curve
 from dgapost.mesh.groups import Group, Groups
+from dgapost.mesh.neighbours import near_after
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
@@ -106,9 +107,14 @@ class Layout:
 
     All sizes and places are those of the straight cells. ``bends`` has the map onto the curved
     ones, if the mesh is of high order, or is of simplices and follows curves.
+
+    ``near`` lists the ranks that share a vertex with this one, or is None on all if that is not
+    known. The argument may list more.
     """
 
-    def __init__(self, outline: Outline, cells: Cells, mesh: Any = None) -> None:
+    def __init__(
+        self, outline: Outline, cells: Cells, mesh: Any = None, near: np.ndarray | None = None
+    ) -> None:
         self.outline = outline
         self.comm = outline.comm
         self.cell = outline.cell
@@ -116,7 +122,9 @@ class Layout:
         self.owned = len(cells)
         self.origin: Origin | None = None
         library.load(self.comm)
-        self.mesh = mesh or build_mesh(self.comm, self.cell, cells, bool(outline.seams))
+        if mesh is None:
+            mesh, near = build_mesh(self.comm, self.cell, cells, bool(outline.seams), near)
+        self.mesh, self.near = mesh, near
         self.cell_map = self.mesh.topology.index_map(self.cell.dim)
         self.count = self.owned + self.cell_map.num_ghosts
         self.nodes = self.mesh.geometry.dofmaps[0]
@@ -389,7 +397,11 @@ def create_domain(
 ) -> Domain:
     """Balance the cells and build their mesh. ``parents`` gives the cells that they came from."""
     route = balance(outline.comm, cells)
-    layout = Layout(outline, cells if route is None else cells.map(route.send))
+    near = None if parents is None else parents[0].near
+    if route is not None:
+        cells = cells.map(route.send)
+        near = None if near is None else near_after(outline.comm, near, route)
+    layout = Layout(outline, cells, near=near)
     if parents is not None:
         layout.origin = Origin(weakref.ref(parents[0]), parents[1], route)
     return Domain(layout)

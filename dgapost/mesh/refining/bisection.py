@@ -11,8 +11,9 @@ import numpy as np
 from dgapost.mesh.cells import Cells, cell_keys, entity_keys
 from dgapost.mesh.curving.inheritance import gathered
 from dgapost.mesh.geometry import squared_length
+from dgapost.mesh.neighbours import ranks_that_share, tell
 from dgapost.mesh.reference import Reference
-from dgapost.parallel import Route, anywhere
+from dgapost.parallel import anywhere
 
 type Favour = tuple[list[int], float] | None
 """In 2D, and without periodic sides: the labels of edges that count as so many times longer."""
@@ -149,28 +150,6 @@ class _Bisector:
         return np.arange(self.count - extra, self.count)
 
 
-def _ranks_in_reach(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
-    """The other ranks whose box around their shared vertices meets this rank's."""
-    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    boxes = np.array(comm.allgather((low, high)))
-    meets = ((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1)
-    meets[comm.rank] = False
-    return np.flatnonzero(meets)
-
-
-def _ranks_that_share(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
-    """The other ranks that have one of these vertices. Across a period, boxes would miss them."""
-    keys = np.unique(keys)
-    route = Route(comm, keys % np.uint64(comm.size))
-    keys, ranks = route.send(keys), route.send(np.full(len(keys), comm.rank))
-    order = np.argsort(keys)
-    keys, ranks, pairs = keys[order], ranks[order], [np.zeros((0, 2), int)]
-    while (same := keys[len(pairs) :] == keys[: -len(pairs)]).any():
-        pairs.append(np.column_stack([ranks[len(pairs) :], ranks[: -len(pairs)]])[same])
-    found = np.unique(np.concatenate(pairs), axis=0)
-    return np.unique(Route(comm, found.ravel()).send(found[:, ::-1].ravel()))
-
-
 def bisect(
     comm: MPI.Comm,
     cell: Reference,
@@ -179,21 +158,19 @@ def bisect(
     shared: np.ndarray,
     periodic: bool = False,
     favour: Favour = None,
+    near: np.ndarray | None = None,
 ) -> tuple[Cells, np.ndarray]:
     """Bisect cell i at least ``cuts[i]`` times, and others until no vertex hangs.
 
     ``cuts`` may also have a number for each corner, which then holds for the parts at that corner,
     and the lesser of two for the parts at their edge. ``shared`` flags at least those corners that
-    other ranks have too. Returns the cells, and the index of each one's parent.
+    other ranks have too, and ``near`` lists at least those ranks, if they are known. Returns the
+    cells, and the index of each one's parent.
     """
-    if periodic:
-        ranks = _ranks_that_share(comm, cells.keys[shared])
-    else:
-        ranks = _ranks_in_reach(comm, cells.corners[shared])
+    ranks = ranks_that_share(comm, cells.keys[shared]) if near is None else near
     bisector = _Bisector(cell, cells, cuts, shared, periodic, favour)
     while anywhere(comm, len(news := bisector.close()) > 0):
-        route = Route(comm, np.repeat(ranks, len(news)))
-        bisector.split.add(route.send(np.tile(news, len(ranks))))
+        bisector.split.add(tell(comm, ranks, news))
     return bisector.result()
 
 

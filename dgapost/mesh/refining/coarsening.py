@@ -1,5 +1,7 @@
 """Undo refinement. A vertex goes when all cells at it are marked halves of cells it bisected."""
 
+from typing import cast
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,16 +11,16 @@ from dgapost.mesh.curving.inheritance import pinched
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining import uniform
 from dgapost.mesh.refining.bisection import merge, siblings
-from dgapost.parallel import Route, anywhere, known_anywhere, offsets
+from dgapost.parallel import Route, anywhere, known_anywhere, offset
 
 
 def _reunite(comm: MPI.Comm, cells: Cells) -> Route:
     """Return the route that sends a rank's first cell to its sibling on an earlier rank."""
-    lasts = comm.allgather(cells.keys[-1:])
+    last = (comm.rank, cells.keys[-1:]) if len(cells) else None
+    earlier = cast(MPI.Intracomm, comm).exscan(last, lambda one, later: later or one)
     destinations = np.full(len(cells), comm.rank)
-    earlier = [rank for rank in range(comm.rank) if len(lasts[rank])]
-    if earlier and len(cells) and siblings(lasts[earlier[-1]], cells.keys[:1])[0][0]:
-        destinations[0] = earlier[-1]
+    if earlier and len(cells) and siblings(earlier[1], cells.keys[:1])[0][0]:
+        destinations[0] = earlier[0]
     return Route(comm, destinations)
 
 
@@ -35,13 +37,11 @@ def _removable(comm: MPI.Comm, cell: Reference, cells: Cells, marked: np.ndarray
 
 
 def _undo_uniform(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells | None:
-    starts, count = offsets(comm, len(cells)), 2**cell.dim
-    if starts[-1] % count:
+    every, count = comm.allreduce(len(cells)), 2**cell.dim
+    if every % count:
         return None
-    families = (starts[comm.rank] + np.arange(len(cells))) // count
-    parents = uniform.join(
-        cell, cells.map(Route(comm, families * count * comm.size // starts[-1]).send)
-    )
+    families = (offset(comm, len(cells)) + np.arange(len(cells))) // count
+    parents = uniform.join(cell, cells.map(Route(comm, families * count * comm.size // every).send))
     failed = parents is None or (parents.bulge.shape[1] and pinched(parents).any())
     return None if anywhere(comm, bool(failed)) else parents
 

@@ -195,7 +195,9 @@ def _refined(
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
     cells, cell = cells if hanging else _matching(cells), outline.cell
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
-    finer, parents = bisect(comm, cell, cells, cuts, shared, bool(outline.seams), favour)
+    finer, parents = bisect(
+        comm, cell, cells, cuts, shared, bool(outline.seams), favour, layout.near if same else None
+    )
     finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
     finer = _shaped(outline, cells, finer, parents)
     return create_domain(outline, finer, (layout, parents) if same else None)
