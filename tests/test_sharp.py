@@ -34,7 +34,7 @@ def test_diffusion_is_bounded_tightly_from_both_sides(method, degree):
 def test_kellogg():
     last = run("kellogg", SHARP, "adapt.max_levels=12")
     assert_enclosed(last)
-    assert column(last, "effectivity").max() <= 3
+    assert column(last, "effectivity").max() <= 2
 
 
 @pytest.mark.parametrize("eps", [1e-2, 1e-4])

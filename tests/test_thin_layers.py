@@ -154,7 +154,11 @@ def test_the_thin_aquifer_needs_no_direct_solver():
 
 
 @pytest.mark.long
-def test_a_factorisation_takes_over_where_the_dear_cycle_is_slow_in_2d():
-    last = dgapost.solve(**dgapost.load("battery", "method.degree=2", "adapt={max_dofs = 30000}"))
-    assert max(level["solver"]["iterations"] for level in last.history) <= 50
-    assert last.history[-1]["solver"]["pc"] == "cholesky"
+def test_the_battery_needs_a_factorisation_only_if_the_dear_cycle_is_cut_short():
+    last = dgapost.solve(**dgapost.load("battery", "method.degree=2", "adapt={max_dofs = 20000}"))
+    assert last.history[-1]["solver"]["pc"] == "mg"
+    assert last.history[-1]["solver"]["iterations"] <= 30
+    case = dgapost.load("battery", "method.degree=2")
+    with mock.patch.object(solvers, "MAX_ITERATIONS", 15):
+        step = once(case["problem"], last.domain, method=case["method"], estimator="residual")
+    assert step.history[-1]["solver"]["pc"] == "cholesky"

@@ -25,9 +25,10 @@ from dgapost.methods.scheme import Solution
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
 from dgapost.reconstruction.pairs import Pair
+from dgapost.reconstruction.sweeps import Sweeps
 
-SWEEPS = 4
-"""The number of conjugate gradient steps for each degree of the potential."""
+SWEEPS, MOST_SWEEPS = 4, 48
+"""The usual and the largest number of conjugate gradient steps for each degree of the potential."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Ball:
     """The arrays are bounds on norms on each owned cell.
 
     Attributes:
+        pair: Chose s and t.
+        fixed: The unknowns of s on the Dirichlet boundary.
         level: Has the values of s, t and rho.
         terms: The expressions in s and t.
         representer: Those of rho.
@@ -51,12 +54,14 @@ class Ball:
         jump: The part of rho on the joints, if there are any.
     """
 
+    pair: Pair
+    fixed: np.ndarray
     level: Level
     terms: Terms
     representer: Element
     rho: np.ndarray
     distance: Energy
-    reach: np.ndarray
+    reach: Energy
     gap: np.ndarray
     leftover: np.ndarray
     oscillation: np.ndarray
@@ -79,10 +84,13 @@ class Ball:
         """Each cell's share of delta, for the indicators."""
         return self._local + self.dirichlet.energy + np.sqrt(self.means.shares)
 
+    def rest(self) -> float:
+        """Return the bound on what rho leaves out of the residual of s. Collective."""
+        return self.norm(self._local) + self.means.algebraic + self.means.missed
+
     def delta(self) -> float:
-        """Return the bound on all that rho leaves out. Collective."""
-        local = self.norm(self._local) + self.norm(self.dirichlet.energy)
-        return local + self.means.algebraic + self.means.missed
+        """Return the same with the lifting. Collective."""
+        return self.rest() + self.norm(self.dirichlet.energy)
 
     def radius(self) -> float:
         """Return the radius. Collective."""
@@ -139,7 +147,7 @@ def _with_flux(
     premises: Premises,
     cutoffs: Cutoffs,
     scale: Scale,
-    sweeps: int,
+    sweeps: Sweeps,
 ) -> Level:
     """Return the level with a flux t. It carries the residual's means away if they matter."""
     level = level.given(pair.flux.fields(level, pair.first_flux(level, start)))
@@ -150,14 +158,28 @@ def _with_flux(
     return level.given(pair.flux.fields(level, pair.equilibrated(level, moments, flows, sweeps)))
 
 
+def _sweeps(pair: Pair, effort: int) -> tuple[Sweeps, Sweeps]:
+    """Return those of s and of t. They stop early only if the bound on the error is the aim.
+
+    s gets no more than the usual number: further ones spread a singularity's error over the
+    mesh, and so would mislead the indicators.
+    """
+    usual, data = SWEEPS * effort * pair.degree, pair.terms.data
+    if data.velocity is not None:
+        return Sweeps(usual, usual), Sweeps(usual, usual)
+    least = usual if effort > 1 or data.contacts else 2
+    return Sweeps(least, usual), Sweeps(least, max(usual, MOST_SWEEPS * pair.degree))
+
+
 def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) -> Ball:
     """Return a ball near a discrete solution. ``effort`` multiplies the sweeps. Collective."""
     terms, u, comm = pair.terms, start.scheme.u, start.level.comm
-    sweeps, cutoffs = SWEEPS * effort * pair.degree, Cutoffs(start.level.layout, premises)
-    level, nodes = pair.potential(start, sweeps)
+    (of_s, of_t), cutoffs = _sweeps(pair, effort), Cutoffs(start.level.layout, premises)
+    level, nodes = pair.potential(start, of_s)
     (step, gap), (boundary_step, boundary_gap) = _steps(level, premises, u, [pair.u, pair.averaged])
     scale = Scale.of(level, pair.u, root_of_sum(comm, (step + boundary_step).high))
-    level = _with_flux(pair, level, start, premises, cutoffs, scale, sweeps)
+    of_t = replace(of_t, scale=scale.estimate**2)
+    level = _with_flux(pair, level, start, premises, cutoffs, scale, of_t)
 
     gradient = representer.gradient_part(level, premises, terms)
     value = representer.value_part(level, premises, terms, cutoffs)
@@ -185,12 +207,14 @@ def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) 
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
     scale = Scale(sum(root_of_sum(comm, values**2) for values in local), scale.noise)
     return Ball(
+        pair=pair,
+        fixed=nodes.dofs,
         level=level,
         terms=terms,
         representer=rho,
         rho=size.norm,
         distance=distance + boundary_step,
-        reach=(reach + boundary_step).norm,
+        reach=reach + boundary_step,
         gap=(gap + boundary_gap).norm,
         leftover=leftover,
         oscillation=action.local,

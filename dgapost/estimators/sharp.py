@@ -3,14 +3,31 @@
 import math
 from dataclasses import replace
 
-from dgapost.bounds.ball import Ball, find_ball
+from dgapost.bounds.ball import MOST_SWEEPS, Ball, find_ball
 from dgapost.bounds.premises.model import premises_of
+from dgapost.bounds.split import split
 from dgapost.estimators import flux, hypotheses
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.norms import energy_error, round_off
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
+from dgapost.reconstruction.improvement import error_parts
 from dgapost.reconstruction.pairs import Pair, require_pair
+from dgapost.reconstruction.sweeps import Sweeps
+
+LOOSE = 0.1
+"""The radius over the distance from which the bounds of ``split`` are worth their time."""
+
+
+def _split(solution: Solution, ball: Ball, distance: float, noise: float) -> tuple[float, float]:
+    """Choose v and z near the errors of u_h and of s, and return the bounds that they give."""
+    pair, u = ball.pair, solution.scheme.u
+    v, z = (pair.symbols.field(name, pair.u.ufl_element()) for name in ("error", "error of s"))
+    sweeps = Sweeps(2, MOST_SWEEPS * pair.degree, distance**2)
+    level = ball.level.given(
+        dict(zip((v, z), error_parts(pair, ball.level, u, ball.fixed, sweeps)))
+    )
+    return split(level, premises_of(solution.level), ball, u, v, z, noise)
 
 
 class Estimation(Procedure):
@@ -38,7 +55,10 @@ class Estimation(Procedure):
         upper = distance + radius
         if self.data.velocity is None:  # The error is then the sum of two orthogonal parts.
             nonconformity = ball.norm(ball.gap + ball.dirichlet.energy)
-            upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach) + ball.delta()))
+            upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach.norm) + ball.rest()))
+            if radius > max(LOOSE * distance, noise) and not self.data.contacts:
+                below, above = _split(solution, ball, distance, noise)
+                lower, upper = max(lower, below), min(upper, above)
         result = Estimate(
             total=upper + noise,
             lower_bound=None if ball.doubts else lower,

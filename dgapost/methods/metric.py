@@ -45,8 +45,9 @@ class Metric:
         return values / np.einsum("cii->c", values)[:, None, None] + 1e-12 * identity
 
     @cached_property
-    def _diffusion(self) -> np.ndarray:
-        return self._diffusion_at(self._level.owned)
+    def _resistance(self) -> np.ndarray:
+        """The inverse of that. In its mean over a box, the most anisotropic material prevails."""
+        return np.linalg.inv(self._diffusion_at(self._level.owned))
 
     def flat(self) -> bool:
         """Tell whether a tenth of the cells are flat, by a sample."""
@@ -67,11 +68,11 @@ class Metric:
         """Return the centres from their box's mean, and each box's variances and axes."""
         count = len(sizes)
         offset = self._centre - (self._sums(box, count, self._centre) / sizes[:, None])[box]
-        scatter, diffusion = (
+        scatter, resistance = (
             self._sums(box, count, values) / sizes[:, None, None]
-            for values in (_outer(offset), self._diffusion)
+            for values in (_outer(offset), self._resistance)
         )
-        return offset, *_principal(scatter, diffusion)
+        return offset, *_principal(scatter, np.linalg.inv(resistance))
 
     def _log_widths(self, axes: np.ndarray) -> np.ndarray:
         """Return the logarithm of the scatter of each cell's corners along its axis."""

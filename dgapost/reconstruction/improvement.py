@@ -6,6 +6,7 @@ divergence nor its normal part on the natural boundary.
 
 import functools
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import basix.ufl
@@ -20,12 +21,14 @@ from dgapost.mesh import geometry
 from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
+from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.joints import Jumps
 from dgapost.methods.scheme import Approximation
 from dgapost.methods.system import System
 from dgapost.problem.model import Level
 from dgapost.reconstruction import joints, revolution
-from dgapost.reconstruction.sweeps import DenseTerm, Energy, Term
+from dgapost.reconstruction.coarse import Coarse, affordable
+from dgapost.reconstruction.sweeps import DenseTerm, Energy, Sweeps, Term
 
 
 def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
@@ -70,16 +73,15 @@ def metric(scheme: Approximation, level: Level) -> np.ndarray:
     return np.einsum("aic,ijc,bjc->abc", inverse, diffusion[:, :, 0], inverse)
 
 
-def potential_step(
-    scheme: Approximation, level: Level, fixed: np.ndarray, sweeps: int
-) -> np.ndarray:
-    """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
+def _cell_dofs(scheme: Approximation, level: Level) -> np.ndarray:
+    dofs = level.space(scheme.u.ufl_element()).dofmap.list[: level.layout.owned]
+    return dofs.T.astype(np.intp, order="C")
+
+
+def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> list[Term]:
+    """Return the energy's terms but for the joints', given the unknowns as (dof, owned cell)."""
     layout, cell, element = level.layout, level.cell, scheme.u.ufl_element()
-    space = level.space(element)
-    dofs, volume = (
-        space.dofmap.list[: layout.owned].T.astype(np.intp, order="C"),
-        layout.volume[: layout.owned],
-    )
+    volume = layout.volume[: layout.owned]
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
     terms = [Term(dofs, _gradients(cell, element, basis), metric(scheme, level) * volume)]
     reaction = level.cellwise(scheme.data.reaction_min) + level.reaction_max
@@ -98,8 +100,20 @@ def potential_step(
             rule, here = rules.one_facet_rule(cell, 2 * scheme.degree, facet), facets == facet
             table = rule.table(element) * np.sqrt(rule.weights)[:, None]
             terms.append(Term(dofs[:, cells[here]], table, weights[None, None, here]))
+    return terms
+
+
+def _residual(scheme: Approximation, level: Level) -> np.ndarray:
     residual = scheme.symbols.once("residual", lambda: residual_functional(scheme))
-    moments = residual.moments(level, element)
+    return residual.moments(level, scheme.u.ufl_element())
+
+
+def potential_step(
+    scheme: Approximation, level: Level, fixed: np.ndarray, sweeps: Sweeps
+) -> np.ndarray:
+    """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
+    element, moments = scheme.u.ufl_element(), _residual(scheme, level)
+    space, terms = level.space(element), _potential_terms(scheme, level, _cell_dofs(scheme, level))
     if level.joints is None:
         energy = Energy(space, terms)
         return energy.lower(energy.assemble([moments]), fixed, sweeps)
@@ -109,8 +123,31 @@ def potential_step(
     load = energy.assemble([moments]) - jumps.times(level.function(scheme.u).x.array)
     if not joints.is_stiff(level):
         return energy.lower(load, fixed, sweeps)
-    with System(level.comm, cell.dim, symmetric=True) as system:
+    with System(level.comm, level.cell.dim, symmetric=True) as system:
         return energy.descend(load, jumps.solver(system, energy.diagonal(slice(-1)), fixed), sweeps)
+
+
+def error_parts(
+    scheme: Approximation, level: Level, start: Any, fixed: np.ndarray, sweeps: Sweeps
+) -> list[np.ndarray]:
+    """Return continuous functions near the errors of ``start`` and of ``scheme.u``. Collective.
+
+    They vanish where ``fixed``, and are given as (owned cell, dof). There must be no joints.
+    """
+    element, dofs = scheme.u.ufl_element(), _cell_dofs(scheme, level)
+    broken = _potential_terms(scheme, level, np.arange(dofs.size).reshape(dofs.shape))
+    terms = [replace(term, dofs=dofs.take(term.dofs)) for term in broken]
+    energy = Energy(level.space(element), terms)
+    table, owned = nodal_table(start.ufl_element(), element), level.layout.owned
+    ahead = (level.values[scheme.u][:owned].T - table @ level.values[start][:owned].T).ravel()
+    parts = [np.empty(term.dofs.shape) for term in broken]
+    for term, part in zip(broken, parts):
+        term.apply(ahead, part)
+    load = energy.assemble([_residual(scheme, level)])
+    loads = load + energy.assemble(parts), load
+    with System(level.comm, level.cell.dim, symmetric=True) as system:
+        step = Coarse(system, level, energy, terms[0], fixed).step if affordable(level) else None
+        return [energy.lower(load, fixed, sweeps, step)[dofs.T] for load in loads]
 
 
 def _natural_unknowns(scheme: Approximation, level: Level, space: Any) -> np.ndarray:
@@ -139,7 +176,7 @@ def _normal_curls(
 
 
 def flux_correction(
-    scheme: Approximation, level: Level, flux: Any, misfit: Program, sweeps: int
+    scheme: Approximation, level: Level, flux: Any, misfit: Program, sweeps: Sweeps
 ) -> np.ndarray:
     """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 flux.
 

@@ -26,6 +26,7 @@ from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import with_divergence
 from dgapost.reconstruction.revolution import Flux
+from dgapost.reconstruction.sweeps import Sweeps
 
 
 def unmet_need(scheme: Scheme) -> str:
@@ -75,7 +76,7 @@ class Pair(Approximation):
         self._tests = self.symbols.element(degree - 1, orthogonal=True)
         self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
 
-    def potential(self, start: Solution, sweeps: int) -> tuple[Level, DirichletNodes]:
+    def potential(self, start: Solution, sweeps: Sweeps) -> tuple[Level, DirichletNodes]:
         """Return a level with an s that is nearer to the exact solution than ``start``. Collective.
 
         Sweeps cannot follow a flow, so with convection s comes from an upwind solve of degree m.
@@ -128,7 +129,7 @@ class Pair(Approximation):
         return moments[:, 0] / rules.cell_rule(level.cell, 0).table(self._tests)[0, 0, 0]
 
     def equilibrated(
-        self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: int
+        self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: Sweeps
     ) -> np.ndarray:
         """Return a better t that takes up the residual, with more ``flows`` through the facets."""
         layout, t = level.layout, self.flux.symbol

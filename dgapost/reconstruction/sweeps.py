@@ -1,7 +1,7 @@
-"""Lower a quadratic energy by a fixed number of conjugate gradient steps, with no matrix.
+"""Lower a quadratic energy by conjugate gradient steps, with no matrix, while they gain enough.
 
-The preconditioner is the diagonal, or exact on some unknowns, so the result does not depend on the
-partition.
+The preconditioner is the diagonal, with exact solves on some unknowns or in a coarse space, so the
+result does not depend on the partition.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,35 @@ import dolfinx
 import numpy as np
 
 from dgapost.calculus.frame import batches
+
+type Solve = Callable[[np.ndarray], np.ndarray]
+
+PATIENCE = 12
+"""The number of steps after which a coarse solve is worth its set-up."""
+
+GAIN = 5e-4
+"""The share of the bound's square that a step must gain to be worth its time."""
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """When to stop. A step's gain is the fall in the square of the distance to the minimum.
+
+    Attributes:
+        least: So many steps are always made.
+        most: No more are made.
+        scale: The square that gains are compared with. By default, their sum.
+    """
+
+    least: int
+    most: int
+    scale: float | None = None
+
+    def enough(self, gains: Sequence[float]) -> bool:
+        """Tell whether to stop after steps with these gains."""
+        scale = sum(gains) if self.scale is None else self.scale
+        idle = len(gains) >= self.least and sum(gains[-2:]) <= 2 * GAIN * scale
+        return idle or len(gains) >= self.most
 
 
 @dataclass(frozen=True)
@@ -68,7 +97,7 @@ class Energy:
     """A sum of terms on the unknowns of a space. All methods are collective."""
 
     def __init__(self, space: Any, terms: Sequence[Term | DenseTerm]) -> None:
-        self._comm, self._terms = space.mesh.comm, terms
+        self.space, self._comm, self._terms = space, space.mesh.comm, terms
         self._owned = space.dofmap.index_map.size_local
         self._sums = dolfinx.la.vector(space.dofmap.index_map)
         self._dofs = np.concatenate([term.dofs.ravel() for term in terms], dtype=np.intp)
@@ -99,31 +128,46 @@ class Energy:
         """Return the diagonal of the matrix, or of that of the first few terms."""
         return self.assemble([term.diagonal() for term in self._terms[terms]])
 
-    def lower(self, load: np.ndarray, fixed: np.ndarray, count: int) -> np.ndarray:
-        """Return an x, 0 at the ``fixed`` unknowns, that lowers x . A x / 2 - load . x."""
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """Return the matrix times x."""
+        for term, piece in zip(self._terms, self._pieces):
+            term.apply(x, piece)
+        return self.assemble()
+
+    def lower(
+        self, load: np.ndarray, fixed: np.ndarray, sweeps: Sweeps, coarse: Solve | None = None
+    ) -> np.ndarray:
+        """Return an x, 0 at the ``fixed`` unknowns, that lowers x . A x - 2 load . x.
+
+        If the diagonal takes more than ``PATIENCE`` steps, ``coarse`` is added to it.
+        """
         diagonal = self.diagonal()
         inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
         inverse[fixed] = 0
-        return self.descend(load, lambda residual: inverse * residual, count)
+        return self.descend(load, lambda residual: inverse * residual, sweeps, coarse)
 
     def descend(
-        self, load: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray], count: int
+        self, load: np.ndarray, precondition: Solve, sweeps: Sweeps, coarse: Solve | None = None
     ) -> np.ndarray:
         """The same with another preconditioner."""
         x, residual, direction = np.zeros(len(load)), load.copy(), precondition(load)
         first = size = self._dot(direction, residual)
-        for _ in range(count):
-            for term, piece in zip(self._terms, self._pieces):
-                term.apply(direction, piece)
-            image = self.assemble()
+        gains: list[float] = []
+        while True:
+            image = self.times(direction)
             curvature = self._dot(direction, image)
             # The second test stops round-off from growing in the kernel of a curl.
             if not (size > 1e-14 * first and curvature > 1e-10 * size):
-                break
+                return x
             x += size / curvature * direction
+            gains.append(size / curvature * size)
+            if sweeps.enough(gains):
+                return x
             residual -= size / curvature * image
             image = precondition(residual)
+            if coarse is not None and len(gains) >= PATIENCE:
+                image += coarse(residual)
+                direction *= len(gains) > PATIENCE  # Another preconditioner needs a restart.
             size, before = self._dot(image, residual), size
             direction *= size / before
             direction += image
-        return x

@@ -1,0 +1,135 @@
+"""The bounds that take a known part out of the error, and the sweeps that choose that part."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from chosen import ONE, Case, Chosen, put
+from line import Line
+from support import assert_same_numbers, column, on_ranks, run
+
+from dgapost.bounds import split
+from dgapost.bounds.energy import Energy
+from dgapost.estimators import sharp
+from dgapost.reconstruction.coarse import Coarse
+from dgapost.reconstruction.sweeps import Sweeps
+
+FREE = 0, 0
+EXACT = 1 + 1e-7
+
+ODD = {"f": "2*x - 1", "right": FREE}
+CUBIC = "(x^2/2 - x^3/3)"
+"""The solution for that load, for which Poincare's inequality is sharp to 1%."""
+
+STEP = Case(right=FREE, u="x"), "-x/2", 0
+"""Both bounds are the error."""
+
+CASES = {
+    "halves": (Case(right=(0, 1), t=-1), "x/2", "x/2"),
+    "reaction": (Case(K=1e-6, c=4, f=1, left=FREE, right=FREE), "1/8", "1/8"),
+    "poor flux": (Case(u="x - x^2", t=-1), "(x^2 - x)/2", 0),
+    "step": STEP,
+    "oscillation": (Case(**ODD), 0, 0),
+    "oscillation ahead": (Case(**ODD, u=f"-9*{CUBIC}"), f"10*{CUBIC}", 0),
+    "oscillation behind": (Case(**ODD, u=f"9*{CUBIC}"), f"-8*{CUBIC}", 0),
+    "lifting": (Case(left=1, right=0), 0, 0),
+    "Robin end": (Case(K=1e-3, right=(1, 1), u="-9*x"), "10*x", 0),
+    "stand-in": (
+        Case(K=f"3*{ONE}", right=FREE, u="x", stand_ins={"equation.diffusion": 1.2}),
+        "-x",
+        0,
+    ),
+}
+
+
+def bounds_with(case, v, z, monkeypatch):
+    """Return the error, and a function that gives the bounds for a changed ball."""
+    seen = []
+    monkeypatch.setattr(sharp, "LOOSE", -1)
+    monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))
+    Chosen(case, monkeypatch).sharp()
+    level, premises, ball, u, *symbols, noise = seen
+    for symbol, formula in zip(symbols, (v, z)):
+        put(level, symbol, formula)
+    line = Line(case)
+    return line.energy(line.solution() - line.of(case.u)), lambda change: split.split(
+        level, premises, change(ball), u, *symbols, noise
+    )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_any_two_functions_give_bounds(name, monkeypatch):
+    error, bounds = bounds_with(*CASES[name], monkeypatch)
+    lower, upper = bounds(lambda ball: ball)
+    assert lower / EXACT <= error <= EXACT * upper <= 1.7 * error
+
+
+def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
+    (error, bounds), energies = bounds_with(*STEP, monkeypatch), split._energies
+    for low, high in (0.5, 1), (1, 2):
+
+        def wider(energy, low=low, high=high):
+            return Energy(low * energy.low, high * energy.high)
+
+        found = [bounds(lambda ball: replace(ball, reach=wider(ball.reach)))]
+        for index in range(4):
+
+            def widened(*given, index=index):
+                return [wider(e) if n == index else e for n, e in enumerate(energies(*given))]
+
+            with monkeypatch.context() as patch:
+                patch.setattr(split, "_energies", widened)
+                found.append(bounds(lambda ball: ball))
+        assert all(lower / EXACT <= error <= EXACT * upper for lower, upper in found)
+
+
+def test_the_two_functions_vanish_on_the_dirichlet_boundary(monkeypatch):
+    seen, solves, step = [], [], Coarse.step
+    monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))
+    monkeypatch.setattr(Coarse, "step", lambda *given: solves.append(1) or step(*given))
+    monkeypatch.setattr("dgapost.reconstruction.sweeps.PATIENCE", 1)
+    run("kellogg", "adapt.max_levels=1")
+    level, _, _, _, *symbols, _ = seen
+    assert solves
+    for function in map(level.function, symbols):
+        outer = np.abs(function.function_space.tabulate_dof_coordinates()).max(axis=1) > 1 - 1e-9
+        assert function.x.array[~outer].any()
+        assert not function.x.array[outer].any()
+
+
+def test_sweeps_stop_when_two_steps_gain_little():
+    assert not Sweeps(2, 9).enough([1, 1e-9])
+    assert Sweeps(2, 9).enough([1, 1e-9, 1e-9])
+    assert not Sweeps(4, 9).enough([1, 1e-9, 1e-9])
+    assert not Sweeps(2, 9, scale=1e-9).enough([1, 1e-9, 1e-9])
+    assert Sweeps(2, 3).enough([1, 1, 1])
+
+
+@pytest.mark.long
+def test_rotated_anisotropy():
+    turned = [[0.75 + 0.25e-4, 0.9999 * 0.75**0.5 / 2], [0.9999 * 0.75**0.5 / 2, 0.25 + 0.75e-4]]
+    last = run(
+        "l_shape",
+        "mesh={shape = 'unit_square', n = 4}",
+        f"equation={{exact = 'sin(pi*x) * sin(pi*y)', diffusion = {turned}}}",
+        "method.degree=2",
+        "adapt={max_dofs = 15000}",
+    )
+    assert column(last, "guaranteed").all()
+    assert (column(last, "lower_bound") <= column(last, "error")).all()
+    assert (column(last, "error") <= column(last, "estimate")).all()
+    assert last.effectivity <= 1.3
+
+
+def histories():
+    cases = [("kellogg", "adapt.max_levels=8"), ("battery", "adapt.max_levels=3")]
+    return [run(*case).history for case in cases]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_any_number_of_ranks_gives_the_same_bounds(ranks):
+    for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
+        assert_same_numbers(serial, parallel)
+        for one, other in zip(serial, parallel):
+            assert one["lower_bound"] == pytest.approx(other["lower_bound"], rel=1e-6)
