@@ -133,7 +133,9 @@ def graded(domain: Domain, cuts: np.ndarray) -> Domain:
     cuts = np.minimum(cuts, most).astype(int) * flags[:, None]
     outline, cells, shared = layout.outline, _matching(layout.cells), _shared_corners(layout)
     with contextlib.suppress(FoldError):
-        finer, parents = bisect(layout.comm, layout.cell, cells, cuts, shared, bool(outline.seams))
+        finer, parents = bisect(
+            layout.comm, layout.cell, cells, cuts, shared, bool(outline.seams), near=layout.near
+        )
         finer = _shaped(outline, cells, _matching(finer), parents)
         return unfolded(create_domain(outline, finer, (layout, parents)), _refined)
     return refine(domain, marked)
