@@ -11,7 +11,7 @@ from dgapost.calculus.frame import node_sums
 from dgapost.methods.system import System
 from dgapost.methods.variable import hierarchical
 from dgapost.methods.variable.tensors import Blocks
-from dgapost.parallel import offsets, total
+from dgapost.parallel import offset, total
 from dgapost.problem.model import Level
 
 
@@ -33,7 +33,7 @@ class Broken:
         mine = sizes[: level.layout.owned]
         self.owned = int(mine.sum())
         self.dimension = int(total(level.comm, self.owned))
-        starts = offsets(level.comm, self.owned)[level.comm.rank] + np.cumsum(mine) - mine
+        starts = offset(level.comm, self.owned) + np.cumsum(mine) - mine
         ranks = np.arange(counts[top])
         numbers = level.layout.with_ghosts(starts)[:, None] + ranks
         self.numbers = np.where(ranks < sizes[:, None], numbers, -1).astype(PETSc.IntType)
@@ -77,7 +77,7 @@ class Continuous:
         count = self._space.dofmap.index_map.size_local
         self._rows = np.flatnonzero(self.free[:count])
         self.owned, self.dimension = len(self._rows), int(total(level.comm, self.used[:count]))
-        first = offsets(level.comm, self.owned)[level.comm.rank]
+        first = offset(level.comm, self.owned)
         numbers = node_sums(self._space, self._rows, first + 1.0 + np.arange(self.owned)) - 1
         self.numbers = numbers.astype(PETSc.IntType)[self.slots]
 
