@@ -97,6 +97,18 @@ def test_the_two_functions_vanish_on_the_dirichlet_boundary(monkeypatch):
         assert not function.x.array[outer].any()
 
 
+def test_the_coarse_solve_does_not_depend_on_the_unit_of_the_diffusion(monkeypatch):
+    monkeypatch.setattr("dgapost.reconstruction.sweeps.PATIENCE", 1)
+    one, other = (
+        run(
+            "l_shape_load", f"equation={{diffusion = {k}, source = {k**0.5}}}", "adapt.max_levels=1"
+        )
+        for k in (1, 1e6)
+    )
+    assert other.estimate.total == pytest.approx(one.estimate.total, rel=1e-8)
+    assert other.estimate.lower_bound == pytest.approx(one.estimate.lower_bound, rel=1e-8)
+
+
 def test_sweeps_stop_when_two_steps_gain_little():
     assert not Sweeps(2, 9).enough([1, 1e-9])
     assert Sweeps(2, 9).enough([1, 1e-9, 1e-9])

@@ -27,7 +27,7 @@ from dgapost.problem.model import Level
 from dgapost.reconstruction.pairs import Pair
 from dgapost.reconstruction.sweeps import Sweeps
 
-SWEEPS, MOST_SWEEPS = 4, 48
+SWEEPS, MOST_SWEEPS = 4, 72
 """The usual and the largest number of conjugate gradient steps for each degree of the potential."""
 
 

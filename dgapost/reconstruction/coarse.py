@@ -57,9 +57,15 @@ class Coarse:
         shares[self._fixed] = 0
         return shares
 
+    @cached_property
+    def _held(self) -> np.ndarray:
+        """Whether each vertex of each owned cell is fixed."""
+        return self._shares[self._diffusion.dofs[: self._element.dim]].T == 0
+
     def _restricted(self, residual: np.ndarray) -> np.ndarray:
         space, moments = self._level.space(self._element), residual * self._shares
         moments = moments[self._diffusion.dofs].T @ self._table
+        moments[self._held] = 0
         sums = node_sums(space, space.dofmap.list[: len(moments)], moments)
         return sums[: space.dofmap.index_map.size_local]
 
@@ -68,8 +74,7 @@ class Coarse:
         system, term, slopes = self._system, self._diffusion, self._diffusion.table @ self._table
         products = np.einsum("ajn,bjm->abnm", slopes, slopes)
         tensors = np.tensordot(term.metric, products, ((0, 1), (0, 1)))
-        held = self._shares[term.dofs[: self._element.dim]].T == 0
-        matrix = system.from_cells(self._level.space(self._element), tensors, held)
+        matrix = system.from_cells(self._level.space(self._element), tensors, self._held)
         diagonal = system.keep(matrix.getDiagonal())
         lumped = self._restricted(self._energy.times(np.ones(len(self._shares))))
         diagonal.array[:] = (1 + _SHIFT) * diagonal.array_r + np.maximum(lumped, 0)

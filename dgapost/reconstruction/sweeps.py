@@ -4,8 +4,10 @@ The preconditioner is the diagonal, with exact solves on some unknowns or in a c
 result does not depend on the partition.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import dolfinx
@@ -17,6 +19,9 @@ type Solve = Callable[[np.ndarray], np.ndarray]
 
 PATIENCE = 12
 """The number of steps after which a coarse solve is worth its set-up."""
+
+INNER = 5
+"""The sweeps in each later step. An odd number is definite even if an eigenvalue was missed."""
 
 GAIN = 5e-4
 """The share of the bound's square that a step must gain to be worth its time."""
@@ -149,25 +154,72 @@ class Energy:
     def descend(
         self, load: np.ndarray, precondition: Solve, sweeps: Sweeps, coarse: Solve | None = None
     ) -> np.ndarray:
-        """The same with another preconditioner."""
-        x, residual, direction = np.zeros(len(load)), load.copy(), precondition(load)
-        first = size = self._dot(direction, residual)
-        gains: list[float] = []
+        """The same with another preconditioner.
+
+        A long run of conjugate gradients magnifies round-off, until the result depends on the
+        partition. So after ``PATIENCE`` steps each makes ``INNER`` sweeps with fixed weights.
+        """
+        x, residual = np.zeros(len(load)), load.copy()
+        lengths, sizes, gains = [], [], []
+        for length, size in islice(self._steps(x, residual, precondition), PATIENCE):
+            lengths.append(length)
+            sizes.append(size)
+            gains.append(length * size)
+            if sweeps.enough(gains):
+                return x
+        if len(gains) < PATIENCE:
+            return x
+
+        def both(residual: np.ndarray) -> np.ndarray:
+            return precondition(residual) + (0 if coarse is None else coarse(residual))
+
+        top = 1.1 * _largest_ritz_value(np.array(lengths), np.array(sizes)) + (coarse is not None)
+        polynomial = partial(self._chebyshev, both, top)
+        for length, size in self._steps(x, residual, polynomial, sizes[0]):
+            gains += [length * size / INNER] * INNER
+            if sweeps.enough(gains):
+                break
+        return x
+
+    def _steps(
+        self, x: np.ndarray, residual: np.ndarray, precondition: Solve, first: float | None = None
+    ) -> Iterator[tuple[float, float]]:
+        """Update x and its residual. Yield each step's length, and the size of the residual before.
+
+        The steps end when that size is round-off beside ``first``.
+        """
+        direction = precondition(residual)
+        size = self._dot(direction, residual)
+        first = size if first is None else first
         while True:
             image = self.times(direction)
             curvature = self._dot(direction, image)
             # The second test stops round-off from growing in the kernel of a curl.
             if not (size > 1e-14 * first and curvature > 1e-10 * size):
-                return x
+                return
             x += size / curvature * direction
-            gains.append(size / curvature * size)
-            if sweeps.enough(gains):
-                return x
             residual -= size / curvature * image
+            yield size / curvature, size
             image = precondition(residual)
-            if coarse is not None and len(gains) >= PATIENCE:
-                image += coarse(residual)
-                direction *= len(gains) > PATIENCE  # Another preconditioner needs a restart.
             size, before = self._dot(image, residual), size
             direction *= size / before
             direction += image
+
+    def _chebyshev(self, precondition: Solve, top: float, residual: np.ndarray) -> np.ndarray:
+        """Return the result of ``INNER`` sweeps, for eigenvalues up to ``top``.
+
+        The weights are those of Lottes, "Optimal polynomial smoothers for multigrid V-cycles".
+        """
+        step = 4 / (3 * top) * precondition(residual)
+        x = step.copy()
+        for n in range(1, INNER):
+            residual = residual - self.times(step)
+            step = ((2 * n - 1) * step + (8 * n + 4) / top * precondition(residual)) / (2 * n + 3)
+            x += step
+        return x
+
+
+def _largest_ritz_value(lengths: np.ndarray, sizes: np.ndarray) -> float:
+    """Return the largest eigenvalue of the Lanczos matrix of some conjugate gradient steps."""
+    factor = np.diag(lengths**-0.5) + np.diag(np.sqrt(sizes[1:] / sizes[:-1] / lengths[:-1]), -1)
+    return float(np.linalg.norm(factor, 2) ** 2)
