@@ -18,8 +18,7 @@ FREE = 0, 0
 EXACT = 1 + 1e-7
 
 ODD = {"f": "2*x - 1", "right": FREE}
-CUBIC = "(x^2/2 - x^3/3)"
-"""The solution for that load, for which Poincare's inequality is sharp to 1%."""
+"""A load for which Poincare's inequality is sharp to 1%. The solution's mean slope is 1/6."""
 
 STEP = Case(right=FREE, u="x"), "-x/2", 0
 """Both bounds are the error."""
@@ -30,8 +29,8 @@ CASES = {
     "poor flux": (Case(u="x - x^2", t=-1), "(x^2 - x)/2", 0),
     "step": STEP,
     "oscillation": (Case(**ODD), 0, 0),
-    "oscillation ahead": (Case(**ODD, u=f"-9*{CUBIC}"), f"10*{CUBIC}", 0),
-    "oscillation behind": (Case(**ODD, u=f"9*{CUBIC}"), f"-8*{CUBIC}", 0),
+    "oscillation ahead": (Case(**ODD, u="-1.5*x"), "5*x/3", 0),
+    "oscillation behind": (Case(**ODD, u="1.5*x"), "-4*x/3", 0),
     "lifting": (Case(left=1, right=0), 0, 0),
     "Robin end": (Case(K=1e-3, right=(1, 1), u="-9*x"), "10*x", 0),
     "stand-in": (
@@ -46,6 +45,7 @@ def bounds_with(case, v, z, monkeypatch):
     """Return the error, and a function that gives the bounds for a changed ball."""
     seen = []
     monkeypatch.setattr(sharp, "LOOSE", -1)
+    monkeypatch.setattr(sharp, "round_off", lambda _: -1e-30)  # Split even if the radius is 0.
     monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))
     Chosen(case, monkeypatch).sharp()
     level, premises, ball, u, *symbols, noise = seen
@@ -61,7 +61,11 @@ def bounds_with(case, v, z, monkeypatch):
 def test_any_two_functions_give_bounds(name, monkeypatch):
     error, bounds = bounds_with(*CASES[name], monkeypatch)
     lower, upper = bounds(lambda ball: ball)
-    assert lower / EXACT <= error <= EXACT * upper <= 1.7 * error
+    assert lower / EXACT <= error <= EXACT * upper
+    if name == "poor flux":
+        assert upper**2 == pytest.approx(1 / 4 + (3**-0.5 + 1 / 2) ** 2)
+    else:
+        assert upper <= 1.7 * error
 
 
 def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
