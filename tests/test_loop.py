@@ -76,7 +76,7 @@ def test_nothing_compiles_after_the_first_level_and_old_levels_are_freed(monkeyp
 def communicators_left():
     """Count the communicators that MPI can still give, after each of some levels."""
     counts, world = [], MPI.COMM_WORLD
-    for _ in dgapost.iterate(**dgapost.load("l_shape_load", "adapt.max_levels=4")):
+    for _ in dgapost.iterate(**dgapost.load("l_shape_load", "adapt.max_levels=10")):
         taken = []
         with contextlib.suppress(MPI.Exception):
             while len(taken) < 2048:  # That is all that MPICH has.
@@ -87,7 +87,8 @@ def communicators_left():
 
 def test_parallel_solves_release_their_communicators():
     counts = on_ranks(2, communicators_left)
-    assert counts[-1] == counts[1]
+    # A level's mesh has one more once rows were routed on it, as when its cells move.
+    assert max(counts) - min(counts) <= 1
 
 
 def test_ranks_use_one_thread_even_if_numpy_came_first(monkeypatch):
