@@ -66,6 +66,8 @@ def test_any_two_functions_give_bounds(name, monkeypatch):
         assert upper**2 == pytest.approx(1 / 4 + (3**-0.5 + 1 / 2) ** 2)
     else:
         assert upper <= 1.7 * error
+    if name == "reaction":  # v is half of the error, and the ball's rim passes through it.
+        assert lower**2 == pytest.approx(3 / 4 * error**2, rel=1e-4)
 
 
 def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
