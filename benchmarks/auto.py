@@ -50,7 +50,7 @@ def race(title: str, tasks: dict[str, Task]) -> None:
 def against_the_rival() -> None:
     """Race to a proven bound under a unit load."""
     for dim, shape, tolerance, degrees in (
-        (2, "{shape = 'l_shape', n = 2}", 1e-6, (6, 7, 8, 9)),
+        (2, "{shape = 'l_shape', n = 2}", 1e-6, (5, 6, 7)),
         (3, "{shape = 'fichera', n = 1}", 2e-2, (3, 4)),
     ):
         case = "l_shape_load", f"mesh={shape}", f"adapt.tolerance={tolerance}"
