@@ -19,6 +19,8 @@ SLOW = 0.33
 DEEPEST = 20
 """The most halvings towards a point on one level."""
 
+_DEGREES = np.arange(9)
+
 
 @dataclass(frozen=True)
 class Outlook:
@@ -29,20 +31,23 @@ class Outlook:
         halving: (cell, corner). At a *singular* vertex, the factor by which the squared error of a
             cell there falls when its size is halved. At any other it is 0.
         reach: The most halvings towards its singular vertices that are worth a try.
+        spectrum: (cell, degree). The energy of the modes that a degree lacks, up to a factor.
     """
 
     decay: np.ndarray
     halving: np.ndarray
     reach: np.ndarray
+    spectrum: np.ndarray
 
     def packed(self) -> np.ndarray:
         """Return one row for each cell."""
-        return np.column_stack([self.decay, self.reach, self.halving])
+        return np.column_stack([self.decay, self.reach, self.spectrum, self.halving])
 
     @staticmethod
     def unpacked(rows: np.ndarray) -> "Outlook":
         """Undo ``packed``."""
-        return Outlook(rows[:, 0], rows[:, 2:], rows[:, 1])
+        spectrum, halving = np.hsplit(rows[:, 2:], [len(_DEGREES)])
+        return Outlook(rows[:, 0], halving, rows[:, 1], spectrum)
 
 
 @functools.cache
@@ -79,6 +84,7 @@ class Evidence:
         cells, corners = level.layout.owned, len(level.cell.vertices)
         self._tails, self._whole = np.zeros((2, cells)), np.zeros(cells)
         self._peaks, self._halves = np.zeros((2, cells, corners))
+        self._spectrum = np.full((cells, len(_DEGREES)), 1e-300)
         self.empty = True
 
     def add(self, level: Level, symbol: Any, errors: np.ndarray) -> None:
@@ -95,6 +101,8 @@ class Evidence:
         energies, first = (gradient**2).sum(axis=1), np.maximum(last - 2, 1)
         self._tails[0] += (energies * (degrees >= first)).sum(axis=1) + 1e4 * noise
         self._tails[1] += (energies * (degrees >= last)).sum(axis=1)
+        lacked = energies @ (degrees[:, None] >= _DEGREES) + noise[:, None]
+        self._spectrum += np.take_along_axis(lacked, np.minimum(_DEGREES, last), axis=1)
         self._steps = np.maximum(last - first, 1)[:, 0]
         high = gradient * (degrees >= np.maximum(last - 1, 1))[:, None]
         self._peaks += ((high @ modes.tabulate(cell.name, top, cell.vertices)[0].T) ** 2).sum(1)
@@ -130,4 +138,4 @@ class Evidence:
         reach = np.where(on_line.any(axis=1), 2, np.minimum(reach, DEEPEST))
         if unproven is not None:  # No degree brings their proof.
             decay = np.where(unproven, 1, decay)
-        return Outlook(np.clip(decay, 0.03, 1), halving, reach)
+        return Outlook(np.clip(decay, 0.03, 1), halving, reach, self._spectrum)

@@ -198,6 +198,7 @@ def _of_children(
     layers = rough.layer(layer, new) * finer * (share[rows] * 2 ** (dim * layer))[:, None]
     layers *= (rough.branching ** (1 - layer))[:, None] / (2**dim - 1)
     errors[rows] = np.where((away < 0.1 * size)[:, None], rough.tips(depth, new) * each, layers)
+    errors[rows] = np.maximum(errors[rows], rough.floor(size, new) * share[rows, None])
     return errors
 
 

@@ -72,6 +72,16 @@ class Known:
         least = np.minimum(least, np.where(self.marked, np.inf, new[-1]))
         return np.where(new < (least * whole)[:, None], np.inf, errors)
 
+    def floor(self, size: np.ndarray | float, new: np.ndarray) -> np.ndarray:
+        """Return the least squared error of all parts of this size, at a degree below the cell's.
+
+        They lose modes that are known to be there, whatever else is predicted of them.
+        """
+        spectrum = self.outlook.spectrum
+        now = np.take_along_axis(spectrum, self.degrees.astype(int)[:, None], axis=1)
+        lost = self.squares[:, None] * (spectrum[:, new] / now) * (new < self.degrees[:, None])
+        return lost * np.reshape(size, (-1, 1)) ** (2 * new)
+
     def smooth(self, size: np.ndarray | float, new: np.ndarray) -> np.ndarray:
         """Return the squared error of all parts, if each has this share of the cell's size."""
         decay, old = self.outlook.decay, self.degrees
@@ -79,7 +89,7 @@ class Known:
         steps, later = new - old[:, None], decay * size ** (order / old)
         errors = (self.squares * size ** (2 * order))[:, None] * (later**2)[:, None] ** steps
         errors[steps > MOST_RAISED] = np.inf
-        return self._barred(errors, size > 0.999, new)
+        return self._barred(np.maximum(errors, self.floor(size, new)), size > 0.999, new)
 
     def _linear(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the squared error at degree 1, and the power of the degree with which it falls."""
@@ -98,4 +108,5 @@ class Known:
         at_old = first * LAYER_DECAY ** (2 * (self.degrees - 1))
         most = self.squares * (1 - self.factor) * self.factor ** (depth - 1)
         steps = new - self.degrees[:, None]
-        return np.minimum(at_old, most)[:, None] * LAYER_DECAY ** (2 * steps)
+        errors = np.minimum(at_old, most)[:, None] * LAYER_DECAY ** (2 * steps)
+        return np.maximum(errors, self.floor(2.0**-depth, new))
