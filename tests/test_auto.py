@@ -40,6 +40,19 @@ def test_the_error_at_a_corner_falls_exponentially(name):
     assert degrees.min() < 6 <= degrees[distances > 0.1].mean()
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "equation", ["diffusion = 0.02, velocity = [2, 1]", "diffusion = 1e-4, reaction = 1"]
+)
+def test_cells_that_are_cut_in_a_layer_keep_the_degree_that_they_need(equation):
+    """Such cells look singular, and the parts of a singular cell would get low degrees."""
+    step = run(
+        "boundary_layer", f"equation={{{equation}, source = 1}}", AUTO, "adapt.tolerance=5e-4"
+    )
+    assert (step.status, step.dofs < 40_000) == ("converged", True)
+    assert (np.diff(column(step, "estimate")) < 0).all()
+
+
 SMOOTH = "l_shape_load", "boundary={}", "equation={exact = 'sin(3*x) * exp(x)'}"
 CLOSED_FORMS = {
     "1D": (*SMOOTH, "mesh.shape=unit_interval", "adapt.tolerance=1e-9"),

@@ -17,7 +17,7 @@ LAYER_DECAY = 0.2
 LAYER_SHARE = 0.3
 """The outer layer's share of a singular cell's squared error, both at degree 1."""
 
-MOST_RAISED = 4
+MOST_RAISED = 5
 """The most degrees that a cell gains on one level."""
 
 
@@ -80,7 +80,9 @@ class Known:
         spectrum = self.outlook.spectrum
         now = np.take_along_axis(spectrum, self.degrees.astype(int)[:, None], axis=1)
         lost = self.squares[:, None] * (spectrum[:, new] / now) * (new < self.degrees[:, None])
-        return lost * np.reshape(size, (-1, 1)) ** (2 * new)
+        # A bisection leaves a cell as wide as it was in some direction.
+        width = np.minimum(np.reshape(size, (-1, 1)) * 2 ** (1 / (self.outlook.halving.shape[1] - 1)), 1)
+        return lost * width ** (2 * new)
 
     def smooth(self, size: np.ndarray | float, new: np.ndarray) -> np.ndarray:
         """Return the squared error of all parts, if each has this share of the cell's size."""

@@ -140,7 +140,8 @@ class AutoStages(Stages):
         if (fitted := self.fitted(step.domain)) is not None:
             return fitted
         known, place = self._known_cells(step, adapt, degrees, top), self._tops.index(top)
-        tops = [top, *self._tops[place + 1 : place + 3], *self._tops[:place][-1:]]
+        ahead = 2 if total(layout.comm, known.singular) else 3  # A smooth function is foreseeable.
+        tops = [top, *self._tops[place + 1 : place + 1 + ahead], *self._tops[:place][-1:]]
         least = min(2 if self._has_potential else 3, *tops)
         wish = self._wish(step, degrees)
         plan = planning.plan(layout.comm, known, self._dim, least, tops, wish)
