@@ -68,13 +68,13 @@ ISO, COAX = STANDARD / "iso10211_case2.toml", STANDARD / "coax_round.toml"
 LAYER = "boundary_layer", "equation={diffusion = 0.02, velocity = [2, 1], source = 1}"
 CASES = [
     (("l_shape_load",), 1e-2, (2, 3, 4)),
-    (("l_shape_load",), 1e-6, (6, 8)),
+    (("l_shape_load",), 1e-6, (5, 6)),
     (("kellogg",), 0.2, (2, 3, 4)),
-    (("kellogg",), 1e-3, (4, 6)),
+    (("kellogg",), 1e-2, (3, 4)),
     (LAYER, 1e-2, (3, 4, 6)),
-    (LAYER, 1e-6, (6, 8)),
+    (LAYER, 1e-5, (8,)),
     ((ISO, "goals={loss.outflow = 'outside'}"), 1e-2, (2, 3, 4)),
-    ((ISO, "goals={loss.outflow = 'outside'}"), 1e-7, (4, 6)),
+    ((ISO, "goals={loss.outflow = 'outside'}"), 1e-7, (3, 4)),
     ((COAX, "goals={}"), 1e-3, (3, 4, 6)),
     ((COAX, "goals={}"), 1e-8, (6, 8)),
 ]
@@ -84,7 +84,7 @@ CASES = [
 def against_fixed_degrees() -> None:
     """Race to a loose and a tight tolerance."""
     for case, tolerance, degrees in CASES:
-        settings = *case, f"adapt={{tolerance = {tolerance}}}"
+        settings = *case, f"adapt={{tolerance = {tolerance}, max_dofs = 300_000}}"
         tasks = {f"degree {degree}": ours(degree, *settings) for degree in ("auto", *degrees)}
         race(f"{Path(case[0]).stem} to {tolerance:g}", tasks)
 
