@@ -59,6 +59,18 @@ def test_an_integral_lies_within_the_loose_part(text, dim, truth, sharpness):
     assert doubt <= sharpness * abs(truth)
 
 
+def test_a_table_that_is_too_large_to_keep_gives_the_same_stand_in(monkeypatch):
+    simplices, code, leaves = subdivided(f"where({R2} < 0.09, 1 + x, 0)", 2)
+    keeping, streaming = (Enclosure(leaves, code, len(simplices)) for _ in range(2))
+    kept = keeping.stand_in(0, 2)
+    monkeypatch.setattr("dgapost.enclosure.stand_in.KEPT_NUMBERS", 0)
+    streamed = streaming.stand_in(0, 2)
+    assert keeping._tables[2]
+    assert not streaming._tables
+    assert streamed.coefficients == pytest.approx(kept.coefficients, abs=1e-14)
+    assert streamed.on_leaves == pytest.approx(kept.on_leaves, abs=1e-13)
+
+
 @pytest.mark.parametrize(("text", "dim"), [("1 / x", 1), ("1 / (x * x + y * y)", 2)])
 def test_a_pole_without_an_integral_is_unbounded(text, dim):
     simplices, code, leaves = subdivided(text, dim)

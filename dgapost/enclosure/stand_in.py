@@ -1,5 +1,6 @@
 """From an enclosure on pieces to one polynomial on each simplex, and bounds on what it misses."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,11 @@ from dgapost.enclosure import polynomials
 from dgapost.enclosure.pieces import Rows
 from dgapost.enclosure.subdivision import Leaves
 from dgapost.enclosure.taylor import Code
+
+KEPT_NUMBERS = 2**25
+"""The most entries of a table that is kept. In 3D a few cells can have one of many gigabytes."""
+
+type Tables = Iterable[tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class Enclosure:
         self._rest = np.where(known, rest, 0)
         self._mean_rest = np.where(known, leaves.rest_norm(1), 0)
         self._known, self._monomials = known, code.monomials
-        self._tables: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+        self._tables: dict[int, Tables] = {}
 
     @cached_property
     def _polynomial(self) -> np.ndarray:
@@ -100,24 +106,29 @@ class Enclosure:
         """Return an upper bound on each root."""
         return self.maximum(self.leaves.models.high[:, output])
 
-    def _on_parts(self, degree: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _tabulate(self, degree: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        nodes, corners = polynomials.nodes(self.dim, degree), self.leaves.pieces.corners
+        for batch in batches(len(self._parts), len(nodes)):
+            rows = self._parts[batch]
+            yield rows, polynomials.orthonormal(nodes @ corners[rows], degree)
+
+    def _on_parts(self, degree: int) -> Tables:
         """Return batches of the leaves that are not whole roots, with the roots' basis there."""
-        nodes, corners = polynomials.nodes(self.dim, self.order), self.leaves.pieces.corners
-        parts = (self._parts[rows] for rows in batches(len(self._parts), len(nodes)))
-        return [(rows, polynomials.orthonormal(nodes @ corners[rows], degree)) for rows in parts]
+        if len(self._parts) * polynomials.count(self.dim, degree) ** 2 > KEPT_NUMBERS:
+            return self._tabulate(degree)
+        if degree not in self._tables:
+            self._tables[degree] = list(self._tabulate(degree))
+        return self._tables[degree]
 
     def stand_in(self, output: int, degree: int) -> "StandIn":
         """Project the leaves' polynomials onto one of this degree, at most the order, per root."""
         size = polynomials.count(self.dim, degree)
-        if degree not in self._tables:
-            self._tables[degree] = self._on_parts(degree)
-        given, tables = self._polynomial[:, output], self._tables[degree]
-        moments = given[:, :size].copy()
-        for rows, table in tables:
-            weighted = given[rows] @ polynomials.from_nodes(self.dim, self.order).T
+        moments = self._polynomial[:, output, :size].copy()
+        for rows, table in self._on_parts(degree):
+            weighted = moments[rows] @ polynomials.from_nodes(self.dim, degree).T
             moments[rows] = (weighted[:, None] @ table)[:, 0]
         coefficients = np.stack([self.mean(column) for column in moments.T], axis=1)
-        return StandIn(self, output, degree, coefficients, tables)
+        return StandIn(self, output, degree, coefficients)
 
 
 class StandIn:
@@ -137,17 +148,16 @@ class StandIn:
         output: int,
         degree: int,
         coefficients: np.ndarray,
-        tables: list[tuple[np.ndarray, np.ndarray]],
         orthogonal: np.ndarray | None = None,
     ) -> None:
         self.coefficients, self.degree = coefficients, degree
-        self._source, self._tables = (enclosure, output), tables
+        self._source, size = (enclosure, output), coefficients.shape[1]
         dim, order, root = enclosure.dim, enclosure.order, enclosure._root
         own = np.zeros(enclosure._polynomial[:, output].shape)
-        own[:, : coefficients.shape[1]] = coefficients[root]
-        for rows, table in tables:
+        own[:, :size] = coefficients[root]
+        for rows, table in enclosure._on_parts(degree):
             values = (table @ coefficients[root[rows], :, None])[:, :, 0]
-            own[rows] = values @ polynomials.from_nodes(dim, order)
+            own[rows, :size] = values @ polynomials.from_nodes(dim, degree)
         gap = enclosure._polynomial[:, output] - own
         tail = np.sqrt(np.einsum("ln,ln->l", gap, gap))
         at_pole, norm = enclosure._at_pole[:, output], enclosure._rest[:, output]
@@ -178,4 +188,4 @@ class StandIn:
         if factor is not None:
             coefficients[flags, 0] *= factor[flags]
             orthogonal[flags & (factor != 1)] = -1
-        return StandIn(*self._source, self.degree, coefficients, self._tables, orthogonal)
+        return StandIn(*self._source, self.degree, coefficients, orthogonal)

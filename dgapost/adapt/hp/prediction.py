@@ -81,7 +81,8 @@ class Known:
         now = np.take_along_axis(spectrum, self.degrees.astype(int)[:, None], axis=1)
         lost = self.squares[:, None] * (spectrum[:, new] / now) * (new < self.degrees[:, None])
         # A bisection leaves a cell as wide as it was in some direction.
-        width = np.minimum(np.reshape(size, (-1, 1)) * 2 ** (1 / (self.outlook.halving.shape[1] - 1)), 1)
+        dim = self.outlook.halving.shape[1] - 1
+        width = np.minimum(np.reshape(size, (-1, 1)) * 2 ** (1 / dim), 1)
         return lost * width ** (2 * new)
 
     def smooth(self, size: np.ndarray | float, new: np.ndarray) -> np.ndarray:
