@@ -20,8 +20,8 @@ _PUBLIC = {
     "mesh.refining.refinement": ["refine", "coarsen"],
     "calculus.transfer": ["transfer"],
     "problem.statement": [
-        *("Problem", "Field", "Goal", "PointSource"),
-        *("Dirichlet", "Neumann", "Robin", "Convection", "Contact", "Periodic"),
+        *("Problem", "Equation", "Field", "Goal", "PointSource"),
+        *("Dirichlet", "Neumann", "Robin", "Convection", "Radiation", "Contact", "Periodic"),
     ],
     "goals.result": ["Interval"],
     "problem.curves": ["with_curves"],

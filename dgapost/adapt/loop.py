@@ -11,6 +11,7 @@ import numpy as np
 from dgapost.adapt.budget import Budget, Need, cell_count
 from dgapost.adapt.hp.stages import AutoStages
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
+from dgapost.adapt.nonlinear import NonlinearStages
 from dgapost.adapt.settings import OUT_OF_MEMORY, Adapt, resolved, status
 from dgapost.adapt.stages import Solver, Stages
 from dgapost.adapt.step import Step, record
@@ -21,10 +22,12 @@ from dgapost.memory.exhaustion import guarded
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import refine, triangulated
 from dgapost.methods.scheme import AUTO, Method
+from dgapost.nonlinear.detection import is_nonlinear
+from dgapost.nonlinear.equation import Posed
 from dgapost.parallel import total
 from dgapost.problem.fields import read_fields
 from dgapost.problem.periodic import joined
-from dgapost.problem.statement import Goal, Problem
+from dgapost.problem.statement import Equation, Goal, Problem
 
 
 def _marks(step: Step, adapt: Adapt) -> tuple[np.ndarray, np.ndarray | None]:
@@ -137,9 +140,18 @@ def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
 
 def stages_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> tuple[Stages, Domain]:
     """Return the stages for the arguments of ``iterate``, and the mesh that they start on."""
-    (problem, domain), method = joined(case["problem"], case["domain"]), case["method"]
+    problem, method = case["problem"], case["method"]
+    problem = Posed.of(problem) if isinstance(problem, Equation) else problem
+    problem, domain = joined(problem, case["domain"])
     aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
-    if method.degree != AUTO or not (isinstance(problem, Problem) and isinstance(domain, Domain)):
+    stated = isinstance(problem, Problem) and isinstance(domain, Domain)
+    if stated and (isinstance(problem, Posed) or is_nonlinear(problem)):
+        if case["adapt"].refinement == "hanging" or layout_of(domain).hanging:
+            raise InputError(
+                'hanging nodes need a linear Problem. Use adapt.refinement = "conforming".'
+            )
+        return NonlinearStages(problem, domain, method, estimator, case["solver"], aims), domain
+    if method.degree != AUTO or not stated:
         return Stages(problem, domain, method, estimator, case["solver"], aims), domain
     _require_support(method, domain, case["adapt"])
     problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
@@ -157,7 +169,7 @@ def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
 
 
 def iterate(
-    problem: Problem,
+    problem: Problem | Equation,
     domain: Domain,
     *,
     method: Method | None = None,
@@ -177,7 +189,7 @@ def iterate(
         adapt: The marking, and when to stop.
         goal: Adapt for this quantity. The tolerance then applies to the width of its interval.
         goals: Any number of quantities, by name. The run adapts for those that are not yet met.
-        solver: PETSc options, without their leading dash.
+        solver: PETSc options, without their leading dash. Those of SNES go to Newton's method.
     """
     method, adapt = method or Method(), adapt or Adapt()
     if method.degree == AUTO and getattr(estimator, "flux_degree", None) is not None:
@@ -190,7 +202,7 @@ def iterate(
     return levels(stages, domain, adapt)
 
 
-def solve(problem: Problem, domain: Domain, **settings: Any) -> Step:
+def solve(problem: Problem | Equation, domain: Domain, **settings: Any) -> Step:
     """Run ``iterate``, with the same arguments, to its end and return the last step. Collective."""
     steps = iterate(problem, domain, **settings)
     # No old step stays alive while the next is computed.

@@ -59,6 +59,13 @@ def _unproven(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
     return replace(estimate, quantities={**estimate.quantities, UNPROVEN: total(level.comm, flags)})
 
 
+def _integral(solution: Solution) -> float:
+    scheme, level = solution.scheme, solution.level
+    program = scheme.symbols.program("integral", lambda: [scheme.data.volume * scheme.u])
+    (values,) = level.over_cells(program, scheme.degree + (1 if level.bent is None else 8))
+    return total(level.comm, values) + sum(scheme.model.singular_integrals.values())
+
+
 class Solver(ABC):
     """What the loop runs on each level.
 
@@ -168,9 +175,12 @@ class Stages(Solver):
         self._settled = targets.settled(step)
 
     def _estimate(self, procedure: Procedure, solution: Solution) -> Estimate:
-        """Return the bound of a run without goals. It points to the cells that lack a proof."""
-        level = solution.level
+        """Return the bound of a run without goals."""
         estimate = checked(procedure.estimate(solution), procedure, solution)
+        return self._with_doubts(solution.level, estimate)
+
+    def _with_doubts(self, level: Level, estimate: Estimate) -> Estimate:
+        """Let an estimate point to the cells that lack a proof."""
         flags = self.unproven = cells_to_refine(level.premises.doubts) if level.premises else None
         if flags is None:
             return estimate
@@ -229,21 +239,35 @@ class Stages(Solver):
         level, procedure = self.bind(domain)
         if unsettled:
             self.budget.require(self.need, cell_count(domain))
-        scheme, started = self.scheme, time.perf_counter()
+        started = time.perf_counter()
         with Kept() as kept:
             request = self._request(level, kept)
             solution = self._solve(level, request)
             request, solved = request.starting(None), time.perf_counter()
-            energy, goals, aim = energy_norm(solution), dict[str, Interval](), None
+            goals, aim = dict[str, Interval](), None
             if self._enclosure:
                 estimate, goals, aim = self._enclose(procedure, solution, request)
             else:
                 estimate = self._estimate(procedure, solution)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
+        step = self._step(procedure, solution, estimate, goals, solution)
+        self._previous = Start(solution, estimate, step._numbers["energy"])
+        return replace(step, _solution=solution, _aim=aim, _seconds=seconds)
+
+    def _step(
+        self,
+        procedure: Procedure,
+        solution: Solution,
+        estimate: Estimate,
+        goals: Mapping[str, Interval],
+        flowing: Solution | None,
+    ) -> Step:
+        """Measure and describe a solution. ``flowing`` gives its flows, if it has any."""
+        scheme, level = solution.scheme, solution.level
         notes = level.layout.outline.notes + solution.notes + estimate.notes
         notes += (_OWN_GEOMETRY,) * bool(level.layout.cells.bulge.shape[1])
         notes += (_REGULAR,) * bool(scheme.model.sources)
-        notes += tuple(note for interval in goals.values() for note in interval.notes)
+        notes += tuple(dict.fromkeys(n for interval in goals.values() for n in interval.notes))
         error = None
         if scheme.data.exact is not None:
             measured = procedure.error(solution)
@@ -251,30 +275,24 @@ class Stages(Solver):
             if estimate.guaranteed and error > 1.01 * estimate.total + round_off(solution):
                 notes += (_NO_SOLUTION,)
             estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
-        program = scheme.symbols.program("integral", lambda: [scheme.data.volume * scheme.u])
-        integral = total(
-            level.comm,
-            level.over_cells(program, scheme.degree + (1 if level.bent is None else 8))[0],
-        )
-        self._previous, settings = Start(solution, estimate, energy), self._settings(procedure)
+        settings = self._settings(procedure)
         named = {name: goals[targets.key_of(name)] for name in settings.get("goals", ())}
-        boundary_flux, balance = balance_of(solution, named, settings)
+        boundary_flux, numbers = dict[str, float](), dict[str, Any](energy=energy_norm(solution))
+        if flowing is not None:
+            boundary_flux, numbers["balance"] = balance_of(flowing, named, settings)
         return Step(
-            domain=domain,
+            domain=level.domain,
             solution=whole.whole_function(level.layout, solution.function, settings),
             estimate=estimate,
             goal=goals.get(SINGLE),
             goals=named,
             dofs=solution.dofs,
             error=error,
-            integral=integral + sum(scheme.model.singular_integrals.values()),
+            integral=None if scheme.u.ufl_shape else _integral(solution),
             boundary_flux=boundary_flux,
             notes=notes,
             settings=settings,
-            _solution=solution,
-            _aim=aim,
-            _numbers={"energy": energy, "balance": balance},
-            _seconds=seconds,
+            _numbers=numbers,
         )
 
     def _settings(self, procedure: Procedure) -> dict[str, Any]:

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.calculus.frame import batches
+from dgapost.calculus.frame import batches, cell_dofs
 from dgapost.calculus.points import pull_back
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
+from dgapost.calculus.transfer import transfer
 from dgapost.estimators.estimate import Estimate
-from dgapost.mesh.domain import layout_of
+from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods import solvers
+from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import Solution
 from dgapost.problem.model import Level
 
@@ -51,6 +53,22 @@ def _restrict(level: Level, element: Any, corners: np.ndarray, values: np.ndarra
         terms = zip((values[rows] @ to_monomials).T, _monomials(points, *degrees))
         values[rows] = sum(factor[:, None] * monomial for factor, monomial in terms)
     return values
+
+
+def carried_over(function: Any, source: Domain, level: Level, element: Any) -> np.ndarray:
+    """Return a function of the last mesh at an element's nodes in the owned cells. Collective."""
+    origin, old = level.layout.origin, layout_of(source)
+    if origin is None or origin.source() is not old or old.cell is not level.cell:
+        function = transfer(function, source, level.domain)
+        values = cell_dofs(function)[: level.layout.owned]
+    else:
+        corners, values = (
+            origin.inherit(a[: old.owned]) for a in (old.corners, cell_dofs(function))
+        )
+        for at in np.ndindex(function.ufl_shape):
+            _restrict(level, scalar_element(function.ufl_element()), corners, values[:, :, *at])
+    table = nodal_table(*map(scalar_element, (function.ufl_element(), element)))
+    return np.moveaxis(np.tensordot(values, table, (1, 1)), -1, 1)
 
 
 class Start:

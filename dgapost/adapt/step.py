@@ -14,6 +14,7 @@ from dgapost.estimators.norms import TrueError
 from dgapost.goals.result import Interval, numbers
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import Solution
+from dgapost.nonlinear.scheme import Derived
 from dgapost.reconstruction.fluxes import conservative_flux, upwind_reconstruction
 from dgapost.reconstruction.potential import oswald
 
@@ -119,6 +120,8 @@ class Step:
     def _discontinuous(self, what: str) -> Solution:
         if self._solution is None or self._solution.scheme.method.family != "interior_penalty":
             raise InputError(f"the {what} is built from a solve with an interior penalty method.")
+        if isinstance(self._solution.scheme, Derived):
+            raise InputError(f"the {what} is built for a Problem, and not for an Equation.")
         if self._solution.scheme.model.sources:
             raise InputError(f"with point sources the {what} is no polynomial, and is not built.")
         return self._solution

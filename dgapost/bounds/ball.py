@@ -21,6 +21,7 @@ from dgapost.bounds.oscillation import Action, cell_action, missed_action, natur
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import Premises
 from dgapost.forms.sharp import Element, Terms
+from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
@@ -158,7 +159,7 @@ def _with_flux(
     return level.given(pair.flux.fields(level, pair.equilibrated(level, moments, flows, sweeps)))
 
 
-def _sweeps(pair: Pair, effort: int) -> tuple[Sweeps, Sweeps]:
+def sweeps_of(pair: Pair, effort: int = 1) -> tuple[Sweeps, Sweeps]:
     """Return those of s and of t. They stop early only if the bound on the error is the aim.
 
     s gets no more than the usual number: further ones spread a singularity's error over the
@@ -173,9 +174,21 @@ def _sweeps(pair: Pair, effort: int) -> tuple[Sweeps, Sweeps]:
 
 def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) -> Ball:
     """Return a ball near a discrete solution. ``effort`` multiplies the sweeps. Collective."""
+    level, nodes = pair.potential(start, sweeps_of(pair, effort)[0])
+    return ball_around(pair, start, premises, level, nodes, effort)
+
+
+def ball_around(
+    pair: Pair,
+    start: Solution,
+    premises: Premises,
+    level: Level,
+    nodes: DirichletNodes,
+    effort: int = 1,
+) -> Ball:
+    """The same for a ``level`` that has the potential already, with these Dirichlet ``nodes``."""
     terms, u, comm = pair.terms, start.scheme.u, start.level.comm
-    (of_s, of_t), cutoffs = _sweeps(pair, effort), Cutoffs(start.level.layout, premises)
-    level, nodes = pair.potential(start, of_s)
+    of_t, cutoffs = sweeps_of(pair, effort)[1], Cutoffs(start.level.layout, premises)
     (step, gap), (boundary_step, boundary_gap) = _steps(level, premises, u, [pair.u, pair.averaged])
     scale = Scale.of(level, pair.u, root_of_sum(comm, (step + boundary_step).high))
     of_t = replace(of_t, scale=scale.estimate**2)

@@ -112,7 +112,11 @@ class Program:
             return None
         return Program(expressions, on_straight, straight=True)
 
-    def __call__(self, leaf_value: Callable[[Leaf], Any]) -> list[list[Any]]:
+    def __call__(
+        self,
+        leaf_value: Callable[[Leaf], Any],
+        operations: Mapping[str, Callable[..., Any]] = _OPERATIONS,
+    ) -> list[list[Any]]:
         """Return the components of each expression, as numbers or as arrays that broadcast."""
         values: list[Any] = [None] * len(self._steps)
         with np.errstate(all="ignore"):
@@ -122,7 +126,7 @@ class Program:
                 elif name == "leaf":
                     values[slot] = leaf_value(operands[0])
                 else:
-                    values[slot] = _OPERATIONS[name](*[values[i] for i in operands])
+                    values[slot] = operations[name](*[values[i] for i in operands])
                 for i in expired:
                     values[i] = None
         return [[values[slot] for slot in slots] for slots in self._outputs]

@@ -31,7 +31,11 @@ def _split(solution: Solution, ball: Ball, distance: float, noise: float) -> tup
 
 
 class Estimation(Procedure):
-    """The error is measured in the broken energy norm, as for ``flux``."""
+    """The error is measured in the broken energy norm, as for ``flux``.
+
+    Attributes:
+        orthogonal: Whether the error is the sum of two orthogonal parts, which gives more bounds.
+    """
 
     CONTACTS = True
 
@@ -39,7 +43,7 @@ class Estimation(Procedure):
         super().__init__(scheme, settings)
         require_pair(scheme, "estimator.name: 'sharp'")
         self.pair = Pair(scheme, self.scheme.model.polynomial)
-        self._flux = None
+        self._flux, self.orthogonal = None, self.data.velocity is None
         if self.data.velocity is not None and not self.data.contacts:
             self._flux = flux.Estimation(scheme, Estimator("flux", flux_degree=scheme.degree))
 
@@ -53,7 +57,7 @@ class Estimation(Procedure):
         lower = max(root_of_sum(solution.level.comm, ball.distance.low) - radius - noise, 0.0)
         squares = ball.distance.high + (ball.rho / 2 + ball.remainder) ** 2
         upper = distance + radius
-        if self.data.velocity is None:  # The error is then the sum of two orthogonal parts.
+        if self.orthogonal:
             nonconformity = ball.norm(ball.gap + ball.dirichlet.energy)
             upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach.norm) + ball.rest()))
             if radius > max(LOOSE * distance, noise) and not self.data.contacts:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,20 +88,38 @@ def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign
 
     ``coarse`` is a solution of lower degree. s is taken to err by ``SAFETY`` times its distance.
     """
-    level, comm = ball.level, ball.level.comm
-    whole, gap = ball.terms.s + model.singular, abs(ball.terms.s - coarse)
-    program = level.symbols.program("whole", lambda: [whole])
-    lifted = level.symbols.program(("whole", sign), lambda: [whole + sign * SAFETY * gap])
-    rows, steps = where.rows(level), 2 * ball.terms.s.ufl_element().degree
+    level, s = ball.level, ball.terms.s
+    programs = height_programs(level, "whole", s + model.singular, abs(s - coarse), sign)
+    return highest(level, programs, s.ufl_element().degree, _unresolved(ball), where, sign)
+
+
+def height_programs(
+    level: Level, key: Hashable, whole: Expr, gap: Expr, sign: int
+) -> list[Program]:
+    """Return those of a function, and of the same moved by what it may err."""
+    return [
+        level.symbols.program(("height", key), lambda: [whole]),
+        level.symbols.program(("height", key, sign), lambda: [whole + sign * SAFETY * gap]),
+    ]
+
+
+def highest(
+    level: Level,
+    programs: list[Program],
+    degree: int,
+    unresolved: np.ndarray,
+    where: Place,
+    sign: int,
+) -> Peak:
+    """Return the peak of a function of a degree. A cell also errs by what is ``unresolved``."""
+    (program, lifted), comm, rows, steps = programs, level.comm, where.rows(level), 2 * degree
     of = Simplices.of_sides if where.on_sides else Simplices.of_cells
     lattice, found = _lattice(level.cell.dim - where.on_sides, steps), []
     for span in batches(len(rows), len(lattice)):
         simplices = of(level, {}, rows[span])
         values, upper = (_heights(simplices, p, sign, lattice) for p in (program, lifted))
-        highest = values.max(axis=0)
-        found.append(
-            [highest, values.min(axis=0), values.argmax(axis=0), upper.max(axis=0) - highest]
-        )
+        top = values.max(axis=0)
+        found.append([top, values.min(axis=0), values.argmax(axis=0), upper.max(axis=0) - top])
     heights, lowest, first, margins = np.concatenate(found, axis=1)
     noise = TIE * largest(comm, np.abs(heights))
     hopeful = np.flatnonzero(2 * heights - lowest >= largest(comm, heights) - noise)
@@ -120,7 +139,7 @@ def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign
     at = min(entry for entry in comm.allgather(mine) if entry is not None)[1]
     cells = level.layout.split(rows)[0] if where.on_sides else rows
     rivals = np.zeros(level.layout.owned)
-    np.maximum.at(rivals, cells, heights + margins + _unresolved(ball)[cells] - height)
+    np.maximum.at(rivals, cells, heights + margins + unresolved[cells] - height)
     return Peak(np.array(at), height, rivals)
 
 

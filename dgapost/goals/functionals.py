@@ -14,7 +14,7 @@ from dgapost.forms.data import DIRICHLET, Expr
 from dgapost.goals.places import Place, boundary_place
 from dgapost.mesh import locate
 from dgapost.parallel import anywhere, require
-from dgapost.problem.model import Level
+from dgapost.problem.model import Level, Model
 from dgapost.problem.radial import Radial
 
 type Rows = Callable[[Level], np.ndarray]
@@ -146,15 +146,12 @@ def extent(model: EnclosedModel, key: str, place: Place) -> Functional:
     return writer.functional
 
 
-def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Functional:
-    """Return the flow of -K grad u + b u through a boundary. Collective.
-
-    Under a Neumann or Robin condition it is (coefficient + b . n) u - value.
-    """
+def outflow_place(model: Model, key: str, name: str | int, first: Level) -> Place:
+    """Return the boundary of an outflow, whose facets must all let something out. Collective."""
     with naming(f"{key}.outflow"):
         place = boundary_place(model, name, first)
-    writer, data, sides = Writer(model, key), model.physical, place.rows(first)
-    conditioned = np.concatenate([sides[:0], *(first.sides[c.part] for c in data.conditions)])
+    sides, conditions = place.rows(first), model.physical.conditions
+    conditioned = np.concatenate([sides[:0], *(first.sides[c.part] for c in conditions)])
     message = (
         f"{key}.outflow: at {{where}} '{name}' runs through the interior with no Dirichlet data, "
         "so nothing flows out of the domain there. Ask for a boundary of the domain instead."
@@ -164,6 +161,16 @@ def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Fu
     require(first.comm, ~np.isin(sides, conditioned) & ~periodic, where, message)
     if not anywhere(first.comm, len(sides) > 0):
         raise InputError(f"{key}.outflow: '{name}' holds no facet.")
+    return place
+
+
+def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Functional:
+    """Return the flow of -K grad u + b u through a boundary. Collective.
+
+    Under a Neumann or Robin condition it is (coefficient + b . n) u - value.
+    """
+    place, writer, data = outflow_place(model, key, name, first), Writer(model, key), model.physical
+    periodic = first.layout.on_seam[place.rows(first)]
     result = writer.functional
     for condition in data.conditions:
         rows, label = in_part(place.rows, condition.part), f"boundary.{condition.name}"

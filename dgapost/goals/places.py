@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.errors import InputError, unknown
+from dgapost.errors import InputError, naming, unknown
 from dgapost.mesh.domain import layout_of
 from dgapost.mesh.groups import Group, Groups
-from dgapost.parallel import total
+from dgapost.parallel import anywhere, require, total
 from dgapost.problem.model import Level, Model
+from dgapost.problem.statement import Goal
 
 
 @dataclass(frozen=True)
@@ -92,3 +93,36 @@ def boundary_place(model: Model, name: str | int, level: Level) -> Place:
         return Place(groups.find(name).labels, on_sides=True)
     named = (entry["labels"] or () for entry in model.conditions)
     return Place(tuple(label for labels in named for label in labels), on_sides=True, others=True)
+
+
+def stated_place(key: str, kind: str, name: str | int, first: Level) -> Place:
+    """Return the place of a mean, an integral or an extreme, which must not be empty."""
+    with naming(f"{key}.{kind}"):
+        where = any_place(name, first)
+    if not anywhere(first.comm, len(where.rows(first)) > 0):
+        raise InputError(f"{key}.{kind}: '{name}' holds no cell and no facet.")
+    if kind == "mean" and where.measure(first) == 0:
+        raise InputError(f"{key}.mean: '{name}' lies on the axis, so it has no area.")
+    return where
+
+
+def single_place(model: Model, goal: Goal, first: Level) -> Place:
+    """Return that of ``[goal]``, which takes only Neumann and Robin boundaries."""
+    outline, where = first.layout.outline, DOMAIN
+    whole = goal.region is None or (
+        goal.region == "default" and not outline.regions.knows("default")
+    )
+    if not whole and goal.boundary is not None:
+        raise InputError("[goal] takes a region or a boundary, not both.")
+    if not whole:
+        with naming("goal.region"):
+            where = Place(outline.regions.find(goal.region or 0).labels)
+    elif goal.boundary is not None:
+        with naming("goal.boundary"):
+            where = Place(outline.boundaries.find(goal.boundary).labels, on_sides=True)
+        sides = where.rows(first)
+        natural = np.concatenate([sides[:0], *(first.sides[c.part] for c in model.stated.natural)])
+        message = "goal.boundary: at {where} it has no Neumann or Robin condition."
+        centres = first.layout.side_corners(sides).mean(axis=1)
+        require(first.comm, ~np.isin(sides, natural), centres, message)
+    return where

@@ -10,7 +10,7 @@ from dgapost.bounds.ball import Ball, find_ball
 from dgapost.bounds.premises.doubts import Doubt, curable
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.enclosure.subdivision import Aim
-from dgapost.errors import InputError, SolveError, naming
+from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
 from dgapost.goals import extremes, functionals, places, points
 from dgapost.goals.adjoint import EFFORT, Adjoint, Bound
@@ -22,7 +22,7 @@ from dgapost.mesh import locate
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.methods.solvers import Request
-from dgapost.parallel import anywhere, largest, require, total
+from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.goals import kind_of
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
@@ -49,28 +49,6 @@ class Found:
 
     interval: Interval
     doubts: list[Doubt]
-
-
-def _single(model: EnclosedModel, goal: Goal, first: Level) -> Functional:
-    """Return the integral of ``[goal]``, which takes only Neumann and Robin boundaries."""
-    outline, where = first.layout.outline, places.DOMAIN
-    whole = goal.region is None or (
-        goal.region == "default" and not outline.regions.knows("default")
-    )
-    if not whole and goal.boundary is not None:
-        raise InputError("[goal] takes a region or a boundary, not both.")
-    if not whole:
-        with naming("goal.region"):
-            where = Place(outline.regions.find(goal.region or 0).labels)
-    elif goal.boundary is not None:
-        with naming("goal.boundary"):
-            where = Place(outline.boundaries.find(goal.boundary).labels, on_sides=True)
-        sides = where.rows(first)
-        natural = np.concatenate([sides[:0], *(first.sides[c.part] for c in model.stated.natural)])
-        message = "goal.boundary: at {where} it has no Neumann or Robin condition."
-        centres = first.layout.side_corners(sides).mean(axis=1)
-        require(first.comm, ~np.isin(sides, natural), centres, message)
-    return functionals.integral(model, SINGLE, where, model.weights[SINGLE], "goal.weight")
 
 
 def _at_a_jump(goal: Functional, primal: Ball) -> list[Doubt]:
@@ -126,8 +104,11 @@ class GoalProcedure:
 
     def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
         model = self._model
+        if goal.component is not None:
+            raise InputError(f"{key}.component needs an Equation whose u is no scalar.")
         if key == SINGLE:
-            return _single(model, goal, first)
+            where = places.single_place(model, goal, first)
+            return functionals.integral(model, SINGLE, where, model.weights[SINGLE], "goal.weight")
         kind = kind_of(goal)
         given = getattr(goal, kind)
         if kind == "outflow":
@@ -135,18 +116,13 @@ class GoalProcedure:
         if kind == "point":
             self._at[key] = locate.stated_point(first.layout, f"{key}.point", given)
             return points.point_value(model, key, self._at[key], first)
-        with naming(f"{key}.{kind}"):
-            where = places.any_place(given, first)
-        if not anywhere(first.comm, len(where.rows(first)) > 0):
-            raise InputError(f"{key}.{kind}: '{given}' holds no cell and no facet.")
+        where = places.stated_place(key, kind, given, first)
         if kind in ("minimum", "maximum"):
             sign = 1 if kind == "maximum" else -1
             extremes.require_bounded(model, f"{key}.{kind}", where, sign, first)
             return _Extreme(where, sign)
         result = functionals.integral(model, key, where, model.weights[key], f"{key}.weight")
         if kind == "mean":
-            if where.measure(first) == 0:
-                raise InputError(f"{key}.mean: '{given}' lies on the axis, so it has no area.")
             result.measure = where.measure
             if first.bent is not None:
                 result.extent = functionals.extent(model, key, where)

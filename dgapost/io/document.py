@@ -15,8 +15,10 @@ MAX_BYTES = 16 << 20
 MESH_KEYS = {"file": ("file", "facets"), "shape": ("shape", "n", "cell", "unstructured")}
 """The keys of ``[mesh]`` that belong to each origin of a mesh."""
 
-CONDITIONS = ("dirichlet", "neumann", "robin", "convection", "contact", "periodic")
-"""The keys of which each entry of ``[boundary]`` has one."""
+CONDITIONS = ("dirichlet", "neumann", "robin", "convection", "radiation", "contact", "periodic")
+"""The keys of which each entry of ``[boundary]`` has one, or else the two of ``JOINED``."""
+
+JOINED = {"convection", "radiation"}
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -57,7 +59,11 @@ def _override(document: dict[str, Any], setting: str) -> None:
     for section, depth, rivals in (
         ("mesh", 1, {"file": MESH_KEYS["shape"], "shape": MESH_KEYS["file"]}),
         ("fields", 2, {"file": ("data",), "data": ("file", "box", "origin", "interpolation")}),
-        ("boundary", 2, dict.fromkeys(CONDITIONS, CONDITIONS)),
+        (
+            "boundary",
+            2,
+            {key: {*CONDITIONS} - (JOINED if key in JOINED else {key}) for key in CONDITIONS},
+        ),
     ):
         if [_folded(name) for name in tables[:1]] == [section] and len(tables) == depth:
             for rival in rivals.get(last, ()):

@@ -11,13 +11,13 @@ from dgapost.mesh import digest
 from dgapost.mesh.domain import layout_of
 from dgapost.problem import goals
 from dgapost.problem.fields import describe_fields
-from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Periodic, Robin
+from dgapost.problem.statement import BoundaryCondition
 from dgapost.problem.translate import is_number
 
 
 def _plain(value: Any) -> Any:
     """Return a stated value without what differs between spellings."""
-    if isinstance(value, Dirichlet | Neumann | Robin | Convection | Contact | Periodic):
+    if isinstance(value, BoundaryCondition.__value__):
         return {type(value).__name__.lower(): _plain(vars(value))}
     if is_dataclass(value):
         return _plain(vars(value))
@@ -34,7 +34,7 @@ def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     """Describe the arguments of ``iterate`` that a problem file gave. Collective."""
     problem, first = case["problem"], layout_of(case["domain"])
     equation, outline = _plain(replace(problem, fields={})), first.outline
-    del equation["fields"]
+    del equation["fields"], equation["initial"]  # A resumed run does not start again.
     if not equation["point_sources"]:  # Format 1 does not require the key.
         del equation["point_sources"]
     fields = describe_fields(problem.fields, first)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from dgapost.adapt.settings import Adapt
 from dgapost.errors import InputError, naming, unknown, whole
 from dgapost.estimators.estimate import Estimator
-from dgapost.io.document import CONDITIONS, MESH_KEYS, read_document
+from dgapost.io.document import CONDITIONS, JOINED, MESH_KEYS, read_document
 from dgapost.mesh.domain import Domain
 from dgapost.mesh.first.from_file import read_mesh
 from dgapost.mesh.first.shapes import shape
@@ -29,6 +29,7 @@ from dgapost.problem.statement import (
     Neumann,
     Periodic,
     Problem,
+    Radiation,
     Robin,
 )
 from dgapost.problem.translate import without_fields
@@ -66,18 +67,31 @@ def _table(key: str, value: Any, known: Iterable[str] | None = None) -> dict[str
     return table
 
 
+def _terms(key: str, value: Any, required: str, other: str) -> dict[str, Any]:
+    terms = _table(key, value, (required, other))
+    if required not in terms:
+        raise InputError(f"{key} needs {'an' if required == 'emissivity' else 'a'} {required}.")
+    return terms
+
+
 def _condition(key: str, value: Any) -> BoundaryCondition:
     table = _table(key, value, CONDITIONS)
-    if len(table) != 1:
-        raise InputError(f"{key} needs exactly one of {', '.join(CONDITIONS)}.")
+    if len(table) != 1 and set(table) != JOINED:
+        raise InputError(
+            f"{key} needs exactly one of {', '.join(CONDITIONS)}. "
+            "Only radiation may join convection."
+        )
+    convection = None
+    if "convection" in table:
+        terms = _terms(f"{key}.convection", table["convection"], "coefficient", "ambient")
+        convection = Convection(**terms)
+    if "radiation" in table:
+        terms = _terms(f"{key}.radiation", table["radiation"], "emissivity", "ambient")
+        return Radiation(**terms, convection=convection)
+    if "robin" in table:
+        return Robin(**_terms(f"{key}.robin", table["robin"], "coefficient", "value"))
     ((kind, entry),) = table.items()
-    if kind in _OF_ONE_VALUE:
-        return _OF_ONE_VALUE[kind](entry)
-    condition = Robin if kind == "robin" else Convection
-    terms = _table(f"{key}.{kind}", entry, (f.name for f in fields(condition)))
-    if "coefficient" not in terms:
-        raise InputError(f"{key}.{kind} needs a coefficient.")
-    return condition(**terms)
+    return convection or _OF_ONE_VALUE[kind](entry)
 
 
 def _path(key: str, name: Any, folder: Path) -> Path:
@@ -151,8 +165,9 @@ def arguments(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> dict
         (*MESH_KEYS["file"], *MESH_KEYS["shape"], "scale", "axisymmetric", "curves"),
     )
     curves = _table("mesh.curves", mesh.pop("curves", {}))
+    varying = [*problem.fields, *{"u"} - set(problem.parameters)]
     result["domain"] = with_curves(
-        _domain(mesh, folder, comm), curves, without_fields(problem.parameters, problem.fields)
+        _domain(mesh, folder, comm), curves, without_fields(problem.parameters, varying)
     )
     return result
 

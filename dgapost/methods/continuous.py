@@ -52,7 +52,9 @@ def set_operator(
         return schwarz.cycle(system, metric, system.matrix, numbers, below)
 
     system.matrix = joints.continuous_matrix(system, level, element, tensors, held)
-    system.multigrid, system.sturdy, system.flat = cheap, sturdy, metric.flat
+    system.multigrid = cheap
+    if system.width == 1:
+        system.sturdy, system.flat = sturdy, metric.flat
 
 
 def solve(

@@ -92,6 +92,30 @@ def _multigrid(
     return multigrid.discontinuous(system, cycle, levels, coarse.joints is not None)
 
 
+def block_matrix(scheme: Scheme, level: Level, key: str, forms: Forms) -> BlockMatrix:
+    """Assemble the bilinear form, with the contacts' term. Collective."""
+    matrix = BlockMatrix(level, key, forms.bilinear)
+    if level.joints is not None:
+        matrix.couple(level.joints, *joints.cell_blocks(level, scheme.u.ufl_element()))
+    scheme.require_finite(level, matrix.blocks[:, 0])
+    return matrix
+
+
+def set_operator(
+    system: System, scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix
+) -> None:
+    """Give a system its matrix and, on a matching mesh, its preconditioners. Collective."""
+    system.matrix, system.entries = matrix.shell(system), matrix.entries
+    if level.layout.hanging:
+        return
+    system.multigrid = functools.partial(_multigrid, scheme, level, forms, matrix)
+    # On flat cells an indefinite form is far from its norm, and no cycle for that helps.
+    if scheme.data.diffusive and forms.norm is None and system.width == 1:
+        system.sturdy = functools.partial(_sturdy, scheme, level, forms, matrix)
+    if scheme.data.velocity is None:  # Sweeps along a strong flow cope with flat cells.
+        system.flat = Metric(level, scheme.model).flat
+
+
 def solve(
     scheme: Scheme, level: Level, forms: Forms, request: solvers.Request
 ) -> tuple[np.ndarray, solvers.Report]:
@@ -100,26 +124,14 @@ def solve(
     scheme.require_finite(level, load)
     if not level.layout.hanging and (again := solvers.solve_again(load.ravel(), request)):
         return again[0].reshape(load.shape), again[1]
-    matrix = BlockMatrix(level, "bilinear", forms.bilinear)
-    if level.joints is not None:
-        matrix.couple(level.joints, *joints.cell_blocks(level, scheme.u.ufl_element()))
-    scheme.require_finite(level, matrix.blocks[:, 0])
+    matrix = block_matrix(scheme, level, "bilinear", forms)
     with System(level.comm, level.cell.dim, forms.symmetric, definite=not forms.norm) as system:
-        system.matrix, system.entries, system.load = (
-            matrix.shell(system),
-            matrix.entries,
-            load.ravel(),
-        )
+        set_operator(system, scheme, level, forms, matrix)
+        system.load = load.ravel()
         if level.layout.hanging:
             expand = restricted(level, scheme.u.ufl_element(), system)
             unknowns, report = solvers.solve(system, request.starting(None))
             return expand(unknowns), report
-        system.multigrid = functools.partial(_multigrid, scheme, level, forms, matrix)
-        # On flat cells an indefinite form is far from its norm, and no cycle for that helps.
-        if scheme.data.diffusive and forms.norm is None:
-            system.sturdy = functools.partial(_sturdy, scheme, level, forms, matrix)
-        if scheme.data.velocity is None:  # Sweeps along a strong flow cope with flat cells.
-            system.flat = Metric(level, scheme.model).flat
         guess = None if request.guess is None else request.guess.ravel()
         unknowns, report = solvers.solve(system, request.starting(guess))
     return unknowns.reshape(load.shape), report

@@ -44,13 +44,14 @@ def continuous_levels(
         system: Keeps the matrices.
         level: The mesh.
         degree: The degree.
-        table: The basis of that degree in the finer one: (fine dof, dof).
+        table: The basis of that degree in the finer one, for one entry of u: (fine dof, dof).
         fine: The finer space's local row of each (owned cell, fine dof), and the count owned here.
         tensors: The cells' matrices in the finer space.
         held: Flags for the (owned cell, dof) that the space leaves out, or None.
     """
     element, cells, (rows, count) = level.symbols.continuous(degree), len(tensors), fine
-    _, numbers, owned = numbering(level.space(element), cells)
+    _, numbers, owned = numbering(level.space(element), cells, system.width)
+    table = np.kron(table, np.eye(system.width))
     size = table.shape[1]
     if table.shape != (size, size) or not np.allclose(table, np.eye(size)):
         tensors = tensors.reshape(cells, len(table) ** 2) @ np.kron(table, table)
@@ -80,7 +81,7 @@ def linear_level(
     system: System, level: Level, element: Any, tensors: np.ndarray, held: np.ndarray | None
 ) -> Hierarchy:
     """Return the space of degree 1 within a continuous one. Collective."""
-    dofs, _, owned = numbering(level.space(element), len(tensors))
+    dofs, _, owned = numbering(level.space(element), len(tensors), system.width)
     table = nodal_table(level.symbols.continuous(1), element)
-    held = None if held is None else held[:, : table.shape[1]]
+    held = None if held is None else held[:, : system.width * table.shape[1]]
     return continuous_levels(system, level, 1, table, (dofs, owned), tensors, held)

@@ -11,7 +11,7 @@ from dgapost.methods.scheme import Method, Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level, Model
 
-_THETA = {"sipg": 1, "iipg": 0, "nipg": -1}
+THETA = {"sipg": 1, "iipg": 0, "nipg": -1}
 
 
 class Discretization(Scheme):
@@ -25,7 +25,7 @@ class Discretization(Scheme):
 
     def __init__(self, method: Method, model: Model) -> None:
         super().__init__(method, model, model.symbols.element(method.degree))
-        self.theta = self.symbols.constant(_THETA[method.name])
+        self.theta = self.symbols.constant(THETA[method.name])
         alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
         self.penalty = forms.diffusive_penalty(self.data, self.cell_degree, alpha)
         self.full_penalty = self.penalty + forms.upwind_penalty(self.data)

@@ -142,6 +142,13 @@ class Approximation:
         self.cell_degree: Any = self.degree
         if isinstance(method, CutOff):
             self.cell_degree = self.symbols.field("cell degree")
+        programs = [Program(terms, self.symbols.on_straight) for terms in self._integrands()]
+        self.operator_quadrature, self.quadrature = self._degrees(*programs)
+        straight = self._degrees(*(program.straight or program for program in programs))
+        self.symbols.straight_degrees |= zip((self.operator_quadrature, self.quadrature), straight)
+
+    def _integrands(self) -> tuple[list[Expr], list[Expr]]:
+        """Return the data of the operator, and those of the load."""
         data = self.data
         operator = [data.diffusion, data.reaction, *(c.coefficient for c in data.natural)]
         if data.velocity is not None:
@@ -149,10 +156,7 @@ class Approximation:
         loads = [data.source, *(condition.value for condition in data.conditions)]
         loads += [interface.density for interface in data.interfaces]
         loads += [] if data.source_field is None else [data.source_field]
-        programs = [Program(terms, self.symbols.on_straight) for terms in (operator, loads)]
-        self.operator_quadrature, self.quadrature = self._degrees(*programs)
-        straight = self._degrees(*(program.straight or program for program in programs))
-        self.symbols.straight_degrees |= zip((self.operator_quadrature, self.quadrature), straight)
+        return operator, loads
 
     def _degrees(self, operator: Program, loads: Program) -> tuple[int, int]:
         least = self._quadrature(2 * operator.degree)
@@ -198,7 +202,10 @@ class Scheme(Approximation, ABC):
     """A method applied to a problem: an approximation, and the equations that determine it."""
 
     def __init__(self, method: Method, model: Model, element: Any) -> None:
-        data = model.data
+        self._require_support(method, model.data)
+        super().__init__(method, model, element)
+
+    def _require_support(self, method: Method, data: Data) -> None:
         if data.rough and method.name != "conforming":
             raise InputError(
                 "equation.source_divergence and equation.interface_source need "
@@ -215,7 +222,6 @@ class Scheme(Approximation, ABC):
                 f"method.name: bsdg has no term for the contact boundary.{contact.name}. "
                 "Use sipg or conforming."
             )
-        super().__init__(method, model, element)
 
     def measures(self, degree: int | None = None) -> Measures:
         """Return measures of this degree: by default, that for the data."""

@@ -111,14 +111,16 @@ def _krylov(
             try:
                 solver.setFromOptions()
             except PETSc.Error as error:
-                raise InputError(f"solver: PETSc refuses these options: {_cause(error)}") from None
+                raise InputError(
+                    f"solver: PETSc refuses these options: {cause_of(error)}"
+                ) from None
         yield
         failed = False
     except (PETSc.Error, MemoryError) as error:
         if exhausted(error):  # Not a SolveError, after which a dearer solver would be tried.
             alone = system.comm.size > 1
             raise MemoryError("the linear solver ran out of memory.") from error
-        raise SolveError(f"the linear solver failed: {_cause(error)}") from None
+        raise SolveError(f"the linear solver failed: {cause_of(error)}") from None
     finally:
         # Alone, this would wait for ranks that know nothing of the failure.
         if not alone and (failed or not system.held):
@@ -127,7 +129,8 @@ def _krylov(
             database.delValue(key)
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
+    """Return PETSc's message without its traceback."""
     lines = [line.partition("] ")[2] for line in str(error).splitlines()]
     return " ".join(line for line in lines if line and "() at " not in line) or str(error)
 

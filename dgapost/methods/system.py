@@ -21,11 +21,22 @@ type Multigrid = tuple[dict[str, Any], Callable[[Any], None]]
 """PETSc's options for a preconditioner, and a function that gives it its levels."""
 
 
-def numbering(space: Any, cells: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the owned cells' unknowns, locally and globally numbered, and the count owned here."""
+def _widened(nodes: np.ndarray, width: int) -> np.ndarray:
+    unknowns = nodes[..., None] * width + np.arange(width, dtype=nodes.dtype)
+    return unknowns.reshape(len(nodes), nodes.shape[1] * width)
+
+
+def numbering(space: Any, cells: int, width: int = 1) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the owned cells' unknowns, locally and globally numbered, and the count owned here.
+
+    The space is scalar, and each of its nodes has ``width`` unknowns.
+    """
     dofs, index_map = space.dofmap.list[:cells], space.dofmap.index_map
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    return dofs, numbers.astype(PETSc.IntType)[dofs], index_map.size_local
+    numbers = numbers.astype(PETSc.IntType)[dofs]
+    if width > 1:
+        dofs, numbers = _widened(dofs, width), _widened(numbers, width)
+    return dofs, numbers, width * index_map.size_local
 
 
 def factorisation(symmetric: bool) -> dict[str, Any]:
@@ -54,6 +65,8 @@ class System:
         definite: False for a symmetric matrix that has negative eigenvalues.
         held: Whether it outlives its ``with``, for further loads. ``close`` then ends it.
         again: Solves for another load with the solver that is set up, if the system is held.
+        width: The entries of u, whose unknowns follow each other at each node.
+        rigid: Whether u may be a displacement, whose rotations cost no energy.
     """
 
     comm: MPI.Comm
@@ -68,6 +81,8 @@ class System:
     definite: bool = True
     held: bool = False
     again: Callable[[np.ndarray], Any] | None = None
+    width: int = 1
+    rigid: bool = False
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> Self:
@@ -140,9 +155,11 @@ class System:
         rim = np.unique(np.flatnonzero(dofs >= owned) // size)
         remote = node_sums(space, dofs[rim], np.full(dofs[rim].size, size))[:owned]
         room = [
-            np.minimum(counts, most).astype(PETSc.IntType)
+            self.width * np.minimum(counts, most).astype(PETSc.IntType).repeat(self.width)
             for counts, most in ((room, owned), (remote, index_map.size_global - owned))
         ]
+        if self.width > 1:
+            _, numbers, owned = numbering(space, len(tensors), self.width)
         matrix = self.keep(PETSc.Mat())
         matrix.createAIJ(((owned, None),) * 2, nnz=room if owned else (0, 0), comm=self.comm)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -155,4 +172,10 @@ class System:
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if self.width > 1:
+            matrix.setBlockSize(self.width)
+        if self.rigid:
+            places = self.keep(matrix.createVecLeft())
+            places.array[:] = space.tabulate_dof_coordinates()[:, : self.dim].ravel()[:owned]
+            matrix.setNearNullSpace(self.keep(PETSc.NullSpace().createRigidBody(places)))
         return matrix

@@ -1,7 +1,8 @@
 """The boundary conditions in UFL, and the sides that have each on a mesh."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere, require
 from dgapost.problem.coefficients import Coefficients, assign, rest_key
 from dgapost.problem.families import Family, families
-from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Robin
+from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Radiation, Robin
+
+SIGMA = 5.670374419e-8
+"""The Stefan-Boltzmann constant, in W / (m^2 K^4)."""
 
 _INSIDE = (
     "it runs through the interior, at {where}. Only Dirichlet data or a contact can be set there."
@@ -27,6 +31,24 @@ _OUTSIDE = (
 )
 
 
+@dataclass(frozen=True)
+class Surroundings:
+    """What a part of the boundary exchanges heat with. ``emissivity`` is None for convection."""
+
+    key: str
+    part: int
+    ambient: Any
+    emissivity: Any = None
+
+
+@dataclass(frozen=True)
+class _Terms:
+    value: Any
+    coefficient: Any
+    ambient: Any = None
+    emissivity: Any = None
+
+
 def _refuse(layout: Layout, sides: np.ndarray, held: tuple[int, ...], message: str) -> None:
     """Raise the message if any of these sides has one of these labels. Collective."""
     bad = np.isin(layout.facet_labels.ravel()[sides], held)
@@ -35,11 +57,13 @@ def _refuse(layout: Layout, sides: np.ndarray, held: tuple[int, ...], message: s
 
 def _kind(name: Any, stated: Any) -> tuple[type, bool]:
     """A value of 0 sets a condition apart, since the bounds look for closed boundaries."""
-    if not isinstance(stated, Dirichlet | Neumann | Robin | Convection | Contact):
+    if not isinstance(stated, Dirichlet | Neumann | Robin | Convection | Radiation | Contact):
         raise InputError(
-            f"boundary.{name} must be Dirichlet, Neumann, Robin, Convection, Contact or Periodic, "
-            f"not {stated!r}."
+            f"boundary.{name} must be Dirichlet, Neumann, Robin, Convection, Radiation, Contact or "
+            f"Periodic, not {stated!r}."
         )
+    if isinstance(stated, Radiation) and not isinstance(stated.convection, Convection | None):
+        raise InputError(f"boundary.{name}: the convection of a Radiation must be a Convection.")
     value = _values(stated)[0]
     return type(stated), isinstance(value, numbers.Real) and value == 0
 
@@ -47,6 +71,9 @@ def _kind(name: Any, stated: Any) -> tuple[type, bool]:
 def _values(stated: Any) -> tuple[Any, ...]:
     if isinstance(stated, Contact):
         return (stated.conductance,)
+    if isinstance(stated, Radiation):
+        joined = () if stated.convection is None else _values(stated.convection)
+        return stated.ambient, stated.emissivity, *joined
     if isinstance(stated, Convection):
         return stated.ambient, stated.coefficient
     return (stated.value, stated.coefficient) if isinstance(stated, Robin) else (stated.value,)
@@ -66,18 +93,26 @@ class Boundary:
     the boundary, so such a family has a part, with its own fields, for each local facet.
 
     ``on_axis`` says that a body of revolution holds its axis. That is no boundary of the body, so
-    it has a part of its own, through which nothing flows.
+    it has a part of its own, through which nothing flows. ``exact_value`` gives the value for which
+    the exact solution meets a natural condition with some coefficient.
 
     Attributes:
         conditions: One for each part.
         contacts: The same for the joints, whose parts have negative numbers.
+        surroundings: Those of the parts that have convection or radiation.
     """
 
     def __init__(
-        self, given: Mapping[Any, Any], coefficients: Coefficients, data: Data, on_axis: bool
+        self,
+        given: Mapping[Any, Any],
+        coefficients: Coefficients,
+        data: Data,
+        on_axis: bool,
+        exact_value: Callable[[Any], Any],
     ) -> None:
         self._names, self._coefficients, self._data = list(given), coefficients, data
-        self._given = given
+        self._given, self._exact_value = given, exact_value
+        self.surroundings: list[Surroundings] = []
         self.conditions: list[Condition] = []
         self._fields: list[tuple[int, Family, dict[int, Any]]] = []
         self.contacts: list[forms.Contact] = []
@@ -104,11 +139,16 @@ class Boundary:
                 self._fields.append((part, family, fields))
         self._axis = None
         if on_axis:
-            self._axis = self._add("the axis", Neumann, (coefficients.build("axis", 0), ufl.zero()))
+            closed = _Terms(coefficients.build("axis", 0), ufl.zero())
+            self._axis = self._add("the axis", Neumann, closed)
 
-    def _add(self, name: str, kind: type, terms: tuple[Any, Any]) -> int:
+    def _add(self, name: str, kind: type, terms: _Terms) -> int:
         part = DIRICHLET + 1 + len(self.conditions)
-        self.conditions.append(Condition(name, part, issubclass(kind, Dirichlet), *terms))
+        dirichlet = issubclass(kind, Dirichlet)
+        self.conditions.append(Condition(name, part, dirichlet, terms.value, terms.coefficient))
+        if terms.ambient is not None:
+            key = f"boundary.{name}.{kind.__name__.lower()}"
+            self.surroundings.append(Surroundings(key, part, terms.ambient, terms.emissivity))
         return part
 
     def _add_contact(self, name: str, family: Family, value: tuple[Any]) -> None:
@@ -125,23 +165,47 @@ class Boundary:
         self.contacts.append(forms.Contact(name, part, self._data.revolution * conductance))
         self._parts[family.members] = part
 
-    def _terms(self, name: str, kind: type, value: Any, coefficient: Any = None) -> tuple[Any, Any]:
-        """Return the UFL of a condition's value and coefficient."""
-        key, build, u = f"boundary.{name}", self._coefficients.build, self._data.exact
-        revolution = 1 if issubclass(kind, Dirichlet) else self._data.revolution
+    def _datum(self, key: str, value: Any) -> Any:
+        """Return a datum that is a scalar, or has the shape of u."""
+        unknown = self._coefficients.unknown
+        shapes = dict.fromkeys([() if unknown is None else unknown.ufl_shape, ()])
+        return self._coefficients.build(key, value, *shapes)
+
+    def _convection(self, key: str, ambient: Any, coefficient: Any) -> _Terms:
+        coefficient = self._coefficients.build(f"{key}.convection.coefficient", coefficient)
+        coefficient = self._data.revolution * coefficient
+        ambient = self._datum(f"{key}.convection.ambient", ambient)
+        return _Terms(coefficient * ambient, coefficient, ambient)
+
+    def _radiation(self, key: str, ambient: Any, emissivity: Any, *convection: Any) -> _Terms:
+        """u^4 is continued below 0 as |u|^3 u, which is monotone."""
+        u, build = self._coefficients.unknown, self._coefficients.build
+        if u is None or u.ufl_shape:
+            raise InputError(f"{key}: radiation needs a nonlinear solve for a scalar u.")
+        ambient = build(f"{key}.radiation.ambient", ambient)
+        emissivity = build(f"{key}.radiation.emissivity", emissivity)
+        inflow = self._data.revolution * SIGMA * emissivity * (ambient**4 - abs(u) ** 3 * u)
+        joined = self._convection(key, *convection) if convection else _Terms(0, ufl.zero())
+        return _Terms(joined.value + inflow, joined.coefficient, ambient, emissivity)
+
+    def _terms(self, name: str, kind: type, value: Any, *others: Any) -> _Terms:
+        """Return the UFL of a condition."""
+        key, u = f"boundary.{name}", self._data.exact
         if issubclass(kind, Convection):
-            coefficient = revolution * build(f"{key}.convection.coefficient", coefficient)
-            return coefficient * build(f"{key}.convection.ambient", value), coefficient
-        robin = issubclass(kind, Robin)
-        coefficient = build(f"{key}.robin.coefficient", coefficient) if robin else ufl.zero()
-        coefficient = revolution * coefficient
+            return self._convection(key, value, *others)
+        if issubclass(kind, Radiation):
+            return self._radiation(key, value, *others)
+        revolution = 1 if issubclass(kind, Dirichlet) else self._data.revolution
+        coefficient = ufl.zero()
+        if issubclass(kind, Robin):
+            coefficient = revolution * self._coefficients.build(f"{key}.robin.coefficient", *others)
         if not (isinstance(value, str) and value.strip() == "exact"):
-            return revolution * build(f"{key}.{kind.__name__.lower()}", value), coefficient
+            value = self._datum(f"{key}.{kind.__name__.lower()}", value)
+            return _Terms(revolution * value, coefficient)
         if u is None:
             raise InputError(f"{key} asks for the exact solution, but equation.exact is not given.")
-        if issubclass(kind, Dirichlet):
-            return u, coefficient
-        return self._data.normal_flux(u) + coefficient * u, coefficient
+        value = u if issubclass(kind, Dirichlet) else self._exact_value(coefficient)
+        return _Terms(value, coefficient)
 
     def view(self, layout: Layout) -> Layout:
         """Return the layout, cut along the interior facets that have a condition. Collective."""

@@ -1,6 +1,7 @@
 """Turn what a user gives for a coefficient into UFL that holds on every level."""
 
 import functools
+import inspect
 import itertools
 import math
 import numbers
@@ -198,6 +199,44 @@ def _selected(position: Any, branches: list[tuple[int, Any]], rest: Any) -> Any:
     return rest
 
 
+def takes_u(value: Any) -> bool:
+    """Tell whether a datum is a callable of x and u."""
+    if not callable(value) or isinstance(value, ufl.core.expr.Expr):
+        return False
+    try:
+        parameters = inspect.signature(value).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(p.kind in positional and p.default is p.empty for p in parameters) == 2
+
+
+def called(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return what a callable gives for UFL: an expression, a number, or nested lists of those."""
+
+    def checked(result: Any) -> Any:
+        if isinstance(result, np.ndarray):
+            result = result.tolist()
+        if isinstance(result, list | tuple):
+            return [checked(entry) for entry in result]
+        if isinstance(result, numbers.Real):
+            return result
+        if not isinstance(result, ufl.core.expr.Expr) or isinstance(result, ufl.classes.Condition):
+            raise InputError(f"{key} must return a UFL expression, not {type(result).__name__}.")
+        if result.ufl_free_indices:
+            raise InputError(f"{key} returns an expression with a free index. Use ufl.as_tensor.")
+        return result
+
+    try:
+        result = function(*arguments)
+    except Exception as error:
+        raise InputError(
+            f"{key} must be written in UFL, as with ufl.sqrt and ufl.conditional, but it raised "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    return checked(result)
+
+
 class Coefficients:
     """Builds coefficients, and knows how to give their fields values on each mesh.
 
@@ -205,6 +244,7 @@ class Coefficients:
         formulas: Translates formulas.
         sampled: The keys of the coefficients that are replaced by piecewise polynomials.
         foreign: The DOLFINx function or the field that each of some symbols is the projection of.
+        unknown: In a nonlinear problem, the symbol that stands for u in the data.
     """
 
     def __init__(
@@ -213,8 +253,9 @@ class Coefficients:
         parameters: Mapping[str, Any],
         first: Layout,
         fields: Mapping[str, Piecewise] | None = None,
+        unknown: Any = None,
     ) -> None:
-        self._symbols = symbols
+        self._symbols, self.unknown = symbols, unknown
         self._first: Layout | None = first
         self._comm, self._curved = first.comm, first.bends is not None
         self._setters: list[Callable[[Frame], None]] = []
@@ -222,7 +263,7 @@ class Coefficients:
         self.sampled: list[str] = []
         self.foreign: dict[Any, Piecewise] = {}
         named = {name: functools.partial(self._overlay, f) for name, f in (fields or {}).items()}
-        self.formulas = Formulas(symbols, parameters, named)
+        self.formulas = Formulas(symbols, parameters, named, unknown)
 
     def build(self, key: str, value: Any, *shapes: tuple[int, ...]) -> Any:
         """Return the UFL of a coefficient, which must have one of these shapes or be scalar."""
@@ -254,8 +295,11 @@ class Coefficients:
         if value.ufl_shape == () and shapes == ((1,),):
             return ufl.as_vector([value])
         if value.ufl_shape not in shapes:
-            words = ["a scalar", "a list of {} entries", "a {} by {} matrix", "a deeper list"]
-            *wanted, given = (words[min(len(s), 3)].format(*s) for s in (*shapes, value.ufl_shape))
+            words = ["a scalar", "a list of {} entries", "a {} by {} matrix"]
+            *wanted, given = (
+                words[len(s)].format(*s) if len(s) < 3 else f"a deeper list, of the shape {s}"
+                for s in (*shapes, value.ufl_shape)
+            )
             raise InputError(f"{key} must be {' or '.join(wanted)} on this mesh, not {given}.")
         return value
 
@@ -287,6 +331,8 @@ class Coefficients:
             if len({row.ufl_shape for row in rows}) != 1:
                 raise InputError(f"{key}: the rows differ in length.")
             return ufl.as_tensor(rows)
+        if self.unknown is not None and takes_u(value):
+            return self._expression(key, called(key, value, self._symbols.x, self.unknown))
         if callable(value):
             try:
                 result = value(self._symbols.x)
@@ -300,6 +346,8 @@ class Coefficients:
         """Move a UFL expression from the user's mesh onto the symbols."""
 
         def change(node: Any) -> Any:
+            if node is self.unknown:
+                return node
             if isinstance(node, dolfinx.fem.Constant):
                 return self._symbols.constant(np.array(node.value))
             if isinstance(node, dolfinx.fem.Function):

@@ -33,7 +33,7 @@ def checked_single(goal: Any) -> Goal:
     if not isinstance(goal, Goal):
         raise InputError(f"goal must be a Goal, not {goal!r}.")
     for name in _given(goal):
-        if name not in SINGLE_KEYS:
+        if name not in (*SINGLE_KEYS, "component"):
             raise InputError(f"goal has no {name}. Use goals={{NAME: Goal({name}=...)}}.")
     if goal.region is not None and not isinstance(goal.region, str | int):
         raise InputError(f"goal.region must be a name or a tag number, not {goal.region!r}.")
@@ -45,7 +45,7 @@ def _checked(key: str, goal: Any) -> Goal:
         raise InputError(f"{key} must be a Goal, not {goal!r}.")
     given = _given(goal)
     kinds = [kind for kind in KINDS if kind in given]
-    if len(kinds) != 1 or not set(given) <= set(KEYS):
+    if len(kinds) != 1 or not set(given) <= {*KEYS, "component"}:
         raise InputError(f"{key} needs exactly one of {', '.join(KINDS)}.")
     if "weight" in given and kinds != ["integral"]:
         raise InputError(f"{key}.weight goes with integral, not with {kinds[0]}.")

@@ -100,7 +100,10 @@ class Model:
         singular_integrals: The integral of the rest over each connected piece that has some.
         singular: That rest.
         unweighted: The physical K, b, c and f by their keys, without a factor 2 pi r.
+        uncertain: Fields in the data of which a level knows only a bound.
     """
+
+    uncertain: frozenset[Any] = frozenset()
 
     def __init__(
         self,
@@ -115,13 +118,15 @@ class Model:
         layout = layout_of(domain)
         self.symbols = symbols = Symbols(layout.cell)
         fields = read_fields(problem.fields, layout)
-        self.coefficients = Coefficients(symbols, problem.parameters, layout, fields)
+        self.coefficients = Coefficients(
+            symbols, problem.parameters, layout, fields, self._unknown()
+        )
         self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
         revolution = 2 * np.pi * symbols.x[0] if layout.outline.axisymmetric else 1
         self.data = self._equation(problem, revolution)
         given = problem.boundary or {REST: Dirichlet(0 if problem.exact is None else "exact")}
         on_axis = anywhere(layout.comm, len(axis_sides(layout)) > 0)
-        self._boundary = Boundary(given, self.coefficients, self.data, on_axis)
+        self._boundary = Boundary(given, self.coefficients, self.data, on_axis, self._exact_value)
         self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
         self.data = replace(self.data, contacts=tuple(self._boundary.contacts))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
@@ -137,8 +142,7 @@ class Model:
         self._first: Level | None = None
         first = self.place(domain)
         require_alike_on_seams(layout)
-        spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
-        if not anywhere(layout.comm, spectrum.largest > 0):
+        if not self._diffuses(first):
             self._state(replace(self.physical, diffusive=False))
         contact.require_meaning(self.data)
         self.conditions = described(given, layout.outline, on_axis)
@@ -148,6 +152,22 @@ class Model:
             self._with_sources(problem, first)
         self.singular = self.pull_back.value(singular_part(self.sources))
         self._first = first
+
+    def _unknown(self) -> Any:
+        """Return the symbol for u in the data, if they may hold it."""
+        return None
+
+    def _at_exact(self, expression: Any, exact: Any) -> Any:
+        """Return an expression in the data, with the exact solution for the u that they hold."""
+        return expression
+
+    def _exact_value(self, coefficient: Any) -> Any:
+        exact = self.data.exact
+        return self._at_exact(self.data.normal_flux(exact) + coefficient * exact, exact)
+
+    def _diffuses(self, first: Level) -> bool:
+        spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
+        return anywhere(first.comm, spectrum.largest > 0)
 
     def _state(self, physical: Data) -> None:
         self.physical = physical
@@ -253,7 +273,7 @@ class Model:
             derived = symbols.constant(0) if data.exact is None else data.operator(data.exact)
             if data.exact is not None and data.source_field is not None:
                 derived -= ufl.div(data.source_field)
-            data = replace(data, source=derived)
+            data = replace(data, source=self._at_exact(derived, data.exact))
         return data
 
     def _with_sources(self, problem: Problem, first: Level) -> None:

@@ -1,6 +1,6 @@
 """Write the data of a curved domain on its straight mesh, and give the map its values there."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,12 @@ from dgapost.problem.radius import RadiusRatio, barycentric_nodes
 from dgapost.problem.rewrite import contains, rewrite
 
 
+def is_zero(expression: Expr, constants: Mapping[Any, np.ndarray], centre: Sequence[Any]) -> bool:
+    """Tell whether algebra shows a datum to be 0, given the values of its constants."""
+    tracer = Tracer(constants, centre=centre)
+    return all(simplified(tracer.tape, slot) == tracer.tape.zero for slot in tracer(expression))
+
+
 class Straight:
     """What a mesh without curved cells does to its data: nothing.
 
@@ -37,6 +43,10 @@ class Straight:
     def density(self, expression: Expr, on_sides: bool) -> Expr:
         """Return one that is integrated over cells, or over sides."""
         return expression
+
+    def flux(self, field: Expr) -> Expr:
+        """Return a flux, whose last index is that of the axes."""
+        return field
 
     def diffusion(self, diffusion: Expr) -> Expr:
         """Return K, without the factor 2 pi r that the straight mesh has."""
@@ -108,8 +118,7 @@ class PullBack(Straight):
         return rewrite(expression, change)
 
     def _vanishes(self, expression: Expr) -> bool:
-        tracer = Tracer(self._symbols.constants, centre=self._centre)
-        return all(simplified(tracer.tape, s) == tracer.tape.zero for s in tracer(expression))
+        return is_zero(expression, self._symbols.constants, self._centre)
 
     def density(self, expression: Expr, on_sides: bool, factored: bool = False) -> Expr:
         """Multiply by the factor on volumes, or on areas. A datum that is 0 stays a number."""
@@ -126,8 +135,17 @@ class PullBack(Straight):
         pulled = self.map.diffusion(self.value(diffusion, factored=True))
         return pulled if self.radius is None else self.radius.ratio * pulled
 
+    def flux(self, field: Expr) -> Expr:
+        """Return a flux, whose last index is that of the axes."""
+        moved = self.value(field, factored=True)
+        return (
+            self.map.flux(moved)
+            if len(moved.ufl_shape) == 1
+            else ufl.dot(moved, self.map.adjugate.T)
+        )
+
     def _flux(self, field: Expr | None) -> Expr | None:
-        return None if field is None else self.map.flux(self.value(field, factored=True))
+        return None if field is None else self.flux(field)
 
     def _condition(self, condition: Condition) -> Condition:
         if condition.dirichlet:

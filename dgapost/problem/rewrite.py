@@ -34,6 +34,13 @@ def contains(expression: Any, kind: Any) -> bool:
     return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
 
 
+def holds(expression: Any, symbol: Any) -> bool:
+    """Tell whether an expression, which may be None, has a field in it."""
+    if expression is None:
+        return False
+    return any(node is symbol for node in unique_pre_traversal(ufl.as_ufl(expression)))
+
+
 def spatial_conditions(expression: Any) -> list[Any]:
     """Return the conditions on the coordinates that an expression holds."""
     return [

@@ -36,6 +36,15 @@ class Convection:
     ambient: Any = 0
 
 
+@dataclass(frozen=True, kw_only=True)
+class Radiation:
+    """The outflow is emissivity sigma (u^4 - ambient^4), in SI units, plus any ``convection``."""
+
+    emissivity: Any
+    ambient: Any = 0
+    convection: Convection | None = None
+
+
 @dataclass(frozen=True)
 class Contact:
     """On interior facets: the flux from one side to the other is conductance times u's drop."""
@@ -50,7 +59,7 @@ class Periodic:
     partner: str | int
 
 
-type BoundaryCondition = Dirichlet | Neumann | Robin | Convection | Contact | Periodic
+type BoundaryCondition = Dirichlet | Neumann | Robin | Convection | Radiation | Contact | Periodic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +103,9 @@ class Problem:
     ``x``, a nested list of those, or a dictionary that gives one for each region (by name or tag
     number, with ``"default"`` for the rest).
 
+    K, c, f and the data of the natural conditions may depend on u, as formulas that use ``u`` or
+    as callables of ``x`` and ``u``. That, or ``Radiation``, makes the problem nonlinear.
+
     Attributes:
         diffusion: K, a positive scalar or a symmetric positive definite matrix; or 0 everywhere.
         velocity: b.
@@ -107,6 +119,7 @@ class Problem:
             all, u equals ``exact``, or else 0, on the whole boundary.
         parameters: Names that formulas may use: numbers, or formulas of the other names.
         fields: More names that formulas may use, each for a ``Field``.
+        initial: For a nonlinear problem, where Newton's method starts on the first mesh.
     """
 
     diffusion: Any = 1
@@ -120,6 +133,34 @@ class Problem:
     boundary: Mapping[Any, BoundaryCondition] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
+    initial: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equation:
+    """-div F(x, u, grad u) + div G(x, u) = S(x, u), for u of any shape, with its conditions.
+
+    F, G and S are callables that get and return UFL, or dictionaries with one for each region.
+    In the conditions F n takes the place of K grad u . n, and a scalar stands for each entry.
+
+    Attributes:
+        diffusive_flux: ``F(x, u, grad_u)``, which has the shape of grad u.
+        convective_flux: ``G(x, u)``, of the same shape.
+        source: ``S(x, u)``, which has the shape of u. By default it is derived from ``exact``,
+            or else 0.
+        shape: That of u.
+        exact: The exact solution, which turns on the error and the effectivity.
+        boundary: As in ``Problem``, but without contacts.
+        initial: Where Newton's method starts on the first mesh.
+    """
+
+    diffusive_flux: Any = None
+    convective_flux: Any = None
+    source: Any = None
+    shape: tuple[int, ...] = ()
+    exact: Any = None
+    boundary: Mapping[Any, BoundaryCondition] = field(default_factory=dict)
+    initial: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +183,7 @@ class Goal:
         maximum: The largest.
         tolerance: On the width of the interval, in place of those of ``Adapt``.
         relative_tolerance: The same, over the size of the value. Meeting either is enough.
+        component: For an ``Equation`` whose u is no scalar: the index of the entry that is meant.
     """
 
     weight: Any = 1
@@ -155,3 +197,4 @@ class Goal:
     maximum: str | int | None = None
     tolerance: float | None = None
     relative_tolerance: float | None = None
+    component: int | tuple[int, ...] | None = None

@@ -88,8 +88,8 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
     return [finite, symmetric, low.min(axis=0), high.max(axis=0), np.nan_to_num(variation, nan=1)]
 
 
-def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
-    """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
+def sampled_spectrum(frame: Frame, program: Program) -> tuple[Spectrum, np.ndarray, np.ndarray]:
+    """Return K's spectrum, and flags for the cells on which it is finite and is symmetric."""
 
     def sampled(own: Program, cells: np.ndarray) -> list[np.ndarray]:
         samples = (_at_centre(p, p.run(own)[0]) for p in _samples(frame, own, cells))
@@ -97,12 +97,19 @@ def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
 
     found = frame.by_shape(program, sampled, ghosts=True)
     finite, symmetric, smallest, greatest, variation = found
+    if frame.layout.outline.axisymmetric:
+        variation = variation * frame.layout.corners[..., 0].max(axis=1) / frame.layout.centre[:, 0]
+    return Spectrum(smallest, greatest, variation), finite, symmetric
+
+
+def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
+    """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
+    spectrum, finite, symmetric = sampled_spectrum(frame, program)
+    smallest, greatest = spectrum.smallest, spectrum.largest
     comm, centre, key = frame.comm, frame.layout.centre, "equation.diffusion"
     require(comm, ~finite, centre, f"{key} is NaN or infinite near {{where}}.")
     require(comm, ~symmetric, centre, f"{key} is not symmetric near {{where}}.")
     if anywhere(comm, (smallest != 0) | (greatest != 0)):
         message = f"{key} is not positive definite near {{where}}. It must be, or be 0 everywhere."
         require(comm, smallest <= 1e-15 * greatest * (program.shapes[0] != ()), centre, message)
-    if frame.layout.outline.axisymmetric:
-        variation = variation * frame.layout.corners[..., 0].max(axis=1) / centre[:, 0]
-    return Spectrum(smallest, greatest, variation)
+    return spectrum

@@ -84,7 +84,8 @@ class Formulas:
     """Translates formulas. A number among the parameters becomes a constant.
 
     ``fields`` has a call for each field's name, which gives its UFL once a formula uses it. The
-    call is told whether that is within a comparison.
+    call is told whether that is within a comparison. ``solution`` is the symbol that the name ``u``
+    stands for in a nonlinear problem, unless a parameter has that name.
     """
 
     def __init__(
@@ -92,8 +93,13 @@ class Formulas:
         symbols: Symbols,
         parameters: Mapping[str, Any],
         fields: Mapping[str, Callable[[bool], Any]] | None = None,
+        solution: Any = None,
     ) -> None:
         self._names: dict[str, Any] = dict(zip("xyz", symbols.x)) | {"pi": math.pi}
+        if "u" not in parameters and solution is None:
+            parameters = without_fields(parameters, ["u"])
+        elif "u" not in parameters and not solution.ufl_shape:
+            self._names["u"] = solution
         self._trees: dict[str, Node] = {}
         self._open: list[str] = []
         self._operations = 0

@@ -5,7 +5,7 @@ from typing import Any
 
 from dgapost.mesh.domain import Outline
 from dgapost.problem.coefficients import rest_key
-from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann
+from dgapost.problem.statement import Contact, Convection, Dirichlet, Neumann, Radiation
 
 
 def _short(value: Any) -> str:
@@ -24,6 +24,9 @@ def _text(stated: Any) -> str:
         return "no flow" if _short(stated.value) == "0" else f"inflow {_short(stated.value)}"
     if isinstance(stated, Contact):
         return f"conductance {_short(stated.conductance)}"
+    if isinstance(stated, Radiation):
+        text = f"emissivity {_short(stated.emissivity)}, ambient {_short(stated.ambient)}"
+        return text if stated.convection is None else f"{text}; {_text(stated.convection)}"
     if isinstance(stated, Convection):
         return f"coefficient {_short(stated.coefficient)}, ambient {_short(stated.ambient)}"
     return f"coefficient {_short(stated.coefficient)}, value {_short(stated.value)}"

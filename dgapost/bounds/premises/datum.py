@@ -111,7 +111,9 @@ class Encloser:
     def polynomial_degree(self, expression: Any, slots: Sequence[int]) -> float:
         """Return the degree that an expression has on each cell; infinite if it has none."""
         sources = (given.source for given in self.tape.inputs(slots) if given.kind == "field")
-        return np.inf if any(s in self.foreign for s in sources) else Program([expression]).degree
+        if any(source in self.foreign or source in self.model.uncertain for source in sources):
+            return np.inf
+        return Program([expression]).degree
 
     def datum(self, key: str, expression: Any, coefficient: bool = False) -> Datum:
         """Return a datum. A ``coefficient``'s stand-in has no higher degree than its branches."""

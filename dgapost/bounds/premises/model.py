@@ -231,7 +231,16 @@ class EnclosedModel(Model):
 
     def bind(self, domain: Domain) -> Level:
         """Return a level with the stand-ins' values and with its ``premises``. Collective."""
-        level = self.placed(domain)
+        return self.enclose(self.placed(domain))
+
+    def enclose_dirichlet(self, level: Level) -> Dirichlet:
+        """Return what is proven of the Dirichlet data on a placed level. Collective."""
+        matched = self._dirichlet.degree <= self._degree
+        # The patches keep their frame. With the level itself, that would be a cycle.
+        return Dirichlet() if matched else self._dirichlet.enclose(level.given({}))
+
+    def enclose(self, level: Level) -> Level:
+        """Give a placed level the stand-ins' values and its ``premises``. Collective."""
         bounds = self._diffusion.enclose(level)
         self.survey_diffusion(level)
         reaction = self._reaction.enclose(level)
@@ -249,9 +258,7 @@ class EnclosedModel(Model):
         if reaction.unweighted is not None:
             axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
             diffusion = revolution.weighted_diffusion(level.layout, diffusion)
-        matched = self._dirichlet.degree <= self._degree
-        # The patches keep their frame. With the level itself, that would be a cycle.
-        dirichlet = Dirichlet() if matched else self._dirichlet.enclose(level.given({}))
+        dirichlet = self.enclose_dirichlet(level)
 
         outside = reaction.doubts + natural.doubts
         outside += [

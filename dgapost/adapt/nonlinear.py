@@ -1,0 +1,157 @@
+"""The stages solve and estimate, for an ``Equation`` or a nonlinear ``Problem``."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from dgapost.adapt import targets
+from dgapost.adapt.stages import Stages
+from dgapost.adapt.start import EXACT_LIMIT, carried_over
+from dgapost.adapt.step import Step
+from dgapost.adapt.targets import Aims
+from dgapost.errors import SolveError, exhausted
+from dgapost.estimators.estimate import Estimator, Procedure
+from dgapost.goals.result import Interval
+from dgapost.mesh.domain import Domain, layout_of
+from dgapost.methods.scheme import AUTO, Method, Solution
+from dgapost.methods.solvers import FALLBACK, TIGHT, Request
+from dgapost.nonlinear.equation import EquationModel, Posed
+from dgapost.nonlinear.estimation import Estimation
+from dgapost.nonlinear.goals import WeightedResiduals
+from dgapost.nonlinear.model import NonlinearModel
+from dgapost.nonlinear.scheme import Derived
+from dgapost.nonlinear.starts import starts
+from dgapost.problem.model import Level
+from dgapost.problem.statement import Problem
+
+FOR_AUTO = {1: 4, 2: 3, 3: 2}
+"""By dimension, the degree that stands for "auto"."""
+
+SHARE = 1e-3
+"""The most of the last level's estimate that Newton's method leaves."""
+
+REDUCTION = 1e-4
+"""By how much each of its steps is solved on a large mesh."""
+
+_ENTRIES = (
+    "In a body of revolution each entry of u is taken for a scalar. If u is a vector in space, its "
+    "hoop terms must be in the source."
+)
+
+
+@contextlib.contextmanager
+def _on_level(number: int) -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        if exhausted(error):
+            raise
+        raise SolveError(f"on level {number}, {error}") from None
+
+
+class NonlinearStages(Stages):
+    """Each level runs Newton's method from the solution of the level before."""
+
+    scheme: Derived
+
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Domain,
+        method: Method,
+        estimator: Estimator | str | None,
+        solver: Mapping[str, Any],
+        aims: Aims,
+    ) -> None:
+        self._notes: tuple[str, ...] = ()
+        if method.degree == AUTO:
+            method = replace(method, degree=FOR_AUTO[layout_of(domain).cell.dim])
+            self._notes = (
+                f'"auto" needs a linear Problem, so all cells have the degree {method.degree}.',
+            )
+        self._last: tuple[Any, Domain] | None = None
+        self._number, self._target = 0, 0.0
+        super().__init__(problem, domain, method, estimator, solver, aims)
+        self._notes += (_ENTRIES,) * (self._axisymmetric and bool(self.scheme.u.ufl_shape))
+
+    def _prepare(self, domain: Domain) -> None:
+        """Write the forms for this domain's kind of cell."""
+        problem, goals = self._problem, self.aims.goals
+        if isinstance(problem, Posed):
+            model: NonlinearModel = EquationModel(problem, domain, goals)
+        else:
+            model = NonlinearModel(problem, domain, goals)
+        first = model.place(domain)
+        model.require_anchor(first)
+        self._model, self._plain = model, Derived(self._method, model)
+        self.scheme = self._plain
+        self._estimation = Estimation(self.scheme, self._estimator, first)
+        self._estimator = self._estimation.procedure.settings
+        self._residuals = WeightedResiduals(self.scheme, goals, first) if goals else None
+
+    def need(self, cells: float) -> float:
+        """Return the bytes that a level with so many cells takes."""
+        return math.prod(self.scheme.u.ufl_shape) * super().need(cells)
+
+    def bind(self, domain: Domain) -> tuple[Level, Procedure]:
+        """Put the data on a mesh."""
+        if layout_of(domain).cell is not self.scheme.symbols.cell:
+            self._prepare(domain)
+        level = self.scheme.stated.place(domain)
+        self.scheme.stated.require_physical(level)
+        return level, self._estimation.procedure
+
+    def follow(self, step: Step) -> None:
+        """Keep the solution. With the relative error r, integrals have errors of r^2."""
+        self._last, self._number = (step.solution, step.domain), step.level + 1
+        estimate, energy = step.estimate.total, step.history[-1].get("energy")
+        self._target = estimate * min(SHARE, estimate / energy) if energy else 0
+
+    def _newton(self, level: Level, request: Request) -> Solution:
+        scheme, last, self._last = self.scheme, self._last, None
+        if last is not None:
+            guess = carried_over(*last, level, scheme.u.ufl_element())
+            del last
+            return scheme.solve(level, request.starting(guess), self._target)
+        failures = []
+        for guess in starts(scheme, level):
+            try:
+                return scheme.solve(level, request.starting(guess))
+            except SolveError as error:
+                if exhausted(error):
+                    raise
+                failures.append(str(error))
+        raise SolveError(failures[0])
+
+    def __call__(self, domain: Domain) -> Step:
+        """Return the step on this domain, not yet placed in a run."""
+        level, procedure = self.bind(domain)
+        scheme, started = self.scheme, time.perf_counter()
+        large = level.layout.total * scheme.u.ufl_element().dim > EXACT_LIMIT
+        request = Request(
+            self._solver, reduction=REDUCTION if large else TIGHT, direct=self._direct
+        )
+        with _on_level(self._number):
+            solution = self._newton(level, request)
+            self._direct |= FALLBACK in solution.notes
+            solved = time.perf_counter()
+            estimate, seen = self._estimation.estimate(solution)
+            goals, aim = dict[str, Interval](), None
+            if self._residuals is not None:
+                goals = self._residuals.enclose(solution, request, SHARE * self._target)
+                aim = targets.combined(level, goals, self.aims.settings)
+            else:
+                estimate = self._with_doubts(seen.level, estimate)
+        seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
+        linear = self._estimation.as_linear(solution)
+        step = self._step(procedure, seen, estimate, goals, linear)
+        return replace(
+            step,
+            notes=self._notes + step.notes,
+            _solution=linear or solution,
+            _aim=aim,
+            _seconds=seconds,
+        )

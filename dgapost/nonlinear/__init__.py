@@ -1,0 +1,1 @@
+"""Equations that are given by their fluxes, and problems whose data depend on u."""

@@ -1,0 +1,89 @@
+"""Choose a nonlinear problem's estimator, and run it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dgapost.errors import InputError, choice
+from dgapost.estimators import hypotheses
+from dgapost.estimators.estimate import Estimate, Estimator, Procedure
+from dgapost.estimators.registry import ESTIMATORS, checked
+from dgapost.forms.law import substituted
+from dgapost.methods.scheme import Scheme, Solution, create_scheme
+from dgapost.nonlinear import faults, residual, sharp
+from dgapost.nonlinear.equation import EquationModel
+from dgapost.nonlinear.scheme import Derived
+from dgapost.parallel import largest
+from dgapost.problem.model import Level
+
+UNDERSHOOT = 1e-2
+"""An absolute temperature below 0 by this share of the largest is no mere error of the mesh."""
+
+
+class Estimation:
+    """``sharp`` where its proof carries over, and else ``residual``. All is collective.
+
+    Attributes:
+        procedure: The estimator.
+        frozen: For a ``Problem``, the linear scheme whose data are taken at u_h.
+    """
+
+    def __init__(self, scheme: Derived, settings: Estimator | str | None, first: Level) -> None:
+        settings = settings if isinstance(settings, Estimator) else Estimator(settings)
+        name = settings.name and choice("estimator.name", settings.name, ESTIMATORS)
+        if name not in (None, "sharp", "residual"):
+            raise InputError(f"estimator.name: '{name}' needs a linear Problem. Use 'residual'.")
+        self._scheme, model = scheme, scheme.stated
+        self.frozen: Scheme | None = None
+        self._lacking = "an Equation has only an estimate"
+        if not isinstance(model, EquationModel):
+            linear = model.linear(lambda term: substituted(term, model.unknown, scheme.u))
+            self.frozen = create_scheme(scheme.method, linear)
+            self._lacking = (
+                "" if name == "residual" else sharp.lacking_proof(model, self.frozen, first)
+            )
+        if name == "sharp" and self._lacking:
+            raise InputError(f"estimator.name: 'sharp' does not apply, since {self._lacking}.")
+        # This one also checks the settings.
+        self.procedure: Procedure = residual.Estimation(scheme, replace(settings, name="residual"))
+        if name != "residual" and not self._lacking:
+            self.procedure = sharp.Estimation(model, scheme.method, scheme.u)
+
+    def _below_zero(self, level: Level) -> list[str]:
+        """Say where a radiating boundary has no absolute temperature."""
+        scheme, u, notes = self._scheme, self._scheme.u, []
+        for given in (s for s in scheme.stated.surroundings if s.emissivity is not None):
+            least = -UNDERSHOOT * largest(level.comm, np.abs(level.values[u]))
+            points = level.on_sides(2 * scheme.degree, level.sides[given.part])
+            if where := faults.first_fault(level, u, u, points, partial(np.greater, least)):
+                notes.append(
+                    hypotheses.outside(f"{given.key} needs kelvin, but fails that {where}")
+                )
+        return notes
+
+    def estimate(self, solution: Solution) -> tuple[Estimate, Solution]:
+        """Return the estimate, and the solution as the estimator sees it."""
+        procedure: Any = self.procedure
+        seen = solution
+        if isinstance(procedure, sharp.Estimation):
+            seen, ball = procedure.frozen(solution)
+            found = procedure.reusing(seen, ball)
+        else:
+            found = procedure.estimate(solution)
+        found = checked(found, procedure, seen)
+        if self._lacking and self.frozen is not None:
+            note = f"The estimate is not guaranteed: {self._lacking}."
+            found = replace(found, notes=(*found.notes, note))
+        if notes := self._below_zero(solution.level):
+            found = replace(found, guaranteed=False, lower_bound=None, notes=(*found.notes, *notes))
+        return found, seen
+
+    def as_linear(self, solution: Solution) -> Solution | None:
+        """Return the solution as that of the ``frozen`` scheme, which has the same fluxes."""
+        if self.frozen is None:
+            return None
+        level = solution.level.branch(self.frozen.model)
+        level.set(self.frozen.u, level.values[self._scheme.u])
+        return replace(solution, scheme=self.frozen, level=level)

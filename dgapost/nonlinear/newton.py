@@ -1,0 +1,254 @@
+"""Newton's method through PETSc's SNES, with a line search, and with dgapost's linear solvers.
+
+A residual's Euclidean norm depends on the mesh and on the units. So the iteration is judged by its
+steps: the root of the sum of |step . residual| is a step's size in energy.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dgapost.errors import InputError, SolveError, exhausted
+from dgapost.methods import solvers
+from dgapost.methods.options import user_options
+from dgapost.methods.solvers import Request
+from dgapost.methods.system import System
+from dgapost.nonlinear.diffusions import Sample
+from dgapost.nonlinear.unknowns import Unknowns
+from dgapost.parallel import anywhere, root_of_sum
+
+_PREFIX = "dgapost_newton_"
+_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+_DEFAULTS = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 100}
+_TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol"}
+"""With one of these in the user's options, PETSc's own test stops the iteration."""
+
+ROUND_OFF = 1e-13
+"""A step of this size, relative to u in the norm of the matrix's diagonal, is noise."""
+
+
+@dataclass
+class Outcome:
+    """What the iterations on one level took.
+
+    Attributes:
+        steps: Newton's.
+        linear: The linear solver's summary, with the iterations of all steps.
+        notes: What the user should know.
+    """
+
+    steps: int = 0
+    linear: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def add(self, report: solvers.Report) -> None:
+        """Count one linear solve."""
+        iterations = self.linear.get("iterations", 0) + report.summary["iterations"]
+        self.linear = report.summary | {"iterations": iterations}
+        self.notes = tuple(dict.fromkeys(self.notes + report.notes))
+
+    def summary(self) -> dict[str, Any]:
+        """Return what a level's record keeps."""
+        return self.linear | {"newton_steps": self.steps}
+
+
+def _callback(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep the error of a method that PETSc calls, which would wrap it in one of its own."""
+
+    @functools.wraps(method)
+    def guarded(self: "Newton", *arguments: Any) -> Any:
+        try:
+            return method(self, *arguments)
+        except BaseException as error:
+            self.error = error
+            raise
+
+    return guarded
+
+
+class Newton:
+    """One run of the iteration. It is also SNES's matrix and its preconditioner. Collective.
+
+    Args:
+        unknowns: The equations.
+        request: The user's options, and how to solve each linear system.
+        target: The error in energy that may be left. With 0, all digits are found.
+        outcome: Gets the counts.
+
+    Attributes:
+        sample: The diffusion at the last iterate, if it depends on u.
+        error: What a callback raised.
+    """
+
+    def __init__(
+        self, unknowns: Unknowns, request: Request, target: float, outcome: Outcome
+    ) -> None:
+        self._unknowns, self._target, self._outcome = unknowns, target, outcome
+        self._comm, given = unknowns.level.comm, user_options(request.options)
+        self._options = {key: value for key, value in given.items() if key.startswith("snes_")}
+        self._request = replace(
+            request, options={k: given[k] for k in given.keys() - self._options}
+        )
+        self._system: System | None = None
+        self._bound: np.ndarray | None = None
+        self._residuals: list[float] = []
+        self._sizes: list[float] = []
+        self._first_noise = self._noise = 0.0
+        self._fault = ""
+        self.sample: Sample | None = None
+        self.error: BaseException | None = None
+
+    def _bind(self, x: np.ndarray) -> str:
+        """Put an iterate on the level, and say what is wrong with its diffusion."""
+        if self._bound is not None and not anywhere(self._comm, x != self._bound):
+            return ""
+        self._unknowns.bind(x)
+        diffusions = self._unknowns.scheme.diffusions
+        if diffusions.reserve is not None:
+            self.sample = diffusions.sample(self._unknowns.level)
+        fault = self.sample.fault if self.sample else ""
+        self._bound = None if fault else x.copy()
+        return fault
+
+    @_callback
+    def _function(self, _: Any, x: Any, residual: Any) -> None:
+        """An iterate that makes no sense gets NaN, from which the line search steps back."""
+        unknowns, fault = self._unknowns, self._bind(x.array_r)
+        if not fault:
+            residual.array[:] = values = unknowns.residual()
+            if anywhere(self._comm, not np.isfinite(values).all()):
+                fault = self._fault or unknowns.scheme.undefined(unknowns.level)
+        if fault:
+            residual.set(np.nan)
+            self._fault = self._fault or fault
+
+    @_callback
+    def _jacobian(self, _: Any, x: Any, matrix: Any, __: Any) -> None:
+        self._release()
+        self._bind(x.array_r)
+        self._system, diagonal = self._unknowns.linearised()
+        noise = ROUND_OFF * root_of_sum(self._comm, np.abs(diagonal) * x.array_r**2)
+        self._first_noise = self._first_noise or noise
+        self._noise, self._fault = max(noise, ROUND_OFF**0.5 * self._first_noise), ""
+        matrix.assemble()
+
+    @_callback
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        """Multiply by Newton's matrix."""
+        assert self._system is not None
+        self._system.matrix.mult(x, y)
+
+    @_callback
+    def apply(self, _: Any, residual: Any, step: Any) -> None:
+        """Solve with Newton's matrix."""
+        assert self._system is not None
+        self._system.load = load = residual.array_r.copy()
+        found, report = solvers.solve(self._system, self._request.starting(np.zeros(len(load))))
+        if solvers.FALLBACK in report.notes:
+            self._request = replace(self._request, direct=True)
+        step.array[:] = found
+        self._outcome.add(report)
+        self._sizes.append(root_of_sum(self._comm, np.abs(found * load)))
+
+    def _enough(self, size: float) -> bool:
+        return size <= max(self._target, self._noise)
+
+    def _left(self) -> float:
+        """Estimate the error after a step, from the rate at which steps and residuals fall."""
+        sizes, rate = self._sizes, self._residuals[-1] / self._residuals[-2]
+        rate = max(rate, sizes[-1] / sizes[-2]) if sizes[1:] and sizes[-2] else math.sqrt(rate)
+        return sizes[-1] * rate / max(1 - rate, 1e-2)
+
+    def _monitor(self, _: Any, __: int, norm: float) -> None:
+        self._residuals.append(norm)
+
+    def _test(self, _: Any, steps: int, norms: tuple[float, float, float]) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        self._residuals.append(norms[2])
+        if norms[2] == 0 or (steps and self._sizes and self._enough(self._left())):
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.CONVERGED_ITERATING
+
+    def _release(self, error: BaseException | None = None) -> None:
+        system, self._system = self._system, None
+        if system is not None:
+            system.close(error)
+
+    @contextlib.contextmanager
+    def _solver(self, x: np.ndarray) -> Iterator[tuple[Any, Any]]:
+        """Yield SNES and its vector, and leave PETSc's options as they were."""
+        database, options = PETSc.Options(_PREFIX), _DEFAULTS | self._options
+        with System(self._comm, 0, False) as owner:
+            sizes = ((len(x), None),) * 2
+            owner.matrix = owner.keep(PETSc.Mat().createPython(sizes, self, self._comm).setUp())
+            snes = owner.keep(PETSc.SNES().create(self._comm))
+            snes.setOptionsPrefix(_PREFIX)
+            snes.setFunction(self._function, owner.vector(x))
+            snes.setJacobian(self._jacobian, owner.matrix)
+            snes.getKSP().setType("preonly")
+            snes.getKSP().getPC().setType("python")
+            snes.getKSP().getPC().setPythonContext(self)
+            try:
+                for key, value in options.items():
+                    database[key] = value
+                try:
+                    snes.setFromOptions()
+                except PETSc.Error as error:
+                    cause = solvers.cause_of(error)
+                    raise InputError(f"solver: PETSc refuses these options: {cause}") from None
+                if _TOLERANCES.isdisjoint(options) and snes.getType().startswith("newton"):
+                    snes.setConvergenceTest(self._test)
+                else:
+                    snes.setMonitor(self._monitor)
+                yield snes, owner.vector(x)
+                unused = (key for key in self._options if not PETSc.Options().used(_PREFIX + key))
+                self._outcome.notes += tuple(
+                    f"PETSc did not use the option solver.{k}." for k in unused
+                )
+            finally:
+                for key in options:
+                    database.delValue(key)
+                self._release(self.error)
+
+    def _failure(self, cause: str) -> SolveError:
+        norms = [f"{norm:.2e}" for norm in self._residuals]
+        norms = [*norms[:3], "...", *norms[-3:]] if len(norms) > 7 else norms
+        if not norms:
+            return SolveError(f"Newton's method cannot start: {cause}.")
+        count = len(self._residuals) - 1
+        return SolveError(
+            f"Newton's method failed after {count} step{'s' * (count != 1)}, with the residuals "
+            f"{', '.join(norms)}: {cause}."
+        )
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """Return the solution, which the level then has too."""
+        with self._solver(x) as (snes, vector):
+            try:
+                snes.solve(None, vector)
+            except BaseException as caught:
+                error = self.error = self.error or caught
+                if isinstance(error, SolveError) and not exhausted(error):
+                    raise self._failure(str(error).rstrip(".")) from None
+                if isinstance(error, PETSc.Error) and not exhausted(error):
+                    raise self._failure(self._fault or solvers.cause_of(error)) from None
+                raise error from None
+            reason, x = snes.getConvergedReason(), vector.array_r.copy()
+            self._outcome.steps += snes.getIterationNumber()
+        # The line search fails on a residual that is only noise.
+        settled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._enough(
+            self._sizes[-1]
+        )
+        if reason <= 0 and not settled:
+            name = _REASONS.get(reason, reason)
+            hint = "The problem may have no solution, or may need a better start in initial"
+            raise self._failure(self._fault or f"PETSc reports {name}. {hint}")
+        if fault := self._bind(x):
+            raise self._failure(fault)
+        return x

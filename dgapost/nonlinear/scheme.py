@@ -1,0 +1,189 @@
+"""A method applied to a ``Law``: its forms, and what they need to know of an iterate."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from dgapost.calculus import rules
+from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
+from dgapost.calculus.program import scalar_element
+from dgapost.errors import InputError, SolveError
+from dgapost.forms import law_schemes
+from dgapost.forms.data import Data, Expr
+from dgapost.forms.law import Law, derivatives, entry, substituted
+from dgapost.methods import joints
+from dgapost.methods.interior_penalty import THETA
+from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
+from dgapost.methods.scheme import Method, Scheme, Solution
+from dgapost.methods.solvers import Request
+from dgapost.nonlinear import faults
+from dgapost.nonlinear.diffusions import Diffusions
+from dgapost.nonlinear.model import NonlinearModel
+from dgapost.nonlinear.newton import Newton, Outcome
+from dgapost.nonlinear.tangent import tangent
+from dgapost.nonlinear.unknowns import unknowns_of
+from dgapost.parallel import anywhere
+from dgapost.problem import contact, survey
+from dgapost.problem.model import Level
+from dgapost.problem.rewrite import holds
+
+
+def _element(method: Method, model: NonlinearModel) -> Any:
+    if method.name != "conforming":
+        return model.symbols.element(method.degree, model.shape)
+    if not model.shape:
+        return model.symbols.continuous(method.degree)
+    return basix.ufl.element("Lagrange", model.symbols.cell.name, method.degree, shape=model.shape)
+
+
+class Derived(Scheme):
+    """The interior penalty or the conforming scheme of a law. Its ``data`` are the linearisation.
+
+    Attributes:
+        stated: The problem.
+        law: Its law, or the one that was given, written in ``u``.
+        flux: The numerical flux.
+        linear: Whether Newton's matrix is the same for all u.
+        diffusions: Samples the diffusion, and sets the penalty.
+    """
+
+    def __init__(self, method: Method, stated: NonlinearModel, law: Law | None = None) -> None:
+        model, element = stated.branch(), _element(method, stated)
+        self.stated, self.law = stated, (law or stated.law).at(model.symbols.field("u", element))
+        model.data = model.stated = tangent(self.law, stated.stated)
+        super().__init__(method, model, element)
+        self.law = replace(self.law, quadrature_degree=self.quadrature)
+        alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
+        self._theta = self.symbols.constant(THETA.get(method.name, 1))
+        scale, size = self.data.trace_scale, self.data.size
+        self.diffusions = Diffusions(self.symbols, self.law, scale, stated.DIFFUSION)
+        self.flux = law_schemes.NumericalFlux(self.law, alpha, scale, size, self.diffusions.reserve)
+        self.linear = not any(holds(term, self.u) for term in self._slopes)
+
+    def _require_support(self, method: Method, data: Data) -> None:
+        if method.name == "bsdg" or method.projected_data:
+            key = "projected_data" if method.projected_data else "name: bsdg"
+            raise InputError(f"method.{key} needs a linear Problem. Use sipg or conforming.")
+        if method.name == "conforming" and not data.diffusive:
+            raise InputError("method.name: conforming needs diffusion. Use sipg instead.")
+
+    @cached_property
+    def _slopes(self) -> list[Expr]:
+        """The coefficients of Newton's matrix. The first five act in the cells."""
+        law = self.law
+        terms = law.flux(law.diffusive_flux), law.load, *(g for g, _ in law.neumann)
+        return [law.advection, *(slope for term in terms for slope in derivatives(term, law.u))]
+
+    @cached_property
+    def rigid(self) -> bool:
+        """Whether u is a vector whose entries drive each other's fluxes, as in elasticity."""
+        dim = self.symbols.cell.dim
+        if dim == 1 or self.u.ufl_shape != (dim,):
+            return False
+        return not self.stated.vanishes(self.law.homogeneity[0, 1, 1, 0])
+
+    def _integrands(self) -> tuple[list[Expr], list[Expr]]:
+        law = self.law
+        loads = [law.load, *(g for g, _ in (*law.dirichlet, *law.neumann))]
+        loads += [law.flux(law.diffusive_flux), law.flux(law.convective_flux)]
+        return [*self._slopes, law.wave_speed(law.normal)], loads
+
+    def _form(self, v: Expr, degree: int) -> ufl.Form:
+        law = replace(self.law, quadrature_degree=degree)
+        if self.method.name == "conforming":
+            return law_schemes.conforming_residual(law, v)
+        return law_schemes.penalised_residual(replace(self.flux, law=law), self._theta, v)
+
+    def jacobian(self) -> ufl.Form:
+        """Return the derivative of the residual."""
+        v = ufl.TestFunction(self.u.ufl_function_space())
+        form = ufl.derivative(self._form(v, self.operator_quadrature), self.u)
+        return ufl.algorithms.expand_derivatives(form)
+
+    def residual(self, level: Level) -> np.ndarray:
+        """Return the residual of the level's ``u`` as (owned cell, dof). Collective."""
+        v = ufl.TestFunction(self.u.ufl_function_space())
+        kinds = CELLS, BOUNDARY, INTERIOR
+        found = level.assemble("residual", lambda: self._form(v, self.quadrature), kinds)
+        if level.joints is not None:
+            sides = level.joints.sides, level.joints.partners
+            for blocks, side in zip(joints.cell_blocks(level, self.u.ufl_element()), sides):
+                values = level.values[self.u][level.layout.split(side)[0]]
+                np.add.at(found, level.joints.cells, np.einsum("sij,sj->si", blocks, values))
+        return found
+
+    def dirichlet_nodes(self, level: Level, degree: int) -> list[DirichletNodes]:
+        """Return the data of each entry of u at the nodes of a continuous space. Collective."""
+
+        def model_of(component: tuple[int, ...]) -> Any:
+            pairs = zip(self.data.dirichlet, self.law.dirichlet)
+            conditions = (replace(c, value=entry(g, *component)) for c, (g, _) in pairs)
+            return self.model.branch(replace(self.data, conditions=tuple(conditions)))
+
+        models = self.symbols.once("entries", lambda: list(map(model_of, self.law.components)))
+        return [dirichlet_nodes(model, level, self.symbols.continuous(degree)) for model in models]
+
+    def interpolated(self, level: Level, key: str, expression: Expr) -> np.ndarray:
+        """Return an expression at the nodes of the owned cells: (cell, dof, *shape)."""
+        rule = rules.Rule(scalar_element(self.u.ufl_element()).basix_element.points)
+        program = self.symbols.program(("nodal", key), lambda: [expression])
+        values = np.concatenate([p.run(program)[0] for p in level.in_cells(rule)], axis=-1)
+        return np.moveaxis(values, (-1, -2), (0, 1))
+
+    def undefined(self, level: Level) -> str:
+        """Name the term that has no value at the level's ``u``, with the place. Collective."""
+        law, data, rule = self.law, self.data, rules.cell_rule(level.cell, self.quadrature)
+        terms = [
+            (key, substituted(term, self.stated.unknown, self.u), level.in_cells(rule))
+            for key, term in self.stated.terms.items()
+        ]
+        for (g, _), c in zip((*law.dirichlet, *law.neumann), (*data.dirichlet, *data.natural)):
+            points = level.on_sides(self.quadrature, level.sides[c.part])
+            terms.append((f"boundary.{c.name}", g, points))
+        for key, term, points in terms:
+            if where := faults.first_fault(level, term, self.u, points, faults.not_finite):
+                if not holds(term, self.u):
+                    raise InputError(f"{key} is NaN or infinite {where}.")
+                return f"{key} is NaN or infinite {where}"
+        for slope in self._slopes[:5]:
+            points = level.in_cells(rule)
+            if where := faults.first_fault(level, slope, self.u, points, faults.not_finite):
+                return f"a derivative of the equation is NaN or infinite {where}"
+        return "the equation or its derivative is NaN or infinite on a facet"
+
+    def require_finite(self, level: Level, assembled: np.ndarray) -> None:
+        """If what was assembled is not finite, name the term that is the cause. Collective."""
+        if anywhere(level.comm, not np.isfinite(assembled).all()):
+            raise SolveError(f"{self.undefined(level)}.")
+
+    def on(self, level: Level, values: np.ndarray) -> Level:
+        """Return the scheme's own level, with ``u`` given on the owned cells. Collective."""
+        level = level.branch(self.model)
+        level.set_owned(self.u, values)
+        level.conductances = contact.conductances(level, self.data, "solved")
+        level.speed = np.zeros(level.layout.count)
+        if (b := self.data.velocity) is not None:
+            speed = self.symbols.program("speed", lambda: [ufl.sqrt(ufl.inner(b, b))])
+            level.speed = survey.extremes(level, speed)[1][0]
+            contact.require_no_crossing(level, self.data, level.speed)
+        return level
+
+    def solve(self, level: Level, request: Request, target: float = 0) -> Solution:
+        """Run Newton's method from ``request.guess``, until ``target`` is left in energy."""
+        assert request.guess is not None
+        level = self.on(level, request.guess)
+        unknowns, outcome = unknowns_of(self, level), Outcome()
+        x = unknowns.vector(request.guess)
+        unknowns.bind(x)
+        if (sample := self.diffusions.sample(level)).fault:
+            raise SolveError(f"Newton's method cannot start: {sample.fault}.")
+        self.diffusions.penalise(level, sample)
+        while True:
+            newton = Newton(unknowns, request, target, outcome)
+            x = newton.solve(x)
+            if self.method.name == "conforming" or not self.diffusions.raised(level, newton.sample):
+                return Solution(self, level, unknowns.count, outcome.summary(), outcome.notes)

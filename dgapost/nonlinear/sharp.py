@@ -1,0 +1,138 @@
+"""``sharp`` for a problem that is linear but for loads that fall as u rises.
+
+Such a load only adds to the energy. So the ball of the linear problem whose loads are taken at the
+potential holds the nonlinear solution too. docs/mathematics.md has the proof.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgapost.bounds.ball import Ball, ball_around, sweeps_of
+from dgapost.bounds.lifting import lift
+from dgapost.bounds.premises.model import EnclosedModel, premises_of
+from dgapost.bounds.premises.monotone import apart, falls
+from dgapost.errors import InputError
+from dgapost.estimators import sharp
+from dgapost.estimators.estimate import Estimator
+from dgapost.forms.data import Data, Expr
+from dgapost.forms.law import derivatives, substituted
+from dgapost.methods.hierarchy import nodal_table
+from dgapost.methods.nodes import DirichletNodes
+from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
+from dgapost.nonlinear.model import NonlinearModel
+from dgapost.problem.model import Level
+from dgapost.problem.rewrite import holds
+from dgapost.reconstruction.pairs import Pair, unmet_need
+
+
+def as_loads(model: NonlinearModel) -> Data:
+    """Return the physical data with all terms in u among the loads."""
+    data, u = model.physical, model.unknown
+
+    def moved(load: Expr, weight: Expr) -> tuple[Expr, Expr]:
+        free, bound = apart(weight, u)
+        return load - bound * u, free
+
+    conditions = []
+    for condition in data.conditions:
+        value, coefficient = moved(condition.value, condition.coefficient)
+        conditions.append(replace(condition, value=value, coefficient=coefficient))
+    source, reaction = moved(data.source, data.reaction)
+    return replace(data, source=source, reaction=reaction, conditions=tuple(conditions))
+
+
+def _linearised(data: Data, u: Any) -> Data:
+    """Return the data whose solution is Newton's step from u."""
+    conditions = []
+    for condition in data.conditions:
+        slope = derivatives(condition.value, u)[0]
+        value, coefficient = condition.value - slope * u, condition.coefficient - slope
+        conditions.append(replace(condition, value=value, coefficient=coefficient))
+    slope = derivatives(data.source, u)[0]
+    source, reaction = data.source - slope * u, data.reaction - slope
+    return replace(data, source=source, reaction=reaction, conditions=tuple(conditions))
+
+
+def lacking_proof(model: NonlinearModel, frozen: Scheme, first: Level) -> str:
+    """Say why the bound does not carry over to a problem; "" if it does. Collective."""
+    data, u, layout = as_loads(model), model.unknown, first.layout
+    if holds(data.diffusion, u):
+        return "equation.diffusion depends on u"
+    if need := unmet_need(frozen):
+        return f"its proof needs {need}"
+    loads = [("equation.reaction times u, less equation.source,", data.source, first.owned)]
+    for c in data.natural:
+        loads.append(
+            (f"the outflow of boundary.{c.name}", c.value, layout.split(first.sides[c.part])[0])
+        )
+    for subject, load, cells in loads:
+        if holds(load, u) and not falls(model, first, load, u, cells):
+            return f"{subject} cannot be shown to be continuous in u and to rise with it"
+    linear = model.linear(lambda term: term, data)
+    level, loose = first.branch(linear), "only the terms in u fix the level of the solution"
+    linear.survey_diffusion(level)
+    try:
+        linear.survey_energy(level)
+    except InputError:
+        return loose
+    return loose if level.floating is not None else ""
+
+
+class Estimation(sharp.Estimation):
+    """The error is measured in the broken energy norm of the terms that are free of u.
+
+    Args:
+        model: A problem for which ``lacking_proof`` finds nothing.
+        method: The method.
+        u: The symbol of the discrete solution.
+    """
+
+    def __init__(self, model: NonlinearModel, method: Method, u: Any) -> None:
+        data, unknown, symbols = as_loads(model), model.unknown, model.symbols
+        tangent = model.linear(
+            lambda term: substituted(term, unknown, u), _linearised(data, unknown)
+        )
+        self._u, self._tangent = u, create_scheme(method, tangent)
+        self._first_pair = Pair(self._tangent, tangent.data)
+        self._s = symbols.field("frozen potential", symbols.element(self._first_pair.degree))
+        self._lifting = symbols.field("frozen lifting", symbols.element(1))
+        frozen = model.linear(
+            lambda term: substituted(term, unknown, self._s + self._lifting), data
+        )
+        frozen.uncertain = frozenset([self._lifting])
+        super().__init__(
+            create_scheme(method, EnclosedModel(frozen, method.degree)), Estimator("sharp")
+        )
+        self.orthogonal, self._flux = False, None
+
+    def _as(self, scheme: Scheme, level: Level, solution: Solution) -> Solution:
+        level.set(scheme.u, solution.level.values[self._u])
+        return replace(solution, scheme=scheme, level=level)
+
+    def potential(self, solution: Solution) -> tuple[np.ndarray, DirichletNodes]:
+        """Return s on the local cells. Any that has the Dirichlet data at its nodes would do."""
+        model, pair = self._tangent.model, self._first_pair
+        level = solution.level.branch(model)
+        model.survey_diffusion(level)
+        model.survey_energy(level)
+        level, nodes = pair.potential(self._as(self._tangent, level, solution), sweeps_of(pair)[0])
+        return level.values[pair.u], nodes
+
+    def frozen(self, solution: Solution) -> tuple[Solution, Ball]:
+        """Return the solution as one of the linear problem, and the ball. Collective.
+
+        The loads are taken at s + w, where only a bound is known of the lifting w.
+        """
+        model, pair, (s, nodes) = self.scheme.model, self.pair, self.potential(solution)
+        level = solution.level.branch(model)
+        table = nodal_table(pair.u.ufl_element(), self._s.ufl_element())
+        level.set(self._s, s @ table.T)
+        level.set(self._lifting, np.zeros((level.layout.count, level.cell.dim + 1)))
+        potentials = {pair.u: s, pair.averaged: s}
+        w = lift(level.given(potentials), model.enclose_dirichlet(level), pair.u)
+        level.uncertain = {**level.uncertain, self._lifting: (w.largest,)}
+        start = self._as(self.scheme, model.enclose(level), solution)
+        level = start.level.branch(pair.model).given(potentials)
+        return start, ball_around(pair, start, premises_of(start.level), level, nodes)
