@@ -28,7 +28,7 @@ _PUBLIC = {
     "methods.scheme": ["Method"],
     "estimators.estimate": ["Estimate", "Estimator"],
     "estimators.assembly": ["assemble_indicators"],
-    "estimators.registry": ["estimate"],
+    "adapt.alone": ["estimate"],
     "adapt.marking": ["mark"],
     "adapt.settings": ["Adapt"],
     "adapt.step": ["Step"],

@@ -23,7 +23,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import refine, triangulated
 from dgapost.methods.scheme import AUTO, Method
 from dgapost.nonlinear.detection import is_nonlinear
-from dgapost.nonlinear.equation import Posed
+from dgapost.nonlinear.equation import posed
 from dgapost.parallel import total
 from dgapost.problem.fields import read_fields
 from dgapost.problem.periodic import joined
@@ -140,16 +140,12 @@ def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
 
 def stages_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> tuple[Stages, Domain]:
     """Return the stages for the arguments of ``iterate``, and the mesh that they start on."""
-    problem, method = case["problem"], case["method"]
-    problem = Posed.of(problem) if isinstance(problem, Equation) else problem
-    problem, domain = joined(problem, case["domain"])
+    (problem, domain), method = joined(posed(case["problem"]), case["domain"]), case["method"]
     aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
     stated = isinstance(problem, Problem) and isinstance(domain, Domain)
-    if stated and (isinstance(problem, Posed) or is_nonlinear(problem)):
-        if case["adapt"].refinement == "hanging" or layout_of(domain).hanging:
-            raise InputError(
-                'hanging nodes need a linear Problem. Use adapt.refinement = "conforming".'
-            )
+    if stated and is_nonlinear(problem):
+        if case["adapt"].refinement == "hanging":
+            raise InputError('adapt.refinement = "hanging" needs a linear Problem.')
         return NonlinearStages(problem, domain, method, estimator, case["solver"], aims), domain
     if method.degree != AUTO or not stated:
         return Stages(problem, domain, method, estimator, case["solver"], aims), domain

@@ -18,10 +18,9 @@ from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import AUTO, Method, Solution
 from dgapost.methods.solvers import FALLBACK, TIGHT, Request
-from dgapost.nonlinear.equation import EquationModel, Posed
+from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.estimation import Estimation
 from dgapost.nonlinear.goals import WeightedResiduals
-from dgapost.nonlinear.model import NonlinearModel
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
 from dgapost.problem.model import Level
@@ -79,12 +78,9 @@ class NonlinearStages(Stages):
 
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
-        problem, goals = self._problem, self.aims.goals
-        if isinstance(problem, Posed):
-            model: NonlinearModel = EquationModel(problem, domain, goals)
-        else:
-            model = NonlinearModel(problem, domain, goals)
-        first = model.place(domain)
+        goals = self.aims.goals
+        model = model_of(self._problem, domain, goals)
+        first = model.bind(domain)
         model.require_anchor(first)
         self._model, self._plain = model, Derived(self._method, model)
         self.scheme = self._plain
@@ -100,9 +96,7 @@ class NonlinearStages(Stages):
         """Put the data on a mesh."""
         if layout_of(domain).cell is not self.scheme.symbols.cell:
             self._prepare(domain)
-        level = self.scheme.stated.place(domain)
-        self.scheme.stated.require_physical(level)
-        return level, self._estimation.procedure
+        return self.scheme.stated.bind(domain), self._estimation.procedure
 
     def follow(self, step: Step) -> None:
         """Keep the solution. With the relative error r, integrals have errors of r^2."""

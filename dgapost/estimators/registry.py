@@ -3,31 +3,20 @@
 import importlib
 import math
 from dataclasses import dataclass, replace
-from typing import Any
-
-import dolfinx
 
 from dgapost.bounds.premises.model import EnclosedModel
-from dgapost.calculus.frame import cell_dofs
-from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.errors import InputError, SolveError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.estimators.geometry import with_geometry
 from dgapost.mesh.domain import Domain
-from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import (
-    AUTO,
     METHODS,
-    Method,
     Scheme,
     Solution,
     create_scheme,
-    takes_curved_cells,
 )
-from dgapost.problem.model import Level, Model
-from dgapost.problem.periodic import carried, joined, onto_joined
-from dgapost.problem.statement import Problem
+from dgapost.problem.model import Level
 from dgapost.reconstruction.pairs import unmet_need
 
 
@@ -82,12 +71,6 @@ ESTIMATORS = {
         "valid down to no diffusion", {"interior_penalty": "vanishing_viscosity"}
     ),
 }
-
-
-_MAPPED = (
-    "domain.mesh has straight cells. The estimate is for the function that has the values of u at "
-    "the images of their points in the curved cells."
-)
 
 
 def _best(scheme: Scheme, first: Level) -> str:
@@ -163,59 +146,3 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
         result = with_geometry(result, solution)
     functions = solution.scheme.model.coefficients.foreign.values()
     return replace(result, notes=(*result.notes, *(note for f in functions for note in f.notes)))
-
-
-def estimate(
-    problem: Problem,
-    domain: Domain,
-    u: Any,
-    *,
-    method: Method | None = None,
-    estimator: Estimator | str | None = None,
-) -> Estimate:
-    """Estimate the error of a function that the user computed on ``domain.mesh``. Collective.
-
-    Args:
-        problem: The problem that ``u`` approximates.
-        domain: Its domain.
-        u: A scalar DOLFINx function.
-        method: The method that gave ``u``. By default, SIPG. Its degree is that of ``u``
-            by default, and for "auto".
-        estimator: As for ``solve``.
-    """
-    given = domain
-    problem, domain = joined(problem, given)
-    model = Model(problem, domain, curved=takes_curved_cells(method))
-    if model.sources:
-        raise InputError("equation.point_sources gives u an infinite energy error. Use solve.")
-    if not isinstance(u, dolfinx.fem.Function) or u.ufl_shape:
-        raise InputError("u must be a scalar DOLFINx function.")
-    if u.function_space.mesh is not given.mesh:
-        raise InputError("u must live on domain.mesh. In parallel that mesh needs ghost cells.")
-    degree = u.function_space.ufl_element().embedded_subdegree
-    if method is None or method.degree == AUTO:
-        method = Method("sipg" if method is None else method.name, degree)
-    plain = create_scheme(method, model)
-    if degree > plain.degree:
-        raise InputError(f"u has degree {degree}, more than the method's.")
-    scheme = with_stand_ins(plain, estimator, False)
-    scheme, level = first_level(plain, scheme, domain, estimator, False)
-    element = scheme.u.ufl_element()
-    broken = element if level.joints is None else scheme.symbols.element(scheme.degree)
-    copy = dolfinx.fem.Function(level.space(broken))
-    copy.interpolate(u if domain is given else onto_joined(u, given, domain, copy))
-    copy.x.scatter_forward()
-    if broken != element:  # The scheme's space lies on a mesh that is cut along the contacts.
-        values = cell_dofs(copy) @ nodal_table(broken, element).T
-        copy = dolfinx.fem.Function(level.space(element))
-        set_cell_dofs(copy, values)
-        copy.x.scatter_forward()
-    level.set_function(scheme.u, copy)
-    solution = Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)
-    procedure = create_procedure(estimator, scheme, level)
-    result = checked(procedure.estimate(solution), procedure, solution)
-    if model.pull_back.fields:
-        result = replace(result, notes=(*result.notes, _MAPPED))
-    if domain is given:
-        return result
-    return replace(result, indicators=carried(result.indicators, domain, given))

@@ -12,10 +12,11 @@ WEAK = 0.01
 
 
 def _smoother(system: System) -> dict[str, Any]:
+    """An incomplete factorisation follows a flow, but can be unstable under anisotropy."""
     return {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor" if system.symmetric else "bjacobi",
+        "mg_levels_pc_type": "sor" if system.symmetric or system.still else "bjacobi",
     }
 
 
@@ -29,7 +30,9 @@ def _algebraic(system: System, prefix: str, jointed: bool) -> dict[str, Any]:
         "pc_gamg_coarse_eq_limit": 1000,
         "pc_gamg_esteig_ksp_max_it": 4,
     }
-    return {prefix + key: value for key, value in (options | _smoother(system)).items()}
+    # An aggregate that is too small to rotate leaves a row of zeros. Only Jacobi's method takes it.
+    options |= {"mg_levels_pc_type": "jacobi"} if system.rigid else _smoother(system)
+    return {prefix + key: value for key, value in options.items()}
 
 
 def continuous(system: System, finest: Any, levels: Hierarchy, jointed: bool = False) -> Multigrid:

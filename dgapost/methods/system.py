@@ -67,6 +67,7 @@ class System:
         again: Solves for another load with the solver that is set up, if the system is held.
         width: The entries of u, whose unknowns follow each other at each node.
         rigid: Whether u may be a displacement, whose rotations cost no energy.
+        still: Whether nothing flows, though the matrix may not be symmetric.
     """
 
     comm: MPI.Comm
@@ -83,6 +84,7 @@ class System:
     again: Callable[[np.ndarray], Any] | None = None
     width: int = 1
     rigid: bool = False
+    still: bool = False
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> Self:

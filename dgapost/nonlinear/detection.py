@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
+from dgapost.nonlinear.equation import Posed
 from dgapost.problem.coefficients import takes_u
 from dgapost.problem.formula import names_in
 from dgapost.problem.statement import Periodic, Problem, Radiation
@@ -23,8 +24,10 @@ def _leaves(value: Any) -> Iterator[Any]:
         yield from _leaves(entry)
 
 
-def is_nonlinear(problem: Problem) -> bool:
-    """Tell whether any datum radiates or depends on u. A parameter named u is only a parameter."""
+def is_nonlinear(problem: Any) -> bool:
+    """Tell whether a problem is an equation's, radiates, or has the unknown u in a datum."""
+    if isinstance(problem, Posed) or not isinstance(problem, Problem):
+        return isinstance(problem, Posed)
     parameters, names = problem.parameters, set[str]()
     if isinstance(parameters, Mapping) and "u" not in parameters:
         others = set(parameters) - set(without_fields(parameters, ["u"]))

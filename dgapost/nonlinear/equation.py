@@ -22,18 +22,20 @@ class Posed(Problem):
 
     equation: Equation
 
-    @staticmethod
-    def of(equation: Equation) -> "Posed":
-        """Check what can be checked without a mesh."""
-        if equation.diffusive_flux is None and equation.convective_flux is None:
-            raise InputError("an Equation needs a diffusive_flux, a convective_flux, or both.")
-        if not isinstance(equation.boundary, Mapping):
-            raise InputError("boundary must be a dictionary that gives each boundary's condition.")
-        for name, condition in equation.boundary.items():
-            if isinstance(condition, Contact):
-                raise InputError(f"boundary.{name}: a contact needs a Problem, not an Equation.")
-        given = {"exact": equation.exact, "initial": equation.initial}
-        return Posed(equation=equation, boundary=equation.boundary, **given)
+
+def posed(equation: Any) -> Any:
+    """Return the problem of an ``Equation``, and anything else as it is."""
+    if not isinstance(equation, Equation):
+        return equation
+    if equation.diffusive_flux is None and equation.convective_flux is None:
+        raise InputError("an Equation needs a diffusive_flux, a convective_flux, or both.")
+    if not isinstance(equation.boundary, Mapping):
+        raise InputError("boundary must be a dictionary that gives each boundary's condition.")
+    for name, condition in equation.boundary.items():
+        if isinstance(condition, Contact):
+            raise InputError(f"boundary.{name}: a contact needs a Problem, not an Equation.")
+    given = {"exact": equation.exact, "initial": equation.initial}
+    return Posed(equation=equation, boundary=equation.boundary, **given)
 
 
 def _shape(given: Any) -> tuple[int, ...]:
@@ -127,3 +129,10 @@ class EquationModel(NonlinearModel):
 
     def _law(self) -> Law:
         return Law(self.unknown, **self.terms, **self._conditions())
+
+
+def model_of(problem: Problem, domain: Domain, goals: Mapping[str, Goal]) -> NonlinearModel:
+    """Return that of an equation or of a nonlinear problem. Collective."""
+    if isinstance(problem, Posed):
+        return EquationModel(problem, domain, goals)
+    return NonlinearModel(problem, domain, goals)

@@ -11,8 +11,8 @@ from dgapost.calculus.frame import gather
 from dgapost.errors import InputError
 from dgapost.forms.data import DIRICHLET, Data, Expr
 from dgapost.forms.law import Law, derivatives, substituted
-from dgapost.mesh.domain import Domain
-from dgapost.parallel import anywhere, require
+from dgapost.mesh.domain import Domain, layout_of
+from dgapost.parallel import require
 from dgapost.problem import survey
 from dgapost.problem.boundary import Surroundings
 from dgapost.problem.model import Level, Model, adrift
@@ -163,7 +163,15 @@ class NonlinearModel(Model):
         )
         require(level.comm, adrift(level, anchored), layout.centre[: layout.owned], message)
 
-    def require_physical(self, level: Level) -> None:
+    def bind(self, domain: Domain) -> Level:
+        """Return the data on a mesh. Those that hold u are checked at each iterate. Collective."""
+        if layout_of(domain).hanging:
+            raise InputError("hanging nodes need a linear Problem.")
+        level = self.place(domain)
+        self._require_physical(level)
+        return level
+
+    def _require_physical(self, level: Level) -> None:
         """Refuse an emissivity or an absolute temperature that cannot be. Collective."""
         for given in (s for s in self.surroundings if s.emissivity is not None):
             limits = (
@@ -178,6 +186,5 @@ class NonlinearModel(Model):
                 survey.require_finite(level, key, program, level.on_sides(4, sides))
                 (values,) = gather(p.run(program) for p in level.on_sides(4, sides))
                 bad = ((values < 0) | (values > most)).any(axis=0)
-                if anywhere(level.comm, bad):
-                    where = level.layout.side_corners(sides).mean(axis=1)
-                    require(level.comm, bad, where, f"{key} {rule}. At {{where}} it does not.")
+                where = level.layout.side_corners(sides).mean(axis=1)
+                require(level.comm, bad, where, f"{key} {rule}. That fails at {{where}}.")

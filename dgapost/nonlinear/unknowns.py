@@ -41,10 +41,10 @@ class Unknowns(ABC):
         self.scheme, self.level, self.width = scheme, level, math.prod(scheme.u.ufl_shape)
 
     def _system(self, blocks: np.ndarray) -> System:
-        level, symmetric = self.level, _symmetric(self.level, blocks)
-        return System(
-            level.comm, level.cell.dim, symmetric, width=self.width, rigid=self.scheme.rigid
-        )
+        system = System(self.level.comm, self.level.cell.dim, _symmetric(self.level, blocks))
+        system.width, system.rigid = self.width, self.scheme.rigid
+        system.still = self.scheme.data.velocity is None
+        return system
 
     @abstractmethod
     def vector(self, values: np.ndarray) -> np.ndarray:

@@ -173,7 +173,8 @@ def onto_joined(u: Any, given: Domain, domain: Domain, like: Any) -> Any:
     result.interpolate(broken)
     result.x.scatter_forward()
     values = cell_dofs(broken)[: layout.owned]
-    gaps = np.abs(cell_dofs(result)[: layout.owned] - values).max(axis=1, initial=0)
+    gaps = np.abs(cell_dofs(result)[: layout.owned] - values)
+    gaps = gaps.max(axis=tuple(range(1, gaps.ndim)), initial=0)
     message = "u differs between the periodic sides, near {where}, and the method is continuous."
     noise = 1e-12 * largest(layout.comm, np.abs(values))
     require(layout.comm, gaps > noise, layout.centre[: layout.owned], message)
