@@ -40,6 +40,7 @@ bench: install
 	$(BIN)/python benchmarks/inputs.py
 	$(BIN)/python benchmarks/engineering.py
 	$(BIN)/python benchmarks/curved.py
+	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/nonlinear.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -1,6 +1,7 @@
-"""What the demos share: a ``--small`` switch, printing on one rank, and fitted rates."""
+"""What the demos share: a ``--small`` switch, printing on one rank, rates, and closed forms."""
 
 import argparse
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 import dgapost
 
@@ -67,3 +69,38 @@ def check(claim: str, holds: bool) -> None:
     if not holds:
         raise SystemExit(f"FAILED: {claim}")
     show(f"Checked: {claim}")
+
+
+def corner(x: Any) -> Any:
+    """Return r^(2/3) sin(2 theta / 3), which is harmonic, and 0 on the L-shape's notch."""
+    theta = ufl.atan2(-x[0] - x[1], x[1] - x[0]) + 3 * math.pi / 4
+    return (x[0] ** 2 + x[1] ** 2) ** (1 / 3) * ufl.sin(2 * theta / 3)
+
+
+def notch_displacement(x: Any, mu: float, lame: float) -> Any:
+    """Return an elastic displacement with no body force, and no traction on the L-shape's notch."""
+    alpha = 0.544483736782464  # The least positive root of sin(3 pi alpha / 2) = alpha.
+    t, a, b = ufl.atan2(-x[0] - x[1], x[1] - x[0]), alpha + 1, alpha - 1
+    c = -math.cos(a * 3 * math.pi / 4) / math.cos(b * 3 * math.pi / 4)
+    d = 2 * (lame + 2 * mu) / (lame + mu)
+    radial = (c * (d - a) * ufl.cos(b * t) - a * ufl.cos(a * t)) * x
+    around = (c * (d + b) * ufl.sin(b * t) + a * ufl.sin(a * t)) * ufl.as_vector([-x[1], x[0]])
+    return (x[0] ** 2 + x[1] ** 2) ** (b / 2) * (radial + around) / (2 * mu)
+
+
+def study(
+    name: str, equation: dgapost.Equation, first: dgapost.Domain, about: str | None, degree: int = 1
+) -> None:
+    """Adapt with the degrees 1 to 3, or at the small size with one, and check what is expected."""
+    degrees, most = ([degree], 10_000 * degree) if small(about) else ([1, 2, 3], 200_000)
+    for k in degrees:
+        method, adapt = dgapost.Method("sipg", k), dgapost.Adapt(max_dofs=most)
+        last = dgapost.solve(equation, first, method=method, adapt=adapt)
+        show_levels(last.history, every=3)
+        slope, later = rate(last.history), last.history[len(last.history) // 2 :]
+        check(f"at degree {k} the error falls as dofs^{slope:.3f}", slope < -0.9 * k / 2)
+        low, *_, high = sorted(level["effectivity"] for level in later)
+        check(f"the effectivity stays between {low:.2f} and {high:.2f}", high <= 2 * low)
+        steps = [level["solver"]["newton_steps"] for level in last.history]
+        check(f"Newton takes {steps[0]} steps, then at most {max(steps[1:])}", max(steps[1:]) <= 4)
+    keep(last, name)

@@ -23,6 +23,7 @@ ANSWERS = {
         "G": (16.3, 0.1),
         "coldest_inside": (16.8, 0.1),
     },
+    "nafems_t2": {"end": (927.00395, 1e-5)},
     "nafems_cylinder": {"probe": (332.97051, 1e-5), "cooling": (1200 * math.pi, 0)},
     "coax_square": {"capacitance": (10.2340925694, 1e-10)},
     "coax_round": {"capacitance": (2 * math.pi / math.log(3.5), 0)},

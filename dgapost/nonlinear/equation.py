@@ -76,7 +76,10 @@ class EquationModel(NonlinearModel):
             elif key != "source":
                 arguments = "x, u" + ", grad_u" * len(more)
                 raise InputError(f"{name} must be a callable of ({arguments}), not {value!r}.")
-            term = self.coefficients.build(name, value, shape)
+            # A source that is a number, as 0, stands for each entry.
+            plain = key == "source" and isinstance(value, int | float)
+            term = self.coefficients.build(name, value, () if plain else shape)
+            term = self.spread(term) if plain else term
             if _order(term, u) > highest:
                 what = "second derivatives" if highest else "the gradient"
                 raise InputError(f"{name} cannot depend on {what} of u.")
@@ -128,7 +131,7 @@ class EquationModel(NonlinearModel):
         return {key: term for key, term in found.items() if term is not None}
 
     def _law(self) -> Law:
-        return Law(self.unknown, **self.terms, **self._conditions())
+        return Law(self.unknown, **self.terms, **self._conditions(ufl.zero(self.shape)))
 
 
 def model_of(problem: Problem, domain: Domain, goals: Mapping[str, Goal]) -> NonlinearModel:

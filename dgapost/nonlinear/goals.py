@@ -27,10 +27,10 @@ from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.options import user_options
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
-from dgapost.nonlinear.functionals import Functional, entry_of, evaluated, written
+from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.unknowns import Discontinuous
-from dgapost.parallel import largest, total
+from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
 
@@ -77,11 +77,19 @@ class WeightedResiduals:
         return _mapped(self._up, values)
 
     def _adjoint(self, level: Level, load: np.ndarray, request: Request) -> np.ndarray:
+        """All goals of a level share the solver, and the matrix's diagonal is kept with it."""
         if (found := solvers.solve_again(load.ravel(), request)) is None:
-            with Discontinuous(self._rich, level).adjoint() as system:
+            system, self._diagonal = Discontinuous(self._rich, level).adjoint()
+            with system:
                 system.load = load.ravel()
                 found = solvers.solve(system, request)
         return found[0].reshape(load.shape)
+
+    def _round_off(self, level: Level, z: np.ndarray, values: Values) -> float:
+        """Return that of the goal's own terms, and that of the residual at z."""
+        u = level.values[self._rich.u][: level.layout.owned].ravel()
+        weights = np.abs(z.ravel() * self._diagonal) + np.abs(values.derivative.ravel())
+        return 1e-13 * values.size + 1e-14 * root_of_sum(level.comm, (weights * u) ** 2)
 
     def _peak(self, goal: Functional, fine: Level) -> extremes.Peak:
         assert goal.peak is not None
@@ -115,7 +123,8 @@ class WeightedResiduals:
         better = entry_of(fine.values[rich.u], goal.component)[values.star]
         detail = better - _mapped(self._up @ self._down, better)
         shares[values.star] += np.abs(detail).max(axis=1) / (total(comm, len(detail)) or 1)
-        half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left) + 1e-13 * values.size
+        half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left)
+        half += self._round_off(fine, z, values)
         shares *= half / (total(comm, shares) or 1)
         if goal.peak is not None:
             rival = max(largest(comm, peak.rivals), 0)

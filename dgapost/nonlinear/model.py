@@ -101,7 +101,7 @@ class NonlinearModel(Model):
 
     def _law(self) -> Law:
         data, u = self.stated, self.unknown
-        flux, carried = data.flux(u) if data.diffusive else None, 0
+        flux, carried = data.flux(u) if data.diffusive else None, ufl.zero()
         if data.source_field is not None:
             flux, carried = flux + data.source_field, ufl.dot(data.source_field, data.normal)
         return Law(
@@ -112,12 +112,12 @@ class NonlinearModel(Model):
             **self._conditions(carried),
         )
 
-    def _conditions(self, carried: Expr = 0) -> dict[str, Any]:
+    def _conditions(self, carried: Expr) -> dict[str, Any]:
         data, ds = self.stated, ufl.Measure("ds", self.symbols.mesh)
         return {
             "dirichlet": [(self.spread(c.value), ds(c.part)) for c in data.dirichlet],
             "neumann": [
-                (self.spread(c.value + carried) - c.coefficient * self.unknown, ds(c.part))
+                (self.spread(c.value) + carried - c.coefficient * self.unknown, ds(c.part))
                 for c in data.natural
             ],
         }

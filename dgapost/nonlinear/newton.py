@@ -32,6 +32,9 @@ _TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol"}
 ROUND_OFF = 1e-13
 """A step of this size, relative to u in the norm of the matrix's diagonal, is noise."""
 
+BLOCKED = 12
+"""After so many steps in a row whose full length makes no sense, the iterates only creep."""
+
 
 @dataclass
 class Outcome:
@@ -100,7 +103,7 @@ class Newton:
         self._residuals: list[float] = []
         self._sizes: list[float] = []
         self._first_noise = self._noise = 0.0
-        self._fault = ""
+        self._fault, self._blocked = "", 0
         self.sample: Sample | None = None
         self.error: BaseException | None = None
 
@@ -173,6 +176,9 @@ class Newton:
         self._residuals.append(norms[2])
         if norms[2] == 0 or (steps and self._sizes and self._enough(self._left())):
             return reasons.CONVERGED_SNORM_RELATIVE
+        self._blocked = self._blocked + 1 if self._fault else 0
+        if self._blocked == BLOCKED:
+            return reasons.DIVERGED_FUNCTION_DOMAIN
         return reasons.CONVERGED_ITERATING
 
     def _release(self, error: BaseException | None = None) -> None:

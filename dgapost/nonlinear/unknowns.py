@@ -96,9 +96,9 @@ class Discontinuous(Unknowns):
         """Return Newton's system, which the caller closes, and its diagonal."""
         return self._of("jacobian", self.scheme.jacobian)
 
-    def adjoint(self) -> System:
-        """Return the system of the transposed matrix."""
-        return self._of("adjoint", lambda: ufl.adjoint(self.scheme.jacobian()))[0]
+    def adjoint(self) -> tuple[System, np.ndarray]:
+        """The same for the transposed matrix."""
+        return self._of("adjoint", lambda: ufl.adjoint(self.scheme.jacobian()))
 
 
 class Continuous(Unknowns):

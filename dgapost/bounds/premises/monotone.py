@@ -50,15 +50,23 @@ def _switches(expression: Expr, u: Any) -> bool:
     return any(isinstance(node, ufl.classes.Condition) and holds(node, u) for node in nodes)
 
 
+def _beyond_corners(level: Level) -> np.ndarray:
+    """Bound how far the true cells reach beyond the straight ones."""
+    layout, gaps = level.layout, level.gaps
+    margin = np.zeros(layout.owned) if layout.bends is None else layout.bends.sway(level.owned)
+    if gaps is None:
+        return margin
+    unsure = np.any([gaps.wide, *gaps.unproven.values()], axis=0)
+    return margin + gaps.value + unsure * layout.diameter[: layout.owned]
+
+
 class _Inputs:
     """The ranges of a formula's inputs on some cells, and so on all their later children."""
 
     def __init__(self, model: Model, level: Level, u: Any, cells: np.ndarray) -> None:
         self._model, self._level, self._u, self._cells = model, level, u, cells
         layout = level.layout
-        corners, margin = layout.corners[cells], np.zeros((len(cells), 1))
-        if level.bent is not None:  # A curved cell stays this near to its corners.
-            margin = (layout.diameter * level.bent)[cells, None]
+        corners, margin = layout.corners[cells], _beyond_corners(level)[cells, None]
         self._box = corners.min(axis=1) - margin, corners.max(axis=1) + margin
         if layout.outline.axisymmetric:
             self._box[0][:, 0] = np.maximum(self._box[0][:, 0], 0)
