@@ -93,6 +93,28 @@ def test_a_wall_matches_kirchhoffs_transform(wall, name):
     assert "not guaranteed: equation.diffusion depends on u" in step.notes[0]
 
 
+@pytest.mark.parametrize("name", ["sipg", "conforming"])
+def test_the_flows_balance_the_sources(name):
+    boundary = {"left": Dirichlet("3*y"), "default": Radiation(emissivity=1, ambient=100)}
+    problem = Problem(diffusion="1 + u^2", reaction="u^2", source=9, boundary=boundary)
+    step = once(problem, dgapost.shape("unit_square", 2), method=Method(name))
+    balance = step.history[0]["balance"]
+    assert balance["total"] == pytest.approx(balance["produced"], rel=1e-9)
+    with pytest.raises(InputError, match="flux"):
+        step.flux()
+
+
+@pytest.mark.long
+def test_newton_stops_at_the_round_off_of_a_high_contrast():
+    """Near 0 K radiation adds nothing to the loss of ISO 10211's second case."""
+    sky = "boundary.outside.radiation={emissivity = 0.9}"
+    step = dgapost.solve(
+        **dgapost.load(T2.with_name("iso10211_case2.toml"), sky, "adapt.max_levels=2")
+    )
+    assert step.goals["heat_loss"].lower < 9.4915 < step.goals["heat_loss"].upper
+    assert step.history[0]["solver"]["newton_steps"] < 8
+
+
 def run_on(source, folder, levels):
     settings = "method.degree=2", f"adapt={{max_levels = {levels}}}"
     return solve(source, folder, *settings, flags=("--no-report", "--resume"))

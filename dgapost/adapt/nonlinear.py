@@ -145,7 +145,7 @@ class NonlinearStages(Stages):
         return replace(
             step,
             notes=self._notes + step.notes,
-            _solution=linear or solution,
+            _solution=linear if linear and scheme.diffusions.reserve is None else solution,
             _aim=aim,
             _seconds=seconds,
         )

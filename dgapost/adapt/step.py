@@ -121,7 +121,7 @@ class Step:
         if self._solution is None or self._solution.scheme.method.family != "interior_penalty":
             raise InputError(f"the {what} is built from a solve with an interior penalty method.")
         if isinstance(self._solution.scheme, Derived):
-            raise InputError(f"the {what} is built for a Problem, and not for an Equation.")
+            raise InputError(f"the {what} needs a Problem whose diffusion is free of u.")
         if self._solution.scheme.model.sources:
             raise InputError(f"with point sources the {what} is no polynomial, and is not built.")
         return self._solution

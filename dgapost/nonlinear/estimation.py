@@ -5,12 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.estimators.registry import ESTIMATORS, checked
+from dgapost.forms.interior_penalty import diffusive_penalty
 from dgapost.forms.law import substituted
+from dgapost.methods import interior_penalty
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.nonlinear import faults, residual, sharp
 from dgapost.nonlinear.equation import EquationModel
@@ -20,6 +23,20 @@ from dgapost.problem.model import Level
 
 UNDERSHOOT = 1e-2
 """An absolute temperature below 0 by this share of the largest is no mere error of the mesh."""
+
+
+def _frozen(scheme: Derived) -> Scheme:
+    """Return the linear scheme whose data are taken at u_h, and that has the same outflows."""
+    model, reserve = scheme.stated, scheme.diffusions.reserve
+    frozen = create_scheme(
+        scheme.method, model.linear(lambda term: substituted(term, model.unknown, scheme.u))
+    )
+    if reserve is not None and isinstance(frozen, interior_penalty.Discretization):
+        diffusion = frozen.data.diffusion
+        added = reserve * ufl.Identity(diffusion.ufl_shape[0]) if diffusion.ufl_shape else reserve
+        stiffer = replace(frozen.data, diffusion=diffusion + added)
+        frozen.penalty = diffusive_penalty(stiffer, scheme.degree, scheme.flux.alpha)
+    return frozen
 
 
 class Estimation:
@@ -39,8 +56,7 @@ class Estimation:
         self.frozen: Scheme | None = None
         self._lacking = "an Equation has only an estimate"
         if not isinstance(model, EquationModel):
-            linear = model.linear(lambda term: substituted(term, model.unknown, scheme.u))
-            self.frozen = create_scheme(scheme.method, linear)
+            self.frozen = _frozen(scheme)
             self._lacking = (
                 "" if name == "residual" else sharp.lacking_proof(model, self.frozen, first)
             )
@@ -81,7 +97,7 @@ class Estimation:
         return found, seen
 
     def as_linear(self, solution: Solution) -> Solution | None:
-        """Return the solution as that of the ``frozen`` scheme, which has the same fluxes."""
+        """Return the solution as that of the ``frozen`` scheme, if there is one."""
         if self.frozen is None:
             return None
         level = solution.level.branch(self.frozen.model)

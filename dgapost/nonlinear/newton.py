@@ -32,6 +32,9 @@ _TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol"}
 ROUND_OFF = 1e-13
 """A step of this size, relative to u in the norm of the matrix's diagonal, is noise."""
 
+STALLED = 100
+"""So is one that is up to so many times larger, if the iteration gains no more."""
+
 BLOCKED = 12
 """After so many steps in a row whose full length makes no sense, the iterates only creep."""
 
@@ -159,14 +162,17 @@ class Newton:
         self._outcome.add(report)
         self._sizes.append(root_of_sum(self._comm, np.abs(found * load)))
 
-    def _enough(self, size: float) -> bool:
-        return size <= max(self._target, self._noise)
+    def _settled(self) -> bool:
+        """Tell whether the last step was needless, or so near to round-off that it may be that."""
+        return self._sizes[-1] <= max(self._target, STALLED * self._noise)
 
-    def _left(self) -> float:
+    def _converged(self) -> bool:
         """Estimate the error after a step, from the rate at which steps and residuals fall."""
         sizes, rate = self._sizes, self._residuals[-1] / self._residuals[-2]
         rate = max(rate, sizes[-1] / sizes[-2]) if sizes[1:] and sizes[-2] else math.sqrt(rate)
-        return sizes[-1] * rate / max(1 - rate, 1e-2)
+        if rate > 0.9:
+            return self._settled()
+        return sizes[-1] * rate / (1 - rate) <= max(self._target, self._noise)
 
     def _monitor(self, _: Any, __: int, norm: float) -> None:
         self._residuals.append(norm)
@@ -174,7 +180,7 @@ class Newton:
     def _test(self, _: Any, steps: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
         self._residuals.append(norms[2])
-        if norms[2] == 0 or (steps and self._sizes and self._enough(self._left())):
+        if norms[2] == 0 or (steps and self._sizes and self._converged()):
             return reasons.CONVERGED_SNORM_RELATIVE
         self._blocked = self._blocked + 1 if self._fault else 0
         if self._blocked == BLOCKED:
@@ -248,9 +254,7 @@ class Newton:
             reason, x = snes.getConvergedReason(), vector.array_r.copy()
             self._outcome.steps += snes.getIterationNumber()
         # The line search fails on a residual that is only noise.
-        settled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._enough(
-            self._sizes[-1]
-        )
+        settled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._settled()
         if reason <= 0 and not settled:
             name = _REASONS.get(reason, reason)
             hint = "The problem may have no solution, or may need a better start in initial"
