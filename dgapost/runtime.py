@@ -1,6 +1,7 @@
 """Start MPI, PETSc and DOLFINx in the order and the environment that they need."""
 
 import functools
+import gc
 import importlib
 import importlib.util
 import os
@@ -68,6 +69,7 @@ def start() -> None:
             "dgapost.forms is missing, as in a checkout without symbolic links. "
             "Install it without -e, or clone it with git -c core.symlinks=true."
         )
+    first = "petsc4py.PETSc" not in sys.modules and "dolfinx" not in sys.modules
     # In this order: the binary wheel finds libmpi only after mpi4py has loaded it.
     mpi = _load("mpi4py.MPI", "dgapost needs mpi4py and an MPI, which do not load")
     if mpi.COMM_WORLD.size == 1 and launch().parallel:
@@ -78,6 +80,8 @@ def start() -> None:
         raise DgapostError(f"dgapost needs DOLFINx 0.11, and found {dolfinx.__version__}.")
     if dolfinx.default_scalar_type.__name__ != "float64":
         raise DgapostError("dgapost needs a DOLFINx and PETSc built for real double precision.")
+    if first:  # No mesh or solver exists yet. Searching the libraries for cycles takes 0.1 s.
+        gc.freeze()
     if _LATE and mpi.COMM_WORLD.size > 1:
         importlib.import_module("threadpoolctl").threadpool_limits(1)
 

@@ -29,6 +29,7 @@ class Symbols:
         self.constants: dict[Any, np.ndarray] = {}
         self.on_straight: dict[Any, Any] = {}
         self.straight_degrees: dict[int, int] = {}
+        self._spaces: dict[Any, Any] = {}
         self._built: dict[Hashable, Any] = {}
 
     def once[T](self, key: Hashable, build: Callable[[], T]) -> T:
@@ -69,7 +70,9 @@ class Symbols:
 
     def space(self, element: Any) -> Any:
         """Return the UFL space of an element."""
-        return ufl.FunctionSpace(self.mesh, element)
+        if element not in self._spaces:  # Making one takes milliseconds, so all branches share it.
+            self._spaces[element] = ufl.FunctionSpace(self.mesh, element)
+        return self._spaces[element]
 
     def field(self, name: Hashable, element: Any = None) -> Any:
         """Return the coefficient of that name: by default, one number for each cell."""

@@ -296,7 +296,7 @@ def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
     chosen = method == "preonly" or any(
         key.startswith(("pc_type", "pc_factor", "mat_mumps")) for key in given
     )
-    small = system.matrix.getSize()[0] <= DIRECT_LIMIT[system.dim]
+    small = system.fill_factor * system.matrix.getSize()[0] <= DIRECT_LIMIT[system.dim]
     if chosen or small or request.direct or system.multigrid is None:
         return _as_given(system, given)
     if method not in suitable:

@@ -68,6 +68,7 @@ class System:
         width: The entries of u, whose unknowns follow each other at each node.
         rigid: Whether u may be a displacement, whose rotations cost no energy.
         still: Whether nothing flows, though the matrix may not be symmetric.
+        fill_factor: How much dearer a factorisation is than for so many unknowns of a low degree.
     """
 
     comm: MPI.Comm
@@ -85,6 +86,7 @@ class System:
     width: int = 1
     rigid: bool = False
     still: bool = False
+    fill_factor: float = 1
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> Self:

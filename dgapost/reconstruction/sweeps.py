@@ -62,6 +62,10 @@ class Term:
     table: np.ndarray
     metric: np.ndarray
 
+    def __post_init__(self) -> None:
+        # With the cells first in memory, as indexing leaves them, einsum is ten times slower.
+        vars(self).update(metric=np.ascontiguousarray(self.metric))
+
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write each cell's part of the matrix times x."""
         flat = self.table.reshape(-1, len(self.dofs))

@@ -58,7 +58,7 @@ def _rows(step: Step, function: Any) -> np.ndarray:
 def _reduction(step: Step, left: float) -> float:
     """Return how far multigrid must lower the error of 0 on the level after this one."""
     expected = step.estimate.total * np.sqrt(left) / (step.history[-1].get("energy") or 1)
-    return float(np.clip(1e-4 * expected, 1e-13, GUARANTEED if step.dofs > EXACT_LIMIT else TIGHT))
+    return float(np.clip(1e-4 * expected, 1e-13, GUARANTEED))
 
 
 def _size(step: Step) -> float:
@@ -177,7 +177,11 @@ class AutoStages(Stages):
 
     def _request(self, level: Level, kept: Kept) -> Request:
         self._previous = None  # It has another space.
-        return replace(super()._request(level, kept), reduction=self._reduction)
+        assert level.cut_off is not None
+        sizes = modes.counts(self._dim)[self._top - level.cut_off[: level.layout.owned]]
+        large = total(self._comm, sizes) > EXACT_LIMIT
+        reduction = self._reduction if large else min(self._reduction, TIGHT)
+        return replace(super()._request(level, kept), reduction=reduction)
 
     def _trust(self, step: Step, singular: float) -> float:
         """Correct the trust by the digits that a step gained, over those that were promised.

@@ -17,6 +17,9 @@ from dgapost.methods.variable.spaces import Broken
 from dgapost.methods.variable.tensors import Form
 from dgapost.problem.model import Level
 
+_LOW_DEGREE = 10
+"""A triangle's unknowns at degree 3. Beyond, the fill for each grows in proportion."""
+
 
 class Discretization(interior_penalty.Discretization):
     """The scheme of one degree, in a space that is cut off cell by cell."""
@@ -44,6 +47,8 @@ class Discretization(interior_penalty.Discretization):
             order = level.owned if self.data.velocity is None else downwind(self, level)
             return cycles.broken(system, matrix, shared, order)
 
+        if self.symmetric and level.cell.dim == 2:
+            system.fill_factor = max(space.dimension / level.layout.total / _LOW_DEGREE, 1)
         system.matrix, system.entries, system.multigrid = (
             matrix.shell(system),
             matrix.entries,
