@@ -293,6 +293,16 @@ def test_initial_chooses_among_the_solutions():
         assert step.evaluate([0.5]) == pytest.approx(2 * np.log(np.cosh(t / 4)), rel=1e-5)
 
 
+def test_a_start_far_away_does_not_loosen_the_iteration():
+    """At the start the matrix is 1e30 times that at the solution, which is 0."""
+    boundary = {"default": Neumann(0)}
+    far = Equation(
+        diffusive_flux=laplace, source=lambda x, u: 1 - ufl.exp(u), boundary=boundary, initial=70
+    )
+    step = once(far, dgapost.shape("unit_interval", 2))
+    assert step.evaluate([0.3]) == pytest.approx(0, abs=1e-12)
+
+
 def test_goals_of_a_system():
     """A bar of Young's modulus 5/2 and Poisson's ratio 1/4 under the tension 1."""
     equation = Equation(

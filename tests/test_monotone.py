@@ -175,6 +175,7 @@ def test_a_curved_cell_reaches_beyond_its_corners():
 def test_the_other_hypotheses():
     assert lacking(diffusion="1 + u^2") == "equation.diffusion depends on u"
     assert "only the terms in u" in lacking(source="1 - u^3", boundary={"default": Neumann(0)})
+    assert "is negative somewhere" in lacking(reaction="u^2 - 1")
     assert "simplices" in lacking(
         dgapost.shape("unit_square", cell="quadrilateral"), reaction="u^2"
     )

@@ -24,10 +24,10 @@ from dgapost.goals.procedure import SINGLE
 from dgapost.goals.result import Interval
 from dgapost.methods import solvers
 from dgapost.methods.hierarchy import nodal_table
-from dgapost.methods.options import user_options
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
+from dgapost.nonlinear.newton import split_options
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.unknowns import Discontinuous
 from dgapost.parallel import largest, root_of_sum, total
@@ -149,11 +149,8 @@ class WeightedResiduals:
         fine = rich.solve(level, request.starting(start[: level.layout.owned]), target).level
         coarse = fine.given({rich.u: start})
         residuals = [rich.residual(each) for each in (fine, coarse)]
-        options = {
-            k: v for k, v in user_options(request.options).items() if not k.startswith("snes_")
-        }
         with Kept() as kept:
-            linear = Request(options, direct=request.direct, kept=kept)
+            linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
             return {
                 key: self._interval(goal, fine, coarse, residuals, linear)
                 for key, goal in self._goals.items()

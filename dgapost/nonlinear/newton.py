@@ -7,7 +7,7 @@ steps: the root of the sum of |step . residual| is a step's size in energy.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,6 +64,13 @@ class Outcome:
         return self.linear | {"newton_steps": self.steps}
 
 
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the user's options for SNES, and those for the linear solver."""
+    given = user_options(options)
+    own = {key: value for key, value in given.items() if key.startswith("snes_")}
+    return own, {key: value for key, value in given.items() if key not in own}
+
+
 def _callback(method: Callable[..., Any]) -> Callable[..., Any]:
     """Keep the error of a method that PETSc calls, which would wrap it in one of its own."""
 
@@ -96,16 +103,14 @@ class Newton:
         self, unknowns: Unknowns, request: Request, target: float, outcome: Outcome
     ) -> None:
         self._unknowns, self._target, self._outcome = unknowns, target, outcome
-        self._comm, given = unknowns.level.comm, user_options(request.options)
-        self._options = {key: value for key, value in given.items() if key.startswith("snes_")}
-        self._request = replace(
-            request, options={k: given[k] for k in given.keys() - self._options}
-        )
+        self._comm = unknowns.level.comm
+        self._options, linear = split_options(request.options)
+        self._request = replace(request, options=linear)
         self._system: System | None = None
         self._bound: np.ndarray | None = None
         self._residuals: list[float] = []
         self._sizes: list[float] = []
-        self._first_noise = self._noise = 0.0
+        self._start, self._noise = np.zeros(0), 0.0
         self._fault, self._blocked = "", 0
         self.sample: Sample | None = None
         self.error: BaseException | None = None
@@ -139,9 +144,10 @@ class Newton:
         self._release()
         self._bind(x.array_r)
         self._system, diagonal = self._unknowns.linearised()
-        noise = ROUND_OFF * root_of_sum(self._comm, np.abs(diagonal) * x.array_r**2)
-        self._first_noise = self._first_noise or noise
-        self._noise, self._fault = max(noise, ROUND_OFF**0.5 * self._first_noise), ""
+        # The start counts a little, since the solution may be 0.
+        size = np.maximum(np.abs(x.array_r), math.sqrt(ROUND_OFF) * np.abs(self._start))
+        self._noise = ROUND_OFF * root_of_sum(self._comm, np.abs(diagonal) * size**2)
+        self._fault = ""
         matrix.assemble()
 
     @_callback
@@ -164,7 +170,7 @@ class Newton:
 
     def _settled(self) -> bool:
         """Tell whether the last step was needless, or so near to round-off that it may be that."""
-        return self._sizes[-1] <= max(self._target, STALLED * self._noise)
+        return bool(self._sizes) and self._sizes[-1] <= max(self._target, STALLED * self._noise)
 
     def _converged(self) -> bool:
         """Estimate the error after a step, from the rate at which steps and residuals fall."""
@@ -241,6 +247,7 @@ class Newton:
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """Return the solution, which the level then has too."""
+        self._start = x
         with self._solver(x) as (snes, vector):
             try:
                 snes.solve(None, vector)

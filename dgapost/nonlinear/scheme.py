@@ -10,7 +10,7 @@ import ufl
 
 from dgapost.calculus import rules
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
-from dgapost.calculus.program import scalar_element
+from dgapost.calculus.program import Program, scalar_element
 from dgapost.errors import InputError, SolveError
 from dgapost.forms import law_schemes
 from dgapost.forms.data import Data, Expr
@@ -127,10 +127,10 @@ class Derived(Scheme):
         models = self.symbols.once("entries", lambda: list(map(model_of, self.law.components)))
         return [dirichlet_nodes(model, level, self.symbols.continuous(degree)) for model in models]
 
-    def interpolated(self, level: Level, key: str, expression: Expr) -> np.ndarray:
+    def interpolated(self, level: Level, expression: Expr) -> np.ndarray:
         """Return an expression at the nodes of the owned cells: (cell, dof, *shape)."""
         rule = rules.Rule(scalar_element(self.u.ufl_element()).basix_element.points)
-        program = self.symbols.program(("nodal", key), lambda: [expression])
+        program = Program([expression])
         values = np.concatenate([p.run(program)[0] for p in level.in_cells(rule)], axis=-1)
         return np.moveaxis(values, (-1, -2), (0, 1))
 

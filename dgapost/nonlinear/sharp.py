@@ -77,6 +77,8 @@ def lacking_proof(model: NonlinearModel, frozen: Scheme, first: Level) -> str:
         linear.survey_energy(level)
     except InputError:
         return loose
+    if level.indefinite:
+        return f"without the terms in u, {level.indefinite}"
     return loose if level.floating is not None else ""
 
 

@@ -62,7 +62,7 @@ def starts(scheme: Derived, level: Level) -> Iterator[np.ndarray]:
     model, shape = scheme.stated, scheme.u.ufl_shape
     zero = np.zeros((level.layout.owned, scheme.u.ufl_element().dim // math.prod(shape), *shape))
     if model.initial is not None:
-        yield scheme.interpolated(level, "initial", model.pull_back.value(model.initial))
+        yield scheme.interpolated(level, model.pull_back.value(model.initial))
         return
     if scheme.linear:
         yield zero
