@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import pyvista
-from support import ROOT, TWO_AND_THREE, assert_same_numbers, column, on_ranks, run
+from support import ROOT, assert_same_numbers, column, on_ranks, run
 from test_restart import solve
 
 import dgapost
@@ -126,7 +126,8 @@ def assert_same_choices(one, other):
         assert [level[key] for level in one] == [level[key] for level in other]
 
 
-@pytest.mark.parametrize("ranks", TWO_AND_THREE)
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_all_ranks_make_the_same_choices(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert len(serial) > 1

@@ -2,7 +2,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import TWO_AND_THREE, assert_same_numbers, column, on_ranks, once, run, slope
+from support import assert_same_numbers, column, on_ranks, once, run, slope
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem, Robin
@@ -111,7 +111,8 @@ def histories():
     return [step.history for step in found]
 
 
-@pytest.mark.parametrize("ranks", TWO_AND_THREE)
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_reaction_diffusion_is_the_same_on_any_ranks(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert_same_numbers(serial, parallel)

@@ -43,6 +43,7 @@ def there_and_back():
     return meshes
 
 
+@pytest.mark.long
 def test_coarsening_everything_returns_the_first_mesh():
     assert there_and_back() == on_ranks(3, there_and_back)
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import TWO_AND_THREE, assert_same_numbers, column, measures, on_ranks, once, run, slope
+from support import assert_same_numbers, column, measures, on_ranks, once, run, slope
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem
@@ -136,7 +136,8 @@ def histories():
     return [*found, cube.history, inexact.history]
 
 
-@pytest.mark.parametrize("ranks", TWO_AND_THREE)
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_each_estimator_is_the_same_on_any_ranks(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert_same_numbers(serial, parallel)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pytest
 from intervals import check, holds, square, steps
-from support import TWO_AND_THREE, command, on_ranks
+from support import command, on_ranks
 
 import dgapost
 from dgapost import (
@@ -195,7 +195,8 @@ def histories():
     return run[-1].history
 
 
-@pytest.mark.parametrize("ranks", TWO_AND_THREE)
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_the_same_intervals_on_any_ranks(ranks):
     for one, other in zip(histories(), on_ranks(ranks, histories), strict=True):
         assert one["cells"] == other["cells"]

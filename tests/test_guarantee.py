@@ -9,7 +9,7 @@ from dgapost import Dirichlet, Neumann, Problem
 
 
 @pytest.mark.parametrize(
-    "first", [0, 1, 3, 4, *(pytest.param(n, marks=pytest.mark.long) for n in (2, 5, 6, 7, 8))]
+    "first", [0, 1, 3, *(pytest.param(n, marks=pytest.mark.long) for n in (2, 4, 5, 6, 7, 8))]
 )
 def test_no_guaranteed_bound_is_violated(first):
     trials = [trial(seed) for seed in range(first, 36, 9)]

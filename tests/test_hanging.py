@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from random_problems import draw
-from support import assert_same_numbers, column, on_ranks, run, slope
+from support import TWO_AND_THREE, assert_same_numbers, column, on_ranks, run, slope
 
 import dgapost
 from dgapost.calculus import rules
@@ -66,7 +66,7 @@ def history():
     return l_shape("adapt.max_levels=8").history
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_any_number_of_ranks_gives_the_same_run(ranks):
     assert_same_numbers(history(), on_ranks(ranks, history))
 

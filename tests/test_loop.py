@@ -5,7 +5,7 @@ import weakref
 from mpi4py import MPI
 
 import pytest
-from support import assert_same_numbers, column, on_ranks, python, run, slope
+from support import TWO_AND_THREE, assert_same_numbers, column, on_ranks, python, run, slope
 
 import dgapost
 from dgapost import catalogue
@@ -35,7 +35,7 @@ def histories():
     ]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_any_number_of_ranks_gives_the_same_run(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert_same_numbers(serial, parallel)

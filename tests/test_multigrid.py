@@ -40,7 +40,7 @@ def other_schemes():
     return [both_solvers(*case, "adapt.max_levels=3") for case in cases]
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
 def test_each_scheme_has_a_multigrid(ranks):
     for direct, iterative in on_ranks(ranks, other_schemes):
         assert_same_numbers(direct, iterative)

@@ -26,6 +26,7 @@ def content(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.long
 def test_a_killed_run_ends_as_the_unbroken_one(tmp_path):
     expected = kills.unbroken(tmp_path / "unbroken")
     finished = [kills.trial(seed, tmp_path / str(seed), expected)[1] for seed in range(3)]

@@ -1,5 +1,5 @@
 import pytest
-from support import TWO_AND_THREE, assert_same_numbers, column, on_ranks, once, run
+from support import assert_same_numbers, column, on_ranks, once, run
 
 import dgapost
 from dgapost import Dirichlet, Goal, InputError, Method, Neumann, Problem, Robin
@@ -103,7 +103,8 @@ def histories():
     return [run(*case, SHARP, "adapt.max_levels=2").history for case in cases]
 
 
-@pytest.mark.parametrize("ranks", TWO_AND_THREE)
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_any_number_of_ranks_gives_the_same_bounds(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert_same_numbers(serial, parallel)
