@@ -66,7 +66,9 @@ def trial(seed, folder, expected, more=()):
     assert f"Resuming after level {finished - 1}." in done.stdout
     status, history, cells, values = outcome(folder)
     assert (status, cells) == (expected[0], expected[2])
-    assert_same_numbers(history, expected[1], rel=1e-9)
+    # "auto" takes the bound down to 1e-10. It holds the direct solver's round-off, up to 1e-11,
+    # and that depends on the ranks.
+    assert_same_numbers(history, expected[1], rel=1e-9, but_for_solver=more == AUTO)
     assert np.allclose(values, expected[3], rtol=0, atol=1e-10)
     assert len(list((folder / "checkpoint").iterdir())) == 1
     return f"{kill.name} on {before} ranks, resumed on {after}", finished

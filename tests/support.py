@@ -113,14 +113,17 @@ def measures(domain):
     }
 
 
-def assert_same_numbers(one, other, rel=1e-6):
-    """Compare two histories."""
+def assert_same_numbers(one, other, rel=1e-6, but_for_solver=False):
+    """Compare two histories, if asked but for what the bounds charge to the solver's residual."""
     assert [level["cells"] for level in one] == [level["cells"] for level in other]
     for a, b in zip(one, other):
         assert a["guaranteed"] == b["guaranteed"]
+        small = 1e-8 * a["estimate"]
+        if but_for_solver:
+            small += a["quantities"]["algebraic"] + b["quantities"]["algebraic"]
         for key in ("estimate", "error", "integral", "parts", "quantities"):
             if a[key] is not None or b[key] is not None:
-                assert a[key] == pytest.approx(b[key], rel=rel, abs=1e-8 * a["estimate"]), key
+                assert a[key] == pytest.approx(b[key], rel=rel, abs=small), key
 
 
 if __name__ == "__main__":
