@@ -15,7 +15,7 @@ from dgapost.calculus.transfer import transfer
 from dgapost.estimators.estimate import Estimate
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods import solvers
-from dgapost.methods.hierarchy import nodal_table
+from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import Solution
 from dgapost.problem.model import Level
 
@@ -68,7 +68,7 @@ def carried_over(function: Any, source: Domain, level: Level, element: Any) -> n
         for at in np.ndindex(function.ufl_shape):
             _restrict(level, scalar_element(function.ufl_element()), corners, values[:, :, *at])
     table = nodal_table(*map(scalar_element, (function.ufl_element(), element)))
-    return np.moveaxis(np.tensordot(values, table, (1, 1)), -1, 1)
+    return mapped_dofs(table, values)
 
 
 class Start:

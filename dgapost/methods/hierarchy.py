@@ -19,6 +19,11 @@ def nodal_table(coarse: Any, fine: Any) -> np.ndarray:
     return Rule(fine.basix_element.points).table(coarse)[0]
 
 
+def mapped_dofs(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Apply a matrix to the dofs of values (cell, dof, *shape)."""
+    return np.moveaxis(np.tensordot(values, table, (1, 1)), -1, 1)
+
+
 def _upwinded(tensors: np.ndarray) -> np.ndarray:
     """Add half of the diffusion that would keep convection from making entries positive.
 

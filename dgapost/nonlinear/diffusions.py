@@ -43,6 +43,11 @@ class Sample:
         return Spectrum(np.min(smallest, 0), np.max(greatest, 0), np.max(variation, 0))
 
 
+def _to_cover(found: Spectrum) -> np.ndarray:
+    """Return the diffusion that the penalty must be safe for, on each cell."""
+    return found.largest * np.clip(found.variation, 1, MOST_VARIATION)
+
+
 class Diffusions:
     """If the diffusion depends on u, the penalty gets a *reserve*, which is fixed during a solve.
 
@@ -88,7 +93,7 @@ class Diffusions:
         """Return (local cell, entry). A gradient may soon be as large as the neighbours' is."""
         layout, columns = level.layout, []
         for found in sample.entries:
-            most = found.largest * np.clip(found.variation, 1, MOST_VARIATION)
+            most = _to_cover(found)
             if self._by_gradient:
                 around = found.largest[layout.neighbours].max(axis=1)
                 most = layout.with_ghosts(np.maximum(most[: layout.owned], around))
@@ -110,7 +115,7 @@ class Diffusions:
             return False
         reserve = level.values[self.reserve].reshape(level.layout.count, len(sample.entries))
         for found, held in zip(sample.entries, reserve.T):
-            needed = found.largest * np.clip(found.variation, 1, MOST_VARIATION)
+            needed = _to_cover(found)
             if anywhere(level.comm, needed > MARGIN * (held + found.largest)):
                 level.set(self.reserve, np.maximum(reserve, self._needed(level, sample)))
                 return True

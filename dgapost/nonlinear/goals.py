@@ -23,7 +23,7 @@ from dgapost.goals import extremes
 from dgapost.goals.procedure import SINGLE
 from dgapost.goals.result import Interval
 from dgapost.methods import solvers
-from dgapost.methods.hierarchy import nodal_table
+from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
@@ -40,11 +40,6 @@ SAFETY = 2
 ESTIMATED = (
     "The goals' intervals are estimated, by dual-weighted residuals. They have no guarantee."
 )
-
-
-def _mapped(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Apply a matrix to the dofs of values (cell, dof, *shape)."""
-    return np.moveaxis(np.tensordot(values, table, (1, 1)), -1, 1)
 
 
 class WeightedResiduals:
@@ -66,7 +61,7 @@ class WeightedResiduals:
 
     def _interpolant(self, level: Level, z: np.ndarray) -> np.ndarray:
         """Return z_h, written in the richer space."""
-        scheme, values = self._scheme, _mapped(self._down, z)
+        scheme, values = self._scheme, mapped_dofs(self._down, z)
         if scheme.method.name == "conforming":
             space = level.space(scheme.symbols.continuous(scheme.degree))
             dofs = space.dofmap.list[: len(z)]
@@ -74,7 +69,7 @@ class WeightedResiduals:
             for at in scheme.law.components:
                 nodal = entry_of(values, at)
                 nodal[:] = node_sums(space, dofs, nodal)[dofs] / counts
-        return _mapped(self._up, values)
+        return mapped_dofs(self._up, values)
 
     def _adjoint(self, level: Level, load: np.ndarray, request: Request) -> np.ndarray:
         """All goals of a level share the solver, and the matrix's diagonal is kept with it."""
@@ -121,7 +116,7 @@ class WeightedResiduals:
         shares = np.abs(eta)
         # At a point u_h may be right by chance, so its error around there counts too.
         better = entry_of(fine.values[rich.u], goal.component)[values.star]
-        detail = better - _mapped(self._up @ self._down, better)
+        detail = better - mapped_dofs(self._up @ self._down, better)
         shares[values.star] += np.abs(detail).max(axis=1) / (total(comm, len(detail)) or 1)
         half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left)
         half += self._round_off(fine, z, values)
@@ -145,7 +140,7 @@ class WeightedResiduals:
     def enclose(self, solution: Solution, request: Request, target: float) -> dict[str, Interval]:
         """Return all goals. ``request`` and ``target`` are for Newton's method."""
         rich, level = self._rich, solution.level
-        start = _mapped(self._up, level.values[self._scheme.u])
+        start = mapped_dofs(self._up, level.values[self._scheme.u])
         fine = rich.solve(level, request.starting(start[: level.layout.owned]), target).level
         coarse = fine.given({rich.u: start})
         residuals = [rich.residual(each) for each in (fine, coarse)]
