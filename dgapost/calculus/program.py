@@ -12,12 +12,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import ufl
 from ufl import classes
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from dgapost.errors import InputError
+from dgapost.forms.law import expanded
 
 
 def _special(name: str) -> Callable[..., np.ndarray]:
@@ -91,7 +89,7 @@ class Program:
         self._degrees: list[float] = []
         self._slots: dict[Any, int] = {}
         self._seen: dict[Any, int] = {}
-        lowered = [apply_derivatives(apply_algebra_lowering(ufl.as_ufl(e))) for e in expressions]
+        lowered = [expanded(e) for e in expressions]
         self.shapes = [e.ufl_shape for e in lowered]
         self._outputs = [
             [self._trace(e, component, {}, 0) for component in np.ndindex(e.ufl_shape)]

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import ufl
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.map_dag import map_expr_dag
+
+from dgapost.forms.law import expanded
 
 
 def _differentiated(gradient: Any) -> Any:
@@ -26,7 +26,7 @@ def straight_expression(expression: Any, on_straight: Mapping[Any, Any]) -> Any:
         same = all(new is old for new, old in zip(operands, node.ufl_operands))
         return node if same else node._ufl_expr_reconstruct_(*operands)
 
-    lowered = apply_derivatives(apply_algebra_lowering(ufl.as_ufl(expression)))
+    lowered = expanded(expression)
     return map_expr_dag(visit, lowered, compress=False)
 
 

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from dgapost.bends import combination
 from dgapost.calculus.frame import Frame
@@ -15,6 +13,7 @@ from dgapost.calculus.symbols import Symbols
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.trace import Tracer
 from dgapost.forms.data import Condition, Data, Expr
+from dgapost.forms.law import expanded
 from dgapost.forms.pullback import Map
 from dgapost.mesh.domain import Layout
 from dgapost.problem.radius import RadiusRatio, barycentric_nodes
@@ -104,7 +103,7 @@ class PullBack(Straight):
         """Compose with Phi. A ``factored`` radius is a multiple of the straight one."""
         expression = ufl.as_ufl(expression)
         if contains(expression, ufl.classes.Derivative):
-            expression = apply_derivatives(apply_algebra_lowering(expression))
+            expression = expanded(expression)
 
         def change(node: Any) -> Any:
             if isinstance(node, ufl.SpatialCoordinate):

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dgapost.calculus.frame import Frame, batches, gather
@@ -20,6 +18,7 @@ from dgapost.enclosure.pieces import Pieces, Rows
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.enclosure.trace import Tracer
+from dgapost.forms.law import expanded
 from dgapost.mesh import geometry
 from dgapost.problem.model import Model
 
@@ -110,7 +109,7 @@ def _summands(expression: Any) -> list[Any]:
 def _level_sets(field: Any) -> list[Any]:
     """Return functions at whose zeros an expression may jump."""
     found: dict[Any, None] = {}
-    for node in unique_pre_traversal(apply_derivatives(apply_algebra_lowering(field))):
+    for node in unique_pre_traversal(expanded(field)):
         if isinstance(node, _COMPARISONS):
             found[node.ufl_operands[0] - node.ufl_operands[1]] = None
         elif isinstance(node, _ZEROS) and not node.ufl_shape and not node.ufl_free_indices:
