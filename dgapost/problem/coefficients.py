@@ -1,21 +1,17 @@
 """Turn what a user gives for a coefficient into UFL that holds on every level."""
 
 import functools
-import inspect
 import itertools
-import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import dolfinx
 import numpy as np
 import ufl
 
-from dgapost.calculus import rules
 from dgapost.calculus.foreign import Foreign, Hosts, Piecewise, project
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import scalar_element
@@ -23,21 +19,23 @@ from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming, real
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.groups import Groups
-from dgapost.mesh.reference import Reference
 from dgapost.parallel import anywhere, require, together
+from dgapost.problem.callables import called, meaning_in_ufl, on_arrays, probes, takes_u
 from dgapost.problem.families import Family, families
 from dgapost.problem.formula import Node
 from dgapost.problem.rewrite import rewrite, without_overflow
+from dgapost.problem.sampling import SAMPLED_DEGREE, fit_to_boundary, limited, project_samples
 from dgapost.problem.translate import Formulas, is_number
 
-SAMPLED_DEGREE = 4
-"""The degree of the piecewise polynomial that stands for a NumPy callable."""
+_SAMPLED = (
+    "{key} is read as a NumPy callable, and approximated with no guarantee, because it "
+    "{objection}. For a guarantee, give a formula."
+)
 
-_OVERSHOOT = 0.05
-"""The share of a datum's range on a cell by which its projection may leave that range."""
-
-_JUMP = 0.25
-"""The share of that range by which a projection misses a sample only if the datum jumps."""
+_COMPUTED = (
+    "{key} holds a DOLFINx function, which is taken as it stands. If it was computed, as by an "
+    "earlier run, its own error is not counted."
+)
 
 
 class _Rest:
@@ -112,80 +110,11 @@ def assign(
     return chosen
 
 
-def _limited(
-    element: Any, dofs: np.ndarray, means: np.ndarray, given: np.ndarray, projected: np.ndarray
-) -> np.ndarray:
-    """Take the mean where a projection overshoots by much, and keep a datum's sign elsewhere.
-
-    Either changes a cell by a bounded multiple of the projection's error, so the order is kept.
-
-    Args:
-        element: The scalar element, with an orthogonal basis.
-        dofs: The projection: (cell, dof, component).
-        means: Its means: (cell, component).
-        given: The datum's least and largest value at some points: (2, cell, component).
-        projected: The projection's at the same points.
-    """
-    (low, high), (least, largest) = given, projected
-    overshoot = np.maximum(low - least, largest - high).max(axis=1)
-    kept = np.ones(means.shape)
-    with np.errstate(all="ignore"):
-        kept = np.where((low >= 0) & (least < low / 2), (means - low / 2) / (means - least), kept)
-        kept = np.where(
-            (high <= 0) & (largest > high / 2), (means - high / 2) / (means - largest), kept
-        )
-        kept[overshoot > _OVERSHOOT * (high - low).max(axis=1)] = 0
-        kept = np.clip(np.nan_to_num(kept), 0, 1)
-        limited = dofs * kept[:, None]
-        first = element.tabulate(0, np.zeros((1, element.cell.topological_dimension)))[0].flat[0]
-        limited[:, 0] += (1 - kept) * means / first
-    return limited
-
-
 def _attained(dofs: np.ndarray, means: np.ndarray, given: np.ndarray) -> np.ndarray:
     """Replace the mean of steps on a cut cell by their least or largest value, the nearer one."""
     low, high = given
     nearer = np.where(means - low <= (1 + 1e-9) * (high - means), low, high)
     return np.where(given.any(axis=0)[:, None], nearer[:, None], dofs)
-
-
-@functools.cache
-def _sampling_rule(cell: Reference) -> rules.Rule:
-    """Return a quadrature, with further points of no weight up to just inside the boundary."""
-    gauss, centre = rules.cell_rule(cell, 2 * SAMPLED_DEGREE + 2), cell.vertices.mean(axis=0)
-    lattice = basix.create_lattice(
-        basix.CellType[cell.name], SAMPLED_DEGREE, basix.LatticeType.equispaced, True
-    )
-    points = np.vstack([gauss.points[0], centre + (1 - 1e-9) * (lattice - centre)])
-    return rules.Rule(points, np.pad(gauss.weights, (0, len(lattice))))
-
-
-def _project_samples(
-    frame: Frame, element: Any, call: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Return the limited projection of a callable on the local cells: (cell, dof, component)."""
-    rule, scalar = _sampling_rule(frame.cell), scalar_element(element)
-    basis, gauss = rule.table(scalar)[0], np.count_nonzero(rule.weights)
-    weighted = (basis.T * rule.weights)[:, :gauss]
-    projector = np.linalg.solve(weighted @ basis[:gauss], weighted)
-    width, rows = math.prod(element.reference_value_shape), []
-    for points in frame.in_cells(rule, np.arange(frame.layout.count)):
-        x = np.array(points.x)
-        if (bends := frame.layout.bends) is not None:
-            x += bends.shifts(points.cells, frame.cell.shape_functions(rule.points[0])[0]).T
-        values = call(np.reshape(x, (frame.cell.dim, -1)))
-        values = values.reshape(width, rule.size, len(points.cells))
-        with np.errstate(all="ignore"):
-            dofs, means = projector @ values[:, :gauss], rule.weights[:gauss] @ values[:, :gauss]
-            fitted = basis @ dofs
-            given, projected, misfit = (
-                np.array([np.fmin.reduce(v, axis=1).T, np.fmax.reduce(v, axis=1).T])
-                for v in (values, fitted, np.abs(values - fitted))
-            )
-            # Across a jump the projection may leave the range between the points too.
-            projected[1, misfit[1].max(axis=1) > _JUMP * np.ptp(given, axis=0).max(axis=1)] = np.inf
-            rows.append(_limited(scalar, dofs.T, means.T, given, projected))
-    return np.concatenate(rows)
 
 
 def _selected(position: Any, branches: list[tuple[int, Any]], rest: Any) -> Any:
@@ -199,42 +128,9 @@ def _selected(position: Any, branches: list[tuple[int, Any]], rest: Any) -> Any:
     return rest
 
 
-def takes_u(value: Any) -> bool:
-    """Tell whether a datum is a callable of x and u."""
-    if not callable(value) or isinstance(value, ufl.core.expr.Expr):
-        return False
-    try:
-        parameters = inspect.signature(value).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return sum(p.kind in positional and p.default is p.empty for p in parameters) == 2
-
-
-def called(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return what a callable gives for UFL: an expression, a number, or nested lists of those."""
-
-    def checked(result: Any) -> Any:
-        if isinstance(result, np.ndarray):
-            result = result.tolist()
-        if isinstance(result, list | tuple):
-            return [checked(entry) for entry in result]
-        if isinstance(result, numbers.Real):
-            return result
-        if not isinstance(result, ufl.core.expr.Expr) or isinstance(result, ufl.classes.Condition):
-            raise InputError(f"{key} must return a UFL expression, not {type(result).__name__}.")
-        if result.ufl_free_indices:
-            raise InputError(f"{key} returns an expression with a free index. Use ufl.as_tensor.")
-        return result
-
-    try:
-        result = function(*arguments)
-    except Exception as error:
-        raise InputError(
-            f"{key} must be written in UFL, as with ufl.sqrt and ufl.conditional, but it raised "
-            f"{type(error).__name__}: {error}"
-        ) from error
-    return checked(result)
+def _is_datum(key: str) -> bool:
+    """Tell whether a claim depends on a key. Newton's method only starts from ``initial``."""
+    return not key.startswith("equation.initial")
 
 
 class Coefficients:
@@ -260,10 +156,18 @@ class Coefficients:
         self._comm, self._curved = first.comm, first.bends is not None
         self._setters: list[Callable[[Frame], None]] = []
         self._carried: dict[Any, Any] = {}
+        self._probes = probes(first)
+        self._notes: list[str] = []
         self.sampled: list[str] = []
         self.foreign: dict[Any, Piecewise] = {}
         named = {name: functools.partial(self._overlay, f) for name, f in (fields or {}).items()}
         self.formulas = Formulas(symbols, parameters, named, unknown)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of how the data were read."""
+        of_functions = (note for function in self.foreign.values() for note in function.notes)
+        return tuple(dict.fromkeys((*self._notes, *of_functions)))
 
     def build(self, key: str, value: Any, *shapes: tuple[int, ...]) -> Any:
         """Return the UFL of a coefficient, which must have one of these shapes or be scalar."""
@@ -273,7 +177,7 @@ class Coefficients:
         if (number := self._numbers(key, value)) is not None:
             result = self._symbols.constant(number)
         else:
-            result = without_overflow(self._expression(key, value))
+            result = without_overflow(self._expression(key, value, shapes))
         return self._shaped(key, result, shapes)
 
     def shared(self, key: Hashable, family: Family, first: Any) -> tuple[Any, dict[int, Any]]:
@@ -318,7 +222,7 @@ class Coefficients:
             raise InputError(f"{key}: the list is empty, or its rows differ in length.")
         return np.array(rows)
 
-    def _expression(self, key: str, value: Any) -> Any:
+    def _expression(self, key: str, value: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
         if (number := self._numbers(key, value)) is not None:
             return self._symbols.constant(number)
         if isinstance(value, str | Node):
@@ -327,20 +231,32 @@ class Coefficients:
         if isinstance(value, ufl.core.expr.Expr):
             return self._adopt(key, value)
         if isinstance(value, list | tuple):
-            rows = [self._expression(key, entry) for entry in value]
+            inner = tuple(shape[1:] for shape in shapes)
+            rows = [self._expression(key, entry, inner) for entry in value]
             if len({row.ufl_shape for row in rows}) != 1:
                 raise InputError(f"{key}: the rows differ in length.")
             return ufl.as_tensor(rows)
         if self.unknown is not None and takes_u(value):
-            return self._expression(key, called(key, value, self._symbols.x, self.unknown))
+            return self._expression(key, called(key, value, self._symbols.x, self.unknown), shapes)
         if callable(value):
-            try:
-                result = value(self._symbols.x)
-                result = result.tolist() if isinstance(result, np.ndarray) else result
-                return self._expression(key, result)
-            except Exception:  # It is written for NumPy, or is broken: sampling it will tell.
-                return self._sample(key, value)
+            return self._callable(key, value, shapes)
         raise InputError(f"{key} must be a number, a formula or a table by region, not {value!r}.")
+
+    def _callable(self, key: str, function: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
+        """Return the UFL of a callable of x, if that is shown to be its meaning. Else sample it."""
+
+        def written(result: Any) -> Any:
+            return self._expression(key, result, shapes)
+
+        expression, objection = meaning_in_ufl(
+            key, function, self._symbols, shapes, self._probes, written
+        )
+        if expression is not None:
+            return expression
+        if _is_datum(key):
+            self._notes.append(_SAMPLED.format(key=key, objection=objection))
+            self.sampled.append(key)
+        return self._sample(key, function)
 
     def _adopt(self, key: str, expression: Any) -> Any:
         """Move a UFL expression from the user's mesh onto the symbols."""
@@ -372,6 +288,8 @@ class Coefficients:
         if function not in self._carried:
             foreign = Foreign(key, function, self._comm, self._symbols.cell.dim, self._curved)
             self._carried[function] = self._overlay(foreign)
+        if _is_datum(key):
+            self._notes.append(_COMPUTED.format(key=key))
         return self._carried[function]
 
     def _overlay(self, foreign: Piecewise, compared: bool = False) -> Any:
@@ -389,7 +307,7 @@ class Coefficients:
 
         def setter(frame: Frame) -> None:
             projection = project(foreign.near(frame.layout), frame.layout, scalar)
-            dofs = _attained(*projection[:3]) if attained else _limited(scalar, *projection)
+            dofs = _attained(*projection[:3]) if attained else limited(scalar, *projection)
             frame.set_owned(symbol, dofs)
 
         self._setters.append(setter)
@@ -398,15 +316,7 @@ class Coefficients:
 
     def _sample(self, key: str, function: Callable[[np.ndarray], Any]) -> Any:
         """Project a callable that takes an array (3, point), as DOLFINx's ``interpolate`` does."""
-
-        def call(x: np.ndarray) -> np.ndarray:
-            try:
-                with np.errstate(all="ignore"):
-                    values = np.asarray(function(np.pad(x, ((0, 3 - len(x)), (0, 0)))), float)
-                return np.broadcast_to(values, (*values.shape[:-1], x.shape[1]))
-            except Exception as error:
-                raise InputError(f"{key}: the callable raised {error!r}.") from error
-
+        call = functools.partial(on_arrays, key, function)
         assert self._first is not None
         comm, dim = self._first.comm, self._symbols.cell.dim
         with together(comm):
@@ -414,13 +324,18 @@ class Coefficients:
         shape = (dim, dim) if shape == (dim * dim,) and "diffusion" in key else shape
         element = self._symbols.element(SAMPLED_DEGREE, shape, orthogonal=True)
         symbol = self._symbols.field(("sampled", len(self._setters)), element)
+        on_boundary = key.startswith("boundary")
 
         def setter(frame: Frame) -> None:
             with together(comm):
-                frame.set(symbol, _project_samples(frame, element, call))
+                dofs = project_samples(frame, element, call)
+                if on_boundary:
+                    fit_to_boundary(frame, element, call, dofs)
+            if on_boundary:
+                dofs = frame.layout.with_ghosts(dofs[: frame.layout.owned])
+            frame.set(symbol, dofs)
 
         self._setters.append(setter)
-        self.sampled.append(key)
         return symbol
 
     def _by_region(self, key: str, table: Mapping[Any, Any], shapes: tuple[Any, ...]) -> Any:
