@@ -79,7 +79,7 @@ def test_programs_agree_with_ufl_on_tensor_algebra():
         ("9^9^9", "no finite real value"),
         ("(-8)^0.5", "no finite real value"),
         ("(" * 500 + "x" + ")" * 500, "within each other"),
-        ("x+" * 1500 + "x", "within each other"),
+        ("x+" * 2500 + "x", "longer than 4000 characters"),
         ("x" + " " * 5000, "longer than"),
     ],
     ids=lambda text: text[:20],
@@ -87,6 +87,28 @@ def test_programs_agree_with_ufl_on_tensor_algebra():
 def test_broken_formulas_name_the_cause(text, message):
     with pytest.raises(dgapost.InputError, match=f"source: .*{message}"):
         value(text)
+
+
+@pytest.mark.parametrize("count", [16, 17, 70, 2000])
+@pytest.mark.parametrize("words", ["+-", "*/"])
+def test_long_sums_and_products_have_pythons_value(words, count):
+    random = np.random.default_rng(count)
+    terms = zip(random.choice(list(words), count - 1), random.choice(list("xy"), count - 1))
+    text = "x" + "".join(word + name for word, name in terms)
+    assert value(text) == pytest.approx(eval(text, {"x": X, "y": Y}), rel=1e-10, abs=0)
+
+
+def test_long_lists_of_arguments_and_conditions():
+    assert value(f"max({', '.join(f'x*{n % 97}' for n in range(500))})") == pytest.approx(96 * X)
+    assert value(f"where({' or '.join(f'x > {n}' for n in range(200, -1, -1))}, 1, 2)") == 1
+
+
+@pytest.mark.long
+def test_a_source_of_70_terms_is_solved():
+    problem = dgapost.Problem(source="+".join(f"{n}*x" for n in range(70)))
+    goal = dgapost.Goal(mean="default", tolerance=1e-3)
+    found = dgapost.solve(problem, dgapost.shape("unit_interval"), goals={"m": goal}).goals["m"]
+    assert found.guaranteed and found.lower <= sum(range(70)) / 24 <= found.upper
 
 
 def test_parameters_cannot_loop_or_explode():

@@ -9,6 +9,9 @@ from dgapost.errors import InputError
 MAX_LENGTH = 4000
 MAX_DEPTH = 60
 
+RUN = 16
+"""So many terms are joined from left to right. More are halved, or they would nest too deeply."""
+
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|\S))"
@@ -24,6 +27,9 @@ _BINDING = {
     "/": 6,
     "^": 8,
 }
+_CHAINS = {"or": "or", "and": "and", "+": "+", "-": "+", "*": "*", "/": "*"}
+"""The operators whose terms may be grouped at will, each with the one that inverts nothing."""
+_INVERSES = {"+": "-", "-": "+", "*": "/", "/": "*"}
 _ALIASES = {"**": "^", "&": "and", "|": "or", "\N{MINUS SIGN}": "-"}
 
 
@@ -47,6 +53,28 @@ def check_depth(depth: int) -> int:
     if depth > MAX_DEPTH:
         raise InputError(f"it has more than {MAX_DEPTH} operations within each other.")
     return depth
+
+
+def _chain(terms: list[Node], words: list[str]) -> Node:
+    """Join terms by the operators between them, as in a - b + c."""
+    if len(terms) <= RUN:
+        tree = terms[0]
+        for word, term in zip(words, terms[1:]):
+            tree = _node("operator", word, tree, term)
+        return tree
+    half = len(terms) // 2
+    middle, later = words[half - 1], words[half:]
+    if middle != _CHAINS[middle]:  # a - b + c is a - (b - c).
+        later = [_INVERSES[word] for word in later]
+    halves = _chain(terms[:half], words[: half - 1]), _chain(terms[half:], later)
+    return _node("operator", middle, *halves)
+
+
+def _call(name: str, arguments: list[Node]) -> Node:
+    if name in ("min", "max") and len(arguments) > RUN:
+        half = len(arguments) // 2
+        arguments = [_call(name, arguments[:half]), _call(name, arguments[half:])]
+    return _node("call", name, *arguments)
 
 
 class _Parser:
@@ -73,6 +101,9 @@ class _Parser:
         left = self.operand(check_depth(depth))
         compared = None
         while (binding := _BINDING.get(word := self.tokens[self.at][1], 0)) > least:
+            if word in _CHAINS:
+                left, compared = self.chain(left, binding, depth), None
+                continue
             self.at += 1
             right = self.expression(binding - (word == "^"), depth + 1)
             if word in COMPARISONS and compared is not None:  # As in 0 < x < 1.
@@ -81,6 +112,14 @@ class _Parser:
                 left = _node("operator", word, left, right)
             compared = right if word in COMPARISONS else None
         return left
+
+    def chain(self, first: Node, binding: int, depth: int) -> Node:
+        terms, words = [first], []
+        while _BINDING.get(word := self.tokens[self.at][1]) == binding:
+            self.at += 1
+            words.append(word)
+            terms.append(self.expression(binding, depth + 1))
+        return _chain(terms, words)
 
     def operand(self, depth: int) -> Node:
         for word, binding in (("-", 7), ("+", 7), ("not", 3)):
@@ -97,7 +136,7 @@ class _Parser:
         arguments = [self.expression(0, depth + 1)]
         while self.accept(","):
             arguments.append(self.expression(0, depth + 1))
-        return self.closed(_node("call", word, *arguments))
+        return self.closed(_call(word, arguments))
 
     def closed(self, node: Node) -> Node:
         if not self.accept(")"):
@@ -108,7 +147,7 @@ class _Parser:
 def parse(text: str) -> Node:
     """Return the syntax tree of a formula."""
     if len(text) > MAX_LENGTH:
-        raise InputError(f"it is longer than {MAX_LENGTH} characters.")
+        raise InputError(f"it is longer than {MAX_LENGTH} characters, which is the limit.")
     parser = _Parser(unicodedata.normalize("NFC", text))
     tree = parser.expression(0, 1)
     if not parser.accept(""):

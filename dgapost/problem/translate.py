@@ -150,7 +150,10 @@ class Formulas:
     def _value(self, node: Node, depth: int, compared: bool = False) -> Any:
         self._operations += 1
         if self._operations > MAX_OPERATIONS:
-            raise InputError(f"with its parameters it has more than {MAX_OPERATIONS} operations.")
+            raise InputError(
+                f"with its parameters it has more than {MAX_OPERATIONS} operations, numbers and "
+                "names, which is the limit."
+            )
         check_depth(depth)
         if node.kind == "number":
             return real("each number", node.text)
