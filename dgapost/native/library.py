@@ -1,12 +1,15 @@
 """Compile and call the loops in the C files beside this one."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
+import math
 import os
 import platform
 import shlex
 import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 from typing import Any
@@ -23,6 +26,18 @@ from dgapost.store.cache import draft_folder
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
 _HEADERS = sorted(Path(__file__).parent.glob("*.h"))
 
+_FLAGS = "-O3", "-shared", "-fPIC"
+_STRICT = (
+    "-fno-fast-math",
+    "-fno-unsafe-math-optimizations",
+    "-fno-finite-math-only",
+    "-ffp-contract=off",
+)
+"""They follow any flags in CC, and so overrule those and the compiler's defaults."""
+
+_RULES = "", "ignores infinities", "ignores NaNs", "reorders sums", "divides by multiplying"
+"""What each result of ``broken_rule`` in strict.c means."""
+
 
 def cache_folder() -> Path:
     """Return dgapost's part of the FEniCS cache."""
@@ -37,31 +52,56 @@ def compilation_failure(what: str, cause: object) -> SolveError:
     )
 
 
+def _compile(compiler: list[str], target: Path) -> None:
+    """Ask for strict arithmetic. A compiler that does not know those flags may be strict anyway."""
+    files = *map(str, _SOURCES), "-lm", "-o", str(target)
+    for flags in (*_FLAGS, *_STRICT), _FLAGS:
+        done = subprocess.run([*compiler, *flags, *files], capture_output=True, text=True)
+        if done.returncode == 0:
+            return
+    raise compilation_failure("dgapost's loops", done.stderr)
+
+
+def _keep_subnormals(library: ctypes.CDLL) -> None:
+    """Undo flush-to-zero, which any library that is loaded may turn on, a compiled form too."""
+    if sys.float_info.min / 2 == 0:
+        library.restore_arithmetic()
+        if sys.float_info.min / 2 == 0:
+            raise SolveError("this process flushes tiny numbers to 0, so no bound would hold.")
+
+
+def _broken_rule(library: ctypes.CDLL) -> str:
+    """Return how a library departs from IEEE arithmetic, or "" if it passes its own test."""
+    _keep_subnormals(library)
+    library.broken_rule.restype = ctypes.c_int64
+    numbers = (ctypes.c_double * 6)(math.inf, math.nan, 1, 2**-70, 3, 5)
+    return _RULES[library.broken_rule(numbers)]
+
+
 @functools.cache
 def _library() -> ctypes.CDLL:
-    digest = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES + _HEADERS))).hexdigest()[:16]
-    path = cache_folder() / f"loops_{platform.machine()}_{digest}.so"
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    recipe = shlex.join([*compiler, *_FLAGS, *_STRICT]).encode()
+    content = b"".join([recipe, *map(Path.read_bytes, _SOURCES + _HEADERS)])
+    digest = hashlib.sha256(content).hexdigest()[:16]
+    path = cache_folder() / f"loops_{platform.machine()}_{digest}.so"
     try:
         if not path.exists():
             with draft_folder(path.parent) as folder:
-                draft = folder / path.name
-                command = [
-                    *compiler,
-                    "-O3",
-                    "-shared",
-                    "-fPIC",
-                    *map(str, _SOURCES),
-                    "-lm",
-                    "-o",
-                    str(draft),
-                ]
-                subprocess.run(command, check=True, capture_output=True, text=True)
+                _compile(compiler, folder / path.name)
                 if not path.exists():  # Another run may have been quicker, and be using its own.
-                    draft.replace(path)
-        return ctypes.CDLL(str(path))
-    except (OSError, subprocess.CalledProcessError) as error:
-        raise compilation_failure("dgapost's loops", getattr(error, "stderr", error)) from None
+                    (folder / path.name).replace(path)
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise compilation_failure("dgapost's loops", error) from None
+    if broken := _broken_rule(library):
+        with contextlib.suppress(OSError):
+            path.unlink()
+        raise SolveError(
+            f"the C compiler ({shlex.join(compiler)}) {broken}, so no bound would hold. Set CC to "
+            "one with strict floating point: no -ffast-math, and for Intel's -fp-model=precise."
+        )
+    return library
 
 
 def load(comm: MPI.Comm) -> None:
@@ -74,6 +114,7 @@ def load(comm: MPI.Comm) -> None:
 
 def call(name: str, *arguments: Any) -> int:
     """Call a loop with integers, and with contiguous arrays of the types that it declares."""
+    _keep_subnormals(_library())
     function = getattr(_library(), name)
     function.restype = ctypes.c_int64
     assert all(a.flags.c_contiguous for a in arguments if isinstance(a, np.ndarray))
