@@ -122,9 +122,10 @@ def test_elements_of_any_order(shape, counts):
         + writer.section("Nodes", b"1000\n", *nodes)
         + writer.section("Elements", b"%d\n" % len(rows), *rows)
     )
-    assert [(block.shape, block.nodes.tolist()) for block in file.blocks] == [
-        (shape, [list(range(count))]) for count in counts.values()
-    ]
+    completed = {24: 21, 53: 36, 40: 25}  # These get inner nodes, after their own.
+    for block, (kind, count) in zip(file.blocks, counts.items(), strict=True):
+        assert (block.shape, block.nodes[:, :count].tolist()) == (shape, [list(range(count))])
+        assert block.nodes.shape[1] == completed.get(kind, count)
 
 
 @pytest.mark.parametrize("writer", WITH_DATA, ids=repr)

@@ -9,7 +9,8 @@ import numpy as np
 
 from dgapost.errors import InputError
 from dgapost.mesh.readers.gmsh import version_2, version_4
-from dgapost.mesh.readers.gmsh.elements import Elements
+from dgapost.mesh.readers.gmsh.completion import complete
+from dgapost.mesh.readers.gmsh.elements import LOOKALIKES, Elements
 from dgapost.mesh.readers.gmsh.names import read_names, without_partitions
 from dgapost.mesh.readers.gmsh.sections import Section, split
 from dgapost.mesh.readers.gmsh.views import add_arrays
@@ -94,5 +95,8 @@ def read_gmsh(content: bytes) -> MeshFile:
     if any(map(_is_periodic, _named(sections, "Periodic"))):
         mesh.notes.append(PERIODIC)
     add_arrays(mesh, sections, numbers, elements)
+    for part, block in zip(elements, mesh.blocks):
+        if part.kind in LOOKALIKES:
+            complete(mesh, block)
     mesh.notes = list(dict.fromkeys(mesh.notes))
     return mesh

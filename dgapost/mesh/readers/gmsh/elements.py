@@ -57,6 +57,14 @@ TYPES = {
 }
 """The shape of each type of element, and the number of its nodes."""
 
+LOOKALIKES = {
+    number
+    for shape, (_, numbers) in _SERENDIPITY.items()
+    for number in set(numbers) - set(_COMPLETE[shape])
+    if TYPES[number] in (TYPES[other] for other in _COMPLETE[shape])
+}
+"""The serendipity types that have as many nodes as a complete one."""
+
 
 def element_type(number: int) -> tuple[str, int]:
     """Return the shape of a type of element, and the number of its nodes."""
@@ -72,10 +80,15 @@ def element_type(number: int) -> tuple[str, int]:
 class Elements:
     """Elements of one type in the same physical groups, with their own and their nodes' numbers."""
 
-    shape: str
+    kind: int
     tags: tuple[int, ...]
     numbers: np.ndarray
     nodes: np.ndarray
+
+    @property
+    def shape(self) -> str:
+        """The shape of the elements."""
+        return TYPES[self.kind][0]
 
     @property
     def dim(self) -> int:

@@ -99,11 +99,11 @@ def read_elements(section: Section) -> list[Elements]:
     physical = np.where(tag_counts > 0, values[tags_at], 0)
     found = []
     for kind, places in sorted(by_value(kinds), key=lambda pair: pair[1][0]):
-        shape, width = TYPES[kind]
+        width = TYPES[kind][1]
         nodes_at = tags_at[places] + tag_counts[places]
         if section.format.version == 1 and (values[nodes_at - 1] != width).any():
             raise section.damaged(f"an element of type {kind} does not have {width} nodes")
         own, nodes = values[first[places]], rows_at(values, nodes_at, width)
         for tag, rows in by_value(physical[places]):
-            found.append(Elements(shape, (abs(tag),) if tag else (), own[rows], nodes[rows]))
+            found.append(Elements(kind, (abs(tag),) if tag else (), own[rows], nodes[rows]))
     return found

@@ -86,12 +86,12 @@ class Entities:
         numbers, found = Numbers(section), []
         for _ in _blocks(numbers):
             dim, entity, kind, count = _block_heading(numbers)
-            shape, width = element_type(kind)
+            width = element_type(kind)[1]
             number = "int" if section.format.version == 4 else "size"
             (rows,) = numbers.table(count, (number, 1 + width))
             if count and (tags := self._tags(dim, entity)) is not None:
                 self._meshed.add((dim, entity))
-                found.append(Elements(shape, tags, rows[:, 0], rows[:, 1:]))
+                found.append(Elements(kind, tags, rows[:, 0], rows[:, 1:]))
         numbers.finish()
         return found
 
