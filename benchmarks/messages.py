@@ -87,7 +87,8 @@ def show(calls: Calls, work: float, keys: np.ndarray) -> None:
     print("  the work's share on 100, 1,000 and 10,000 ranks")
     for title, model in ("all calls", level), ("no layouts", replace(level, dense=dense - layouts)):
         for unknowns in 100_000, 1_000_000:
-            shares = (f"{model.efficiency(unknowns, 10**n):7.1%}" for n in (2, 3, 4))
+            found = (model.efficiency(unknowns, 10**n) for n in (2, 3, 4))
+            shares = ("too big" if share is None else f"{share:7.1%}" for share in found)
             print(f"  {title:>12}, {unknowns:9,} unknowns each:", *shares)
 
 

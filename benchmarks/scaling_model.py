@@ -11,6 +11,9 @@ LATENCY = 2e-6
 PER_RANK = 1e-7
 """The seconds for each rank in a call whose data grow with the number of ranks."""
 
+MOST_UNKNOWNS = 2**31 - 1
+"""What a PETSc with 32-bit indices can number, as the binary wheel's has. dgapost refuses more."""
+
 
 @dataclass(frozen=True)
 class Level:
@@ -30,8 +33,13 @@ class Level:
     partners: int
     dense: int
 
-    def efficiency(self, unknowns: int, ranks: int) -> float:
-        """Return the work's share of the time, with so many unknowns on each rank."""
+    def efficiency(self, unknowns: int, ranks: int) -> float | None:
+        """Return the work's share of the time, with so many unknowns on each rank.
+
+        It is None for a level that cannot run.
+        """
+        if unknowns * ranks > MOST_UNKNOWNS:
+            return None
         messages = self.reductions * math.log2(ranks) + self.exchanges * self.partners
         work = self.work * unknowns
         return work / (work + messages * LATENCY + self.dense * PER_RANK * ranks)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
 from dgapost.mesh.cut import Joints
+from dgapost.methods.indices import require_numbers
 from dgapost.methods.system import System
 from dgapost.native import library
 from dgapost.problem.model import Level
@@ -32,6 +33,7 @@ class BlockMatrix:
         if level.floating is not None:
             level.floating.pin(self.tensors)
         self.size = self.tensors.shape[1]
+        require_numbers(self.size * layout.cell_map.size_global)
         self.blocks = np.zeros((layout.owned, 1 + len(level.cell.facets), self.size, self.size))
         self.blocks[:, 0] = self.tensors
         level.assemble(key, build, (INTERIOR,), self.blocks)

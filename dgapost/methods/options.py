@@ -1,7 +1,9 @@
 """The user's PETSc options, and which Krylov methods go with multigrid."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+from petsc4py import PETSc
 
 from dgapost.errors import InputError
 from dgapost.methods.system import System
@@ -27,6 +29,15 @@ def user_options(options: Mapping[str, Any]) -> dict[str, Any]:
         names_solver = key.endswith(("ksp_type", "pc_type", "mat_solver_type"))
         result[key] = value.strip().lower() if names_solver and isinstance(value, str) else value
     return result
+
+
+def unused_notes(prefix: str, keys: Iterable[str]) -> tuple[str, ...]:
+    """Name the user's options that PETSc has not read. Before version 3.23 it cannot tell."""
+    database = PETSc.Options()
+    if not hasattr(database, "used"):
+        return tuple(f"PETSc before 3.23 cannot tell whether it used solver.{key}." for key in keys)
+    unused = (key for key in keys if not database.used(prefix + key))
+    return tuple(f"PETSc did not use the option solver.{key}." for key in unused)
 
 
 def krylov_methods(system: System) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgapost.errors import InputError, SolveError, exhausted
-from dgapost.methods.options import krylov_methods, user_options
+from dgapost.methods.options import krylov_methods, unused_notes, user_options
 from dgapost.methods.system import Multigrid, System, factorisation
 
 _PREFIX = "dgapost_"
@@ -93,7 +93,9 @@ def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
         } | options
     if options.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("solver.pc_type: cholesky needs a symmetric problem and method. Use lu.")
-    return factorisation(symmetric) | options
+    # By default MUMPS leaves its last block to ScaLAPACK, and then misses its negative pivots.
+    inertia = {"mat_mumps_icntl_13": 1} if symmetric and system.comm.size > 1 else {}
+    return factorisation(symmetric) | inertia | options
 
 
 @contextlib.contextmanager
@@ -187,8 +189,7 @@ def _run(
         report = Report({"ksp": solver.getType(), "pc": pc.getType(), "iterations": iterations})
         if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
             report.indefinite = pc.getFactorMatrix().getMumpsInfog(12) > 0
-        unused = [key for key in given if not PETSc.Options().used(_PREFIX + key)]
-        report.notes = tuple(f"PETSc did not use the option solver.{key}." for key in unused)
+        report.notes = unused_notes(_PREFIX, given)
 
     def again(load: np.ndarray) -> tuple[np.ndarray, Report]:
         right.array[:] = load

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from dgapost.calculus.frame import node_sums
 from dgapost.errors import exhausted
+from dgapost.methods.indices import require_numbers
 from dgapost.parallel import offsets
 
 type Hierarchy = list[tuple[Any, Any]]
@@ -32,6 +33,7 @@ def numbering(space: Any, cells: int, width: int = 1) -> tuple[np.ndarray, np.nd
     The space is scalar, and each of its nodes has ``width`` unknowns.
     """
     dofs, index_map = space.dofmap.list[:cells], space.dofmap.index_map
+    require_numbers(width * index_map.size_global)
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     numbers = numbers.astype(PETSc.IntType)[dofs]
     if width > 1:
@@ -129,7 +131,9 @@ class System:
         The entries are numbers or square blocks. A negative column is skipped.
         """
         (count, length), size = columns.shape, entries.shape[2] if entries.ndim == 4 else 1
-        first = offsets(self.comm, width)[self.comm.rank]
+        firsts = offsets(self.comm, width)
+        require_numbers(size * int(firsts[-1]))
+        first = firsts[self.comm.rank]
         here = (columns >= first) & (columns < first + width)
         room = [
             (flags @ np.ones(length, PETSc.IntType)) for flags in (here, (columns >= 0) & ~here)

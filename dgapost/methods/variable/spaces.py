@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dgapost.calculus import modes
 from dgapost.calculus.frame import node_sums
+from dgapost.methods.indices import require_numbers
 from dgapost.methods.system import System
 from dgapost.methods.variable import hierarchical
 from dgapost.methods.variable.tensors import Blocks
@@ -33,6 +34,7 @@ class Broken:
         mine = sizes[: level.layout.owned]
         self.owned = int(mine.sum())
         self.dimension = int(total(level.comm, self.owned))
+        require_numbers(self.dimension)
         starts = offset(level.comm, self.owned) + np.cumsum(mine) - mine
         ranks = np.arange(counts[top])
         numbers = level.layout.with_ghosts(starts)[:, None] + ranks
@@ -77,6 +79,7 @@ class Continuous:
         count = self._space.dofmap.index_map.size_local
         self._rows = np.flatnonzero(self.free[:count])
         self.owned, self.dimension = len(self._rows), int(total(level.comm, self.used[:count]))
+        require_numbers(self.dimension)
         first = offset(level.comm, self.owned)
         numbers = node_sums(self._space, self._rows, first + 1.0 + np.arange(self.owned)) - 1
         self.numbers = numbers.astype(PETSc.IntType)[self.slots]

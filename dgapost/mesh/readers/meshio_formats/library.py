@@ -16,6 +16,9 @@ from dgapost.mesh.readers.builder import Builder, joined
 from dgapost.mesh.readers.tables import by_value
 from dgapost.mesh.record import MeshFile
 
+VERSION = "5.3.5"
+"""That of meshio, as in pyproject.toml."""
+
 _SHAPES = {
     "vertex": "point",
     "line": "interval",
@@ -55,7 +58,12 @@ def extended(table: dict[Any, Any], entries: Mapping[Any, Any]) -> Iterator[None
 
 
 def part(name: str) -> Any:
-    """Return a module of meshio."""
+    """Return a module of meshio, whose private names are known only for one version."""
+    if (found := importlib.import_module("meshio").__version__) != VERSION:
+        raise InputError(
+            f"this format needs meshio {VERSION}, and {found} is installed. Install that version, "
+            "or convert the mesh to Gmsh's format."
+        )
     return importlib.import_module(f"meshio.{name}")
 
 

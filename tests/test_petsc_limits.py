@@ -1,0 +1,54 @@
+"""What PETSc and MUMPS cannot do is refused or worked around."""
+
+import tomllib
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import ROOT, on_ranks, once
+
+import dgapost
+from dgapost import Method, Problem
+from dgapost.mesh.readers.meshio_formats import library
+from dgapost.methods import indices, options, solvers
+from dgapost.methods.system import System
+
+
+@pytest.mark.parametrize("name", ["sipg", "conforming"])
+@pytest.mark.parametrize("degree", [1, pytest.param("auto", marks=pytest.mark.long)])
+def test_more_unknowns_than_petsc_can_number_are_refused(monkeypatch, name, degree):
+    monkeypatch.setattr(indices, "MOST", 8)
+    with pytest.raises(dgapost.SolveError, match=r"only 8\. .*64-bit"):
+        once(Problem(source=1), dgapost.shape("unit_interval", 8), method=Method(name, degree))
+
+
+def test_an_old_petsc_says_that_it_cannot_tell_unused_options(monkeypatch):
+    monkeypatch.setattr(options, "PETSc", SimpleNamespace(Options=object))
+    step = once(Problem(source=1), dgapost.shape("unit_interval", 8), solver={"ksp_rtoll": 1})
+    assert step.notes == ("PETSc before 3.23 cannot tell whether it used solver.ksp_rtoll.",)
+
+
+def one_negative_eigenvalue(size):
+    """A full matrix is one block to MUMPS, which in parallel it would leave to ScaLAPACK."""
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    rows = np.array_split(np.eye(size) - 2 / size, comm.size)[comm.rank]
+    with System(comm, 2, symmetric=True, load=np.ones(len(rows))) as system:
+        columns = np.broadcast_to(np.arange(size), rows.shape)
+        system.matrix = system.from_rows(columns, rows, len(rows))
+        unknowns, report = solvers.solve(system, solvers.Request())
+    return unknowns.mean(), report.indefinite
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
+def test_a_negative_pivot_is_found_on_any_ranks(ranks):
+    assert on_ranks(ranks, one_negative_eigenvalue, 900) == (pytest.approx(-1), True)
+
+
+def test_meshio_is_held_at_the_version_whose_tables_are_known(monkeypatch):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert f"meshio=={library.VERSION}" in project["dependencies"]
+    monkeypatch.setattr("meshio.__version__", "6.0.0")
+    with pytest.raises(dgapost.InputError, match=r"needs meshio .* 6\.0\.0 is installed"):
+        library.part("_common")
