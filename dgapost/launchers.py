@@ -71,3 +71,10 @@ def launch() -> Launch:
         here = size is not None and size in (1, _number(names.ranks_here))
         return Launch(rank, size, here or _number(names.nodes) == 1, names.size or names.rank)
     return Launch()
+
+
+def speaks_pmix() -> bool:
+    """Tell whether MPI is told to connect by PMIx, as under Open MPI's launcher."""
+    if "MPIR_CVAR_PMI_VERSION" in os.environ:  # MPICH then looks for no other protocol.
+        return False
+    return "PMIX_NAMESPACE" in os.environ or launch().variable.startswith(("OMPI", "PMIX"))

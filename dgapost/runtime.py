@@ -9,7 +9,7 @@ import sys
 from typing import Any
 
 from dgapost.errors import DgapostError
-from dgapost.launchers import Launch, launch
+from dgapost.launchers import Launch, launch, speaks_pmix
 from dgapost.terminal import restore_signals
 
 _WITHIN_A_HOST = "self,sm,tcp"
@@ -59,6 +59,32 @@ def _foreign(launched: Launch) -> DgapostError:
     )
 
 
+def _has_binary_mpi() -> bool:
+    """Tell whether the MPI that will load is the MPICH of the extra 'binary'."""
+    metadata = importlib.import_module("importlib.metadata")  # It is slow to load.
+    try:
+        for name in "dolfinx-solver-real", "mpich":
+            metadata.distribution(name)
+    except metadata.PackageNotFoundError:
+        return False
+    return "MPI4PY_LIBMPI" not in os.environ
+
+
+def _require_own_launcher() -> None:
+    """Refuse a launcher that speaks PMIx. The wheel's MPICH does not, and aborts as it starts."""
+    if "mpi4py.MPI" in sys.modules or not (speaks_pmix() and _has_binary_mpi()):
+        return
+    variable = launch().variable
+    own = f"the environment's own mpirun, in {os.path.dirname(sys.executable)}"
+    if variable.startswith("SLURM"):
+        cure = f"Use srun --mpi=pmi2, or {own}"
+    elif variable == "PMI_SIZE":
+        cure = "Unset PMIX_NAMESPACE and PMIX_RANK, which the shell has from another launcher"
+    else:
+        cure = f"This launcher belongs to another MPI, such as Open MPI. Use {own}"
+    raise DgapostError(f"the MPICH of this environment cannot start under PMIx. {cure}.")
+
+
 @functools.cache
 def start() -> None:
     """Load the libraries, or say what is wrong with the installation."""
@@ -70,6 +96,7 @@ def start() -> None:
             "Install it without -e, or clone it with git -c core.symlinks=true."
         )
     first = "petsc4py.PETSc" not in sys.modules and "dolfinx" not in sys.modules
+    _require_own_launcher()
     # In this order: the binary wheel finds libmpi only after mpi4py has loaded it.
     mpi = _load("mpi4py.MPI", "dgapost needs mpi4py and an MPI, which do not load")
     if mpi.COMM_WORLD.size == 1 and launch().parallel:

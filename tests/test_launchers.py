@@ -70,6 +70,21 @@ def test_processes_that_mpi_does_not_connect_are_refused(text, message):
     assert (done.returncode, message in line) == (1, True)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"{OPEN_MPI}8 OMPI_COMM_WORLD_RANK=0 PMIX_NAMESPACE=job", "Open MPI. Use the"),
+        (f"{SRUN}1 SLURM_PROCID=0 PMIX_RANK=0 PMIX_NAMESPACE=job", "srun --mpi=pmi2"),
+        ("PMI_RANK=0 PMI_SIZE=2 PMIX_NAMESPACE=job", "Unset PMIX_NAMESPACE"),
+    ],
+)
+@pytest.mark.skipif(not runtime._has_binary_mpi(), reason="another MPI may speak PMIx")
+def test_a_launcher_that_would_abort_the_wheels_mpi_is_refused(text, message):
+    done = command("--version", env=variables(text))
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, message in line) == (1, True)
+
+
 @pytest.mark.parametrize("missing", ["petsc4py", "mpi4py"])
 def test_a_missing_library_is_named(missing):
     hide = f"import sys; sys.modules['{missing}'] = None"
