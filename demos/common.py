@@ -1,6 +1,7 @@
 """What the demos share: a ``--small`` switch, printing on one rank, rates, and closed forms."""
 
 import argparse
+import decimal
 import math
 import sys
 from collections.abc import Mapping, Sequence
@@ -34,12 +35,22 @@ def show(text: str = "") -> None:
         print(text, flush=True)
 
 
+def above(bound: float, digits: int = 4) -> str:
+    """Write an upper bound, rounded up so that it stays one."""
+    return f"{decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(bound):g}"
+
+
+def below(bound: float, digits: int = 4) -> str:
+    """Write a lower bound, rounded down."""
+    return f"{decimal.Context(digits, decimal.ROUND_FLOOR).create_decimal(bound):g}"
+
+
 def show_levels(history: Sequence[Mapping[str, Any]], every: int = 1) -> None:
     """Print some levels of a run, the last one among them."""
     show(f"{'level':>6}{'dofs':>9}{'estimate':>12}{'error':>12}{'effectivity':>13}")
     for level in history[(len(history) - 1) % every :: every]:
         known = f"{level['error']:12.3e}{level['effectivity']:13.2f}" if level["error"] else ""
-        show(f"{level['level']:6d}{level['dofs']:9d}{level['estimate']:12.3e}{known}")
+        show(f"{level['level']:6d}{level['dofs']:9d}{float(above(level['estimate'])):12.3e}{known}")
 
 
 def keep(step: dgapost.Step, name: str) -> None:

@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import check, show, small
+from common import above, check, show, small
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
@@ -122,7 +122,7 @@ for eps, norms in true_norms.items():
     bounds = [level["quantities"]["augmented_estimate"] for level in levels]
     show(
         f"eps = {eps}"
-        + "".join(f"  {b:.2e} / {e:.2e} = {b / e:.1f}" for b, e in zip(bounds, norms))
+        + "".join(f"  {above(b, 3)} / {e:.3g} = {b / e:.1f}" for b, e in zip(bounds, norms))
     )
     held += [level["guarantees"]["augmented_estimate"] for level in levels]
     held += [bound >= error for bound, error in zip(bounds, norms)]

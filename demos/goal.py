@@ -6,7 +6,7 @@ The adjoint solution tells where errors matter to that number. Refining for the 
 given width with fewer unknowns than refining for the energy norm.
 """
 
-from common import check, run, show, small
+from common import above, below, check, run, show, small
 
 import dgapost
 
@@ -14,7 +14,8 @@ WIDTH = 5e-7 if small(__doc__) else 1e-8
 
 whole = run("l_shape_load", "goal.weight=1", "method.degree=2", "adapt.tolerance=1e-6")
 lower, upper = whole.goal.lower, whole.goal.upper
-show(f"With {whole.dofs} unknowns, the integral of u lies in [{lower:.9f}, {upper:.9f}].")
+ends = f"[{below(lower, 9)}, {above(upper, 9)}]"
+show(f"With {whole.dofs} unknowns, the integral of u lies in {ends}.")
 check("the interval holds 0.21407580", whole.goal.guaranteed and lower < 0.21407580 < upper)
 
 # The first mesh follows the edges of the small square, so that the weight jumps in no cell.

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from common import check, rate, show_levels, small
+from common import above, below, check, rate, show_levels, small
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
@@ -56,5 +56,6 @@ while True:
 
 show_levels(history)
 lower, upper = estimate.lower_bound, estimate.total
-check(f"{lower:.3e} <= {error:.3e} <= {upper:.3e}", estimate.guaranteed and lower <= error <= upper)
+claim = f"{below(lower)} <= {error:.4g} <= {above(upper)}"
+check(claim, estimate.guaranteed and lower <= error <= upper)
 check(f"the error falls as dofs^{rate(history):.3f}", rate(history) < -0.45)

@@ -6,7 +6,7 @@ The standards themselves were not opened. docs/validation.md says where each val
 import math
 from pathlib import Path
 
-from common import check, show, small
+from common import above, below, check, show, small
 
 import dgapost
 
@@ -42,7 +42,8 @@ if __name__ == "__main__":
         for goal, found in (step.goals or {"goal": step.goal}).items():
             value, slack = ANSWERS[name][goal]
             kind = "proven" if found.guaranteed else "estimated"
+            ends = f"[{below(found.lower, 10)}, {above(found.upper, 10)}]"
             check(
-                f"{goal} lies in [{found.lower:.10g}, {found.upper:.10g}], {kind}, at {value:.10g}",
+                f"{goal} lies in {ends}, {kind}, at {value:.10g}",
                 step.status == "converged" and found.lower - slack <= value <= found.upper + slack,
             )

@@ -165,3 +165,35 @@ def test_lines_and_solids_are_drawn_and_zoom_without_an_error(browser, tmp_path,
     files = list((tmp_path / "pictures").iterdir())
     assert len(browser.find_elements(By.TAG_NAME, "canvas")) == len(files) >= 6
     assert browser.get_log("browser") == []
+
+
+ROD = """
+[mesh]
+shape = "unit_interval"
+[boundary]
+left.dirichlet = 10
+right.dirichlet = 30
+[adapt]
+max_levels = 1
+"""
+
+
+@pytest.mark.long
+def test_a_rod_tells_the_value_of_its_curve_and_why_its_run_ended(browser, tmp_path):
+    (tmp_path / "p.toml").write_text(ROD, encoding="utf-8")
+    folder, message = tmp_path / "out", "The bound <b>stopped</b> falling."
+    assert main(["solve", str(tmp_path / "p.toml"), "--out", str(folder), "--quiet"]) == 0
+    result = json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    result |= {"status": "stalled", "message": message}
+    (folder / "result.json").write_text(json.dumps(result), encoding="utf-8")
+    assert main(["report", str(folder)]) == 0
+    visit(browser, folder / "report.html")
+    (ending,) = texts(browser, "header .short")
+    assert ending.startswith("Stalled") and message in ending
+    canvas = find(browser, "#solution canvas")
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", canvas)
+    for right, down in (-200, -80), (-200, 80), (150, 0):
+        ActionChains(browser, 0).move_to_element_with_offset(canvas, right, down).perform()
+        words = texts(browser, "#solution .tools span")[0].split(", ")
+        x, u = (float(word.partition(" = ")[2]) for word in words)
+        assert u == pytest.approx(10 + 20 * x, abs=0.05)

@@ -23,6 +23,23 @@ def rounded(value: float, digits: int, rounding: str) -> str:
     return f"{float(decimal.Context(digits, rounding).create_decimal(value)):.{digits}g}"
 
 
+def scientific(value: float | Decimal, digits: int, rounding: str) -> str:
+    """Do so in the style of 1.230e-04, for a column."""
+    if not math.isfinite(value) or not value:
+        return f"{float(value):.{digits - 1}e}"
+    exact = value if isinstance(value, Decimal) else _decimal(value)
+    number = decimal.Context(digits, rounding).create_decimal(exact)
+    mantissa, exponent = f"{number:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{int(exponent):+03d}"
+
+
+def width_above(lower: float | None, upper: float | None) -> str:
+    """Write an interval's width, rounded up."""
+    if not (finite(lower) and finite(upper)):
+        return "inf"
+    return scientific(_EXACT.subtract(_decimal(upper), _decimal(lower)), 3, ROUND_CEILING)
+
+
 def _decimal(number: float) -> Decimal:
     return Decimal(repr(float(number)))
 

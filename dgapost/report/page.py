@@ -1,6 +1,7 @@
 """Write ``report.html``, one page that needs no other file, and its pictures."""
 
 import base64
+import decimal
 import hashlib
 import importlib
 import json
@@ -12,6 +13,7 @@ from typing import Any
 from dgapost.errors import DgapostError
 from dgapost.report import table
 from dgapost.report.columns import plain
+from dgapost.report.digits import finite, rounded
 from dgapost.report.goals import flow_table, goal_table, intervals
 from dgapost.report.picture import Picture
 from dgapost.report.verdict import advice, cautions, ending, findings, missed
@@ -108,6 +110,11 @@ def _page(
         notes=[note for note in (*last["notes"], *notes) if note not in cautions(last)],
         pictures=[(name, picture, _text(file)) for name, picture, file in pictures],
         captions=PICTURES,
+        parts={
+            name: rounded(value, 4, decimal.ROUND_CEILING)
+            for name, value in (last.get("parts") or {}).items()
+            if finite(value)
+        },
         data=data,
         script=script,
         script_hash=_text(hashlib.sha256(script.encode()).digest()),

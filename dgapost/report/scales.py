@@ -2,6 +2,7 @@
 
 import colorsys
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +48,8 @@ def logarithmic(label: str, logarithms: np.ndarray) -> Axis:
     if high - low < 0.8:
         found = [value for value, _ in ticks(10**low, 10**high, 7)]
     else:
-        powers = range(math.floor(low), math.ceil(high) + 1, 1 + int(high - low) // 9)
+        last = min(math.ceil(high), sys.float_info.max_10_exp)
+        powers = range(math.floor(low), last + 1, 1 + int(high - low) // 9)
         found = [f * 10.0**n for n in powers for f in ((1, 2, 5) if high - low < 3 else (1,))]
     marked = [(math.log10(value), f"{value:g}") for value in found if value > 0]
     return Axis(label, low, high, [tick for tick in marked if low <= tick[0] <= high])

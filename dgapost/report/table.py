@@ -5,26 +5,27 @@ from collections.abc import Mapping
 from typing import Any
 
 from dgapost.report.columns import plain, shortened, width
-from dgapost.report.digits import certain, finite, rounded
+from dgapost.report.digits import certain, finite, scientific, width_above
 from dgapost.report.goals import excesses, width_of
 
 _NAME = 14
+_FIXED_BELOW = 1e8  # A larger effectivity would not fit its column.
 
 _COLUMNS = {
     "level": "5d",
     "cells": "9d",
     "dofs": "9d",
     "degrees": ">7",
-    "estimate": "10.3e",
+    "estimate": ">10",
     "guaranteed": ">10",
     "error": "10.3e",
-    "effectivity": "11.2f",
+    "effectivity": ">11",
     "integral": "15.8g",
     "goal": ">17",
     "met": ">7",
     "furthest": "",
     "value": ">13",
-    "width": "9.2e",
+    "width": ">9",
     "seconds": "8.2f",
     "augmented_bound": ">15",
 }
@@ -48,7 +49,7 @@ def _goals(level: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, A
         "met": f"{sum(ratio <= 1 for ratio in ratios.values())}/{len(ratios)}" if ratios else None,
         "furthest": " " * (_NAME - width(label)) + label,
         "value": certain(goal["lower"], goal["upper"], most=7),
-        "width": width_of(goal),
+        "width": width_above(goal["lower"], goal["upper"]),
         "goal": None,
     }
 
@@ -59,18 +60,23 @@ def cells(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -
     values = {**level, "guaranteed": "yes" if proven else "no"}
     if "degrees" in level:
         values["degrees"] = "-".join(map(str, dict.fromkeys(level["degrees"])))
-    if level["error"] is not None and level["effectivity"] is None:
-        values["effectivity"] = float("nan")
+    if level["estimate"] is not None:
+        values["estimate"] = scientific(level["estimate"], 4, decimal.ROUND_CEILING)
+    if (ratio := level["effectivity"]) is not None:
+        values["effectivity"] = format(ratio, ".2f" if ratio < _FIXED_BELOW else ".2e")
+    elif level["error"] is not None:
+        values["effectivity"] = "nan"
     if level.get("goals"):
         values |= _goals(level, settings or {})
     elif goal := level.get("goal"):
         digits = certain(goal["lower"], goal["upper"])
-        values |= {"goal": digits, "width": width_of(goal), "integral": None}
+        across = width_above(goal["lower"], goal["upper"])
+        values |= {"goal": digits, "width": across, "integral": None}
     if (bounded := level.get("guarantees", {}).get("augmented_estimate")) is not None:
         bound = level["quantities"]["augmented_estimate"]
         values["augmented_bound"] = "none"
         if bounded and finite(bound):
-            values["augmented_bound"] = f"{float(rounded(bound, 4, decimal.ROUND_CEILING)):.3e}"
+            values["augmented_bound"] = scientific(bound, 4, decimal.ROUND_CEILING)
     return {
         name: format(values[name], style)
         for name, style in _COLUMNS.items()

@@ -169,12 +169,25 @@ class Viewer {
     return this.offset[k] + this.scale[k] * (k ? 1 - share : share);
   }
 
+  // Returns the row of pixels at which a chart's curve crosses a column, or null in a gap.
+  curveAt(column) {
+    const ends = this.arrays[this.picture.lines[0][0]], at = (column - this.offset[0]) / this.scale[0];
+    for (let n = 0; n < ends.length; n += 4) {
+      const share = (at - ends[n]) / (ends[n + 2] - ends[n]);
+      if (share >= 0 && share <= 1) return this.offset[1] + this.scale[1] * (ends[n + 1] + share * (ends[n + 3] - ends[n + 1]));
+    }
+    return null;
+  }
+
   tell(pixel) {
-    const { x, y, bar, names } = this.picture, words = [];
+    const { x, y, bar, names, zoom } = this.picture, words = [];
     [x, y].forEach((axis, k) => {
       if (!axis.label || axis.ticks) return;
+      // In a chart over x, the upright axis is a value, which the mouse's height does not tell.
+      const place = k && zoom === "x" ? this.curveAt(pixel[0]) : pixel[k];
+      if (place === null) return;
       const step = Math.abs(axis.high - axis.low) / this.scale[k];
-      words.push(`${axis.label.split(",")[0]} = ${written(this.coordinate(k, pixel[k]), step)}`);
+      words.push(`${axis.label.split(",")[0]} = ${written(this.coordinate(k, place), step)}`);
     });
     const [column, row] = pixel.map(at => Math.floor(at * this.density));
     const number = this.numbers?.[row * this.canvas.width + column] ?? -1;
