@@ -1,7 +1,17 @@
-"""The openings by which notes on a mesh are known. Saved results keep only their words."""
+"""What is said of a mesh: the changes that end a guarantee, and the openings of its notes."""
+
+CHANGES = {
+    "straightened": "the mesh's curved cells were straightened",
+    "warped": "the mesh's warped faces were split into flat triangles",
+    "flattened": "the mesh does not lie in one plane, and was flattened",
+    "axis": "nodes that miss the axis by more than round-off were moved onto it",
+    "seams": "the periodic sides are not quite translates, and joining them changed the domain",
+    "walls": "moving vertices onto mesh.curves changed a boundary that follows no curve",
+}
+"""How a mesh may differ from the one that was given. Checkpoints keep the keys."""
 
 CURVED = "The mesh has curved cells."
-"""Checkpoints of every release mark a straightened mesh by a note that starts so."""
+"""Checkpoints of format 1 mark a straightened mesh by a note that starts so."""
 
 WARPED = "The mesh has warped faces."
 """Splitting its cells moved the boundary or an interface."""

@@ -143,10 +143,12 @@ def test_round_off_in_a_mesh_file_costs_no_sharpness(tmp_path, change, request):
     checkers = Field(np.where(np.indices((3, 3)).sum(axis=0) % 2, 1e4, 1), box=SQUARE)
     problem = Problem(diffusion="k", source=1, fields={"k": checkers})
     exact, noisy = once(problem, dgapost.shape("unit_square", 3)), once(problem, domain)
-    assert noisy.estimate.guaranteed
+    assert noisy.estimate.guaranteed == ("mesher" in request.node.name)
     assert noisy.estimate.total == pytest.approx(exact.estimate.total, rel=1e-3)
     assert noisy.integral == pytest.approx(exact.integral, rel=1e-4)
-    assert any("round-off" in note for note in noisy.notes) == ("mesher" not in request.node.name)
+    assert any("miss the lines" in note for note in noisy.notes) == (
+        "mesher" not in request.node.name
+    )
 
 
 def test_a_sliver_beyond_round_off_counts():

@@ -254,7 +254,8 @@ def test_only_curved_elements_count_as_curved(tmp_path, kind, side, shift):
     shear = np.array([[1, 0.3 * (kind != 8), 0], [0.1, 1, 0], [0.2, 0.1, 1]])
     for move, curved in [
         ((0, 0, 0), False),
-        ((0.1, 1e-11, 0), False),
+        ((0.1, 0, 0), False),
+        ((0, 1e-11, 0), not shift),
         ((0, 1e-5, 0), True),
         ((0, -1e-5, 0), True),
         ((0, 0, 1e-5), True),
@@ -282,7 +283,9 @@ def adopt_high_order(folder):
         for cell in "triangle", "quadrilateral":
             for degree, dtype in (3, np.float64), (2, np.float32), (2, np.float64):
                 mesh = high_order_square(cell, degree, bulge, dtype)
-                assert is_curved(dgapost.from_dolfinx(mesh)) == bool(bulge)
+                # Single precision bends the edges by more than the round-off of the bounds.
+                bent = bool(bulge) or dtype is np.float32
+                assert is_curved(dgapost.from_dolfinx(mesh)) == bent
             with dolfinx.io.XDMFFile(mesh.comm, folder / "mesh.xdmf", "w") as file:
                 file.write_mesh(mesh)
             domain = dgapost.read_mesh(folder / "mesh.xdmf")

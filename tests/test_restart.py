@@ -168,7 +168,7 @@ def test_damaged_files_give_the_same_step_or_an_input_error(tmp_path):
 def test_a_newer_format_is_refused(tmp_path):
     solve(tmp_path, *QUICK, "adapt.max_levels=1")
     (path,) = tmp_path.rglob("index.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 3}))
     with pytest.raises(dgapost.InputError, match="Upgrade dgapost"):
         dgapost.load_result(tmp_path)
 

@@ -179,10 +179,12 @@ def test_a_field_that_jumps_across_a_warped_face_loses_the_guarantee(tmp_path):
         assert step.error <= step.estimate.total + 1e-12 if guaranteed else "'k'" in step.notes[-1]
 
 
-def test_single_precision_does_not_warp_flat_faces():
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_only_round_off_leaves_a_face_flat(precision):
     points, cells = grid(2, 3)
-    points = (points @ [[1, 0.2, 0], [0, 1, 0.1], [0.3, 0, 2]]).astype(np.float32).astype(float)
-    assert len(collect(MeshFile(points, [Block("hexahedron", (), cells)])).notes) == 1
+    points = (points @ [[1, 0.2, 0], [0, 1, 0.1], [0.3, 0, 2]]).astype(precision).astype(float)
+    changes = collect(MeshFile(points, [Block("hexahedron", (), cells)])).changes
+    assert changes == ([] if precision is np.float64 else ["warped"])
 
 
 @pytest.mark.long

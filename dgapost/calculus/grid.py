@@ -1,6 +1,7 @@
 """A grid of numbers as a piecewise polynomial, whose hosts are the grid's blocks."""
 
 import functools
+from typing import Any
 
 import basix
 import numpy as np
@@ -10,10 +11,10 @@ from dgapost.calculus.overlay import ROUND_OFF, Shapes
 from dgapost.errors import InputError
 from dgapost.memory import limits
 from dgapost.mesh.domain import Layout
+from dgapost.mesh.locate import MESHER_NOISE
+from dgapost.mesh.moves import border_sides
 from dgapost.parallel import largest
-
-MESHER_NOISE = 2e-11
-"""The share of a mesh's extent by which a mesher may misplace a node. Gmsh gives about 1e-12."""
+from dgapost.roundoff import is_round_off
 
 _MOST_BLUR = 1e-3
 """No more than this share of a block is ever taken for round-off."""
@@ -52,13 +53,17 @@ class GridFunction(Piecewise):
         self._width = (box[:, 1] - box[:, 0]) / self._counts
         self._require_memory(first)
         noise, rounding = self._round_off(first)
-        offsets = self._offsets(first, noise + rounding)
+        offsets = self._offsets(first, noise + rounding, slice(None))
         # A sliver of a continuous function does no harm, but its extrapolation might.
         self._blur = 0.0 if linear else float(np.max((noise + offsets) / self._width))
-        if not linear and (offsets > noise).any():
-            self.notes.append(
-                f"{key}: facets of the mesh miss the grid's lines by up to {offsets.max():.1e}, "
-                "the round-off of the mesh file. The results are for facets on those lines."
+        # Inside a region the mesher's noise only shifts a jump. At a border it may hide a layer.
+        at_borders = self._offsets(first, noise + rounding, border_sides(first))
+        hidden = ~is_round_off(at_borders, np.abs(box).max(axis=1))
+        shifted = ~is_round_off(np.maximum(offsets - noise, 0), np.abs(box).max(axis=1))
+        if not linear and (hidden | shifted).any():
+            self.inexact = (
+                f"facets of the mesh miss the lines of {key} by up to {offsets.max():.1e}, "
+                "and are taken to lie on them"
             )
         self._slack = GAP + float(np.max((noise + rounding) / self._width))
 
@@ -92,14 +97,15 @@ class GridFunction(Piecewise):
         most = _MOST_BLUR * self._width / 2
         return np.minimum(noise, most), np.minimum(rounding, most)
 
-    def _offsets(self, first: Layout, limit: np.ndarray) -> np.ndarray:
-        """Return how far the facets that lie within a limit of a line are off, along each axis."""
+    def _offsets(self, first: Layout, limit: np.ndarray, sides: Any) -> np.ndarray:
+        """Return how far those of some sides that lie within a limit of a line are off, by axis."""
         found = []
         for axis, x in enumerate(np.moveaxis(first.corners, 2, 0)):
             position = ((x - self._box[axis, 0]) / self._width[axis])[:, first.cell.facets]
-            line = position[:, :, :1].round()
-            offset = np.abs(position - line).max(axis=2) * self._width[axis]
-            inner = (line[:, :, 0] > 0) & (line[:, :, 0] < self._counts[axis])
+            position = position.reshape(-1, position.shape[2])[sides]
+            line = position[:, :1].round()
+            offset = np.abs(position - line).max(axis=1) * self._width[axis]
+            inner = (line[:, 0] > 0) & (line[:, 0] < self._counts[axis])
             found.append(largest(first.comm, offset[inner & (offset <= limit[axis])]))
         return np.maximum(found, 0)
 

@@ -26,7 +26,7 @@ def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
     return np.asarray(base, float) ** exponent
 
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": _power,
     "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": _special("erf"),
     "Sin": np.sin, "Cos": np.cos, "Tan": np.tan, "Sinh": np.sinh, "Cosh": np.cosh,
@@ -113,7 +113,7 @@ class Program:
     def __call__(
         self,
         leaf_value: Callable[[Leaf], Any],
-        operations: Mapping[str, Callable[..., Any]] = _OPERATIONS,
+        operations: Mapping[str, Callable[..., Any]] = OPERATIONS,
     ) -> list[list[Any]]:
         """Return the components of each expression, as numbers or as arrays that broadcast."""
         values: list[Any] = [None] * len(self._steps)
@@ -136,7 +136,7 @@ class Program:
         for slot in reversed(range(len(self._steps))):
             if slot in needed:
                 name, *operands = step = self._steps[slot]
-                expired = list(set(operands) - needed) if name in _OPERATIONS else []
+                expired = list(set(operands) - needed) if name in OPERATIONS else []
                 needed.update(expired)
                 plan.append((slot, step, expired))
         return plan[::-1]
@@ -199,7 +199,7 @@ class Program:
             return self._trace(operands[0], at, bound, int(e.side() == "-"))
         if name in ("Conj", "Real", "Variable"):
             return self._trace(operands[0], at, bound, side)
-        if name in _OPERATIONS:
+        if name in OPERATIONS:
             slots = [
                 self._trace(
                     o,

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises.density import Density
+from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.errors import InputError, naming
 from dgapost.forms.data import DIRICHLET, Expr
@@ -16,6 +17,7 @@ from dgapost.mesh import locate
 from dgapost.parallel import anywhere, require
 from dgapost.problem.model import Level, Model
 from dgapost.problem.radial import Radial
+from dgapost.problem.walls import balls_at_curves
 
 type Rows = Callable[[Level], np.ndarray]
 """Gives some owned cells, or some owned sides, of a level."""
@@ -42,6 +44,7 @@ class Functional:
             Dirichlet sides they must be b . n.
         offsets: Each is integrated alone.
         constant: A number.
+        half: How far round-off may have taken that from its exact value.
         through: Dirichlet sides, whose outflow of -K grad u counts.
         across: Periodic sides whose outflow counts; None if there are none.
         carried: b . n on those.
@@ -51,12 +54,15 @@ class Functional:
         held: Where ``constant`` is the value of the Dirichlet data.
         measure: Gives the divisor of a mean on straight cells.
         extent: On curved ones, a functional whose offsets are that divisor.
+        reasons: Why all this is not shown to be the goal, on any level.
+        balls: Those of the weights that a level must still show to be clear of the curves.
     """
 
     key: str
     weights: list[Term] = field(default_factory=list)
     offsets: list[Term] = field(default_factory=list)
     constant: float = 0
+    half: float = 0
     through: Rows | None = None
     across: Rows | None = None
     carried: list[Term] = field(default_factory=list)
@@ -66,6 +72,13 @@ class Functional:
     held: np.ndarray | None = None
     measure: Callable[[Level], float] | None = None
     extent: "Functional | None" = None
+    reasons: list[str] = field(default_factory=list)
+    balls: list[Radial] = field(default_factory=list)
+
+    def doubts(self, level: Level) -> list[Doubt]:
+        """Return why a level does not show this to be the goal. Collective."""
+        met = balls_at_curves(level.layout, level.gaps, self.balls)
+        return [Doubt(reason) for reason in self.reasons + met]
 
 
 def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:

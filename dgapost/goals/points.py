@@ -1,5 +1,7 @@
 """The value of u at a point."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 
@@ -9,13 +11,17 @@ from dgapost.forms.data import DIRICHLET
 from dgapost.goals.functionals import Functional, Writer, in_part, near
 from dgapost.mesh import locate
 from dgapost.mesh.domain import layout_of
-from dgapost.methods.nodes import dirichlet_values
+from dgapost.methods.nodes import dirichlet_ranges
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 from dgapost.problem.neighbourhood import Fundamental
+from dgapost.problem.walls import is_guessed
 
 LEAST_ROOM = 1e-4
 """A ball that is smaller than this share of the first mesh's cells is not worth resolving."""
+
+_PLAIN_JUMP = 1e-9
+"""Data that differ by this share of their size are refused. A smaller difference is a doubt."""
 
 
 def _from_green(writer: Writer, psi: Fundamental) -> None:
@@ -46,23 +52,45 @@ def singular_value(model: EnclosedModel, key: str, x: np.ndarray) -> float:
     return sum(float(source.psi.radial.values(x)) for source in model.sources)
 
 
-def point_value(model: EnclosedModel, key: str, x: np.ndarray, first: Level) -> Functional:
-    """Return the value at a point of the domain, with weights if there is room. Collective."""
+def _may_be_off_the_curve(first: Level, cells: np.ndarray) -> bool:
+    """Tell whether the true boundary is not shown to be that of some cells. Collective."""
+    if first.gaps is None:
+        return False
+    unsure = np.any([first.gaps.value > 0, *first.gaps.unproven.values()], axis=0)
+    return anywhere(first.comm, unsure[cells])
+
+
+def _from_data(result: Functional, model: EnclosedModel, first: Level, star: locate.Star) -> None:
+    """Write the value of the Dirichlet data, as all sides at the point give it. Collective."""
+    found, where = dirichlet_ranges(model, first, star), place(star.point)
+    apart = found.low.max() - found.high.min()
+    if apart > _PLAIN_JUMP * np.abs(found.value).max():
+        raise InputError(f"{result.key}.point: the Dirichlet data jump at {where}.")
+    result.constant, result.held = float(found.value.min()), star.point
+    result.half = float(found.high.max() - found.low.min())
+    if found.jumps.any() or not (apart <= 0 and np.isfinite(result.half)):
+        result.reasons.append(f"the Dirichlet data may jump at the point, near {where}")
+    if not np.isfinite(result.half):
+        result.half = abs(result.constant)
+
+
+def point_value(
+    model: EnclosedModel, key: str, x: np.ndarray, first: Level, reasons: Sequence[str] = ()
+) -> Functional:
+    """Return the value at a point of the domain, with weights if there is room. Collective.
+
+    ``reasons`` says why that is not the point that was asked for.
+    """
     writer, layout = Writer(model, key), first.layout
     result, star = writer.functional, locate.owned_star(layout, x)
+    result.reasons += reasons
     sides, whole = locate.sides_at(layout, star), layout_of(first.domain)
     held = np.isin(sides, first.sides[DIRICHLET])
-    if first.gaps is not None and anywhere(
-        first.comm, first.gaps.value[layout.split(sides[held])[0]]
-    ):
-        # Whether the point lies on the true curve is not known.
+    if _may_be_off_the_curve(first, layout.split(sides[held])[0]):
         result.constant, result.point = singular_value(model, f"{key}.point", x), x
         return result
     if anywhere(first.comm, held):
-        values = dirichlet_values(model, first, star)
-        if np.ptp(values) > 1e-9 * np.abs(values).max() + 1e-14:
-            raise InputError(f"{key}.point: the Dirichlet data jump at {place(x)}.")
-        result.constant, result.held = float(values.min()), x
+        _from_data(result, model, first, star)
         return result
     if anywhere(first.comm, layout.twin[sides] != whole.twin[sides]):
         raise InputError(
@@ -70,9 +98,11 @@ def point_value(model: EnclosedModel, key: str, x: np.ndarray, first: Level) -> 
             "Move it a little to one side."
         )
     result.constant = singular_value(model, f"{key}.point", x)
-    psi = model.neighbourhoods(first).fundamental(x)
+    psi = model.neighbourhoods(first).fundamental(x) if locate.is_distinct(layout, x) else None
     if psi is None or psi.room < LEAST_ROOM:
         result.point = x
-    else:
-        _from_green(writer, psi)
+        return result
+    _from_green(writer, psi)
+    if is_guessed(first.gaps):
+        result.balls.append(psi.radial)
     return result

@@ -1,12 +1,13 @@
 """Write a step so that any number of ranks can read it back. No rank sees another's cells."""
 
 import contextlib
+import functools
 import json
 import os
 import secrets
 import shutil
 from collections.abc import Mapping
-from dataclasses import astuple, fields, replace
+from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ import numpy as np
 from dgapost.adapt.step import Step, from_record
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
+from dgapost.io.outline import decoded, encoded
+from dgapost.mesh.carried import FileData
 from dgapost.mesh.cells import Cells, balance
-from dgapost.mesh.domain import Domain, Outline, Seam, layout_of
-from dgapost.mesh.groups import Group, Groups
+from dgapost.mesh.domain import Outline, layout_of
 from dgapost.mesh.reference import reference
 from dgapost.parallel import on_first, together
 from dgapost.problem.curves import fitted, following
@@ -27,7 +29,16 @@ from dgapost.store import saved
 from dgapost.store.atomic import replacing, sync_folder, write_text
 
 _CELLS = [field.name for field in fields(Cells)]
-_GROUPS = {"regions": "region", "boundaries": "boundary"}
+_GROUPS = "regions", "boundaries"
+
+
+def _stored(arrays: dict[str, np.ndarray], array: np.ndarray) -> Any:
+    """Add an array to those that are written, and return what stands for it in the index."""
+    if not array.size:
+        return {"shape": array.shape, "type": array.dtype.str}
+    name = f"array{len(arrays)}"
+    arrays[name] = array
+    return name
 
 
 def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
@@ -42,18 +53,14 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
     if not layout.cells.bulge.shape[1]:
         del arrays["bulge"]
+    of_outline: dict[str, Any] = {}
     index = {
         "format": saved.CHECKPOINT_FORMAT,
         "cell": layout.cell.name,
+        # The report draws from these, without a domain.
         **{key: [astuple(group) for group in getattr(outline, key)] for key in _GROUPS},
-        "notes": outline.notes,
-        "curves": outline.stated_curves,
-        "curve_degree": outline.curve_degree,
+        "outline": encoded(outline, functools.partial(_stored, of_outline)),
         "bends": layout.bends is not None,
-        "axisymmetric": outline.axisymmetric,
-        "seams": [astuple(seam) for seam in outline.seams],
-        # Two nodes of a group show that it is not one point.
-        "points": [(tag, name, nodes[:2].tolist()) for tag, name, nodes in outline.points],
         "functions": {name: describe(function, "saved") for name, function in functions.items()},
         "cells": comm.allgather(layout.owned),
         **about,
@@ -71,6 +78,9 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     with together(comm):
         with replacing(place / f"piece{comm.rank}.npz") as file:
             np.savez(file, **arrays)
+        if comm.rank == 0 and of_outline:
+            with replacing(place / saved.OUTLINE_ARRAYS) as file:
+                np.savez(file, **of_outline)
         if comm.rank == 0:
             text = json.dumps(index | {"checksum": saved.checksum(index)})
             write_text(place / "index.json", text)
@@ -86,22 +96,24 @@ def remove_checkpoints(folder: Path, keep: str | None) -> None:
                 shutil.rmtree(path, ignore_errors=True)
 
 
-def _group(tag: int, name: str, labels: list[int]) -> Group:
-    return Group(tag, name, tuple(labels))
-
-
-def _domain(comm: MPI.Comm, index: Mapping[str, Any], cells: Cells) -> Domain:
-    regions, boundaries = (
-        Groups(kind, tuple(_group(*group) for group in index[key])) for key, kind in _GROUPS.items()
-    )
-    outline = Outline(comm, reference(index["cell"]), regions, boundaries, tuple(index["notes"]))
-    points = tuple((tag, name, np.array(nodes)) for tag, name, nodes in index.get("points", ()))
-    seams = tuple(Seam(_group(*a), _group(*b), tuple(s)) for a, b, s in index.get("seams", ()))
-    axisymmetric = index.get("axisymmetric", False)
-    outline = replace(outline, axisymmetric=axisymmetric, points=points, seams=seams)
-    for curves, parameters in index["curves"]:
+def _outline(comm: MPI.Comm, checkpoint: saved.Checkpoint) -> Outline:
+    """Return the saved outline, with the arrays of its mesh file on rank 0 alone. Collective."""
+    shared = None
+    with together(comm):
+        if comm.rank == 0:
+            plain = checkpoint.index["outline"]
+            whole = decoded(Outline, plain, checkpoint.outline_array, comm=None)
+            shared = {field.name: getattr(whole, field.name) for field in fields(Outline)}
+            shared |= {"cell": whole.cell.name, "file": FileData(whole.file.round_off)}
+    own = comm.bcast(shared)
+    own |= {"comm": comm, "cell": reference(own["cell"])}
+    if comm.rank == 0:
+        own["file"] = whole.file
+    stated = own.pop("stated_curves")
+    outline = Outline(**own)
+    for curves, parameters in stated:
         outline = following(outline, curves, parameters)
-    return fitted(outline, cells, index.get("curve_degree"))
+    return outline
 
 
 def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Checkpoint) -> Step:
@@ -111,7 +123,9 @@ def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Check
     arrays.setdefault("bulge", arrays["corners"][:, :0])
     if (route := balance(comm, Cells(*(arrays[name] for name in _CELLS)))) is not None:
         arrays = {name: route.send(array) for name, array in arrays.items()}
-    domain = _domain(comm, checkpoint.index, Cells(*(arrays[name] for name in _CELLS)))
+    cells = Cells(*(arrays[name] for name in _CELLS))
+    degree = checkpoint.index["outline"].get("curve_degree")
+    domain = fitted(_outline(comm, checkpoint), cells, degree)
     layout, functions = layout_of(domain), {}
     for name, description in checkpoint.index["functions"].items():
         label = {"solution": "u", "degrees": "degree"}.get(name, "indicators")

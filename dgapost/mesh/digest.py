@@ -1,8 +1,10 @@
 """Name a mesh by its content, however it is distributed and wherever its file is."""
 
+from dataclasses import fields
+
 import numpy as np
 
-from dgapost.mesh.cells import scramble
+from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import Layout
 
 
@@ -19,6 +21,19 @@ def of_cells(layout: Layout) -> str:
     cells = layout.cells
     arrays = (cells.corners + 0.0).view(np.uint64), cells.label, cells.facet_labels
     return f"{layout.total} cells {_of_rows(layout, *arrays)}"
+
+
+def _bits(array: np.ndarray) -> np.ndarray:
+    return (array + 0.0).view(np.uint64) if array.dtype.kind == "f" else array
+
+
+def of_arrays(layout: Layout) -> dict[str, str]:
+    """Name each array of the cells, row by row with their corners. Collective."""
+    corners = _bits(layout.cells.corners)
+    return {
+        field.name: _of_rows(layout, corners, _bits(getattr(layout.cells, field.name)))
+        for field in fields(Cells)
+    }
 
 
 def of_maps(layout: Layout) -> str:

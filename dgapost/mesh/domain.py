@@ -1,7 +1,7 @@
 """The domain: a distributed mesh with named regions and boundaries."""
 
 import weakref
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,8 +24,8 @@ from dgapost.mesh.neighbours import near_after
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
-from dgapost.notes import CURVED, WARPED
-from dgapost.parallel import Route, anywhere, total
+from dgapost.notes import CHANGES, CURVED
+from dgapost.parallel import Route, anywhere, largest, total
 
 STRAIGHTENED = (
     f"{CURVED} The results are for its straight-sided version, and no bound is guaranteed for "
@@ -56,6 +56,10 @@ class Outline:
     ``axisymmetric`` makes the mesh the section of a body of revolution, whose radius is x.
     ``points`` has the file's physical points, each with the coordinates of its nodes.
     With ``seams`` the domain is periodic, and a vertex on one has several places.
+    ``changes`` has the keys in ``CHANGES`` of what was done to the first mesh.
+    ``cell_digests`` names each array of the cells that ``digest`` stands for.
+
+    Checkpoints and a problem's identity take their entries from these fields.
     """
 
     comm: MPI.Comm
@@ -72,16 +76,27 @@ class Outline:
     axisymmetric: bool = False
     points: tuple[tuple[int, str, np.ndarray], ...] = ()
     seams: tuple[Seam, ...] = ()
+    changes: tuple[str, ...] = ()
+    cell_digests: dict[str, str] = field(default_factory=dict)
+
+    def changed(self, change: str) -> "Outline":
+        """Return the outline of a mesh that is no longer the given one."""
+        return replace(self, changes=tuple(dict.fromkeys((*self.changes, change))))
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why no bound on this mesh holds for the one that was given."""
+        return [CHANGES[change] for change in self.changes]
 
     @property
     def straightened(self) -> bool:
         """Whether the first mesh had curved cells, of which only the corners were kept."""
-        return any(note.startswith(CURVED) for note in self.notes)
+        return "straightened" in self.changes
 
     @property
     def warped(self) -> bool:
         """Whether splitting the first mesh's cells moved its boundary or an interface."""
-        return any(note.startswith(WARPED) for note in self.notes)
+        return "warped" in self.changes
 
 
 @dataclass(frozen=True)
@@ -178,6 +193,18 @@ class Layout:
     def diameter(self) -> np.ndarray:
         """The diameter of each cell."""
         return geometry.diameter(self.corners)
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The least and the greatest of each coordinate. Collective when first used."""
+        return np.array(
+            [(-largest(self.comm, -x), largest(self.comm, x)) for x in self.corners.T]
+        ).T
+
+    @property
+    def extent(self) -> float:
+        """The longest side of the ``box``."""
+        return float(np.ptp(self.box, axis=0).max())
 
     @cached_property
     def volume(self) -> np.ndarray:

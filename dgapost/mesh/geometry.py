@@ -2,10 +2,25 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from dgapost.mesh.reference import Reference
+from dgapost.roundoff import EPSILON, ROUND_OFF
+
+FURTHEST_TERM = 1000
+"""A node is computed from the ends of its curve, which are taken to lie within so many edges."""
+
+
+def round_off(coordinates: Any, extent: Any, roundings: int = 4) -> Any:
+    """Return how far round-off may misplace a point with coordinates of this size.
+
+    A chain of operations works on lengths up to the ``extent``. An offset beyond that, as of survey
+    coordinates, is only added and rounded a few times.
+    """
+    chain = ROUND_OFF * np.minimum(coordinates, extent)
+    return np.maximum(chain, roundings * EPSILON * coordinates)
 
 
 def squared_length(vectors: np.ndarray) -> np.ndarray:

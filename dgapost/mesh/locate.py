@@ -1,7 +1,7 @@
 """A point and some simplices (simplex, vertex, axis): which hold it, and how far the others are."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,20 @@ from dgapost.mesh import geometry
 from dgapost.mesh.curving.gaps import cell_gaps
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.points import named_point
-from dgapost.parallel import anywhere, largest
+from dgapost.parallel import anywhere, largest, total
+from dgapost.roundoff import ROUND_OFF
 
-ON = 1e-12
-"""A point lies on a plane that it misses by at most this share of the largest coordinate."""
+NEAR = 1e-12
+"""The share of the largest coordinate within which cells are searched. No proof depends on it."""
+
+MESHER_NOISE = 2e-11
+"""The share of a mesh's extent by which a mesher may misplace a node. Gmsh gives about 1e-12."""
+
+_THINNEST_SHARE = 1e-8
+"""The share of a cell's thickness beyond which nothing is put down to the mesher."""
+
+_FURTHEST = 1e-3
+"""No point is moved by more than this share of the extent, however few digits a file has."""
 
 
 def nearest(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -56,12 +66,36 @@ class Star:
         barycentric: The point in each: (simplex, vertex).
         normals: The inward unit normal of the facet opposite each vertex.
         active: Flags for those facets on which the point lies.
+        heights: The point's distance from each of them, which is negative outside.
+        point: The point.
     """
 
     rows: np.ndarray
     barycentric: np.ndarray
     normals: np.ndarray
     active: np.ndarray
+    heights: np.ndarray
+    point: np.ndarray
+
+    def within(self, noise: np.ndarray) -> "Star":
+        """Keep those that miss the point by at most this distance from each of their facets."""
+        inside = (self.heights >= -noise).all(axis=1)
+        return replace(
+            self,
+            rows=self.rows[inside],
+            barycentric=self.barycentric[inside],
+            normals=self.normals[inside],
+            active=(self.heights <= noise)[inside],
+            heights=self.heights[inside],
+        )
+
+
+def _heights(corners: np.ndarray, normals: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Measure from each facet's nearest corner, so that thin cells magnify no round-off."""
+    offsets = x - corners
+    opposite = np.eye(corners.shape[1], dtype=bool)
+    closest = np.where(opposite, np.inf, geometry.squared_length(offsets)[:, None]).argmin(axis=2)
+    return (normals * np.take_along_axis(offsets, closest[..., None], axis=1)).sum(axis=2)
 
 
 def star(corners: np.ndarray, x: np.ndarray, noise: Any, bends: Bends | None = None) -> Star:
@@ -77,26 +111,60 @@ def star(corners: np.ndarray, x: np.ndarray, noise: Any, bends: Bends | None = N
     slopes = np.linalg.inv(near[:, 1:] - near[:, :1]).swapaxes(1, 2)
     shares = np.einsum("cvi,ci->cv", slopes, x - near[:, 0])
     barycentric = np.column_stack([1 - shares.sum(axis=1), shares])
+    slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+    steepness = np.sqrt(geometry.squared_length(slopes))
+    normals = slopes / steepness[..., None]
+    heights = _heights(near, normals, x)
     if bends is not None:
         bent = bends.find(rows)[0]
         barycentric[bent] = bends.barycentric(rows[bent], near[bent], x)
-    slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
-    steepness = np.sqrt(geometry.squared_length(slopes))
-    heights = barycentric / steepness
-    inside = (heights >= -noise).all(axis=1)
-    normals = slopes / steepness[..., None]
-    return Star(rows[inside], barycentric[inside], normals[inside], (heights <= noise)[inside])
+        heights[bent] = barycentric[bent] / steepness[bent]
+    return Star(rows, barycentric, normals, heights <= noise, heights, x).within(noise)
 
 
 def noise_of(layout: Layout) -> float:
-    """Return the distance that counts as round-off. Collective."""
-    return ON * largest(layout.comm, np.abs(layout.corners))
+    """Return the largest distance that is round-off anywhere on the mesh. Collective."""
+    return ROUND_OFF * largest(layout.comm, np.abs(layout.corners))
+
+
+def _stars(layout: Layout, x: np.ndarray) -> tuple[Star, Star]:
+    """Return the owned cells that hold a point to round-off, and those near it. Collective."""
+    corners, gaps = layout.corners[: layout.owned], cell_gaps(layout)
+    reach = np.abs(layout.box).max(axis=0)
+    near = star(corners, x, NEAR * reach.max() + gaps, layout.bends)
+    # Neither a large coordinate along a facet nor a distant part of the mesh blurs the facet.
+    sizes = np.minimum(np.abs(corners[near.rows]).max(axis=(1, 2))[:, None, None], reach)
+    noise = np.linalg.norm(near.normals * geometry.round_off(sizes, 2 * layout.extent), axis=2)
+    return near.within(noise + gaps[near.rows, None]), near
 
 
 def owned_star(layout: Layout, x: np.ndarray) -> Star:
-    """Return the owned cells that hold a point. Collective."""
-    noise = noise_of(layout) + cell_gaps(layout)
-    return star(layout.corners[: layout.owned], x, noise, layout.bends)
+    """Return the owned cells that hold a point. Collective.
+
+    Refinement rounds new vertices, so a point of the boundary may come to lie just outside.
+    """
+    holding, near = _stars(layout, x)
+    return holding if anywhere(layout.comm, len(holding.rows) > 0) else near
+
+
+def is_distinct(layout: Layout, x: np.ndarray) -> bool:
+    """Tell whether the cells within ``noise_of`` a point are those of one entity that holds it.
+
+    Only then do their solid angles add up. At the rim of that distance, some take the point for
+    a vertex and others do not. Collective.
+    """
+    comm, keys = layout.comm, layout.cells.keys
+    found = star(layout.corners[: layout.owned], x, noise_of(layout), layout.bends)
+    own = {frozenset(keys[row, ~on].tolist()) for row, on in zip(found.rows, found.active)}
+    entities = set().union(*comm.allgather(own))
+    if len(entities) != 1:
+        return False
+    vertices = np.array(list(entities.pop()), keys.dtype)
+    around = np.isin(keys, vertices).sum(axis=1) == len(vertices)
+    missed = np.setdiff1d(sides_at(layout, found), sides_at(layout, owned_star(layout, x)))
+    cells, across = layout.split(missed)[0], layout.split(layout.twin[missed])[0]
+    walls = (cells == across) | (layout.label[cells] != layout.label[across])
+    return total(comm, around) == total(comm, len(found.rows)) and not anywhere(comm, walls)
 
 
 def sides_at(layout: Layout, found: Star) -> np.ndarray:
@@ -105,35 +173,62 @@ def sides_at(layout: Layout, found: Star) -> np.ndarray:
     return found.rows[rows] * len(layout.cell.facets) + layout.cell.opposite[vertices]
 
 
-def stated_point(layout: Layout, key: str, given: Any) -> np.ndarray:
-    """Return a user's point, which must lie in the domain. Collective.
-
-    One that misses it by the round-off of the mesh file's digits is moved onto the boundary.
-    """
+def _coordinates(layout: Layout, key: str, given: Any) -> np.ndarray:
     dim = layout.cell.dim
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, str) or (isinstance(given, int) and dim > 1):
         with naming(key):
-            x = named_point(layout.outline, given)
-    else:
-        entries = given if isinstance(given, list | tuple) else [given]
-        x = np.array([real(key, entry) for entry in entries])
-        if not dim <= len(x) <= 3 or x[dim:].any():
-            raise InputError(f"{key} must have {dim} coordinates on this mesh, not {given!r}.")
-        x = x[:dim]
-    if anywhere(layout.comm, len(owned_star(layout, x).rows) > 0):
-        return x
-    slack = max(layout.outline.file.round_off / ON, 10) * noise_of(layout)
+            return named_point(layout.outline, given)
+    entries = given if isinstance(given, list | tuple) else [given]
+    x = np.array([real(key, entry) for entry in entries])
+    if not dim <= len(x) <= 3 or x[dim:].any():
+        raise InputError(f"{key} must have {dim} coordinates on this mesh, not {given!r}.")
+    return x[:dim]
+
+
+def _closest(layout: Layout, x: np.ndarray, slack: float) -> tuple[float, list[float], float]:
+    """Return the distance to the domain, its nearest point, and its cell's thickness. Collective.
+
+    The distance may be given as infinite if it exceeds the ``slack``.
+    """
     corners = layout.corners[: layout.owned]
     if layout.bends is None:
-        points = nearest(corners[in_reach(corners, x, slack)], x)
+        rows = np.flatnonzero(in_reach(corners, x, slack))
+        points = nearest(corners[rows], x)
     else:
         near = star(corners, x, slack, layout.bends)
-        shares = np.maximum(near.barycentric, 0)[:, None]
-        points = layout.places(near.rows, shares / shares.sum(axis=2, keepdims=True))[:, 0]
+        rows, shares = near.rows, np.maximum(near.barycentric, 0)[:, None]
+        points = layout.places(rows, shares / shares.sum(axis=2, keepdims=True))[:, 0]
     gaps = np.sqrt(geometry.squared_length(points - x))
-    mine: tuple[float, Any] = min(zip(gaps.tolist(), points.tolist()), default=(np.inf, []))
-    gap, point = min(layout.comm.allgather(mine))
+    thickness = layout.volume[rows] / layout.diameter[rows] ** (layout.cell.dim - 1)
+    mine = min(zip(gaps.tolist(), points.tolist(), thickness.tolist()), default=(np.inf, [], 0.0))
+    return min(layout.comm.allgather(mine))
+
+
+def placed_point(layout: Layout, key: str, given: Any) -> tuple[np.ndarray, list[str]]:
+    """Return a user's point, and why no claim on it is proven. Collective.
+
+    A point of the domain stays as it is. Outside, u has no value. A point that only the mesher's
+    arithmetic left there stands for the vertex, or else the point of the boundary, beside it. One
+    that the digits of the mesh file may have left there is moved too, but nothing is proven.
+    """
+    comm, x = layout.comm, _coordinates(layout, key, given)
+    if anywhere(comm, len(_stars(layout, x)[0].rows) > 0):
+        return x, []
+    extent = layout.extent
+    digits = max(layout.outline.file.round_off, 10 * NEAR) * np.abs(layout.box).max()
+    slack = np.clip(digits, MESHER_NOISE * extent, _FURTHEST * extent)
+    gap, point, thickness = _closest(layout, x, slack)
     if gap > slack:
         raise InputError(f"{key}: the point {place(x)} lies outside the domain.")
-    return np.array(point)
+    noise = min(MESHER_NOISE * extent, _THINNEST_SHARE * thickness)
+    if gap > noise:
+        return np.array(point), [f"{key} lies {gap:.1e} outside the domain, and was moved onto it"]
+    vertices = layout.corners[np.abs(layout.corners - x).max(axis=2) <= noise]
+    beside = [vertex for some in comm.allgather(vertices.tolist()) for vertex in some]
+    return np.array(min(beside, default=point)), []
+
+
+def stated_point(layout: Layout, key: str, given: Any) -> np.ndarray:
+    """Return a user's point, for a value that is only estimated. Collective."""
+    return placed_point(layout, key, given)[0]

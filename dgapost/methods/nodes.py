@@ -1,5 +1,6 @@
 """Dirichlet data at the nodes of a continuous space."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.points import Points
+from dgapost.calculus.program import Leaf
+from dgapost.calculus.rounding import Rounded, rounded, within
 from dgapost.calculus.rules import Rule, cell_rule
 from dgapost.forms.data import DIRICHLET
 from dgapost.mesh import locate
@@ -16,6 +19,7 @@ from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.survey import require_finite
+from dgapost.roundoff import EPSILON
 
 
 @dataclass(frozen=True)
@@ -105,9 +109,34 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
     return DirichletNodes(fixed, means[fixed], mismatch, gaps[np.argsort(sides)], size)
 
 
-def dirichlet_values(model: Model, level: Level, star: locate.Star) -> np.ndarray:
+def _on_facets(level: Level, sides: np.ndarray, points: Points, x: np.ndarray) -> list[Rounded]:
+    """Return the coordinates of a point that lies on some sides.
+
+    A coordinate that all corners of a side share is exact, so the data take the branch that they
+    take on the whole side. A curved side has the point's coordinates on its straight version.
+    """
+    layout = level.layout
+    corners, normals = layout.side_corners(sides), layout.normals[sides]
+    found = np.tile(x, (len(sides), 1))
+    if level.bent is not None:
+        found = np.where(level.bent[points.cells, None], np.concatenate(points.x).T, found)
+    heights = np.abs(((found - corners[:, 0]) * normals).sum(axis=1, keepdims=True))
+    shared = np.ptp(corners, axis=1) == 0
+    error = heights * np.abs(normals) + EPSILON * np.abs(corners).max(axis=1)
+    return list(map(within, np.where(shared, corners[:, 0], found).T, (error * ~shared).T))
+
+
+def _input(points: Points, coordinates: list[Rounded], leaf: Leaf) -> Rounded:
+    kind, _, component, _, _ = leaf
+    if kind == "SpatialCoordinate":
+        return coordinates[component[0]]
+    value = np.ravel(points.leaf(leaf))
+    return within(value, 0 if kind == "Constant" else EPSILON * np.abs(value))
+
+
+def dirichlet_ranges(model: Model, level: Level, star: locate.Star) -> Rounded:
     """Return the data of all Dirichlet sides on which a point lies, on all ranks. Collective."""
-    hosts, found = model.coefficients.hosts(level.layout), [np.zeros(0)]
+    hosts, found = model.coefficients.hosts(level.layout), [np.zeros((4, 0))]
     for condition in model.stated.dirichlet:
         sides = np.intersect1d(locate.sides_at(level.layout, star), level.sides[condition.part])
         cells, facets = level.layout.split(sides)
@@ -115,5 +144,13 @@ def dirichlet_values(model: Model, level: Level, star: locate.Star) -> np.ndarra
         points = _ExactPoints(level, hosts, rule, cells, star.rows.searchsorted(cells), facets)
         program = model.program(("condition", condition.part), condition.value)
         require_finite(level, f"boundary.{condition.name}", program, [points])
-        found.append(points.run(program)[0][0])
-    return np.concatenate(level.comm.allgather(np.concatenate(found)))
+        if len(sides):
+            coordinates = _on_facets(level, sides, points, star.point)
+            values = rounded(program, functools.partial(_input, points, coordinates))
+            found.append(np.array([np.broadcast_to(row, len(sides)) for row in values], float))
+    return Rounded(*np.hstack(level.comm.allgather(np.hstack(found))))
+
+
+def dirichlet_values(model: Model, level: Level, star: locate.Star) -> np.ndarray:
+    """Return the same without their round-off. Collective."""
+    return dirichlet_ranges(model, level, star).value

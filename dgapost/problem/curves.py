@@ -16,6 +16,7 @@ from dgapost.mesh.curving.fitting import CONIC_DEGREE, GENERAL_DEGREE
 from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.curving.projection import Curve, project
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
+from dgapost.mesh.moves import border_sides, leave_planes
 from dgapost.mesh.refining.curves import snap
 from dgapost.mesh.refining.refinement import without_pinched_cells
 from dgapost.parallel import anywhere, require, together
@@ -91,6 +92,16 @@ def _require_near(layout: Layout, curve: Curve) -> None:
     require(layout.comm, far, points, message)
 
 
+def _bends_walls(given: Layout, snapped: Layout) -> bool:
+    """Tell whether a vertex left a wall that grazes its curve, to reach the curve. Collective."""
+    moves = snapped.cells.corners - given.cells.corners
+    if not anywhere(given.comm, moves != 0):
+        return False
+    labels = [label for curve in snapped.outline.curves for label in curve.group.labels]
+    sides = border_sides(given)
+    return leave_planes(given, moves, sides[~np.isin(given.facet_labels.ravel()[sides], labels)])
+
+
 def with_curves(
     domain: Domain, curves: Mapping[Any, str], parameters: Mapping[str, Any] | None = None
 ) -> Domain:
@@ -110,8 +121,15 @@ def with_curves(
     outline = following(given.outline, curves, parameters or {})
     for curve in outline.curves:
         _require_near(given, curve)
-    outline = replace(outline, digest=outline.digest or digest.of_cells(given))
-    domain = without_pinched_cells(fitted(outline, given.cells, None, given.mesh))
+    outline = replace(
+        outline,
+        digest=outline.digest or digest.of_cells(given),
+        cell_digests=outline.cell_digests or digest.of_arrays(given),
+    )
+    domain = fitted(outline, given.cells, None, given.mesh)
+    if _bends_walls(given, layout := layout_of(domain)):
+        layout.outline = layout.outline.changed("walls")
+    domain = without_pinched_cells(domain)
     if (layout := layout_of(domain)).total > given.total:
         layout.outline = replace(layout.outline, notes=(*layout.outline.notes, REFINED))
     return domain

@@ -20,7 +20,6 @@ from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.enclosure.trace import Tracer
 from dgapost.mesh import geometry
-from dgapost.mesh.curving.arcs import ROUND_OFF
 from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.curving.projection import Curve
 from dgapost.parallel import anywhere, largest, total
@@ -110,11 +109,29 @@ def _ranges(
     return size, least, found.any(leaves.models.touches)
 
 
+def _round_off(frame: Frame, sides: np.ndarray) -> np.ndarray:
+    """Return the distance from each edge of one curve that is round-off. Collective.
+
+    The terms of the curve's formula have the size of its coordinates. Only those across an edge
+    blur it: a film is not as uncertain as it is long.
+    """
+    layout = frame.layout
+    corners, length = np.abs(layout.side_corners(sides)), layout.side_area(sides)
+    reach = np.array([largest(frame.comm, axis) for axis in corners.T])
+    nearby = corners.max(axis=(1, 2)) + geometry.FURTHEST_TERM * length
+    turn = 4 * layout.sway(sides) / length
+    across = np.minimum(np.abs(layout.normals[sides]) + turn[:, None], 1)
+    terms = np.minimum(reach, nearby[:, None])
+    # Of an offset the bounds cover one rounding. More counts as a gap.
+    noise = geometry.round_off(terms, 4 * layout.extent, roundings=1)
+    return np.linalg.norm(across * noise, axis=1)
+
+
 def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np.ndarray:
     """Bound |s| and its slope along some edges. Both are NaN where that fails. Collective."""
     layout, codes = frame.layout, frame.symbols.once(curve.key, lambda: _codes(frame, pull, curve))
-    noise = 3 * ROUND_OFF * largest(frame.comm, np.abs(layout.corners))
-    residual, least, _ = _ranges(frame, sides, codes[0], noise / 4)
+    noise = _round_off(frame, sides)
+    residual, least, _ = _ranges(frame, sides, codes[0], -largest(frame.comm, -noise) / 4)
     with np.errstate(all="ignore"):
         distance = np.where((least > 0) & np.isfinite(least + residual), residual / least, np.nan)
     found = np.where(distance <= noise, np.zeros((2, len(sides))), np.nan)

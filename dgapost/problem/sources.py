@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
@@ -12,21 +12,40 @@ from dgapost.calculus.program import Leaf, Program
 from dgapost.errors import InputError, place, real, unknown
 from dgapost.forms.data import DIRICHLET, Data, Expr
 from dgapost.mesh import locate
+from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere, largest
+from dgapost.problem.gaps import Gaps
 from dgapost.problem.neighbourhood import Fundamental, Neighbourhoods
 from dgapost.problem.statement import PointSource
 from dgapost.problem.translate import Formulas
+from dgapost.problem.walls import balls_at_curves, is_guessed
+
+if TYPE_CHECKING:
+    from dgapost.problem.model import Level
 
 KEY = "equation.point_sources"
 
 
 @dataclass(frozen=True)
 class Source:
-    """One point source, with the connected piece of the domain that holds it."""
+    """One point source, with the connected piece of the domain that holds it.
+
+    ``reasons`` says why it is not the source that was stated. With ``guessed`` its ball was fitted
+    to curves whose gaps were not proven.
+    """
 
     strength: float
     piece: int
     psi: Fundamental
+    reasons: tuple[str, ...] = ()
+    guessed: bool = False
+
+
+def source_doubts(sources: Sequence[Source], layout: Layout, gaps: Gaps | None) -> list[str]:
+    """Say why a level does not show that these are the stated sources. Collective."""
+    balls = [source.psi.radial for source in sources if source.guessed]
+    reasons = [reason for source in sources for reason in source.reasons]
+    return reasons + balls_at_curves(layout, gaps, balls)
 
 
 def stated_sources(given: Any) -> list[PointSource]:
@@ -58,29 +77,37 @@ def _strength(key: str, given: Any, level: Frame, formulas: Formulas) -> float:
 
 
 def place_sources(
-    given: Sequence[PointSource], level: Frame, around: Neighbourhoods, formulas: Formulas
+    given: Sequence[PointSource], level: "Level", around: Neighbourhoods, formulas: Formulas
 ) -> list[Source]:
     """Return the sources on a first mesh. Collective."""
     layout, found = level.layout, []
     for index, source in enumerate(given):
         key = f"{KEY}[{index}]"
         strength = _strength(f"{key}.strength", source.strength, level, formulas)
-        x = locate.stated_point(layout, f"{key}.at", source.at)
+        x, reasons = locate.placed_point(layout, f"{key}.at", source.at)
         cells = locate.owned_star(layout, x)
-        if anywhere(level.comm, np.isin(locate.sides_at(layout, cells), level.sides[DIRICHLET])):
+        sides = locate.sides_at(layout, cells)
+        if anywhere(level.comm, np.isin(sides, level.sides[DIRICHLET])):
             raise InputError(
                 f"{key}.at: {place(x)} has Dirichlet data, so a source there would do nothing."
             )
         pieces = layout.cells.piece[cells.rows]
         piece = int(largest(level.comm, pieces * 1.0))
+        if not (anywhere(level.comm, layout.on_seam[sides]) or locate.is_distinct(layout, x)):
+            raise InputError(
+                f"{key}.at: {place(x)} lies too near a vertex, an edge or a wall to tell whether "
+                "it is on it. Give it the very coordinates, or move it further away."
+            )
         psi = None if anywhere(level.comm, pieces != piece) else around.fundamental(x, strength)
         if psi is None:
             raise InputError(
-                f"{key}.at: {place(x)} lies on a contact, a periodic side or a curve, or the "
-                "diffusion does not suit it. That must be a scalar that is smooth in each region, "
-                "or a tensor that is constant near the point, and no NumPy callable."
+                f"{key}.at: {place(x)} lies on a contact, a periodic side or a curve, or all but "
+                "on a wall, or the diffusion does not suit it. That must be a scalar that is "
+                "smooth in each region, or a tensor that is constant near the point, and no NumPy "
+                "callable."
             )
-        found += [Source(strength, piece, psi)] * (strength != 0)
+        if strength != 0:
+            found.append(Source(strength, piece, psi, tuple(reasons), is_guessed(level.gaps)))
     return found
 
 

@@ -1,12 +1,18 @@
 """Where the true walls of a curved domain may lie, for a ball that must not meet them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dgapost.bends import lattice
+from dgapost.errors import place
+from dgapost.mesh import locate
 from dgapost.mesh.domain import Layout
+from dgapost.parallel import anywhere
 from dgapost.problem.gaps import Gaps
+from dgapost.problem.radial import Radial
+from dgapost.roundoff import ROUND_OFF
 
 type Obstacles = tuple[np.ndarray, Any]
 """The corners of some simplices, and how far a ball must stay from each."""
@@ -43,3 +49,36 @@ def curved_walls(
     points = layout.places(cells, lattice(1, _STEPS) @ np.eye(3)[layout.cell.facets[facets]])
     radius = (layout.side_area(sides) + layout.bends.steepness(cells)) / (2 * _STEPS) + beyond
     return curved, (points.reshape(-1, 1, 2), radius.repeat(_STEPS + 1))
+
+
+def is_guessed(gaps: Gaps | None) -> bool:
+    """Tell whether a ball that avoids ``curved_walls`` may still meet a curve."""
+    return gaps is not None and bool(gaps.unproven)
+
+
+def balls_at_curves(layout: Layout, gaps: Gaps | None, balls: Sequence[Radial]) -> list[str]:
+    """Name the balls that meet a curve, which the first mesh had not located. Collective.
+
+    A level whose own gaps are guessed is in doubt for that reason, and names none.
+    """
+    if not balls or is_guessed(gaps):
+        return []
+    labels = [label for curve in layout.outline.curves for label in curve.group.labels]
+    sides = np.flatnonzero(np.isin(layout.cells.facet_labels, labels))
+    curved, covers = curved_walls(layout, gaps, sides, closely=True)
+    obstacles = covers, (layout.side_corners(sides[~curved]), 0)
+    noise = locate.noise_of(layout)
+    found = []
+    for ball in balls:
+        at, scaling = np.array(ball.at), np.transpose(ball.scaling)
+        stretch = np.linalg.norm(scaling, 2)
+        clearance = min(
+            locate.distance((some - at) @ scaling, 0 * at, stretch * margins)
+            for some, margins in obstacles
+        )
+        if anywhere(layout.comm, clearance < 1 - ROUND_OFF - stretch * noise):
+            found.append(
+                f"a curve comes closer to {place(at)} than the first mesh showed, so that mesh "
+                "must be finer"
+            )
+    return found

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import io
 import json
 import re
 import zipfile
@@ -17,9 +18,13 @@ import numpy as np
 
 from dgapost.bends import Bends
 from dgapost.errors import InputError, naming
+from dgapost.store.migration import upgraded
 
 RESULT_FORMAT = 1
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
+
+OUTLINE_ARRAYS = "outline.npz"
+"""The file of a checkpoint with the arrays of its first mesh, if that has any."""
 
 CHECKPOINT_NAME = re.compile(r"level[0-9]+_[0-9a-f]{8}")
 
@@ -80,6 +85,7 @@ class Checkpoint:
             index = _document(path, CHECKPOINT_FORMAT)
             if index.pop("checksum") != checksum(index):
                 raise ValueError("the checksum differs")
+            index = upgraded(index)
         with reading(folder / "result.json"):
             if index["levels"] != checksum(result["levels"]):
                 raise InputError("its levels were changed after they were written.")
@@ -105,6 +111,17 @@ class Checkpoint:
                 coefficients.append(file["bends"])
             start += count
         return Bends(np.concatenate(cells), np.concatenate(coefficients))
+
+    def outline_array(self, entry: Any) -> np.ndarray:
+        """Return an array of the outline. Format 1 lists it, and an empty one is described."""
+        if isinstance(entry, list):
+            return np.array(entry)
+        if isinstance(entry, dict):
+            return np.zeros(entry["shape"], entry["type"])
+        path = self.folder / OUTLINE_ARRAYS
+        with reading(path), zipfile.ZipFile(path) as file:
+            content = io.BytesIO(file.read(f"{entry}.npy"))
+            return np.lib.format.read_array(content, allow_pickle=False)
 
     def _piece(self, piece: int) -> dict[str, np.ndarray]:
         path, arrays = self.folder / f"piece{piece}.npz", {}

@@ -13,6 +13,7 @@ from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain, layout_of
+from dgapost.mesh.first.arrays import SMALLEST, TOO_SMALL, require_size
 from dgapost.mesh.first.high_order import bulge_of
 from dgapost.mesh.first.pieces import connected_pieces
 from dgapost.mesh.first.revolution import revolved
@@ -20,7 +21,7 @@ from dgapost.mesh.first.straightness import curved
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import reference
 from dgapost.mesh.refining.folds import require_unfolded
-from dgapost.parallel import anywhere, require
+from dgapost.parallel import anywhere, largest, require
 
 
 def _labels(
@@ -72,7 +73,7 @@ def _require_one_node(mesh: Any, nodes: np.ndarray) -> None:
         )
 
 
-def _bulge(mesh: Any, nodes: np.ndarray) -> np.ndarray:
+def _bulge(mesh: Any, nodes: np.ndarray, reach: float) -> np.ndarray:
     """Return the coefficients of the maps of high-order simplices that have these nodes."""
     cmap = mesh.geometry.cmaps[0]
     own = basis(nodes.shape[2], cmap.degree)
@@ -84,7 +85,7 @@ def _bulge(mesh: Any, nodes: np.ndarray) -> np.ndarray:
     )
     table = element.tabulate(0, np.ascontiguousarray(own.nodes[:, 1:]))[0, :, :, 0]
     places = nodes[:, :1] + combination(table, nodes.astype(float) - nodes[:, :1])
-    return bulge_of(own, places, precision=nodes.dtype)
+    return bulge_of(own, places, reach=reach)
 
 
 def from_dolfinx(
@@ -122,8 +123,10 @@ def from_dolfinx(
     high_order = mesh.geometry.cmaps[0].degree > 1
     points = _owners_points(mesh) if high_order else mesh.geometry.x
     corners = points[:, : cell.dim][nodes].astype(float)
+    require_size(largest(comm, np.nan_to_num(np.abs(corners), nan=np.inf)))
     message = "the mesh's cell at {where} is degenerate."
     require(comm, geometry.degenerate(corners), corners.mean(axis=1), message)
+    require(comm, geometry.diameter(corners) < SMALLEST, corners.mean(axis=1), TOO_SMALL)
 
     labels, named_regions = _labels(mesh, cell.dim, cell_tags, "region", regions or {})
     facet_labels, named = _labels(mesh, cell.dim - 1, facet_tags, "boundary", boundaries or {})
@@ -133,10 +136,14 @@ def from_dolfinx(
         keys, corners, labels[:owned], facet_labels[facets[:owned]], np.zeros(owned, np.int32)
     )
     every = points[mesh.geometry.dofmaps[0][:owned]] if high_order else corners
-    straightened = high_order and anywhere(comm, curved(cell, every))
+    reach = largest(comm, np.abs(corners))
+    straightened = high_order and anywhere(comm, curved(cell, every, reach))
     if straightened and cell.simplex and cell.dim > 1:
-        cells, straightened = replace(cells, bulge=_bulge(mesh, every[..., : cell.dim])), False
-    outline = Outline(comm, cell, named_regions, named, (STRAIGHTENED,) if straightened else ())
+        cells = replace(cells, bulge=_bulge(mesh, every[..., : cell.dim], reach))
+        straightened = False
+    outline = Outline(comm, cell, named_regions, named)
+    if straightened:
+        outline = replace(outline, notes=(STRAIGHTENED,)).changed("straightened")
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)
     if high_order or not ghosted or mesh.geometry.x.dtype != np.float64:
         domain = create_domain(outline, cells)

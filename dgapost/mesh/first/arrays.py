@@ -21,6 +21,15 @@ from dgapost.mesh.reference import Reference, reference
 from dgapost.mesh.refining.folds import require_unfolded
 from dgapost.parallel import together
 
+SMALLEST, LARGEST = 1e-30, 1e30
+"""The range of a first mesh's lengths. The bounds take their sixth powers, times the data."""
+
+_RANGE = (
+    f"Coordinates must be at most {LARGEST:g}, and cells at least {SMALLEST:g} across. "
+    "Use other units."
+)
+TOO_SMALL = f"the cell at {{where}} is too small. {_RANGE}"
+
 
 @dataclass
 class MeshArrays:
@@ -33,6 +42,7 @@ class MeshArrays:
         regions: Tag number, name (or "") and cell indices.
         boundaries: Tag number, name (or "") and the point indices of each facet.
         notes: What the user should be told.
+        changes: How the mesh differs from the file's, as in an ``Outline``.
         cell_arrays: The file's arrays by name, with a row for each of ``cells``. A row that the
             file lacks, or gives twice with different values, is NaN.
         point_arrays: Those with a row for each of ``points``.
@@ -57,6 +67,7 @@ class MeshArrays:
     named_points: tuple[tuple[int, str, np.ndarray], ...] = ()
     bulge: np.ndarray | None = None
     built_in: bool = False
+    changes: list[str] = field(default_factory=list)
 
 
 def locate_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -74,10 +85,19 @@ def require_count(cells: int) -> None:
         raise InputError(f"a first mesh must have 1 to {MAX_CELLS} cells, not {cells}.")
 
 
+def require_size(reach: float) -> None:
+    """Refuse a mesh with this largest coordinate, if it is out of range."""
+    if not np.isfinite(reach):
+        raise InputError("a node's coordinates are not numbers, or are infinite.")
+    if reach > LARGEST or 0 < reach < SMALLEST:
+        raise InputError(f"the mesh's largest coordinate is {reach:.3g}. {_RANGE}")
+
+
 def require_coordinates(points: np.ndarray, dim: int) -> None:
     """Refuse coordinates with which measures cannot be computed."""
-    if points.shape[-1] < dim or not float(np.abs(points).max()) < 1e60:
-        raise InputError("a node's coordinates are missing, not numbers, or beyond 1e60.")
+    if points.shape[-1] < dim:
+        raise InputError("a node's coordinates are missing.")
+    require_size(float(np.abs(points).max()))
 
 
 def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
@@ -86,6 +106,7 @@ def _corners(cell: Reference, arrays: MeshArrays) -> np.ndarray:
     require_coordinates(corners, cell.dim)
     fault = "degenerate" if cell.simplex else "degenerate or not convex"
     refuse(geometry.degenerate(corners), corners, f"the cell at {{where}} is {fault}.")
+    refuse(geometry.diameter(corners) < SMALLEST, corners, TOO_SMALL)
     return corners
 
 
@@ -150,6 +171,7 @@ def _records(arrays: MeshArrays) -> tuple[Cells, Groups, Groups]:
         cells = replace(cells, bulge=arrays.bulge)
     elif arrays.bulge is not None:  # A pinched edge was cut.
         arrays.notes.insert(0, STRAIGHTENED)
+        arrays.changes.append("straightened")
     return cells.take(_compact_order(cells.corners.mean(axis=1))), regions, boundaries
 
 
@@ -170,10 +192,11 @@ def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Doma
                 tuple(arrays.notes),
                 arrays.warped_arrays,
                 arrays.named_points,
+                tuple(arrays.changes),
             )
-    name, none, regions, boundaries, notes, warped, points = comm.bcast(summary)
+    name, none, regions, boundaries, notes, warped, points, changes = comm.bcast(summary)
     outline = Outline(comm, reference(name), regions, boundaries, notes)
-    outline = replace(outline, warped_arrays=warped, points=points)
+    outline = replace(outline, warped_arrays=warped, points=points, changes=changes)
     domain = create_domain(outline, cells if comm.rank == 0 else none)
     require_unfolded(layout_of(domain))
     return domain

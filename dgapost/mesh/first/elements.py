@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from dgapost.errors import InputError, place
+from dgapost.mesh import geometry
 from dgapost.mesh.cells import scramble
 from dgapost.mesh.domain import STRAIGHTENED
 from dgapost.mesh.first import high_order, splitting
@@ -18,6 +19,7 @@ from dgapost.mesh.points import USES
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
 from dgapost.notes import CAUTION, SPLIT_CELLS, WARPED
+from dgapost.roundoff import ROUND_OFF
 from dgapost.text import fold
 
 _BATCH = 1 << 19
@@ -109,13 +111,12 @@ def _any_curved(points: np.ndarray, blocks: list[Block], plane: Plane) -> bool:
     for block in blocks:
         if block.nodes.shape[1] > SHAPES[block.shape][1]:
             alike[block.shape, block.nodes.shape[1]].append(block.nodes)
-    unused = np.setdiff1d(range(points.shape[1]), plane.axes)
+    if alike and _lie_in(plane, points, blocks):
+        points = points[:, plane.axes]
     for (shape, width), parts in alike.items():
         rows = _in_basix_order(shape, np.concatenate(parts))
         for batch in np.array_split(rows, len(rows) * width // _BATCH + 1):
             nodes = points[batch]
-            if plane.noise and np.ptp(nodes[..., unused], axis=1).max() <= 10 * plane.noise:
-                nodes = nodes[..., plane.axes]
             solid = shape not in (*SIMPLICES, "quadrilateral")
             if (curved_solid(shape, nodes) if solid else curved(reference(shape), nodes)).any():
                 return True
@@ -128,6 +129,23 @@ def _lie_in(plane: Plane, points: np.ndarray, blocks: list[Block]) -> bool:
     extent = np.ptp(used, axis=0)
     allowed = max(10 * plane.noise, 1e-12 * extent.max())
     return bool((np.delete(extent, plane.axes) <= allowed).all())
+
+
+def _tilted(plane: Plane, points: np.ndarray, blocks: list[Block]) -> bool:
+    """Tell whether a cell shrinks in the plane by more than round-off: by its slope squared."""
+    others = np.delete(points, plane.axes, axis=1)
+    if not others.size or (others == others[0]).all():
+        return False
+    for block in blocks:
+        corners = points[_in_basix_order(block.shape, _corners(block))][..., plane.axes]
+        thickness = geometry.volume(corners) / np.maximum(
+            geometry.diameter(corners) ** (len(plane.axes) - 1), 1e-300
+        )
+        heights = others[block.nodes]
+        rise = np.ptp(heights, axis=1) - ROUND_OFF * np.abs(heights).max(axis=1)
+        if (rise.max(axis=1) > np.sqrt(ROUND_OFF) * thickness).any():
+            return True
+    return False
 
 
 def _bulge(points: np.ndarray, elements: _Elements) -> np.ndarray | None:
@@ -237,6 +255,7 @@ def _note_warps(
         matters |= np.isin(face_keys(nodes), face_keys(np.concatenate(quadrilaterals)))
     if matters.any():
         where = place(points[nodes[matters.argmax()]].mean(axis=0))
+        arrays.changes.append("warped")
         arrays.notes.append(
             f"{WARPED} Splitting them into flat triangles moves the boundary or an interface, as "
             f"at {where}, so no bound is guaranteed. Mesh with tetrahedra to get one."
@@ -299,7 +318,11 @@ def collect(file: MeshFile) -> MeshArrays:
     if _any_curved(file.points, blocks, plane):
         if _lie_in(plane, points, blocks):
             arrays.bulge = _bulge(file.points[:, plane.axes], elements)
-        arrays.notes += [STRAIGHTENED] * (arrays.bulge is None)
+        if arrays.bulge is None:
+            arrays.notes.append(STRAIGHTENED)
+            arrays.changes.append("straightened")
+    if not arrays.changes and _tilted(plane, points, blocks):
+        arrays.changes.append("flattened")
     arrays.notes += [*plane.notes, *[_CURVES_ALONE] * (dim == 1), *file.notes]
     arrays.cell_arrays = elements.arrays()
     arrays.point_arrays = {name: values.astype(float) for name, values in file.arrays.items()}

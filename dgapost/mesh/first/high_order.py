@@ -1,7 +1,6 @@
 """The map of high-order triangles and tetrahedra, from their nodes."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,9 @@ from dgapost.mesh.cells import scramble
 from dgapost.mesh.first.straightness import misplacement
 
 MAX_ORDER = 10
+
+_INNER_BULGE = 1e-8
+"""Nodes inside a cell do not shape it. Within this share of its size they are put in place."""
 
 
 def lagrange_nodes(dim: int, count: int) -> tuple[Basis, np.ndarray] | None:
@@ -50,14 +52,16 @@ def ordered(rows: np.ndarray, points: np.ndarray, nodes: np.ndarray) -> np.ndarr
 
 
 def bulge_of(
-    own: Basis, nodes: np.ndarray, present: np.ndarray | None = None, precision: Any = None
+    own: Basis, nodes: np.ndarray, present: np.ndarray | None = None, reach: float | None = None
 ) -> np.ndarray:
     """Return the coefficients of D, given the places (cell, node, axis) of the ``present`` nodes.
 
-    An edge or a face that is straight but for the digits of its nodes is made straight. So is an
-    edge in 2D whose nodes only slide along it. ``precision`` is the type that they had.
+    An edge or a face that is straight but for round-off is made straight. So is an edge in 2D
+    whose nodes only slide along it. ``reach`` is the mesh's largest coordinate, if not all of its
+    cells are given.
     """
     present = np.ones(len(own), bool) if present is None else present
+    reach = float(np.abs(nodes).max(initial=0)) if reach is None else reach
     offsets = nodes.astype(float) - nodes[:, :1]
     corners, values = offsets[:, : own.dim + 1], np.zeros((len(nodes), len(own), own.dim))
     values[:, present] = offsets - combination(own.nodes[present], corners)
@@ -72,6 +76,8 @@ def bulge_of(
         if len(entity) == own.dim == 2:
             normal = edges[0, :, ::-1] * (-1, 1) / np.maximum(length, 1e-300)[:, None]
             shifts = (shifts * normal[:, None]).sum(axis=2, keepdims=True)
-        allowed = misplacement(length, nodes[:, entity].astype(precision or nodes.dtype))
+        allowed = misplacement(length, nodes[:, entity], reach)
+        if len(entity) > own.dim:
+            allowed = allowed + _INNER_BULGE * length
         bulge[np.sqrt(geometry.squared_length(shifts)).max(axis=1) <= allowed, rows] = 0
     return bulge

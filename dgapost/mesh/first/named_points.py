@@ -6,6 +6,10 @@ import numpy as np
 
 from dgapost.mesh.first.flatness import Plane
 from dgapost.mesh.record import MeshFile
+from dgapost.roundoff import ROUND_OFF
+
+_OFF_PLANE = 1e-6
+"""A point within this share of a cell from the plane of the mesh stands for its projection."""
 
 
 def _groups(file: MeshFile) -> list[tuple[int, str, np.ndarray]]:
@@ -27,7 +31,8 @@ def point_groups(
     """
     points = file.points.astype(float, copy=False)
     others = np.setdiff1d(range(points.shape[1]), plane.axes)
-    allowed = 10 * plane.noise + 1e-6 * np.abs(points[cell]).max()
+    size, reach = np.ptp(points[cell], axis=0).max(), np.abs(points[cell]).max()
+    allowed = 10 * plane.noise + _OFF_PLANE * size + ROUND_OFF * reach
     found = []
     for tag, name, rows in _groups(file):
         nodes = points[np.unique(rows)]

@@ -6,12 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dgapost.mesh.geometry import squared_length
+from dgapost.mesh.geometry import FURTHEST_TERM, round_off, squared_length
 from dgapost.mesh.record import FACES, SHAPES
 from dgapost.mesh.reference import Reference
-
-_DIGITS = 1e-8
-"""The share of a cell's shortest edge by which the digits of a file may misplace a node."""
 
 _COARSEST = 1e-4
 """The share of that edge beyond which nothing is put down to the precision of coordinates."""
@@ -43,10 +40,14 @@ def _nodes_on_facet(shape: str, nodes: int, corners: int) -> int:
     return on_edge + 2 if dim == 2 else corners * (on_edge + 1) + (others >= faces)
 
 
-def misplacement(size: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Return how far the nodes of cells with these shortest edges may be misplaced."""
-    round_off = 8 * np.finfo(nodes.dtype).eps * np.abs(nodes).max(axis=(1, 2)).astype(float)
-    return _DIGITS * size + np.minimum(round_off, _COARSEST * size)
+def misplacement(size: np.ndarray, nodes: np.ndarray, reach: float | None = None) -> np.ndarray:
+    """Return how far round-off may misplace the nodes of cells with these shortest edges.
+
+    ``reach`` is the mesh's largest coordinate, if not all of its cells are given.
+    """
+    own = np.abs(nodes).max(axis=(1, 2)).astype(float)
+    further = np.minimum(own.max(initial=0) if reach is None else reach, FURTHEST_TERM * size)
+    return np.minimum(round_off(np.maximum(own, further), further), _COARSEST * size)
 
 
 def _squared_distances(nodes: np.ndarray, vertices: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ def _squared_distances(nodes: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     return squared_length(offsets)
 
 
-def curved(cell: Reference, nodes: np.ndarray) -> np.ndarray:
+def curved(cell: Reference, nodes: np.ndarray, reach: float | None = None) -> np.ndarray:
     """Flag the cells that have a facet whose nodes do not all lie in one line or plane.
 
     The nodes on each facet are counted, so their order beyond the corners does not matter.
@@ -66,17 +67,18 @@ def curved(cell: Reference, nodes: np.ndarray) -> np.ndarray:
     Args:
         cell: The reference cell.
         nodes: Coordinates (cell, node, axis): first the corners, in Basix's order.
+        reach: The mesh's largest coordinate, if not all of its cells are given.
     """
     flags = np.zeros(len(nodes), bool)
     if nodes.shape[1] == len(cell.vertices):
         return flags
-    given, nodes = nodes, nodes.astype(float)
+    nodes = nodes.astype(float)
     flats, expected = cell.edges, nodes.shape[1]
     if cell.dim > 1:
         flats, expected = cell.facets, _nodes_on_facet(cell.name, nodes.shape[1], cell.dim)
     with np.errstate(all="ignore"):
         edges = nodes[:, cell.edges[:, 1]] - nodes[:, cell.edges[:, 0]]
-        allowed = misplacement(np.sqrt(squared_length(edges).min(axis=1)), given)
+        allowed = misplacement(np.sqrt(squared_length(edges).min(axis=1)), nodes, reach)
         for vertices in flats:
             on_it = _squared_distances(nodes, vertices) <= allowed[:, None] ** 2
             flags |= on_it.sum(axis=1) < expected

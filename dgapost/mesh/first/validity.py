@@ -74,9 +74,7 @@ def checked(file: MeshFile) -> MeshFile:
     for block in cells:
         used[block.nodes] = True
     require_coordinates(points[used].astype(float), dim)
-    with np.errstate(all="ignore"):  # Single precision excuses more of what is not flat.
-        single = points.astype(np.float32)
-    points = single if (single == points)[used].all() else points.astype(float, copy=False)
+    points = points.astype(float, copy=False)
     node_sets = [
         (_tag(tag), name, _indices(rows, len(points), f"the node set '{name or tag}'").ravel())
         for tag, name, rows in file.node_sets

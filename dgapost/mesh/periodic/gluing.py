@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dgapost.bends import lattice
 from dgapost.errors import InputError, SolveError, naming
 from dgapost.mesh.cells import Cells, entity_keys, scramble
 from dgapost.mesh.domain import Domain, Layout, Seam, layout_of
 from dgapost.mesh.groups import Group
+from dgapost.mesh.moves import axis_noise, reshape_domain
 from dgapost.mesh.periodic.identification import (
     Classes,
     Pairs,
@@ -125,6 +127,20 @@ def _glued_cells(cells: Cells, pairs: Pairs, vertices: Classes, places: np.ndarr
     return replace(cells, keys=keys, corners=corners, piece=pieces(cells.piece))
 
 
+def _bent_apart(layout: Layout) -> bool:
+    """Tell whether a high-order mesh bends two joined facets in different ways. Collective."""
+    if layout.bends is None or not layout.cells.bulge.shape[1]:
+        return False
+    sides = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
+    points, shifts = lattice(layout.cell.dim - 1, layout.bends.basis.degree), []
+    for cells, facets in map(layout.split, (sides, layout.twin[sides])):
+        vertices = layout.cell.facets[facets]
+        order = np.argsort(layout.vertex_numbers[cells[:, None], vertices], axis=1)
+        ends = np.eye(layout.cell.dim + 1)[np.take_along_axis(vertices, order, axis=1)]
+        shifts.append(layout.bends.shifts(cells, points @ ends))
+    return anywhere(layout.comm, np.abs(shifts[0] - shifts[1]) > axis_noise(layout).max())
+
+
 def glue(domain: Domain, requests: Sequence[Request]) -> Domain:
     """Return the domain with these boundaries joined. No two may overlap. Collective.
 
@@ -149,4 +165,7 @@ def glue(domain: Domain, requests: Sequence[Request]) -> Domain:
         seams=tuple(Seam(r.one, r.other, tuple(s.tolist())) for r, s in zip(requests, shifts)),
         notes=(*notes, *[REFINED] * (domain is not first)),
     )
-    return Domain(Layout(outline, _glued_cells(layout.cells, pairs, vertices, places)))
+    glued = Layout(outline, _glued_cells(layout.cells, pairs, vertices, places))
+    if reshape_domain(layout, glued.cells.corners) or _bent_apart(glued):
+        glued.outline = outline.changed("seams")
+    return Domain(glued)

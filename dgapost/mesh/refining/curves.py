@@ -25,7 +25,7 @@ def snap(outline: Outline, cells: Cells) -> Cells:
     given, every = rim.on_curves(1), rim.every(1)
     points = rim.cells.corners[given.rows[:, None], given.vertices]
     moves = (rim.projection(given)(points) - points)[:, 0]
-    moves[np.abs(moves).max(axis=1) <= ROUND_OFF / 8 * np.abs(points).max(axis=(1, 2))] = 0
+    moves[(np.abs(moves) <= ROUND_OFF / 8 * np.abs(points[:, 0])).all(axis=1)] = 0
     if outline.axisymmetric:
         moves[points[:, 0, 0] == 0, 0] = 0
     moves = combined(comm, np.minimum, given.keys, moves, every.keys)
