@@ -4,17 +4,14 @@ Set PYTHONPATH to another checkout to try that one. The exit status is 1 if a cl
 under 95% of the problems that meet the hypotheses converge with a guarantee.
 """
 
-import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from rough_problems import FAMILIES, Record, draw, family_of, trial
-from seeds import chosen_seeds, seed_parser
+from seeds import chosen_seeds, results, seed_parser
 
 NAMES = [family.__name__ for family in FAMILIES]
 REQUIRED_SHARE = 0.95
@@ -30,16 +27,6 @@ COLUMNS: dict[str, Callable[[Record], float]] = {
     "seconds": lambda record: record.seconds,
     "measuring": lambda record: record.measuring_seconds,
 }
-
-
-def results(job: Callable[[int], Any], seeds: list[int], processes: int) -> Iterator[Any]:
-    """Yield the result for each seed as it is ready."""
-    if processes == 1:
-        yield from map(job, seeds)
-        return
-    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
-        for future in as_completed([pool.submit(job, seed) for seed in seeds]):
-            yield future.result()
 
 
 def complaints(record: Record) -> Iterator[str]:

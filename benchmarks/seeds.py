@@ -1,8 +1,11 @@
-"""The command line that the random studies share."""
+"""What the random studies share: their command line, and their processes."""
 
 import argparse
-from collections.abc import Callable
+import multiprocessing
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
 import dgapost
 
@@ -32,3 +35,13 @@ def chosen_seeds(
         parser.error("the range holds no such seed")
     print(f"{len(chosen)} problems, on {Path(dgapost.__file__).parent}", flush=True)
     return options, chosen
+
+
+def results(job: Callable[[int], Any], seeds: list[int], processes: int) -> Iterator[Any]:
+    """Yield the result for each seed as it is ready."""
+    if processes == 1:
+        yield from map(job, seeds)
+        return
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        for future in as_completed([pool.submit(job, seed) for seed in seeds]):
+            yield future.result()

@@ -1,0 +1,220 @@
+"""Draw which features a seed combines. Each is drawn by itself, as far as they go together.
+
+Compiling a problem's forms takes longer than solving it. So the features that decide the forms
+recur, ``BLOCK / SHAPES`` times in each block of seeds. All numbers, the mesh, the scales, the goals
+and the resume are each seed's own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+BLOCK = 1000
+SHAPES = 250
+
+DIMENSIONS = {1: 40, 2: 56, 3: 4}
+CURVES = {None: 56, "arc": 10, "wave": 10, "bump": 8, "high-order": 16}
+"""The shape of the right wall. All but the last are given by ``mesh.curves``."""
+LAWS = {None: 66, "cubic": 6, "sinh": 5, "saturation": 4, "wall law": 4, "radiation": 7, "K(u)": 8}
+WIDE = {"smooth": 16, "polynomial": 18}
+NARROW = {"front": 6, "spot": 9, "ridge": 10, "film": 9, "step": 8, "strip": 12, "layer": 16}
+"""The kinds of solutions. ``solutions`` has a function for each."""
+CONDITIONS = {"dirichlet": 45, "neumann": 33, "robin": 11, "convection": 11}
+POSITIONS = {"ordinary": 64, "survey": 22, "nanometres": 14}
+SIZES = {"ordinary": 72, "offset": 14, "tiny u": 5, "huge u": 4, "tiny K": 2, "huge K": 3}
+"""Tiny and huge are 1e-200 and 1e200, and the offset is 1e8 times the range of u."""
+
+
+def pick(rng, odds):
+    """Return one of the keys, as often as its value says."""
+    weights = np.array(list(odds.values()), float)
+    return list(odds)[rng.choice(len(odds), p=weights / weights.sum())]
+
+
+def one_of(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def between(rng, low, high):
+    """Return a number whose logarithm is uniform."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+@dataclass
+class Features:
+    """What a problem combines.
+
+    Attributes:
+        solution: The kind of its closed form.
+        spelling: 0, 1 or 2, for the kinds that can be written in several ways.
+        axis: Whether a body of revolution reaches its axis, which is then the left side.
+        floating: Whether it is a pure Neumann problem.
+        crossing: Whether the velocity has a part along x.
+        conditions: The kind of condition on each side that has one.
+    """
+
+    dim: int
+    curve: str | None
+    law: str | None
+    solution: str
+    spelling: int
+    axisymmetric: bool
+    axis: bool
+    contact: bool
+    periodic: bool
+    tensor: bool
+    varying: bool
+    velocity: bool
+    reaction: bool
+    floating: bool
+    method: str
+    degree: int | str
+    position: str
+    size: str
+    resume: bool
+    crossing: bool = False
+    conditions: dict | None = None
+
+    @property
+    def ring(self):
+        """Whether x itself is periodic. Otherwise y is, if any."""
+        return self.periodic and self.dim == 1
+
+    @property
+    def extreme(self):
+        """Whether the scales are such that a clear refusal will do."""
+        return self.position != "ordinary" or self.size != "ordinary"
+
+    def names(self):
+        """Return a name for each feature, as the summary counts them."""
+        flags = {
+            "mesh.curves": self.curve not in (None, "high-order"),
+            "high-order mesh": self.curve == "high-order",
+            "axisymmetric": self.axisymmetric,
+            "contact": self.contact,
+            "periodic": self.periodic,
+            "tensor K": self.tensor,
+            "convection": self.velocity,
+            "reaction": self.reaction,
+            "pure Neumann": self.floating,
+            "monotone terms": self.law not in (None, "radiation", "K(u)"),
+            "radiation": self.law == "radiation",
+            "K(u)": self.law == "K(u)",
+            "auto": self.degree == "auto",
+            "layer": self.solution == "layer",
+            "narrow source": self.solution in ("front", "spot", "ridge"),
+            "narrow wall data": self.solution == "strip",
+            "film or step in K": self.solution in ("film", "step"),
+            "survey coordinates": self.position == "survey",
+            "nanometres": self.position == "nanometres",
+            "offset 1e8": self.size == "offset",
+            "1e-200 or 1e200": self.size not in ("ordinary", "offset"),
+            "resume": self.resume,
+        }
+        return [f"{self.dim}D", self.method, *(name for name, flag in flags.items() if flag)]
+
+
+def draw_features(seed):
+    shape = np.random.default_rng([0, seed // BLOCK, seed % SHAPES])
+    own = np.random.default_rng([1, seed])
+    dim = pick(shape, DIMENSIONS)
+    features = Features(
+        dim=dim,
+        curve=pick(shape, CURVES),
+        law=pick(shape, LAWS),
+        solution=pick(shape, WIDE if dim == 3 else WIDE | NARROW),
+        spelling=int(shape.integers(3)),
+        axisymmetric=shape.random() < 0.27,
+        axis=shape.random() < 0.7,
+        contact=shape.random() < 0.27,
+        periodic=shape.random() < 0.27,
+        tensor=shape.random() < 0.35,
+        varying=shape.random() < 0.4,
+        velocity=shape.random() < 0.3,
+        reaction=shape.random() < 0.35,
+        floating=shape.random() < 0.16,
+        method=pick(shape, {"sipg": 55, "conforming": 45}),
+        degree=pick(shape, {1: 20, 2: 42, 3: 13, "auto": 25}),
+        position=pick(own, POSITIONS),
+        size=pick(own, SIZES),
+        resume=own.random() < 0.3,
+    )
+    _fit_geometry(features)
+    _fit_solution(features)
+    _fit_equation(features)
+    features.conditions = _conditions(features, shape)
+    return features
+
+
+def _fit_geometry(f):
+    if f.dim == 1:
+        f.curve = None
+        f.tensor = False
+    if f.dim == 3:
+        f.axisymmetric = False
+        f.curve = f.curve and "high-order"  # A surface of mesh.curves has no guarantee to try.
+        f.degree = 1 if f.law or f.curve or f.degree == 3 else f.degree
+    # A ring has no wall, and a contact or a radius would not be periodic.
+    on_walls = f.law in ("wall law", "radiation") or f.solution in ("layer", "strip")
+    if f.ring and (on_walls or f.axisymmetric or f.contact or f.solution in ("film", "step")):
+        f.periodic = False
+
+
+def _fit_solution(f):
+    if f.solution == "strip" and f.dim == 1:
+        f.solution = "layer"
+    if f.solution in ("film", "step", "strip", "layer"):
+        f.axis = False
+        f.varying = False
+    f.axis &= f.axisymmetric
+    if f.solution == "layer":
+        f.floating = False
+    if f.solution == "layer" and f.law:
+        # These are the laws whose layers have a closed form.
+        f.law = "cubic" if f.law in ("cubic", "wall law", "K(u)") else "sinh"
+        f.contact = False
+
+
+def _fit_equation(f):
+    if f.law:
+        f.floating = False
+    if f.law == "K(u)":
+        f.contact = False  # The closed form's flux would jump with u.
+    if f.floating:
+        f.reaction = False
+        f.velocity &= f.periodic and not f.curve
+    f.crossing = not (f.contact or f.axisymmetric or (f.floating and not f.ring))
+    f.velocity &= f.crossing or f.dim > 1
+    f.crossing &= f.velocity
+    if f.velocity:
+        f.method = "sipg"
+    if f.solution == "layer" and not f.law and not f.crossing:
+        f.reaction = True
+    if f.law == "radiation" or (f.floating and f.size == "offset"):
+        f.size = "ordinary"
+
+
+def _conditions(f, rng):
+    sides = ["left", "right", "bottom", "top", "front", "back"][: 2 * f.dim]
+    kinds = {side: "neumann" if f.floating else pick(rng, CONDITIONS) for side in sides}
+    if f.solution == "layer":
+        kinds["left"] = "dirichlet"
+    if f.solution == "strip" and f.spelling:
+        kinds["left"] = "neumann"
+    if f.law in ("wall law", "radiation"):
+        kinds["right"] = "neumann" if f.law == "wall law" else "radiation"
+    # The velocity runs up and to the left. The guarantee needs more than a flux at an inflow.
+    for side in ("right", "bottom") if f.velocity and not f.floating else ():
+        if kinds.get(side) == "neumann":
+            kinds[side] = "robin"
+    if f.axis:
+        del kinds["left"]
+    if f.periodic:
+        for side in ("left", "right") if f.ring else ("bottom", "top"):
+            del kinds[side]
+    if not (f.floating or f.reaction) and set(kinds.values()) <= {"neumann"}:
+        if f.ring or f.axis:
+            f.reaction = True
+        else:
+            kinds["right" if f.law != "wall law" else "left"] = "dirichlet"
+    return kinds
