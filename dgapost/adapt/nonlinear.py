@@ -7,22 +7,29 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dgapost.adapt import targets
+from dgapost.adapt.marking import owned_values
+from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.start import EXACT_LIMIT, carried_over
 from dgapost.adapt.step import Step
 from dgapost.adapt.targets import Aims
 from dgapost.errors import SolveError, exhausted
-from dgapost.estimators.estimate import Estimator, Procedure
+from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
+from dgapost.estimators.norms import energy_norm
 from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import AUTO, Method, Solution
 from dgapost.methods.solvers import FALLBACK, TIGHT, Request
 from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.estimation import Estimation
-from dgapost.nonlinear.goals import WeightedResiduals
+from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
+from dgapost.nonlinear.goals import Estimated, WeightedResiduals
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
+from dgapost.parallel import total
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Problem
 
@@ -34,6 +41,10 @@ SHARE = 1e-3
 
 REDUCTION = 1e-4
 """By how much each of its steps is solved on a large mesh."""
+
+MISSED_LOAD = 0.5
+"""If the loads that the quadrature misses have this share of the solution's energy, the
+linearisation says nothing of their effect, and no goal counts as met."""
 
 _ENTRIES = (
     "In a body of revolution each entry of u is taken for a scalar. If u is a vector in space, its "
@@ -120,6 +131,27 @@ class NonlinearStages(Stages):
                 failures.append(str(error))
         raise SolveError(failures[0])
 
+    def _with_evidence(
+        self, solution: Solution, estimate: Estimate, found: Estimated
+    ) -> tuple[Estimate, Any]:
+        """Let an estimate count the cells that are not resolved. Also return the indicators."""
+        level, comm, settings = solution.level, solution.level.comm, self.aims.settings
+        aim = targets.combined(level, found.intervals, settings)
+        quantities = {k: v for k, v in estimate.quantities.items() if k != UNRESOLVED}
+        excesses = targets.excesses(found.intervals, settings)
+        unmet = [flags for key, flags in found.unresolved.items() if excesses.get(key, 2) > 1]
+        loads = found.missed.load_squares()
+        dominant = outweighing(level, loads, (MISSED_LOAD * energy_norm(solution)) ** 2)
+        if count := total(comm, dominant):
+            quantities[UNPROVEN] = count
+            own = owned_values(aim)[1]
+            aim = indicator_function(
+                level, own / (total(comm, own) or 1) + loads / total(comm, loads)
+            )
+        if count := total(comm, np.any([dominant, *unmet], axis=0)):
+            quantities[UNRESOLVED] = count
+        return replace(estimate, quantities=quantities), aim
+
     def __call__(self, domain: Domain) -> Step:
         """Return the step on this domain, not yet placed in a run."""
         level, procedure = self.bind(domain)
@@ -132,12 +164,14 @@ class NonlinearStages(Stages):
             solution = self._newton(level, request)
             self._direct |= FALLBACK in solution.notes
             solved = time.perf_counter()
-            estimate, seen = self._estimation.estimate(solution)
             goals, aim = dict[str, Interval](), None
             if self._residuals is not None:
-                goals = self._residuals.enclose(solution, request, SHARE * self._target)
-                aim = targets.combined(level, goals, self.aims.settings)
+                found = self._residuals.enclose(solution, request, SHARE * self._target)
+                estimate, seen = self._estimation.estimate(solution, found.missed)
+                estimate, aim = self._with_evidence(solution, estimate, found)
+                goals = found.intervals
             else:
+                estimate, seen = self._estimation.estimate(solution)
                 estimate = self._with_doubts(seen.level, estimate)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
         linear = self._estimation.as_linear(solution)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,7 +29,10 @@ ZOOMS = 12
 """How often the search within a cell halves its steps."""
 
 TIE = 1e-10
-"""Heights that differ by this share of the largest are equal, so that round-off picks no place."""
+"""Heights that differ by this share of their range are equal, so that round-off picks no place."""
+
+SOLVER_NOISE = 1e-13
+"""So are those that differ by this share of their size. The rivals count what a tie gives up."""
 
 
 @functools.cache
@@ -67,12 +70,22 @@ class Peak:
     Attributes:
         at: Where it is.
         height: How high.
-        rivals: For each owned cell, by how much its estimated error may lift it above that.
+        reach: For each owned cell, by how much its estimated error may lift it above that. It is
+            negative where it stays below, and -inf away from the place.
     """
 
     at: np.ndarray
     height: float
-    rivals: np.ndarray
+    reach: np.ndarray
+
+    @property
+    def rivals(self) -> np.ndarray:
+        """By how much each owned cell may pass the peak."""
+        return np.maximum(self.reach, 0)
+
+    def lifted(self, unresolved: np.ndarray) -> "Peak":
+        """Return the peak if each owned cell also errs by so much."""
+        return replace(self, reach=self.reach + unresolved)
 
 
 def _unresolved(ball: Ball) -> np.ndarray:
@@ -90,7 +103,7 @@ def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign
     """
     level, s = ball.level, ball.terms.s
     programs = height_programs(level, "whole", s + model.singular, abs(s - coarse), sign)
-    return highest(level, programs, s.ufl_element().degree, _unresolved(ball), where, sign)
+    return highest(level, programs, s.ufl_element().degree, where, sign).lifted(_unresolved(ball))
 
 
 def height_programs(
@@ -103,15 +116,8 @@ def height_programs(
     ]
 
 
-def highest(
-    level: Level,
-    programs: list[Program],
-    degree: int,
-    unresolved: np.ndarray,
-    where: Place,
-    sign: int,
-) -> Peak:
-    """Return the peak of a function of a degree. A cell also errs by what is ``unresolved``."""
+def highest(level: Level, programs: list[Program], degree: int, where: Place, sign: int) -> Peak:
+    """Return the peak of a function of a degree."""
     (program, lifted), comm, rows, steps = programs, level.comm, where.rows(level), 2 * degree
     of = Simplices.of_sides if where.on_sides else Simplices.of_cells
     lattice, found = _lattice(level.cell.dim - where.on_sides, steps), []
@@ -121,7 +127,8 @@ def highest(
         top = values.max(axis=0)
         found.append([top, values.min(axis=0), values.argmax(axis=0), upper.max(axis=0) - top])
     heights, lowest, first, margins = np.concatenate(found, axis=1)
-    noise = TIE * largest(comm, np.abs(heights))
+    noise = TIE * (largest(comm, heights) + largest(comm, -lowest[np.isfinite(lowest)]))
+    noise += SOLVER_NOISE * largest(comm, np.abs(heights))
     hopeful = np.flatnonzero(2 * heights - lowest >= largest(comm, heights) - noise)
     places = np.zeros((len(rows), level.cell.dim))
     for some in (hopeful[span] for span in batches(len(hopeful), 13)):
@@ -134,13 +141,14 @@ def highest(
             within = best[:, None] @ np.eye(level.cell.dim + 1)[simplices.vertices]
             places[some] += level.layout.bends.shifts(simplices.cells, within)[:, 0]
     height, grain = largest(comm, heights), 1e3 * locate.noise_of(level.layout)
-    tied = places[heights >= height - noise]
-    mine = min(zip(np.round(tied / grain).tolist(), tied.tolist()), default=None)
-    at = min(entry for entry in comm.allgather(mine) if entry is not None)[1]
+    tied = heights >= height - noise
+    order = np.round(places[tied] / grain).tolist()
+    mine = min(zip(order, places[tied].tolist(), (-heights[tied]).tolist()), default=None)
+    _, at, depth = min(entry for entry in comm.allgather(mine) if entry is not None)
     cells = level.layout.split(rows)[0] if where.on_sides else rows
-    rivals = np.zeros(level.layout.owned)
-    np.maximum.at(rivals, cells, heights + margins + unresolved[cells] - height)
-    return Peak(np.array(at), height, rivals)
+    reach = np.full(level.layout.owned, -np.inf)
+    np.maximum.at(reach, cells, heights + margins + depth)
+    return Peak(np.array(at), -depth, reach)
 
 
 def require_bounded(model: EnclosedModel, key: str, where: Place, sign: int, first: Level) -> None:

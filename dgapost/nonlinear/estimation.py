@@ -1,5 +1,6 @@
 """Choose a nonlinear problem's estimator, and run it."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import ufl
 
 from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
-from dgapost.estimators.estimate import Estimate, Estimator, Procedure
+from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.registry import ESTIMATORS, checked
 from dgapost.forms.interior_penalty import diffusive_penalty
 from dgapost.forms.law import substituted
@@ -17,8 +18,11 @@ from dgapost.methods import interior_penalty
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.nonlinear import faults, residual, sharp
 from dgapost.nonlinear.equation import EquationModel
+from dgapost.nonlinear.evidence import UNRESOLVED, MissedData, outweighing
+from dgapost.nonlinear.missed import Inspector
+from dgapost.nonlinear.newton import LEFT
 from dgapost.nonlinear.scheme import Derived
-from dgapost.parallel import largest
+from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
 
 UNDERSHOOT = 1e-2
@@ -66,6 +70,30 @@ class Estimation:
         self.procedure: Procedure = residual.Estimation(scheme, replace(settings, name="residual"))
         if name != "residual" and not self._lacking:
             self.procedure = sharp.Estimation(model, scheme.method, scheme.u)
+        self._inspector = Inspector(scheme, scheme.degree, for_goal=False)
+
+    def _completed(
+        self, found: Estimate, solution: Solution, missed: MissedData | None
+    ) -> Estimate:
+        """Add what the residuals do not see: missed data, and what Newton's method has left."""
+        level, comm = solution.level, solution.level.comm
+        quantities, notes = dict(found.quantities), found.notes
+        if missed is None:
+            missed = MissedData(self._inspector, self._scheme, level)
+            notes += missed.notes
+        squares = missed.load_squares() + missed.other_squares()
+        more = {"missed": root_of_sum(comm, squares), "newton": solution.solver.get(LEFT, 0)}
+        if count := total(comm, outweighing(level, squares, found.total**2)):
+            quantities[UNRESOLVED] = count
+        own = found.indicators.x.array[found.indicators.function_space.dofmap.list[level.owned, 0]]
+        return replace(
+            found,
+            total=math.hypot(found.total, *more.values()),
+            indicators=indicator_function(level, own + squares),
+            parts={**found.parts, **{name: size for name, size in more.items() if size}},
+            quantities=quantities,
+            notes=notes,
+        )
 
     def _below_zero(self, level: Level) -> list[str]:
         """Say where a radiating boundary has no absolute temperature."""
@@ -79,15 +107,20 @@ class Estimation:
                 )
         return notes
 
-    def estimate(self, solution: Solution) -> tuple[Estimate, Solution]:
-        """Return the estimate, and the solution as the estimator sees it."""
+    def estimate(
+        self, solution: Solution, missed: MissedData | None = None
+    ) -> tuple[Estimate, Solution]:
+        """Return the estimate, and the solution as the estimator sees it.
+
+        ``missed`` saves enclosing the data again, if the goals have done so.
+        """
         procedure: Any = self.procedure
         seen = solution
         if isinstance(procedure, sharp.Estimation):
             seen, ball = procedure.frozen(solution)
             found = procedure.reusing(seen, ball)
         else:
-            found = procedure.estimate(solution)
+            found = self._completed(procedure.estimate(solution), solution, missed)
         found = checked(found, procedure, seen)
         if self._lacking and self.frozen is not None:
             note = f"The estimate is not guaranteed: {self._lacking}."

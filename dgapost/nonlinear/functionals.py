@@ -1,6 +1,6 @@
 """The goals of a ``Law``, with their values and their derivatives at a discrete function."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,24 @@ from dgapost.parallel import anywhere, largest, require, total
 from dgapost.problem.goals import kind_of
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
+from dgapost.roundoff import ROUND_OFF
 
 
 @dataclass(frozen=True)
 class Term:
-    """A program that gives a density and its derivatives by u and grad u, and where it counts."""
+    """A program that gives a density and its derivatives by u and grad u, and where it counts.
+
+    If the density is a ``weight`` times an entry of u, that is given too.
+    """
 
     program: Program
     rows: Rows
     on_sides: bool
+    weight: Expr | None = None
+
+    def rule(self, scheme: Derived) -> int:
+        """Return the degree of its quadrature."""
+        return int(min(self.program.degree + scheme.degree, 2 * scheme.degree + 8))
 
 
 @dataclass
@@ -44,6 +53,7 @@ class Functional:
         point: Where u counts.
         seen: The value there. On a contact it tells which side is meant.
         peak: For an extreme, its place and its sign. Each level then finds the point.
+        outflow: Whether the terms are a flow through their sides.
     """
 
     component: tuple[int, ...]
@@ -52,6 +62,7 @@ class Functional:
     point: np.ndarray | None = None
     seen: float | None = None
     peak: tuple[Place, int] | None = None
+    outflow: bool = False
 
 
 def entry_of(values: np.ndarray, component: tuple[int, ...]) -> np.ndarray:
@@ -74,9 +85,12 @@ def _term(scheme: Derived, density: Expr, rows: Rows, on_sides: bool) -> Term:
 
 
 def _integral(scheme: Derived, where: Place, weight: Expr, value: Expr) -> list[Term]:
-    density = scheme.stated.pull_back.density(weight, where.on_sides) * value
+    weight = scheme.stated.pull_back.density(weight, where.on_sides)
     shares = where.shares() if where.on_sides else [(1, where.rows)]
-    return [_term(scheme, share * density, rows, where.on_sides) for share, rows in shares]
+    return [
+        replace(_term(scheme, share * weight * value, rows, where.on_sides), weight=share * weight)
+        for share, rows in shares
+    ]
 
 
 def _outflow(
@@ -124,7 +138,8 @@ def written(scheme: Derived, key: str, goal: Goal, first: Level) -> Functional:
         return Functional(component, _integral(scheme, where, model.weights[key], value))
     kind = kind_of(goal)
     if kind == "outflow":
-        return Functional(component, _outflow(scheme, key, goal.outflow, component, first))
+        terms = _outflow(scheme, key, goal.outflow, component, first)
+        return Functional(component, terms, outflow=True)
     if kind == "point":
         return Functional(component, point=_point(key, goal.point, first))
     where = places.stated_place(key, kind, getattr(goal, kind), first)
@@ -140,7 +155,7 @@ def _integrated(
     """Return the sum of some terms, and that of their sizes. Add their derivative to ``loads``."""
     element, sums = scalar_element(scheme.u.ufl_element()), np.zeros(2)
     for term in terms:
-        degree = int(min(term.program.degree + scheme.degree, 2 * scheme.degree + 8))
+        degree = term.rule(scheme)
         rows, rule = term.rows(level), rules.cell_rule(level.cell, degree)
         for points in level.on_sides(degree, rows) if term.on_sides else level.in_cells(rule, rows):
             density, by_value, by_slope = points.run(term.program)
@@ -163,7 +178,7 @@ def _at_point(scheme: Derived, level: Level, goal: Functional) -> tuple[np.ndarr
     cells, basis = star.rows, rule.table(scalar_element(scheme.u.ufl_element()))[:, 0]
     if goal.seen is not None and level.joints is not None:
         gaps = np.abs((basis * level.values[scheme.u][cells]).sum(axis=1) - goal.seen)
-        near = gaps <= -largest(level.comm, -gaps) + 1e-10 * abs(goal.seen)
+        near = gaps <= -largest(level.comm, -gaps) + basis.shape[1] * ROUND_OFF * abs(goal.seen)
         cells, basis = cells[near], basis[near]
     if not (count := total(level.comm, len(cells))):
         raise InputError(f"the point {place(goal.point)} lies outside the curved domain.")
@@ -180,6 +195,7 @@ class Values:
         size: The sum of its terms' sizes, for the round-off.
         derivative: At the better one: (owned cell, dof, *shape).
         star: The owned cells that hold its point.
+        extent: The divisor of a mean, or 1.
     """
 
     fine: float
@@ -187,6 +203,7 @@ class Values:
     size: float
     derivative: np.ndarray
     star: np.ndarray
+    extent: float = 1
 
 
 def evaluated(scheme: Derived, goal: Functional, fine: Level, coarse: Level) -> Values:
@@ -201,4 +218,5 @@ def evaluated(scheme: Derived, goal: Functional, fine: Level, coarse: Level) -> 
     extent = _integrated(scheme, fine, goal.extent, None)[0] if goal.extent else 1
     better, size = _integrated(scheme, fine, goal.terms, loads)
     other = _integrated(scheme, coarse, goal.terms, None)[0]
-    return Values(better / extent, other / extent, size / extent, loads / extent, np.zeros(0, int))
+    star = np.zeros(0, int)
+    return Values(better / extent, other / extent, size / extent, loads / extent, star, extent)

@@ -6,11 +6,12 @@ the residual R, and z_h the interpolant of z in the method's space,
     J(u+) - J(u_h) + R(u_h; z_h) = sum over T of eta_T + a remainder
     eta_T = -R(u_h; z - z_h on T)
 
-The value is J(u+). It is taken to err by at most ``SAFETY`` times the sizes of those terms.
+The value is J(u+). It is taken to err by at most ``SAFETY`` times the sizes of those terms, and
+of what the ``Evidence`` leaves open, which both degrees miss alike.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,8 +27,10 @@ from dgapost.methods import solvers
 from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
+from dgapost.nonlinear.evidence import Dual, Evidence, MissedData, outweighing, summed
 from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
-from dgapost.nonlinear.newton import split_options
+from dgapost.nonlinear.missed import Inspector
+from dgapost.nonlinear.newton import split_options, without_tolerances
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.unknowns import Discontinuous
 from dgapost.parallel import largest, root_of_sum, total
@@ -40,6 +43,22 @@ SAFETY = 2
 ESTIMATED = (
     "The goals' intervals are estimated, by dual-weighted residuals. They have no guarantee."
 )
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """The goals of one level.
+
+    Attributes:
+        intervals: By their keys.
+        unresolved: For each, flags for the owned cells that have a large share of what the evidence
+            leaves open. None is set unless that outweighs the rest of the interval.
+        missed: What the quadrature misses of the data.
+    """
+
+    intervals: dict[str, Interval]
+    unresolved: dict[str, np.ndarray]
+    missed: MissedData
 
 
 class WeightedResiduals:
@@ -58,6 +77,12 @@ class WeightedResiduals:
         self._goals = {key: written(rich, key, goal, first) for key, goal in goals.items()}
         elements = [scalar_element(each.u.ufl_element()) for each in (scheme, rich)]
         self._up, self._down = nodal_table(*elements), nodal_table(*elements[::-1])
+        self._inspector = Inspector(rich, scheme.degree, for_goal=True)
+
+    def _detail(self, values: np.ndarray) -> np.ndarray:
+        """Return the size of the terms of the highest degree: (cell, entry)."""
+        detail = np.abs(values - mapped_dofs(self._up @ self._down, values)).max(axis=1)
+        return detail.reshape(len(values), len(self._rich.law.components))
 
     def _interpolant(self, level: Level, z: np.ndarray) -> np.ndarray:
         """Return z_h, written in the richer space."""
@@ -86,26 +111,54 @@ class WeightedResiduals:
         weights = np.abs(z.ravel() * self._diagonal) + np.abs(values.derivative.ravel())
         return 1e-13 * values.size + 1e-14 * root_of_sum(level.comm, (weights * u) ** 2)
 
-    def _peak(self, goal: Functional, fine: Level) -> extremes.Peak:
+    def _peak(
+        self, goal: Functional, fine: Level, evidence: Evidence
+    ) -> tuple[extremes.Peak, np.ndarray]:
+        """Also return its rivals with what the evidence adds to them."""
         assert goal.peak is not None
         (where, sign), rich = goal.peak, self._rich
         u, coarse = (entry(scheme.u, *goal.component) for scheme in (rich, self._scheme))
         programs = extremes.height_programs(fine, goal.component, u, abs(u - coarse), sign)
-        return extremes.highest(
-            fine, programs, rich.degree, np.zeros(fine.layout.owned), where, sign
-        )
+        peak = extremes.highest(fine, programs, rich.degree, where, sign)
+        rise = evidence.rise(rich.law.components.index(goal.component), sign, peak.height)
+        return peak, peak.lifted(SAFETY * rise).rivals
+
+    def _left_open(
+        self, goal: Functional, fine: Level, evidence: Evidence, values: Values, z: np.ndarray
+    ) -> np.ndarray:
+        """Return each owned cell's share of what thin layers and missed data may add to a goal."""
+        rich, layout = self._rich, fine.layout
+        entries, index = len(rich.law.components), rich.law.components.index(goal.component)
+        data = np.zeros((layout.owned * len(fine.cell.facets), entries))
+        for term in goal.terms if goal.outflow else ():
+            data[term.rows(fine), index] = 1
+        signed, unsure = evidence.effect(Dual(z, self._detail(z), data))
+        heights = evidence.heights(index)
+        unsure[values.star] += heights[values.star] / (total(fine.comm, len(values.star)) or 1)
+        error = heights + self._detail(fine.values[rich.u][: layout.owned])[:, index]
+        u = rich.model.program(("entry", index), entry(rich.u, *goal.component))
+        for term in (term for term in goal.terms if term.weight is not None):
+            where = {"rows": term.rows(fine), "on_sides": term.on_sides, "rule": term.rule(rich)}
+            if missed := self._inspector.missed(fine, "a goal's weight", term.weight, **where):
+                first, loose = missed.tested(fine, u)
+                second = missed.integrals(missed.mean * error[missed.simplices.cells])
+                signed += first / values.extent
+                unsure += (loose + second) / values.extent
+        return summed(fine, signed) + unsure
 
     def _interval(
         self,
         goal: Functional,
-        fine: Level,
-        coarse: Level,
+        levels: tuple[Level, Level],
         residuals: list[np.ndarray],
+        evidence: Evidence,
         request: Request,
-    ) -> Interval:
+    ) -> tuple[Interval, np.ndarray]:
+        """Also flag the cells that are not resolved."""
+        fine, coarse = levels
         rich, comm, owned = self._rich, fine.comm, fine.layout.owned
         if goal.peak is not None:
-            peak, sign = self._peak(goal, fine), goal.peak[1]
+            (peak, rivals), sign = self._peak(goal, fine, evidence), goal.peak[1]
             goal = replace(goal, point=peak.at, seen=sign * peak.height)
         values = evaluated(rich, goal, fine, coarse)
         z = self._adjoint(fine, values.derivative, request)
@@ -115,38 +168,47 @@ class WeightedResiduals:
         remainder = value - values.coarse + total(comm, residuals[1] * near) - total(comm, eta)
         shares = np.abs(eta)
         # At a point u_h may be right by chance, so its error around there counts too.
-        better = entry_of(fine.values[rich.u], goal.component)[values.star]
-        detail = better - mapped_dofs(self._up @ self._down, better)
-        shares[values.star] += np.abs(detail).max(axis=1) / (total(comm, len(detail)) or 1)
+        detail = self._detail(fine.values[rich.u][values.star])
+        index = rich.law.components.index(goal.component)
+        shares[values.star] += detail[:, index] / (total(comm, len(detail)) or 1)
         half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left)
         half += self._round_off(fine, z, values)
         shares *= half / (total(comm, shares) or 1)
+        left_open = SAFETY * self._left_open(goal, fine, evidence, values, z)
         if goal.peak is not None:
-            rival = max(largest(comm, peak.rivals), 0)
-            value, half = value + sign * rival / 2, half + rival / 2
-            shares += rival / 2 * peak.rivals / (total(comm, peak.rivals) or 1)
+            rival, seen = (max(largest(comm, each), 0) for each in (rivals, peak.rivals))
+            portion = rivals / (total(comm, rivals) or 1)
+            value, half = value + sign * rival / 2, half + seen / 2
+            shares += seen / 2 * portion
+            left_open += (rival - seen) / 2 * portion
+        unresolved = outweighing(fine, left_open, half)
+        half += total(comm, left_open)
         if not np.isfinite(value + half):
             raise SolveError("a goal's interval is not finite.")
-        return Interval(
+        interval = Interval(
             value=value,
             lower=value - half,
             upper=value + half,
             guaranteed=False,
-            indicators=indicator_function(fine, shares[:owned]),
-            notes=(ESTIMATED,),
+            indicators=indicator_function(fine, (shares + left_open)[:owned]),
+            notes=(ESTIMATED, *self._inspector.notes),
             at=None if goal.point is None else tuple(goal.point.tolist()),
         )
+        return interval, unresolved
 
-    def enclose(self, solution: Solution, request: Request, target: float) -> dict[str, Interval]:
+    def enclose(self, solution: Solution, request: Request, target: float) -> Estimated:
         """Return all goals. ``request`` and ``target`` are for Newton's method."""
         rich, level = self._rich, solution.level
         start = mapped_dofs(self._up, level.values[self._scheme.u])
+        request = replace(request, options=without_tolerances(request.options))
         fine = rich.solve(level, request.starting(start[: level.layout.owned]), target).level
-        coarse = fine.given({rich.u: start})
-        residuals = [rich.residual(each) for each in (fine, coarse)]
+        levels = fine, fine.given({rich.u: start})
+        residuals = [rich.residual(each) for each in levels]
+        evidence = Evidence(self._inspector, rich, fine)
+        found = Estimated({}, {}, evidence.missed)
         with Kept() as kept:
             linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
-            return {
-                key: self._interval(goal, fine, coarse, residuals, linear)
-                for key, goal in self._goals.items()
-            }
+            for key, goal in self._goals.items():
+                interval, flags = self._interval(goal, levels, residuals, evidence, linear)
+                found.intervals[key], found.unresolved[key] = interval, flags
+        return found

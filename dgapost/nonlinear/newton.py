@@ -22,18 +22,36 @@ from dgapost.methods.system import System
 from dgapost.nonlinear.diffusions import Sample
 from dgapost.nonlinear.unknowns import Unknowns
 from dgapost.parallel import anywhere, root_of_sum
+from dgapost.roundoff import ROUND_OFF
 
 _PREFIX = "dgapost_newton_"
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
 _DEFAULTS = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 100}
 _TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol"}
-"""With one of these in the user's options, PETSc's own test stops the iteration."""
+"""With one of these in the user's options, PETSc's own test may stop the iteration earlier."""
 
-ROUND_OFF = 1e-13
-"""A step of this size, relative to u in the norm of the matrix's diagonal, is noise."""
+_NO_STEP_TEST = {"snes_stol": 0}
+"""Under any test, PETSc takes a failed line search for convergence if the step is below this
+share of u. That says nothing where u has a large offset."""
 
-STALLED = 100
-"""So is one that is up to so many times larger, if the iteration gains no more."""
+_LINE_SEARCHES = ("bt", "basic", "none", "secant", "l2", "cp", "bisection")
+"""These only evaluate the residual along Newton's step."""
+
+_OWN_MATRIX = ("snes_mf", "snes_fd")
+"""The openings of the options by which PETSc would replace Newton's matrix."""
+
+STALLED = 3000
+"""A step is noise if it is round-off of u, in the norm of the matrix's diagonal. The solve may
+magnify that so many times, so such a step ends an iteration that gains no more."""
+
+ROW = 100
+"""Its residual must then be round-off too, of up to so many terms as large as the diagonal's."""
+
+GAIN = 0.5
+"""PETSc's test stands if the next step would be at most this share of the first."""
+
+LEFT = "newton_error"
+"""The key of ``Outcome.left`` in a solver's summary."""
 
 BLOCKED = 12
 """After so many steps in a row whose full length makes no sense, the iterates only creep."""
@@ -47,9 +65,11 @@ class Outcome:
         steps: Newton's.
         linear: The linear solver's summary, with the iterations of all steps.
         notes: What the user should know.
+        left: The error in energy that the user's tolerances, or round-off, have left.
     """
 
     steps: int = 0
+    left: float = 0
     linear: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
@@ -61,7 +81,8 @@ class Outcome:
 
     def summary(self) -> dict[str, Any]:
         """Return what a level's record keeps."""
-        return self.linear | {"newton_steps": self.steps}
+        left = {LEFT: self.left} if self.left else {}
+        return self.linear | {"newton_steps": self.steps} | left
 
 
 def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -69,6 +90,24 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     given = user_options(options)
     own = {key: value for key, value in given.items() if key.startswith("snes_")}
     return own, {key: value for key, value in given.items() if key not in own}
+
+
+def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the user's options but for those that bring PETSc's own test."""
+    return {key: value for key, value in user_options(options).items() if key not in _TOLERANCES}
+
+
+def _require_support(snes: Any) -> None:
+    """Refuse the solvers that need more than Newton's steps, or whose progress they do not show."""
+    if (name := snes.getType()) != "newtonls":
+        raise InputError(
+            f"solver.snes_type: '{name}' is not supported. The only one is 'newtonls', which is "
+            "Newton's method with a line search."
+        )
+    if (name := snes.getLineSearch().getType()) not in _LINE_SEARCHES:
+        raise InputError(
+            f"solver.snes_linesearch_type: '{name}' is not supported. Use 'bt', 'basic' or 'cp'."
+        )
 
 
 def _callback(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -105,12 +144,16 @@ class Newton:
         self._unknowns, self._target, self._outcome = unknowns, target, outcome
         self._comm = unknowns.level.comm
         self._options, linear = split_options(request.options)
+        for key in (key for key in self._options if key.startswith(_OWN_MATRIX)):
+            raise InputError(f"solver.{key} is not supported: Newton's matrix is always derived.")
         self._request = replace(request, options=linear)
         self._system: System | None = None
         self._bound: np.ndarray | None = None
         self._residuals: list[float] = []
         self._sizes: list[float] = []
         self._start, self._noise = np.zeros(0), 0.0
+        self._residual_noise = 0.0
+        self._solved = False
         self._fault, self._blocked = "", 0
         self.sample: Sample | None = None
         self.error: BaseException | None = None
@@ -141,14 +184,18 @@ class Newton:
 
     @_callback
     def _jacobian(self, _: Any, x: Any, matrix: Any, __: Any) -> None:
+        self._linearise(x.array_r)
+        matrix.assemble()
+
+    def _linearise(self, x: np.ndarray) -> None:
         self._release()
-        self._bind(x.array_r)
+        self._bind(x)
         self._system, diagonal = self._unknowns.linearised()
         # The start counts a little, since the solution may be 0.
-        size = np.maximum(np.abs(x.array_r), math.sqrt(ROUND_OFF) * np.abs(self._start))
+        size = np.maximum(np.abs(x), math.sqrt(ROUND_OFF) * np.abs(self._start))
         self._noise = ROUND_OFF * root_of_sum(self._comm, np.abs(diagonal) * size**2)
+        self._residual_noise = ROUND_OFF * root_of_sum(self._comm, (diagonal * size) ** 2)
         self._fault = ""
-        matrix.assemble()
 
     @_callback
     def mult(self, _: Any, x: Any, y: Any) -> None:
@@ -159,18 +206,29 @@ class Newton:
     @_callback
     def apply(self, _: Any, residual: Any, step: Any) -> None:
         """Solve with Newton's matrix."""
+        step.array[:] = self._step(residual.array_r.copy())
+
+    def _step(self, load: np.ndarray) -> np.ndarray:
         assert self._system is not None
-        self._system.load = load = residual.array_r.copy()
+        self._system.load = load
         found, report = solvers.solve(self._system, self._request.starting(np.zeros(len(load))))
         if solvers.FALLBACK in report.notes:
             self._request = replace(self._request, direct=True)
-        step.array[:] = found
         self._outcome.add(report)
         self._sizes.append(root_of_sum(self._comm, np.abs(found * load)))
+        return found
 
     def _settled(self) -> bool:
         """Tell whether the last step was needless, or so near to round-off that it may be that."""
-        return bool(self._sizes) and self._sizes[-1] <= max(self._target, STALLED * self._noise)
+        if not self._sizes:
+            return False
+        size = self._sizes[-1]
+        if size <= max(self._target, self._noise):
+            return True
+        if size > STALLED * self._noise or self._residuals[-1] > ROW * self._residual_noise:
+            return False
+        self._outcome.left = size
+        return True
 
     def _converged(self) -> bool:
         """Estimate the error after a step, from the rate at which steps and residuals fall."""
@@ -187,6 +245,7 @@ class Newton:
         reasons = PETSc.SNES.ConvergedReason
         self._residuals.append(norms[2])
         if norms[2] == 0 or (steps and self._sizes and self._converged()):
+            self._solved = True
             return reasons.CONVERGED_SNORM_RELATIVE
         self._blocked = self._blocked + 1 if self._fault else 0
         if self._blocked == BLOCKED:
@@ -199,9 +258,9 @@ class Newton:
             system.close(error)
 
     @contextlib.contextmanager
-    def _solver(self, x: np.ndarray) -> Iterator[tuple[Any, Any]]:
+    def _solver(self, x: np.ndarray, given: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
         """Yield SNES and its vector, and leave PETSc's options as they were."""
-        database, options = PETSc.Options(_PREFIX), _DEFAULTS | self._options
+        database, options = PETSc.Options(_PREFIX), _DEFAULTS | _NO_STEP_TEST | given
         with System(self._comm, 0, False) as owner:
             sizes = ((len(x), None),) * 2
             owner.matrix = owner.keep(PETSc.Mat().createPython(sizes, self, self._comm).setUp())
@@ -220,12 +279,13 @@ class Newton:
                 except PETSc.Error as error:
                     cause = solvers.cause_of(error)
                     raise InputError(f"solver: PETSc refuses these options: {cause}") from None
-                if _TOLERANCES.isdisjoint(options) and snes.getType().startswith("newton"):
+                _require_support(snes)
+                if _TOLERANCES.isdisjoint(given):
                     snes.setConvergenceTest(self._test)
                 else:
                     snes.setMonitor(self._monitor)
                 yield snes, owner.vector(x)
-                unused = (key for key in self._options if not PETSc.Options().used(_PREFIX + key))
+                unused = (key for key in given if not PETSc.Options().used(_PREFIX + key))
                 self._outcome.notes += tuple(
                     f"PETSc did not use the option solver.{k}." for k in unused
                 )
@@ -245,10 +305,9 @@ class Newton:
             f"{', '.join(norms)}: {cause}."
         )
 
-    def solve(self, x: np.ndarray) -> np.ndarray:
-        """Return the solution, which the level then has too."""
-        self._start = x
-        with self._solver(x) as (snes, vector):
+    def _iterate(self, x: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, int]:
+        """Return the last iterate, and PETSc's reason to stop there."""
+        with self._solver(x, options) as (snes, vector):
             try:
                 snes.solve(None, vector)
             except BaseException as caught:
@@ -258,12 +317,42 @@ class Newton:
                 if isinstance(error, PETSc.Error) and not exhausted(error):
                     raise self._failure(self._fault or solvers.cause_of(error)) from None
                 raise error from None
-            reason, x = snes.getConvergedReason(), vector.array_r.copy()
             self._outcome.steps += snes.getIterationNumber()
-        # The line search fails on a residual that is only noise.
-        settled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._settled()
-        if reason <= 0 and not settled:
+            return vector.array_r.copy(), snes.getConvergedReason()
+
+    def _has_gained(self, x: np.ndarray, reason: int) -> bool:
+        """Tell whether a stop by PETSc's test stands. If so, measure the error that it leaves."""
+        reasons = PETSc.SNES.ConvergedReason
+        by_residual = reasons.CONVERGED_FNORM_RELATIVE, reasons.CONVERGED_FNORM_ABS
+        if reason not in by_residual or not self._sizes:
+            return False
+        try:
+            self._linearise(x)
+            self._step(self._unknowns.residual())
+        finally:
+            self._release()
+        if not self._sizes[-1] <= GAIN * self._sizes[0]:
+            return False
+        self._outcome.left = self._sizes[-1]
+        return True
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """Return the solution, which the level then has too."""
+        reasons = PETSc.SNES.ConvergedReason
+        self._start = x
+        self._outcome.left = 0
+        x, reason = self._iterate(x, self._options)
+        if not _TOLERANCES.isdisjoint(self._options):
+            self._solved = self._has_gained(x, reason)
+            if reason > 0 and not self._solved:
+                self._sizes.clear()
+                x, reason = self._iterate(x, without_tolerances(self._options))
+        # The line search fails on a residual that is only noise, and a tolerance may lie below it.
+        stuck = reason in (reasons.DIVERGED_LINE_SEARCH, reasons.DIVERGED_MAX_IT)
+        if not (self._solved or (stuck and self._settled())):
             name = _REASONS.get(reason, reason)
+            if reason > 0:
+                raise self._failure(f"the options in solver stop it before it is solved ({name})")
             hint = "The problem may have no solution, or may need a better start in initial"
             raise self._failure(self._fault or f"PETSc reports {name}. {hint}")
         if fault := self._bind(x):
