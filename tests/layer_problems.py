@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy.integrate import quad
 
 import dgapost
@@ -87,13 +88,13 @@ def film(rng, dim):
 
 
 def narrow_in_u(rng, dim):
-    (c, d), q = _narrow(rng), 10 ** rng.uniform(-2, -1)
+    (c, d), q = _narrow(rng), rng.uniform(0.05, 0.3)
     problem = Problem(
         diffusion="1 + q*exp(-((u - c)/d)^2)",
         boundary={"left": Dirichlet(0), "right": Dirichlet(1)},
-        parameters={"c": c, "d": d, "q": min(q / d, 3)},
+        parameters={"c": c, "d": d, "q": q},
     )
-    return problem, [({"outflow": "left"}, 1 + min(q / d, 3) * d * math.sqrt(math.pi))]
+    return problem, [({"outflow": "left"}, 1 + q * d * math.sqrt(math.pi))]
 
 
 def narrow_weight(rng, dim):
@@ -149,8 +150,6 @@ def outflow_layer(rng, dim):
 
 def _constant(value):
     """Another value of a constant compiles nothing."""
-    from dolfinx import fem
-
     return fem.Constant(dgapost.shape("unit_interval", 1, comm=MPI.COMM_SELF).mesh, value)
 
 

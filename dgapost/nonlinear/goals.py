@@ -125,8 +125,11 @@ class WeightedResiduals:
 
     def _left_open(
         self, goal: Functional, fine: Level, evidence: Evidence, values: Values, z: np.ndarray
-    ) -> np.ndarray:
-        """Return each owned cell's share of what thin layers and missed data may add to a goal."""
+    ) -> tuple[float, np.ndarray]:
+        """Return what the quadrature misses of a goal's own weight, which is known.
+
+        Also return each owned cell's share of what thin layers and missed data may add beyond that.
+        """
         rich, layout = self._rich, fine.layout
         entries, index = len(rich.law.components), rich.law.components.index(goal.component)
         data = np.zeros((layout.owned * len(fine.cell.facets), entries))
@@ -137,14 +140,15 @@ class WeightedResiduals:
         unsure[values.star] += heights[values.star] / (total(fine.comm, len(values.star)) or 1)
         error = heights + self._detail(fine.values[rich.u][: layout.owned])[:, index]
         u = rich.model.program(("entry", index), entry(rich.u, *goal.component))
+        correction = 0.0
         for term in (term for term in goal.terms if term.weight is not None):
             where = {"rows": term.rows(fine), "on_sides": term.on_sides, "rule": term.rule(rich)}
             if missed := self._inspector.missed(fine, "a goal's weight", term.weight, **where):
                 first, loose = missed.tested(fine, u)
                 second = missed.integrals(missed.mean * error[missed.simplices.cells])
-                signed += first / values.extent
+                correction += total(fine.comm, first) / values.extent
                 unsure += (loose + second) / values.extent
-        return summed(fine, signed) + unsure
+        return correction, summed(fine, signed) + unsure
 
     def _interval(
         self,
@@ -174,12 +178,18 @@ class WeightedResiduals:
         half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left)
         half += self._round_off(fine, z, values)
         shares *= half / (total(comm, shares) or 1)
-        left_open = SAFETY * self._left_open(goal, fine, evidence, values, z)
+        correction, left_open = self._left_open(goal, fine, evidence, values, z)
+        value += correction
+        left_open *= SAFETY
         if goal.peak is not None:
             rival, seen = (max(largest(comm, each), 0) for each in (rivals, peak.rivals))
             portion = rivals / (total(comm, rivals) or 1)
             value, half = value + sign * rival / 2, half + seen / 2
-            shares += seen / 2 * portion
+            # Along a ridge each rival has the peak's own error too, and all must be refined.
+            at_peak = total(comm, (shares + left_open)[values.star])
+            moved = min(at_peak, rival)
+            shares[values.star] -= (shares + left_open)[values.star] * moved / (at_peak or 1)
+            shares += (seen / 2 + moved) * portion
             left_open += (rival - seen) / 2 * portion
         unresolved = outweighing(fine, left_open, half)
         half += total(comm, left_open)
@@ -190,7 +200,7 @@ class WeightedResiduals:
             lower=value - half,
             upper=value + half,
             guaranteed=False,
-            indicators=indicator_function(fine, (shares + left_open)[:owned]),
+            indicators=indicator_function(fine, np.maximum(shares + left_open, 0)[:owned]),
             notes=(ESTIMATED, *self._inspector.notes),
             at=None if goal.point is None else tuple(goal.point.tolist()),
         )
