@@ -1,16 +1,21 @@
 """The ``dgapost`` command: its arguments and exit statuses. DOLFINx loads only when needed."""
 
 import argparse
+import os
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from dgapost import catalogue, runtime
 from dgapost.errors import DgapostError, InputError
 from dgapost.launchers import launch
 from dgapost.terminal import show
+
+TRACEBACK = "DGAPOST_TRACEBACK"
+"""The variable that asks for Python's traceback of an internal error."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,8 +27,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dgapost",
         description="Solve -div(K grad u) + b . grad u + c u = f adaptively, with its error.",
-        epilog="Exit status: 0 finished, 2 bad input, 3 a limit came before the tolerance or "
-        "memory ran out, 1 any other failure.",
+        epilog="Exit status: 0 finished, 2 bad input, 3 a limit came before the tolerance, the "
+        "run stalled or memory ran out, 1 any other failure.",
     )
     parser.add_argument("--version", action="store_true", help="show the versions and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -111,10 +116,30 @@ def _execute(options: argparse.Namespace) -> int:
     return 0
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Word a library's warning as a note, without its file and its line of code."""
+    if _is_first_rank():
+        show(f"note: a library warns: {message}", error=True)
+
+
+def _unforeseen(error: Exception) -> str:
+    """Word a failure that has no known cause, and so is a fault of dgapost's."""
+    if os.environ.get(TRACEBACK):
+        return traceback.format_exc().rstrip()
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    what = traceback.format_exception_only(error)[0].splitlines()[0]
+    return (
+        f"dgapost: internal error in {Path(frame.filename).name}, line {frame.lineno}: {what}\n"
+        f"Finished levels are saved. Please report this. {TRACEBACK}=1 shows the details."
+    )
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
-        return _execute(_parser().parse_args(arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _execute(_parser().parse_args(arguments))
     except DgapostError as error:
         if _is_first_rank():
             show(f"dgapost: error: {error}", error=True)
@@ -122,7 +147,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         # The other ranks may not know of this, and would wait for ever.
         if isinstance(error, Exception):
-            show(traceback.format_exc().rstrip(), error=True)
+            show(_unforeseen(error), error=True)
         elif _is_first_rank():
             show("dgapost: interrupted.", error=True)
         mpi = sys.modules.get("mpi4py.MPI")

@@ -14,15 +14,19 @@ def allowed(settings: Mapping[str, Any], size: float) -> float | None:
     return max(absolute or 0, (relative or 0) * abs(size))
 
 
+def governing(goal: Mapping[str, Any], adapt: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the table with a goal's tolerances. Its own take the place of both of adapt's."""
+    return goal if any(goal.get(key) is not None for key in KEYS) else adapt
+
+
 def excess(
     interval: Mapping[str, Any], goal: Mapping[str, Any], adapt: Mapping[str, Any]
 ) -> float | None:
     """Return an interval's width over the allowed one, or None if it has no tolerance.
 
-    The goal is met if that is at most 1. Its own tolerances take the place of both of adapt's.
+    The goal is met if that is at most 1.
     """
-    own = any(goal.get(key) is not None for key in KEYS)
-    limit = allowed(goal if own else adapt, interval["value"])
+    limit = allowed(governing(goal, adapt), interval["value"])
     if limit is None:
         return None
     width = interval["upper"] - interval["lower"]

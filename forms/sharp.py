@@ -101,14 +101,15 @@ def goal_density(primal: Terms, dual: Terms, rho: Element, dual_rho: Element) ->
 
 
 def goal_boundary_density(
-    primal: Terms, dual: Terms, given: Condition, own: Condition, weight: Expr
+    primal: Terms, dual: Terms, given: Condition, own: Condition, weight: Expr, through: Expr = 0
 ) -> Expr:
     """Return its part on a boundary with the condition ``given``, and ``own`` in the adjoint.
 
     ``weight`` is the goal's there. On a Dirichlet boundary the adjoint's data are 1 where the goal
-    holds the outflow, and the weight is then b . n.
+    holds the outflow, and the weight is then b . n. On a natural one ``through`` is 1 there, and
+    the goal gains coefficient s - value. For a large coefficient z is nearly 1, and both cancel.
     """
     if given.dirichlet:
         missed = (given.value - primal.s) * dual.t + (own.value - dual.s) * primal.t
         return weight * primal.s + dot(missed, primal.data.normal)
-    return weight * primal.s + (given.value - given.coefficient * primal.s) * dual.s
+    return weight * primal.s + (given.value - given.coefficient * primal.s) * (dual.s - through)

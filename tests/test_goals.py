@@ -4,6 +4,9 @@ import csv
 import json
 import math
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 from intervals import check, holds, square, steps
@@ -22,6 +25,7 @@ from dgapost import (
     Robin,
 )
 from dgapost.goals.adjoint import Adjoint
+from dgapost.goals.loads import Load, Weights
 from dgapost.methods import solvers
 
 E, PI = math.e, math.pi
@@ -86,16 +90,59 @@ def test_means_over_an_interior_curve():
 
 
 def test_a_weight_on_an_interior_curve_leaves_a_rest(monkeypatch):
-    """v = x is 0 on the line, and has the mean h / 3 and the energy h^2 / 2 on each cell at it."""
+    """v = x is 0 on the line, and has the mean h / 3 and the energy h^2 / 2 on each cell at it.
+
+    Where the Dirichlet data jump, the weight is no line load.
+    """
     seen, bound = [], Adjoint.bound
     monkeypatch.setattr(Adjoint, "bound", lambda *a: seen.append(a[5]) or bound(*a))
     steps(
-        Problem(exact="cos(x)*exp(y)"),
+        Problem(boundary={"left": Dirichlet(1), "default": Dirichlet(0)}),
         dgapost.shape("split_square", 2),
         {"it": Goal(integral="line")},
     )
     rest = np.sort(seen[0].rest)[-8:]
     assert (rest >= 0.5 / 2 * (0.5 / 3) / math.sqrt(0.5**2 / 2)).all()
+
+
+@pytest.mark.parametrize("method", ["sipg", "conforming"])
+def test_a_weight_on_an_interior_curve_converges_as_one_in_the_cells_does(method):
+    cases = {"line": (Goal(integral="line", weight="y"), 2 / E, 1e-5)}
+    problem, domain = Problem(exact="cos(x)*exp(y)"), dgapost.shape("split_square", 1)
+    step = check(problem, domain, cases, 4, method=method, marking="uniform")
+    widths = [level["goals"]["line"] for level in step.history[-2:]]
+    assert np.divide(*(goal["upper"] - goal["lower"] for goal in widths)) > 30
+
+
+def test_a_weight_that_gives_the_adjoint_no_load_still_counts():
+    """On the line's one facet P_2 has no part that the flux of a linear method takes up."""
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [2, 1])
+    facets = dolfinx.mesh.locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0))
+    tags = dolfinx.mesh.meshtags(mesh, 1, facets, 1)
+    domain = dgapost.from_dolfinx(mesh, None, tags, boundaries={"line": 1})
+    cases = {"it": (Goal(integral="line", weight="3*y^2 - 1"), 2 * E - 14 / E, 10)}
+    check(Problem(exact="cos(x)*exp(y)"), domain, cases, degree=1)
+
+
+def test_the_adjoint_is_left_out_only_if_no_field_of_a_load_acts_on_u():
+    def empty():
+        weights = Weights.zero(1, 2, 1), Weights.zero(3, 1, 1)
+        return Load(*weights, np.zeros((3, 2)), *np.zeros((2, 0), int), *np.zeros((4, 1)), [])
+
+    assert not empty().feels_u
+    for name in vars(empty()).keys() - {"offsets", "unsure", "doubts"}:
+        load = empty()
+        if isinstance(weights := getattr(load, name), Weights):
+            weights.deviation.pole[0] = 1
+        else:
+            setattr(load, name, np.ones(1))
+        assert load.feels_u, name
+
+
+def test_a_weight_on_an_interior_curve_of_a_floating_piece():
+    problem = Problem(source="x^2 - 1/3", boundary={"default": Neumann(0)})
+    cases = {"line": (Goal(mean="line"), -7 / 180, 1e-4)}
+    check(problem, dgapost.shape("split_square", 2), cases)
 
 
 def test_round_off_in_a_small_flow_beside_a_large_value():

@@ -11,6 +11,8 @@ import dgapost
 from dgapost import Dirichlet, Neumann, Problem, Robin
 from dgapost.bounds import means
 from dgapost.bounds.means import Scale
+from dgapost.bounds.oscillation import Action
+from dgapost.methods import solvers
 
 
 def dual_norm_of_a_central_box(dim, width):
@@ -64,23 +66,33 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_bounds_with_and_without_a_solve(name):
     level, cutoffs, sums, true = unit_load(*CASES[name])
-    scale = Scale(0, np.zeros(len(sums)))
-    assert true <= means.closed_bound(level, level.premises, sums, scale)
-    assert true <= means.dual_norm(level, level.premises, cutoffs, sums, scale) < 5 * true
+    assert true <= means.closed_bound(level, level.premises, sums)
+    assert true <= means.dual_norm(level, level.premises, cutoffs, sums, Scale(0)) < 5 * true
 
 
-def test_only_round_off_is_neglected():
-    level, _, sums, true = unit_load(*CASES["Neumann"])
-    below, above = (Scale(1e9, np.full(len(sums), noise)) for noise in (0.5, 2))
-    assert means.closed_bound(level, level.premises, sums, below) > true
-    assert means.closed_bound(level, level.premises, sums, above) == 0
-    matters = Scale(1, above.noise)
-    assert means.closed_bound(level, level.premises, sums, matters) > true
+@pytest.mark.parametrize("name", CASES)
+def test_means_that_hardly_matter_are_still_bounded(name):
+    """Beside so large an estimate no solve is made."""
+    level, cutoffs, sums, true = unit_load(*CASES[name])
+    assert true <= means.dual_norm(level, level.premises, cutoffs, sums, Scale(1e9)) < 1e9
+
+
+def test_what_the_finite_volume_solve_leaves_is_bounded(monkeypatch):
+    level, cutoffs, sums, true = unit_load(*CASES["Neumann"])
+    monkeypatch.setattr(solvers, "solve", lambda system, _: (np.zeros(len(sums)), None))
+    assert true <= means.dual_norm(level, level.premises, cutoffs, sums, Scale(0))
+
+
+def test_a_weak_reaction_magnifies_the_round_off_of_the_means():
+    """A net load of one unit of round-off shifts u by that over c."""
+    level, cutoffs = bound(Problem(reaction=1e-20, boundary={"default": Neumann(0)}), box(1, 4))
+    found = means.global_terms(level, level.premises, cutoffs, Action.none(level), Scale(1, 1))
+    assert found.algebraic >= np.finfo(float).eps / np.sqrt(1e-20)
 
 
 def test_no_sobolev_bound_is_taken_where_the_diffusion_vanishes():
     domain = dgapost.shape("unit_square", 2, comm=MPI.COMM_SELF)
     level, _ = bound(Problem(diffusion="x + y"), domain)
-    sums, scale = level.layout.volume, Scale(0, np.zeros(level.layout.owned))
+    sums = level.layout.volume
     assert len(level.premises.axis.cells) > 0
-    assert means.closed_bound(level, level.premises, sums, scale) == np.inf
+    assert means.closed_bound(level, level.premises, sums) == np.inf

@@ -328,9 +328,9 @@ def test_no_sobolev_bound_is_taken_between_joined_sides():
     mesh.geometry.x[:, 0] *= 1e-3
     domain = dgapost.from_dolfinx(mesh, None, strip.facet_tags(), boundaries=strip.boundaries)
     level, _ = bound(*joined(Problem(boundary=sides(1, default=Dirichlet())), domain))
-    scale, true = means.Scale(0, np.zeros(level.layout.owned)), np.sqrt(1e-3 / 12)
+    true = np.sqrt(1e-3 / 12)
     assert means.sobolev_bound(level, 1, np.ones(level.layout.owned)) < true
-    assert means.closed_bound(level, level.premises, level.layout.volume, scale) >= true
+    assert means.closed_bound(level, level.premises, level.layout.volume) >= true
 
 
 FILE = f"""

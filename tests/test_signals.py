@@ -78,6 +78,18 @@ def test_a_closed_terminal_stops_the_run_after_a_whole_level(tmp_path):
 
 
 @pytest.mark.long
+def test_an_interrupted_run_prints_its_goals(tmp_path):
+    goal = "--set", "goals.average.mean=default"
+    with started(tmp_path, sys.executable, *ENDLESS, *goal) as process:
+        process.stdout.readline()
+        process.terminate()
+        printed = process.communicate(timeout=300)[0].decode()
+    table = printed.partition("Go on with --resume.")[2]
+    assert process.returncode == 1
+    assert "average" in table and "0.071" in table
+
+
+@pytest.mark.long
 def test_sigterm_to_one_rank_stops_both_cleanly(tmp_path):
     with started(tmp_path, *launcher(2), sys.executable, *ENDLESS) as process:
         process.stdout.readline()

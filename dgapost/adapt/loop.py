@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.adapt import stall
+from dgapost.adapt.best import Best
 from dgapost.adapt.budget import Budget, Need, cell_count
 from dgapost.adapt.hp.stages import AutoStages
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
@@ -55,7 +57,7 @@ def _next_domain(step: Step, adapt: Adapt) -> Domain:
 def _foreseen(stages: Solver, step: Step, adapt: Adapt) -> Domain | DgapostError | None:
     """Return the stages' own next mesh. An error waits until this level is saved."""
     try:
-        with guarded(layout_of(step.domain).comm, f"level {step.level + 1}"):
+        with guarded(layout_of(step.domain).comm, f"level {step.level + 1}"), stages.quiet():
             return stages.successor(step, adapt)
     except DgapostError as error:
         return error
@@ -87,15 +89,34 @@ def _judged(step: Step, adapt: Adapt) -> Step:
     return replace(step, status=status(adapt, len(step.history), full, is_met(step)))
 
 
+def _stall_causes(step: Step) -> dict[str, stall.Cause]:
+    """Return why each tolerance that is not met will not be; nothing if any still may."""
+    if step.status == "converged":
+        return {}
+    causes = stall.causes(step.history, step.settings)
+    known = {key: cause for key, cause in causes.items() if cause is not None}
+    return known if len(known) == len(causes) else {}
+
+
+def _stalling(best: Best, step: Step, causes: Mapping[str, stall.Cause]) -> Iterator[Step]:
+    """Yield the last level, and then the best one if that is another."""
+    if best.is_earlier(step):
+        yield replace(step, status="running")
+    with guarded(layout_of(step.domain).comm, "the best level"):
+        result = best.stalled(step, causes)
+    yield result
+
+
 def levels(stages: Solver, start: Domain | Step, adapt: Adapt) -> Iterator[Step]:
     """Yield the steps from a first mesh on, or from a saved step on, which comes first."""
     history: tuple[dict[str, Any], ...] = ()
     domain = start.domain if isinstance(start, Step) else start
     comm = layout_of(domain).comm
-    budget, need = stages.budget, stages.need
+    budget, need, best = stages.budget, stages.need, Best()
 
     def advance(domain: Domain, started: float) -> Step:
-        step = replace(stages(domain), level=len(history))
+        with stages.quiet():
+            step = replace(stages(domain), level=len(history))
         budget.observe(domain)
         seconds = comm.bcast(time.perf_counter() - started)
         return replace(step, history=(*history, record(step, seconds)))
@@ -105,7 +126,11 @@ def levels(stages: Solver, start: Domain | Step, adapt: Adapt) -> Iterator[Step]
     del start, domain
     while True:
         step, short, started = _judged(step, adapt), "", time.perf_counter()
+        if causes := _stall_causes(step):
+            yield from _stalling(best, step, causes)
+            return
         if step.status == "running":
+            best.consider(step)
             if isinstance(coming := _foreseen(stages, step, adapt), Domain):
                 short = budget.shortage(need, cell_count(coming))
             elif coming is None:

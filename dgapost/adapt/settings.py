@@ -16,8 +16,14 @@ COARSENING_LEVELS = 200
 OUT_OF_MEMORY = "out_of_memory"
 """The status of a run whose next level does not fit."""
 
+STALLED = "stalled"
+"""The status of a run whose tolerance more levels will not meet."""
+
 UNPROVEN = "unproven_cells"
 """The quantity that counts the cells whose refinement is expected to bring the guarantee."""
+
+UNRESOLVED = "unresolved_cells"
+"""The quantity that counts the cells on which an estimate may not see the error."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """The stages solve and estimate, for a stated problem."""
 
+import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.adapt import targets, whole
+from dgapost.adapt import stall, targets, whole
 from dgapost.adapt.balance import balance_of
 from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.marking import owned_values
@@ -20,10 +21,11 @@ from dgapost.adapt.step import Step
 from dgapost.adapt.targets import Aims
 from dgapost.bounds.premises.doubts import cells_to_refine
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
-from dgapost.estimators.norms import energy_norm, round_off
+from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.registry import checked, create_procedure, first_level, with_stand_ins
+from dgapost.estimators.round_off import of_bound
 from dgapost.goals.procedure import SINGLE, GoalProcedure
-from dgapost.goals.result import Interval
+from dgapost.goals.result import Interval, sizes
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.options import user_options
 from dgapost.methods.scheme import Method, Solution, create_scheme, takes_curved_cells
@@ -31,6 +33,7 @@ from dgapost.methods.solvers import FALLBACK, Kept, Request
 from dgapost.parallel import total
 from dgapost.problem.fields import cut_at_jumps, read_fields
 from dgapost.problem.model import Level, Model
+from dgapost.problem.sizes import require_moderate_data, require_moderate_solution
 from dgapost.problem.statement import Problem
 
 _NO_SOLUTION = (
@@ -53,6 +56,16 @@ def _stressed(level: Level, indicators: Any, flags: np.ndarray) -> Any:
     comm, squares = owned_values(indicators)
     added = 4 * (total(comm, squares) or 1) / total(comm, flags)
     return indicator_function(level, squares + added * flags)
+
+
+def evened(estimate: Estimate, solution: Solution) -> Estimate:
+    """Share out an estimate that is round-off by volume, so that all partitions mark alike."""
+    if estimate.total > 1.1 * of_bound(solution):
+        return estimate
+    level = solution.level
+    volume = level.layout.volume[: level.layout.owned]
+    squares = estimate.total**2 * volume / total(level.comm, volume)
+    return replace(estimate, indicators=indicator_function(level, squares))
 
 
 def _unproven(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
@@ -82,6 +95,10 @@ class Solver(ABC):
     def need(self, cells: float) -> float:
         """Return the bytes that a level with so many cells takes; 0 if only the peaks are known."""
         return 0
+
+    def quiet(self) -> contextlib.AbstractContextManager[Any]:
+        """Return the context of a level's work. A user's own code keeps NumPy's warnings."""
+        return contextlib.nullcontext()
 
     def fitted(self, domain: Domain) -> Domain | None:
         """Return a refinement that follows the data, if one is due. Collective."""
@@ -120,7 +137,8 @@ class Stages(Solver):
         self._previous: Start | None = None
         self._known: dict[str, Interval] = {}
         self._settled: list[str] = []
-        self._direct = False
+        self._stalled: list[str] = []
+        self._direct, self._is_first = False, True
         self.unproven: np.ndarray | None = None
         self._prepare(domain)
         self._axisymmetric = layout_of(domain).outline.axisymmetric
@@ -141,6 +159,10 @@ class Stages(Solver):
             pair=bool(self.aims.goals) or self._estimator_name() == "sharp",
             direct=direct or self._direct,
         )
+
+    def quiet(self) -> contextlib.AbstractContextManager[Any]:
+        """A result that is not finite gets an error with its cause, and no warning before it."""
+        return np.errstate(all="ignore")
 
     def _prepare(self, domain: Domain) -> None:
         """Write the forms for this domain's kind of cell."""
@@ -173,11 +195,13 @@ class Stages(Solver):
         """Keep the intervals, and note those that need no more work."""
         self._known = {k: replace(v, indicators=None) for k, v in targets.intervals(step).items()}
         self._settled = targets.settled(step)
+        causes = stall.causes(step.history, step.settings)
+        self._stalled = [key for key, cause in causes.items() if cause is not None]
 
     def _estimate(self, procedure: Procedure, solution: Solution) -> Estimate:
         """Return the bound of a run without goals."""
         estimate = checked(procedure.estimate(solution), procedure, solution)
-        return self._with_doubts(solution.level, estimate)
+        return self._with_doubts(solution.level, evened(estimate, solution))
 
     def _with_doubts(self, level: Level, estimate: Estimate) -> Estimate:
         """Let an estimate point to the cells that lack a proof."""
@@ -196,8 +220,10 @@ class Stages(Solver):
         wanted = {key: self._known.get(key) for key in self.aims.goals if key not in self._settled}
         found, ball = self._enclosure.enclose(solution, request, wanted)
         estimate = checked(procedure.reusing(solution, ball), procedure, solution)
+        estimate = evened(estimate, solution)
         intervals = {key: result.interval for key, result in found.items()}
-        aim = targets.combined(level, intervals, self.aims.settings)
+        settings = self.aims.settings
+        aim = targets.combined(level, intervals, settings, estimate.indicators, self._stalled)
         curable = [cells_to_refine(result.doubts) for result in found.values()]
         self.unproven = None
         if curable := [flags for flags in curable if flags is not None]:
@@ -217,7 +243,11 @@ class Stages(Solver):
 
     def _solve(self, level: Level, request: Request) -> Solution:
         scheme = self.scheme
+        if self._is_first:
+            require_moderate_data(scheme.model, level)
+            self._is_first = False
         solution = scheme.solve(level, request)
+        require_moderate_solution(scheme.model, level, scheme.u, "the solution")
         self._direct |= FALLBACK in solution.notes
         if level.floating is not None:
             integrals = scheme.model.singular_integrals
@@ -268,16 +298,18 @@ class Stages(Solver):
         notes += (_OWN_GEOMETRY,) * bool(level.layout.cells.bulge.shape[1])
         notes += (_REGULAR,) * bool(scheme.model.sources)
         notes += tuple(dict.fromkeys(n for interval in goals.values() for n in interval.notes))
-        error = None
+        error, noise = None, of_bound(solution)
         if scheme.data.exact is not None:
             measured = procedure.error(solution)
             error, notes = measured.value, notes + measured.notes
-            if estimate.guaranteed and error > 1.01 * estimate.total + round_off(solution):
+            if estimate.guaranteed and error > 1.01 * estimate.total + noise:
                 notes += (_NO_SOLUTION,)
             estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
         settings = self._settings(procedure)
         named = {name: goals[targets.key_of(name)] for name in settings.get("goals", ())}
         boundary_flux, numbers = dict[str, float](), dict[str, Any](energy=energy_norm(solution))
+        numbers["sizes"] = {stall.ESTIMATE: {"round_off": noise, "terms": numbers["energy"]}}
+        numbers["sizes"] |= {key: sizes(interval) for key, interval in goals.items()}
         if flowing is not None:
             boundary_flux, numbers["balance"] = balance_of(flowing, named, settings)
         return Step(

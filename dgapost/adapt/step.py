@@ -37,8 +37,8 @@ class Step:
         error: The true error in the estimator's norm; None without an exact solution.
         integral: The integral of the solution.
         boundary_flux: The outflow of -K grad u + b u through each named boundary.
-        status: ``running``, or on the last level ``converged``, ``max_dofs``, ``max_levels``
-            or ``out_of_memory``.
+        status: ``running``, or on the last level ``converged``, ``max_dofs``, ``max_levels``,
+            ``stalled`` or ``out_of_memory``. For the last two, the last note says why.
         notes: What the user should know about this level.
         history: The numbers of all levels up to this one, as ``result.json`` has them.
         settings: The settings of the run, with their defaults resolved.
@@ -173,11 +173,16 @@ def from_record(
         **{k: last[k] for k in keys},
     )
     places = {name: tuple(at) for name, at in last.get("places", {}).items()}
+
+    def interval(key: str, ends: Mapping[str, Any], at: Any = None) -> Interval:
+        sizes = {f"_{name}": size for name, size in last.get("sizes", {}).get(key, {}).items()}
+        return Interval(**ends, **sizes, indicators=goal, at=at)
+
     return Step(
         estimate=estimate,
-        goal=Interval(**last["goal"], indicators=goal) if "goal" in last else None,
+        goal=interval("goal", last["goal"]) if "goal" in last else None,
         goals={
-            name: Interval(**found, indicators=goal, at=places.get(name))
+            name: interval(f"goals.{name}", found, places.get(name))
             for name, found in last.get("goals", {}).items()
         },
         _aim=goal,

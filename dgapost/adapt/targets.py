@@ -1,6 +1,6 @@
 """Which of a run's goals are met, and where to refine for the others."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -96,12 +96,28 @@ def settled(step: Step) -> list[str]:
     return [key for key in met if goals[key].guaranteed]
 
 
-def combined(level: Level, found: Mapping[str, Interval], settings: Mapping[str, Any]) -> Any:
+def _is_round_off(interval: Interval) -> bool:
+    # Beyond the allowance itself, the terms that the shares come from are round-off too.
+    return interval.upper - interval.lower <= 1.1 * interval._round_off
+
+
+def combined(
+    level: Level,
+    found: Mapping[str, Interval],
+    settings: Mapping[str, Any],
+    otherwise: Any = None,
+    stalled: Collection[str] = (),
+) -> Any:
     """Return indicators in which each goal that is not yet met counts alike. Collective.
 
-    If no goal has a tolerance, or all are met, then all count.
+    If no goal has a tolerance, or all are met, then all count. The shares of a goal that is known
+    to round-off differ between partitions, so it does not count, and neither does one that has
+    ``stalled``. If none is left, the indicators are those given as ``otherwise``.
     """
     unmet = [key for key, ratio in excesses(found, settings).items() if ratio > 1] or list(found)
+    unmet = [key for key in unmet if key not in stalled and not _is_round_off(found[key])]
+    if not unmet:
+        return otherwise
     if len(unmet) == 1:
         return found[unmet[0]].indicators
     sums = np.zeros(level.layout.owned)

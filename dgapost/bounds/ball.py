@@ -134,10 +134,10 @@ def _residual_actions(
             return terms.natural_residual(condition)
 
         (r,) = spreads(level, level.symbols.program(("rest", part), lambda: [density()]), part)
-        action += natural_action(level, cutoffs, r, part, premises.natural.least[level.sides[part]])
-        missing += missed_action(
-            level, cutoffs, missed(level, premises, "rest", density, part), part
-        )
+        omega = premises.natural.least[level.sides[part]]
+        action += natural_action(level, cutoffs, r, part, omega)
+        e = missed(level, premises, "rest", density, part)
+        missing += missed_action(level, cutoffs, e, part, omega)
     return action, missing
 
 
@@ -154,7 +154,7 @@ def _with_flux(
     level = level.given(pair.flux.fields(level, pair.first_flux(level, start)))
     moments, flows = pair.residual_moments(level), None
     sums = pair.integrals(level, moments)
-    if means.closed_bound(level, premises, sums, scale) > means.NEGLIGIBLE * scale.estimate:
+    if means.worth_carrying(level, premises, cutoffs, sums, scale):
         flows = means.carrying_flux(level, premises, cutoffs, sums).flux
     return level.given(pair.flux.fields(level, pair.equilibrated(level, moments, flows, sweeps)))
 
@@ -218,7 +218,7 @@ def ball_around(
     if level.watch is not None:
         level.watch(level, pair.u, size.norm)
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
-    scale = Scale(sum(root_of_sum(comm, values**2) for values in local), scale.noise)
+    scale = replace(scale, estimate=sum(root_of_sum(comm, values**2) for values in local))
     return Ball(
         pair=pair,
         fixed=nodes.dofs,

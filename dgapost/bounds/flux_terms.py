@@ -133,5 +133,6 @@ def missed_on_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms
             return data - leak
 
         e = missed(level, premises, terms.t, density, condition.part)
-        action += missed_action(level, cutoffs, e, condition.part)
+        omega = premises.natural.least[level.sides[condition.part]]
+        action += missed_action(level, cutoffs, e, condition.part, omega)
     return action

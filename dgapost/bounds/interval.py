@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds import contact
+from dgapost.bounds import contact, noise
 from dgapost.bounds.ball import Ball
 from dgapost.bounds.integrals import in_cells, integrals, measures, spreads
 from dgapost.bounds.missed import missed
@@ -26,6 +26,7 @@ class Enclosure:
         local: Each owned cell's part of the other terms.
         missed: The sum of those among them that the stand-ins miss of the middle.
         noise: The round-off.
+        terms: The sum of the sizes of the cells' parts of the value.
     """
 
     value: float
@@ -33,9 +34,12 @@ class Enclosure:
     local: np.ndarray
     missed: float
     noise: float
+    terms: float
 
 
-def centre(level: Level, premises: Premises, primal: Ball, dual: Ball, weight: Any) -> np.ndarray:
+def centre(
+    level: Level, premises: Premises, primal: Ball, dual: Ball, weight: Any, through: Any = 0
+) -> np.ndarray:
     """Return each owned cell's part of J(s) + B(e, z) + <rho, rho*> / 2, and what it misses."""
     terms = primal.terms, dual.terms
     densities: dict[int | None, Any] = {
@@ -43,7 +47,7 @@ def centre(level: Level, premises: Premises, primal: Ball, dual: Ball, weight: A
     }
     for given, own in zip(primal.terms.data.conditions, dual.terms.data.conditions):
         densities[given.part] = functools.partial(
-            forms.goal_boundary_density, *terms, given, own, weight
+            forms.goal_boundary_density, *terms, given, own, weight, through
         )
     sums = contact.centre(level, premises, primal, dual)
     for part, density in densities.items():
@@ -74,28 +78,46 @@ def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.nda
     return bound
 
 
-def _cancellation(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
+def _cancellation(
+    level: Level, premises: Premises, primal: Ball, dual: Ball, through: Any
+) -> np.ndarray:
     """Return the round-off of B(s, z) on each owned cell. A slope's is relative to the values."""
     layout, owned = level.layout, slice(level.layout.owned)
     s, z = (level.values[ball.terms.s][owned] for ball in (primal, dual))
     size, dual_size = np.abs(s).max(axis=1), np.abs(z).max(axis=1)
     slopes = size * np.ptp(z, axis=1) + dual_size * np.ptp(s, axis=1)
     stiffness = (level.spectrum.largest * layout.volume / layout.diameter**2)[owned]
+    exchange = ((level.speed / layout.diameter + level.reaction_max) * layout.volume)[owned]
+    exchange = exchange * dual_size
     sides = np.flatnonzero(premises.natural.greatest)
-    exchange = layout.to_cells(sides, premises.natural.greatest[sides] * layout.side_area(sides))
-    exchange = (
-        exchange
-        + (level.speed / layout.diameter + level.reaction_max)[owned] * layout.volume[owned]
-    )
-    return 1e-15 * s.shape[1] * (stiffness * slopes + exchange * size * dual_size)
+    # A large Robin coefficient makes its factor in the goal small, on that facet alone.
+    program = level.symbols.program("robin factor", lambda: [abs(dual.terms.s - through)])
+    (factor,) = level.over_sides(program, 2 * dual.pair.degree, sides)
+    exchange += layout.to_cells(sides, premises.natural.greatest[sides] * factor)
+    return 1e-15 * s.shape[1] * (stiffness * slopes + exchange * size)
 
 
-def enclose_goal(premises: Premises, primal: Ball, dual: Ball, weight: Any) -> Enclosure:
-    """Return the interval. ``weight`` is the goal's on the boundary. Collective."""
+def enclose_goal(
+    premises: Premises, primal: Ball, dual: Ball, weight: Any, through: Any = 0
+) -> Enclosure:
+    """Return the interval. Collective.
+
+    ``weight`` is the goal's on the boundary, and ``through`` is 1 where it holds the outflow.
+    """
     level, comm = dual.level.joined(primal.level), dual.level.comm
-    values, missing = centre(level, premises, primal, dual, weight)
+    values, missing = centre(level, premises, primal, dual, weight, through)
     local = lifted(level, premises, primal, dual) + missing
     rho, dual_rho, dual_delta = primal.norm(primal.rho), dual.norm(dual.rho), dual.delta()
     product = rho * (dual_rho / 2 + dual_delta) + primal.delta() * (dual_rho + dual_delta)
-    noise = total(comm, 1e-13 * np.abs(values) + _cancellation(level, premises, primal, dual))
-    return Enclosure(total(comm, values), product, local, total(comm, missing), noise)
+    slopes = noise.slope_norms(level, primal.terms.s) * noise.slope_norms(level, dual.terms.s)
+    round_off = noise.of_integrals(level.layout, values)
+    round_off += noise.distortion(level.layout) * slopes
+    round_off += _cancellation(level, premises, primal, dual, through)
+    return Enclosure(
+        value=total(comm, values),
+        product=product,
+        local=local,
+        missed=total(comm, missing),
+        noise=total(comm, round_off),
+        terms=total(comm, np.abs(values)),
+    )

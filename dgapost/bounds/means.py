@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds import contact
+from dgapost.bounds import contact, paths
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import Premises
 from dgapost.parallel import anywhere, largest, root_of_sum, total
 from dgapost.problem.model import Level
 from dgapost.reconstruction.balance import Balance, balance
+from dgapost.roundoff import ROUND_OFF
 
 NEGLIGIBLE = 0.02
 """The share of an estimate for which a pessimistic bound is good enough."""
@@ -25,23 +26,24 @@ NEGLIGIBLE = 0.02
 
 @dataclass(frozen=True)
 class Scale:
-    """What a bound on means is compared with. It decides which bound is taken.
+    """What a bound on means is compared with.
 
     Attributes:
-        estimate: The size of the other terms.
-        noise: The round-off in a residual's mean on each owned cell.
+        estimate: The size of the other terms. It decides which bound is taken.
+        flows: The sum of the sizes of the terms in the residual's integrals.
     """
 
     estimate: float
-    noise: np.ndarray
+    flows: float = 0
 
     @staticmethod
     def of(level: Level, function: Any, estimate: float) -> "Scale":
         """Return the scale for the residual of a bound field. Collective."""
-        h, degree = level.layout.diameter, function.ufl_element().degree
-        operator = level.spectrum.largest / h**2 + level.speed / h + level.reaction_max
-        size = largest(level.comm, np.abs(level.values[function]))
-        return Scale(estimate, 1e-13 * (degree + 1) ** 4 * size * operator[: level.layout.owned])
+        h, owned = level.layout.diameter, slice(level.layout.owned)
+        values, conduction = level.values[function][owned], (level.spectrum.largest / h**2)[owned]
+        terms = conduction * np.ptp(values, axis=1)
+        terms += (level.speed / h + level.reaction_max)[owned] * np.abs(values).max(axis=1)
+        return Scale(estimate, total(level.comm, terms * level.layout.volume[owned]))
 
 
 def sobolev_bound(level: Level, kappa: float, means: np.ndarray) -> float:
@@ -64,11 +66,10 @@ def sobolev_bound(level: Level, kappa: float, means: np.ndarray) -> float:
     return min(bounds) / math.sqrt(kappa)
 
 
-def closed_bound(level: Level, premises: Premises, sums: np.ndarray, scale: Scale) -> float:
+def closed_bound(level: Level, premises: Premises, sums: np.ndarray) -> float:
     """Bound the dual norm of the function with these integrals over the cells, with no solve.
 
-    The result may be infinite. Means that are round-off, and do not matter against the estimate,
-    count as 0. Collective.
+    The result may be infinite. Collective.
     """
     comm, volume, mu = (
         level.comm,
@@ -82,10 +83,32 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray, scale: Scal
     closed = math.inf if free_sides or anywhere(comm, premises.axis.cells >= 0) else sobolev
     if not anywhere(comm, (mu == 0) & (means != 0)):
         closed = min(closed, root_of_sum(comm, volume * means**2 / np.where(mu > 0, mu, 1)))
-    matters = closed > NEGLIGIBLE * scale.estimate
-    if matters and sobolev <= 1e-6 * scale.estimate:
-        return closed if anywhere(comm, np.abs(means) > scale.noise) else 0.0
     return closed
+
+
+def largest_mean(level: Level, premises: Premises, cutoffs: Cutoffs) -> float:
+    """Bound |v_T| / |||v||| on all cells. Collective."""
+    return paths.along_paths(level, premises, cutoffs) + paths.at_sinks(level, premises)
+
+
+def _without_a_solve(
+    level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
+) -> float:
+    """Return ``closed_bound`` if that is small, or else the lesser of it and that by paths."""
+    closed = closed_bound(level, premises, sums)
+    if closed <= NEGLIGIBLE * scale.estimate:
+        return closed
+    return min(closed, total(level.comm, np.abs(sums)) * largest_mean(level, premises, cutoffs))
+
+
+def worth_carrying(
+    level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
+) -> bool:
+    """Tell whether a flux should take these integrals up. No proof depends on it. Collective."""
+    if not anywhere(level.comm, sums != 0):
+        return False
+    bound = _without_a_solve(level, premises, cutoffs, sums, scale)
+    return bound > NEGLIGIBLE * scale.estimate
 
 
 def carrying_flux(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> Balance:
@@ -97,16 +120,19 @@ def carrying_flux(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.n
 def dual_norm(
     level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
 ) -> float:
-    """Return ``closed_bound`` if that is small, or else the norm of a carrying flux. Collective."""
+    """Return a crude bound if that is small, or else the norm of a carrying flux. Collective."""
     if not anywhere(level.comm, sums != 0):
         return 0.0
-    closed = closed_bound(level, premises, sums, scale)
+    closed = _without_a_solve(level, premises, cutoffs, sums, scale)
     if closed <= NEGLIGIBLE * scale.estimate:
         return closed
     found = carrying_flux(level, premises, cutoffs, sums)
     norm = (np.abs(found.flux) * cutoffs.resistance()).sum(axis=1)
     norm = norm + contact.carried(level, premises, cutoffs, found.flux)
-    return min(closed, root_of_sum(level.comm, norm**2 + found.absorbed))
+    carried = root_of_sum(level.comm, norm**2 + found.absorbed)
+    if anywhere(level.comm, found.left != 0):
+        carried += _without_a_solve(level, premises, cutoffs, found.left, scale)
+    return min(closed, carried)
 
 
 @dataclass(frozen=True)
@@ -133,5 +159,8 @@ def global_terms(
         dual_norm(level, premises, cutoffs, sums, scale)
         for sums in (action.signed, action.unsigned)
     )
+    # Where only a weak reaction or Robin coefficient holds u, it magnifies the means' round-off.
+    if math.isfinite(sinks := paths.at_sinks(level, premises)):
+        signed += ROUND_OFF * scale.flows * sinks
     shares = unsigned**2 * action.unsigned / max(total(comm, action.unsigned), 1e-300)
     return Means(signed + root_of_sum(comm, action.absorbed), unsigned, shares)

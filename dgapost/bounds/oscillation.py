@@ -48,28 +48,50 @@ def cell_action(level: Level, cutoffs: Cutoffs, r: Spread, tail: np.ndarray) -> 
     )
 
 
+def _by_omega(norm: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """Bound (r, v)_F / |||v|||_T by the L2 norm of r. The bound is infinite where omega is 0."""
+    return np.divide(norm, np.sqrt(omega), out=np.full(len(norm), np.inf), where=omega > 0)
+
+
 def natural_action(
     level: Level, cutoffs: Cutoffs, r: Spread, part: int, omega: np.ndarray
 ) -> Action:
-    """Return the action of a polynomial on a part. A positive ``omega`` absorbs its mean there."""
+    """Return the action of a polynomial on a part. A positive ``omega`` absorbs its mean there.
+
+    Where omega is large it absorbs all of the polynomial.
+    """
     absorbs, sides = omega > 0, level.sides[part]
     local = cutoffs.polynomial(np.where(absorbs, r.fluctuation, r.norm), r.degree, sides)
+    whole = _by_omega(r.norm, omega)
     terms = (
-        local,
+        np.minimum(local, whole),
         np.where(absorbs, 0, r.mean * r.measure),
         0 * local,
-        r.measure * r.mean**2 / np.where(absorbs, omega, np.inf),
+        r.measure * r.mean**2 / np.where(absorbs & (local <= whole), omega, np.inf),
     )
     return Action(*(in_cells(level, part, values) for values in terms))
 
 
-def missed_action(level: Level, cutoffs: Cutoffs, e: Missed, part: int | None = None) -> Action:
-    """Return the action of what a density misses, in the cells or on a part, but for its tail."""
+def missed_action(
+    level: Level,
+    cutoffs: Cutoffs,
+    e: Missed,
+    part: int | None = None,
+    omega: np.ndarray | None = None,
+) -> Action:
+    """Return the action of what a density misses, in the cells or on a part, but for its tail.
+
+    A large ``omega`` on the part's sides absorbs all of it.
+    """
     sides = None if part is None else level.sides[part]
     local = cutoffs.function(e.norm, e.largest, sides) + cutoffs.pole(e.pole, sides)
     unsigned = e.integral
     if part is None:
         unsigned = np.where(cutoffs.reactive & (e.pole == 0), 0, unsigned)
+    if omega is not None:
+        whole = np.where(e.pole == 0, _by_omega(e.norm, omega), np.inf)
+        unsigned = np.where(whole < local, 0, unsigned)
+        local = np.minimum(whole, local)
     return replace(
         Action.none(level),
         local=in_cells(level, part, local),

@@ -16,6 +16,7 @@ from dgapost.errors import whole
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.norms import energy_error
+from dgapost.estimators.round_off import of_bound
 from dgapost.forms.flux import Terms
 from dgapost.mesh.domain import Layout
 from dgapost.methods.scheme import Scheme, Solution
@@ -125,7 +126,7 @@ class Estimation(Procedure):
         sums = root_of_sum(comm, bound.nonconformity**2) + root_of_sum(comm, bound.dual**2)
         squares = bound.nonconformity**2 + bound.dual**2 + bound.means.shares
         return Estimate(
-            total=sums + bound.means.algebraic + bound.means.missed,
+            total=sums + bound.means.algebraic + bound.means.missed + of_bound(solution),
             indicators=indicator_function(solution.level, squares),
             parts={name: root_of_sum(comm, values**2) for name, values in bound.parts.items()},
             guaranteed=not bound.doubts,

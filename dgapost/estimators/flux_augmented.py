@@ -14,6 +14,7 @@ from dgapost.bounds.premises.model import premises_of
 from dgapost.estimators import flux, hypotheses
 from dgapost.estimators.estimate import Error, Estimate, Estimator, indicator_function
 from dgapost.estimators.norms import TrueError, jump_integrals, jump_squares
+from dgapost.estimators.round_off import of_bound
 from dgapost.forms import flux as forms
 from dgapost.forms.data import OnFacets
 from dgapost.methods.scheme import Scheme, Solution
@@ -89,7 +90,7 @@ class Estimation(flux.Estimation):
         bound = self.bound(solution)
         skew, seminorm = self.skew(bound), self._seminorm_squares(solution)
         energy = root_of_sum(comm, bound.nonconformity**2) + root_of_sum(comm, bound.dual**2)
-        energy += bound.means.algebraic + bound.means.missed
+        energy += bound.means.algebraic + bound.means.missed + of_bound(solution)
         bounds = {"augmented_estimate": 2 * energy + skew.total, "energy_estimate": energy}
         squares = 4 * (bound.nonconformity**2 + bound.dual**2 + bound.means.shares)
         modified = "convection", "upwinding", *(["boundary"] if "boundary" in bound.parts else [])

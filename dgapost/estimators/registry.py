@@ -141,7 +141,8 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
     if level.indefinite and not any(level.indefinite in note for note in result.notes):
         note = hypotheses.outside(level.indefinite)
         refused = dict.fromkeys(result.guarantees, False)
-        result = replace(result, guaranteed=False, guarantees=refused, notes=(*result.notes, note))
+        result = replace(result, guaranteed=False, lower_bound=None, guarantees=refused)
+        result = replace(result, notes=(*result.notes, note))
     if level.gaps is not None and not entry.encloses:
         result = with_geometry(result, solution)
     functions = solution.scheme.model.coefficients.foreign.values()

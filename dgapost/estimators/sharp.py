@@ -8,7 +8,8 @@ from dgapost.bounds.premises.model import premises_of
 from dgapost.bounds.split import split
 from dgapost.estimators import flux, hypotheses
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
-from dgapost.estimators.norms import energy_error, round_off
+from dgapost.estimators.norms import energy_error
+from dgapost.estimators.round_off import of_bound
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
 from dgapost.reconstruction.improvement import error_parts
@@ -53,7 +54,7 @@ class Estimation(Procedure):
 
     def reusing(self, solution: Solution, ball: Ball) -> Estimate:
         """Do so with a ball that is known."""
-        distance, radius, noise = ball.norm(ball.distance.norm), ball.radius(), round_off(solution)
+        distance, radius, noise = ball.norm(ball.distance.norm), ball.radius(), of_bound(solution)
         lower = max(root_of_sum(solution.level.comm, ball.distance.low) - radius - noise, 0.0)
         squares = ball.distance.high + (ball.rho / 2 + ball.remainder) ** 2
         upper = distance + radius

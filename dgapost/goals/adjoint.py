@@ -1,10 +1,12 @@
 """Solve the adjoint problem of a load, and bound the goal. All goals share its forms."""
 
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dgapost.bounds import noise
 from dgapost.bounds.ball import Ball, find_ball
 from dgapost.bounds.interval import enclose_goal
 from dgapost.bounds.premises.datum import to_element
@@ -13,12 +15,15 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel, Premises
 from dgapost.bounds.wall_flux import Gap, WallFlux, find_gap, wall_flux
 from dgapost.forms import sharp as forms
+from dgapost.forms.data import Data
 from dgapost.goals import seams
 from dgapost.goals.loads import Load
+from dgapost.goals.sheets import Sheets
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, require, total
 from dgapost.problem.model import Level
+from dgapost.problem.sizes import require_moderate_solution
 from dgapost.reconstruction.pairs import Pair
 
 EFFORT = 3
@@ -38,6 +43,8 @@ class Bound:
         shares: Each owned cell's part of that.
         missed: The part of it that is for what the stand-ins miss of the integrals.
         doubts: Why this is only an estimate.
+        noise: The part of ``half`` that is for round-off.
+        terms: The sum of the sizes of the cells' parts of the value.
     """
 
     value: float
@@ -45,6 +52,27 @@ class Bound:
     shares: np.ndarray
     missed: float
     doubts: list[Doubt]
+    noise: float = 0
+    terms: float = 0
+
+    def __add__(self, other: "Bound") -> "Bound":
+        """Every field of a sum is the sum of the fields, so none can be left out."""
+        return Bound(*map(operator.add, vars(self).values(), vars(other).values()))
+
+
+def without_adjoint(level: Level, load: Load, doubts: list[Doubt]) -> Bound:
+    """Return the terms of a load that do not depend on the error of s. Collective."""
+    comm = level.comm
+    round_off = total(comm, noise.of_integrals(level.layout, load.offsets))
+    return Bound(
+        value=total(comm, load.offsets),
+        half=total(comm, load.unsure) + round_off,
+        shares=load.unsure,
+        missed=0,
+        doubts=doubts,
+        noise=round_off,
+        terms=total(comm, np.abs(load.offsets)),
+    )
 
 
 def _spread(ball: Ball, amount: float, stuck: np.ndarray | bool = False) -> np.ndarray:
@@ -61,13 +89,20 @@ class Adjoint:
         degrees: Those of the weights in the cells and on the sides.
         inexact: Whether any weight has a stand-in.
         stepped: Whether any goal is the flow through a periodic side.
+        sheets: Whether any has a weight on interior facets.
 
     Attributes:
         pair: For the ball around u.
+        sheets: The fields for those weights, if there are any.
     """
 
     def __init__(
-        self, scheme: Scheme, degrees: tuple[int, int], inexact: bool, stepped: bool
+        self,
+        scheme: Scheme,
+        degrees: tuple[int, int],
+        inexact: bool,
+        stepped: bool,
+        sheets: bool = False,
     ) -> None:
         model, symbols = scheme.model, scheme.symbols
         assert isinstance(model, EnclosedModel)
@@ -78,19 +113,24 @@ class Adjoint:
         )
         self._through = symbols.field("goal outflow")
         self._step = symbols.field("goal step", symbols.element(1)) if stepped else None
-        weights: dict[int | None, Any] = {
-            c.part: self._through if c.dirichlet else self._on_sides for c in model.data.conditions
-        }
-        solved, proven = (
-            replace(forms.adjoint(data, {None: self._in_cells, **weights}), step=self._step)
-            for data in (model.data, model.polynomial)
-        )
+        solved, proven = (self._data(data) for data in (model.data, model.polynomial))
+        self.pair, self.sheets = Pair(scheme, model.polynomial), None
+        if sheets:
+            self.sheets = Sheets(symbols, self.pair.degree, model.data.revolution != 1)
+            solved = replace(solved, source=solved.source + self.sheets.source)
         self._scheme = create_scheme(scheme.method, model.branch(solved))
-        self.pair, self._dual_pair = Pair(scheme, model.polynomial), Pair(self._scheme, proven)
+        self._dual_pair = Pair(self._scheme, proven, self.sheets and self.sheets.jumps)
         self._same_matrix = model.data.velocity is None and scheme.method.name in (
             "sipg",
             "conforming",
         )
+
+    def _data(self, primal: Data) -> Data:
+        """Return the adjoint's. An outflow under a Robin condition has the weight alpha."""
+        weights: dict[int | None, Any] = {None: self._in_cells}
+        weights |= {c.part: self._through for c in primal.dirichlet}
+        weights |= {c.part: self._on_sides + self._through * c.coefficient for c in primal.natural}
+        return replace(forms.adjoint(primal, weights), step=self._step)
 
     def request(self, primal: Request) -> Request:
         """Return how to solve on one level, given how the problem itself was solved there."""
@@ -114,6 +154,8 @@ class Adjoint:
         level.set_on_sides(self._through, load.through, np.ones((len(load.through), 1)))
         if self._step is not None:
             level.set_owned(self._step, seams.step_values(level, load.across))
+        if self.sheets is not None:
+            self.sheets.put(level, load.sheets)
         if not self._inexact:
             return level, premises
         deviations = {(self._in_cells, None): load.cells.deviation} | {
@@ -136,13 +178,17 @@ class Adjoint:
         """Return the bound on a load. Collective."""
         level, premises = self._given(solution.level, premises, load)
         exact_data = replace(premises, dirichlet=Dirichlet())
-        dual = find_ball(self._dual_pair, self._solve(level, request), exact_data, EFFORT)
-        found, comm = enclose_goal(premises, primal, dual, self._on_sides), level.comm
+        adjoint = self._solve(level, request)
+        subject = f"the adjoint solution of {key}"
+        require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
+        dual = find_ball(self._dual_pair, adjoint, exact_data, EFFORT)
+        found = enclose_goal(premises, primal, dual, self._on_sides, self._through)
+        comm = level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)
-        local, offsets = found.local + load.unsure + load.guess, load.offsets
+        local = found.local + load.guess
         if self._step is not None:
             lacking, ends = seams.missed_step(primal, dual, load.across)
-            offsets, doubts = offsets + lacking, doubts + ends
+            load, doubts = replace(load, offsets=load.offsets + lacking), doubts + ends
         if doubts or anywhere(comm, load.guess > 0):
             # At a point or a jump an energy does not converge, so the cells are taken one by one.
             shares = local + (primal.rho + primal.remainder) * (
@@ -155,9 +201,9 @@ class Adjoint:
             shares = local + _shares(primal, dual, found.product, wall)
             shares += _spread(primal, rest / 2)
             shares += rest / 2 * load.rest**2 / max(total(comm, load.rest**2), 1e-300)
-        noise = found.noise + 1e-13 * total(comm, np.abs(offsets))
-        doubts = premises.doubts + load.doubts + doubts
-        return Bound(found.value + total(comm, offsets), half + noise, shares, found.missed, doubts)
+        half += found.noise
+        weighed = Bound(found.value, half, shares, found.missed, [], found.noise, found.terms)
+        return weighed + without_adjoint(level, load, premises.doubts + load.doubts + doubts)
 
 
 def _shares(primal: Ball, dual: Ball, product: float, wall: WallFlux) -> np.ndarray:

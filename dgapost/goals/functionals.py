@@ -45,7 +45,7 @@ class Functional:
         offsets: Each is integrated alone.
         constant: A number.
         half: How far round-off may have taken that from its exact value.
-        through: Dirichlet sides, whose outflow of -K grad u counts.
+        through: Dirichlet and Robin sides, whose outflow of -K grad u counts.
         across: Periodic sides whose outflow counts; None if there are none.
         carried: b . n on those.
         inner: Weights on sides that have no such condition.
@@ -185,15 +185,18 @@ def outflow(model: EnclosedModel, key: str, name: str | int, first: Level) -> Fu
     place, writer, data = outflow_place(model, key, name, first), Writer(model, key), model.physical
     periodic = first.layout.on_seam[place.rows(first)]
     result = writer.functional
+    parts = [DIRICHLET]
     for condition in data.conditions:
         rows, label = in_part(place.rows, condition.part), f"boundary.{condition.name}"
+        writer.add(result.weights, data.normal_velocity, rows, True, label)
         if condition.dirichlet:
-            writer.add(result.weights, data.normal_velocity, rows, True, label)
             continue
-        writer.add(result.weights, condition.coefficient + data.normal_velocity, rows, True, label)
-        writer.add(result.offsets, -ufl.as_ufl(condition.value), rows, True, label)
+        if Density(model.encloser, label, condition.coefficient).vanishes:
+            writer.add(result.offsets, -ufl.as_ufl(condition.value), rows, True, label)
+        else:
+            parts.append(condition.part)
     writer.singular(data.normal_velocity, place.rows, True)
-    result.through = in_part(place.rows, DIRICHLET)
+    result.through = lambda level: np.concatenate([in_part(place.rows, p)(level) for p in parts])
     if anywhere(first.comm, periodic):
 
         def across(level: Level) -> np.ndarray:

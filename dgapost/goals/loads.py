@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dgapost.bounds import noise
 from dgapost.bounds.ball import Ball
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.premises.datum import finest_aim
@@ -60,7 +61,8 @@ class Load:
     Attributes:
         cells: The weight in the cells.
         sides: That on the sides.
-        through: The Dirichlet sides whose outflow counts.
+        sheets: That on interior sides, as coefficients. It acts on u - s.
+        through: The Dirichlet and Robin sides whose outflow counts.
         across: The periodic ones.
         offsets: A number for each owned cell.
         rest: The rest at v is at most the sum of these times |||v|||_T.
@@ -71,6 +73,7 @@ class Load:
 
     cells: Weights
     sides: Weights
+    sheets: np.ndarray
     through: np.ndarray
     across: np.ndarray
     offsets: np.ndarray
@@ -78,6 +81,15 @@ class Load:
     unsure: np.ndarray
     guess: np.ndarray
     doubts: list[Doubt]
+
+    @property
+    def feels_u(self) -> bool:
+        """Whether anything on this rank acts on u. Only the offsets and their error do not."""
+        fields_of_weights = (vars(w.deviation) | {"degree": 0} for w in (self.cells, self.sides))
+        arrays = [self.cells.coefficients, self.sides.coefficients, self.sheets]
+        arrays += [self.rest, self.guess]
+        arrays += [values for deviation in fields_of_weights for values in deviation.values()]
+        return any(map(np.any, arrays)) or len(self.through) + len(self.across) > 0
 
 
 def simplices_of(model: EnclosedModel, level: Level, term: Term) -> Simplices:
@@ -153,10 +165,30 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
         load.doubts.append(Doubt(NO_BALL))
 
 
-def _add_inner(load: Load, premises: Premises, ball: Ball, term: Term, found: Polynomials) -> None:
-    """(w, v - v_T)_F is at most tau_F |w|_F |||v|||_T."""
+def _as_sheets(load: Load, ball: Ball, term: Term, found: Polynomials) -> Polynomials:
+    """Make as much of a weight on interior sides a line load as a flux can take up.
+
+    Return the rest. Collective.
+    """
+    layout, sides = ball.level.layout, term.rows(ball.level)
+    count = min(load.sheets.shape[1], found.coefficients.shape[1])
+    # A flux with the factor 2 pi r has the jump 2 pi r q, which no projection of the weight is.
+    cut = not term.density.exact or count < found.coefficients.shape[1]
+    # The bound at a jump of the Dirichlet data needs an adjoint with a bounded source.
+    if (cut and layout.outline.axisymmetric) or anywhere(layout.comm, ball.dirichlet.jumps):
+        return found
+    taken = np.flatnonzero(layout.twin[sides] != sides)  # Not on a contact or on the axis.
+    rest = found.coefficients.copy()
+    load.sheets[sides[taken], :count] += rest[taken, :count]
+    rest[taken, :count] = 0
+    return replace(found, coefficients=rest)
+
+
+def _add_inner(load: Load, premises: Premises, ball: Ball, term: Term, whole: Polynomials) -> None:
+    """What is no line load has (w, v - v_T)_F <= tau_F |w|_F |||v|||_T."""
     level, sides = ball.level, term.rows(ball.level)
-    products, missed = _against_potential(ball, found)
+    products, missed = _against_potential(ball, whole)
+    found = _as_sheets(load, ball, term, whole)
     _as_cell_means(load, ball, found.integrals()[0], products)
     norm = np.linalg.norm(found.coefficients, axis=1) * np.sqrt(found.simplices.measure)
     local = Cutoffs(level.layout, premises).polynomial(norm, term.density.degree, sides)
@@ -187,7 +219,8 @@ def _centred(
         return floating.sums(in_cells * cells.measure + on_sides)
 
     volumes = floating.sums(revolution[:, 0] * cells.measure)
-    constant = sums(load.cells.coefficients[:, 0], load.sides.coefficients[:, 0]) / volumes
+    on_sides = load.sides.coefficients[:, 0] + load.sheets[:, :1].sum(axis=1)
+    constant = sums(load.cells.coefficients[:, 0], on_sides) / volumes
     unsure = sums(load.cells.deviation.loose_mean, load.sides.deviation.loose_mean) / volumes
     constant, unsure = (
         constant + floating.sums(carried[0]) / volumes,
@@ -218,6 +251,7 @@ def find_load(
     primal: Ball,
     degrees: tuple[int, int],
     aim: Aim,
+    sheet_degree: int | None = None,
 ) -> Load:
     """Return the load but for the functional's own offsets. Collective.
 
@@ -228,6 +262,7 @@ def find_load(
         primal: The ball around u.
         degrees: Those of the weights in the cells and on the sides.
         aim: How closely they are enclosed.
+        sheet_degree: That of the line loads, if the adjoint takes any.
     """
     level, dim, owned = primal.level, primal.level.cell.dim, primal.level.layout.owned
     through, across = (
@@ -239,10 +274,10 @@ def find_load(
         Weights.zero(owned * (dim + 1), dim - 1, degrees[1]),
     )
     offsets, rest, unsure, guess = np.zeros((4, owned))
-    load, carried = (
-        Load(cells, sides, through, across, offsets, rest, unsure, guess, []),
-        np.zeros((2, owned)),
-    )
+    count = 0 if sheet_degree is None else polynomials.count(dim - 1, sheet_degree)
+    sheets = np.zeros((owned * (dim + 1), count))
+    load = Load(cells, sides, sheets, through, across, offsets, rest, unsure, guess, [])
+    carried = np.zeros((2, owned))
 
     def present(terms: list[Term], own: bool = True) -> Iterator[tuple[Term, Polynomials]]:
         for term in terms:
@@ -271,30 +306,34 @@ def find_load(
 class Offset:
     """The terms of a functional that do not hold u lie within ``half`` of ``value``.
 
-    ``shares`` has each owned cell's part of that, on the level on which it was found.
+    ``shares`` has each owned cell's part of that, on the level on which it was found. ``noise`` is
+    its part for round-off, and ``terms`` the sum of the sizes of the value's parts.
     """
 
     value: float
     half: float
     shares: np.ndarray
     doubts: list[Doubt]
+    noise: float = 0
+    terms: float = 0
 
 
 def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
     """Integrate a functional's offsets as closely as the enclosures can. Collective."""
-    sums, doubts = np.zeros((3, level.layout.owned)), gap_doubts(level)
+    sums, doubts = np.zeros((4, level.layout.owned)), gap_doubts(level)
     aim = Aim(max(1e-10, finest_aim(level)))
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0
             found = term.density.on(simplices_of(model, level, term), degree, aim, more=4)
             values, loose = found.integrals()
-            sums += [values, loose, 1e-13 * np.abs(values)]
+            sums += [values, loose, noise.of_integrals(level.layout, values), np.abs(values)]
             doubts += found.doubts
-    value, loose, noise = (total(level.comm, row) for row in sums)
+    value, loose, round_off, terms = (total(level.comm, row) for row in sums)
     constant = functional.constant
     if functional.held is not None:
         values = dirichlet_values(model, level, locate.owned_star(level.layout, functional.held))
         constant = float(values.min()) if len(values) else constant
-    noise += 1e-14 * abs(constant)
-    return Offset(constant + value, loose + noise, sums[1], doubts)
+    round_off += 1e-14 * abs(constant)
+    terms += abs(constant)
+    return Offset(constant + value, loose + round_off, sums[1], doubts, round_off, terms)

@@ -13,7 +13,7 @@ from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
 from dgapost.goals import extremes, functionals, places, points
-from dgapost.goals.adjoint import EFFORT, Adjoint, Bound
+from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
 from dgapost.goals.functionals import Functional
 from dgapost.goals.loads import NO_BALL, Offset, find_load, find_offset
 from dgapost.goals.places import Place
@@ -70,6 +70,8 @@ def divided(bound: Bound, measure: Offset) -> Bound:
         (bound.shares + factor * measure.shares) / measure.value,
         bound.missed / measure.value,
         bound.doubts + measure.doubts,
+        (bound.noise + factor * measure.noise) / measure.value,
+        bound.terms / measure.value,
     )
 
 
@@ -100,7 +102,9 @@ class GoalProcedure:
         self._degrees = cells, sides
         inexact = not all(t.density.exact for f in linear for t in (*f.weights, *f.carried))
         inexact |= curved
-        self._adjoint = Adjoint(scheme, self._degrees, inexact, any(f.across for f in linear))
+        inner = [len(term.rows(first)) > 0 for f in linear for term in f.inner]
+        stepped, sheets = any(f.across for f in linear), anywhere(first.comm, np.array(inner))
+        self._adjoint = Adjoint(scheme, self._degrees, inexact, stepped, sheets)
 
     def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
         model = self._model
@@ -150,16 +154,15 @@ class GoalProcedure:
         level, premises = solution.level, premises_of(solution.level)
         size = largest(level.comm, np.abs(primal.level.values[primal.terms.s]))
         aim = Aim(self._model.encloser.tolerance(level), allowed=MINOR * half / (size or 1))
-        load = find_load(goal, self._model, premises, primal, self._degrees, aim)
-        felt = any(
-            w.coefficients.any() or w.deviation.largest.any() for w in (load.cells, load.sides)
-        )
-        if anywhere(level.comm, felt or len(load.through) + len(load.across) > 0) or load.doubts:
+        sheets = self._adjoint.sheets
+        sheet_degree = None if sheets is None else sheets.degree
+        load = find_load(goal, self._model, premises, primal, self._degrees, aim, sheet_degree)
+        if anywhere(level.comm, load.feels_u):
             return self._adjoint.bound(goal.key, solution, premises, primal, load, request)
         if goal.key == SINGLE and level.floating is None:
             raise InputError("goal.weight is 0 everywhere.")
-        doubts = premises.doubts + _at_a_jump(goal, primal)
-        return Bound(total(level.comm, load.offsets), 0, 0 * load.offsets, 0, doubts)
+        doubts = premises.doubts + load.doubts + _at_a_jump(goal, primal)
+        return without_adjoint(level, load, doubts)
 
     def _linear(
         self,
@@ -178,13 +181,7 @@ class GoalProcedure:
         if not exact and bound.missed > rest and rest < expected / 4:
             bound = self._weighed(goal, solution, primal, request, rest)
         offset = self._offset(goal, level, bound.half)
-        whole = Bound(
-            bound.value + offset.value,
-            bound.half + offset.half,
-            bound.shares + offset.shares,
-            bound.missed,
-            bound.doubts + offset.doubts,
-        )
+        whole = bound + Bound(missed=0, **vars(offset))
         if goal.extent is None:
             return divided(whole, Offset(measure, 0, 0 * whole.shares, []))
         share = whole.half / (abs(whole.value) + whole.half or 1)
@@ -212,7 +209,8 @@ class GoalProcedure:
         high = peak.height + abs(middle - peak.height) + bound.half + rival
         shares = bound.shares + rival / 2 * peak.rivals / max(total(comm, peak.rivals), 1e-300)
         doubts = [doubt for doubt in bound.doubts if doubt.reason != NO_BALL] + [Doubt(_NO_BOUND)]
-        return Bound(goal.sign * (low + high) / 2, (high - low) / 2, shares, 0, doubts)
+        value, half = goal.sign * (low + high) / 2, (high - low) / 2
+        return Bound(value, half, shares, 0, doubts, bound.noise, bound.terms)
 
     def enclose(
         self, solution: Solution, request: Request, wanted: Mapping[str, Interval | None]
@@ -243,6 +241,8 @@ class GoalProcedure:
                 indicators=indicator_function(level, bound.shares),
                 notes=tuple(f"{subject} is not guaranteed: {reason}." for reason in reasons),
                 at=tuple(self._at[key].tolist()) if key in self._at else None,
+                _round_off=2 * bound.noise,
+                _terms=bound.terms,
             )
             found[key] = Found(interval, bound.doubts)
         return found, primal

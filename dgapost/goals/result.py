@@ -1,6 +1,6 @@
 """What is known of a goal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -25,6 +25,13 @@ class Interval:
     indicators: Any
     notes: tuple[str, ...] = ()
     at: tuple[float, ...] | None = None
+    _round_off: float = field(default=0, repr=False)
+    _terms: float = field(default=0, repr=False)
+
+
+def sizes(interval: Interval) -> dict[str, float]:
+    """Return the part of the width that is for round-off, and the size of the value's terms."""
+    return {"round_off": interval._round_off, "terms": interval._terms}
 
 
 def numbers(interval: Interval) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from dgapost import tolerances
 from dgapost.adapt.loop import iterate, resume
-from dgapost.adapt.settings import OUT_OF_MEMORY
+from dgapost.adapt.settings import OUT_OF_MEMORY, STALLED
 from dgapost.adapt.step import Step
 from dgapost.errors import DgapostError, InputError, OutOfMemory, naming
 from dgapost.io.checkpoint import load_result
@@ -65,7 +65,8 @@ class _Console:
         self._noted.add(text)
 
     def show(self, step: Step) -> None:
-        for note in step.notes:
+        # Why a run stalled is said with its verdict.
+        for note in step.notes[: -1 if step.status == STALLED and not self._quiet else None]:
             if _PLACE.sub("", note) not in self._earlier:
                 self.note(note, f" (level {step.level})")
         self._earlier |= {_PLACE.sub("", note) for note in step.notes}
@@ -99,7 +100,8 @@ def _follow(steps: Iterator[Step], results: Results, console: _Console) -> Step:
         try:
             while True:
                 step = next(steps)
-                why = {"message": step.notes[-1]} if step.status == OUT_OF_MEMORY else {}
+                explained = step.status in (OUT_OF_MEMORY, STALLED)
+                why = {"message": step.notes[-1]} if explained else {}
                 with guarded(results.comm, f"saving level {step.level}"):
                     results.record(step, **why)
                 console.show(step)
@@ -134,6 +136,13 @@ def _last_words(results: Results, message: str) -> int:
     return 3
 
 
+def _exit_status(last: Step) -> int:
+    if last.status == "interrupted":
+        return 1
+    short = last.status != "converged" and tolerances.any_given(last.settings)
+    return 3 if short or last.status == OUT_OF_MEMORY else 0
+
+
 def _solve(
     request: Request, sections: dict[str, Any], folder: Path, results: Results, console: _Console
 ) -> int:
@@ -146,20 +155,20 @@ def _solve(
         last = _follow(steps, results, console)
     with guarded(comm, "writing the fields"):
         results.record_fields(last)
-    if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
-        console.say(verdict(last.status, last.history[-1], last.settings))
-        console.say(_kept(results))
-        return 3
     console.say(verdict(last.status, last.history[-1], last.settings))
-    if last.status == "interrupted":
+    if last.status == STALLED:
+        console.say(last.notes[-1])
+    if last.status == OUT_OF_MEMORY:  # Drawing, on one rank, might not fit either.
+        console.say(_kept(results))
+    elif last.status == "interrupted":
         console.say(f"The results are in {request.folder}. Go on with --resume.")
-        return 1
-    for note in results.report() if request.report else ():
-        console.note(note)
-    console.say(f"The results are in {request.folder}.")
+    else:
+        for note in results.report() if request.report else ():
+            console.note(note)
+        console.say(f"The results are in {request.folder}.")
     if tables := summary(last.history[-1], last.settings):
         console.say(f"\n{tables}")
-    return 0 if last.status == "converged" or not tolerances.any_given(last.settings) else 3
+    return _exit_status(last)
 
 
 def run(request: Request) -> int:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgapost.errors import SolveError, exhausted
 from dgapost.forms.data import DIRICHLET
 from dgapost.methods import multigrid, schwarz, solvers
 from dgapost.methods.metric import Metric
@@ -21,10 +22,17 @@ from dgapost.problem.model import Level
 
 @dataclass(frozen=True)
 class Balance:
-    """The outward flux Phi (owned cell, facet), and mu_T |T| p^2 + omega_F |F| p^2 on each cell."""
+    """A flux that carries an imbalance away.
+
+    Attributes:
+        flux: The outward Phi, as (owned cell, facet).
+        absorbed: mu_T |T| p^2 + omega_F |F| p^2 on each owned cell.
+        left: What the solver leaves of each owned cell's imbalance.
+    """
 
     flux: np.ndarray
     absorbed: np.ndarray
+    left: np.ndarray
 
 
 def _conductances(
@@ -84,6 +92,15 @@ def balance(
         system.sturdy = lambda s: schwarz.cycle(
             s, metric, s.matrix, columns[:, :1], schwarz.grid_level(s, metric, centres)
         )
-        p, _ = solvers.solve(system, solvers.Request())
+        try:
+            p, _ = solvers.solve(system, solvers.Request())
+        except SolveError as error:
+            if exhausted(error):
+                raise
+            p = np.zeros(owned)  # A very weak reaction makes the matrix singular. All is left.
     outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
-    return Balance(weight * (p[:, None] - outside), (mass + (weight * natural).sum(axis=1)) * p**2)
+    flux = weight * (p[:, None] - outside)
+    left = imbalance - flux.sum(axis=1) - mass * p
+    if level.floating is not None:
+        left[level.floating.anchors] = 0
+    return Balance(flux, (mass + (weight * natural).sum(axis=1)) * p**2, left)

@@ -1,7 +1,7 @@
 """Move a potential and a flux towards the exact ones, keeping what makes them admissible.
 
 The potential keeps its Dirichlet values. The flux gains a curl, which changes neither its
-divergence nor its normal part on the natural boundary.
+divergence nor its normal part on the natural boundary, but where a Robin coefficient is large.
 """
 
 import functools
@@ -26,7 +26,7 @@ from dgapost.methods.joints import Jumps
 from dgapost.methods.scheme import Approximation
 from dgapost.methods.system import System
 from dgapost.problem.model import Level
-from dgapost.reconstruction import joints, revolution
+from dgapost.reconstruction import joints, revolution, robin
 from dgapost.reconstruction.coarse import Coarse, affordable
 from dgapost.reconstruction.sweeps import DenseTerm, Energy, Sweeps, Term
 
@@ -78,12 +78,14 @@ def _cell_dofs(scheme: Approximation, level: Level) -> np.ndarray:
     return dofs.T.astype(np.intp, order="C")
 
 
-def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> list[Term]:
+def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> list[Any]:
     """Return the energy's terms but for the joints', given the unknowns as (dof, owned cell)."""
     layout, cell, element = level.layout, level.cell, scheme.u.ufl_element()
     volume = layout.volume[: layout.owned]
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
-    terms = [Term(dofs, _gradients(cell, element, basis), metric(scheme, level) * volume)]
+    terms: list[Any] = [
+        Term(dofs, _gradients(cell, element, basis), metric(scheme, level) * volume)
+    ]
     reaction = level.cellwise(scheme.data.reaction_min) + level.reaction_max
     if layout.outline.axisymmetric:
         mass = reaction[: layout.owned] / 2 * volume
@@ -95,6 +97,9 @@ def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> l
     for condition in scheme.data.natural:
         sides = level.sides[condition.part]
         program = scheme.model.program(("robin", condition.part), abs(condition.coefficient))
+        if program.degree:  # With its mean in its place, a large coefficient would mislead s.
+            terms.append(robin.mass_term(level, element, dofs, program, sides))
+            continue
         (weights,), (cells, facets) = level.over_sides(program, 2, sides), layout.split(sides)
         for facet in np.unique(facets[weights > 0]):
             rule, here = rules.one_facet_rule(cell, 2 * scheme.degree, facet), facets == facet
@@ -150,11 +155,16 @@ def error_parts(
         return [energy.lower(load, fixed, sweeps, step)[dofs.T] for load in loads]
 
 
-def _natural_unknowns(scheme: Approximation, level: Level, space: Any) -> np.ndarray:
+def _natural_unknowns(
+    scheme: Approximation, level: Level, space: Any, stiff: robin.Stiff
+) -> np.ndarray:
+    """Return the unknowns of the stream function on the natural sides that are not ``stiff``."""
     natural = scheme.data.natural
     if not natural:
         return np.zeros(0, int)
     sides = np.concatenate([level.sides[condition.part] for condition in natural])
+    for _, free in stiff:
+        sides = np.setdiff1d(sides, free)
     cells, facets = level.layout.split(sides)
     closure = np.array(space.ufl_element().entity_closure_dofs[level.cell.dim - 1])
     dofs = space.dofmap.list[cells[:, None], closure[facets]]
@@ -228,14 +238,14 @@ def flux_correction(
     parts = [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
     if scheme.data.unweighted_diffusion is not None:
         terms[0], parts[0] = revolution.stream_term(level, element, terms[0].dofs, inverse, misfit)
-    if level.joints is None:
-        energy = Energy(space, terms)
-    else:
-        curls = functools.partial(_normal_curls, groups, dofs, piola, basis)
-        on_joints, part = joints.curl_term(scheme, level, flux, curls)
-        energy, parts = Energy(space, [*terms, on_joints]), [*parts, part]
-    load = energy.assemble(parts)
-    stream = energy.lower(load, _natural_unknowns(scheme, level, space), sweeps)
+    curls = functools.partial(_normal_curls, groups, dofs, piola, basis)
+    stiff = robin.stiff_sides(scheme, level)
+    on_sides = list(robin.curl_terms(scheme, level, flux, curls, stiff))
+    if level.joints is not None:
+        on_sides.append(joints.curl_term(scheme, level, flux, curls))
+    energy = Energy(space, [*terms, *(term for term, _ in on_sides)])
+    load = energy.assemble([*parts, *(part for _, part in on_sides)])
+    stream = energy.lower(load, _natural_unknowns(scheme, level, space, stiff), sweeps)
     for (rows, table, _), term in zip(groups, terms):
         moments[..., rows] = table @ stream[term.dofs]
     at_nodes = Rule(nodal.basix_element.points).table(basis)[0]

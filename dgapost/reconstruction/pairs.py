@@ -21,7 +21,7 @@ from dgapost.methods.scheme import (
 )
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level
-from dgapost.reconstruction import improvement, joints
+from dgapost.reconstruction import improvement, joints, robin
 from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import with_divergence
@@ -55,6 +55,7 @@ class Pair(Approximation):
     Args:
         base: The scheme whose solution is the start.
         data: The polynomial data whose residual the flux takes up.
+        jumps: A flux that is added to t, for a load on interior facets; None if there is none.
 
     Attributes:
         flux: The symbols of t.
@@ -62,7 +63,7 @@ class Pair(Approximation):
         averaged: The potential before its sweeps.
     """
 
-    def __init__(self, base: Scheme, data: Data) -> None:
+    def __init__(self, base: Scheme, data: Data, jumps: Any = None) -> None:
         extra = 1 + (data.velocity is not None and base.symbols.cell.dim < 3)
         degree, model = min(base.degree + extra, MAX_DEGREE), base.model.branch()
         given = base.method.quadrature_degree
@@ -74,6 +75,7 @@ class Pair(Approximation):
         self.terms = Terms(data, self.u, self.flux.expression, self.flux.tau)
         self.averaged = self.symbols.field("averaged", self.u.ufl_element())
         self._tests = self.symbols.element(degree - 1, orthogonal=True)
+        self._jumps = jumps
         self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
 
     def potential(self, start: Solution, sweeps: Sweeps) -> tuple[Level, DirichletNodes]:
@@ -109,9 +111,15 @@ class Pair(Approximation):
         """
         plain = self._upwind is None and self.data.step is None
         if start.scheme.method.family == "interior_penalty" and plain:
-            return flux_moments(start, self.degree - 1)[0].nodal_values()
-        no_penalty: Any = OnFacets(0, 0), 0
-        return penalised_moments(self, level, no_penalty, self.degree - 1, 1)[0].nodal_values()
+            moments = flux_moments(start, self.degree - 1)[0]
+            noisy = robin.stiff_sides(self, level, robin.NOISY)
+            robin.take_conduction(start.scheme, start.level, moments, noisy)
+        else:
+            no_penalty: Any = OnFacets(0, 0), 0
+            moments = penalised_moments(self, level, no_penalty, self.degree - 1, 1)[0]
+            robin.take_conduction(self, level, moments, robin.stiff_sides(self, level))
+        values = moments.nodal_values()
+        return values if self._jumps is None else values + level.values[self._jumps]
 
     def residual_moments(self, level: Level) -> np.ndarray:
         """Return those of the residual that the level's t leaves: (owned cell, dof)."""

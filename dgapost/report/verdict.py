@@ -31,6 +31,8 @@ def ending(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -
     if status in ("max_dofs", "max_levels"):
         aim = missed(level, settings)
         return f"Reached adapt.{status}{aim and f' before {aim}'}."
+    if status == "stalled":
+        return f"Stalled before {missed(level, settings) or 'its tolerance'}."
     return "Not finished." if status == "running" else f"{status.replace('_', ' ').capitalize()}."
 
 

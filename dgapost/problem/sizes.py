@@ -1,0 +1,94 @@
+"""Refuse sizes whose squares would overflow or underflow. No bound could be trusted with them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dgapost.calculus import rules
+from dgapost.errors import InputError
+from dgapost.parallel import largest
+from dgapost.problem.model import Level, Model
+
+LEAST, MOST = 1e-100, 1e100
+"""Squares of these, and of their round-off, times the measure of a small cell are still numbers."""
+
+_ADVICE = f"Sizes must lie between {LEAST:g} and {MOST:g}. Choose other units."
+
+
+def _refusal(subject: str, size: float) -> InputError:
+    if size == 0:
+        return InputError(f"{subject} is too small to compute with. {_ADVICE}")
+    if not np.isfinite(size):
+        return InputError(f"{subject} is too large to compute with. {_ADVICE}")
+    return InputError(f"{subject} has the size {size:.0e}. {_ADVICE}")
+
+
+def _size(model: Model, level: Level, key: Any, expression: Any, part: int | None) -> float:
+    """Return the largest finite entry of an expression at a few points. Collective."""
+    program = model.program(("size of", key, part), expression)
+    if part is None:
+        batches = level.in_cells(rules.cell_rule(level.cell, 2))
+    else:
+        batches = level.on_sides(2, level.sides[part])
+    sizes = (np.abs(points.run(program)[0]) for points in batches)
+    return largest(level.comm, np.array([s[np.isfinite(s)].max(initial=0) for s in sizes] + [0]))
+
+
+def _loads(model: Model, level: Level) -> dict[str, float]:
+    """Return the sizes of the data that drive u, as the scheme has them. Collective."""
+    data = model.data
+    sizes = {"equation.source": _size(model, level, "source", data.source, None)}
+    for condition in data.conditions:
+        size = _size(model, level, "value", condition.value, condition.part)
+        sizes[f"boundary.{condition.name}"] = size
+    return sizes
+
+
+def _operator(level: Level) -> tuple[float, Mapping[str, float]]:
+    """Return the domain's extent, and the sizes of K, b and c. Collective."""
+    layout, comm = level.layout, level.comm
+    spans = (largest(comm, x) + largest(comm, -x) for x in layout.centre.T)
+    sizes = {
+        "equation.diffusion": largest(comm, level.spectrum.largest),
+        "equation.velocity": largest(comm, level.speed),
+        "equation.reaction": largest(comm, level.reaction_max),
+    }
+    return max(*spans, largest(comm, layout.diameter)), sizes
+
+
+def require_moderate_data(model: Model, level: Level) -> None:
+    """Refuse a datum that is too large, and a diffusion that is too small. Collective."""
+    coefficients = _operator(level)[1]
+    for key, size in {**coefficients, **_loads(model, level)}.items():
+        if size > MOST:
+            raise _refusal(key, size)
+    if 0 < (diffusion := coefficients["equation.diffusion"]) < LEAST:
+        raise _refusal("equation.diffusion", diffusion)
+
+
+def require_moderate_solution(model: Model, level: Level, u: Any, subject: str) -> None:
+    """Refuse a function whose values, flux, source or flows are out of range. Collective.
+
+    A load may be as small as it likes beside another that is not.
+    """
+    size = largest(level.comm, np.nan_to_num(np.abs(level.values[u]), nan=np.inf, posinf=np.inf))
+    if size == 0:
+        deviations = level.premises.deviations.values() if level.premises else ()
+        missed = largest(level.comm, np.array([e.largest.max(initial=0) for e in deviations] + [0]))
+        if 0 < max(missed, *_loads(model, level).values()) < LEAST:
+            raise _refusal(subject, size)
+        return
+    if not LEAST <= size <= MOST:
+        raise _refusal(subject, size)
+    extent, coefficients = _operator(level)
+    diffusion, speed, reaction = coefficients.values()
+    flux = size * (diffusion / extent + speed + reaction * extent)
+    derived = {
+        "flux": flux,
+        "flux's divergence": flux / extent,
+        "total flow": flux * extent ** (level.cell.dim - 1),
+    }
+    for name, value in derived.items():
+        if not LEAST <= value <= MOST:
+            raise _refusal(f"the {name} of {subject}", value)

@@ -1,0 +1,90 @@
+"""What a potential and a flux need on a Robin facet whose coefficient nearly fixes u.
+
+There alpha s - g magnifies every error of s, so it is no guess for t . n. The bound pays only
+|t . n - alpha s + g|^2 / alpha, so the flux may move almost as it does on a Dirichlet facet.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgapost.calculus.frame import gather
+from dgapost.calculus.program import Program
+from dgapost.forms.data import Condition
+from dgapost.methods.scheme import Approximation
+from dgapost.parallel import anywhere
+from dgapost.problem.model import Level
+from dgapost.reconstruction.raviart_thomas import Moments
+from dgapost.reconstruction.sweeps import DenseTerm
+
+STIFF = 10.0
+"""The coefficient, over the conductance K / h_T of its cell, from which the flux is set free."""
+
+NOISY = 1e9
+"""The same ratio from which even a scheme's own alpha u_h - g has too few digits left."""
+
+type Stiff = list[tuple[Condition, np.ndarray]]
+"""Some conditions, each with those of its owned sides that are stiff."""
+
+
+def stiff_sides(scheme: Approximation, level: Level, ratio: float = STIFF) -> Stiff:
+    """Return the conditions that have such sides on any rank. Collective."""
+    layout, stiff = level.layout, []
+    for condition in scheme.data.natural:
+        sides = level.sides[condition.part]
+        cells = layout.split(sides)[0]
+        program = scheme.model.program(("coefficient", condition.part), condition.coefficient)
+        (least,) = gather([p.run(program)[0].min(axis=0)] for p in level.on_sides(2, sides))
+        # A ratio of round numbers must not fall on either side of the limit by round-off.
+        flags = least > 1.000001 * ratio * level.spectrum.largest[cells] / layout.diameter[cells]
+        if anywhere(level.comm, flags):
+            stiff.append((condition, sides[flags]))
+    return stiff
+
+
+def take_conduction(scheme: Approximation, level: Level, field: Moments, stiff: Stiff) -> None:
+    """Put -K grad u . n in the place of alpha u - g in a flux."""
+    data, u = scheme.data, scheme.u
+    for condition, sides in stiff:
+        change = -data.normal_flux(u) - (condition.coefficient * u - condition.value)
+        program = scheme.model.program(("conduction", condition.part), change)
+        for points in level.on_sides(scheme.quadrature, sides):
+            field.add_normal(points, points.run(program)[0])
+
+
+def mass_term(
+    level: Level, element: Any, dofs: np.ndarray, coefficient: Program, sides: np.ndarray
+) -> DenseTerm:
+    """Return (alpha s, s) on some sides, given the unknowns of s as (dof, owned cell)."""
+    points = level.side_points(2 * element.degree + 2, sides)
+    weights = np.outer(points.rule.weights, points.measure) * points.run(coefficient)[0]
+    table = points.rule.table(element)[points.variants]
+    return DenseTerm(dofs[:, points.cells], table * np.sqrt(weights).T[..., None])
+
+
+def curl_terms(
+    scheme: Approximation,
+    level: Level,
+    flux: Any,
+    curls: Callable[[Any], tuple[np.ndarray, np.ndarray]],
+    stiff: Stiff,
+) -> Iterator[tuple[DenseTerm, np.ndarray]]:
+    """Yield |(t + curl) . n - alpha s + g|^2 / alpha as terms, each with its load.
+
+    ``curls`` is as for ``joints.curl_term``.
+    """
+    # In a body of revolution the flux is only equal to the curl at the points of this rule.
+    degree = 2 * scheme.degree - 1 - level.layout.outline.axisymmetric
+    for condition, sides in stiff:
+        alpha = condition.coefficient
+        misfit = alpha * scheme.u - condition.value - ufl.dot(flux, scheme.data.normal)
+        program = scheme.model.program(("stiff", condition.part), alpha, misfit)
+        points = level.side_points(degree, sides)
+        coefficient, values = points.run(program)
+        coefficient = np.maximum(coefficient, 1e-6 * coefficient.max(axis=0))
+        root = np.sqrt(np.outer(points.rule.weights, points.measure) / coefficient)
+        dofs, traces = curls(points)
+        term = DenseTerm(dofs.T, traces * root.T[..., None])
+        yield term, np.einsum("spn,ps->ns", term.factor, root * values)
