@@ -145,5 +145,4 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
         result = replace(result, notes=(*result.notes, note))
     if level.gaps is not None and not entry.encloses:
         result = with_geometry(result, solution)
-    functions = solution.scheme.model.coefficients.foreign.values()
-    return replace(result, notes=(*result.notes, *(note for f in functions for note in f.notes)))
+    return replace(result, notes=(*result.notes, *solution.scheme.model.coefficients.notes))

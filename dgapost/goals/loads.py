@@ -334,6 +334,6 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
     if functional.held is not None:
         values = dirichlet_values(model, level, locate.owned_star(level.layout, functional.held))
         constant = float(values.min()) if len(values) else constant
-    round_off += 1e-14 * abs(constant)
+    round_off += 1e-14 * abs(constant) + functional.half
     terms += abs(constant)
     return Offset(constant + value, loose + round_off, sums[1], doubts, round_off, terms)

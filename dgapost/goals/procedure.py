@@ -118,8 +118,8 @@ class GoalProcedure:
         if kind == "outflow":
             return functionals.outflow(model, key, given, first)
         if kind == "point":
-            self._at[key] = locate.stated_point(first.layout, f"{key}.point", given)
-            return points.point_value(model, key, self._at[key], first)
+            self._at[key], reasons = locate.placed_point(first.layout, f"{key}.point", given)
+            return points.point_value(model, key, self._at[key], first, reasons)
         where = places.stated_place(key, kind, given, first)
         if kind in ("minimum", "maximum"):
             sign = 1 if kind == "maximum" else -1
@@ -182,6 +182,7 @@ class GoalProcedure:
             bound = self._weighed(goal, solution, primal, request, rest)
         offset = self._offset(goal, level, bound.half)
         whole = bound + Bound(missed=0, **vars(offset))
+        whole = replace(whole, doubts=whole.doubts + goal.doubts(level))
         if goal.extent is None:
             return divided(whole, Offset(measure, 0, 0 * whole.shares, []))
         share = whole.half / (abs(whole.value) + whole.half or 1)
