@@ -1,12 +1,36 @@
-"""The round-off that a bound on the error in energy allows for."""
+"""The round-off that an estimate of the error in energy allows for."""
+
+import math
+
+import numpy as np
 
 from dgapost.bounds import noise
-from dgapost.estimators.norms import round_off
 from dgapost.methods.scheme import Solution
+from dgapost.parallel import root_of_sum
+
+IN_A_SLOPE = 1e-12
+"""What the slope of a polynomial of high degree loses, as a share of its values over h."""
+
+IN_A_JUMP = 1e-15
+"""A jump is a plain difference, and loses fewer digits."""
+
+
+def of_values(solution: Solution) -> float:
+    """Return the energy of the round-off in a function's values. Collective."""
+    level, layout = solution.level, solution.level.layout
+    weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
+    values = np.abs(level.values[solution.scheme.u][: layout.owned])
+    size = values.reshape(layout.owned, math.prod(values.shape[1:])).max(axis=1)
+    squares = weight[: layout.owned] * (IN_A_SLOPE * size) ** 2
+    if level.joints is not None and level.conductances:
+        rule = level.on_joints(0)
+        jumps = IN_A_JUMP * size[rule.joints.cells]
+        squares += layout.to_cells(rule.joints.sides, rule.energy(jumps))
+    return root_of_sum(level.comm, squares)
 
 
 def of_bound(solution: Solution) -> float:
-    """Return that of the function's values, and that of the coordinates. Collective."""
+    """Add that of the coordinates. An estimate below this is noise. Collective."""
     level, u = solution.level, solution.scheme.u
     plain = level.cell.simplex and not u.ufl_shape
-    return round_off(solution) + (noise.in_energy(level, u) if plain else 0)
+    return of_values(solution) + (noise.in_energy(level, u) if plain else 0)

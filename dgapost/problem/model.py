@@ -38,6 +38,9 @@ from dgapost.problem.sources import (
 from dgapost.problem.statement import Dirichlet, Goal, Problem
 from dgapost.problem.wording import described
 
+_NONE = np.zeros(1)
+"""The size of a term on all cells of a level that does not survey it, as a law's does not."""
+
 
 class Level(Frame):
     """A problem's data on one mesh. Its extremes are sampled, so no guaranteed bound uses them.
@@ -58,8 +61,8 @@ class Level(Frame):
     """
 
     spectrum: survey.Spectrum
-    speed: np.ndarray
-    reaction_max: np.ndarray
+    speed: np.ndarray = _NONE
+    reaction_max: np.ndarray = _NONE
     compression: np.ndarray
     indefinite: str = ""
     conductances: Mapping[int, Program] = {}
