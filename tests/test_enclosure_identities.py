@@ -25,6 +25,17 @@ from dgapost.problem.model import Model
         ("((x - 1000.1) ** 4 + 0.01) - (1000.1 - x) ** 4", False),
         ("exp(1 - ((x - 0.3) / 1e-5) ** 4) - exp(-((x - 0.3) / 1e-5) ** 4)", False),
         ("1e-30 * x", False),
+        ("(y - 5000000.25) * (y - 5000000.75) - (y - 5000000.5) ** 2", False),
+        ("(y - 5000000.1) * (y - 5000000.7) - (y - 5000000.4) ** 2", False),
+        ("(y - 5000000.1) * (y - 5000000.7) - (y - 5000000.4) ** 2 + 0.09", True),
+        ("(y - 5000000.1) * (y - 5000000.7) - (y - 5000000.4) ** 2 + 0.0901", False),
+        ("((y - 5000000.1) * (y - 5000000.7) - (y - 5000000.4) ** 2) * (y - 5000000.3)", False),
+        ("(x + y - 5500000.1) * (x + y - 5500000.7) - (x + y - 5500000.4) ** 2", False),
+        ("(y - 5000000.1) ** 2 / 3 - (1 - 2 / 3) * (5000000.1 - y) ** 2", True),
+        ("sin((y - 5000000.1) * (y - 5000000.7)) - sin((y - 5000000.4) ** 2)", False),
+        ("(y - 5000000.1) ** 6 + 0.01 - (5000000.1 - y) ** 6", False),
+        ("(y - 1e-9) * (y - 7e-9) - (y - 4e-9) ** 2", False),
+        ("(y - 1e-9) * (y - 7e-9) - (y - 4e-9) ** 2 + 9e-18", True),
     ],
 )
 def test_only_a_true_identity_is_simplified(text, vanishes):
@@ -55,6 +66,9 @@ def test_only_a_true_identity_is_simplified(text, vanishes):
         ("where(x > 0, where(y > 2, sqrt((x + 1) - x - 2), 1), 0)", False),
         ("where(x < 1000.1, (x - 1000.1) ** 4 + 0.01, 0)", False),
         ("where(y < 0.5, (x - 1e6) ** 2, (x - 1e6) ** 2 + 0.01)", False),
+        ("where(x < 0.5, (y - 5000000.1) * (y - 5000000.7), (y - 5000000.4) ** 2)", False),
+        ("where(y < 5000000.1, (y - 5000000.4) ** 2, 0.09)", True),
+        ("where(y < 5000000.1, (y - 5000000.4) ** 2, 0.0901)", False),
     ],
 )
 def test_only_a_continuous_formula_has_no_jumps(text, continuous):

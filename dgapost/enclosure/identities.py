@@ -8,90 +8,19 @@ is left of them. A failure proves nothing.
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
 
+from dgapost.enclosure import expansions
+from dgapost.enclosure.expansions import (
+    ONE,
+    Coefficient,
+    Polynomial,
+    TooLongError,
+    equal,
+    vanishes,
+)
 from dgapost.enclosure.tape import SWITCHES, Tape
-
-_ROUND_OFF = 1e-14
-_LARGEST_EXACT = 2**40
-_MOST_TERMS = 2000
-
-
-class _TooLongError(Exception):
-    pass
-
-
-@dataclass(frozen=True)
-class _Coefficient:
-    """An exact value, and its derivative by the relative error of each rounded number in it."""
-
-    value: Fraction
-    slopes: Mapping[Hashable, float]
-
-    def _slopes(self, own: float, other: "_Coefficient", others: float) -> dict[Hashable, float]:
-        return {
-            key: own * self.slopes.get(key, 0) + others * other.slopes.get(key, 0)
-            for key in self.slopes.keys() | other.slopes.keys()
-        }
-
-    def __add__(self, other: "_Coefficient") -> "_Coefficient":
-        return _Coefficient(self.value + other.value, self._slopes(1, other, 1))
-
-    def __mul__(self, other: "_Coefficient") -> "_Coefficient":
-        slopes = self._slopes(float(other.value), other, float(self.value))
-        return _Coefficient(self.value * other.value, slopes)
-
-    def negative_inverse(self) -> "_Coefficient":
-        factor = float(self.value**-2)
-        return _Coefficient(-1 / self.value, {k: factor * v for k, v in self.slopes.items()})
-
-    def is_round_off(self) -> bool:
-        return abs(self.value) <= _ROUND_OFF * math.fsum(map(abs, self.slopes.values())) < math.inf
-
-
-type Polynomial = dict[tuple[int, ...], _Coefficient]
-"""The coefficient of each product of atoms, whose numbers are sorted."""
-
-_ONE, _MINUS_ONE = (_Coefficient(Fraction(value), {}) for value in (1, -1))
-
-
-def _collected(terms: Iterable[tuple[tuple[int, ...], _Coefficient]]) -> Polynomial:
-    sums: Polynomial = {}
-    for atoms, value in terms:
-        sums[atoms] = sums[atoms] + value if atoms in sums else value
-    return {atoms: value for atoms, value in sums.items() if not value.is_round_off()}
-
-
-def _sum(one: Polynomial, other: Polynomial) -> Polynomial:
-    return _collected([*one.items(), *other.items()])
-
-
-def _product(one: Polynomial, other: Polynomial) -> Polynomial:
-    if len(one) * len(other) > _MOST_TERMS:
-        raise _TooLongError
-    return _collected(
-        (tuple(sorted(a + b)), u * v) for a, u in one.items() for b, v in other.items()
-    )
-
-
-def _equal(one: Polynomial, other: Polynomial) -> bool:
-    return one.keys() == other.keys() and not _sum(one, _product({(): _MINUS_ONE}, other))
-
-
-def _constant(polynomial: Polynomial) -> float | None:
-    """Return the value of a polynomial that has no atoms."""
-    if polynomial.keys() - {()}:
-        return None
-    return float(polynomial[()].value) if polynomial else 0.0
-
-
-def _number(value: float) -> Polynomial | None:
-    if not math.isfinite(value):
-        return None
-    exact = value.is_integer() and abs(value) <= _LARGEST_EXACT
-    return _collected([((), _Coefficient(Fraction(value), {} if exact else {abs(value): value}))])
 
 
 class _Algebra:
@@ -116,25 +45,25 @@ class _Algebra:
     ) -> Polynomial | None:
         name = self._tape.steps[slot][0]
         if name == "number":
-            return _number(self._tape.steps[slot][1])
+            return expansions.number(self._tape.steps[slot][1])
         if name == "input":
             return self._atom(slot, [], given)
         if name in SWITCHES and operands[0] is not None:
-            sign = _constant(operands[0])
+            sign = expansions.constant(operands[0])
             if sign or (sign == 0 and name == "kink"):
                 return operands[2 + (sign > 0) - (sign < 0)]
         parts = [part for part in operands if part is not None]
         if len(parts) < len(operands):
             return None
         if name == "add":
-            return _sum(*parts)
+            return expansions.add(*parts)
         if name in ("mul", "square"):
-            return _product(parts[0], parts[-1])
-        if name in SWITCHES and _equal(parts[1], parts[2]) and _equal(parts[2], parts[3]):
+            return expansions.multiply(parts[0], parts[-1])
+        if name in SWITCHES and equal(parts[1], parts[2]) and equal(parts[2], parts[3]):
             return parts[2]
-        if name in SWITCHES and not parts[0]:  # On its own jump, a switch may have either value.
+        if name in SWITCHES and vanishes(parts[0]):  # On its jump it may have either value.
             return self._atom(slot, [], given)
-        values = [value for value in map(_constant, parts) if value is not None]
+        values = [value for value in map(expansions.constant, parts) if value is not None]
         if len(values) == len(parts):
             return self._folded(name, *values)
         return self._atom(name, parts, given)
@@ -143,10 +72,10 @@ class _Algebra:
         self, name: Hashable, parts: list[Polynomial], given: Mapping[int, Polynomial]
     ) -> Polynomial:
         for atom, (known_name, known_parts) in enumerate(self._atoms):
-            if name == known_name and all(map(_equal, parts, known_parts)):
-                return given.get(atom, {(atom,): _ONE})
+            if name == known_name and all(map(equal, parts, known_parts)):
+                return given.get(atom, {(atom,): ONE})
         self._atoms.append((name, parts))
-        return {(len(self._atoms) - 1,): _ONE}
+        return {(len(self._atoms) - 1,): ONE}
 
     def _folded(self, name: str, argument: float, *others: float) -> Polynomial | None:
         """Return a function of numbers. It has its own round-off, and that of its argument."""
@@ -158,7 +87,9 @@ class _Algebra:
         slope = abs(value) + abs(nearby - value) / nudge
         if not math.isfinite(slope):
             return None
-        return _collected([((), _Coefficient(Fraction(value), {(name, argument, *others): slope}))])
+        return (
+            {(): Coefficient(Fraction(value), {(name, argument, *others): slope})} if slope else {}
+        )
 
 
 def simplified(tape: Tape, slot: int) -> int:
@@ -166,8 +97,8 @@ def simplified(tape: Tape, slot: int) -> int:
     if tape.is_curved([slot]):  # It was tried before the map made it long.
         return slot
     try:
-        return tape.zero if _Algebra(tape).expanded(slot) == {} else slot
-    except (_TooLongError, OverflowError):
+        return tape.zero if vanishes(_Algebra(tape).expanded(slot)) else slot
+    except (TooLongError, OverflowError):
         return slot
 
 
@@ -176,15 +107,24 @@ def _divides(divisor: Polynomial, polynomial: Polynomial) -> bool:
         return len(atoms), atoms[::-1]
 
     leading = max(divisor, key=order)
+    if divisor[leading].may_be_zero():
+        return False
     factor = divisor[leading].negative_inverse()
-    for _ in range(_MOST_TERMS):
+    polynomial = dict(polynomial)
+    remainder: Polynomial = {}
+    for _ in range(expansions.MOST_TERMS):
         if not polynomial:
-            return True
+            return vanishes(remainder)
         top = max(polynomial, key=order)
         if Counter(leading) - Counter(top):
-            break
+            remainder[top] = polynomial.pop(top)
+            if not remainder[top].may_be_zero():
+                break
+            continue
         rest = tuple(sorted((Counter(top) - Counter(leading)).elements()))
-        polynomial = _sum(polynomial, _product({rest: polynomial[top] * factor}, divisor))
+        multiple = expansions.multiply({rest: polynomial[top] * factor}, divisor)
+        polynomial = expansions.add(polynomial, multiple)
+        polynomial.pop(top, None)  # It cancels for any values of the numbers.
     return False
 
 
@@ -195,13 +135,16 @@ def _vanishes_with(tape: Tape, sign: int, slot: int) -> bool:
         zero_set, formula = algebra.expanded(sign), algebra.expanded(slot)
         if zero_set is None or formula is None:
             return False
+        zero_set = expansions.settled(zero_set)
         if not zero_set or _divides(zero_set, formula):
             return True
         for atoms, factor in zero_set.items():
+            if factor.may_be_zero():
+                continue
             others = {a: v * factor.negative_inverse() for a, v in zero_set.items() if a != atoms}
-            if len(atoms) == 1 and algebra.expanded(slot, {atoms[0]: others}) == {}:
+            if len(atoms) == 1 and vanishes(algebra.expanded(slot, {atoms[0]: others})):
                 return True
-    except (_TooLongError, OverflowError):
+    except (TooLongError, OverflowError):
         pass
     return False
 
