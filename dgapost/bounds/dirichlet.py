@@ -8,12 +8,13 @@ import numpy as np
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.lifting import Lifting, lift
 from dgapost.bounds.premises import doubts
-from dgapost.bounds.premises.dirichlet import CONTINUOUS, JUMP
+from dgapost.bounds.premises.dirichlet import JUMP
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import Premises
 from dgapost.methods.nodes import DirichletNodes
-from dgapost.parallel import anywhere, largest, total
+from dgapost.parallel import anywhere, total
 from dgapost.problem.model import Level
+from dgapost.roundoff import ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class DirichletShare:
         lifting: The bounds on w that these come from.
         doubts: Why these are no bounds.
         jumps: Flags for the owned cells at a jump of the data.
+        at_vertices: Flags for the vertices of the owned sides at which it is certain.
     """
 
     energy: np.ndarray
@@ -33,6 +35,7 @@ class DirichletShare:
     lifting: Lifting
     doubts: list[Doubt]
     jumps: np.ndarray
+    at_vertices: np.ndarray
 
 
 def _on_natural_boundary(level: Level, weight: np.ndarray, w: Lifting) -> np.ndarray:
@@ -69,12 +72,18 @@ def dirichlet_share(
 ) -> DirichletShare:
     """Return the share of the data g that the bound symbol ``potential`` misses. Collective."""
     w = lift(level, premises.dirichlet, potential)
-    size = largest(level.comm, np.abs(level.values[potential]))
-    noise = CONTINUOUS * max(size, nodes.size, premises.dirichlet.size)
-    at_nodes, within = nodes.mismatch > noise, w.jump > noise
+    layout, corners = level.layout, premises.dirichlet.corners
+    at_vertices = np.zeros((layout.owned * len(level.cell.facets), level.cell.dim), bool)
+    if corners is None:
+        at_nodes = nodes.mismatch > ROUND_OFF * nodes.size
+    else:
+        on_sides, at_vertices[corners.sides] = corners.jumps(level, nodes)
+        at_nodes = doubts.flagged(layout, layout.split(corners.sides[on_sides])[0])
+    within = w.jump > 0
     found = doubts.final(level.layout, at_nodes, JUMP)
     if not found and not premises.dirichlet.doubts:  # Their limits may not be known otherwise.
         found = doubts.final(level.layout, within, JUMP)
     jumps = at_nodes | (within & (not premises.dirichlet.doubts))
     energy = lifting_energy(level, premises, w)
-    return DirichletShare(energy, lifting_convection(level, premises, cutoffs, w), w, found, jumps)
+    convection = lifting_convection(level, premises, cutoffs, w)
+    return DirichletShare(energy, convection, w, found, jumps, at_vertices)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from dgapost.bounds.premises.corners import Corners
 from dgapost.bounds.premises.dirichlet import Dirichlet, Patch
 from dgapost.calculus import rules
 from dgapost.calculus.points import Points
@@ -33,7 +34,7 @@ class Lifting:
         value: Of the L2 norm of w.
         largest: Of |w|.
         trace: Of the root mean square of w on a facet that is not Dirichlet.
-        jump: Of the jumps of g within the cell's edges and at their ends.
+        jump: Of the jumps of g within the cell's edges and at their ends, but for round-off.
     """
 
     gradient: np.ndarray
@@ -138,11 +139,14 @@ def _radial(level: Level, potential: Any, patch: Patch) -> _Cone:
     return _Cone(gradient * np.linalg.norm(hats, axis=1).max(axis=0), largest, largest)
 
 
-def _jump(level: Level, potential: Any, patch: Patch) -> np.ndarray:
+def _jump(level: Level, potential: Any, patch: Patch, corners: Corners | None) -> np.ndarray:
     if patch.simplices.dim > 1:
         return patch.jump
-    s = _potential(level, potential, patch, _points(level, patch, np.eye(2)))[0]
-    return np.fmax(patch.jump, np.fmax.reduce(np.abs(patch.ends - s.T[..., None]), axis=(1, 2)))
+    # A nodal value, unlike a sum over the basis, has no round-off of the values within the cell.
+    ends = patch.simplices.cells[:, None], patch.simplices.vertices
+    gaps = np.abs(patch.ends - level.values[potential][ends][..., None]).max(axis=2)
+    noise = 2 * patch.noise + (0 if corners is None else corners.noise[ends])
+    return np.maximum(patch.jump, np.where(gaps > noise, gaps, 0).max(axis=1))
 
 
 def lift(level: Level, dirichlet: Dirichlet, potential: Any) -> Lifting:
@@ -160,6 +164,7 @@ def lift(level: Level, dirichlet: Dirichlet, potential: Any) -> Lifting:
             radial = _radial(level, potential, patch)
             at_pole = [radial.gradient * root, radial.rms * root, radial.largest]
             terms, trace = np.where(pole, at_pole, terms), np.where(pole, radial.rms, trace)
-        for row, values in zip(sums, (*terms, trace, _jump(level, potential, patch))):
+        jump = _jump(level, potential, patch, dirichlet.corners)
+        for row, values in zip(sums, (*terms, trace, jump)):
             row += np.bincount(patch.simplices.cells, values, owned)
     return Lifting(*sums)

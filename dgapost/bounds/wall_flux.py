@@ -17,7 +17,6 @@ from dgapost.bounds.ball import Ball
 from dgapost.bounds.integrals import integrals, measures, spreads
 from dgapost.bounds.missed import missed
 from dgapost.bounds.premises import doubts
-from dgapost.bounds.premises.dirichlet import CONTINUOUS
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import Premises
 from dgapost.calculus.frame import node_sums
@@ -29,6 +28,7 @@ from dgapost.forms.facets import jump
 from dgapost.mesh import geometry
 from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
+from dgapost.roundoff import ROUND_OFF
 
 _REASON = "the flux through the boundary near {where}, where Dirichlet data meet, has no bound: "
 
@@ -51,7 +51,10 @@ class Gap:
 def find_gap(premises: Premises, ball: Ball) -> Gap:
     """Return d on the Dirichlet sides of the cells in which a ball met a jump. Collective."""
     level, terms, layout = ball.level, ball.terms, ball.level.layout
-    noise = CONTINUOUS * largest(level.comm, np.abs(level.values[terms.s]))
+    # The potential's value on a side is a sum over the whole basis of its cell.
+    noises = ROUND_OFF * np.abs(level.values[terms.s][: layout.owned]).sum(axis=1)
+    if premises.dirichlet.corners is not None:
+        noises += premises.dirichlet.corners.nearby.max(axis=1)
     found = [(np.zeros(0, int), np.zeros(0), np.zeros((0, level.cell.dim), bool))]
     for condition in terms.data.dirichlet:
         part, sides = condition.part, level.sides[condition.part]
@@ -63,9 +66,10 @@ def find_gap(premises: Premises, ball: Ball) -> Gap:
         e = missed(level, premises, "gap", gap, part)
         norm = spreads(level, program, part)[0].norm + e.norm
         corners = Simplices.of_sides(level, {}, sides).points(np.eye(level.cell.dim))
-        ends = np.abs(corners.run(program)[0].T) > noise + e.largest[:, None]
+        noise, certain = noises[layout.split(sides)[0]], ball.dirichlet.at_vertices[sides]
+        ends = certain | (np.abs(corners.run(program)[0].T) > (noise + e.largest)[:, None])
         rough = ball.dirichlet.jumps[layout.split(sides)[0]]
-        rough &= norm > 1e-4 * noise * np.sqrt(measures(level, part))
+        rough &= certain.any(axis=1) | (norm > noise * np.sqrt(measures(level, part)))
         found.append((sides[rough], norm[rough], ends[rough]))
     return Gap(*map(np.concatenate, zip(*found)))
 

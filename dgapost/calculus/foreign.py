@@ -27,6 +27,7 @@ from dgapost.calculus.overlay import (
     wanted,
 )
 from dgapost.calculus.points import pull_back
+from dgapost.calculus.touching import Polynomials, jumps_where_parts_touch
 from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
@@ -152,8 +153,6 @@ class Piecewise(abc.ABC):
         key: Its name in messages.
         shape: The shape of its values.
         degree: Its total degree in the physical coordinates on a host, at most.
-        continuous: Whether it is continuous, whatever its values.
-        normal_continuous: Whether its normal components are.
         inexact: Why the polynomials only approximate it; empty if they are the function.
         notes: What the user should be told.
     """
@@ -164,11 +163,26 @@ class Piecewise(abc.ABC):
 
     def __init__(self, key: str, basis: Basis, degree: int, continuous: bool) -> None:
         self.key, self._basis, self.degree = key, basis, degree
-        self.continuous = self.normal_continuous = continuous
+        self._conforming = self._normal_conforming = continuous
         self.shape: tuple[int, ...] = ()
         self.inexact = ""
         self.notes: list[str] = []
         self._latest: tuple[weakref.ref[Layout], Hosts] | None = None
+
+    @property
+    def continuous(self) -> bool:
+        """Whether it is proven to be continuous. Collective."""
+        return self._conforming and not self._jumps_between_parts[0]
+
+    @property
+    def normal_continuous(self) -> bool:
+        """Whether its normal components are. Collective."""
+        return self._normal_conforming and not self._jumps_between_parts[1]
+
+    @functools.cached_property
+    def _jumps_between_parts(self) -> tuple[bool, bool]:
+        """Whether it jumps where hosts only touch, and whether its normal part does."""
+        return False, False
 
     @abc.abstractmethod
     def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
@@ -198,6 +212,7 @@ class _OnCells(Piecewise):
         element: Its finite element.
         sample: Gives its values at reference points: (cell, point, component).
         shape: The shape of its values.
+        vertices: A number for each corner of the cells, which they share if they are joined there.
     """
 
     def __init__(
@@ -207,6 +222,7 @@ class _OnCells(Piecewise):
         element: Any,
         sample: Callable[[np.ndarray], np.ndarray],
         shape: tuple[int, ...],
+        vertices: np.ndarray,
     ) -> None:
         dim, own = (
             cells.nodes.shape[2],
@@ -221,16 +237,40 @@ class _OnCells(Piecewise):
             self._shapes, coefficients = _fit_on_simplices(sample, cells, basis)
         spaces = {part.sobolev_space.name for part in _leaves(element)}
         super().__init__(key, basis, degree, continuous=spaces <= {"H1", "H2", "H3", "HInf"})
-        self.normal_continuous |= spaces == {"HDiv"} and not element.is_mixed
+        self._normal_conforming |= spaces == {"HDiv"} and not element.is_mixed
         self.inexact = _why_inexact(key, element, cells)
-        self.shape, self._spread = shape, cells.spread
+        self.shape, self._cells, self._vertices = shape, cells, vertices
         self._coefficients = coefficients.reshape(*coefficients.shape[:2], *shape)
 
+    @functools.cached_property
+    def _jumps_between_parts(self) -> tuple[bool, bool]:
+        cells = self._cells
+        if not cells.affine:  # It is ``inexact``, which is the doubt to name.
+            return False, False
+
+        def polynomials(shapes: Shapes, coefficients: np.ndarray) -> Polynomials:
+            flat = coefficients.reshape(*coefficients.shape[:2], math.prod(self.shape))
+            return Polynomials(shapes, flat, self._basis)
+
+        count, dim = cells.vertices.shape
+        whole, normal = jumps_where_parts_touch(
+            self._basis.cell,
+            cells.nodes[:, :count],
+            self._vertices[:, :count],
+            polynomials(self._shapes, self._coefficients),
+            lambda boxes: polynomials(*self._fetched(cells.comm, boxes)),
+            rules.simplex_rule(dim - 1, 2 * self.degree + 2)[0] if dim > 1 else np.ones((1, 1)),
+        )
+        return anywhere(cells.comm, whole), anywhere(cells.comm, normal)
+
     def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
+        return self._fetched(layout.comm, boxes)
+
+    def _fetched(self, comm: MPI.Comm, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
         route = None
-        if self._spread:
-            rows, ranks = wanted(layout.comm, self._shapes, boxes)
-            route = Route(layout.comm, ranks)
+        if self._cells.spread:
+            rows, ranks = wanted(comm, self._shapes, boxes)
+            route = Route(comm, ranks)
         else:
             rows = self._shapes.meeting(boxes)
 
@@ -258,10 +298,11 @@ class Foreign(_OnCells):
             cmap.degree,
             basix.LagrangeVariant(int(cmap.variant)),
         )
-        nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][:owned]]
+        vertices = np.array(mesh.geometry.dofmaps[0][:owned])
+        nodes = mesh.geometry.x[:, :dim][vertices]
         cells = _SourceCells(coordinates, nodes, comm, spread=mesh.comm.size > 1)
         sample = functools.partial(_sample, function)
-        super().__init__(key, cells, function.ufl_element(), sample, function.ufl_shape)
+        super().__init__(key, cells, function.ufl_element(), sample, function.ufl_shape, vertices)
         self._shapes = replace(self._shapes, slack=self._shapes.slack + curved)
 
 
@@ -296,7 +337,12 @@ class MeshArray(_OnCells):
         def sample(points: np.ndarray) -> np.ndarray:
             return element.tabulate(0, points)[0].reshape(len(points), -1) @ values[:, :, None]
 
-        super().__init__(key, cells, element, sample, ())
+        # Corners in one place with one value are as good as joined.
+        vertices = np.zeros(corners.shape[:2], int)
+        if linear:
+            rows = np.dstack([corners, values]).reshape(vertices.size, corners.shape[2] + 1)
+            vertices = np.unique(rows, axis=0, return_inverse=True)[1].reshape(vertices.shape)
+        super().__init__(key, cells, element, sample, (), vertices)
         self._shapes = replace(self._shapes, slack=self._shapes.slack + curved)
 
 
@@ -332,6 +378,7 @@ class _SourceCells:
 
     def __init__(self, element: Any, nodes: np.ndarray, comm: MPI.Comm, spread: bool) -> None:
         self._element, self.nodes, self.spread = element, nodes.astype(float), spread
+        self.comm = comm
         self.name, dim = element.cell_type.name, nodes.shape[2]
         self.vertices = basix.geometry(element.cell_type)
         self.polygons = self.name == "quadrilateral" and element.degree == 1

@@ -72,10 +72,12 @@ class Monomials:
         powers.sort(key=lambda p: (sum(p), p[::-1]))
         self._powers = np.array(powers, int).reshape(len(powers), dim)
         self.starts = np.array([0, *(count(dim, n) for n in range(order + 1))], np.int32)
-        index = {p: i for i, p in enumerate(powers)}
-        self.products = np.array(
-            [[index.get(tuple(a + b), 0) for b in self._powers] for a in self._powers], np.int32
-        )
+        # With the powers as digits, a product's key is the sum of its factors' keys.
+        base = 2 * order + 1
+        keys = self._powers @ base ** np.arange(dim)
+        index = np.zeros(base**dim, np.int32)
+        index[keys] = np.arange(len(keys))
+        self.products = index[keys[:, None] + keys]
         shares = self._powers / np.maximum(self._powers.sum(axis=1, keepdims=True), 1)
         self.weights = np.sqrt(np.prod(shares**self._powers, axis=1))
 

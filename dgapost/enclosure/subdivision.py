@@ -23,11 +23,13 @@ PIECES_EACH, SPARE_PIECES = 3, 3000
 UNRESOLVED, OVERDRAFT = 0.01, 6
 """While more than this share of a datum is uncertain, the budget is so many times larger."""
 
+NARROWEST = 1e-13
+"""No piece is cut that is thinner than this share of its coordinates."""
+
 _LOOSEST = 1e-3
 _SLABS = 6
 _OUTLIER = 10
 _MOST_PASSES = 150
-_NARROWEST = 1e-13
 _POLE_PIECE = 2.0**-10
 
 
@@ -64,6 +66,8 @@ class Aim:
         jump_share: The share of its root that a piece may leave undecided between branches.
         allowed: An integral of what is uncertain, to the ``power``, that is small enough too.
         alike: Whether the outputs are the entries of one vector or matrix, and share its size.
+        rests: For each simplex, the rest of the first output above which a piece is cut.
+        spare: The pieces that the budget has beyond those for each simplex.
     """
 
     tolerance: float
@@ -73,6 +77,8 @@ class Aim:
     jump_share: float = 0
     allowed: float = 0
     alike: bool = False
+    rests: np.ndarray | None = None
+    spare: int | None = None
 
 
 def _band_share(models: Models) -> np.ndarray:
@@ -117,6 +123,8 @@ class _Subdivision:
         flags = (unbounded & ~models.undefined) | (models.band == 0)
         if self.aim.unsettled is not None:
             flags |= self.aim.unsettled(models)
+        if self.aim.rests is not None:
+            flags |= models.rest[:, 0] > self.aim.rests[root]
         poles = (models.exponent < 0).any(axis=1)
         self.near_pole[root[poles]] = True
         if self.aim.power == 1 and self.near_pole.any():
@@ -131,7 +139,7 @@ class _Subdivision:
     def can_cut(self, pieces: Pieces, rows: np.ndarray) -> np.ndarray:
         """Flag those of some pieces that are thicker than the round-off of their corners."""
         root = pieces.root[rows]
-        least = _NARROWEST * self.simplices.reach[root].max(axis=1)
+        least = NARROWEST * self.simplices.reach[root].max(axis=1)
         wide = pieces.share[rows] * self.simplices.diameter[root] > least
         if not wide.all():
             small, diameter = pieces[rows[~wide]], self.simplices.diameter[root[~wide]]
@@ -244,7 +252,7 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
     if aim.measured == 0 and not anywhere(comm, work.urgent(fresh, fresh.models.rest)):
         return work.narrowed(fresh)
     first = comm.allreduce(len(fresh) - simplices.copies)
-    limit, count = (1 + PIECES_EACH) * first + SPARE_PIECES, first
+    limit, count = (1 + PIECES_EACH) * first + (aim.spare or SPARE_PIECES), first
     done: list[Leaves] = []
     leaves, settled, highest = fresh, 0.0, limit
     for _ in range(_MOST_PASSES):

@@ -37,7 +37,8 @@ class Models(Rows):
         singular: The vertices at which the formula has a pole, as bits.
         undefined: Whether an output has no value anywhere on the simplex.
         touches: Whether a bounded output may jump within the simplex or across its boundary: at
-            a watched condition or pole, or at the cut or origin of an angle.
+            a watched condition or pole, at the cut or origin of an angle, or at a ``steep`` ramp.
+        steep: Whether a ramp that is narrower than round-off may meet the simplex.
         open: Whether one may jump within it.
         ridge: Whether ``plane`` rises across a straight layer instead.
         ends: On an edge, ranges that hold the first output's limits: (simplex, end, 2).
@@ -55,6 +56,7 @@ class Models(Rows):
     singular: np.ndarray
     undefined: np.ndarray
     touches: np.ndarray
+    steep: np.ndarray
     open: np.ndarray
     ridge: np.ndarray
     ends: np.ndarray
@@ -70,6 +72,7 @@ class Code:
         order: The degree of the polynomials. It is raised to that of the inputs.
         watched: The signs and denominators at whose zeros an output may jump, if that matters.
             On edges the ``ends`` are then found.
+        slopes: How many of the last outputs are derivatives, whose ramps do no harm.
 
     Attributes:
         inputs: What ``run`` needs values of.
@@ -84,6 +87,7 @@ class Code:
         dim: int,
         order: int,
         watched: Collection[int] | None = None,
+        slopes: int = 0,
     ) -> None:
         slots = tape.needed(outputs)
         place = {slot: i for i, slot in enumerate(slots)}
@@ -91,6 +95,7 @@ class Code:
         self.dim, self.count = dim, len(outputs)
         self.order = min(max([order, 1, *(given.degree for given in self.inputs)]), MAX_ORDER)
         self.monomials = polynomials.monomials(dim, self.order)
+        self._values = len(outputs) - slopes
         self.with_ends = watched is not None and dim == 1
         self._outputs = np.array([place[slot] for slot in outputs], np.int32)
         self._watched = np.array([slot in (watched or ()) for slot in slots], np.int8)
@@ -114,7 +119,8 @@ class Code:
         self.straight: Code | None = None
         if tape.is_curved(outputs):
             plain = None if watched is None else set(map(tape.straight, watched))
-            self.straight = Code(tape, list(map(tape.straight, outputs)), dim, self.order, plain)
+            flat = list(map(tape.straight, outputs))
+            self.straight = Code(tape, flat, dim, self.order, plain, slopes)
             self.signs = self.straight.signs = max(self.signs, self.straight.signs)
 
     def run(
@@ -143,13 +149,13 @@ class Code:
             rest = (rests or {}).get(given, np.zeros(size))
             columns += [noise[:, None], coefficients, at_vertices, rest[:, None]]
         polynomial = np.empty((size, self.count, len(basis.weights)))
-        bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 6), np.int32)
+        bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 7), np.int32)
         planes, ends = np.zeros((size, dim + 2)), np.zeros((size, 2, 2))
         if library.call(
             "enclose",
             *(dim, self.order, basis.starts, basis.products, basis.weights, basis.vertices),
             *(len(self._code), self._code, self._numbers, self._signs, self._watched, self.signs),
-            *(self.count, self._outputs, self.with_ends),
+            *(self.count, self._outputs, self.with_ends, self._values),
             *(size, self._width, np.hstack(columns), np.ascontiguousarray(states, np.int8)),
             *(polynomial, bounds, planes, ends, flags),
         ):
@@ -168,6 +174,7 @@ class Code:
             singular=flags[:, 1],
             undefined=flags[:, 2] > 0,
             touches=flags[:, 3] > 0,
+            steep=flags[:, 6] > 0,
             open=flags[:, 4] > 0,
             ridge=flags[:, 5] > 0,
             ends=ends,

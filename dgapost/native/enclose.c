@@ -10,13 +10,13 @@
 #define MAX_BRANCHES 96
 
 enum { REST, LOW, HIGH, SMOOTH_REST, EXPONENT, BOUNDS };
-enum { SIGN, SINGULAR, IS_UNDEFINED, TOUCHES, OPEN, RIDGE, FLAGS };
+enum { SIGN, SINGULAR, IS_UNDEFINED, TOUCHES, OPEN, RIDGE, STEEP, FLAGS };
 
 /* One piece's rows of the results. */
 typedef struct {
   double *polynomials, *bounds, *plane, *ends;
   int32_t *flags;
-  int count;
+  int count, values; /* How many outputs there are, and how many of them are no slopes. */
   const int32_t *outputs;
 } found_t;
 
@@ -129,11 +129,14 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
   w->chosen = w->touches = w->open = 0, w->first_run = w->run + 1;
   found->plane[w->space.dim + 1] = INFINITY, found->flags[SIGN] = -1;
   found->flags[IS_UNDEFINED] = 0;
+  int steep = 0;
   do {
     w->run++, w->depth = w->asked_count = 0, w->restricted = given;
+    w->first_near = -1, w->near_swallowed = w->steep = 0;
     int culprit = -1, undefined = 0;
     for (int o = 0; o < found->count; o++) {
       const step_t *out = step(w, found->outputs[o]);
+      steep |= w->steep && o < found->values;
       merge(w, out, found->polynomials + o * w->space.size, found->bounds + o * BOUNDS, !branch);
       if (with_ends && o == 0) merge_ends(w, out, found->ends, !branch);
       if (!bounded(out->model.range) && culprit < 0) culprit = out->culprit;
@@ -146,6 +149,7 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
     found->flags[IS_UNDEFINED] |= undefined && w->depth == 0;
   } while (++branch < MAX_BRANCHES && next_branch(w));
   found->flags[TOUCHES] = w->touches || w->open, found->flags[OPEN] = w->open;
+  found->flags[STEEP] = steep, found->flags[TOUCHES] |= steep;
   if (branch == MAX_BRANCHES) give_up(found);
   return all_bounded;
 }
@@ -178,7 +182,8 @@ int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t
                 const double *weights, const double *vertices, int64_t length, const int32_t *code,
                 const double *numbers, const int32_t *signs, const int8_t *watched,
                 int64_t sign_count, int64_t count, const int32_t *outputs, int64_t with_ends,
-                int64_t pieces, int64_t width, const double *inputs, const int8_t *states,
+                int64_t values, int64_t pieces, int64_t width, const double *inputs,
+                const int8_t *states,
                 double *polynomials, double *bounds, double *planes, double *ends, int32_t *flags) {
   int size = starts[order + 1];
   double *room = calloc((length + 6) * size, sizeof(double));
@@ -189,7 +194,8 @@ int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t
   for (int64_t i = 0; i < length && !failed; i++) steps[i].model.c = room + (i + 6) * size;
   for (int64_t i = 0; i < pieces && !failed; i++) {
     found_t found = {polynomials + i * count * size, bounds + i * count * BOUNDS,
-                     planes + i * (dim + 2), ends + i * 4, flags + i * FLAGS, count, outputs};
+                     planes + i * (dim + 2), ends + i * 4, flags + i * FLAGS, count, values,
+                     outputs};
     w.inputs = inputs + i * width, w.given = states + i * sign_count;
     int given = 0;
     for (int s = 0; s < sign_count; s++) given |= w.given[s] != UNSET;

@@ -15,6 +15,8 @@ typedef struct {
   law_t law;
   double noise;           /* Of an affine step: the size of the terms that made it. */
   double at[4], noises[4]; /* The value at each vertex, and the same for it. */
+  double blur;            /* See ramps.h. */
+  int swallowed;          /* Whether one of its sums has lost a number in the blur. */
   int domain, analytic;
   int may_jump;           /* Across the facet of the laws. */
   int culprit;            /* The first step that made it unbounded or doubtful, or -1. */
@@ -40,8 +42,11 @@ typedef struct {
   choice_t choices[MAX_CHOICES];
   int chosen, depth; /* How many choices are fixed, and how many this run has met. */
   int asked[MAX_CHOICES], asked_count; /* The first steps whose signs this run has used. */
-  int restricted, touches, open;
+  int restricted, touches, open, steep;
+  int first_near, near_swallowed; /* Of the signs in this run that are within their blur of 0. */
 } walk_t;
+
+#include "ramps.h"
 
 static step_t *step(walk_t *w, int slot);
 
@@ -119,6 +124,7 @@ static void inherit(step_t *out, const step_t *a) {
   out->domain = a->domain > out->domain ? a->domain : out->domain;
   out->analytic &= a->analytic;
   out->may_jump |= a->may_jump;
+  out->swallowed |= a->swallowed;
   if (out->culprit < 0) out->culprit = a->culprit;
 }
 
@@ -139,6 +145,7 @@ static void run_product(walk_t *w, step_t *out, const int32_t *code) {
   multiply(&w->space, &out->model, &a->model, &b->model);
   range_t x = a->model.range, y = b->model.range;
   finish(&w->space, &out->model, a == b ? range_square(x) : range_product(x, y));
+  blur_product(out, a, b);
   out->noise = times(a->noise, largest(y)) + times(largest(x), b->noise);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->at[v] = a->at[v] * b->at[v];
@@ -157,6 +164,7 @@ static void run_sum(walk_t *w, step_t *out, const int32_t *code) {
   combine(&w->space, &out->model, 1, &a->model, 1, &b->model);
   finish(&w->space, &out->model, range_sum(a->model.range, b->model.range));
   out->noise = a->noise + b->noise;
+  blur_sum(out, a, b);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->noises[v] = a->noises[v] + b->noises[v];
     out->at[v] = snapped(a->at[v] + b->at[v], out->noises[v]);
@@ -202,6 +210,7 @@ static void run_function(walk_t *w, step_t *out, const int32_t *code) {
     if (p <= 0 && is_zero(&argument) && !out->domain) out->domain = UNDEFINED;
   }
   compose(&w->space, &out->model, op, p, &argument);
+  w->steep |= blur_function(out, op, p, a);
   int periodic = op == SIN || op == COS;
   int narrow = argument.range.hi - argument.range.lo < 2 * PI;
   out->noise = largest(out->model.range) + (periodic && narrow ? a->noise : 0);
@@ -244,6 +253,7 @@ static void run_angle(walk_t *w, step_t *out, const int32_t *code) {
   inherit(out, y), inherit(out, x);
   out->analytic &= smallest(y->model.range) + smallest(x->model.range) > 0;
   watch_zero(w, out, y, x);
+  w->steep |= swallows(y, x) || swallows(x, y);
   angle(&w->space, &out->model, &y->model, &x->model, side);
   out->noise = largest(out->model.range);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
@@ -257,6 +267,7 @@ static void run_angle(walk_t *w, step_t *out, const int32_t *code) {
 
 static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
   int sign = sign_of(w, code[1], w->watched[code[1]]);
+  w->steep |= blur_switch(w, code[1]);
   step_t *condition = w->steps + code[1], *branch = step(w, code[3 + sign]);
   step_t own = *out;
   *out = *branch;
@@ -300,6 +311,7 @@ static step_t *step(walk_t *w, int slot) {
   if (out->run == w->run) return out;
   const int32_t *code = w->code + 5 * slot;
   out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
+  out->blur = 0, out->swallowed = 0;
   out->may_jump = 0, out->law = (law_t){0, 0, EVERYTHING};
   switch (code[0]) {
   case NUMBER:
@@ -309,6 +321,7 @@ static step_t *step(walk_t *w, int slot) {
     break;
   case INPUT:
     out->noise = w->inputs[code[1]];
+    out->blur = code[2] ? NARROW * out->noise : 0;
     out->model.degree = w->space.dim ? code[2] : 0;
     out->model.rest = w->inputs[code[3] + w->space.dim + 1], out->analytic = out->model.rest == 0;
     memcpy(out->model.c, w->inputs + code[1] + 1, terms(&w->space, &out->model) * sizeof(double));

@@ -12,6 +12,7 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
+from dgapost.enclosure.trace import Tracer
 from dgapost.errors import InputError, naming
 from dgapost.forms.data import DIRICHLET, Data, Interface
 from dgapost.mesh import geometry
@@ -20,7 +21,7 @@ from dgapost.parallel import anywhere, require
 from dgapost.problem import contact, survey
 from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
-from dgapost.problem.compatibility import require_balance
+from dgapost.problem.compatibility import Compatibility
 from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
 from dgapost.problem.gaps import Gaps, find_gaps
@@ -53,6 +54,7 @@ class Level(Frame):
         indefinite: Why the bilinear form may not be coercive; empty if it is.
         conductances: The program of each contact's, as the schemes have it, by its part.
         floating: The pieces of the domain on which the solution has the mean 0, if there are any.
+        unbalanced: Why the problem is not shown to have a solution on those; empty if it is.
         gaps: How far the curves that are not met exactly lie from the cells, if there are any.
         premises: What is proven of the data, if the model encloses them.
         cut_off: How far each local cell's degree lies below the top one, if the degrees differ.
@@ -67,6 +69,7 @@ class Level(Frame):
     indefinite: str = ""
     conductances: Mapping[int, Program] = {}
     floating: Floating | None = None
+    unbalanced: str = ""
     gaps: Gaps | None = None
     premises: Any = None
     cut_off: np.ndarray | None = None
@@ -175,6 +178,14 @@ class Model:
     def _state(self, physical: Data) -> None:
         self.physical = physical
         self.data = self.stated = self.pull_back.data(physical, self.unweighted["diffusion"])
+        self._compatibility = Compatibility(physical, self.stated, self.coefficients, self.tracer())
+
+    def tracer(self) -> Tracer:
+        """Return what writes the data on a new tape, for enclosures."""
+        degrees = {symbol: f.degree for symbol, f in self.coefficients.foreign.items()}
+        tracer = Tracer(self.symbols.constants, degrees, self.centre)
+        tracer.tape.curving = self.pull_back.fields
+        return tracer
 
     def branch(self, data: Data | None = None) -> Self:
         """Return a model for another scheme, or for other data on the same levels."""
@@ -191,9 +202,13 @@ class Model:
         level = self.place(domain)
         self.survey_diffusion(level)
         self.survey_energy(level)
-        if level.floating is not None:
-            require_balance(level, level.floating, self.data)
+        self.survey_balance(level)
         return level
+
+    def survey_balance(self, level: Level) -> None:
+        """Refuse data that leave a floating piece without a solution, or doubt them. Collective."""
+        if level.floating is not None:
+            level.unbalanced = self._compatibility.examine(level, level.floating, self.sources)
 
     def place(self, domain: Domain) -> Level:
         """Return a level that has the stated data's fields and the boundary's parts. Collective."""
@@ -285,7 +300,9 @@ class Model:
             raise InputError("equation.point_sources needs diffusion, and a mesh of simplices.")
         around, given = self.neighbourhoods(first), stated_sources(problem.point_sources)
         self.sources = place_sources(given, first, around, self.coefficients.formulas)
+        compatibility = self._compatibility  # Strengths add up more easily than singular loads.
         self._state(regular_problem(self.physical, self.sources, around.vanishes))
+        self._compatibility = compatibility
         for source in self.sources:
             before = self.singular_integrals.get(source.piece, 0)
             self.singular_integrals[source.piece] = before + source.psi.integral
@@ -342,9 +359,10 @@ class Model:
             require(comm, ~np.isfinite(speed), layout.centre, message)
         level.speed, level.conductances = speed, contact.conductances(level, data, "solved")
         contact.require_no_crossing(level, data, speed)
-        noise = 1e-12 * (speed / layout.diameter + np.abs(high[1]))
         level.reaction_max, compression = np.maximum(-low[1:], high[1:])
-        level.compression = np.where(compression > noise, compression, 0)
+        cancelled = np.minimum(1e-12 * speed / layout.diameter, compression)
+        level.compression = np.where(compression > cancelled, compression, 0)
+        noise = cancelled + 1e-12 * np.abs(low[1])
         level.set(data.reaction_min, np.where(low[0] > noise, low[0], 0))
         if anywhere(comm, low[0] < -noise):
             level.indefinite = "c - div b / 2 is negative somewhere"

@@ -17,7 +17,8 @@ import ufl
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.points import pull_back
 from dgapost.calculus.rules import Rule
-from dgapost.enclosure.identities import jumps, simplified
+from dgapost.enclosure.continuity import Continuity
+from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code
@@ -29,7 +30,7 @@ from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.coefficients import Coefficients
 from dgapost.problem.gaps import Gaps
 from dgapost.problem.radial import Radial, RadialTerms
-from dgapost.problem.rewrite import may_jump
+from dgapost.problem.rewrite import spatial_conditions
 from dgapost.problem.walls import Obstacles, curved_walls
 
 DECAY = 4
@@ -101,15 +102,17 @@ class Neighbourhoods:
         self._slots = [simplified(self._tape, slot) for slot in tracer(unweighted["diffusion"])]
         self._inputs = self._tape.inputs(self._slots)
         self._tensor = bool(unweighted["diffusion"].ufl_shape)
-        self._watched = set().union(*(jumps(self._tape, slot) for slot in self._slots))
+        self._continuity = continuity = Continuity(self._tape, self._slots, self._foreign)
         functions = [self._foreign[i.source] for i in self._inputs if i.source in self._foreign]
-        self._broken = any(not function.continuous for function in functions)
         fields = [given for given in self._inputs if given.kind != "x"]
         self._sampled = any(given.degree and given.source not in self._foreign for given in fields)
         # A program sees a function's projection, and decides a condition off the point.
         varies = any(given.degree for given in self._inputs)
-        special = functions or self._watched or may_jump(unweighted["diffusion"])
+        special = functions or continuity.suspect or spatial_conditions(unweighted["diffusion"])
         self._plain_formula = not (special or (self._tensor and varies))
+        if self._plain_formula and varies:
+            touching = continuity.touching(Simplices.of_cells(level, self._hosts))
+            self._plain_formula = not anywhere(level.comm, touching)
 
     def vanishes(self, expression: Expr) -> bool:
         """Tell whether an expression is 0 by algebra. This is not collective."""
@@ -166,7 +169,7 @@ class Neighbourhoods:
         """
         level, comm = self._level, self._level.comm
         simplices = Simplices.of_cells(level, self._hosts)
-        code = Code(self._tape, self._slots, level.cell.dim, 2, self._watched)
+        code = Code(self._tape, self._slots, level.cell.dim, 2, self._continuity.watched)
         aim = Aim(0, measured=0, unsettled=lambda m: m.open | (m.touches & finer))
         leaves = subdivide(simplices, code, aim)
         models, corners = leaves.models, simplices.physical(leaves.pieces)
@@ -174,7 +177,8 @@ class Neighbourhoods:
         found = locate.star(corners[solid], x, self._noise)
         rows, size = solid[found.rows], np.abs(models.high).max(axis=1, keepdims=True)
         constant = (models.high - models.low <= 1e-14 * size).all(axis=1)
-        avoided = models.touches | models.open | self._broken | (self._tensor & ~constant)
+        broken = self._continuity.broken
+        avoided = models.touches | models.open | broken | (self._tensor & ~constant)
         shape = self._plain["diffusion"].ufl_shape
         if anywhere(comm, ~constant[rows]):
             pieces = leaves.pieces[rows]

@@ -18,7 +18,6 @@ from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Deviation, Enclosure, StandIn
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code, Models
-from dgapost.enclosure.trace import Tracer
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import anywhere, require
 from dgapost.problem.model import Level, Model
@@ -84,10 +83,8 @@ class Encloser:
     def __init__(self, model: Model, degree: int, for_goal: bool) -> None:
         self.model, self.symbols, self.dim = model, model.symbols, model.symbols.cell.dim
         self.foreign = model.coefficients.foreign
-        degrees = {symbol: function.degree for symbol, function in self.foreign.items()}
-        self.tracer = Tracer(model.symbols.constants, degrees, model.centre)
+        self.tracer = model.tracer()
         self.tape, self.degree = self.tracer.tape, degree + 2
-        self.tape.curving = model.pull_back.fields
         self._factor, self._rate = (3e-2, 2 * degree + 2) if for_goal else (1e-3, degree)
         self.order = max(degree + 3, min(self._rate + 1, (17, 13, 7)[self.dim - 1]))
         self._branch_degree = functools.cache(self.tape.branch_degree)

@@ -13,9 +13,16 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.enclosure.stand_in import StandIn
 from dgapost.enclosure.taylor import Models
 from dgapost.parallel import require
+from dgapost.problem import survey
 from dgapost.problem.model import Level
+from dgapost.roundoff import ROUND_OFF
 
 KEY = "equation.diffusion"
+
+_SKEW = f"{KEY} cannot be shown to be symmetric near {{where}}"
+
+_SYMMETRIC = 4 * ROUND_OFF
+"""Two entries may each come from a rotation, which is two products of matrices."""
 
 _JUMP_SHARE = 0.01
 """A cell with a jump of K pays for all of it, so the jump's place need not be known better."""
@@ -54,8 +61,13 @@ def _minor(matrix: Any, rows: tuple[int, ...]) -> Any:
 
 
 def _skew(matrix: Any) -> Any:
-    axes = range(matrix.ufl_shape[0])
-    return sum((matrix[i, j] - matrix[j, i]) ** 2 for i in axes for j in range(i))
+    """Return the square of the skew part, each entry over the size of its terms.
+
+    Those of entry (i, j) of a rotated diagonal matrix add up to at most sqrt(K_ii K_jj).
+    """
+    pairs = itertools.combinations(range(matrix.ufl_shape[0]), 2)
+    gaps = ((matrix[i, j] - matrix[j, i], matrix[i, i], matrix[j, j]) for i, j in pairs)
+    return sum((gap / one) * (gap / other) for gap, one, other in gaps)
 
 
 class DiffusionPremise:
@@ -68,7 +80,7 @@ class DiffusionPremise:
     def __init__(self, encloser: Encloser, diffusion: Any) -> None:
         self._encloser, self._size = encloser, (*diffusion.ufl_shape, 1)[0]
         self.datum = encloser.datum(KEY, diffusion, coefficient=True)
-        self._others = self.datum.slots
+        self._others, self._given = self.datum.slots, diffusion
         if self.datum.constant or not diffusion.ufl_shape:
             return
         axes = range(self._size)
@@ -106,6 +118,14 @@ class DiffusionPremise:
         exact = (models.rest == 0).all(axis=1)
         return (least <= np.where(exact, -1e-14 * greatest, 0)) & ~indefinite
 
+    def constant_doubts(self, level: Level) -> list[Doubt]:
+        """Return those about a K that is constant on each cell. Collective."""
+        if self._size == 1:
+            return []
+        program = level.symbols.program("skew", lambda: [ufl.as_ufl(_skew(self._given))])
+        skew = survey.extremes(level, program)[1][0, : level.layout.owned]
+        return doubts.final(level.layout, skew > _SYMMETRIC**2, _SKEW)
+
     def enclose(self, level: Level) -> Diffusion | None:
         """Bind the stand-in, and return the bounds; None if samples give them. Collective."""
         if self.datum.constant:
@@ -125,9 +145,8 @@ class DiffusionPremise:
         require(level.comm, enclosure.any(indefinite)[at], layout.centre[: layout.owned], message)
         found = enclosed.unbounded(KEY)
         if len(self._others) > 1:
-            skew = enclosure.any(~(models.high[:, -1] <= (1e-12 * greatest) ** 2))
-            reason = f"{KEY} cannot be shown to be symmetric near {{where}}"
-            found += doubts.curable(layout, skew[at], reason)
+            skew = enclosure.any(~(models.high[:, -1] <= _SYMMETRIC**2))
+            found += doubts.curable(layout, skew[at], _SKEW)
         result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
         if self.datum.symbols:
             result = self._with_stand_in(enclosed, result, least, greatest)

@@ -9,25 +9,32 @@ from typing import Any
 import numpy as np
 
 from dgapost.bounds.premises import doubts
+from dgapost.bounds.premises.corners import Corners
 from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.edges import Edges, dirichlet_edges, parted
 from dgapost.bounds.premises.periodic import unequal_images
-from dgapost.enclosure.identities import jumps, simplified
+from dgapost.enclosure import polynomials
+from dgapost.enclosure.continuity import Continuity
+from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure, StandIn
-from dgapost.enclosure.subdivision import Aim, subdivide
+from dgapost.enclosure.subdivision import NARROWEST, Aim, subdivide
 from dgapost.enclosure.tape import Input
-from dgapost.enclosure.taylor import Models
+from dgapost.enclosure.taylor import Code, Models
 from dgapost.forms.data import Condition, Data
-from dgapost.parallel import largest
 from dgapost.problem.model import Level
+from dgapost.roundoff import ROUND_OFF
 
 CONTINUOUS = 1e-9
-"""A jump of at most this share of the data's size counts as round-off."""
+"""Results without a proof take a jump of at most this share of the data's size for none."""
+
+_ENCLOSED = 8
+"""The arithmetic of Taylor models loses so many times more than that of numbers."""
 
 JUMP = "the Dirichlet data seem to jump near {where}, which makes the solution's energy infinite"
 _UNPROVEN = "the Dirichlet data cannot be shown to be continuous near {where}"
+_RAMP = "the Dirichlet data change within the round-off of the coordinates near {where}"
 _STEEP = "the Dirichlet data cannot be shown to have finite energy near {where}"
 
 
@@ -60,7 +67,8 @@ class Patch:
         value: The stand-in for g.
         slopes: Those for its derivative along each of the simplices' tangents.
         ends: On an edge, ranges for g's limits at the two ends; NaN where g is continuous there.
-        jump: On an edge, a bound on the jumps within it.
+        noise: The round-off of those limits.
+        jump: On an edge, a bound on the jumps within it that are more than round-off.
         poles: Where an edge's derivative is not square integrable.
     """
 
@@ -69,49 +77,78 @@ class Patch:
     value: StandIn
     slopes: list[StandIn]
     ends: np.ndarray
+    noise: np.ndarray
     jump: np.ndarray
     poles: Poles
 
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """The patches that cover the boundary, g's size and degree, and what is not proven of it.
+    """The patches that cover the boundary, g's degree, and what is not proven of it.
 
-    ``parted`` flags the sides of joints across which the lifting may jump.
+    ``parted`` flags the sides of joints across which the lifting may jump. ``corners`` has the
+    round-off of the data, unless they are exact, as an adjoint's 0 and 1 are.
     """
 
     patches: list[Patch] = field(default_factory=list)
-    size: float = 0.0
     degree: float = 0.0
     doubts: list[Doubt] = field(default_factory=list)
     parted: np.ndarray | bool = True
+    corners: Corners | None = None
 
 
 def _unsettled(models: Models) -> np.ndarray:
     """Where g may jump, its limits from both sides must be known."""
     size, width = np.abs(models.ends).max(axis=(1, 2)), np.ptp(models.ends, axis=2).max(axis=1)
-    return models.open | (models.touches & (width > 0.01 * CONTINUOUS * size))
+    return models.open | models.steep | (models.touches & (width > ROUND_OFF * size))
 
 
-def _continuity(enclosure: Enclosure, always: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``ends`` and the ``jump`` of edges. ``always`` compares at every leaf's ends."""
+def _noise_at_ends(enclosure: Enclosure, simplices: Simplices) -> np.ndarray:
+    """Return the round-off of g's limits on each leaf of some edges: (leaf, end).
+
+    It is that of their value, and what the slope makes of the round-off of their place.
+    """
+    pieces, models = enclosure.leaves.pieces, enclosure.leaves.models
+    at_ends = polynomials.monomials(1, enclosure.order).table(np.eye(2))
+    with np.errstate(all="ignore"):
+        slope = np.abs(models.polynomial[:, 1] @ at_ends.T) - models.rest[:, 1:2]
+        slope = np.where((models.exponent[:, 1:2] == 0) & (slope > 0), slope, 0)
+        # A jump's place is not known better than the narrowest leaf is wide.
+        shift = np.where(models.open, 4 * NARROWEST, ROUND_OFF) * simplices.reach[pieces.root].max(
+            1
+        )
+        noise = ROUND_OFF * np.abs(models.ends).min(axis=2) + slope * shift[:, None]
+    return np.nan_to_num(noise, posinf=0)
+
+
+def _continuity(
+    enclosure: Enclosure, noise: np.ndarray, always: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return ``ends``, ``noise`` and ``jump`` of edges. ``always`` compares at each leaf's ends."""
     pieces, models = enclosure.leaves.pieces, enclosure.leaves.models
     position = pieces.corners[:, :, 1]
     limits = np.where(
         (position[:, :1] > position[:, 1:])[..., None], models.ends[:, ::-1], models.ends
     )
+    with np.errstate(invalid="ignore"):
+        spread = (models.high - models.low)[:, 0]
+    within = models.open & ~(spread <= 2 * noise.sum(axis=1))
+    noise = np.where(position[:, :1] > position[:, 1:], noise[:, ::-1], noise)
     order = np.lexsort((position.sum(axis=1), pieces.root))
-    root, limits = pieces.root[order], limits[order]
+    root, limits, noise = pieces.root[order], limits[order], noise[order]
     doubtful = (models.touches | always)[order]
     inner = (root[1:] == root[:-1]) & (doubtful[1:] | doubtful[:-1])
     with np.errstate(invalid="ignore"):
         gaps = np.ptp(np.hstack([limits[:-1, 1], limits[1:, 0]]), axis=1)
-        jump = enclosure.maximum(np.where(models.open, (models.high - models.low)[:, 0], 0))
+        jump = enclosure.maximum(np.where(within, spread, 0))
+    inner &= ~(gaps <= 2 * (noise[:-1, 1] + noise[1:, 0]))
     np.maximum.at(jump, root[1:][inner], gaps[inner])
     edges, ends = np.arange(enclosure.count), np.full((enclosure.count, 2, 2), np.nan)
+    at_ends = np.zeros((enclosure.count, 2))
     for end, rows in enumerate((root.searchsorted(edges), root.searchsorted(edges, "right") - 1)):
         ends[doubtful[rows], end] = limits[rows[doubtful[rows]], end]
-    return ends, np.nan_to_num(jump, nan=np.inf)
+        at_ends[:, end] = noise[rows, end]
+    return ends, at_ends, np.nan_to_num(jump, nan=np.inf)
 
 
 def _poles(enclosure: Enclosure, wanted: bool) -> Poles:
@@ -135,12 +172,12 @@ def _poles(enclosure: Enclosure, wanted: bool) -> Poles:
 
 @dataclass(frozen=True)
 class _Findings:
-    """A patch, g's size on it, and flags where a derivative has no bound, and where g may jump."""
+    """A patch, and flags where a derivative has no bound, where g may jump, and at its ramps."""
 
     patch: Patch
-    size: float
     unbounded: np.ndarray
     touching: np.ndarray
+    ramps: np.ndarray
 
 
 class DirichletPremise:
@@ -160,39 +197,45 @@ class DirichletPremise:
             tangents = range(encloser.dim - 1)
             slopes = (encloser.tracer.along(g, "tangent", i, encloser.dim) for i in tangents)
             self._slots[condition.part] = [g, *(simplified(tape, slope) for slope in slopes)]
-            self._watched[condition.part] = jumps(tape, g)
+            self._watched[condition.part] = Continuity(tape, [g], encloser.foreign).watched
             self.degree = max(self.degree, encloser.polynomial_degree(condition.value, [g]))
-        inputs = tape.inputs(slots[0] for slots in self._slots.values())
+        formulas = [slots[0] for slots in self._slots.values()]
+        inputs = tape.inputs(formulas)
         functions = [given for given in inputs if given.source in encloser.foreign]
         self._per_face = [given for given in inputs if given.degree == 0 and given not in functions]
-        self._broken = any(g.axes or not encloser.foreign[g.source].continuous for g in functions)
+        self._broken = Continuity(tape, formulas, encloser.foreign).broken
 
-    def enclose(self, level: Level) -> Dirichlet:
+    def enclose(self, level: Level, corners: Corners) -> Dirichlet:
         """Return the patches. Collective."""
         if level.cell.dim == 1:
-            return Dirichlet()
+            return Dirichlet(corners=corners)
         layout, facets = (
             level.layout,
             [self._encloser.simplices(level, c.part) for c in self._conditions],
         )
         found = [self._patch(c, s, np.zeros(len(s), int)) for c, s in zip(self._conditions, facets)]
-        size = largest(level.comm, np.array([findings.size for findings in found]))
-        steep, unproven = np.zeros((2, layout.owned), bool)
+        steep, unproven, ramps = np.zeros((3, layout.owned), bool)
         jumping: np.ndarray | bool = True
         if level.cell.dim == 3:
-            on_edges, apart, jumping = self._on_edges(level, facets, size)
+            noise = _ENCLOSED * corners.nearby.max(axis=1)
+            on_edges, apart, jumping = self._on_edges(level, facets, noise)
             found, unproven[apart] = found + on_edges, True
         for findings in found:
             cells = findings.patch.simplices.cells
             steep[cells[findings.unbounded]] = unproven[cells[findings.touching]] = True
+            ramps[cells[findings.ramps]] = True
         doubted = doubts.final(layout, unproven, _UNPROVEN) + doubts.curable(layout, steep, _STEEP)
+        doubted = doubts.final(layout, ramps, _RAMP) or doubted
         patches = [findings.patch for findings in found]
-        return Dirichlet(patches, size, self.degree, doubted, jumping)
+        return Dirichlet(patches, self.degree, doubted, jumping, corners)
 
     def _on_edges(
-        self, level: Level, facets: list[Simplices], size: float
+        self, level: Level, facets: list[Simplices], noise: np.ndarray
     ) -> tuple[list[_Findings], np.ndarray, np.ndarray | bool]:
-        """Return the edges' patches, the cells whose faces may differ on one, and ``parted``."""
+        """Return the edges' patches, the cells whose faces may differ on one, and ``parted``.
+
+        ``noise`` is the difference that counts as round-off in each owned cell.
+        """
         records = [
             np.column_stack([np.full(len(faces), index), *map(faces.constant, self._per_face)])
             for index, faces in enumerate(facets)
@@ -205,7 +248,7 @@ class DirichletPremise:
             found.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
         formulas = [self._slots[condition.part][0] for condition in self._conditions]
         if level.layout.outline.seams:
-            terms = formulas, every, self._per_face, CONTINUOUS * size
+            terms = formulas, every, self._per_face, noise
             apart.append(unequal_images(self._encloser, level, *terms))
         differs = (of_faces.leader != own).any(axis=1)
         pairs = np.column_stack([own[:, 0], of_faces.leader[:, 0]]).astype(int)
@@ -214,7 +257,7 @@ class DirichletPremise:
         ):
             rows = differs & (pairs == pair).all(axis=1)
             simplices = self._edges(level, of_faces[rows], own[rows])
-            apart.append(self._disagreeing(pair, simplices, CONTINUOUS * size))
+            apart.append(self._disagreeing(pair, simplices, noise))
         return found, np.concatenate(apart), level.joints is None or parted(level, every, formulas)
 
     def _edges(self, level: Level, edges: Edges, records: np.ndarray) -> Simplices:
@@ -225,32 +268,39 @@ class DirichletPremise:
             level, self._encloser.hosts(level), edges.cells, edges.vertices, given=given
         )
 
+    def _code(self, part: int, dim: int) -> Code:
+        """Return that for g and its slopes along a simplex."""
+        encloser, slots = self._encloser, self._slots[part][: 1 + dim]
+        return encloser.symbols.once(
+            ("Dirichlet code", tuple(slots), dim),
+            lambda: Code(encloser.tape, slots, dim, encloser.order + 2, self._watched[part], dim),
+        )
+
     def _patch(self, condition: Condition, simplices: Simplices, faces: np.ndarray) -> _Findings:
         level: Any = simplices.frame
         encloser, part, count = self._encloser, condition.part, len(simplices)
-        code = encloser.code(
-            self._slots[part][: 1 + simplices.dim], simplices.dim, self._watched[part], 2
-        )
+        code = self._code(part, simplices.dim)
         is_facet = simplices.dim == level.cell.dim - 1
         aim = Aim(encloser.tolerance(level), 2 if is_facet else 1, None, _unsettled)
         enclosure = Enclosure(subdivide(simplices, code, aim), code, count, 2)
         encloser.require_values(level, f"boundary.{condition.name}", simplices, enclosure)
         value, *slopes = (enclosure.stand_in(i, code.order) for i in range(code.count))
-        ends, jump = np.zeros((count, 0, 2)), np.zeros(count)
+        ends, noise, jump = np.zeros((count, 0, 2)), np.zeros((count, 0)), np.zeros(count)
         touching, models = np.zeros(count, bool), enclosure.leaves.models
         if simplices.dim == 1:
-            ends, jump = _continuity(enclosure, self._broken or bool(self._per_face))
+            always = self._broken or bool(self._per_face)
+            ends, noise, jump = _continuity(enclosure, _noise_at_ends(enclosure, simplices), always)
         else:
             touching = enclosure.any(models.touches)
         poles = _poles(enclosure, wanted=not is_facet)
         unbounded = enclosure.unbounded[:, 1:].any(axis=1) & (poles.exponent == 0)
         unbounded |= enclosure.unbounded[:, 0] | (value.deviation.pole > 0)
-        certain = np.abs(models.polynomial[:, 0, 0]) - models.rest[:, 0]
-        size = np.fmax.reduce(certain, initial=0)
-        patch = Patch(simplices, faces, value, slopes, ends, jump, poles)
-        return _Findings(patch, size, unbounded, touching)
+        patch = Patch(simplices, faces, value, slopes, ends, noise, jump, poles)
+        return _Findings(patch, unbounded, touching, enclosure.any(models.steep))
 
-    def _disagreeing(self, pair: tuple[int, int], simplices: Simplices, noise: float) -> np.ndarray:
+    def _disagreeing(
+        self, pair: tuple[int, int], simplices: Simplices, noise: np.ndarray
+    ) -> np.ndarray:
         """Return the cells of the edges on which a condition may differ from the leading one."""
         encloser, tape = self._encloser, self._encloser.tape
 
@@ -262,7 +312,7 @@ class DirichletPremise:
             return simplified(tape, tape.subtract(own, tape.replaced(leading, across)))
 
         code = encloser.code([encloser.symbols.once(("gap", pair), gap)], 1, more=6)
-        aim = Aim(0, measured=0, unsettled=lambda models: models.rest[:, 0] > noise / 4)
-        leaves = subdivide(simplices, code, aim)
+        leaves = subdivide(simplices, code, Aim(0, measured=0, rests=noise[simplices.cells] / 4))
+        noise = noise[simplices.cells[leaves.pieces.root]]
         apart = np.maximum(-leaves.models.low, leaves.models.high)[:, 0] > noise
         return simplices.cells[leaves.pieces.root[apart]]

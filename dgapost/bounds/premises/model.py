@@ -7,6 +7,7 @@ import numpy as np
 from dgapost.bounds.premises import doubts, revolution
 from dgapost.bounds.premises.axis import Axis, find_axis
 from dgapost.bounds.premises.contact import ContactPremise, Contacts
+from dgapost.bounds.premises.corners import find_corners
 from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
 from dgapost.bounds.premises.dirichlet import Dirichlet, DirichletPremise
@@ -16,7 +17,6 @@ from dgapost.bounds.premises.reaction import Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
-from dgapost.problem.compatibility import require_balance
 from dgapost.problem.model import Level, Model, adrift
 
 
@@ -154,19 +154,6 @@ class EnclosedModel(Model):
                 found += strong
         return deviations, found
 
-    @staticmethod
-    def _unsure(level: Level, loads: Deviations) -> np.ndarray:
-        """Bound what the loads' stand-ins miss of their integrals over each owned cell."""
-        layout = level.layout
-        sums = np.zeros(layout.owned)
-        for (_, part), deviation in loads.items():
-            if part is None:
-                sums += deviation.loose_mean * layout.volume[: layout.owned]
-            else:
-                sides = level.sides[part]
-                sums += layout.to_cells(sides, deviation.loose_mean * layout.side_area(sides))
-        return sums
-
     def _positive(
         self, level: Level, bounds: Diffusion | None, natural: Natural, deviations: Deviations
     ) -> tuple[Diffusion, Axis]:
@@ -175,7 +162,7 @@ class EnclosedModel(Model):
         spectrum = level.spectrum.smallest, level.spectrum.largest
         guess = Diffusion(*(spectrum / layout.revolution(layout.centre))[:, : layout.owned])
         if bounds is None:
-            return guess, axis
+            return replace(guess, doubts=self._diffusion.constant_doubts(level)), axis
         weak, datum = ~(bounds.least > 1e-14 * bounds.greatest), self._diffusion.datum
         plain = self.stated.velocity is None and not (layout.hanging or layout.outline.axisymmetric)
         if plain and not datum.symbols and not datum.polynomial.ufl_shape:
@@ -235,9 +222,11 @@ class EnclosedModel(Model):
 
     def enclose_dirichlet(self, level: Level) -> Dirichlet:
         """Return what is proven of the Dirichlet data on a placed level. Collective."""
-        matched = self._dirichlet.degree <= self._degree
+        corners = find_corners(level, self.stated.dirichlet)
+        if self._dirichlet.degree <= self._degree:
+            return Dirichlet(corners=corners)
         # The patches keep their frame. With the level itself, that would be a cycle.
-        return Dirichlet() if matched else self._dirichlet.enclose(level.given({}))
+        return self._dirichlet.enclose(level.given({}), corners)
 
     def enclose(self, level: Level) -> Level:
         """Give a placed level the stand-ins' values and its ``premises``. Collective."""
@@ -250,8 +239,9 @@ class EnclosedModel(Model):
         level.indefinite = reaction.negative or natural.negative
         reaction, natural = self._anchored(level, reaction, natural)
         loads, load_doubts = self._enclose_loads(level, self._loads)
-        if level.floating is not None and not load_doubts:
-            require_balance(level, level.floating, self.data, self._unsure(level, loads))
+        self.survey_balance(level)
+        if level.unbalanced and not load_doubts:
+            load_doubts = [Doubt(level.unbalanced)]
         deviations = loads | reaction.deviations | natural.deviations
         deviations |= contacts.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)

@@ -109,6 +109,7 @@ class NaturalPremise:
 
         cells = layout.split(sides)[0][root]
         noise = NOISE * speed[cells] / weight_range(layout, layout.corners[cells])[1]
+        noise = np.minimum(noise, np.maximum(-low, high)[2])  # It is all in b . n.
         outflow = _outflow(low, high, noise)
         found.least[sides] = np.inf
         np.minimum.at(found.least, sides[root], np.where(low[3] > noise, low[3], 0))

@@ -54,11 +54,11 @@ def _lowest_image(simplices: Simplices, records: np.ndarray, rows: np.ndarray) -
     return [route.reply(places[lowest]) - start, route.reply(rows[lowest])]
 
 
-def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: float) -> np.ndarray:
+def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: np.ndarray) -> np.ndarray:
     """Return the cells of the simplices on which a formula is not proven to be within noise."""
     code = encloser.code([slot], simplices.dim, more=6)
-    aim = Aim(0, measured=0, unsettled=lambda models: models.rest[:, 0] > noise / 4)
-    leaves = subdivide(simplices, code, aim)
+    leaves = subdivide(simplices, code, Aim(0, measured=0, rests=noise[simplices.cells] / 4))
+    noise = noise[simplices.cells[leaves.pieces.root]]
     size = np.maximum(-leaves.models.low, leaves.models.high)[:, 0]
     return simplices.cells[leaves.pieces.root[~(size <= noise)]]
 
@@ -67,7 +67,7 @@ def _not_alike(
     encloser: Encloser,
     slot: int,
     simplices: Simplices,
-    noise: float,
+    noise: np.ndarray,
     signs: np.ndarray,
     records: np.ndarray,
 ) -> np.ndarray:
@@ -83,6 +83,7 @@ def _not_alike(
     own = np.column_stack([missed, signs[:, None] * stand_in.coefficients])
     steps, lowest = _lowest_image(simplices, records, own)
     gap = polynomials.maximum(own[:, 1:] - lowest[:, 1:], simplices.dim, code.order)
+    noise = noise[simplices.cells]
     return simplices.cells[steps.any(axis=1) & ~(gap + missed + lowest[:, 0] <= noise)]
 
 
@@ -93,7 +94,7 @@ def _normal_part(encloser: Encloser, vector: Mapping[int, int]) -> int:
 
 
 def _formula_flow(
-    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: float
+    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: np.ndarray
 ) -> np.ndarray:
     """Return the cells on ``seam.one`` where (b(x) - b(x + shift)) . n is not proven to be 0."""
     tape, layout = encloser.tape, level.layout
@@ -121,7 +122,7 @@ def _formula_flow(
 
 
 def _field_flow(
-    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: float
+    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: np.ndarray
 ) -> np.ndarray:
     """Return the cells on a seam whose outflow is not proven to be the inflow of the other."""
     layout = level.layout
@@ -145,7 +146,7 @@ def _curved(level: Level, seam: Seam) -> bool:
 
 
 def velocity_doubts(
-    encloser: Encloser, level: Level, velocity: Sequence[int], noise: float
+    encloser: Encloser, level: Level, velocity: Sequence[int], noise: np.ndarray
 ) -> list[Doubt]:
     """Doubt a velocity whose normal part is not proven equal on joined sides. Collective."""
     layout, found = level.layout, []
@@ -172,7 +173,7 @@ def _formula_images(
     g: int,
     edges: Edges,
     given: Mapping[Input, np.ndarray],
-    noise: float,
+    noise: np.ndarray,
 ) -> np.ndarray:
     """Return the cells of the edges on which g is not proven to be as on their lowest image."""
     tape, layout = encloser.tape, level.layout
@@ -198,7 +199,7 @@ def unequal_images(
     formulas: Sequence[int],
     edges: Edges,
     per_face: Sequence[Input],
-    noise: float,
+    noise: np.ndarray,
 ) -> np.ndarray:
     """Return the cells of the edges whose data may differ between the edge's places.
 
@@ -211,7 +212,7 @@ def unequal_images(
         formulas: The slot of each Dirichlet condition's.
         edges: All Dirichlet edges. A leader's record has its condition, and then its inputs.
         per_face: Those inputs.
-        noise: The difference that counts as round-off.
+        noise: The difference that counts as round-off in each owned cell.
     """
     found = [np.zeros(0, int)]
     for index, g in enumerate(formulas):

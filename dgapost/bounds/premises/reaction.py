@@ -10,13 +10,14 @@ from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.periodic import velocity_doubts
 from dgapost.bounds.premises.revolution import over_weight, weight_range
-from dgapost.enclosure.identities import normal_jumps
+from dgapost.enclosure.continuity import Continuity
 from dgapost.enclosure.simplices import Simplices
+from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Data
-from dgapost.parallel import largest
+from dgapost.parallel import anywhere
 from dgapost.problem import survey
 from dgapost.problem.model import Level
 
@@ -62,6 +63,17 @@ class Reaction:
         )
 
 
+def _signs_of_mu(enclosure: Enclosure) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least of mu's lower bounds on each root's leaves, and of its upper bounds.
+
+    Both are raised by the round-off of c on their own leaf, so a large c elsewhere hides nothing.
+    """
+    models = enclosure.leaves.models
+    noise = NOISE * np.nan_to_num(np.maximum(-models.low, models.high)[:, -3], posinf=0)
+    bottom, top = (-enclosure.maximum(-v[:, -1] - noise) for v in (models.low, models.high))
+    return bottom, top
+
+
 class ReactionPremise:
     """Encloses the terms of lower order, unless they are constant on each cell.
 
@@ -87,7 +99,7 @@ class ReactionPremise:
             self.divergence = encloser.datum("equation.velocity", 0, coefficient=True)
             self._ranges[-1] = self._ranges[-3]
         self._velocity = self._ranges[:-3]
-        self._watched = normal_jumps(tape, self._velocity)
+        self._continuity = Continuity(tape, self._velocity, encloser.foreign, normal=True)
 
     @staticmethod
     def _unsettled(models: Models) -> np.ndarray:
@@ -103,7 +115,7 @@ class ReactionPremise:
             terms = [*self.velocity.polynomial, self._data.reaction, 0, self._data.reaction]
             program = self._encloser.model.program("constant terms", *terms)
             low = high = survey.extremes(level, program)[0][:, : layout.owned]
-            top = high[-1]
+            bottom = top = high[-1]
         else:
             enclosed = self._encloser.enclose(
                 level,
@@ -111,44 +123,40 @@ class ReactionPremise:
                 data,
                 self._ranges,
                 unsettled=self._unsettled,
-                watched=self._watched,
+                watched=self._continuity.watched,
             )
             enclosure, outputs = enclosed.enclosure, range(-len(self._ranges), 0)
             low, high = (np.array(list(map(f, outputs))) for f in (enclosure.low, enclosure.high))
-            top = -enclosure.maximum(-enclosure.leaves.models.high[:, -1])
-            low, high, top = (values[..., enclosed.position] for values in (low, high, top))
+            bottom, top = _signs_of_mu(enclosure)
+            low, high, bottom, top = (v[..., enclosed.position] for v in (low, high, bottom, top))
             stand_ins = enclosed.stand_ins(self.velocity) | enclosed.stand_ins(self.divergence)
             deviations = enclosed.bind(stand_ins | enclosed.weights(self.reaction))
             found += enclosed.unbounded(self._key)
-            if self._watched or self._has_angle:
-                touching = enclosure.any(enclosure.leaves.models.touches)[enclosed.position]
+            if anywhere(level.comm, enclosure.leaves.models.touches):  # That may be in c alone.
+                touching = self._continuity.touching(enclosed.simplices)[enclosed.position]
                 found += doubts.final(layout, touching, _JUMP)
 
         sizes = np.nan_to_num(np.maximum(-low, high), posinf=0)
         speed = np.sqrt((sizes[:-3] ** 2).sum(axis=0))
-        noise = NOISE * (speed / layout.diameter[: layout.owned] + sizes[-3])
-        least, compression = (np.where(v > noise, v, 0) for v in (low[-1], sizes[-2]))
+        # No more can be lost in div b than there is of it.
+        noise = np.minimum(NOISE * speed / layout.diameter[: layout.owned], sizes[-2])
+        least = np.where(low[-1] > noise + NOISE * sizes[-2], low[-1], 0)
+        compression = np.where(sizes[-2] > noise, sizes[-2], 0)
         negative = doubts.final(layout, top < -noise, "c - div b / 2 is negative near {where}")
         if not negative:
             reason = "c - div b / 2 cannot be shown to be at least 0 near {where}"
-            found += doubts.curable(layout, low[-1] < -noise, reason)
+            found += doubts.curable(layout, bottom < -noise, reason)
             reason = "c - div b / 2 vanishes where div b does not, near {where}"
             flags = (least == 0) & (compression > 0)
-            found += doubts.final(layout, flags & (top <= noise), reason) or doubts.curable(
-                layout, flags, reason
-            )
+            found += doubts.final(
+                layout, flags & (top <= noise + 2 * NOISE * sizes[-3]), reason
+            ) or doubts.curable(layout, flags, reason)
         found += negative + self._facet_jumps(level, speed)
         if layout.outline.seams and self._data.velocity is not None:
-            floor = NOISE * largest(level.comm, speed)
-            found += velocity_doubts(self._encloser, level, self._velocity, floor)
+            found += velocity_doubts(self._encloser, level, self._velocity, NOISE * speed)
         proven = negative[0].reason if negative else ""
         bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
         return bounds.weighted(*weight_range(layout)) if layout.outline.axisymmetric else bounds
-
-    @property
-    def _has_angle(self) -> bool:
-        tape = self._encloser.tape
-        return any(tape.steps[slot][0] == "atan2" for slot in tape.needed(self._velocity))
 
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
         """Only fields have two sides, so only they can make b . n jump across a facet."""
@@ -156,11 +164,7 @@ class ReactionPremise:
         slots = list(map(encloser.tape.straight, slots))  # Piola's map keeps normal parts equal.
         fields = [given for given in encloser.tape.inputs(slots) if given.kind == "field"]
         functions = [given for given in fields if given.source in encloser.foreign]
-        for symbol, function in encloser.foreign.items():
-            entries = (Input("field", symbol, (i,), (), function.degree) for i in range(len(slots)))
-            if function.normal_continuous and slots == list(map(encloser.tape.input, entries)):
-                return []
-        if any(given.axes or not encloser.foreign[given.source].continuous for given in functions):
+        if self._continuity.broken:
             made_of = "a field or a DOLFINx function"
             return [Doubt(f"the velocity is made of {made_of} whose normal part may jump")]
         cellwise = [given for given in fields if given not in functions and given.degree == 0]
