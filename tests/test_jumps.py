@@ -13,6 +13,7 @@ from enclosure_checks import in_space
 from support import on_ranks, once
 from test_enclosure_jumps import watched_run
 from test_hypotheses import bottom, cube, function, reasons, square, top
+from test_monotone import lacking
 
 import dgapost
 from dgapost import Dirichlet, Goal, InputError, Method, Neumann, Problem
@@ -227,3 +228,8 @@ def test_so_may_an_array_of_a_mesh_file(step):
     values = corners.sum(axis=2) + np.array([[0], [step]])
     found = MeshArray("k", "triangle", corners, values, True, MPI.COMM_WORLD, curved=True)
     assert found.continuous == (step == 0)
+
+
+def test_a_load_may_not_rise_with_u_on_a_ramp_at_0():
+    assert "cannot be shown" in lacking(source="tanh(1e200*u) - u")
+    assert lacking(source="-tanh(1e20*u) - u") == ""

@@ -131,7 +131,7 @@ def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
     )
     inner = layout.interior_sides
     squares = level.over_facets(program, 2 * int(program.degree) + 1, inner)[0]
-    size = bounds.greatest[layout.split(inner)[0]]
+    size = bounds.least[layout.split(inner)[0]]
     broken = inner[squares > (1e-12 * size) ** 2 * layout.side_area(inner)]
 
     reaction, load = premises.reaction, missed(level, premises, "load", lambda: ball.terms.load)

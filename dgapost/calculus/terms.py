@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgapost.calculus.points import Points
-from dgapost.calculus.program import _OPERATIONS, Leaf, Program
+from dgapost.calculus.program import OPERATIONS, Leaf, Program
 from dgapost.roundoff import ROUND_OFF
 
 _FIELD_TERMS = 16
@@ -51,13 +51,13 @@ def _inherited(name: str, value: Any, operands: list[_Rounded]) -> Any:
     nearer = argument.value - np.copysign(step, argument.value)
     others = [operand.value for operand in operands]
     others[-1 if argument is last else 0] = nearer
-    return np.abs(_OPERATIONS[name](*others) - value) / ROUND_OFF
+    return np.abs(OPERATIONS[name](*others) - value) / ROUND_OFF
 
 
 def _tracked(name: str) -> Callable[..., _Rounded]:
     def run(*given: Any) -> _Rounded:
         operands = list(map(_rounded, given))
-        value = _OPERATIONS[name](*(operand.value for operand in operands))
+        value = OPERATIONS[name](*(operand.value for operand in operands))
         if name in _CONDITIONS:
             return _Rounded(value, 0.0)
         # Where a slope has no bound, nothing is put down to round-off.
@@ -67,7 +67,7 @@ def _tracked(name: str) -> Callable[..., _Rounded]:
     return run
 
 
-_TRACKED = {name: _tracked(name) for name in _OPERATIONS}
+_TRACKED = {name: _tracked(name) for name in OPERATIONS}
 
 
 def with_terms(points: Points, program: Program) -> tuple[np.ndarray, np.ndarray]:

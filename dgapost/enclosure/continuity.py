@@ -46,9 +46,9 @@ class Continuity:
         return set().union(*(jumps(self._tape, slot) for slot in self._slots))
 
     @property
-    def suspect(self) -> bool:
-        """Whether algebra finds a place at which it may jump, be that in the domain or not."""
-        return bool(self.watched) or "atan2" in self._operations
+    def has_cut(self) -> bool:
+        """Whether it holds an angle, whose cut may lie in the domain or not."""
+        return "atan2" in self._operations
 
     @property
     def smooth(self) -> bool:

@@ -103,12 +103,14 @@ class Neighbourhoods:
         self._inputs = self._tape.inputs(self._slots)
         self._tensor = bool(unweighted["diffusion"].ufl_shape)
         self._continuity = continuity = Continuity(self._tape, self._slots, self._foreign)
+        self._watched = continuity.watched
         functions = [self._foreign[i.source] for i in self._inputs if i.source in self._foreign]
         fields = [given for given in self._inputs if given.kind != "x"]
         self._sampled = any(given.degree and given.source not in self._foreign for given in fields)
         # A program sees a function's projection, and decides a condition off the point.
         varies = any(given.degree for given in self._inputs)
-        special = functions or continuity.suspect or spatial_conditions(unweighted["diffusion"])
+        conditions = spatial_conditions(unweighted["diffusion"])
+        special = functions or self._watched or continuity.has_cut or conditions
         self._plain_formula = not (special or (self._tensor and varies))
         if self._plain_formula and varies:
             touching = continuity.touching(Simplices.of_cells(level, self._hosts))
@@ -169,7 +171,7 @@ class Neighbourhoods:
         """
         level, comm = self._level, self._level.comm
         simplices = Simplices.of_cells(level, self._hosts)
-        code = Code(self._tape, self._slots, level.cell.dim, 2, self._continuity.watched)
+        code = Code(self._tape, self._slots, level.cell.dim, 2, self._watched)
         aim = Aim(0, measured=0, unsettled=lambda m: m.open | (m.touches & finer))
         leaves = subdivide(simplices, code, aim)
         models, corners = leaves.models, simplices.physical(leaves.pieces)

@@ -19,6 +19,10 @@ from dgapost.parallel import largest, require
 from dgapost.problem.boundary import axis_sides
 from dgapost.problem.coefficients import REST, assign, rest_key
 from dgapost.problem.statement import Neumann, Periodic, Problem
+from dgapost.roundoff import ROUND_OFF
+
+_INTERPOLATED = 4 * ROUND_OFF
+"""The share of a function's values that two interpolations may lose."""
 
 
 class _Others(dict[Any, Any]):
@@ -176,6 +180,6 @@ def onto_joined(u: Any, given: Domain, domain: Domain, like: Any) -> Any:
     gaps = np.abs(cell_dofs(result)[: layout.owned] - values)
     gaps = gaps.max(axis=tuple(range(1, gaps.ndim)), initial=0)
     message = "u differs between the periodic sides, near {where}, and the method is continuous."
-    noise = 1e-12 * largest(layout.comm, np.abs(values))
+    noise = _INTERPOLATED * largest(layout.comm, np.abs(values))
     require(layout.comm, gaps > noise, layout.centre[: layout.owned], message)
     return result

@@ -191,6 +191,8 @@ class EnclosedModel(Model):
         held[layout.split(level.sides[DIRICHLET])[0]] = True
         loose = adrift(level, held)
         hopeful = (reaction.greatest > 0) | natural.greatest.reshape(shape).any(axis=1)
+        # Samples may have seen a weight where there is none but for round-off, or on a line.
+        hopeful |= level.floating is None or level.floating.index < 0
         reason = (
             "no whole cell or facet has a positive reaction or Robin coefficient, as at {where}"
         )

@@ -18,6 +18,9 @@ from dgapost.problem.rewrite import holds
 _NEAR_0 = 1e-100
 """Between this and its negative only continuity is asked for, since abs has its kink there."""
 
+_STEEPEST = _NEAR_0**-0.5
+"""A larger slope there is that of a ramp, on which the load may rise as at a jump."""
+
 _ENDS = np.concatenate([[_NEAR_0], 2.0 ** np.arange(-30, 50, 0.125), [np.inf]])
 _PIECES = np.concatenate([_ENDS[:-1], -_ENDS[1:]]), np.concatenate([_ENDS[1:], -_ENDS[:-1]])
 _WITH_0 = np.append(_PIECES[0], -_NEAR_0), np.append(_PIECES[1], _NEAR_0)
@@ -99,6 +102,8 @@ def _proven(programs: Collection[Program], inputs: _Inputs, first: int, last: in
     (values,) = ranges(value, lambda leaf: inputs.range(leaf, rows, _WITH_0))
     (slopes,) = ranges(slope, lambda leaf: inputs.range(leaf, rows, _PIECES))
     exists = not any(np.isnan(end).any() for end in values)
+    (at_0,) = ranges(slope, lambda leaf: inputs.range(leaf, rows, (-_NEAR_0, _NEAR_0)))
+    exists &= not (at_0[1] > _STEEPEST).any()
     if exists and (slopes[1] <= 0).all():
         return True
     middle = (first + last) // 2
