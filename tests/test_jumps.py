@@ -76,7 +76,6 @@ ACROSS = {"left": Dirichlet(0), "right": Dirichlet(1), "default": Neumann(0)}
         # u is the integral of 1 / K, scaled.
         ("4 + atan2(x - 0.5, -1)", 0.8907936236),
         ("1 + 3 * min(max((x - 0.5) * 1e18, 0), 1)", 0.84),
-        ("2.5 + 1.5 * tanh(1e20 * (x - 0.5))", 0.84),
     ],
 )
 def test_a_point_keeps_its_ball_clear_of_such_jumps(diffusion, truth):

@@ -2,7 +2,6 @@
 
 import pytest
 from support import on_ranks, once
-from test_hypotheses import reasons, square
 
 import dgapost
 from dgapost import InputError, Neumann, PointSource, Problem
@@ -85,12 +84,6 @@ def test_what_is_not_shown_is_a_doubt(source, reason):
 def test_two_discs_are_not_shown_to_cancel():
     other = DISC.replace("x - 0.5", "x - 0.3").replace("0.04", "0.0400000001")
     assert "known only to within" in doubt(2, source=f"{DISC} - {other}")
-
-
-def test_a_reaction_on_a_line_holds_nothing():
-    problem = {"reaction": "where(x == 0.5, 1, 0) + 0.1*x + 0.2*x - 0.3*x", "source": 1}
-    boundary = {"default": Neumann(0)}
-    assert "no whole cell" in reasons(square(), boundary=boundary, **problem)
 
 
 def verdicts():

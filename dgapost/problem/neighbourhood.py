@@ -179,6 +179,7 @@ class Neighbourhoods:
         found = locate.star(corners[solid], x, self._noise)
         rows, size = solid[found.rows], np.abs(models.high).max(axis=1, keepdims=True)
         constant = (models.high - models.low <= 1e-14 * size).all(axis=1)
+        constant &= ~models.steep  # The enclosure of such a piece may have lost the ramp.
         broken = self._continuity.broken
         avoided = models.touches | models.open | broken | (self._tensor & ~constant)
         shape = self._plain["diffusion"].ufl_shape

@@ -18,6 +18,7 @@ from dgapost.calculus.foreign import MeshArray
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
 from dgapost.problem.model import Level, Model, adrift
+from dgapost.problem.sources import source_doubts
 
 
 @dataclass(frozen=True)
@@ -191,8 +192,6 @@ class EnclosedModel(Model):
         held[layout.split(level.sides[DIRICHLET])[0]] = True
         loose = adrift(level, held)
         hopeful = (reaction.greatest > 0) | natural.greatest.reshape(shape).any(axis=1)
-        # Samples may have seen a weight where there is none but for round-off, or on a line.
-        hopeful |= level.floating is None or level.floating.index < 0
         reason = (
             "no whole cell or facet has a positive reaction or Robin coefficient, as at {where}"
         )
@@ -207,12 +206,10 @@ class EnclosedModel(Model):
     def _approximations(self, level: Level) -> list[Doubt]:
         functions = self.coefficients.foreign.values()
         reasons = [function.inexact for function in functions if function.inexact]
-        if level.layout.outline.straightened:
-            reasons.append("the mesh's curved cells were straightened")
+        reasons += level.layout.outline.doubts
+        reasons += source_doubts(self.sources, level.layout, level.gaps)
         if level.bent is not None:
             reasons += [f"{f.key} is read on the straight cells, not the curved" for f in functions]
-        if level.layout.outline.warped:
-            reasons.append("the mesh's warped faces were split into flat triangles")
         if any(isinstance(function, MeshArray) for function in functions):
             for name in level.layout.outline.warped_arrays[:1]:
                 reasons.append(f"the array '{name}' jumps across warped faces, which were split")
