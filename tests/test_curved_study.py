@@ -1,6 +1,6 @@
 """A sample of the random study on curved domains, and the checks of its own truths and its judge.
 
-``benchmarks/curved_study.py`` runs the whole study.
+``benchmarks/study.py`` is the large study, which combines the features.
 """
 
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """A sample of the random study of goals, and the checks of its own truths.
 
-``benchmarks/goals.py`` runs the whole study.
+``benchmarks/study.py`` is the large study, which combines the features.
 """
 
 from dataclasses import replace

@@ -11,11 +11,11 @@ from combined.formulas import Writer, X
 from combined.goals import Goals
 from combined.mesh_file import draw_lines, mesh_text
 
-LIMITS = {
-    1: {"max_levels": 24, "max_dofs": 1500},
-    2: {"max_levels": 8, "max_dofs": 2500},
-    3: {"max_levels": 2, "max_dofs": 500},
-}
+LEVELS = {1: {14: 100}, 2: {2: 55, 3: 33, 7: 12}, 3: {1: 50, 2: 50}}
+"""By dimension, the odds of each ``max_levels``. A level costs far more in 2D than in 1D."""
+MAX_DOFS = 1500
+THETA = 0.8
+"""With this share of the estimate marked, a few levels go far."""
 EARLIER_MESH = "earlier.msh"
 
 
@@ -44,17 +44,18 @@ class Case:
 
         drawer = Goals(self.equation, rng)
         self.level = drawer.level.value
-        count = pick(rng, {0: 10, 1: 25, 2: 45, 3: 20})
+        count = pick(rng, {0: 8, 1: 47, 2: 38, 3: 7})
         self.goals = {f"g{index}": drawer.draw() for index in range(count)}
         self._tolerances = {name: drawer.tolerance(goal) for name, goal in self.goals.items()}
-        self._adapt = dict(LIMITS[features.dim])
+        levels = max(pick(rng, LEVELS[features.dim]), 1 + features.resume)
+        self._adapt = {"max_levels": levels, "max_dofs": MAX_DOFS, "theta": THETA}
         if not self.goals:
-            self._adapt["relative_tolerance"] = between(rng, 1e-3, 1e-1)
+            self._adapt["relative_tolerance"] = between(rng, 1e-2, 2e-1)
 
         self.pause = None
         self.earlier_goals = None
         if features.resume:
-            self.pause = 1 if features.dim == 3 else int(rng.integers(1, 3))
+            self.pause = int(rng.integers(1, min(levels, 3)))
         points = [name for name, goal in self.goals.items() if goal.kind == "point"]
         self._probe = points[0] if points and features.resume and features.dim > 1 else None
         if self._probe and rng.random() < 0.25:

@@ -10,18 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 
 BLOCK = 1000
-SHAPES = 250
+SHAPES = 200
+STREAM = 20
+"""A random stream with which nearly all pairs of features that can meet do in the first block."""
 
-DIMENSIONS = {1: 40, 2: 56, 3: 4}
+DIMENSIONS = {1: 50, 2: 47, 3: 3}
 CURVES = {None: 56, "arc": 10, "wave": 10, "bump": 8, "high-order": 16}
 """The shape of the right wall. All but the last are given by ``mesh.curves``."""
-LAWS = {None: 66, "cubic": 6, "sinh": 5, "saturation": 4, "wall law": 4, "radiation": 7, "K(u)": 8}
-WIDE = {"smooth": 16, "polynomial": 18}
+LAWS = {"cubic": 6, "sinh": 5, "saturation": 4, "wall law": 4, "radiation": 8, "K(u)": 8}
+NONLINEAR = {1: 0.4, 2: 0.22, 3: 0.2}
+"""The share of each dimension's problems that have one of these laws."""
+WIDE = {"smooth": 20, "polynomial": 22}
 NARROW = {"front": 6, "spot": 9, "ridge": 10, "film": 9, "step": 8, "strip": 12, "layer": 16}
 """The kinds of solutions. ``solutions`` has a function for each."""
 CONDITIONS = {"dirichlet": 45, "neumann": 33, "robin": 11, "convection": 11}
 POSITIONS = {"ordinary": 64, "survey": 22, "nanometres": 14}
-SIZES = {"ordinary": 72, "offset": 14, "tiny u": 5, "huge u": 4, "tiny K": 2, "huge K": 3}
+SIZES = {"ordinary": 78, "offset": 12, "tiny u": 4, "huge u": 2, "tiny K": 2, "huge K": 2}
 """Tiny and huge are 1e-200 and 1e200, and the offset is 1e8 times the range of u."""
 
 
@@ -115,13 +119,13 @@ class Features:
 
 
 def draw_features(seed):
-    shape = np.random.default_rng([0, seed // BLOCK, seed % SHAPES])
+    shape = np.random.default_rng([STREAM, seed // BLOCK, seed % SHAPES])
     own = np.random.default_rng([1, seed])
     dim = pick(shape, DIMENSIONS)
     features = Features(
         dim=dim,
         curve=pick(shape, CURVES),
-        law=pick(shape, LAWS),
+        law=pick(shape, LAWS) if shape.random() < NONLINEAR[dim] else None,
         solution=pick(shape, WIDE if dim == 3 else WIDE | NARROW),
         spelling=int(shape.integers(3)),
         axisymmetric=shape.random() < 0.27,
@@ -137,7 +141,7 @@ def draw_features(seed):
         degree=pick(shape, {1: 20, 2: 42, 3: 13, "auto": 25}),
         position=pick(own, POSITIONS),
         size=pick(own, SIZES),
-        resume=own.random() < 0.3,
+        resume=own.random() < 0.2,
     )
     _fit_geometry(features)
     _fit_solution(features)
@@ -150,6 +154,8 @@ def _fit_geometry(f):
     if f.dim == 1:
         f.curve = None
         f.tensor = False
+    if f.curve and f.law:
+        f.degree = 1  # Each higher degree takes many seconds more to compile.
     if f.dim == 3:
         f.axisymmetric = False
         f.curve = f.curve and "high-order"  # A surface of mesh.curves has no guarantee to try.

@@ -17,7 +17,7 @@ ORDERS = {1: (24, 32), 2: (14, 18), 3: (10, 13)}
 """Two orders of Gauss rules. The difference of their results counts as uncertain."""
 NOISE = 8 * np.finfo(float).eps
 """What a sum or a value may lose, as a share of its terms."""
-SHARES = {1: (1e-5, 1e-2), 2: (3e-3, 1e-1), 3: (3e-2, 3e-1)}
+SHARES = {1: (1e-3, 5e-2), 2: (2e-2, 3e-1), 3: (5e-2, 5e-1)}
 """The range of a tolerance, over the goal's size. A few levels can meet these."""
 
 

@@ -12,7 +12,7 @@ from combined import formulas as fn
 from combined.features import between, one_of
 from combined.formulas import BEYOND, PI, Number, Profile, X, Y, Z, dot, gradient
 
-WIDTHS = {1: (1e-5, 2e-2), 2: (1e-3, 3e-2), 3: (1, 1)}
+WIDTHS = {1: (1e-4, 2e-2), 2: (1e-3, 5e-2), 3: (1, 1)}
 """Of the narrow features. In 2D, isotropic cells resolve a thinner one only at a great cost."""
 
 

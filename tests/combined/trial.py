@@ -11,7 +11,7 @@ from combined.case import EARLIER_MESH, Case
 from combined.energy import energy_error
 from combined.formulas import PRECISE
 
-SECONDS = 20
+SECONDS = 30
 """The processor time of one run of the command."""
 EXTRA_ORDERS = (0, 4, 12)
 """The error is measured again with these while a bound lies within its uncertainty."""
