@@ -49,6 +49,15 @@ def test_a_low_bulge_is_kept(height, offset):
     assert layout_of(bulging(0, offset)).bends is None
 
 
+def test_a_low_bulge_inside_the_domain_costs_nothing():
+    middles = [[0.5, 0], [1, 0.5], [0.5, 0.5 + 1e-9], [0.5, 1.1], [0, 0.5]]
+    cells = np.array([[0, 1, 2, 4, 5, 6], [0, 2, 3, 6, 7, 8]])
+    points = np.vstack([SQUARE, middles])
+    one = of_blocks(points, Block("triangle", (), cells))
+    two = of_blocks(points, Block("triangle", (1,), cells[:1]), Block("triangle", (2,), cells[1:]))
+    assert [len(layout_of(domain).bends.cells) for domain in (one, two)] == [1, 2]
+
+
 @pytest.mark.long
 def test_a_low_bulge_is_in_the_interval():
     found = area(bulging(9e-9))

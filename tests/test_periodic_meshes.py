@@ -73,10 +73,10 @@ def shear(arrays):
     arrays.points = 0.1 + arrays.points @ [[0.7, 0.13, 0.17], [0, 0.7, -0.3], [0, -0.3, 0.7]]
 
 
-def hexagon():
+def hexagon(noise=0):
     angles = np.arange(6) * np.pi / 3 + 0.2
     points = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
-    points += 1e-10 * np.sin(np.arange(14) ** 2).reshape(7, 2)
+    points += noise * np.sin(np.arange(14) ** 2).reshape(7, 2)
     edges = np.column_stack([range(6), np.roll(range(6), -1)])
     sides = [(i + 1, f"s{i}", edges[[i]]) for i in range(6)]
     cells = np.column_stack([edges, [6] * 6])
@@ -88,7 +88,7 @@ CASES = {
     "two by two": (lambda: box(2, 2), PAIRS[:2]),
     "quadrilaterals": (lambda: dgapost.shape("unit_square", 2, cell="quadrilateral"), PAIRS[:2]),
     "unstructured": (lambda: dgapost.shape("square", 2, unstructured=True), PAIRS[:1]),
-    "hexagon": (hexagon, [("s0", "s3"), ("s4", "s1"), ("s2", "s5")]),
+    "hexagon": (lambda: hexagon(1e-10), [("s0", "s3"), ("s4", "s1"), ("s2", "s5")]),
     "one block": (lambda: box(3, 1), PAIRS[1:]),
     "sheared": (lambda: box(3, 3, shear), PAIRS),
 }

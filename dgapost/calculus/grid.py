@@ -78,6 +78,13 @@ class GridFunction(Piecewise):
         reach = np.abs(self._box).max(axis=1)
         return planes, max(self._blur, _THINNEST) * self._width + 4 * ROUND_OFF * reach
 
+    def misfit(self, layout: Layout) -> float:
+        """Return the strain of the blocks whose lines are taken to lie on facets. Collective."""
+        if self._linear:
+            return 0.0
+        offsets = self._offsets(layout, self._blur * self._width, slice(None))
+        return 2 * float(np.max(offsets / self._width))  # Both ends of a block may be off.
+
     def _require_memory(self, first: Layout) -> None:
         """Refuse a grid whose blocks in the domain do not fit, unless they are too few to ask."""
         if self._values.size * _BYTES[first.cell.dim] < 1e8:

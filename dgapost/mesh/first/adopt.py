@@ -14,7 +14,7 @@ from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain, layout_of
 from dgapost.mesh.first.arrays import SMALLEST, TOO_SMALL, require_size
-from dgapost.mesh.first.high_order import bulge_of
+from dgapost.mesh.first.high_order import bulge_of, without_idle_bulges
 from dgapost.mesh.first.pieces import connected_pieces
 from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.first.straightness import curved
@@ -140,6 +140,7 @@ def from_dolfinx(
     straightened = high_order and anywhere(comm, curved(cell, every, reach))
     if straightened and cell.simplex and cell.dim > 1:
         cells = replace(cells, bulge=_bulge(mesh, every[..., : cell.dim], reach))
+        cells = without_idle_bulges(comm, cell, cells)
         straightened = False
     outline = Outline(comm, cell, named_regions, named)
     if straightened:

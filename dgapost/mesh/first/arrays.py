@@ -12,6 +12,7 @@ from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, entity_keys, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Outline, create_domain, layout_of
 from dgapost.mesh.first.contacts import contact_notes
+from dgapost.mesh.first.high_order import without_idle_bulges
 from dgapost.mesh.first.joints import join, refuse
 from dgapost.mesh.first.pinches import part_pinches
 from dgapost.mesh.first.slivers import sliver_notes
@@ -197,6 +198,7 @@ def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Doma
     name, none, regions, boundaries, notes, warped, points, changes = comm.bcast(summary)
     outline = Outline(comm, reference(name), regions, boundaries, notes)
     outline = replace(outline, warped_arrays=warped, points=points, changes=changes)
-    domain = create_domain(outline, cells if comm.rank == 0 else none)
+    cells = without_idle_bulges(comm, outline.cell, cells if comm.rank == 0 else none)
+    domain = create_domain(outline, cells)
     require_unfolded(layout_of(domain))
     return domain

@@ -1,18 +1,24 @@
 """The map of high-order triangles and tetrahedra, from their nodes."""
 
 import itertools
+from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.bends import Basis, basis, combination
+from dgapost.bends import Basis, basis, basis_of, combination
 from dgapost.mesh import geometry
-from dgapost.mesh.cells import scramble
+from dgapost.mesh.cells import Cells, cell_keys, scramble
+from dgapost.mesh.curving.sharing import borders
 from dgapost.mesh.first.straightness import misplacement
+from dgapost.mesh.reference import Reference
+from dgapost.parallel import known_anywhere
 
 MAX_ORDER = 10
 
-_INNER_BULGE = 1e-8
-"""Nodes inside a cell do not shape it. Within this share of its size they are put in place."""
+_IDLE = 1e-8
+"""A bulge below this share of its edge is not worth its cost, unless it shapes the domain."""
 
 
 def lagrange_nodes(dim: int, count: int) -> tuple[Basis, np.ndarray] | None:
@@ -51,6 +57,20 @@ def ordered(rows: np.ndarray, points: np.ndarray, nodes: np.ndarray) -> np.ndarr
     return None if (places[1:] != places[:-1])[same].any() else rows
 
 
+def _height(
+    own: Basis, entity: tuple[int, ...], corners: np.ndarray, bulge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far an entity's own functions move its nodes, and its shortest edge."""
+    rows = own.rows[entity]
+    shifts = combination(own.table(own.nodes)[rows, rows], bulge[:, rows])
+    edges = np.array([corners[:, a] - corners[:, b] for a in entity for b in entity if a < b])
+    length = np.sqrt(geometry.squared_length(edges).min(axis=0))
+    if len(entity) == own.dim == 2:
+        normal = edges[0, :, ::-1] * (-1, 1) / np.maximum(length, 1e-300)[:, None]
+        shifts = (shifts * normal[:, None]).sum(axis=2, keepdims=True)
+    return np.sqrt(geometry.squared_length(shifts)).max(axis=1), length
+
+
 def bulge_of(
     own: Basis, nodes: np.ndarray, present: np.ndarray | None = None, reach: float | None = None
 ) -> np.ndarray:
@@ -65,19 +85,33 @@ def bulge_of(
     offsets = nodes.astype(float) - nodes[:, :1]
     corners, values = offsets[:, : own.dim + 1], np.zeros((len(nodes), len(own), own.dim))
     values[:, present] = offsets - combination(own.nodes[present], corners)
-    bulge, table = own.interpolate(values) * present[:, None], own.table(own.nodes)
+    bulge = own.interpolate(values) * present[:, None]
     for entity, rows in own.rows.items():
         if len(entity) == 1:
             bulge[:, rows] = 0
             continue
-        shifts = combination(table[rows, rows], bulge[:, rows])
-        edges = np.array([corners[:, a] - corners[:, b] for a in entity for b in entity if a < b])
-        length = np.sqrt(geometry.squared_length(edges).min(axis=0))
-        if len(entity) == own.dim == 2:
-            normal = edges[0, :, ::-1] * (-1, 1) / np.maximum(length, 1e-300)[:, None]
-            shifts = (shifts * normal[:, None]).sum(axis=2, keepdims=True)
-        allowed = misplacement(length, nodes[:, entity], reach)
-        if len(entity) > own.dim:
-            allowed = allowed + _INNER_BULGE * length
-        bulge[np.sqrt(geometry.squared_length(shifts)).max(axis=1) <= allowed, rows] = 0
+        height, length = _height(own, entity, corners, bulge)
+        bulge[height <= misplacement(length, nodes[:, entity], reach), rows] = 0
     return bulge
+
+
+def without_idle_bulges(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
+    """Straighten what is nearly straight and lies on no border. The domain stays. Collective."""
+    if not cells.bulge.shape[1]:
+        return cells
+    own = basis_of(cells.bulge, cell.dim)
+    rows = np.flatnonzero(cells.bulge.any(axis=(1, 2)))
+    every = np.column_stack([cell_keys(cells.keys[:, entity]) for entity in own.entities])
+    bent, keys = cells.take(rows), every[rows]
+    holds = [[set(entity) <= set(facet) for entity in own.entities] for facet in cell.facets]
+    needed = (borders(comm, cell, cells)[:, :, None] & np.array(holds)).any(axis=1)
+    large = np.zeros(keys.shape, bool)
+    for column, entity in enumerate(own.entities):
+        if len(entity) > 1:
+            height, length = _height(own, entity, bent.corners, bent.bulge)
+            large[:, column] = height > _IDLE * length
+    kept = known_anywhere(comm, keys.ravel(), np.concatenate([every[needed], keys[large]]))
+    entity_of = [own.entities.index(entity) for entity, _ in own.functions]
+    bulge = cells.bulge.copy()
+    bulge[rows] *= kept.reshape(keys.shape)[:, entity_of, None]
+    return replace(cells, bulge=bulge)
