@@ -14,6 +14,7 @@ from dgapost import Convection, Dirichlet, Goal, InputError, Neumann, Problem, R
 from dgapost.bounds.integrals import Spread
 from dgapost.bounds.missed import Missed
 from dgapost.bounds.oscillation import missed_action, natural_action
+from dgapost.problem.model import Model
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -117,3 +118,24 @@ def test_flux_allows_for_round_off():
     step = once(Problem(exact="1e8 + x"), square(3), estimator="flux")
     assert step.estimate.guaranteed
     assert step.error <= step.estimate.total < 1e-2
+
+
+def test_a_reaction_that_is_infinite_on_the_axis_leaves_a_useful_estimate():
+    """The potential of a solenoid is r / 2 - r^2 / 3."""
+    boundary = {"right": Robin(coefficient=1, value=0), "default": Neumann(0)}
+    problem, domain = (
+        Problem(reaction="1/x^2", source=1, boundary=boundary),
+        square(axisymmetric=True),
+    )
+    (step,) = steps(problem, domain, {"A": Goal(mean="right")})
+    holds(step.goals["A"], 1 / 6, 2e-4, guaranteed=False)
+    assert step.goals["A"].value == pytest.approx(1 / 6, rel=1e-10)
+    assert "equation.reaction is infinite at (0, 0)" in step.notes[0]
+    alone = once(problem, domain, method=dgapost.Method("sipg", 2))
+    assert (alone.estimate.total < 1e-10, alone.estimate.guaranteed) == (True, False)
+
+
+@pytest.mark.parametrize("reaction", ["1/(x^2 + 1e-8)", "sin(x)/x"])
+def test_a_bounded_coefficient_is_no_pole(reaction):
+    domain = square(2)
+    assert not Model(Problem(reaction=reaction), domain).pole(domain)

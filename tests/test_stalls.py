@@ -173,3 +173,17 @@ def meshes_of_exact_results():
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_round_off_does_not_choose_the_cells(ranks):
     assert on_ranks(ranks, meshes_of_exact_results) == meshes_of_exact_results()
+
+
+def test_cells_that_cannot_be_cut_any_more_stall_a_run():
+    boundary = {"right": Dirichlet(1), "top": Dirichlet(0), "default": Neumann(0)}
+    step = dgapost.solve(Problem(boundary=boundary), square(2), adapt=Adapt(tolerance=1e-2))
+    assert step.status == "stalled"
+    assert "the error stays near (1, 1)" in step.notes[-1]
+
+
+def test_data_that_are_not_shown_to_balance_do_not_converge():
+    problem = Problem(source="cos(pi*x) + 1e-12", boundary={"default": Neumann(0)})
+    step = dgapost.solve(problem, square(), adapt=Adapt(tolerance=0.1))
+    assert (step.status, step.estimate.guaranteed) == ("stalled", False)
+    assert "no solution is shown to exist" in step.notes[-1]

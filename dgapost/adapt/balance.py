@@ -5,15 +5,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
-from dgapost.bounds.premises.dirichlet import CONTINUOUS
+from dgapost.bounds.premises.corners import find_corners
 from dgapost.errors import InputError
-from dgapost.forms.data import DIRICHLET
 from dgapost.goals.result import Interval
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution
-from dgapost.parallel import largest
 from dgapost.reconstruction.flows import find_flows
 
 
@@ -26,9 +22,8 @@ def _infinite(solution: Solution) -> list[str]:
         nodes = dirichlet_nodes(scheme.model, level, scheme.symbols.continuous(1))
     except InputError:  # A discontinuous scheme needs no values at the vertices.
         return []
-    noise = CONTINUOUS * max(nodes.size, largest(level.comm, np.abs(nodes.values)))
-    sides = level.sides[DIRICHLET]
-    labels = layout.facet_labels.ravel()[sides[nodes.on_sides > noise]]
+    corners = find_corners(level, scheme.data.dirichlet)
+    labels = layout.facet_labels.ravel()[corners.sides[corners.jumps(level, nodes)[0]]]
     counts = level.comm.allreduce(layout.outline.boundaries.sums(labels), MPI.SUM)
     return [group.title for group, count in zip(layout.outline.boundaries, counts) if count]
 

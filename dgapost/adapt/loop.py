@@ -11,24 +11,19 @@ import numpy as np
 from dgapost.adapt import stall
 from dgapost.adapt.best import Best
 from dgapost.adapt.budget import Budget, Need, cell_count
-from dgapost.adapt.hp.stages import AutoStages
 from dgapost.adapt.marking import largest_values, owned_values, smallest_values
-from dgapost.adapt.nonlinear import NonlinearStages
-from dgapost.adapt.settings import OUT_OF_MEMORY, Adapt, resolved, status
-from dgapost.adapt.stages import Solver, Stages
+from dgapost.adapt.selection import require_support, stages_of
+from dgapost.adapt.settings import OUT_OF_MEMORY, STALLED, UNBALANCED, Adapt, resolved, status
+from dgapost.adapt.stages import Solver
 from dgapost.adapt.step import Step, record
-from dgapost.adapt.targets import Aims, is_met
+from dgapost.adapt.targets import is_met
 from dgapost.errors import DgapostError, InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.memory.exhaustion import guarded
 from dgapost.mesh.domain import Domain, layout_of
-from dgapost.mesh.refining.refinement import refine, triangulated
+from dgapost.mesh.refining.refinement import SmallestCells, refine
 from dgapost.methods.scheme import AUTO, Method
-from dgapost.nonlinear.detection import is_nonlinear
-from dgapost.nonlinear.equation import posed
 from dgapost.parallel import total
-from dgapost.problem.fields import read_fields
-from dgapost.problem.periodic import joined
 from dgapost.problem.statement import Equation, Goal, Problem
 
 
@@ -86,12 +81,19 @@ def _judged(step: Step, adapt: Adapt) -> Step:
     """Return a step with the status that these settings give it."""
     step = replace(step, settings=resolved(adapt, step.settings))
     full = step.dofs >= step.settings["adapt"]["max_dofs"]
-    return replace(step, status=status(adapt, len(step.history), full, is_met(step)))
+    step = replace(step, status=status(adapt, len(step.history), full, is_met(step)))
+    if step.status == "converged" and (reason := step.history[-1].get(UNBALANCED)):
+        note = (
+            f"The tolerance is met, but no solution is shown to exist: {reason}. "
+            "A Dirichlet or Robin condition, or a reaction, removes that need."
+        )
+        return replace(step, status=STALLED, notes=(*step.notes, note))
+    return step
 
 
 def _stall_causes(step: Step) -> dict[str, stall.Cause]:
     """Return why each tolerance that is not met will not be; nothing if any still may."""
-    if step.status == "converged":
+    if step.status in ("converged", STALLED):
         return {}
     causes = stall.causes(step.history, step.settings)
     known = {key: cause for key, cause in causes.items() if cause is not None}
@@ -142,49 +144,28 @@ def levels(stages: Solver, start: Domain | Step, adapt: Adapt) -> Iterator[Step]
         yield step
         if step.status != "running":
             return
-        if isinstance(coming, DgapostError):
-            raise coming
-        stages.follow(step)
         history, started = step.history, time.perf_counter() - spent
+        try:
+            if isinstance(coming, DgapostError):
+                raise coming
+            stages.follow(step)
+            with guarded(comm, f"level {len(history)}"):
+                domain = coming or _next_domain(step, adapt)
+        except SmallestCells:
+            if not (unmet := stall.causes(history, step.settings)):
+                raise
+            yield best.stalled(step, dict.fromkeys(unmet, stall.Cause.NO_PROGRESS))
+            return
         with guarded(comm, f"level {len(history)}"):
-            domain = coming or _next_domain(step, adapt)
             del step, coming
             step = advance(domain, started)
-
-
-def _require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
-    hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
-    if method.degree == AUTO and (hanging or adapt.coarsen):
-        other = "hanging nodes" if hanging else "adapt.coarsen"
-        raise InputError(f'method.degree = "auto" does not go with {other}. Give a degree.')
-    if hanging and method.family != "interior_penalty":
-        raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
-    if hanging and layout_of(domain).outline.curves:
-        raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
-
-
-def stages_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> tuple[Stages, Domain]:
-    """Return the stages for the arguments of ``iterate``, and the mesh that they start on."""
-    (problem, domain), method = joined(posed(case["problem"]), case["domain"]), case["method"]
-    aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
-    stated = isinstance(problem, Problem) and isinstance(domain, Domain)
-    if stated and is_nonlinear(problem):
-        if case["adapt"].refinement == "hanging":
-            raise InputError('adapt.refinement = "hanging" needs a linear Problem.')
-        return NonlinearStages(problem, domain, method, estimator, case["solver"], aims), domain
-    if method.degree != AUTO or not stated:
-        return Stages(problem, domain, method, estimator, case["solver"], aims), domain
-    _require_support(method, domain, case["adapt"])
-    problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
-    domain = triangulated(domain)
-    return AutoStages(problem, domain, method, estimator, case["solver"], aims), domain
 
 
 def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
     """Yield a saved step and those after it. ``case`` holds the arguments of ``iterate``."""
     # The default estimator was chosen on the first mesh.
     stages, _ = stages_of(case, Estimator(**last.settings["estimator"]))
-    _require_support(case["method"], last.domain, case["adapt"])
+    require_support(case["method"], last.domain, case["adapt"])
     last = replace(last, settings={**last.settings, **stages.aims.settings})
     return levels(stages, last, case["adapt"])
 
@@ -218,7 +199,7 @@ def iterate(
     case = {"problem": problem, "domain": domain, "method": method, "adapt": adapt}
     aims = {"goal": goal, "goals": goals, "solver": solver or {}}
     stages, domain = stages_of(case | aims, estimator)
-    _require_support(method, domain, adapt)
+    require_support(method, domain, adapt)
     stages.budget.require(stages.need, cell_count(domain))
     return levels(stages, domain, adapt)
 

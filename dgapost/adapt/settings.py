@@ -22,6 +22,9 @@ STALLED = "stalled"
 UNPROVEN = "unproven_cells"
 """The quantity that counts the cells whose refinement is expected to bring the guarantee."""
 
+UNBALANCED = "unbalanced"
+"""The key under which a level's record says that a solution is not shown to exist."""
+
 UNRESOLVED = "unresolved_cells"
 """The quantity that counts the cells on which an estimate may not see the error."""
 

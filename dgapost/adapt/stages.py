@@ -15,7 +15,7 @@ from dgapost.adapt.balance import balance_of
 from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.need import level_bytes
-from dgapost.adapt.settings import UNPROVEN, Adapt
+from dgapost.adapt.settings import UNBALANCED, UNPROVEN, Adapt
 from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
 from dgapost.adapt.targets import Aims
@@ -117,8 +117,11 @@ class Stages(Solver):
 
     Attributes:
         aims: The run's goals.
+        notes: What each of its levels says.
         unproven: Flags for the last level's cells whose refinement may bring the guarantee, if any.
     """
+
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -143,6 +146,10 @@ class Stages(Solver):
         self._prepare(domain)
         self._axisymmetric = layout_of(domain).outline.axisymmetric
         self.budget = Budget(domain)
+
+    def pole(self, first: Domain) -> str:
+        """Say which coefficient is infinite, and where; "" if none is. Collective."""
+        return self._model.pole(first)
 
     def _estimator_name(self) -> str | None:
         """The default has none until the first level is bound."""
@@ -294,7 +301,7 @@ class Stages(Solver):
     ) -> Step:
         """Measure and describe a solution. ``flowing`` gives its flows, if it has any."""
         scheme, level = solution.scheme, solution.level
-        notes = level.layout.outline.notes + solution.notes + estimate.notes
+        notes = self.notes + level.layout.outline.notes + solution.notes + estimate.notes
         notes += (_OWN_GEOMETRY,) * bool(level.layout.cells.bulge.shape[1])
         notes += (_REGULAR,) * bool(scheme.model.sources)
         notes += tuple(dict.fromkeys(n for interval in goals.values() for n in interval.notes))
@@ -310,6 +317,8 @@ class Stages(Solver):
         boundary_flux, numbers = dict[str, float](), dict[str, Any](energy=energy_norm(solution))
         numbers["sizes"] = {stall.ESTIMATE: {"round_off": noise, "terms": numbers["energy"]}}
         numbers["sizes"] |= {key: sizes(interval) for key, interval in goals.items()}
+        if level.unbalanced:
+            numbers[UNBALANCED] = level.unbalanced
         if flowing is not None:
             boundary_flux, numbers["balance"] = balance_of(flowing, named, settings)
         return Step(

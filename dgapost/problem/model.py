@@ -27,6 +27,7 @@ from dgapost.problem.floating import Floating
 from dgapost.problem.gaps import Gaps, find_gaps
 from dgapost.problem.neighbourhood import Neighbourhoods
 from dgapost.problem.periodic import require_alike_on_seams
+from dgapost.problem.poles import find_pole
 from dgapost.problem.pullback import PullBack, Straight
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.sources import (
@@ -186,6 +187,16 @@ class Model:
         tracer = Tracer(self.symbols.constants, degrees, self.centre)
         tracer.tape.curving = self.pull_back.fields
         return tracer
+
+    def pole(self, first: Domain) -> str:
+        """Say which of K, b and c is infinite at a vertex of a mesh, and where. Collective."""
+        terms = {
+            f"equation.{name}": self.pull_back.value(term)
+            for name, term in self.unweighted.items()
+            if name != "source" and term is not None
+        }
+        terms = {key: term for key, term in terms.items() if np.isinf(Program([term]).degree)}
+        return find_pole(self._first or self.place(first), terms) if terms else ""
 
     def branch(self, data: Data | None = None) -> Self:
         """Return a model for another scheme, or for other data on the same levels."""

@@ -32,7 +32,8 @@ def ending(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -
         aim = missed(level, settings)
         return f"Reached adapt.{status}{aim and f' before {aim}'}."
     if status == "stalled":
-        return f"Stalled before {missed(level, settings) or 'its tolerance'}."
+        aim = "" if level.get("unbalanced") else missed(level, settings)
+        return f"Stalled{aim and f' before {aim}'}."
     return "Not finished." if status == "running" else f"{status.replace('_', ' ').capitalize()}."
 
 

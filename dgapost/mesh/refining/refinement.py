@@ -28,6 +28,10 @@ _ORDER_BITS = 47
 bisection. Its other bits are left for the bisections that conformity adds."""
 
 
+class SmallestCells(SolveError):
+    """No marked cell can be cut any more."""
+
+
 def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
     """Turn indices of local cells into a flag for each owned cell."""
     flags = np.zeros(layout.count, bool)
@@ -73,7 +77,7 @@ def _refinable(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
     wanted = layout.coarse_mean(_flags(layout, marked)) > 0
     flags = wanted & (layout.coarse_mean(_divisible(layout)) == 1)
     if anywhere(layout.comm, wanted) and not anywhere(layout.comm, flags):
-        raise SolveError(
+        raise SmallestCells(
             "the marked cells are as small as double precision allows. "
             "Is the solution's energy infinite there, as at a jump in Dirichlet data?"
         )
