@@ -3,6 +3,9 @@
 import functools
 import math
 
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -153,6 +156,24 @@ def test_a_flux_that_is_chosen_by_equality_acts_but_has_no_guarantee(name, ranks
     value, *guarantees, notes = on_ranks(ranks, heated_on_the_right, name)
     assert (value, guarantees) == (pytest.approx(0.5, abs=1e-4), [False, False])
     assert any("NumPy callable" in note for note in notes)
+
+
+def test_a_callable_may_hold_functions_and_constants():
+    domain = dgapost.shape("unit_square", 1)
+    data = Coefficients(Symbols(layout_of(domain).cell), {}, layout_of(domain))
+    k = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("P", 1)))
+    c = dolfinx.fem.Constant(domain.mesh, 2.0)
+    for function in lambda x: k, lambda x: k * x[0], lambda x: x[0] * c, lambda x: float(c) * x[0]:
+        data.build("source", function)
+    for function in lambda x: ufl.grad(k), lambda x: [k, x[0]], lambda x: x[0] * ufl.grad(k):
+        data.build("velocity", function, (2,))
+    assert data.sampled == []
+
+
+def test_a_start_is_no_datum():
+    data = coefficients()
+    data.build("equation.initial", lambda x: np.sin(x[0]))
+    assert (data.sampled, data.notes) == ([], ())
 
 
 def test_a_computed_function_is_named():

@@ -8,6 +8,7 @@ readings must give the same values.
 import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ from dgapost.calculus.program import Leaf, Program
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, SolveError
 from dgapost.mesh.domain import Layout
-from dgapost.problem.decisions import Decisions, watched
+from dgapost.problem.decisions import Decisions, expressions_in, watched
 
 _PROBES = 32
 """So many points compare the readings. No axis of a datum is that long, so none passes for them."""
@@ -43,7 +44,11 @@ def on_arrays(key: str, function: Callable[[np.ndarray], Any], x: np.ndarray) ->
     """Call with points (3, point), as DOLFINx's ``interpolate`` does. Return (*shape, point)."""
     try:
         with np.errstate(all="ignore"):
-            values = np.asarray(function(np.pad(x, ((0, 3 - len(x)), (0, 0)))), float)
+            result = function(np.pad(x, ((0, 3 - len(x)), (0, 0))))
+            # UFL would try to make numbers of it, which with a function takes minutes.
+            if list(expressions_in(result)):
+                raise TypeError("it returns UFL for arrays")
+            values = np.asarray(result, float)
         return np.broadcast_to(values, (*values.shape[:-1], x.shape[1]))
     except Exception as error:
         raise InputError(f"{key}: the callable raised {error!r}.") from error
@@ -104,7 +109,8 @@ def _array_values(
 ) -> np.ndarray | None:
     """Return a callable's values as (entry, point), if arrays give a datum of a fitting size."""
     try:
-        values = on_arrays(key, function, x).reshape(-1, x.shape[1])
+        with warnings.catch_warnings(action="ignore"):  # It may never have been meant for them.
+            values = on_arrays(key, function, x).reshape(-1, x.shape[1])
     except InputError:
         return None
     return values if len(values) in map(math.prod, shapes) else None

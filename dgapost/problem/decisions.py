@@ -74,13 +74,21 @@ def _for_the_user(frame: types.FrameType | None) -> bool:
     return frame is None or _package(frame) != "ufl"
 
 
+def expressions_in(value: Any) -> Iterator[Any]:
+    """Yield a value that is UFL, or the UFL in its lists and arrays."""
+    if isinstance(value, ufl.core.expr.Expr):
+        yield value
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        yield from expressions_in(value.tolist())
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            yield from expressions_in(entry)
+
+
 def _varies(value: Any) -> bool:
     """Tell whether a value is or holds an expression that is not constant."""
-    if isinstance(value, ufl.core.expr.Expr):
-        return not all(isinstance(leaf, _FIXED) for leaf in traverse_unique_terminals(value))
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return any(map(_varies, value.flat))
-    return isinstance(value, list | tuple) and any(map(_varies, value))
+    leaves = (leaf for found in expressions_in(value) for leaf in traverse_unique_terminals(found))
+    return not all(isinstance(leaf, _FIXED) for leaf in leaves)
 
 
 def _is_transparent(function: Any, argument: Any) -> bool:
