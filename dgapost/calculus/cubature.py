@@ -4,21 +4,40 @@ A cell is the image of a cube, whose faces cover all of the cell's boundary. Box
 halved along each axis on which a Gauss and a Lobatto rule disagree. The Lobatto points lie on the
 box's faces, so they see a layer that falls between all Gauss points, and halving along one axis
 resolves it in a number of steps that grows only with the logarithm of its width.
+A feature that lies between all points is found only if the cell is given in ``Parts``.
 """
 
 import functools
+from dataclasses import dataclass
 
 import basix
 import numpy as np
 
 from dgapost.calculus.frame import Frame, batches
 from dgapost.calculus.program import Program
-from dgapost.calculus.rules import Rule
-from dgapost.mesh.reference import Reference
+from dgapost.calculus.rules import Rule, simplex_rule
 from dgapost.parallel import total
 
 _INSET = 1e-13
 _NARROWEST = 2.0**-40
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Simplices that tile some owned cells.
+
+    Attributes:
+        cells: The cell of each.
+        corners: In its reference coordinates: (part, corner, axis).
+        share: Its share of the reference cell.
+    """
+
+    cells: np.ndarray
+    corners: np.ndarray
+    share: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Parts":
+        return Parts(self.cells[rows], self.corners[rows], self.share[rows])
 
 
 @functools.cache
@@ -38,37 +57,54 @@ def _cube_rules(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack(points), np.hstack(weights)
 
 
-def _collapse(cell: Reference, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _collapse(simplex: bool, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Map the cube onto the cell. Also return the density of the cell's share."""
     points, density, left = cube.copy(), np.ones(cube.shape[:-1]), np.ones(cube.shape[:-1])
-    for axis in range(cell.dim if cell.simplex else 0):
+    for axis in range(cube.shape[-1] if simplex else 0):
         points[..., axis] *= left
         density *= (axis + 1) * left
         left = left * (1 - cube[..., axis])
     return points, density
 
 
-def _box_rule(cell: Reference, nodes: np.ndarray, boxes: np.ndarray) -> tuple[Rule, np.ndarray]:
+def _box_rule(
+    frame: Frame, nodes: np.ndarray, boxes: np.ndarray, parts: Parts | None = None
+) -> tuple[Rule, np.ndarray]:
     low, width = boxes[:, None, 0], boxes[:, None, 1]
-    points, density = _collapse(cell, np.clip(low + width * nodes, _INSET, 1 - _INSET))
+    simplex = frame.cell.simplex or parts is not None
+    points, density = _collapse(simplex, np.clip(low + width * nodes, _INSET, 1 - _INSET))
+    if parts is not None:
+        first = parts.corners[:, :1]
+        points = first + points @ (parts.corners[:, 1:] - first)
+        density *= parts.share[:, None]
     return Rule(points), (density * width.prod(axis=2)).T
 
 
 def _apply(
-    frame: Frame, program: Program, count: int, cells: np.ndarray, boxes: np.ndarray, whole: bool
+    frame: Frame,
+    program: Program,
+    count: int,
+    roots: np.ndarray | Parts,
+    boxes: np.ndarray,
+    whole: bool,
 ) -> np.ndarray:
-    """Return Gauss's result on each box, then how far each axis's Lobatto rule is from it."""
+    """Return Gauss's result on each box, then how far each axis's Lobatto rule is from it.
+
+    ``roots`` has each box's cell, or its part of one.
+    """
+    cells = roots.cells if isinstance(roots, Parts) else roots
     nodes, weights = _cube_rules(frame.cell.dim, count)
     results = np.zeros((len(weights), len(cells)))
     gauss = np.count_nonzero(weights[0])
     if len(cells) == 0:
         return results
-    rule, density = _box_rule(frame.cell, nodes, boxes[:1])
+    rule, density = _box_rule(frame, nodes, boxes[:1])
     for rows in batches(len(cells), len(nodes)):
         if whole:
             points = frame.points(rule, cells[rows])
         else:
-            rule, density = _box_rule(frame.cell, nodes, boxes[rows])
+            parts = roots[rows] if isinstance(roots, Parts) else None
+            rule, density = _box_rule(frame, nodes, boxes[rows], parts)
             points = frame.points(rule, cells[rows], np.arange(len(rule.points)))
         with np.errstate(all="ignore"):
             values = points.stretched(points.run(program)[0]) * points.measure
@@ -91,8 +127,26 @@ def _halve(cells: np.ndarray, boxes: np.ndarray, axes: np.ndarray) -> tuple[np.n
     return cells, boxes
 
 
+def over_parts(frame: Frame, program: Program, degree: int, parts: Parts) -> np.ndarray:
+    """Integrate over each owned cell's parts, by one rule of this degree on each."""
+    barycentric, weights = simplex_rule(frame.cell.dim, degree)
+    result = np.zeros(frame.layout.owned)
+    for rows in batches(len(parts.cells), len(weights)) if len(parts.cells) else ():
+        some = parts[rows]
+        rule = Rule(barycentric @ some.corners, weights)
+        points = frame.points(rule, some.cells, np.arange(len(some.cells)))
+        values = np.nan_to_num(points.run(program)[0], nan=0, posinf=0)
+        result += np.bincount(some.cells, points.integral(values) * some.share, len(result))
+    return result
+
+
 def integrate(
-    frame: Frame, program: Program, degree: int, floor: float, tolerance: float = 1e-4
+    frame: Frame,
+    program: Program,
+    degree: int,
+    floor: float,
+    tolerance: float = 1e-4,
+    parts: Parts | None = None,
 ) -> tuple[np.ndarray, bool]:
     """Integrate a non-negative expression over each owned cell. Collective.
 
@@ -102,18 +156,21 @@ def integrate(
         degree: The polynomial degree that needs no subdivision.
         floor: A size of the whole integral below which its digits do not matter.
         tolerance: The relative error allowed on each box.
+        parts: If given, only these are integrated over, each as a cell otherwise is.
 
     Returns:
         The integrals, and whether the tolerance was met within a fixed amount of work.
     """
-    if program.degree <= degree + 8:
+    if program.degree <= degree + 8 and parts is None:
         return frame.over_cells(program, degree + 8)[0], True
-    cells, count = frame.owned, frame.domain.num_cells
-    boxes = np.tile([[0.0], [1.0]], (len(cells), 1, frame.cell.dim))
-    result = np.zeros(len(cells))
-    budget, whole = 100_000 + 100.0 * count, True
+    cells, count = frame.owned if parts is None else parts.cells, frame.domain.num_cells
+    rows = np.arange(len(cells))
+    boxes = np.tile([[0.0], [1.0]], (len(rows), 1, frame.cell.dim))
+    result = np.zeros(frame.layout.owned)
+    budget, whole = 100_000 + 100.0 * count, parts is None
     while True:
-        gauss, *others = _apply(frame, program, (degree + 5) // 2, cells, boxes, whole)
+        roots = rows if parts is None else parts[rows]
+        gauss, *others = _apply(frame, program, (degree + 5) // 2, roots, boxes, whole)
         share = (total(frame.comm, result.sum() + gauss.sum()) + floor) / count
         doubt = np.where(boxes[:, 1] > _NARROWEST, np.transpose(others), 0)
         worst = doubt.max(axis=1, keepdims=True)
@@ -122,7 +179,7 @@ def integrate(
         waiting = total(frame.comm, 2.0 ** axes[unsettled].sum(axis=1))
         budget -= waiting
         if waiting == 0 or budget < 0:
-            return result + np.bincount(cells, gauss, len(result)), waiting == 0
-        result += np.bincount(cells[~unsettled], gauss[~unsettled], len(result))
-        cells, boxes = _halve(cells[unsettled], boxes[unsettled], axes[unsettled])
+            return result + np.bincount(cells[rows], gauss, len(result)), waiting == 0
+        result += np.bincount(cells[rows[~unsettled]], gauss[~unsettled], len(result))
+        rows, boxes = _halve(rows[unsettled], boxes[unsettled], axes[unsettled])
         whole = False

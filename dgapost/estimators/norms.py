@@ -10,21 +10,36 @@ import ufl
 from dgapost.calculus import cubature
 from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Error
+from dgapost.estimators.thin_features import find_features
 from dgapost.forms import norms
 from dgapost.forms.data import OnFacets
 from dgapost.forms.facets import jump
+from dgapost.forms.law import expanded
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere, root_of_sum, total
 from dgapost.problem.contact import OnJoints, conductances
 from dgapost.problem.rewrite import one_sided
 
 _ROUGH = "The true error is approximate: its integrand is too rough for this mesh."
+_THIN = "The true error may be too small: the formulas may have thin features that it has missed."
+_SAMPLED = (
+    "The true error may be too small: equation.exact is a NumPy callable, and is only sampled, "
+    "which may miss thin features."
+)
 _PROJECTED = (
     "The true error may be too small: equation.exact is a function on another mesh, and is "
     "projected onto this one, which loses what this one does not resolve."
 )
+
+
+_INSIDE = 1e-7
+"""So much of a one-sided condition's shift is kept, to decide a point that lies on a facet."""
+
+OVERLOOKED = 1e-3
+"""If a cell's pieces give more than the cubature by this share, that has passed over a feature."""
 
 
 def round_off(solution: Solution) -> float:
@@ -60,16 +75,52 @@ class TrueError:
         if self.data.exact is None:
             raise InputError("the error needs equation.exact.")
         self.resolved = True
+        self._complete = True
 
     def cells(self, key: Hashable, density: Callable[[Any], Any]) -> float:
         """Return the integral of a quadratic density of the error."""
         u, level, degree = self.scheme.u, self.level, 2 * self.scheme.degree
         size = self.symbols.program((key, "size"), lambda: [density(u)])
-        floor = 1e-18 * total(level.comm, level.over_cells(size, degree)[0])
-        program = self.symbols.program((key, "error"), lambda: [density(self.data.exact - u)])
-        squares, resolved = cubature.integrate(level, program, degree, floor)
+        whole = total(level.comm, level.over_cells(size, degree)[0])
+        program = self.symbols.program(
+            (key, "error"), lambda: [self._in_place(density(self.data.exact - u))]
+        )
+        squares, resolved = cubature.integrate(level, program, degree, 1e-18 * whole)
         self.resolved &= resolved
-        return total(level.comm, squares)
+        return total(level.comm, self._with_thin_features(program, squares, whole))
+
+    def _in_place(self, density: Any) -> Any:
+        """Undo nearly all of the shift of one-sided conditions, which may be as wide as a film.
+
+        The data must jump where the exact solution's gradient does.
+        """
+        x, centre = self.symbols.x, self.scheme.model.centre
+        near = {field: x[axis] + _INSIDE * (field - x[axis]) for axis, field in enumerate(centre)}
+        return ufl.replace(expanded(density), near)
+
+    def _with_thin_features(
+        self, program: Program, squares: np.ndarray, whole: float
+    ) -> np.ndarray:
+        """Integrate anew where the cubature has passed over one. ``whole`` is u_h's own square."""
+        level, degree = self.level, 2 * self.scheme.degree
+        square = total(level.comm, squares)
+        if not math.isfinite(square):
+            return squares
+        features = find_features(self.scheme, level, math.sqrt(square / (square + whole or 1)))
+        if features is None:
+            return squares
+        self._complete &= features.complete
+        parts, floor = features.parts, square + 1e-18 * whole
+        by_parts = cubature.over_parts(level, program, degree + 2, parts)
+        overlooked = by_parts - squares > OVERLOOKED * (squares + floor / level.layout.total)
+        if not anywhere(level.comm, overlooked):
+            return squares
+        parts = parts[overlooked[parts.cells]]
+        again, resolved = cubature.integrate(level, program, degree, floor, parts=parts)
+        # In a small piece a point may fall on a singularity.
+        found = overlooked & np.isfinite(again)
+        self.resolved &= resolved and not anywhere(level.comm, overlooked & ~found)
+        return np.where(found, again, squares)
 
     def natural_boundary(self) -> float:
         """Return the energy on the Neumann and Robin boundaries."""
@@ -101,8 +152,16 @@ class TrueError:
         if not math.isfinite(square):
             self.scheme.model.diagnose(self.level, 2 * self.scheme.degree + 8)
             raise InputError("equation.exact, or its gradient, is NaN or infinite in the domain.")
-        notes = (_ROUGH,) * (not self.resolved) + (_PROJECTED,) * self._projected()
-        return Error(math.sqrt(square), quantities, notes)
+        notes = []
+        if not self.resolved:
+            notes.append(_ROUGH)
+        elif not self._complete:
+            notes.append(_THIN)
+        if self._projected():
+            notes.append(_PROJECTED)
+        if any(key.endswith("exact") for key in self.scheme.model.coefficients.sampled):
+            notes.append(_SAMPLED)
+        return Error(math.sqrt(square), quantities, tuple(notes))
 
     def _projected(self) -> bool:
         """Tell whether the exact solution is a DOLFINx function that this mesh cannot hold."""

@@ -89,11 +89,14 @@ class Peak:
 
 
 def _unresolved(ball: Ball) -> np.ndarray:
-    """Estimate what the data that no polynomial sees may add to u on each owned cell."""
+    """Estimate what two degrees may miss alike on each owned cell: narrow data, and thin layers.
+
+    The lifting of the Dirichlet data is bounded at each point, whatever its energy is.
+    """
     level, premises = ball.level, premises_of(ball.level)
     source = missed(level, premises, "load", lambda: ball.terms.load).norm
-    energy = ball.missed + ball.dirichlet.energy + Cutoffs(level.layout, premises).cell * source
-    return energy * pointwise_scale(level)
+    energy = ball.rho + ball.remainder + Cutoffs(level.layout, premises).cell * source
+    return np.maximum(energy * pointwise_scale(level), ball.dirichlet.lifting.largest)
 
 
 def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign: int) -> Peak:
@@ -140,7 +143,7 @@ def highest(level: Level, programs: list[Program], degree: int, where: Place, si
         if level.layout.bends is not None:
             within = best[:, None] @ np.eye(level.cell.dim + 1)[simplices.vertices]
             places[some] += level.layout.bends.shifts(simplices.cells, within)[:, 0]
-    height, grain = largest(comm, heights), 1e3 * locate.noise_of(level.layout)
+    height, grain = largest(comm, heights), 1e-9 * largest(comm, np.abs(level.layout.corners))
     tied = heights >= height - noise
     order = np.round(places[tied] / grain).tolist()
     mine = min(zip(order, places[tied].tolist(), (-heights[tied]).tolist()), default=None)

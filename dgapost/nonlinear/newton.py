@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from dgapost.errors import InputError, SolveError, exhausted
 from dgapost.methods import solvers
-from dgapost.methods.options import user_options
+from dgapost.methods.options import unused_notes, user_options
 from dgapost.methods.solvers import Request
 from dgapost.methods.system import System
 from dgapost.nonlinear.diffusions import Sample
@@ -285,10 +285,7 @@ class Newton:
                 else:
                     snes.setMonitor(self._monitor)
                 yield snes, owner.vector(x)
-                unused = (key for key in given if not PETSc.Options().used(_PREFIX + key))
-                self._outcome.notes += tuple(
-                    f"PETSc did not use the option solver.{k}." for k in unused
-                )
+                self._outcome.notes += unused_notes(_PREFIX, given)
             finally:
                 for key in options:
                     database.delValue(key)
