@@ -10,17 +10,14 @@ from typing import Any
 import dgapost
 
 
-def seed_parser(
-    description: str, families: list[str], count: int, auto: bool = True
-) -> argparse.ArgumentParser:
+def seed_parser(description: str, families: list[str], count: int) -> argparse.ArgumentParser:
     """Return a parser for a range of seeds. A study adds its own options to it."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=count, help="the length of the range of seeds")
     parser.add_argument("--family", choices=families, action="append", help="keep only these seeds")
     parser.add_argument("--processes", type=int, default=1)
-    if auto:
-        parser.add_argument("--auto", action="store_true", help='solve all with the degree "auto"')
+    parser.add_argument("--auto", action="store_true", help='solve all with the degree "auto"')
     return parser
 
 

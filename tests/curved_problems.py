@@ -6,7 +6,6 @@ over the true domain, by NumPy alone.
 
 import itertools
 import tempfile
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +16,6 @@ import curved_meshes as meshes
 import dolfinx
 import numpy as np
 import scipy.stats
-from auto_degree import with_auto
 from goal_formulas import Values, Writer, absolute, dot, exp, ln, sign, sin, sqrt, where
 from goal_problems import Truth, judge
 from goal_sketch import Sketch
@@ -709,7 +707,6 @@ class Record:
     Attributes:
         claims: (level, name, guaranteed, ratio), where a ratio over 1 is a miss.
         unguaranteed: (level, name, notes).
-        widths: That of each goal on the last level, over its spread.
     """
 
     seed: int
@@ -718,8 +715,6 @@ class Record:
     levels: int = 0
     claims: list = field(default_factory=list)
     unguaranteed: list = field(default_factory=list)
-    widths: list = field(default_factory=list)
-    seconds: float = 0
     exception: str | None = None
 
     @property
@@ -769,7 +764,6 @@ def _run(case, record):
     for step in dgapost.iterate(**case.arguments):
         record.levels += 1
         claims = {name: judge(step.goals[name], true) for name, true in case.truths.items()}
-        record.widths = [claim.width for claim in claims.values()]
         for name, claim in claims.items():
             kind = case.truths[name].kind
             record.claims.append((step.level, kind, claim.guaranteed, claim.used))
@@ -781,16 +775,12 @@ def _run(case, record):
             record.claims.append((step.level, *claim))
 
 
-def trial(seed, auto=False):
+def trial(seed):
     """Run a problem, judge every level, and return a ``Record``."""
     record = Record(seed, family_of(seed), SLOTS[seed % len(SLOTS)][1])
-    started = time.process_time()
     try:
         case = draw(seed)
-        if auto:
-            case.arguments.update(with_auto(case.arguments))
         _run(case, record)
     except Exception as error:
         record.exception = f"{type(error).__name__}: {error}"
-    record.seconds = time.process_time() - started
     return record

@@ -5,7 +5,6 @@ truths come from NumPy and SciPy alone.
 """
 
 import itertools
-import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ import dolfinx
 import goal_truth as truth
 import numpy as np
 import ufl
-from auto_degree import with_auto
 from goal_families import FAMILIES
 from goal_formulas import Values, Writer, dot, exp
 from goal_sketch import Face, Sketch
@@ -462,12 +460,6 @@ class Outcome:
     met: bool = False
     notes: tuple = ()
 
-    @property
-    def stalled(self):
-        """Whether it is not met, and three refinements have not halved its width."""
-        widths = [claim.width for claim in self.claims]
-        return not self.met and len(widths) > 3 and widths[-1] > widths[-4] / 2
-
 
 @dataclass
 class Record:
@@ -480,7 +472,6 @@ class Record:
     energy: list = field(default_factory=list)
     status: str = ""
     dofs: int = 0
-    seconds: float = 0
     exception: str | None = None
 
     @property
@@ -531,16 +522,13 @@ def _run(case, record):
             )
 
 
-def trial(seed, auto=False):
+def trial(seed):
     """Run a problem, judge every interval, and return a ``Record``."""
-    record, started = Record(seed, family_of(seed)), time.process_time()
+    record = Record(seed, family_of(seed))
     try:
         case = draw(seed)
-        if auto:
-            case.arguments.update(with_auto(case.arguments))
         record.setting = case.setting
         _run(case, record)
     except Exception as error:
         record.exception = f"{type(error).__name__}: {error}"
-    record.seconds = time.process_time() - started
     return record

@@ -180,9 +180,7 @@ class Trial:
 
     ratios: list = field(default_factory=list)
     guaranteed: bool = False
-    effectivity: float = 0
     held: dict = field(default_factory=dict)
-    steps: int = 0
     failure: str = ""
 
 
@@ -198,13 +196,9 @@ def trial(seed, levels=4):
     try:
         for step in dgapost.iterate(case.problem, domain, adapt=adapt, **settings):
             found.guaranteed = step.estimate.guaranteed
-            found.steps = max(
-                found.steps, step.history[-1]["solver"]["newton_steps"] * (step.level > 0)
-            )
             if found.guaranteed:
                 error = energy_error(case, step.solution)
                 found.ratios += [error / step.estimate.total, step.estimate.lower_bound / error]
-                found.effectivity = step.estimate.total / error
     except dgapost.DgapostError as error:
         found.failure = str(error)
         return found

@@ -3,6 +3,8 @@
 import contextlib
 import io
 import json
+import os
+import re
 import signal
 import warnings
 from dataclasses import dataclass, field
@@ -74,6 +76,7 @@ def solve(path, equation, options, seconds):
     output = io.StringIO()
     with (
         mock.patch.object(Results, "record", watched),
+        mock.patch.dict(os.environ, DGAPOST_TRACEBACK="1"),
         contextlib.redirect_stdout(output),
         contextlib.redirect_stderr(output),
         warnings.catch_warnings(record=True) as caught,
@@ -89,6 +92,8 @@ def solve(path, equation, options, seconds):
             code = None
     run.output = output.getvalue().replace(f"{path}: ", "")
     run.warnings = sorted({f"{w.message} ({w.filename}:{w.lineno})" for w in caught})
+    # The command may word a library's warning as a note, which is no less raw.
+    run.warnings += sorted(set(re.findall("a library warns: (.*)", run.output)))
 
     if "Go on with --resume" in run.output or "dgapost: interrupted" in run.output:
         raise KeyboardInterrupt  # The command took a signal that was meant for the study.

@@ -204,7 +204,8 @@ def step(s):
     s.body.cuts[0] = np.union1d(s.body.cuts[0], [s.middle])
     s.body.spots[0].append(s.middle)
     t = X - s.middle
-    sign = [fn.where(t < 0, -1, 1), fn.sign(t), fn.atan2(t, -1) / PI][s.features.spelling]
+    angle = fn.atan2(t, -1) + fn.atan(t)
+    sign = [fn.where(t < 0, -1, 1), fn.sign(t), angle / PI][s.features.spelling]
     share = s.number(-0.8, 0.8)
     s.factor = 1 + share * sign
     _add_stack(s, Profile(t, (t - share * fn.absolute(t)) / (1 - share**2), 1 / s.factor))
