@@ -258,7 +258,10 @@ class MissedTerms:
         """Return those at a level's ``u``. Collective."""
         law, data = scheme.law, scheme.data
         inspector.start_level()
-        flux = law.flux(law.diffusive_flux) - law.flux(law.convective_flux)
+        # Once, since UFL writes a difference with new indices each time.
+        flux = scheme.symbols.once(
+            "whole flux", lambda: law.flux(law.diffusive_flux) - law.flux(law.convective_flux)
+        )
         axes = range(level.cell.dim)
         diffusions = [law.diffusion(a)[i, i] for a in law.components for i in axes]
 

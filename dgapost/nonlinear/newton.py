@@ -317,17 +317,23 @@ class Newton:
             self._outcome.steps += snes.getIterationNumber()
             return vector.array_r.copy(), snes.getConvergedReason()
 
+    def _measure(self, x: np.ndarray) -> None:
+        """Find the size of the step from an iterate, without taking it."""
+        try:
+            self._linearise(x)
+            residual = self._unknowns.residual()
+            self._residuals[-1:] = [root_of_sum(self._comm, residual**2)]
+            self._step(residual)
+        finally:
+            self._release()
+
     def _has_gained(self, x: np.ndarray, reason: int) -> bool:
         """Tell whether a stop by PETSc's test stands. If so, measure the error that it leaves."""
         reasons = PETSc.SNES.ConvergedReason
         by_residual = reasons.CONVERGED_FNORM_RELATIVE, reasons.CONVERGED_FNORM_ABS
         if reason not in by_residual or not self._sizes:
             return False
-        try:
-            self._linearise(x)
-            self._step(self._unknowns.residual())
-        finally:
-            self._release()
+        self._measure(x)
         if not self._sizes[-1] <= GAIN * self._sizes[0]:
             return False
         self._outcome.left = self._sizes[-1]
@@ -344,6 +350,9 @@ class Newton:
             if reason > 0 and not self._solved:
                 self._sizes.clear()
                 x, reason = self._iterate(x, without_tolerances(self._options))
+        if reason > 0 and not self._solved:  # A line search, or an option, has ended it.
+            self._measure(x)
+            self._solved = self._settled()
         # The line search fails on a residual that is only noise, and a tolerance may lie below it.
         stuck = reason in (reasons.DIVERGED_LINE_SEARCH, reasons.DIVERGED_MAX_IT)
         if not (self._solved or (stuck and self._settled())):

@@ -1,0 +1,104 @@
+"""An estimated interval, or an estimated error, counts the layers and data that a level misses."""
+
+import math
+
+from mpi4py import MPI
+
+import layer_problems as layers
+import numpy as np
+import pytest
+import ufl
+from cut_meshes import halves
+from support import on_ranks
+
+import dgapost
+from dgapost import Adapt, Contact, Dirichlet, Goal, Method, Neumann, Problem
+
+pytestmark = pytest.mark.long
+
+QUADRATIC = Method("sipg", 2)
+
+
+def assert_honest(trial):
+    assert (trial.status, max(trial.ratios) <= 1) == ("converged", True), trial
+
+
+@pytest.mark.parametrize("method", [QUADRATIC, Method("conforming", 1)], ids=lambda m: m.name)
+def test_the_charge_of_a_double_layer(method):
+    problem = Problem(source="-1e10*sinh(u)", boundary=layers.ENDS | {"left": Dirichlet(4)})
+    assert_honest(layers.run(problem, 1, {"outflow": "left"}, -2e5 * math.sinh(2), method, 1e-3))
+
+
+def test_a_layer_that_only_the_data_absorb():
+    """The reaction vanishes at u = 0, which is all that the first levels see."""
+    problem = Problem(source="-1e10*u^3", boundary=layers.ENDS | {"left": Dirichlet(1)})
+    assert_honest(layers.run(problem, 1, {"outflow": "left"}, -(5e9**0.5), QUADRATIC, 1e-2))
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_sample_of_the_study(seed):
+    assert_honest(layers.trial(seed, degrees=[2], names=["sipg"]))
+
+
+def strip_levels(max_levels, goals=None):
+    top = Neumann("1 + where(abs(x - 0.3137) < 0.002, 250, 0)")
+    problem = Problem(
+        diffusion="1 + u", boundary={"top": top, "bottom": Dirichlet(0)} | layers.CLOSED
+    )
+    adapt = Adapt(max_levels=max_levels, tolerance=None if goals else 0.05)
+    domain = dgapost.shape("unit_square", 4 if goals is None else 1)
+    return dgapost.solve(problem, domain, method=QUADRATIC, adapt=adapt, goals=goals).history
+
+
+def test_an_estimated_energy_counts_a_missed_strip():
+    """The mean of w = u + u^2 / 2 on the top is 2 and not 1, so the error is about 0.5 or more."""
+    (first,) = strip_levels(1)
+    assert first["estimate"] > 0.5
+    assert first["parts"]["missed"] == pytest.approx(first["estimate"], rel=1e-2)
+    assert first["quantities"]["unresolved_cells"] == 1
+
+
+def strip_goal():
+    goals = {"q": Goal(outflow="bottom", tolerance=1e-3), "top": Goal(maximum="top")}
+    return [level["goals"] for level in strip_levels(3, goals)]
+
+
+def test_any_ranks_give_the_same_intervals():
+    for one, other in zip(strip_goal(), on_ranks(3, strip_goal), strict=True):
+        assert one["q"]["lower"] < 2 < one["q"]["upper"]
+        for name, found in one.items():
+            assert other[name] == pytest.approx(found, rel=1e-7)
+
+
+def test_a_goal_that_feels_a_missed_source_only_in_second_order():
+    """v'' = -u^2, and the first level has u = 0. In truth u is nearly a hat of height c (1 - c)."""
+    c, d = 0.3137, 1e-4
+
+    def source(x, u):
+        peak = ufl.exp(-(((x[0] - c) / d) ** 2)) / (d * math.sqrt(math.pi))
+        return ufl.as_vector([peak, u[0] ** 2])
+
+    system = dgapost.Equation(diffusive_flux=lambda x, u, grad_u: grad_u, source=source, shape=(2,))
+    goals = {"q": Goal(outflow="default", component=1, tolerance=1e-4)}
+    step = dgapost.solve(system, dgapost.shape("unit_interval", 4), goals=goals)
+    assert step.status == "converged"
+    assert step.goals["q"].lower < (c * (1 - c)) ** 2 / 3 < step.goals["q"].upper
+
+
+def test_layers_beside_a_contact():
+    """Each layer resists with d = 1e-4, as the contact does, so each has a third of the step."""
+    problem = Problem(
+        source="1e8*(where(x < 0.5, 0, 1) - u) - 1e-9*u^3",
+        boundary={"mid": Contact(1e4), "default": Neumann(0)},
+    )
+    goals = {"q": Goal(point=[0.5 - 1e-4], tolerance=1e-2)}
+    step = dgapost.solve(problem, halves(1, 4), method=QUADRATIC, goals=goals)
+    assert step.status == "converged"
+    assert step.goals["q"].lower < math.exp(-1) / 3 < step.goals["q"].upper
+
+
+def test_a_callable_that_is_only_sampled_gets_a_note():
+    problem = Problem(diffusion="1 + u", source=lambda x: np.interp(x[0], [0, 1], [1, 2]))
+    domain = dgapost.shape("unit_interval", 4, comm=MPI.COMM_SELF)
+    step = dgapost.solve(problem, domain, method=QUADRATIC, adapt=Adapt(max_levels=1))
+    assert any("Narrow features may be missed: equation.source" in note for note in step.notes)
