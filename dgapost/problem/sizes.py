@@ -75,7 +75,9 @@ def require_moderate_solution(model: Model, level: Level, u: Any, subject: str) 
     size = largest(level.comm, np.nan_to_num(np.abs(level.values[u]), nan=np.inf, posinf=np.inf))
     if size == 0:
         deviations = level.premises.deviations.values() if level.premises else ()
-        missed = largest(level.comm, np.array([e.largest.max(initial=0) for e in deviations] + [0]))
+        missed = largest(
+            level.comm, np.array([e.largest.max(initial=0) for e in deviations] + [0.0])
+        )
         if 0 < max(missed, *_loads(model, level).values()) < LEAST:
             raise _refusal(subject, size)
         return
