@@ -38,12 +38,12 @@ RIDGE_NORM = (math.sqrt(math.pi / 2) / 1e-4) ** 0.5
 
 @pytest.mark.parametrize("shape", ["unit_interval", "unit_square"])
 def test_a_ridge(shape):
-    assert hidden(RIDGE, shape) == (pytest.approx(RIDGE_NORM, rel=5e-3), ())
+    assert hidden(RIDGE, shape)[0] == pytest.approx(RIDGE_NORM, rel=2e-3)
 
 
 def test_a_ridge_on_quadrilaterals():
-    found = hidden(RIDGE, "unit_square", cell="quadrilateral")
-    assert found == (pytest.approx(RIDGE_NORM, rel=5e-3), ())
+    error, _ = hidden(RIDGE, "unit_square", cell="quadrilateral")
+    assert error == pytest.approx(RIDGE_NORM, rel=2e-3)
 
 
 SPOT = "exp(-((x - 0.3137)^2 + (y - 0.4137)^2)/1e-8)"

@@ -13,7 +13,7 @@ from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Error
-from dgapost.estimators.thin_features import find_features
+from dgapost.estimators.thin_features import find_features, relative
 from dgapost.forms import norms
 from dgapost.forms.data import OnFacets
 from dgapost.forms.facets import jump
@@ -106,21 +106,21 @@ class TrueError:
         square = total(level.comm, squares)
         if not math.isfinite(square):
             return squares
-        features = find_features(self.scheme, level, math.sqrt(square / (square + whole or 1)))
+        features = find_features(self.scheme, level, relative(square, whole))
         if features is None:
             return squares
-        self._complete &= features.complete
         parts, floor = features.parts, square + 1e-18 * whole
         by_parts = cubature.over_parts(level, program, degree + 2, parts)
         overlooked = by_parts - squares > OVERLOOKED * (squares + floor / level.layout.total)
-        if not anywhere(level.comm, overlooked):
-            return squares
-        parts = parts[overlooked[parts.cells]]
-        again, resolved = cubature.integrate(level, program, degree, floor, parts=parts)
-        # In a small piece a point may fall on a singularity.
-        found = overlooked & np.isfinite(again)
-        self.resolved &= resolved and not anywhere(level.comm, overlooked & ~found)
-        return np.where(found, again, squares)
+        if anywhere(level.comm, overlooked):
+            parts = parts[overlooked[parts.cells]]
+            again, resolved = cubature.integrate(level, program, degree, floor, parts=parts)
+            # In a small piece a point may fall on a singularity.
+            found = overlooked & np.isfinite(again)
+            self.resolved &= resolved and not anywhere(level.comm, overlooked & ~found)
+            squares = np.where(found, again, squares)
+        self._complete &= features.complete(relative(total(level.comm, squares), whole))
+        return squares
 
     def natural_boundary(self) -> float:
         """Return the energy on the Neumann and Robin boundaries."""

@@ -3,6 +3,7 @@
 Their enclosures cut each cell into pieces on which they are nearly polynomials.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,11 +40,24 @@ class Features:
 
     Attributes:
         parts: The pieces of the cells that were cut.
-        complete: Whether the enclosures leave no room for a further feature that matters.
+        uncertain: The largest share of a formula's norm that its enclosure leaves open.
     """
 
     parts: Parts
-    complete: bool
+    uncertain: float
+
+    def complete(self, error: float) -> bool:
+        """Tell whether there is no room for a further feature that matters beside an error."""
+        return self.uncertain <= _tolerance(error) / SHARE
+
+
+def relative(square: float, rest: float) -> float:
+    """Return the share of a norm, given its square and that of the rest."""
+    return math.sqrt(square / (square + rest or 1)) if math.isfinite(square) else 1
+
+
+def _tolerance(error: float) -> float:
+    return min(max(SHARE * error, FINEST), COARSEST)
 
 
 class _Roots(Simplices):
@@ -96,22 +110,21 @@ def find_features(scheme: Approximation, level: Level, error: float) -> Features
     code = scheme.symbols.once("features", lambda: _code(scheme))
     if code is None:
         return None
-    tolerance = min(max(SHARE * error, FINEST), COARSEST)
     roots = _roots(level)
-    leaves = subdivide(roots, code, Aim(tolerance, power=2))
+    leaves = subdivide(roots, code, Aim(_tolerance(error), power=2))
     pieces, models = leaves.pieces, leaves.models
 
     measure = pieces.share * roots.measure[pieces.root]
     bounded = np.isfinite(models.rest + models.polynomial[:, :, 0]) & (models.exponent == 0)
-    complete = True
+    uncertain = 0.0
     for output, known in enumerate(bounded.T):
         rest, middle = models.rest[known, output], models.polynomial[known, output, 0]
         with np.errstate(over="ignore"):
             unsure, size = (total(level.comm, measure[known] * v**2) for v in (rest, middle))
-        complete &= unsure <= (tolerance / SHARE) ** 2 * size
+        uncertain = max(uncertain, relative(unsure, size))
 
     cells = roots.cells[pieces.root]
     halves = 1 if level.cell.simplex else 2
     cut = np.bincount(cells, minlength=level.layout.owned)[cells] > halves
     corners = pieces.corners[cut] @ level.cell.vertices[roots.vertices[pieces.root[cut]]]
-    return Features(Parts(cells[cut], corners, pieces.share[cut] / halves), complete)
+    return Features(Parts(cells[cut], corners, pieces.share[cut] / halves), uncertain)
