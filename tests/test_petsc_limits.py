@@ -29,7 +29,6 @@ def test_an_old_petsc_says_that_it_cannot_tell_unused_options(monkeypatch):
 
 
 def one_negative_eigenvalue(size):
-    """A full matrix is one block to MUMPS, which in parallel it would leave to ScaLAPACK."""
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD
@@ -38,12 +37,14 @@ def one_negative_eigenvalue(size):
         columns = np.broadcast_to(np.arange(size), rows.shape)
         system.matrix = system.from_rows(columns, rows, len(rows))
         unknowns, report = solvers.solve(system, solvers.Request())
-    return unknowns.mean(), report.indefinite
+        own_root = solvers._with_defaults({}, system).get("mat_mumps_icntl_13") == 1
+    return unknowns.mean(), report.indefinite, own_root
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_a_negative_pivot_is_found_on_any_ranks(ranks):
-    assert on_ranks(ranks, one_negative_eigenvalue, 900) == (pytest.approx(-1), True)
+    # PETSc's MatGetInertia demands that option in parallel.
+    assert on_ranks(ranks, one_negative_eigenvalue, 40) == (pytest.approx(-1), True, ranks > 1)
 
 
 def test_meshio_is_held_at_the_version_whose_tables_are_known(monkeypatch):

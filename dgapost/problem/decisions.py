@@ -163,7 +163,10 @@ class _Watch:
 def watched() -> Iterator[Decisions]:
     """Yield what the block decides on symbols. That is known once the block has ended."""
     monitoring, watch = sys.monitoring, _Watch()
-    callbacks = {monitoring.events.PY_START: watch.started, monitoring.events.CALL: watch.calling}
+    callbacks: dict[int, Any] = {
+        monitoring.events.PY_START: watch.started,
+        monitoring.events.CALL: watch.calling,
+    }
     tool = next((tool for tool in _TOOLS if monitoring.get_tool(tool) is None), None)
     if tool is None:
         raise SolveError("a callable cannot be checked, as other tools hold sys.monitoring.")
