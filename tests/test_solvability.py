@@ -86,6 +86,14 @@ def test_two_discs_are_not_shown_to_cancel():
     assert "known only to within" in doubt(2, source=f"{DISC} - {other}")
 
 
+def test_on_quadrilaterals_a_quadrature_decides():
+    domain, found = dgapost.shape("unit_square", 4, cell="quadrilateral"), []
+    for source in "cos(pi*x)", DISC + " - 0.12566":
+        problem = Problem(source=source, boundary={"default": Neumann(0)})
+        found.append(bool(Model(problem, domain).bind(domain).unbalanced))
+    assert found == [False, True]
+
+
 def verdicts():
     return [bool(doubt(2, source=f"cos(pi*x)*exp(y) + {rest}")) for rest in (0, 1e-12)]
 

@@ -48,6 +48,11 @@ class _Sums(NamedTuple):
     size: np.ndarray
 
 
+def _summed(floating: Floating, strengths: np.ndarray, inflows: np.ndarray) -> _Sums:
+    """Add up the owned cells' rows in each piece, with those of its point sources. Collective."""
+    return _Sums(*(strengths + np.array([floating.sums(row) for row in inflows])))
+
+
 def _sampled_inflows(level: Frame, data: Data) -> np.ndarray:
     """Return each owned cell's load, an estimate of its integrals' error, and its size."""
     layout, sums = level.layout, np.zeros((3, level.layout.owned))
@@ -182,18 +187,22 @@ class Compatibility:
             strengths[:, here] += [[source.strength], [0], [abs(source.strength)]]
         tape, share = self._tracer.tape, _round_off(level, floating)
         sampled = any(given.kind == "sampled" for given in tape.inputs(self._loads.values()))
+        if sampled or not level.cell.simplex:
+            # Nothing is guaranteed without enclosures, so a quadrature may say how the run ends.
+            sums = _summed(floating, strengths, _sampled_inflows(level, self._data))
+            share = np.maximum(share, BALANCED)
+            _refuse_imbalance(level, floating, sums, share)
+            if (np.abs(sums.inflow) <= share * sums.size).all():
+                return ""
+            return _doubt(level, floating, sums, share * sums.size)
         tries = (False,) if self._tried else (False, True)
         self._tried = True
         for thorough in tries:
-            if enclosed := level.cell.simplex and not sampled:
-                inflows = self._enclosed_inflows(level, thorough)
-            else:
-                inflows = _sampled_inflows(level, self._data)
-            sums = _Sums(*(strengths + [floating.sums(row) for row in inflows]))
+            sums = _summed(floating, strengths, self._enclosed_inflows(level, thorough))
             _refuse_imbalance(level, floating, sums, np.maximum(share, BALANCED))
             noise = share * sums.size
             self._shown = bool((np.abs(sums.inflow) + sums.unsure <= noise).all())
-            if self._shown or not enclosed or (sums.unsure <= noise / 2).all():
+            if self._shown or (sums.unsure <= noise / 2).all():
                 break
         return "" if self._shown else _doubt(level, floating, sums, noise)
 
