@@ -110,8 +110,8 @@ def enclose_goal(
     rho, dual_rho, dual_delta = primal.norm(primal.rho), dual.norm(dual.rho), dual.delta()
     product = rho * (dual_rho / 2 + dual_delta) + primal.delta() * (dual_rho + dual_delta)
     slopes = noise.slope_norms(level, primal.terms.s) * noise.slope_norms(level, dual.terms.s)
-    round_off = noise.of_integrals(level.layout, values)
-    round_off += noise.distortion(level.layout) * slopes
+    round_off = noise.of_integrals(level, values)
+    round_off += noise.distortion(level) * slopes
     round_off += _cancellation(level, premises, primal, dual, through)
     return Enclosure(
         value=total(comm, values),

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.mesh.domain import Layout
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
 from dgapost.roundoff import EPSILON
@@ -18,16 +17,20 @@ IN_A_SUM = 1e-13
 """What a cell's integral loses in a rule of high degree, as a share of it."""
 
 
-def distortion(layout: Layout) -> np.ndarray:
-    """Return the slope of the map that round-off applies to each owned simplex."""
+def distortion(level: Level) -> np.ndarray:
+    """Return the slope of the map that round-off applies to each owned simplex.
+
+    That which puts the lines of a grid on the facets near them counts too.
+    """
+    layout = level.layout
     owned = slice(layout.owned)
     steepness = np.abs(layout.inverse_jacobian[..., owned]).sum(axis=0)
-    return EPSILON * np.einsum("ic,ci->c", steepness, np.abs(layout.centre[owned]))
+    return level.misfit + EPSILON * np.einsum("ic,ci->c", steepness, np.abs(layout.centre[owned]))
 
 
-def of_integrals(layout: Layout, integrals: np.ndarray) -> np.ndarray:
+def of_integrals(level: Level, integrals: np.ndarray) -> np.ndarray:
     """Return the round-off of an integral on each owned simplex, with that of its arithmetic."""
-    return (IN_A_SUM + distortion(layout)) * np.abs(integrals)
+    return (IN_A_SUM + distortion(level)) * np.abs(integrals)
 
 
 def slope_norms(level: Level, function: Any) -> np.ndarray:
@@ -45,4 +48,4 @@ def slope_norms(level: Level, function: Any) -> np.ndarray:
 
 def in_energy(level: Level, function: Any) -> float:
     """Return what the distortion adds to an error in energy. Collective."""
-    return root_of_sum(level.comm, (distortion(level.layout) * slope_norms(level, function)) ** 2)
+    return root_of_sum(level.comm, (distortion(level) * slope_norms(level, function)) ** 2)

@@ -63,7 +63,7 @@ class Bound:
 def without_adjoint(level: Level, load: Load, doubts: list[Doubt]) -> Bound:
     """Return the terms of a load that do not depend on the error of s. Collective."""
     comm = level.comm
-    round_off = total(comm, noise.of_integrals(level.layout, load.offsets))
+    round_off = total(comm, noise.of_integrals(level, load.offsets))
     return Bound(
         value=total(comm, load.offsets),
         half=total(comm, load.unsure) + round_off,

@@ -327,7 +327,7 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
             degree = term.density.degree if term.density.exact else 0
             found = term.density.on(simplices_of(model, level, term), degree, aim, more=4)
             values, loose = found.integrals()
-            sums += [values, loose, noise.of_integrals(level.layout, values), np.abs(values)]
+            sums += [values, loose, noise.of_integrals(level, values), np.abs(values)]
             doubts += found.doubts
     value, loose, round_off, terms = (total(level.comm, row) for row in sums)
     constant = functional.constant
