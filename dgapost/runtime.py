@@ -24,8 +24,20 @@ _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _LATE = "numpy" in sys.modules and not any(name in os.environ for name in _THREADS)
 
 
+class _MpiFirst:
+    """Loads mpi4py when a script imports DOLFINx itself. The wheel finds libmpi only after that."""
+
+    @staticmethod
+    def find_spec(name: str, *_: Any) -> None:
+        """Find nothing, so that the import goes on as it would."""
+        if name in ("dolfinx.cpp", "petsc4py.PETSc") and "mpi4py.MPI" not in sys.modules:
+            _require_own_launcher()
+            importlib.import_module("mpi4py.MPI")
+
+
 def prepare_environment() -> None:
     """Set the variables that are read when BLAS and MPI load, unless the user has."""
+    sys.meta_path.insert(0, _MpiFirst)
     for name in _THREADS:
         os.environ.setdefault(name, "1")
     # An unusable RDMA device stops MPI from starting, and a single host has no use for one.
