@@ -33,6 +33,8 @@ SQUARE = 0.035144253738788
         ({"source": 1e-200, "diffusion": 1e-200}, "equation.diffusion has the size 1e-200"),
         ({"source": 1e-160, "diffusion": 1e-80}, "the flux of the solution"),
         ({"source": 1e90, "diffusion": 1e-90}, "the solution has the size"),
+        ({"source": "1e-200 - u^3"}, "the solution"),
+        ({"source": "1e200 - u^3"}, "equation.source has the size"),
         ({"boundary": {"default": Dirichlet(1e200)}}, "boundary.default has the size"),
     ],
 )
@@ -54,6 +56,13 @@ def test_sizes_within_range_scale_the_answer(source, diffusion):
     truth = SQUARE * source / diffusion
     cases = {"mean": (Goal(mean="default"), truth, 1e-3 * truth)}
     check(Problem(source=source, diffusion=diffusion), square(), cases)
+
+
+def test_a_function_of_ones_own_is_refused_out_of_range():
+    domain = square(2)
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("DG", 1)))
+    with pytest.raises(InputError, match="u is too small"):
+        dgapost.estimate(Problem(source=1e-200), domain, u)
 
 
 def test_a_tiny_load_beside_an_ordinary_one_is_no_error():

@@ -20,6 +20,11 @@ from dgapost.nonlinear.model import NonlinearModel
 from dgapost.nonlinear.scheme import Derived
 from dgapost.problem.model import Model
 from dgapost.problem.periodic import carried, joined
+from dgapost.problem.sizes import (
+    require_moderate_data,
+    require_moderate_loads,
+    require_moderate_solution,
+)
 from dgapost.problem.statement import Equation, Problem
 
 _MAPPED = (
@@ -42,6 +47,8 @@ def _linear(
         adopted(scheme, level, u, given),
         create_procedure(estimator, scheme, level),
     )
+    require_moderate_data(scheme.model, level)
+    require_moderate_solution(scheme.model, level, scheme.u, "u")
     return checked(procedure.estimate(solution), procedure, solution)
 
 
@@ -60,6 +67,8 @@ def _nonlinear(
     if (sample := scheme.diffusions.sample(level)).fault:
         raise InputError(f"{sample.fault}.")
     scheme.diffusions.penalise(level, sample)
+    require_moderate_loads(model, model.at_zero(level))
+    require_moderate_solution(model, model.at_zero(level), scheme.u, "u")
     return estimation.estimate(replace(solution, level=level))[0]
 
 

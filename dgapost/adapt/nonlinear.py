@@ -31,6 +31,7 @@ from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
 from dgapost.parallel import total
 from dgapost.problem.model import Level
+from dgapost.problem.sizes import require_moderate_loads, require_moderate_solution
 from dgapost.problem.statement import Problem
 
 FOR_AUTO = {1: 4, 2: 3, 3: 2}
@@ -93,6 +94,7 @@ class NonlinearStages(Stages):
         model = model_of(self._problem, domain, goals)
         first = model.bind(domain)
         model.require_anchor(first)
+        require_moderate_loads(model, model.at_zero(first))
         self._model, self._plain = model, Derived(self._method, model)
         self.scheme = self._plain
         self._estimation = Estimation(self.scheme, self._estimator, first)
@@ -162,6 +164,10 @@ class NonlinearStages(Stages):
         )
         with _on_level(self._number):
             solution = self._newton(level, request)
+            model = scheme.stated
+            require_moderate_solution(
+                model, model.at_zero(solution.level), scheme.u, "the solution"
+            )
             self._direct |= FALLBACK in solution.notes
             solved = time.perf_counter()
             goals, aim = dict[str, Interval](), None

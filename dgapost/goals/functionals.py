@@ -50,6 +50,7 @@ class Functional:
         carried: b . n on those.
         inner: Weights on sides that have no such condition.
         point: Where the value of u counts, if that is not written with weights.
+        no_ball: Why it is not.
         seen: The value of s there. On a contact it tells which side is meant.
         held: Where ``constant`` is the value of the Dirichlet data.
         measure: Gives the divisor of a mean on straight cells.
@@ -68,6 +69,7 @@ class Functional:
     carried: list[Term] = field(default_factory=list)
     inner: list[Term] = field(default_factory=list)
     point: np.ndarray | None = None
+    no_ball: str = ""
     seen: float | None = None
     held: np.ndarray | None = None
     measure: Callable[[Level], float] | None = None

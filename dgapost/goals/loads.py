@@ -27,11 +27,6 @@ from dgapost.methods.nodes import dirichlet_values
 from dgapost.parallel import anywhere, total
 from dgapost.problem.model import Level
 
-NO_BALL = (
-    "the point lies too near a wall, a periodic side or a jump of the diffusion that does not pass "
-    "through it, or the diffusion there is rough, or is a tensor that varies"
-)
-
 
 @dataclass
 class Weights:
@@ -162,7 +157,7 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
         load.rest += shares * np.sqrt(length / (3 * premises.diffusion.least))
     else:
         load.guess += shares * (ball.rho + ball.remainder) * pointwise_scale(level)
-        load.doubts.append(Doubt(NO_BALL))
+        load.doubts.append(Doubt(goal.no_ball))
 
 
 def _as_sheets(load: Load, ball: Ball, term: Term, found: Polynomials) -> Polynomials:

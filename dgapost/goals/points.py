@@ -88,6 +88,7 @@ def point_value(
     held = np.isin(sides, first.sides[DIRICHLET])
     if _may_be_off_the_curve(first, layout.split(sides[held])[0]):
         result.constant, result.point = singular_value(model, f"{key}.point", x), x
+        result.no_ball = "the point is not shown to lie on the true curve"
         return result
     if anywhere(first.comm, held):
         _from_data(result, model, first, star)
@@ -98,9 +99,12 @@ def point_value(
             "Move it a little to one side."
         )
     result.constant = singular_value(model, f"{key}.point", x)
-    psi = model.neighbourhoods(first).fundamental(x) if locate.is_distinct(layout, x) else None
-    if psi is None or psi.room < LEAST_ROOM:
-        result.point = x
+    if not locate.is_distinct(layout, x):
+        result.point, result.no_ball = x, "round-off hides whether the point lies on a facet"
+        return result
+    psi = model.neighbourhoods(first).fundamental(x)
+    if isinstance(psi, str) or psi.room < LEAST_ROOM:
+        result.point, result.no_ball = x, psi if isinstance(psi, str) else psi.limit
         return result
     _from_green(writer, psi)
     if is_guessed(first.gaps):

@@ -15,7 +15,7 @@ from dgapost.estimators.estimate import indicator_function
 from dgapost.goals import extremes, functionals, places, points
 from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
 from dgapost.goals.functionals import Functional
-from dgapost.goals.loads import NO_BALL, Offset, find_load, find_offset
+from dgapost.goals.loads import Offset, find_load, find_offset
 from dgapost.goals.places import Place
 from dgapost.goals.result import Interval
 from dgapost.mesh import locate
@@ -203,13 +203,13 @@ class GoalProcedure:
         self._at[key] = peak.at
         constant = points.singular_value(self._model, key, peak.at)
         seen = goal.sign * peak.height - constant
-        there = Functional(key, constant=constant, point=peak.at, seen=seen)
+        there = Functional(key, constant=constant, point=peak.at, no_ball=_NO_BOUND, seen=seen)
         bound = self._linear(there, solution, primal, request, None)
         middle, rival = goal.sign * bound.value, largest(comm, peak.rivals)
         low = middle - bound.half
         high = peak.height + abs(middle - peak.height) + bound.half + rival
         shares = bound.shares + rival / 2 * peak.rivals / max(total(comm, peak.rivals), 1e-300)
-        doubts = [doubt for doubt in bound.doubts if doubt.reason != NO_BALL] + [Doubt(_NO_BOUND)]
+        doubts = [doubt for doubt in bound.doubts if doubt.reason != _NO_BOUND] + [Doubt(_NO_BOUND)]
         value, half = goal.sign * (low + high) / 2, (high - low) / 2
         return Bound(value, half, shares, 0, doubts, bound.noise, bound.terms)
 

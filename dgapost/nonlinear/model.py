@@ -147,6 +147,11 @@ class NonlinearModel(Model):
         """Tell whether algebra shows an expression to be 0."""
         return is_zero(expression, self.symbols.constants, self.centre)
 
+    def at_zero(self, level: Level) -> Level:
+        """Return a level on which the data that hold u take it for 0."""
+        size = self.unknown.ufl_element().dim
+        return level.given({self.unknown: np.zeros((level.layout.count, size))}).branch(self)
+
     def require_anchor(self, level: Level) -> None:
         """Refuse a piece of the domain on which nothing fixes the amount of u. Collective."""
         law, layout = self.law, level.layout

@@ -6,6 +6,7 @@ be Neumann or Robin facets in such planes.
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +37,9 @@ from dgapost.problem.walls import Obstacles, curved_walls
 DECAY = 4
 """The radius is at most so many lengths over which the velocity or the reaction takes over."""
 
+_NOT_POSITIVE = "the diffusion is not positive at the point"
+_THIN_LAYER = "the reaction or the velocity leaves the diffusion too short a reach at the point"
+
 
 @dataclass(frozen=True)
 class Fundamental:
@@ -48,6 +52,7 @@ class Fundamental:
         convection: b . grad psi.
         integral: That of psi over the domain, or over the whole body of revolution.
         room: The radius over the diameter of the cells at the centre.
+        limit: Why that is no larger.
     """
 
     radial: Radial
@@ -56,6 +61,7 @@ class Fundamental:
     convection: Expr
     integral: float
     room: float
+    limit: str
 
 
 def _cones(cells: Star, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,8 +148,8 @@ class Neighbourhoods:
         ]
         return replace(found, barycentric=np.column_stack([1 - shares.sum(axis=1), shares]))
 
-    def _walls(self, x: np.ndarray) -> list[Obstacles]:
-        """Return the facets that the ball must not meet."""
+    def _walls(self, x: np.ndarray) -> dict[str, Obstacles]:
+        """Return the facets that the ball must not meet, by what they are."""
         level, layout = self._level, self._level.layout
         owned = np.arange(layout.owned * len(level.cell.facets))
         natural = np.isin(owned, np.concatenate([[], *map(level.sides.get, self._natural())]))
@@ -159,7 +165,16 @@ class Neighbourhoods:
         harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
         # Where K must be examined within the cells, the ball must keep to the straight ones too.
         curved, others = curved_walls(layout, self._gaps, sides, closely=self._plain_formula)
-        return [(corners[~curved & ~(harmless & (np.abs(height) <= self._noise))], 0), others]
+        in_the_way = ~curved & ~(harmless & (np.abs(height) <= self._noise))
+        joint = level.partner[owned] != layout.twin[owned]
+        kinds = {
+            "a wall": outer & ~joint,
+            "a contact": joint,
+            "a periodic side": apart,
+            "a change of the diffusion": ~(outer | apart),
+        }
+        straight = {name: (corners[in_the_way & flags[sides]], 0) for name, flags in kinds.items()}
+        return {**straight, "a curved wall": others}
 
     def _natural(self) -> list[int]:
         return [condition.part for condition in self._data.natural]
@@ -198,20 +213,22 @@ class Neighbourhoods:
             avoided[rows] = False
         return found, values.reshape(-1, *shape), corners[avoided]
 
-    def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | None:
-        """Return psi for a point of the domain, or None if no ball fits."""
+    def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | str:
+        """Return psi for a point of the domain, or else say why no ball fits."""
         cells, walls = self._star(x), self._walls(x)
         if self._sampled:
-            return None
+            return "the diffusion is a NumPy callable"
         if self._plain_formula:
             return self._fitted(
                 x, strength, cells, self._at(cells, self._plain["diffusion"]), walls
             )
         for finer in (False, True):
             star, diffusion, avoided = self._within_cells(x, finer)
-            if found := self._fitted(x, strength, star, diffusion, [*walls, (avoided, 0)]):
-                return found
-        return None
+            rough = "a place where the diffusion " + ("varies" if self._tensor else "may jump")
+            found = self._fitted(x, strength, star, diffusion, {**walls, rough: (avoided, 0)})
+            if isinstance(found, Fundamental):
+                break
+        return found
 
     def _decay(self, x: np.ndarray, metric: np.ndarray, diffusion: float) -> float:
         """Return the radius that the terms of lower order suggest. No proof depends on it."""
@@ -231,29 +248,34 @@ class Neighbourhoods:
         strength: float,
         star: Star,
         diffusion: np.ndarray,
-        obstacles: list[Obstacles],
-    ) -> Fundamental | None:
+        obstacles: Mapping[str, Obstacles],
+    ) -> Fundamental | str:
         """``diffusion`` is K at the point, in each simplex of the star."""
         layout, comm, dim = self._level.layout, self._level.comm, len(x)
         known = np.concatenate(comm.allgather(diffusion))
         if not (len(known) and np.isfinite(known).all()):
-            return None
+            return "the diffusion is not known to have one value at the point"
         metric, on_axis = np.eye(dim), layout.outline.axisymmetric and x[0] <= self._noise
         if self._tensor:
             values, vectors = np.linalg.eigh(known[0])
-            if values[0] <= 0 or (on_axis and known[0, 0, 1:].any()):
-                return None
+            if values[0] <= 0:
+                return _NOT_POSITIVE
+            if on_axis and known[0, 0, 1:].any():
+                return "the point lies on the axis, which is no principal direction of K"
             size = values.prod() ** (1 / dim)
             metric = (vectors * np.sqrt(size / values)) @ vectors.T
             diffusion, known = np.full(len(diffusion), size), np.array([size])
         if known.min() <= 0:
-            return None
+            return _NOT_POSITIVE
         extent = 2 * largest(comm, np.abs((layout.corners - x) @ metric))
         reach = np.linalg.norm(metric, 2)
-        radius = min(locate.distance((c - x) @ metric, 0 * x, reach * m) for c, m in obstacles)
-        radius = min(comm.allreduce(radius, MPI.MIN), extent, self._decay(x, metric, known.max()))
+        radii = [locate.distance((c - x) @ metric, 0 * x, reach * m) for c, m in obstacles.values()]
+        radii = np.array([*radii, min(extent, self._decay(x, metric, known.max()))], float)
+        comm.Allreduce(MPI.IN_PLACE, radii, MPI.MIN)
+        limits = [f"the point lies on or too near {name}" for name in obstacles] + [_THIN_LAYER]
+        radius, limit = float(radii.min()), limits[radii.argmin()]
         if radius <= 1e3 * self._noise:
-            return None
+            return limit
 
         # In the metric's coordinates 2 pi r is near + radial . y, and det(metric) is 1.
         angles, directions = _cones(star, metric)
@@ -267,9 +289,11 @@ class Neighbourhoods:
         if not on_axis:
             integral += near * total(comm, angles) * psi.moment(dim)
         diameter = largest(comm, layout.diameter[self._star(x).rows])
-        return self._in_ufl(psi, on_axis, radius**dim * integral, radius / diameter)
+        return self._in_ufl(psi, on_axis, radius**dim * integral, radius / diameter, limit)
 
-    def _in_ufl(self, psi: Radial, on_axis: bool, integral: float, room: float) -> Fundamental:
+    def _in_ufl(
+        self, psi: Radial, on_axis: bool, integral: float, room: float, limit: str
+    ) -> Fundamental:
         data, terms = self._data, RadialTerms(psi, self._level.symbols)
         # On the axis the derivative of 2 pi r is part of the Laplacian in space.
         diffusion = self._plain["diffusion"] if on_axis else data.diffusion
@@ -286,4 +310,5 @@ class Neighbourhoods:
             convection=0 if data.velocity is None else ufl.dot(data.velocity, terms.gradient),
             integral=integral,
             room=room,
+            limit=limit,
         )

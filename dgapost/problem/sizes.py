@@ -1,6 +1,5 @@
 """Refuse sizes whose squares would overflow or underflow. No bound could be trusted with them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,8 +30,10 @@ def _size(model: Model, level: Level, key: Any, expression: Any, part: int | Non
         batches = level.in_cells(rules.cell_rule(level.cell, 2))
     else:
         batches = level.on_sides(2, level.sides[part])
-    sizes = (np.abs(points.run(program)[0]) for points in batches)
-    return largest(level.comm, np.array([s[np.isfinite(s)].max(initial=0) for s in sizes] + [0]))
+    with np.errstate(all="ignore"):
+        sizes = (np.abs(points.run(program)[0]) for points in batches)
+        finite = [values[np.isfinite(values)].max(initial=0) for values in sizes]
+    return largest(level.comm, np.array(finite, float))
 
 
 def _loads(model: Model, level: Level) -> dict[str, float]:
@@ -45,22 +46,33 @@ def _loads(model: Model, level: Level) -> dict[str, float]:
     return sizes
 
 
-def _operator(level: Level) -> tuple[float, Mapping[str, float]]:
-    """Return the domain's extent, and the sizes of K, b and c. Collective."""
+def _coefficients(level: Level) -> dict[str, float]:
+    """Return the sizes of K, b and c. Collective."""
+    return {
+        "equation.diffusion": largest(level.comm, level.spectrum.largest),
+        "equation.velocity": largest(level.comm, level.speed),
+        "equation.reaction": largest(level.comm, level.reaction_max),
+    }
+
+
+def _extent(level: Level) -> float:
     layout, comm = level.layout, level.comm
     spans = (largest(comm, x) + largest(comm, -x) for x in layout.centre.T)
-    sizes = {
-        "equation.diffusion": largest(comm, level.spectrum.largest),
-        "equation.velocity": largest(comm, level.speed),
-        "equation.reaction": largest(comm, level.reaction_max),
-    }
-    return max(*spans, largest(comm, layout.diameter)), sizes
+    return max(*spans, largest(comm, layout.diameter))
+
+
+def require_moderate_loads(model: Model, level: Level) -> None:
+    """Refuse a source or boundary data that are too large. Collective."""
+    for key, size in _loads(model, level).items():
+        if size > MOST:
+            raise _refusal(key, size)
 
 
 def require_moderate_data(model: Model, level: Level) -> None:
     """Refuse a datum that is too large, and a diffusion that is too small. Collective."""
-    coefficients = _operator(level)[1]
-    for key, size in {**coefficients, **_loads(model, level)}.items():
+    require_moderate_loads(model, level)
+    coefficients = _coefficients(level)
+    for key, size in coefficients.items():
         if size > MOST:
             raise _refusal(key, size)
     if 0 < (diffusion := coefficients["equation.diffusion"]) < LEAST:
@@ -83,9 +95,11 @@ def require_moderate_solution(model: Model, level: Level, u: Any, subject: str) 
         return
     if not LEAST <= size <= MOST:
         raise _refusal(subject, size)
-    extent, coefficients = _operator(level)
-    diffusion, speed, reaction = coefficients.values()
+    extent = _extent(level)
+    diffusion, speed, reaction = _coefficients(level).values()
     flux = size * (diffusion / extent + speed + reaction * extent)
+    if not flux:  # A law with no diffusion
+        return
     derived = {
         "flux": flux,
         "flux's divergence": flux / extent,

@@ -98,14 +98,10 @@ def place_sources(
                 f"{key}.at: {place(x)} lies too near a vertex, an edge or a wall to tell whether "
                 "it is on it. Give it the very coordinates, or move it further away."
             )
-        psi = None if anywhere(level.comm, pieces != piece) else around.fundamental(x, strength)
-        if psi is None:
-            raise InputError(
-                f"{key}.at: {place(x)} lies on a contact, a periodic side or a curve, or all but "
-                "on a wall, or the diffusion does not suit it. That must be a scalar that is "
-                "smooth in each region, or a tensor that is constant near the point, and no NumPy "
-                "callable."
-            )
+        if anywhere(level.comm, pieces != piece):
+            raise InputError(f"{key}.at: {place(x)} lies where two parts of the mesh touch.")
+        if isinstance(psi := around.fundamental(x, strength), str):
+            raise InputError(f"{key}.at: no source can lie at {place(x)}, since {psi}.")
         if strength != 0:
             found.append(Source(strength, piece, psi, tuple(reasons), is_guessed(level.gaps)))
     return found
