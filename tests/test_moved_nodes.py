@@ -98,6 +98,12 @@ def test_a_ball_that_was_fitted_to_an_unproven_curve_is_checked_again():
     assert Model(problem, domain).sources[0].guessed
 
 
+def test_a_ramp_within_round_off_leaves_a_gap_unproven():
+    curves = {"top": "y - 1 - 1e-15*min(max(1e18*(x - 0.3), 0), 1)"}
+    domain = dgapost.with_curves(dgapost.shape("unit_square", 2), curves)
+    assert Model(Problem(), domain).place(domain).gaps.unproven
+
+
 def periodic_changes():
     def after(node, move):
         layout = layout_of(box((0, 0), (1, 1), 4))

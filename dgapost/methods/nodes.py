@@ -19,7 +19,7 @@ from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.survey import require_finite
-from dgapost.roundoff import EPSILON
+from dgapost.roundoff import EPSILON, ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -121,8 +121,10 @@ def _on_facets(level: Level, sides: np.ndarray, points: Points, x: np.ndarray) -
     if level.bent is not None:
         found = np.where(level.bent[points.cells, None], np.concatenate(points.x).T, found)
     heights = np.abs(((found - corners[:, 0]) * normals).sum(axis=1, keepdims=True))
-    shared = np.ptp(corners, axis=1) == 0
+    curved = layout.sway(sides)[:, None] > 0
+    shared = (np.ptp(corners, axis=1) == 0) & ~curved
     error = heights * np.abs(normals) + EPSILON * np.abs(corners).max(axis=1)
+    error += curved * ROUND_OFF * np.abs(corners).max(axis=(1, 2))[:, None]
     return list(map(within, np.where(shared, corners[:, 0], found).T, (error * ~shared).T))
 
 

@@ -106,6 +106,7 @@ def _ranges(
     leaves = subdivide(Simplices.of_sides(frame, {}, sides), code, aim)
     found = Enclosure(leaves, code, len(sides))
     size, least = found.maximum(_size(leaves.models)), np.maximum(found.low(1), -found.high(1))
+    size[found.any(leaves.models.steep)] = np.inf  # A ramp within round-off may be a jump.
     return size, least, found.any(leaves.models.touches)
 
 
