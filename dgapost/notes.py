@@ -11,7 +11,7 @@ CHANGES = {
 """How a mesh may differ from the one that was given. Checkpoints keep the keys."""
 
 CURVED = "The mesh has curved cells."
-"""Checkpoints of format 1 mark a straightened mesh by a note that starts so."""
+"""Opens the note on a mesh that was straightened."""
 
 WARPED = "The mesh has warped faces."
 """Splitting its cells moved the boundary or an interface."""

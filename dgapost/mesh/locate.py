@@ -201,7 +201,8 @@ def _closest(layout: Layout, x: np.ndarray, slack: float) -> tuple[float, list[f
         points = layout.places(rows, shares / shares.sum(axis=2, keepdims=True))[:, 0]
     gaps = np.sqrt(geometry.squared_length(points - x))
     thickness = layout.volume[rows] / layout.diameter[rows] ** (layout.cell.dim - 1)
-    mine = min(zip(gaps.tolist(), points.tolist(), thickness.tolist()), default=(np.inf, [], 0.0))
+    candidates = zip(gaps.tolist(), points.tolist(), thickness.tolist())
+    mine: tuple[float, list[float], float] = min(candidates, default=(np.inf, [], 0.0))
     return min(layout.comm.allgather(mine))
 
 

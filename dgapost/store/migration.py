@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-from dgapost.notes import CURVED, WARPED
-
-_OPENINGS = {"straightened": CURVED, "warped": WARPED}
+_OPENINGS = {"straightened": "The mesh has curved cells.", "warped": "The mesh has warped faces."}
 """Format 1 knows what was changed of a mesh only by the openings of its notes."""
 
 
