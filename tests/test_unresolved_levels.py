@@ -102,3 +102,18 @@ def test_a_callable_that_is_only_sampled_gets_a_note():
     domain = dgapost.shape("unit_interval", 4, comm=MPI.COMM_SELF)
     step = dgapost.solve(problem, domain, method=QUADRATIC, adapt=Adapt(max_levels=1))
     assert any("Narrow features may be missed: equation.source" in note for note in step.notes)
+
+
+def test_a_relative_tolerance_on_zero_stalls():
+    problem = Problem(diffusion="1 + u^2", source="sin(2*pi*x)")
+    goals = {"q": Goal(mean="default", relative_tolerance=1e-3)}
+    domain, adapt = dgapost.shape("unit_interval", 4), Adapt(max_dofs=2000)
+    step = dgapost.solve(problem, domain, method=QUADRATIC, goals=goals, adapt=adapt)
+    assert step.status == "stalled"
+    assert step.goals["q"].lower < 0 < step.goals["q"].upper
+
+
+def test_a_solution_whose_squares_underflow_is_refused():
+    problem = Problem(diffusion="1 + u^2", source="1e-200*sin(2*pi*x)")
+    with pytest.raises(dgapost.InputError, match="the solution"):
+        dgapost.solve(problem, dgapost.shape("unit_interval", 4), adapt=Adapt(tolerance=1e-205))

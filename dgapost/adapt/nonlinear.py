@@ -11,7 +11,7 @@ import numpy as np
 
 from dgapost.adapt import targets
 from dgapost.adapt.marking import owned_values
-from dgapost.adapt.settings import UNPROVEN
+from dgapost.adapt.settings import UNPROVEN, UNRESOLVED
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.start import EXACT_LIMIT, carried_over
 from dgapost.adapt.step import Step
@@ -19,13 +19,14 @@ from dgapost.adapt.targets import Aims
 from dgapost.errors import SolveError, exhausted
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.norms import energy_norm
+from dgapost.estimators.round_off import of_bound
 from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.scheme import AUTO, Method, Solution
 from dgapost.methods.solvers import FALLBACK, TIGHT, Request
 from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.estimation import Estimation
-from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
+from dgapost.nonlinear.evidence import outweighing
 from dgapost.nonlinear.goals import Estimated, WeightedResiduals
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
@@ -113,6 +114,7 @@ class NonlinearStages(Stages):
 
     def follow(self, step: Step) -> None:
         """Keep the solution. With the relative error r, integrals have errors of r^2."""
+        super().follow(step)
         self._last, self._number = (step.solution, step.domain), step.level + 1
         estimate, energy = step.estimate.total, step.history[-1].get("energy")
         self._target = estimate * min(SHARE, estimate / energy) if energy else 0
@@ -138,12 +140,13 @@ class NonlinearStages(Stages):
     ) -> tuple[Estimate, Any]:
         """Let an estimate count the cells that are not resolved. Also return the indicators."""
         level, comm, settings = solution.level, solution.level.comm, self.aims.settings
-        aim = targets.combined(level, found.intervals, settings)
+        aim = targets.combined(level, found.intervals, settings, estimate.indicators, self._stalled)
         quantities = {k: v for k, v in estimate.quantities.items() if k != UNRESOLVED}
         excesses = targets.excesses(found.intervals, settings)
         unmet = [flags for key, flags in found.unresolved.items() if excesses.get(key, 2) > 1]
         loads = found.missed.load_squares()
-        dominant = outweighing(level, loads, (MISSED_LOAD * energy_norm(solution)) ** 2)
+        size = energy_norm(solution) + of_bound(solution)
+        dominant = outweighing(level, loads, (MISSED_LOAD * size) ** 2)
         if count := total(comm, dominant):
             quantities[UNPROVEN] = count
             own = owned_values(aim)[1]

@@ -42,18 +42,6 @@ OVERLOOKED = 1e-3
 """If a cell's pieces give more than the cubature by this share, that has passed over a feature."""
 
 
-def round_off(solution: Solution) -> float:
-    """Return the size below which an estimate is noise. Collective."""
-    level, layout = solution.level, solution.level.layout
-    weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
-    size = np.abs(level.values[solution.scheme.u][: layout.owned, 0])
-    squares = weight[: layout.owned] * size**2
-    if level.joints is not None:  # A jump is a plain difference, and loses fewer digits.
-        rule = level.on_joints(0)
-        squares += layout.to_cells(rule.joints.sides, rule.energy(1e-3 * size[rule.joints.cells]))
-    return 1e-12 * root_of_sum(level.comm, squares)
-
-
 def energy_norm(solution: Solution) -> float:
     """Return that of the discrete solution, cell by cell, by a rule of low degree. Collective."""
     scheme, level, data = solution.scheme, solution.level, solution.scheme.data

@@ -12,6 +12,7 @@ from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.registry import ESTIMATORS, checked
+from dgapost.estimators.round_off import of_bound
 from dgapost.forms.interior_penalty import diffusive_penalty
 from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
@@ -83,7 +84,8 @@ class Estimation:
             notes += missed.notes
         squares = missed.load_squares() + missed.other_squares()
         more = {"missed": root_of_sum(comm, squares), "newton": solution.solver.get(LEFT, 0)}
-        if count := total(comm, outweighing(level, squares, found.total**2)):
+        seen = found.total + of_bound(solution)
+        if count := total(comm, outweighing(level, squares, seen**2)):
             quantities[UNRESOLVED] = count
         own = found.indicators.x.array[found.indicators.function_space.dofmap.list[level.owned, 0]]
         return replace(

@@ -111,6 +111,11 @@ class WeightedResiduals:
         weights = np.abs(z.ravel() * self._diagonal) + np.abs(values.derivative.ravel())
         return 1e-13 * values.size + 1e-14 * root_of_sum(level.comm, (weights * u) ** 2)
 
+    def _terms(self, level: Level, goal: Functional, values: Values) -> float:
+        """Return the size of what is added up for a value. At a point that is u around it."""
+        around = entry_of(level.values[self._rich.u], goal.component)[values.star]
+        return max(values.size, largest(level.comm, np.abs(around)))
+
     def _peak(
         self, goal: Functional, fine: Level, evidence: Evidence
     ) -> tuple[extremes.Peak, np.ndarray]:
@@ -176,7 +181,8 @@ class WeightedResiduals:
         index = rich.law.components.index(goal.component)
         shares[values.star] += detail[:, index] / (total(comm, len(detail)) or 1)
         half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left)
-        half += self._round_off(fine, z, values)
+        round_off = self._round_off(fine, z, values)
+        half += round_off
         shares *= half / (total(comm, shares) or 1)
         correction, left_open = self._left_open(goal, fine, evidence, values, z)
         value += correction
@@ -203,6 +209,8 @@ class WeightedResiduals:
             indicators=indicator_function(fine, np.maximum(shares + left_open, 0)[:owned]),
             notes=(ESTIMATED, *self._inspector.notes),
             at=None if goal.point is None else tuple(goal.point.tolist()),
+            _round_off=2 * round_off,
+            _terms=self._terms(fine, goal, values),
         )
         return interval, unresolved
 

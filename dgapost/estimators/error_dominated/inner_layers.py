@@ -12,7 +12,8 @@ from dgapost.calculus import cubature
 from dgapost.estimators.error_dominated import lines
 from dgapost.estimators.error_dominated.densities import Density, Patches
 from dgapost.estimators.estimate import Error
-from dgapost.estimators.norms import TrueError, energy_error, round_off
+from dgapost.estimators.norms import TrueError, energy_error
+from dgapost.estimators.round_off import of_values
 from dgapost.forms.norms import energy_density
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere, total
@@ -39,7 +40,7 @@ def error_with_layers(solution: Solution) -> Error:
     energy = scheme.symbols.once(
         "error density", lambda: Density(scheme.model, energy_density(data, data.exact - scheme.u))
     )
-    floor = (1e3 * round_off(solution)) ** 2
+    floor = (1e3 * of_values(solution)) ** 2
     squares, error.resolved = cubature.integrate(level, energy.program, 2 * scheme.degree, floor)
     on_boundary, found = error.natural_boundary(), squares.copy()
     mean = total(level.comm, squares) / level.domain.volume()
