@@ -15,6 +15,11 @@ from combined.energy import Discrete
 from dgapost import cli
 from dgapost.io.results import Results
 
+FIRST_SECONDS = 60
+"""The processor time until the first level is saved, which holds that of compiling."""
+LATER_SECONDS = 10
+"""That of all other levels together. Few runs come near it."""
+
 
 class OutOfTime(BaseException):
     """No handler of the command's catches this."""
@@ -45,16 +50,20 @@ class Run:
     output: str = ""
 
 
+def _allow(seconds):
+    """Set the timer. It repeats, since Python drops an exception that is raised in a finaliser."""
+    signal.setitimer(signal.ITIMER_PROF, seconds, 1)
+
+
 @contextlib.contextmanager
-def _time_limit(seconds):
-    """Limit the processor time, so that a busy machine changes no result."""
+def _time_limit():
+    """Limit the processor time, on which a busy machine has little effect."""
 
     def stop(*_):
         raise OutOfTime
 
     earlier = signal.signal(signal.SIGPROF, stop)
-    # It repeats, since Python drops an exception that is raised in a finaliser.
-    signal.setitimer(signal.ITIMER_PROF, seconds, 1)
+    _allow(FIRST_SECONDS)
     try:
         yield
     finally:
@@ -62,13 +71,15 @@ def _time_limit(seconds):
         signal.signal(signal.SIGPROF, earlier)
 
 
-def solve(path, equation, options, seconds):
+def solve(path, equation, options):
     """Run the command on a problem file, with its results beside that."""
     run = Run()
     folder = path.parent / "results"
     record = Results.record
 
     def watched(results, step, *arguments, **keywords):
+        if not run.levels:
+            _allow(LATER_SECONDS)
         discrete = Discrete(step, equation) if step.estimate.guaranteed else None
         run.levels.append(Level(step.history[-1], discrete))
         return record(results, step, *arguments, **keywords)
@@ -86,7 +97,7 @@ def solve(path, equation, options, seconds):
         for hidden in DeprecationWarning, PendingDeprecationWarning, ResourceWarning, ImportWarning:
             warnings.simplefilter("ignore", hidden)
         try:
-            with _time_limit(seconds):
+            with _time_limit():
                 code = cli.main(["solve", str(path), "--out", str(folder), "--no-report", *options])
         except OutOfTime:
             code = None

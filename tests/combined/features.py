@@ -26,7 +26,7 @@ NARROW = {"front": 6, "spot": 9, "ridge": 10, "film": 9, "step": 8, "strip": 12,
 CONDITIONS = {"dirichlet": 45, "neumann": 33, "robin": 11, "convection": 11}
 POSITIONS = {"ordinary": 64, "survey": 22, "nanometres": 14}
 SIZES = {"ordinary": 78, "offset": 12, "tiny u": 4, "huge u": 2, "tiny K": 2, "huge K": 2}
-"""Tiny and huge are 1e-200 and 1e200, and the offset is 1e8 times the range of u."""
+"""Tiny and huge reach 1e-200 and 1e200, and the offset is 1e8 for a u whose range is about 1."""
 
 
 def pick(rng, odds):
@@ -112,7 +112,7 @@ class Features:
             "survey coordinates": self.position == "survey",
             "nanometres": self.position == "nanometres",
             "offset 1e8": self.size == "offset",
-            "1e-200 or 1e200": self.size not in ("ordinary", "offset"),
+            "tiny or huge": self.size not in ("ordinary", "offset"),
             "resume": self.resume,
         }
         return [f"{self.dim}D", self.method, *(name for name, flag in flags.items() if flag)]

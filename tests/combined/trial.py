@@ -11,8 +11,6 @@ from combined.case import EARLIER_MESH, Case
 from combined.energy import energy_error
 from combined.formulas import PRECISE
 
-SECONDS = 30
-"""The processor time of one run of the command."""
 EXTRA_ORDERS = (0, 4, 12)
 """The error is measured again with these while a bound lies within its uncertainty."""
 
@@ -120,7 +118,7 @@ def _try(case, folder, show):
     record = Record(case.seed, case.names(), case.features.extreme)
     path = case.write(folder)
     for options, goals in _legs(case, folder.absolute()):
-        run = command.solve(path, case.equation, options, SECONDS)
+        run = command.solve(path, case.equation, options)
         show(run.output)
         record.status = run.status
         record.message = run.message

@@ -10,7 +10,9 @@ SURVEY = {1: [5e6], 2: [5e5, 5e6], 3: [5e5, 5e6, 1e3]}
 """Eastings and northings, as on a map."""
 LENGTHS = {"ordinary": (-7, 7), "survey": (0, 8), "nanometres": (-31, -26)}
 """The range of the length's power of 2."""
-FACTORS = {"tiny": 1e-200, "huge": 1e200}
+SIGNS = {"tiny": -1, "huge": 1}
+POWERS = [200, 200, 90, 70, 40]
+"""Of 10. At 200 the squares leave the range of floats, and at the others only higher powers do."""
 
 
 class Units:
@@ -32,11 +34,12 @@ class Units:
             amplitude = one_of(rng, [-1, 1]) * between(rng, 1, 10) / reach
             offset = 1e8
         word, _, what = features.size.partition(" ")
+        factor = 10.0 ** (SIGNS[word] * one_of(rng, POWERS)) if what else 1
         if what == "u":
-            amplitude *= FACTORS[word]
-            offset *= FACTORS[word]
+            amplitude *= factor
+            offset *= factor
         if what == "K":
-            conductivity *= FACTORS[word]
+            conductivity *= factor
         if features.law == "radiation":
             offset = rng.uniform(400, 1200)
             amplitude = offset * rng.uniform(0.05, 0.4) / reach
