@@ -117,8 +117,8 @@ class Compatibility:
     @functools.cached_property
     def _loads(self) -> dict[int | None, int]:
         """The slot of the load in the cells, and of that on each part of the boundary."""
-        densities = {None: self._data.source, **conforming.side_loads(self._data)}
-        slots = {part: self._slot(density) for part, density in densities.items()}
+        densities = [(None, self._data.source), *conforming.side_loads(self._data).items()]
+        slots = {part: self._slot(density) for part, density in densities}
         return {part: slot for part, slot in slots.items() if slot != self._tracer.tape.zero}
 
     def _has_smooth_solution(self, level: Frame) -> bool:
@@ -184,7 +184,7 @@ class Compatibility:
         strengths = np.zeros((3, len(floating.pieces)))
         for source in sources:
             here = floating.pieces == source.piece
-            strengths[:, here] += [[source.strength], [0], [abs(source.strength)]]
+            strengths[:, here] += np.array([[source.strength], [0], [abs(source.strength)]])
         tape, share = self._tracer.tape, _round_off(level, floating)
         sampled = any(given.kind == "sampled" for given in tape.inputs(self._loads.values()))
         if sampled or not level.cell.simplex:
