@@ -38,7 +38,8 @@ class Models(Rows):
         undefined: Whether an output has no value anywhere on the simplex.
         touches: Whether a bounded output may jump within the simplex or across its boundary: at
             a watched condition or pole, at the cut or origin of an angle, or at a ``steep`` ramp.
-        steep: Whether a ramp that is narrower than round-off may meet the simplex.
+        steep: Whether a ramp that is narrower than round-off may meet the simplex. Ramps are
+            sought on edges, and wherever jumps are watched.
         open: Whether one may jump within it.
         ridge: Whether ``plane`` rises across a straight layer instead.
         ends: On an edge, ranges that hold the first output's limits: (simplex, end, 2).
@@ -95,7 +96,7 @@ class Code:
         self.dim, self.count = dim, len(outputs)
         self.order = min(max([order, 1, *(given.degree for given in self.inputs)]), MAX_ORDER)
         self.monomials = polynomials.monomials(dim, self.order)
-        self._values = len(outputs) - slopes
+        self._values = len(outputs) - slopes if watched is not None or dim == 1 else 0
         self.with_ends = watched is not None and dim == 1
         self._outputs = np.array([place[slot] for slot in outputs], np.int32)
         self._watched = np.array([slot in (watched or ()) for slot in slots], np.int8)

@@ -189,7 +189,7 @@ int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t
   double *room = calloc((length + 6) * size, sizeof(double));
   step_t *steps = calloc(length, sizeof(step_t));
   walk_t w = {{dim, order, size, starts, products, weights, vertices, room},
-              code, numbers, signs, watched, .steps = steps};
+              code, numbers, signs, watched, .steps = steps, .seeks_ramps = values > 0};
   int failed = !room || !steps;
   for (int64_t i = 0; i < length && !failed; i++) steps[i].model.c = room + (i + 6) * size;
   for (int64_t i = 0; i < pieces && !failed; i++) {

@@ -16,11 +16,13 @@ static int swallows(const step_t *a, const step_t *b) {
 }
 
 static void blur_sum(step_t *out, const step_t *a, const step_t *b) {
+  if (a->blur == 0 && b->blur == 0) return;
   out->blur = a->blur + b->blur;
   out->swallowed |= swallows(a, b) || swallows(b, a);
 }
 
 static void blur_product(step_t *out, const step_t *a, const step_t *b) {
+  if (a->blur == 0 && b->blur == 0) return;
   out->blur = times(a->blur, smallest(b->model.range) + b->blur) +
               times(b->blur, smallest(a->model.range));
 }

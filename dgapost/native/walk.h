@@ -42,7 +42,7 @@ typedef struct {
   choice_t choices[MAX_CHOICES];
   int chosen, depth; /* How many choices are fixed, and how many this run has met. */
   int asked[MAX_CHOICES], asked_count; /* The first steps whose signs this run has used. */
-  int restricted, touches, open, steep;
+  int restricted, touches, open, seeks_ramps, steep;
   int first_near, near_swallowed; /* Of the signs in this run that are within their blur of 0. */
 } walk_t;
 
@@ -321,7 +321,7 @@ static step_t *step(walk_t *w, int slot) {
     break;
   case INPUT:
     out->noise = w->inputs[code[1]];
-    out->blur = code[2] ? NARROW * out->noise : 0;
+    out->blur = code[2] && w->seeks_ramps ? NARROW * out->noise : 0;
     out->model.degree = w->space.dim ? code[2] : 0;
     out->model.rest = w->inputs[code[3] + w->space.dim + 1], out->analytic = out->model.rest == 0;
     memcpy(out->model.c, w->inputs + code[1] + 1, terms(&w->space, &out->model) * sizeof(double));
