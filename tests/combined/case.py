@@ -11,8 +11,10 @@ from combined.formulas import Writer, X
 from combined.goals import Goals
 from combined.mesh_file import draw_lines, mesh_text
 
-LEVELS = {1: {14: 100}, 2: {2: 55, 3: 33, 7: 12}, 3: {1: 50, 2: 50}}
+LEVELS = {1: {13: 100}, 2: {1: 20, 2: 45, 3: 27, 6: 8}, 3: {1: 50, 2: 50}}
 """By dimension, the odds of each ``max_levels``. A level costs far more in 2D than in 1D."""
+GOALS = {0: 8, 1: 47, 2: 38, 3: 7}
+"""The odds of each number of goals."""
 MAX_DOFS = 1500
 THETA = 0.8
 """With this share of the estimate marked, a few levels go far."""
@@ -44,7 +46,9 @@ class Case:
 
         drawer = Goals(self.equation, rng)
         self.level = drawer.level.value
-        count = pick(rng, {0: 8, 1: 47, 2: 38, 3: 7})
+        count = pick(rng, GOALS)
+        if features.dim > 1 and (features.curve or features.degree == "auto"):
+            count = min(count, 1 + (rng.random() < 0.3))  # Here each takes seconds.
         self.goals = {f"g{index}": drawer.draw() for index in range(count)}
         self._tolerances = {name: drawer.tolerance(goal) for name, goal in self.goals.items()}
         levels = max(pick(rng, LEVELS[features.dim]), 1 + features.resume)
