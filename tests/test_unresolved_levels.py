@@ -85,6 +85,16 @@ def test_a_goal_that_feels_a_missed_source_only_in_second_order():
     assert step.goals["q"].lower < (c * (1 - c)) ** 2 / 3 < step.goals["q"].upper
 
 
+def test_a_narrow_source_in_pure_transport():
+    """u is a step from 0 to 1, and has no energy."""
+    c, d = 0.3137, 1e-4
+    equation = dgapost.Equation(
+        convective_flux=lambda x, u: ufl.as_vector([u]),
+        source=lambda x, u: ufl.exp(-(((x[0] - c) / d) ** 2)) / d / math.sqrt(math.pi),
+    )
+    assert_honest(layers.run(equation, 1, {"mean": "default"}, 1 - c, Method("sipg", 1), 1e-3))
+
+
 def test_layers_beside_a_contact():
     """Each layer resists with d = 1e-4, as the contact does, so each has a third of the step."""
     problem = Problem(

@@ -45,8 +45,8 @@ REDUCTION = 1e-4
 """By how much each of its steps is solved on a large mesh."""
 
 MISSED_LOAD = 0.5
-"""If the loads that the quadrature misses have this share of the solution's energy, the
-linearisation says nothing of their effect, and no goal counts as met."""
+"""If the quadrature misses this share of a load, and that has this share of the solution's energy,
+the linearisation says nothing of its effect, and no goal counts as met."""
 
 _ENTRIES = (
     "In a body of revolution each entry of u is taken for a scalar. If u is a vector in space, its "
@@ -147,6 +147,7 @@ class NonlinearStages(Stages):
         loads = found.missed.load_squares()
         size = energy_norm(solution) + of_bound(solution)
         dominant = outweighing(level, loads, (MISSED_LOAD * size) ** 2)
+        dominant &= found.missed.missed_share() > MISSED_LOAD
         if count := total(comm, dominant):
             quantities[UNPROVEN] = count
             own = owned_values(aim)[1]

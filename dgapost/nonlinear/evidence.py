@@ -111,6 +111,17 @@ class MissedData:
         shares = summed(level, means)
         return squares + shares * total(level.comm, shares)
 
+    def missed_share(self) -> float:
+        """Return the largest share of any load's integral size that the quadrature gets wrong."""
+        comm, share = self._level.comm, 0.0
+        for missed, _ in self._loads():
+            measure = missed.simplices.measure
+            wrong = measure @ self._flat(np.linalg.norm(missed.moments, axis=-1))
+            size = measure @ self._flat(missed.size)
+            for entry in range(self._entries):
+                share = max(share, total(comm, wrong[entry]) / (total(comm, size[entry]) or 1))
+        return share
+
     def other_squares(self) -> np.ndarray:
         """The same for the fluxes and the Dirichlet data."""
         squares = np.zeros(self._level.layout.owned)

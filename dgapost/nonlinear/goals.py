@@ -147,8 +147,15 @@ class WeightedResiduals:
         u = rich.model.program(("entry", index), entry(rich.u, *goal.component))
         correction = 0.0
         for term in (term for term in goal.terms if term.weight is not None):
-            where = {"rows": term.rows(fine), "on_sides": term.on_sides, "rule": term.rule(rich)}
-            if missed := self._inspector.missed(fine, "a goal's weight", term.weight, **where):
+            missed = self._inspector.missed(
+                fine,
+                "a goal's weight",
+                term.weight,
+                term.rows(fine),
+                on_sides=term.on_sides,
+                rule=term.rule(rich),
+            )
+            if missed is not None:
                 first, loose = missed.tested(fine, u)
                 second = missed.integrals(missed.mean * error[missed.simplices.cells])
                 correction += total(fine.comm, first) / values.extent

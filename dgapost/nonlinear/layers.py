@@ -172,8 +172,8 @@ class Sides:
                 target[:, sides] = np.swapaxes(ends, 1, 2)
         for part, conductance in level.conductances.items():
             sides = level.sides[part]
-            pairs = level.across(self._degree, sides)
-            ends = gather(_ranges(_at_contact(program, conductance, *pair)) for pair in pairs)
+            facing = level.across(self._degree, sides)
+            ends = gather(_ranges(_at_contact(program, conductance, *pair)) for pair in facing)
             leak[:, sides] = np.swapaxes(ends, 1, 2)
         return jump, leak
 
