@@ -143,6 +143,8 @@ def draw_features(seed):
         size=pick(own, SIZES),
         resume=own.random() < 0.2,
     )
+    if features.solution == "step" and not features.law:
+        features.spelling = int(own.integers(3))  # A linear problem's forms do not hold its K.
     _fit_geometry(features)
     _fit_solution(features)
     _fit_equation(features)

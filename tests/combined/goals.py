@@ -97,9 +97,9 @@ class Goals:
         return Goal("mean", place, truth, abs(self.amplitude) * self.span)
 
     def integral(self):
-        place = self._place("middle", "middle")
+        place = self._place("middle", "middle", "middle")
         along = Y if self.body.dim > 1 and place not in ("bottom", "top") else X
-        # The second and the third have the mean 0 on most places.
+        # The linear one and the cosine have the mean 0 on most places.
         weights = [
             1,
             1,
@@ -109,6 +109,8 @@ class Goals:
             fn.exp(X - along / 2),
         ]
         weight = one_of(self.rng, weights)
+        if place == "middle" and self.rng.random() < 0.6:
+            weight = 2 * along - 1
         formulas = [weight * self.equation.solution.value, weight, 1]
         (value, of_one, _), sizes = self._integrals(place, formulas)
         unit = self.units.measure(self.body.dim - (place in SIDES or place == "middle"))
