@@ -101,3 +101,11 @@ def verdicts():
 @pytest.mark.long
 def test_the_ranks_agree():
     assert on_ranks(3, verdicts) == [False, True]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("rest", "status"), [(0, "converged"), (1e-12, "stalled")])
+def test_only_a_problem_with_a_solution_converges(rest, status):
+    problem = Problem(source=f"cos(pi*x) + {rest}", boundary={"default": Neumann(0)})
+    adapt = dgapost.Adapt(tolerance=0.1, max_levels=4)
+    assert dgapost.solve(problem, dgapost.shape("unit_square", 4), adapt=adapt).status == status
