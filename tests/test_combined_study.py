@@ -24,7 +24,7 @@ from dgapost.io import run
 
 PLAIN = 254
 """A cheap seed in 1D with guaranteed bounds, a proven goal and an estimated one."""
-SAMPLE = [19, 42, 59, 163, 620]
+SAMPLE = [19, 42, 59, 620, 820]
 
 
 def plain_body(**changes):
