@@ -5,6 +5,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from intervals import holds
 from support import on_ranks, once
 
 import dgapost
@@ -153,3 +154,18 @@ def test_a_point_is_not_on_a_curve_whose_gap_is_unproven():
         found = step.goals["p"]
         assert found.lower <= 1 <= found.upper or not found.guaranteed
     assert found.value == pytest.approx(1, abs=1e-4)
+
+
+def test_a_point_on_dirichlet_data_by_region_is_proven():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, np.array([[-1.0, 0], [1, 1]]), [2, 1])
+    cells = np.arange(4, dtype=np.int32)
+    tags = np.where(dolfinx.mesh.compute_midpoints(mesh, 2, cells)[:, 0] < 0, 1, 2)
+    domain = dgapost.from_dolfinx(
+        mesh, dolfinx.mesh.meshtags(mesh, 2, cells, tags.astype(np.int32))
+    )
+    given = {1: "sin(y) + x", 2: "sin(y) + 2*sinh(x)"}
+    problem = dgapost.Problem(boundary={"default": dgapost.Dirichlet(given)})
+    goals = {"a": dgapost.Goal(point=[-0.3, 1]), "b": dgapost.Goal(point=[0.3, 1])}
+    step = dgapost.solve(problem, domain, goals=goals, adapt=dgapost.Adapt(max_levels=1))
+    holds(step.goals["a"], np.sin(1) - 0.3, 1e-12)
+    holds(step.goals["b"], np.sin(1) + 2 * np.sinh(0.3), 1e-12)

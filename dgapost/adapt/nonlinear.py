@@ -11,7 +11,7 @@ import numpy as np
 
 from dgapost.adapt import targets
 from dgapost.adapt.marking import owned_values
-from dgapost.adapt.settings import UNPROVEN, UNRESOLVED
+from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.stages import Stages
 from dgapost.adapt.start import EXACT_LIMIT, carried_over
 from dgapost.adapt.step import Step
@@ -26,7 +26,7 @@ from dgapost.methods.scheme import AUTO, Method, Solution
 from dgapost.methods.solvers import FALLBACK, TIGHT, Request
 from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.estimation import Estimation
-from dgapost.nonlinear.evidence import outweighing
+from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
 from dgapost.nonlinear.goals import Estimated, WeightedResiduals
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts

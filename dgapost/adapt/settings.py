@@ -25,9 +25,6 @@ UNPROVEN = "unproven_cells"
 UNBALANCED = "unbalanced"
 """The key under which a level's record says that a solution is not shown to exist."""
 
-UNRESOLVED = "unresolved_cells"
-"""The quantity that counts the cells on which an estimate may not see the error."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Adapt:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dgapost import tolerances
-from dgapost.adapt.settings import UNPROVEN, UNRESOLVED
+from dgapost.adapt.settings import UNPROVEN
+from dgapost.nonlinear.evidence import UNRESOLVED
 
 type Record = Mapping[str, Any]
 

@@ -80,10 +80,10 @@ class Load:
     @property
     def feels_u(self) -> bool:
         """Whether anything on this rank acts on u. Only the offsets and their error do not."""
-        fields_of_weights = (vars(w.deviation) | {"degree": 0} for w in (self.cells, self.sides))
         arrays = [self.cells.coefficients, self.sides.coefficients, self.sheets]
         arrays += [self.rest, self.guess]
-        arrays += [values for deviation in fields_of_weights for values in deviation.values()]
+        for deviation in vars(self.cells.deviation), vars(self.sides.deviation):
+            arrays += [values for name, values in deviation.items() if name != "degree"]
         return any(map(np.any, arrays)) or len(self.through) + len(self.across) > 0
 
 

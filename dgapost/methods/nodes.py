@@ -129,11 +129,13 @@ def _on_facets(level: Level, sides: np.ndarray, points: Points, x: np.ndarray) -
 
 
 def _input(points: Points, coordinates: list[Rounded], leaf: Leaf) -> Rounded:
-    kind, _, component, _, _ = leaf
+    kind, symbol, component, _, _ = leaf
     if kind == "SpatialCoordinate":
         return coordinates[component[0]]
     value = np.ravel(points.leaf(leaf))
-    return within(value, 0 if kind == "Constant" else EPSILON * np.abs(value))
+    # A field of degree 0 holds a stated number, or tells a cell's region.
+    cellwise = kind == "Coefficient" and symbol.ufl_element().embedded_superdegree == 0
+    return within(value, 0 if kind == "Constant" or cellwise else EPSILON * np.abs(value))
 
 
 def dirichlet_ranges(model: Model, level: Level, star: locate.Star) -> Rounded:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds.premises.dirichlet import CONTINUOUS
+from dgapost.bounds.premises.corners import find_corners
 from dgapost.calculus import rules
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.errors import InputError, place
@@ -104,12 +104,15 @@ def _outflow(
         nodes = scheme.dirichlet_nodes(first.branch(scheme.model), 1)[
             law.components.index(component)
         ]
-        noise = CONTINUOUS * max(nodes.size, largest(first.comm, np.abs(nodes.values)))
-        held = first.sides[DIRICHLET]
+        pairs = zip(data.dirichlet, law.dirichlet)
+        conditions = [replace(c, value=entry(g, *component)) for c, (g, _) in pairs]
+        level = first.branch(scheme.model.branch())
+        corners = find_corners(level, conditions)
+        held = corners.sides
         message = (
             f"{key}.outflow is infinite: the Dirichlet data jump near {{where}}, on that boundary."
         )
-        jumps = (nodes.on_sides > noise) & np.isin(held, sides)
+        jumps = corners.jumps(level, nodes)[0] & np.isin(held, sides)
         require(first.comm, jumps, layout.side_corners(held).mean(axis=1), message)
     flows = [scheme.flux.dirichlet(g) for g, _ in law.dirichlet]
     flows += [scheme.flux.neumann(g) for g, _ in law.neumann]

@@ -370,7 +370,9 @@ class Model:
         if data.velocity is not None:
             program = self.program("speed", ufl.sqrt(ufl.inner(data.velocity, data.velocity)))
             speed = survey.extremes(level, program)[1][0]
-            require(comm, ~np.isfinite(speed), layout.centre, message)
+            require(comm, np.isnan(speed), layout.centre, message)
+            message = "equation.velocity is infinite, or too large to compute with, near {where}."
+            require(comm, np.isinf(speed), layout.centre, message)
         level.speed, level.conductances = speed, contact.conductances(level, data, "solved")
         contact.require_no_crossing(level, data, speed)
         level.reaction_max, compression = np.maximum(-low[1:], high[1:])

@@ -269,8 +269,8 @@ class Neighbourhoods:
             return _NOT_POSITIVE
         extent = 2 * largest(comm, np.abs((layout.corners - x) @ metric))
         reach = np.linalg.norm(metric, 2)
-        radii = [locate.distance((c - x) @ metric, 0 * x, reach * m) for c, m in obstacles.values()]
-        radii = np.array([*radii, min(extent, self._decay(x, metric, known.max()))], float)
+        apart = [locate.distance((c - x) @ metric, 0 * x, reach * m) for c, m in obstacles.values()]
+        radii = np.array([*apart, min(extent, self._decay(x, metric, known.max()))], float)
         comm.Allreduce(MPI.IN_PLACE, radii, MPI.MIN)
         limits = [f"the point lies on or too near {name}" for name in obstacles] + [_THIN_LAYER]
         radius, limit = float(radii.min()), limits[radii.argmin()]

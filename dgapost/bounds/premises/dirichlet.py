@@ -26,9 +26,6 @@ from dgapost.forms.data import Condition, Data
 from dgapost.problem.model import Level
 from dgapost.roundoff import ROUND_OFF
 
-CONTINUOUS = 1e-9
-"""Results without a proof take a jump of at most this share of the data's size for none."""
-
 _ENCLOSED = 8
 """The arithmetic of Taylor models loses so many times more than that of numbers."""
 
