@@ -32,7 +32,7 @@ from dgapost.errors import InputError
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.reference import SIMPLICES
-from dgapost.parallel import Route, anywhere, require
+from dgapost.parallel import Route, anywhere, largest, require
 
 _DIGITS = 1e-10
 """The share of a cell by which the digits of a mesh file may misplace a node."""
@@ -188,6 +188,10 @@ class Piecewise(abc.ABC):
     def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
         """Return the hosts that may meet some boxes, and their coefficients. Collective."""
 
+    def misfit(self, layout: Layout) -> float:
+        """Return the strain between the cells as given and as they are taken. Collective."""
+        return 0.0
+
     def near(self, layout: Layout) -> Hosts:
         """Return the hosts of the owned cells, which they must cover. Collective."""
         if self._latest is not None and self._latest[0]() is layout:
@@ -243,6 +247,10 @@ class _OnCells(Piecewise):
         self._coefficients = coefficients.reshape(*coefficients.shape[:2], *shape)
 
     @functools.cached_property
+    def misfit(self, layout: Layout) -> float:
+        """Return the strain that makes the cells affine. Collective."""
+        return largest(layout.comm, np.array(self._cells.strain))
+
     def _jumps_between_parts(self) -> tuple[bool, bool]:
         cells = self._cells
         if not cells.affine:  # It is ``inexact``, which is the doubt to name.
@@ -373,6 +381,7 @@ class _SourceCells:
     Attributes:
         spread: Whether each rank has only its share of them.
         affine: Whether the cells of all ranks are affine images of a simplex or of a cube.
+        strain: The slope of the map that makes this rank's so, if they are taken for affine.
         polygons: Whether they are quadrilaterals with straight sides.
     """
 
@@ -384,7 +393,7 @@ class _SourceCells:
         self.polygons = self.name == "quadrilateral" and element.degree == 1
         self._reach = np.max(comm.allgather(np.abs(self.nodes).max(axis=(0, 1), initial=0)), axis=0)
         self._precision = np.finfo(nodes.dtype).eps
-        self.affine = False
+        self.affine, self.strain = False, 0.0
         if self.name in SIMPLICES or self.name in _AXES_OF:
             self._frames = self.nodes[:, _AXES_OF.get(self.name, list(range(dim + 1)))]
             inverse = inverse_maps(self._frames)
@@ -393,6 +402,8 @@ class _SourceCells:
             reach = np.abs(self.nodes).max(axis=1)[:, None]
             allowed = _DIGITS + ROUND_OFF * (np.abs(inverse) * reach).sum(axis=(1, 2))
             self.affine = not anywhere(comm, self._drift > allowed)
+            # A node's shape function has a slope of about twice the degree along each axis.
+            self.strain = self.affine * 2 * dim * element.degree * self._drift.max(initial=0)
 
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """Return the images of reference points, measured from each cell's first corner."""

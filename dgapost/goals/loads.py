@@ -26,6 +26,7 @@ from dgapost.mesh import locate
 from dgapost.methods.nodes import dirichlet_values
 from dgapost.parallel import anywhere, total
 from dgapost.problem.model import Level
+from dgapost.roundoff import ROUND_OFF
 
 
 @dataclass
@@ -147,7 +148,7 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
     if goal.seen is not None and level.joints is not None:
         gaps = np.abs(values[star.rows] - goal.seen)
         nearest = level.comm.allreduce(gaps.min(initial=np.inf), MPI.MIN)
-        shares[star.rows[gaps > nearest + 1e-10 * abs(goal.seen)]] = 0
+        shares[star.rows[gaps > nearest + ROUND_OFF * abs(goal.seen)]] = 0
     shares /= total(level.comm, shares)
     _as_cell_means(load, ball, shares, shares * values)
     on_axis = np.isin(star.rows, premises.axis.cells)

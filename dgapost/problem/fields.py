@@ -178,11 +178,6 @@ def read_fields(fields: Any, first: Layout) -> Fields:
     return Fields((n, _function(f"fields.{n}", f, first)) for n, f in _stated(fields).items())
 
 
-def grid_misfit(layout: Layout, functions: Iterable[Piecewise]) -> float:
-    """Return the strain that puts the lines of all grids on the facets near them. Collective."""
-    return sum(grid.misfit(layout) for grid in functions if isinstance(grid, GridFunction))
-
-
 def cut_at_jumps(domain: Domain, functions: Iterable[Piecewise]) -> Domain | None:
     """Return a refinement that follows the jumps of the grids among some functions. Collective.
 

@@ -22,7 +22,7 @@ from dgapost.problem import contact, survey
 from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.compatibility import Compatibility
-from dgapost.problem.fields import grid_misfit, read_fields
+from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
 from dgapost.problem.gaps import Gaps, find_gaps
 from dgapost.problem.neighbourhood import Neighbourhoods
@@ -57,7 +57,7 @@ class Level(Frame):
         floating: The pieces of the domain on which the solution has the mean 0, if there are any.
         unbalanced: Why the problem is not shown to have a solution on those; empty if it is.
         gaps: How far the curves that are not met exactly lie from the cells, if there are any.
-        misfit: The strain that puts the lines of grids on the facets that a mesher put near them.
+        misfit: The strain of taking grids to follow facets, and functions' cells for affine.
         premises: What is proven of the data, if the model encloses them.
         cut_off: How far each local cell's degree lies below the top one, if the degrees differ.
         watch: Is shown each potential: its level, its symbol, and a measure of its error in each
@@ -231,7 +231,7 @@ class Model:
         level = Level(self.symbols, domain, self._boundary.view(layout_of(domain)))
         self.pull_back.bind(level)
         level.gaps = find_gaps(level, self.pull_back)
-        level.misfit = grid_misfit(level.layout, self.coefficients.foreign.values())
+        level.misfit = sum(f.misfit(level.layout) for f in self.coefficients.foreign.values())
         self.coefficients.bind(level)
         for axis, symbol in enumerate(self.centre):
             level.set(symbol, level.layout.centre[:, axis])
