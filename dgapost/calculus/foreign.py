@@ -246,11 +246,11 @@ class _OnCells(Piecewise):
         self.shape, self._cells, self._vertices = shape, cells, vertices
         self._coefficients = coefficients.reshape(*coefficients.shape[:2], *shape)
 
-    @functools.cached_property
     def misfit(self, layout: Layout) -> float:
         """Return the strain that makes the cells affine. Collective."""
         return largest(layout.comm, np.array(self._cells.strain))
 
+    @functools.cached_property
     def _jumps_between_parts(self) -> tuple[bool, bool]:
         cells = self._cells
         if not cells.affine:  # It is ``inexact``, which is the doubt to name.
