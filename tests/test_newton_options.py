@@ -57,7 +57,6 @@ def test_other_line_searches_solve(search):
         ("snes_type", "newtontr"),
         ("snes_type", "ksponly"),
         ("snes_type", "fas"),
-        ("snes_linesearch_type", "nleqerr"),
         ("snes_linesearch_type", "shell"),
         ("snes_mf_operator", True),
         ("snes_fd", True),

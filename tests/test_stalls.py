@@ -187,3 +187,25 @@ def test_data_that_are_not_shown_to_balance_do_not_converge():
     step = dgapost.solve(problem, square(), adapt=Adapt(tolerance=0.1))
     assert (step.status, step.estimate.guaranteed) == ("stalled", False)
     assert "no solution is shown to exist" in step.notes[-1]
+
+
+def test_a_relative_tolerance_on_an_extreme_that_is_0_stalls():
+    goals = {"least": Goal(minimum="default", relative_tolerance=1e-3)}
+    step = dgapost.solve(Problem(source="exp(x)"), line(), method=QUADRATIC, goals=goals)
+    assert (step.status, step.level < 25) == ("stalled", True)
+    holds(step.goals["least"], 0, 1e-6, guaranteed=False)
+
+
+def test_a_relative_tolerance_is_answered_with_a_relative_one():
+    goals = {"mean": Goal(mean="default", relative_tolerance=1e-17)}
+    step = dgapost.solve(Problem(source=1), line(), method=QUADRATIC, goals=goals)
+    assert "A relative_tolerance of" in step.notes[-1]
+
+
+@pytest.mark.long
+def test_a_loose_solver_is_named():
+    solver = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3}
+    settings = {"method": QUADRATIC, "solver": solver, "adapt": Adapt(tolerance=1e-7)}
+    step = dgapost.solve(Problem(source="exp(x)"), line(), **settings)
+    assert step.status == "stalled"
+    assert "solver.ksp_rtol" in step.notes[-1]

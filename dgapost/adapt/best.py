@@ -67,9 +67,9 @@ class _Packed:
 def _without_progress(step: Step, key: str) -> str:
     """Name what keeps a width from falling. Collective."""
     estimate, layout = step.estimate, layout_of(step.domain)
+    for option in (key for key in step.settings["solver"] if key.lower().endswith("tol")):
+        return f"the solver stops too early for this mesh. Lower solver.{option}"
     if estimate.quantities.get("algebraic", 0) > _CHIEF * estimate.total:
-        if step.settings["solver"]:
-            return "the solver leaves too much. Tighten the tolerances of [solver]"
         return "the linear system is too ill-conditioned for more digits"
     own = step.goal if key == "goal" else step.goals.get(key.removeprefix("goals."))
     comm, squares = owned_values((estimate if key == ESTIMATE or not own else own).indicators)
@@ -92,10 +92,10 @@ def _sentence(step: Step, key: str, cause: Cause, reading: Reading) -> str:
             f"Give an absolute one, as {table}.tolerance."
         )
     if cause is Cause.ROUND_OFF:
-        return (
-            f"round-off keeps {subject} from its tolerance. "
-            f"A tolerance of {2 * reading.width:.0e} can be met."
-        )
+        within = f"tolerance of {2 * reading.width:.0e}"
+        if not reading.absolute and not reading.holds_zero:
+            within = f"relative_tolerance of {2 * reading.width / abs(reading.value):.0e}"
+        return f"round-off keeps {subject} from its tolerance. A {within} can be met."
     return f"{subject} has stopped falling: {_without_progress(step, key)}."
 
 

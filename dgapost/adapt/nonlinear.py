@@ -32,7 +32,7 @@ from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
 from dgapost.parallel import total
 from dgapost.problem.model import Level
-from dgapost.problem.sizes import require_moderate_loads, require_moderate_solution
+from dgapost.problem.sizes import require_moderate_loads, too_small
 from dgapost.problem.statement import Problem
 
 FOR_AUTO = {1: 4, 2: 3, 3: 2}
@@ -119,6 +119,10 @@ class NonlinearStages(Stages):
         estimate, energy = step.estimate.total, step.history[-1].get("energy")
         self._target = estimate * min(SHARE, estimate / energy) if energy else 0
 
+    def _sees_all_loads(self, level: Level) -> bool:
+        """The estimate has a part for what the quadrature misses."""
+        return True
+
     def _newton(self, level: Level, request: Request) -> Solution:
         scheme, last, self._last = self.scheme, self._last, None
         if last is not None:
@@ -169,9 +173,7 @@ class NonlinearStages(Stages):
         with _on_level(self._number):
             solution = self._newton(level, request)
             model = scheme.stated
-            require_moderate_solution(
-                model, model.at_zero(solution.level), scheme.u, "the solution"
-            )
+            self._too_small = too_small(model, model.at_zero(solution.level), scheme.u)
             self._direct |= FALLBACK in solution.notes
             solved = time.perf_counter()
             goals, aim = dict[str, Interval](), None

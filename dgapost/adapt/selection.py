@@ -73,7 +73,7 @@ def stages_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> tup
     if aims.goals:
         stages = NonlinearStages(problem, domain, method, "residual", case["solver"], aims)
         first = domain
-    else:
+    elif chosen is None:
         stages, first = _linear_stages(case, "residual", aims)
     stages.notes += (f"Nothing is guaranteed: {pole}, and the proofs need it to be bounded.",)
     return stages, first

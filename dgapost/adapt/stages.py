@@ -19,7 +19,9 @@ from dgapost.adapt.settings import UNBALANCED, UNPROVEN, Adapt
 from dgapost.adapt.start import Start
 from dgapost.adapt.step import Step
 from dgapost.adapt.targets import Aims
+from dgapost.adapt.unseen import UNSEEN_LOAD, unseen_loads
 from dgapost.bounds.premises.doubts import cells_to_refine
+from dgapost.calculus.program import Program
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.registry import checked, create_procedure, first_level, with_stand_ins
@@ -30,10 +32,10 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.methods.options import user_options
 from dgapost.methods.scheme import Method, Solution, create_scheme, takes_curved_cells
 from dgapost.methods.solvers import FALLBACK, Kept, Request
-from dgapost.parallel import total
+from dgapost.parallel import anywhere, total
 from dgapost.problem.fields import cut_at_jumps, read_fields
 from dgapost.problem.model import Level, Model
-from dgapost.problem.sizes import require_moderate_data, require_moderate_solution
+from dgapost.problem.sizes import LEAST, TooSmall, require_moderate_data, too_small
 from dgapost.problem.statement import Problem
 
 _NO_SOLUTION = (
@@ -45,6 +47,13 @@ _OWN_GEOMETRY = (
     "The results and their bounds are for the mesh's own geometry: the domain that its curved "
     "cells describe, with any of mesh.curves. They do not count how far that is from the part."
 )
+
+_ONLY_TAILS = (
+    "Do not trust this level: its quadrature sees so little of the loads that their squares "
+    "underflow. The estimator 'sharp' finds narrow loads."
+)
+
+_UNSEEN = 1e3
 
 _REGULAR = (
     "With point sources the error in energy is that of u less their singular part, which is known."
@@ -141,6 +150,7 @@ class Stages(Solver):
         self._known: dict[str, Interval] = {}
         self._settled: list[str] = []
         self._stalled: list[str] = []
+        self._too_small: TooSmall | None = None
         self._direct, self._is_first = False, True
         self.unproven: np.ndarray | None = None
         self._prepare(domain)
@@ -254,7 +264,7 @@ class Stages(Solver):
             require_moderate_data(scheme.model, level)
             self._is_first = False
         solution = scheme.solve(level, request)
-        require_moderate_solution(scheme.model, level, scheme.u, "the solution")
+        self._too_small = too_small(scheme.model, level, scheme.u)
         self._direct |= FALLBACK in solution.notes
         if level.floating is not None:
             integrals = scheme.model.singular_integrals
@@ -288,8 +298,26 @@ class Stages(Solver):
                 estimate = self._estimate(procedure, solution)
         seconds = {"solve": solved - started, "estimate": time.perf_counter() - solved}
         step = self._step(procedure, solution, estimate, goals, solution)
+        if level.premises is None and not self._enclosure:
+            step = self._with_unseen_loads(step, solution)
         self._previous = Start(solution, estimate, step._numbers["energy"])
         return replace(step, _solution=solution, _aim=aim, _seconds=seconds)
+
+    def _with_unseen_loads(self, step: Step, solution: Solution) -> Step:
+        """Hold back an estimate from samples that meets its tolerance but has missed a load."""
+        self.unproven, shortfall = None, targets.shortfall(step)
+        if step.estimate.total and (shortfall is None or shortfall > 1):
+            return step
+        level, flags = solution.level, unseen_loads(solution, step.estimate.total)
+        if not anywhere(level.comm, flags):
+            return step
+        self.unproven = flags
+        estimate = replace(
+            step.estimate, indicators=_stressed(level, step.estimate.indicators, flags)
+        )
+        return replace(
+            step, estimate=_unproven(level, estimate, flags), notes=(*step.notes, UNSEEN_LOAD)
+        )
 
     def _step(
         self,
@@ -315,9 +343,14 @@ class Stages(Solver):
         settings = self._settings(procedure)
         named = {name: goals[targets.key_of(name)] for name in settings.get("goals", ())}
         boundary_flux, numbers = dict[str, float](), dict[str, Any](energy=energy_norm(solution))
+        # If the estimate is far larger than u_h, it has seen a load that u_h has not.
+        if self._too_small and not estimate.total > _UNSEEN * max(numbers["energy"], LEAST):
+            if self._sees_all_loads(level):
+                raise self._too_small
+            notes += (_ONLY_TAILS,)
         numbers["sizes"] = {stall.ESTIMATE: {"round_off": noise, "terms": numbers["energy"]}}
         numbers["sizes"] |= {key: sizes(interval) for key, interval in goals.items()}
-        if level.unbalanced:
+        if level.implausible:
             numbers[UNBALANCED] = level.unbalanced
         if flowing is not None:
             boundary_flux, numbers["balance"] = balance_of(flowing, named, settings)
@@ -335,6 +368,12 @@ class Stages(Solver):
             settings=settings,
             _numbers=numbers,
         )
+
+    def _sees_all_loads(self, level: Level) -> bool:
+        """Tell whether no narrow load can lie between the points of the quadrature."""
+        data = self.scheme.data
+        loads = [data.source, *(condition.value for condition in data.conditions)]
+        return level.premises is not None or bool(np.isfinite(Program(loads).degree))
 
     def _settings(self, procedure: Procedure) -> dict[str, Any]:
         scheme, sources = self.scheme, self.scheme.model.sources

@@ -31,6 +31,9 @@ NEAR_ROUND_OFF = 0.01
 RESOLVED = 1e-4
 """A width below this share of its quantity's terms is past the search for layers."""
 
+RISEN = 5
+"""A width that has grown so many times over its best is not merely resting."""
+
 ZERO = 1e-6
 """An interval around 0 that is this share of the goal's terms wide shows that they cancel."""
 
@@ -51,6 +54,7 @@ class Patience:
 
 NEAR_THE_FLOOR = Patience(3, 1.3), Patience(8, 1)
 ONCE_RESOLVED = (Patience(8, 16),)
+ONCE_RISEN = (Patience(8, 1),)
 ALWAYS = (Patience(45, 1),)
 """By then a cell that was halved on each level is below the round-off of its coordinates."""
 
@@ -129,6 +133,9 @@ def _is_zero(series: Sequence[Reading]) -> bool:
         return True
     if len(series) < 3 or not all(reading.holds_zero for reading in series[-3:]):
         return False
+    # The terms of an extreme or a point shrink with the cells around it.
+    if now.width <= ZERO**2 * max(reading.terms for reading in series):
+        return True
     if all(abs(reading.value) <= reading.round_off for reading in series[-3:]):
         return now.width <= ZERO_TO_ROUND_OFF * now.terms
     found = abs(now.value - series[-2].value) <= ALIKE * abs(now.value)
@@ -154,7 +161,8 @@ def _cause(series: Sequence[Reading]) -> Cause | None:
     best = min(series, key=lambda reading: reading.width)
     if best.round_off >= NEAR_ROUND_OFF * best.width and _is_idle(series, NEAR_THE_FLOOR):
         return Cause.ROUND_OFF
-    if best.width <= RESOLVED * best.terms and _is_idle(series, ONCE_RESOLVED):
+    patience = ONCE_RISEN if now.width > RISEN * best.width else ONCE_RESOLVED
+    if best.width <= RESOLVED * best.terms and _is_idle(series, patience):
         return Cause.NO_PROGRESS
     return Cause.NO_PROGRESS if _is_idle(series, ALWAYS) else None
 

@@ -62,10 +62,13 @@ class Frame:
         bent: On a curved domain, flags for the local cells whose map is not the identity.
         uncertain: For a field that is only known to be small, bounds on each owned cell: on its
             entries, and then on their first derivatives. Enclosures read them.
+        unresolved: For a field that stands for samples, their range on each local cell that is far
+            from resolving them, and 0 on the others.
     """
 
     bent: np.ndarray | None = None
     uncertain: Mapping[Any, tuple[np.ndarray, ...]] = {}
+    unresolved: Mapping[Any, np.ndarray] = {}
 
     def __init__(self, symbols: Symbols, domain: Domain, view: Layout | None = None) -> None:
         self.symbols, self.domain = symbols, domain

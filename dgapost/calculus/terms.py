@@ -73,13 +73,14 @@ _TRACKED = {name: _tracked(name) for name in OPERATIONS}
 def with_terms(points: Points, program: Program) -> tuple[np.ndarray, np.ndarray]:
     """Return a scalar, and the size of its terms: (point, cell). That is 0 if it has no value."""
     layout, cells = points.layout, points.cells
-    reach = np.abs(layout.corners[cells]).max(axis=(1, 2))
+    along_axes = np.abs(layout.corners[cells]).max(axis=1)
+    reach = along_axes.max(axis=1)
 
     def leaf(given: Leaf) -> _Rounded:
         kind, symbol, component, derivative, _ = given
         value = points.leaf(given)
         if kind == "SpatialCoordinate":
-            return _Rounded(value, reach)
+            return _Rounded(value, along_axes[:, component[0]])
         if kind == "FacetNormal":
             return _Rounded(value, reach / layout.diameter[cells])
         if kind != "Coefficient" or not symbol.ufl_element().embedded_superdegree:

@@ -54,7 +54,29 @@ class Continuity:
     def smooth(self) -> bool:
         """Whether it has all derivatives in the whole of space."""
         of_x = all(given.kind == "x" for given in self._tape.inputs(self._slots))
-        return of_x and self._operations <= _ARITHMETIC | _ENTIRE
+        return of_x and all(map(self._is_entire, self._tape.needed(self._slots)))
+
+    def _is_entire(self, slot: int) -> bool:
+        name = self._tape.steps[slot][0]
+        if name in ("power", "ln"):
+            return self._sign(self._tape.operands(slot)[0]) > 0
+        return name in _ARITHMETIC | _ENTIRE
+
+    def _sign(self, slot: int) -> int:
+        """Return 1 for a step that is positive by its form, 0 if it is not negative, or else -1."""
+        name, *arguments = self._tape.steps[slot]
+        if name == "number":
+            return int(np.sign(arguments[0]))
+        if name in ("exp", "cosh"):
+            return 1
+        if name not in ("add", "mul", "square", "power"):
+            return -1
+        signs = [self._sign(operand) for operand in self._tape.operands(slot)]
+        if name == "square":
+            return max(signs[0], 0)
+        if name == "power":
+            return 1 if signs[0] > 0 else -1
+        return max(signs) if name == "add" and min(signs) >= 0 else min(signs)
 
     @cached_property
     def broken(self) -> bool:

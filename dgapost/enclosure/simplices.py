@@ -16,6 +16,7 @@ from dgapost.enclosure.pieces import Pieces
 from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.mesh import geometry
+from dgapost.roundoff import EPSILON
 
 
 class Simplices:
@@ -109,6 +110,18 @@ class Simplices:
     def reach(self) -> np.ndarray:
         """The size to which the round-off of each coordinate is relative: (simplex, axis)."""
         return np.abs(self.corners).max(axis=1)
+
+    @property
+    def blur(self) -> np.ndarray:
+        """The share of each by which round-off may misplace a point in it."""
+        spans = np.ptp(self.corners, axis=1)
+        # Along an axis on which it has no extent, all its points have one exact coordinate.
+        shares = np.divide(self.reach, spans, out=np.zeros(spans.shape), where=spans > 0)
+        if self.facets is not None:  # Across a side, round-off only moves it as a whole.
+            shares *= (
+                spans / np.maximum(spans.max(axis=1, keepdims=True), np.finfo(float).tiny)
+            ) ** 2
+        return EPSILON * shares.sum(axis=1)
 
     @cached_property
     def tangents(self) -> np.ndarray:

@@ -55,9 +55,18 @@ class Enclosure:
     Attributes:
         leaves: The pieces.
         unbounded: Flags (root, output).
+        blur: The share of each root by which round-off may misplace the corners of its leaves.
     """
 
-    def __init__(self, leaves: Leaves, code: Code, count: int, pole_power: float = 1) -> None:
+    def __init__(
+        self,
+        leaves: Leaves,
+        code: Code,
+        count: int,
+        pole_power: float = 1,
+        blur: np.ndarray | None = None,
+    ) -> None:
+        self.blur = blur
         self.leaves, self.count = leaves, count
         self.dim, self.order = code.dim, code.order
         self._root, self._share = leaves.pieces.root, leaves.pieces.share
@@ -83,6 +92,20 @@ class Enclosure:
     def _parts(self) -> np.ndarray:
         """The leaves that are not their roots."""
         return np.flatnonzero((self.leaves.pieces.corners != np.eye(self.dim + 1)).any(axis=(1, 2)))
+
+    @cached_property
+    def _slivers(self) -> np.ndarray:
+        """The share of its root that each leaf may gain or lose at its rim, if it is a part."""
+        shares = np.zeros(len(self._root))
+        if self.blur is not None and len(self._parts):
+            span = np.ptp(self.leaves.pieces.corners[self._parts], axis=1).max(axis=1)
+            rim = (self.dim + 1) * span ** (self.dim - 1)
+            shares[self._parts] = self.blur[self._root[self._parts]] * rim
+        return shares
+
+    def in_slivers(self, values: np.ndarray) -> np.ndarray:
+        """Return what the rims of the leaves add to the mean of values over each root."""
+        return np.bincount(self._root, self._slivers * values, self.count).astype(float)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each root of values on the leaves."""
@@ -168,6 +191,8 @@ class StandIn:
         loose = tail * (orthogonal[root] < 0)
         mean, power = enclosure.mean, enclosure._power
         pole = mean(np.where(at_pole, norm, 0) ** power) ** (1 / power)
+        # Beside a narrow feature's own integral, the round-off of its place is not small.
+        slivers, squares = (enclosure.in_slivers(self.on_leaves**n) for n in (1, 2))
         self.deviation = Deviation(
             largest=enclosure.maximum(self.on_leaves),
             rms=np.sqrt(mean(self.rms_on_leaves**2)),
@@ -175,8 +200,8 @@ class StandIn:
             pole=pole,
             tail=np.sqrt(mean((tail - loose) ** 2)),
             degree=orthogonal,
-            loose_mean=mean(mean_rest + loose),
-            loose_rms=np.where(pole > 0, np.inf, np.sqrt(mean((rest + loose) ** 2))),
+            loose_mean=mean(mean_rest + loose) + slivers,
+            loose_rms=np.where(pole > 0, np.inf, np.sqrt(mean((rest + loose) ** 2) + squares)),
         )
 
     def flattened(self, flags: np.ndarray, factor: np.ndarray | None = None) -> "StandIn":

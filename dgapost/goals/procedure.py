@@ -210,8 +210,9 @@ class GoalProcedure:
         high = peak.height + abs(middle - peak.height) + bound.half + rival
         shares = bound.shares + rival / 2 * peak.rivals / max(total(comm, peak.rivals), 1e-300)
         doubts = [doubt for doubt in bound.doubts if doubt.reason != _NO_BOUND] + [Doubt(_NO_BOUND)]
+        size = largest(comm, np.abs(primal.level.values[primal.terms.s]))
         value, half = goal.sign * (low + high) / 2, (high - low) / 2
-        return Bound(value, half, shares, 0, doubts, bound.noise, bound.terms)
+        return Bound(value, half, shares, 0, doubts, bound.noise, max(bound.terms, size))
 
     def enclose(
         self, solution: Solution, request: Request, wanted: Mapping[str, Interval | None]

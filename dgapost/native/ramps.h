@@ -9,10 +9,10 @@
 
 static int within_blur(const step_t *a) { return smallest(a->model.range) <= a->blur; }
 
-/* Tell whether b is a number other than 0 that is lost in a, as in x^2 + 1e-60. */
+/* Tell whether b is a term that is nowhere 0 and is lost in a, as in x^2 + 1e-60. */
 static int swallows(const step_t *a, const step_t *b) {
-  range_t number = b->model.range;
-  return number.lo == number.hi && number.lo != 0 && fabs(number.lo) <= a->blur && within_blur(a);
+  range_t term = b->model.range;
+  return smallest(term) > 0 && largest(term) <= a->blur && within_blur(a);
 }
 
 static void blur_sum(step_t *out, const step_t *a, const step_t *b) {
@@ -54,4 +54,28 @@ static int blur_switch(walk_t *w, int slot) {
   if (w->first_near < 0) w->first_near = slot;
   w->near_swallowed |= sign->swallowed;
   return w->near_swallowed && w->first_near != slot;
+}
+
+/* Return b if it is a number that is round-off of a, as in x - 1e-18; or else 0. */
+static double lost_in(const step_t *a, const step_t *b) {
+  range_t number = b->model.range;
+  return number.lo == number.hi && snapped(number.lo, a->noise) == 0 ? number.lo : 0;
+}
+
+/* Return a step's value if it is a number, or else 0. */
+static double number_of(const step_t *a) {
+  return a->model.range.lo == a->model.range.hi ? a->model.range.lo : 0;
+}
+
+/* An affine sign that has lost a number may be taken for 0 at a vertex where it has the other
+   sign. That hides a film, in which the other branch holds. Tell whether the two differ there. */
+static int differ_in_film(const walk_t *w, const step_t *sign, const step_t *a, const step_t *b) {
+  double noise = a->noise;
+  if (!is_affine(&a->model) || !is_affine(&b->model)) {
+    range_t x = a->model.range, y = b->model.range;
+    return snapped(most(most(x.lo - y.hi, y.lo - x.hi), 0), noise) != 0;
+  }
+  for (int v = 0; v <= w->space.dim; v++)
+    if (sign->at[v] == 0 && snapped(a->at[v] - b->at[v], noise) != 0) return 1;
+  return 0;
 }

@@ -17,6 +17,7 @@ typedef struct {
   double at[4], noises[4]; /* The value at each vertex, and the same for it. */
   double blur;            /* See ramps.h. */
   int swallowed;          /* Whether one of its sums has lost a number in the blur. */
+  double lost;            /* Of an affine step: the numbers in it that are round-off of it. */
   int domain, analytic;
   int may_jump;           /* Across the facet of the laws. */
   int culprit;            /* The first step that made it unbounded or doubtful, or -1. */
@@ -146,6 +147,7 @@ static void run_product(walk_t *w, step_t *out, const int32_t *code) {
   range_t x = a->model.range, y = b->model.range;
   finish(&w->space, &out->model, a == b ? range_square(x) : range_product(x, y));
   blur_product(out, a, b);
+  out->lost = a->lost * number_of(b) + b->lost * number_of(a);
   out->noise = times(a->noise, largest(y)) + times(largest(x), b->noise);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->at[v] = a->at[v] * b->at[v];
@@ -165,6 +167,7 @@ static void run_sum(walk_t *w, step_t *out, const int32_t *code) {
   finish(&w->space, &out->model, range_sum(a->model.range, b->model.range));
   out->noise = a->noise + b->noise;
   blur_sum(out, a, b);
+  out->lost = a->lost + b->lost + lost_in(a, b) + lost_in(b, a);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->noises[v] = a->noises[v] + b->noises[v];
     out->at[v] = snapped(a->at[v] + b->at[v], out->noises[v]);
@@ -276,6 +279,10 @@ static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
   copy_model(&w->space, &out->model, &branch->model);
   out->may_jump |= condition->may_jump;
   if (condition->domain) inherit(out, condition);
+  if (condition->lost * sign < 0 && is_affine(&condition->model) &&
+      smallest(condition->model.range) == 0 && w->given[w->signs[code[1]]] == UNSET &&
+      differ_in_film(w, condition, branch, step(w, code[3 - sign])))
+    out->domain = most(out->domain, DOUBTFUL);
 }
 
 /* An affine step is known exactly from its vertices, where round-off counts as 0. */
@@ -311,7 +318,7 @@ static step_t *step(walk_t *w, int slot) {
   if (out->run == w->run) return out;
   const int32_t *code = w->code + 5 * slot;
   out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
-  out->blur = 0, out->swallowed = 0;
+  out->blur = out->lost = 0, out->swallowed = 0;
   out->may_jump = 0, out->law = (law_t){0, 0, EVERYTHING};
   switch (code[0]) {
   case NUMBER:

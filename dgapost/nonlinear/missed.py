@@ -20,6 +20,7 @@ from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.forms.data import Expr
+from dgapost.methods.scheme import Scheme
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import located
 from dgapost.problem.model import Level
@@ -114,16 +115,17 @@ class Inspector:
         notes: Where the last level's data could not be enclosed.
     """
 
-    def __init__(self, scheme: Derived, degree: int, for_goal: bool) -> None:
+    def __init__(self, scheme: Scheme, degree: int, for_goal: bool) -> None:
         self._scheme = scheme
-        self._encloser = Encloser(scheme.stated, degree, for_goal)
+        model = scheme.stated if isinstance(scheme, Derived) else scheme.model
+        self._encloser = Encloser(model, degree, for_goal)
         self._terms: dict[Hashable, _Term | None] = {}
         self.notes: dict[str, None] = {}
 
     def start_level(self) -> None:
         """Forget the last level's notes."""
         self.notes = {}
-        for key in self._scheme.stated.coefficients.sampled:
+        for key in self._encloser.model.coefficients.sampled:
             self._note(f"{key} is a NumPy callable, and is only sampled")
 
     def _note(self, cause: str) -> None:

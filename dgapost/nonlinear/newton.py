@@ -34,11 +34,13 @@ _NO_STEP_TEST = {"snes_stol": 0}
 """Under any test, PETSc takes a failed line search for convergence if the step is below this
 share of u. That says nothing where u has a large offset."""
 
-_LINE_SEARCHES = ("bt", "basic", "none", "secant", "l2", "cp", "bisection")
-"""These only evaluate the residual along Newton's step."""
+_LINE_SEARCHES = ("bt", "basic", "none", "secant", "l2", "cp", "bisection", "nleqerr")
+"""These need only the residual along Newton's step, and its linear solver."""
 
 _OWN_MATRIX = ("snes_mf", "snes_fd")
 """The openings of the options by which PETSc would replace Newton's matrix."""
+
+_OFF = (False, "false", "no", "off", "0")
 
 STALLED = 3000
 """A step is noise if it is round-off of u, in the norm of the matrix's diagonal. The solve may
@@ -144,7 +146,8 @@ class Newton:
         self._unknowns, self._target, self._outcome = unknowns, target, outcome
         self._comm = unknowns.level.comm
         self._options, linear = split_options(request.options)
-        for key in (key for key in self._options if key.startswith(_OWN_MATRIX)):
+        asked = (key for key, value in self._options.items() if value not in _OFF)
+        for key in (key for key in asked if key.startswith(_OWN_MATRIX)):
             raise InputError(f"solver.{key} is not supported: Newton's matrix is always derived.")
         self._request = replace(request, options=linear)
         self._system: System | None = None

@@ -131,6 +131,16 @@ def _has_values(expression: Any, symbols: Symbols, x: np.ndarray, values: np.nda
     return own.shape == values.shape and np.allclose(own, values, 0, _ALIKE * size, equal_nan=True)
 
 
+def _counts_a_condition(expression: Any) -> bool:
+    """UFL lets 1.0 * (x[0] > 0) pass, but gives it no meaning."""
+    logic = ufl.classes.Condition, ufl.classes.Conditional
+    return isinstance(expression, ufl.classes.Condition) or any(
+        isinstance(operand, ufl.classes.Condition) and not isinstance(node, logic)
+        for node in ufl.corealg.traversal.unique_pre_traversal(expression)
+        for operand in node.ufl_operands
+    )
+
+
 def meaning_in_ufl(
     key: str,
     function: Callable[..., Any],
@@ -161,6 +171,8 @@ def meaning_in_ufl(
     except Exception:  # It is written for NumPy, or is broken: sampling it will tell.
         return None, "does not work on UFL"
     values = _array_values(key, function, x, shapes)
+    if _counts_a_condition(expression):
+        return None, "takes a condition for a number"
     if values is None:
         if decisions.on_values:
             raise _undecidable(key, decisions)

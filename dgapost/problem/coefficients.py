@@ -328,12 +328,14 @@ class Coefficients:
 
         def setter(frame: Frame) -> None:
             with together(comm):
-                dofs = project_samples(frame, element, call)
+                dofs, ranges = project_samples(frame, element, call)
                 if on_boundary:
                     fit_to_boundary(frame, element, call, dofs)
             if on_boundary:
                 dofs = frame.layout.with_ghosts(dofs[: frame.layout.owned])
             frame.set(symbol, dofs)
+            if not shape:
+                frame.unresolved = {**frame.unresolved, symbol: ranges}
 
         self._setters.append(setter)
         return symbol

@@ -33,6 +33,9 @@ BALANCED = 1e-9
 """A proven imbalance above this share of all that goes in and out is refused. A smaller one, as of
 a computed function or of a number with ten digits, is a doubt unless it is round-off."""
 
+PLAUSIBLE = 1e-4
+"""A sum that may be 0, and is known to this share, lets a run converge without a guarantee."""
+
 _MOST_NUMBERS = 2 * 10**6
 """The orders of the Taylor models, and the pieces of a second try, are chosen for about so many
 coefficients in all."""
@@ -101,6 +104,9 @@ class Compatibility:
         stated: The same on the straight mesh. Neither has the point sources taken out.
         coefficients: What built them.
         tracer: Makes their tape.
+
+    Attributes:
+        plausible: Whether the last mesh that left a doubt also left little room for an imbalance.
     """
 
     def __init__(
@@ -109,7 +115,7 @@ class Compatibility:
         self._physical, self._data = physical, stated
         self._coefficients, self._tracer = coefficients, tracer
         self._codes: dict[tuple[int | None, int], Code] = {}
-        self._shown = self._tried = False
+        self._shown = self._tried = self.plausible = False
 
     def _slot(self, expression: Any) -> int:
         return simplified(self._tracer.tape, self._tracer(expression)[0])
@@ -121,15 +127,17 @@ class Compatibility:
         slots = {part: self._slot(density) for part, density in densities}
         return {part: slot for part, slot in slots.items() if slot != self._tracer.tape.zero}
 
-    def _has_smooth_solution(self, level: Frame) -> bool:
-        """Tell whether ``exact`` is smooth and solves the problem, by algebra."""
+    def _has_smooth_flux(self) -> bool:
+        flux = self._physical.flux(self._physical.exact)
+        return Continuity(self._tracer.tape, self._tracer(flux), {}).smooth
+
+    def _follows_from_exact(self, level: Frame) -> bool:
+        """Tell whether algebra shows the data to be those of ``exact``, where that is smooth."""
         data, tape = self._physical, self._tracer.tape
         plain = not (data.interfaces or data.contacts or level.layout.outline.seams)
         if data.exact is None or data.source_field is not None or not plain:
             return False
         if data.velocity is not None:
-            return False
-        if not Continuity(tape, self._tracer(data.flux(data.exact)), {}).smooth:
             return False
         pairs = [(data.source, data.operator(data.exact))]
         pairs += [(c.value, data.normal_flux(data.exact)) for c in data.natural]
@@ -178,7 +186,10 @@ class Compatibility:
         Returns:
             Why a solution is not shown to exist; empty if it is.
         """
-        if self._shown or (not sources and self._has_smooth_solution(level)):
+        if self._shown:
+            return ""
+        derived = not sources and self._follows_from_exact(level)
+        if derived and self._has_smooth_flux():
             self._shown = True
             return ""
         strengths = np.zeros((3, len(floating.pieces)))
@@ -194,8 +205,10 @@ class Compatibility:
             _refuse_imbalance(level, floating, sums, share)
             if (np.abs(sums.inflow) <= share * sums.size).all():
                 return ""
+            self.plausible = _is_plausible(sums, share, derived)
             return _doubt(level, floating, sums, share * sums.size)
-        tries = (False,) if self._tried else (False, True)
+        # At the poles of a singular solution, more pieces would not reach round-off.
+        tries = (False,) if self._tried or derived else (False, True)
         self._tried = True
         for thorough in tries:
             sums = _summed(floating, strengths, self._enclosed_inflows(level, thorough))
@@ -204,7 +217,14 @@ class Compatibility:
             self._shown = bool((np.abs(sums.inflow) + sums.unsure <= noise).all())
             if self._shown or (sums.unsure <= noise / 2).all():
                 break
+        self.plausible = _is_plausible(sums, share, derived)
         return "" if self._shown else _doubt(level, floating, sums, noise)
+
+
+def _is_plausible(sums: _Sums, share: np.ndarray, derived: bool) -> bool:
+    """Tell whether each sum may be 0, and is known to be small or is that of ``exact``."""
+    may_be_zero = np.abs(sums.inflow) <= sums.unsure + share * sums.size
+    return bool(may_be_zero.all() and (derived or (sums.unsure <= PLAUSIBLE * sums.size).all()))
 
 
 def _subject(level: Frame, floating: Floating, piece: int) -> str:

@@ -56,6 +56,7 @@ class Level(Frame):
         conductances: The program of each contact's, as the schemes have it, by its part.
         floating: The pieces of the domain on which the solution has the mean 0, if there are any.
         unbalanced: Why the problem is not shown to have a solution on those; empty if it is.
+        implausible: Whether that leaves a real chance that it has none.
         gaps: How far the curves that are not met exactly lie from the cells, if there are any.
         misfit: The strain of taking grids to follow facets, and functions' cells for affine.
         premises: What is proven of the data, if the model encloses them.
@@ -72,6 +73,7 @@ class Level(Frame):
     conductances: Mapping[int, Program] = {}
     floating: Floating | None = None
     unbalanced: str = ""
+    implausible: bool = False
     gaps: Gaps | None = None
     misfit: float = 0
     premises: Any = None
@@ -222,6 +224,7 @@ class Model:
         """Refuse data that leave a floating piece without a solution, or doubt them. Collective."""
         if level.floating is not None:
             level.unbalanced = self._compatibility.examine(level, level.floating, self.sources)
+            level.implausible = bool(level.unbalanced) and not self._compatibility.plausible
 
     def place(self, domain: Domain) -> Level:
         """Return a level that has the stated data's fields and the boundary's parts. Collective."""

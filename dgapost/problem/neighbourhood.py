@@ -33,6 +33,7 @@ from dgapost.problem.gaps import Gaps
 from dgapost.problem.radial import Radial, RadialTerms
 from dgapost.problem.rewrite import spatial_conditions
 from dgapost.problem.walls import Obstacles, curved_walls
+from dgapost.roundoff import is_round_off
 
 DECAY = 4
 """The radius is at most so many lengths over which the velocity or the reaction takes over."""
@@ -165,7 +166,7 @@ class Neighbourhoods:
         harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
         # Where K must be examined within the cells, the ball must keep to the straight ones too.
         curved, others = curved_walls(layout, self._gaps, sides, closely=self._plain_formula)
-        in_the_way = ~curved & ~(harmless & (np.abs(height) <= self._noise))
+        in_the_way = ~curved & ~(harmless & self._is_on(height, layout.normals[sides]))
         joint = level.partner[owned] != layout.twin[owned]
         kinds = {
             "a wall": outer & ~joint,
@@ -175,6 +176,11 @@ class Neighbourhoods:
         }
         straight = {name: (corners[in_the_way & flags[sides]], 0) for name, flags in kinds.items()}
         return {**straight, "a curved wall": others}
+
+    def _is_on(self, heights: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Tell whether distances from planes are round-off of the coordinates across those."""
+        reach = np.abs(self._level.layout.box).max(axis=0)
+        return is_round_off(heights, np.abs(normals) @ reach)
 
     def _natural(self) -> list[int]:
         return [condition.part for condition in self._data.natural]
@@ -192,12 +198,17 @@ class Neighbourhoods:
         models, corners = leaves.models, simplices.physical(leaves.pieces)
         solid = np.flatnonzero(~geometry.degenerate(corners))
         found = locate.star(corners[solid], x, self._noise)
-        rows, size = solid[found.rows], np.abs(models.high).max(axis=1, keepdims=True)
+        rows, size = solid[found.rows], np.abs(models.high)
+        if self._tensor:  # An entry has the round-off of its own row and column.
+            roots = np.sqrt(size[:, :: level.cell.dim + 1])
+            size = (roots[:, :, None] * roots[:, None]).reshape(size.shape)
         constant = (models.high - models.low <= 1e-14 * size).all(axis=1)
         constant &= ~models.steep  # The enclosure of such a piece may have lost the ramp.
         broken = self._continuity.broken
         avoided = models.touches | models.open | broken | (self._tensor & ~constant)
         shape = self._plain["diffusion"].ufl_shape
+        if anywhere(comm, found.active & ~self._is_on(found.heights, found.normals)):
+            return found, np.full((len(rows), *shape), np.nan), corners[avoided]
         if anywhere(comm, ~constant[rows]):
             pieces = leaves.pieces[rows]
             point = np.einsum("lv,lvb->lb", found.barycentric, pieces.corners)

@@ -13,6 +13,7 @@ from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import scalar_element
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.reference import Reference
+from dgapost.roundoff import is_round_off
 
 SAMPLED_DEGREE = 4
 """The degree of the piecewise polynomial that stands for a NumPy callable."""
@@ -22,6 +23,9 @@ _OVERSHOOT = 0.05
 
 _JUMP = 0.25
 """The share of that range by which a projection misses a sample only if the datum jumps."""
+
+_NOISE = 100
+"""So many times the round-off of its values may a projection miss a constant."""
 
 _UNDETERMINED = 1e-10
 """The share of the largest singular value below which a polynomial vanishes on some facets."""
@@ -70,13 +74,16 @@ def _sampling_rule(cell: Reference) -> rules.Rule:
 
 def project_samples(
     frame: Frame, element: Any, call: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Return the limited projection of a callable on the local cells: (cell, dof, component)."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limited projection of a callable on the local cells: (cell, dof, component).
+
+    Also return its range on each cell that is far from resolving it, and 0 on the others.
+    """
     rule, scalar = _sampling_rule(frame.cell), scalar_element(element)
     basis, gauss = rule.table(scalar)[0], np.count_nonzero(rule.weights)
     weighted = (basis.T * rule.weights)[:, :gauss]
     projector = np.linalg.solve(weighted @ basis[:gauss], weighted)
-    width, rows = math.prod(element.reference_value_shape), []
+    width, rows, ranges = math.prod(element.reference_value_shape), [], []
     for points in frame.in_cells(rule, np.arange(frame.layout.count)):
         x = np.array(points.x)
         if (bends := frame.layout.bends) is not None:
@@ -93,7 +100,11 @@ def project_samples(
             # Across a jump the projection may leave the range between the points too.
             projected[1, misfit[1].max(axis=1) > _JUMP * np.ptp(given, axis=0).max(axis=1)] = np.inf
             rows.append(limited(scalar, dofs.T, means.T, given, projected))
-    return np.concatenate(rows)
+            spread = np.ptp(given, axis=0).max(axis=1)
+            unresolved = misfit[1].max(axis=1) > _OVERSHOOT * spread
+            unresolved &= ~is_round_off(spread, _NOISE * np.abs(given).max(axis=(0, 2)))
+            ranges.append(np.nan_to_num(np.where(unresolved, spread, 0), posinf=0))
+    return np.concatenate(rows), np.concatenate(ranges)
 
 
 def _at(layout: Layout, cells: np.ndarray, x: np.ndarray, points: np.ndarray) -> np.ndarray:

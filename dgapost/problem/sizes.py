@@ -15,12 +15,17 @@ LEAST, MOST = 1e-100, 1e100
 _ADVICE = f"Sizes must lie between {LEAST:g} and {MOST:g}. Choose other units."
 
 
+class TooSmall(InputError):
+    """A size is below ``LEAST``, as it may be on a level that has yet to find a narrow load."""
+
+
 def _refusal(subject: str, size: float) -> InputError:
     if size == 0:
-        return InputError(f"{subject} is too small to compute with. {_ADVICE}")
+        return TooSmall(f"{subject} is too small to compute with. {_ADVICE}")
     if not np.isfinite(size):
         return InputError(f"{subject} is too large to compute with. {_ADVICE}")
-    return InputError(f"{subject} has the size {size:.0e}. {_ADVICE}")
+    kind = TooSmall if size < LEAST else InputError
+    return kind(f"{subject} has the size {size:.0e}. {_ADVICE}")
 
 
 def _size(model: Model, level: Level, key: Any, expression: Any, part: int | None) -> float:
@@ -75,8 +80,22 @@ def require_moderate_data(model: Model, level: Level) -> None:
     for key, size in coefficients.items():
         if size > MOST:
             raise _refusal(key, size)
+    exchanges = {f"boundary.{c.name}": (c.coefficient, c.part) for c in model.data.natural}
+    for key, (coefficient, part) in exchanges.items():
+        if (size := _size(model, level, "coefficient", coefficient, part)) > MOST:
+            raise _refusal(f"the coefficient of {key}", size)
+    if level.joints is not None:
+        size = largest(level.comm, level.on_joints(0).conductance)
+        if not LEAST <= size <= MOST:
+            raise _refusal("a contact's conductance", size)
     if 0 < (diffusion := coefficients["equation.diffusion"]) < LEAST:
         raise _refusal("equation.diffusion", diffusion)
+
+
+def _least_diffusion(level: Level) -> float:
+    """Return the least of the cells' diffusions that are not 0. Collective."""
+    sizes = level.spectrum.largest if level.premises is None else level.premises.diffusion.least
+    return -largest(level.comm, -sizes[sizes > 0])
 
 
 def require_moderate_solution(model: Model, level: Level, u: Any, subject: str) -> None:
@@ -108,3 +127,14 @@ def require_moderate_solution(model: Model, level: Level, u: Any, subject: str) 
     for name, value in derived.items():
         if not LEAST <= value <= MOST:
             raise _refusal(f"the {name} of {subject}", value)
+    if (weakest := size * _least_diffusion(level) / extent) < LEAST:
+        raise _refusal(f"where the diffusion is least, the flux of {subject}", weakest)
+
+
+def too_small(model: Model, level: Level, u: Any) -> TooSmall | None:
+    """Refuse a solution that is too large, and return the error for a small one. Collective."""
+    try:
+        require_moderate_solution(model, level, u, "the solution")
+    except TooSmall as error:
+        return error.with_traceback(None)
+    return None

@@ -211,7 +211,8 @@ class Encloser:
         aim = Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
         alike = code.straight is not None and sum(bool(datum.symbols) for datum in data) == 1
         leaves = subdivide(simplices, code, replace(aim, alike=alike))
-        enclosure = Enclosure(leaves, code, len(simplices), POLE_POWER[self.dim, simplices.dim])
+        power = POLE_POWER[self.dim, simplices.dim]
+        enclosure = Enclosure(leaves, code, len(simplices), power, simplices.blur)
         self.require_values(level, key, simplices, enclosure)
         return Enclosed(level, part, simplices, enclosure, slots, position)
 

@@ -81,7 +81,9 @@ class Density:
         code = encloser.code_for(self._slots, simplices.dim, degree, more=more)
         roots, position = encloser.distinct(simplices, self._slots)
         leaves = subdivide(roots, code, aim)
-        enclosure = Enclosure(leaves, code, len(roots), POLE_POWER[encloser.dim, roots.dim])
+        enclosure = Enclosure(
+            leaves, code, len(roots), POLE_POWER[encloser.dim, roots.dim], roots.blur
+        )
         encloser.require_values(level, self._key, roots, enclosure)
         enclosed = Enclosed(level, None, roots, enclosure, self._slots, position)
         found, stand_in = enclosed.unbounded(self._key, True), enclosure.stand_in(0, degree)

@@ -110,10 +110,10 @@ def _noise_at_ends(enclosure: Enclosure, simplices: Simplices) -> np.ndarray:
     with np.errstate(all="ignore"):
         slope = np.abs(models.polynomial[:, 1] @ at_ends.T) - models.rest[:, 1:2]
         slope = np.where((models.exponent[:, 1:2] == 0) & (slope > 0), slope, 0)
+        along = (np.abs(simplices.tangents[:, 0]) * simplices.reach).sum(axis=1)[pieces.root]
         # A jump's place is not known better than the narrowest leaf is wide.
-        shift = np.where(models.open, 4 * NARROWEST, ROUND_OFF) * simplices.reach[pieces.root].max(
-            1
-        )
+        narrowest = 4 * NARROWEST * simplices.reach[pieces.root].max(axis=1)
+        shift = np.where(models.open, narrowest, ROUND_OFF * along)
         noise = ROUND_OFF * np.abs(models.ends).min(axis=2) + slope * shift[:, None]
     return np.nan_to_num(noise, posinf=0)
 

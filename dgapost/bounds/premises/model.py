@@ -13,12 +13,17 @@ from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
 from dgapost.bounds.premises.dirichlet import Dirichlet, DirichletPremise
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.natural import Natural, NaturalPremise
-from dgapost.bounds.premises.reaction import Reaction, ReactionPremise
+from dgapost.bounds.premises.reaction import NOISE, Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
+from dgapost.enclosure.stand_in import Deviation
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
+from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model, adrift
 from dgapost.problem.sources import source_doubts
+
+FIRST_ORDER = 1e-3
+"""A change of the energy by up to this share is covered by its effect to first order."""
 
 
 @dataclass(frozen=True)
@@ -203,6 +208,38 @@ class EnclosedModel(Model):
             natural, least=omega
         )
 
+    def _dropped_flow(
+        self, level: Level, reaction: Reaction, natural: Natural, diffusion: Diffusion
+    ) -> list[Doubt]:
+        """Count what is taken for 0 of div b and b . n, as a share of the energy. Collective."""
+        if self.stated.velocity is None:
+            return []
+        comm, extent = level.comm, level.layout.extent
+        dropped = natural.dropped + extent * reaction.dropped
+        if self.stated.contacts or level.layout.outline.seams or self._reaction.is_by_regions:
+            unseen = NOISE * reaction.speed.max(initial=0)
+        else:
+            unseen = 0
+        conduction = -largest(comm, -diffusion.least) / extent
+        level.misfit += largest(comm, np.array(dropped)) / conduction
+        if largest(comm, np.array(dropped + unseen)) <= FIRST_ORDER * conduction:
+            return []
+        return [Doubt("the velocity so outweighs the diffusion that its round-off matters")]
+
+    def _guessed(self, level: Level) -> Deviations:
+        """Estimate what the polynomials for NumPy callables miss. With those nothing is proven."""
+        guessed: Deviations = {}
+        places = {
+            c.part: level.layout.split(level.sides[c.part])[0] for c in self.stated.conditions
+        }
+        for symbol, ranges in level.unresolved.items():
+            for part, cells in ((None, level.owned), *places.items()):
+                size, zero = ranges[cells], np.zeros(len(cells))
+                guessed[symbol, part] = Deviation(
+                    size, size, size, zero, zero, zero - 1, size, size
+                )
+        return guessed
+
     def _approximations(self, level: Level) -> list[Doubt]:
         functions = self.coefficients.foreign.values()
         reasons = [function.inexact for function in functions if function.inexact]
@@ -244,6 +281,7 @@ class EnclosedModel(Model):
         deviations = loads | reaction.deviations | natural.deviations
         deviations |= contacts.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
+        crossing = self._dropped_flow(level, reaction, natural, diffusion)
         if reaction.unweighted is not None:
             axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
             diffusion = revolution.weighted_diffusion(level.layout, diffusion)
@@ -255,10 +293,10 @@ class EnclosedModel(Model):
             for key in self.coefficients.sampled
         ]
         others = self._approximations(level) + diffusion.doubts + load_doubts + dirichlet.doubts
-        others += contacts.doubts + gap_doubts(level)
+        others += contacts.doubts + gap_doubts(level) + crossing
         level.premises = Premises(
             data=self.polynomial,
-            deviations=deviations | diffusion.deviations,
+            deviations=deviations | diffusion.deviations | self._guessed(level),
             diffusion=diffusion,
             axis=axis,
             reaction=reaction,

@@ -27,6 +27,7 @@ class Natural:
         deviations: Those of the stand-ins for the values, the coefficients and b . n.
         negative: Where omega is proven negative; empty if nowhere.
         doubts: The hypotheses on omega that are not proven.
+        dropped: How much of -omega or of |b . n| is taken for 0 on this rank, without 2 pi r.
     """
 
     least: np.ndarray
@@ -36,6 +37,7 @@ class Natural:
     deviations: Deviations
     negative: str
     doubts: list[Doubt]
+    dropped: float = 0
 
 
 def _outflow(low: np.ndarray, high: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -111,6 +113,9 @@ class NaturalPremise:
         noise = NOISE * speed[cells] / weight_range(layout, layout.corners[cells])[1]
         noise = np.minimum(noise, np.maximum(-low, high)[2])  # It is all in b . n.
         outflow = _outflow(low, high, noise)
+        flows = np.array([high[2], -low[2], np.minimum(-low[3], noise)])
+        dropped = np.where(flows <= noise, flows, 0).max(initial=found.dropped)
+        found = replace(found, dropped=dropped)
         found.least[sides] = np.inf
         np.minimum.at(found.least, sides[root], np.where(low[3] > noise, low[3], 0))
         np.maximum.at(

@@ -40,6 +40,7 @@ class Reaction:
         negative: Where mu is proven negative; empty if nowhere.
         doubts: The hypotheses on b and c that are not proven.
         unweighted: For a body of revolution, mu_T of mu without the factor 2 pi r.
+        dropped: How much of -mu or of |div b| is taken for 0 on this rank, without that factor.
     """
 
     least: np.ndarray
@@ -50,6 +51,7 @@ class Reaction:
     negative: str = ""
     doubts: list[Doubt] = field(default_factory=list)
     unweighted: np.ndarray | None = None
+    dropped: float = 0
 
     def weighted(self, lightest: np.ndarray, heaviest: np.ndarray) -> "Reaction":
         """Return the bounds on the terms times a weight that lies in this range."""
@@ -100,6 +102,14 @@ class ReactionPremise:
             self._ranges[-1] = self._ranges[-3]
         self._velocity = self._ranges[:-3]
         self._continuity = Continuity(tape, self._velocity, encloser.foreign, normal=True)
+
+    @property
+    def is_by_regions(self) -> bool:
+        """Whether b is made of fields, and so has two sides on a facet."""
+        tape = self._encloser.tape
+        return any(
+            given.kind == "field" for given in tape.inputs(map(tape.straight, self._velocity))
+        )
 
     @staticmethod
     def _unsettled(models: Models) -> np.ndarray:
@@ -156,6 +166,8 @@ class ReactionPremise:
             found += velocity_doubts(self._encloser, level, self._velocity, NOISE * speed)
         proven = negative[0].reason if negative else ""
         bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
+        dropped = np.maximum(np.minimum(-bottom, noise), sizes[-2] - compression)
+        bounds = replace(bounds, dropped=np.nan_to_num(dropped).max(initial=0))
         return bounds.weighted(*weight_range(layout)) if layout.outline.axisymmetric else bounds
 
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
