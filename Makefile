@@ -36,6 +36,7 @@ bench: install
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/messages.py
 	$(BIN)/python benchmarks/enclosing.py
+	$(BIN)/python benchmarks/slowdown.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/inputs.py
 	$(BIN)/python benchmarks/engineering.py

@@ -10,12 +10,12 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+from launch import ROOT, checkout
+
 WAVY = "equation.source=1 + sin(3*x)*exp(y)"
 MIXED = "boundary={left.dirichlet = 0, default.neumann = 0}"
 SQUARE, CUBE = "mesh={shape = 'unit_square', n = 4}", "mesh={shape = 'unit_cube', n = 2}"
@@ -62,14 +62,10 @@ def microseconds_a_cell(tree: Path, name: str) -> float:
 
 def compare(commit: str) -> None:
     """Print each case's time for a cell, since the two need not end on the same mesh."""
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        sys.exit(f"This needs a clone that has the commit {commit}.")
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    with checkout(commit) as earlier, ThreadPoolExecutor(2) as pool:
         print(f"Microseconds for each cell of each level: now, at {commit}, and their ratio")
         for name in CASES:
-            now, then = pool.map(microseconds_a_cell, (ROOT, Path(folder)), (name, name))
+            now, then = pool.map(microseconds_a_cell, (ROOT, earlier), (name, name))
             print(f"  {name:40}{now:8.1f}{then:8.1f}{now / then:7.2f}", flush=True)
 
 

@@ -1,15 +1,19 @@
 """Start one of the timed programs, and read its report."""
 
+import contextlib
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from dgapost import runtime
 
+ROOT = Path(__file__).resolve().parent.parent
 REPEATS = 3
 runtime.prepare_environment()  # All programs get the same MPI and BLAS settings.
 
@@ -29,3 +33,14 @@ def launch(program: str, ranks: int, *arguments: Any) -> dict[str, Any]:
     """Return the report of ``with_<program>.py``."""
     script = Path(__file__).with_name(f"with_{program}.py")
     return json.loads(python(ranks, script, *arguments).splitlines()[-1])
+
+
+@contextlib.contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    """Give a folder with the files of an earlier commit."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"This needs a clone that has the commit {commit}.")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)

@@ -333,7 +333,7 @@ def test_a_floating_pieces_weight_is_centred_within_what_is_proven():
     level = model.bind(domain)
     cells, sides = loads.Weights.zero(6, 2, 3), loads.Weights.zero(18, 1, 0)
     sides.coefficients[level.layout.boundary_sides] = 2 * PI / 6
-    load = loads.Load(cells, sides, None, None, *np.zeros((4, 6)), [])
+    load = loads.Load(cells, sides, np.zeros((18, 0)), None, None, *np.zeros((4, 6)), [])
     loads._centred(load, model, level, 3, np.zeros((2, 6)))
     layout, points = level.layout, polynomials.nodes(2, 6)
     truth = -2 * layout.bends.determinants(level.owned, layout.corners, points)

@@ -111,7 +111,8 @@ def test_a_weight_on_an_interior_curve_converges_as_one_in_the_cells_does(method
     problem, domain = Problem(exact="cos(x)*exp(y)"), dgapost.shape("split_square", 1)
     step = check(problem, domain, cases, 4, method=method, marking="uniform")
     widths = [level["goals"]["line"] for level in step.history[-2:]]
-    assert np.divide(*(goal["upper"] - goal["lower"] for goal in widths)) > 30
+    # The adjoint is singular at the line's ends, so the order is 4. With a rest it is 3.5.
+    assert np.divide(*(goal["upper"] - goal["lower"] for goal in widths)) > 2**3.9
 
 
 def test_a_weight_that_gives_the_adjoint_no_load_still_counts():

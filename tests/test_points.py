@@ -75,7 +75,7 @@ def model_of(problem, domain):
 
 def radius(problem, domain, *x):
     psi = model_of(problem, domain).fundamental(np.array(x, float))
-    return psi and psi.radial.reach[0]
+    return None if isinstance(psi, str) else psi.radial.reach[0]
 
 
 def test_a_ball_stops_at_what_does_not_pass_through_its_centre():

@@ -45,7 +45,7 @@ def bounds_with(case, v, z, monkeypatch):
     """Return the error, and a function that gives the bounds for a changed ball."""
     seen = []
     monkeypatch.setattr(sharp, "LOOSE", -1)
-    monkeypatch.setattr(sharp, "round_off", lambda _: -1e-30)  # Split even if the radius is 0.
+    monkeypatch.setattr(sharp, "of_bound", lambda _: -1e-30)  # Split even if the radius is 0.
     monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))
     Chosen(case, monkeypatch).sharp()
     level, premises, ball, u, *symbols, noise = seen

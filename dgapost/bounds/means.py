@@ -23,6 +23,9 @@ from dgapost.roundoff import ROUND_OFF
 NEGLIGIBLE = 0.02
 """The share of an estimate for which a pessimistic bound is good enough."""
 
+UNSEEN = 1e-7
+"""The same for the bound by paths. It magnifies round-off, which differs between partitions."""
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -86,9 +89,10 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray) -> float:
     return closed
 
 
-def largest_mean(level: Level, premises: Premises, cutoffs: Cutoffs) -> float:
-    """Bound |v_T| / |||v||| on all cells. Collective."""
-    return paths.along_paths(level, premises, cutoffs) + paths.at_sinks(level, premises)
+def _by_paths(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> float:
+    """Bound the dual norm by the largest mean that a function can have on a cell. Collective."""
+    largest_mean = paths.along_paths(level, premises, cutoffs) + paths.at_sinks(level, premises)
+    return total(level.comm, np.abs(sums)) * largest_mean
 
 
 def _without_a_solve(
@@ -98,7 +102,7 @@ def _without_a_solve(
     closed = closed_bound(level, premises, sums)
     if closed <= NEGLIGIBLE * scale.estimate:
         return closed
-    return min(closed, total(level.comm, np.abs(sums)) * largest_mean(level, premises, cutoffs))
+    return min(closed, _by_paths(level, premises, cutoffs, sums))
 
 
 def worth_carrying(
@@ -123,16 +127,19 @@ def dual_norm(
     """Return a crude bound if that is small, or else the norm of a carrying flux. Collective."""
     if not anywhere(level.comm, sums != 0):
         return 0.0
-    closed = _without_a_solve(level, premises, cutoffs, sums, scale)
+    closed = closed_bound(level, premises, sums)
     if closed <= NEGLIGIBLE * scale.estimate:
         return closed
+    crude = _by_paths(level, premises, cutoffs, sums)
+    if crude <= UNSEEN * scale.estimate:
+        return crude
     found = carrying_flux(level, premises, cutoffs, sums)
     norm = (np.abs(found.flux) * cutoffs.resistance()).sum(axis=1)
     norm = norm + contact.carried(level, premises, cutoffs, found.flux)
     carried = root_of_sum(level.comm, norm**2 + found.absorbed)
     if anywhere(level.comm, found.left != 0):
         carried += _without_a_solve(level, premises, cutoffs, found.left, scale)
-    return min(closed, carried)
+    return min(closed, crude, carried)
 
 
 @dataclass(frozen=True)
