@@ -86,7 +86,7 @@ def test_an_interrupted_run_prints_its_goals(tmp_path):
         printed = process.communicate(timeout=300)[0].decode()
     table = printed.partition("Go on with --resume.")[2]
     assert process.returncode == 1
-    assert "average" in table and "0.071" in table
+    assert "average" in table and "proven" in table
 
 
 @pytest.mark.long

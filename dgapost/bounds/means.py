@@ -23,8 +23,11 @@ from dgapost.roundoff import ROUND_OFF
 NEGLIGIBLE = 0.02
 """The share of an estimate for which a pessimistic bound is good enough."""
 
-UNSEEN = 1e-7
-"""The same for the bound by paths. It magnifies round-off, which differs between partitions."""
+LEFT = 1e-5
+"""The share of an estimate up to which what a finite volume solve leaves needs no second one."""
+
+UNSEEN = 1e-8
+"""The share up to which the bound by paths is taken. It magnifies the round-off of ranks."""
 
 
 @dataclass(frozen=True)
@@ -133,13 +136,21 @@ def dual_norm(
     crude = _by_paths(level, premises, cutoffs, sums)
     if crude <= UNSEEN * scale.estimate:
         return crude
-    found = carrying_flux(level, premises, cutoffs, sums)
-    norm = (np.abs(found.flux) * cutoffs.resistance()).sum(axis=1)
-    norm = norm + contact.carried(level, premises, cutoffs, found.flux)
-    carried = root_of_sum(level.comm, norm**2 + found.absorbed)
-    if anywhere(level.comm, found.left != 0):
-        carried += _without_a_solve(level, premises, cutoffs, found.left, scale)
-    return min(closed, crude, carried)
+    carried, left = 0.0, math.inf
+    # On flat cells, the crude bounds magnify what one solve leaves so much that a second pays.
+    for _ in range(2):
+        found = carrying_flux(level, premises, cutoffs, sums)
+        norm = (np.abs(found.flux) * cutoffs.resistance()).sum(axis=1)
+        norm = norm + contact.carried(level, premises, cutoffs, found.flux)
+        carried += root_of_sum(level.comm, norm**2 + found.absorbed)
+        sums, left = found.left, 0.0
+        if anywhere(level.comm, found.left != 0):
+            left = min(
+                closed_bound(level, premises, sums), _by_paths(level, premises, cutoffs, sums)
+            )
+        if left <= LEFT * max(scale.estimate, carried):
+            break
+    return min(closed, crude, carried + left)
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,8 @@ class TrueError:
             # In a small piece a point may fall on a singularity.
             found = overlooked & np.isfinite(again)
             self.resolved &= resolved and not anywhere(level.comm, overlooked & ~found)
-            squares = np.where(found, again, squares)
+            # Either may pass over a layer, and neither makes one up.
+            squares = np.where(found, np.maximum(again, squares), squares)
         self._complete &= features.complete(relative(total(level.comm, squares), whole))
         return squares
 

@@ -5,6 +5,7 @@
    NARROW times its coordinates. That only raises a flag: no bound is computed from it. */
 
 #define NARROW (256 * ROUND_OFF) /* Some ten times the thinnest piece of a subdivision. */
+#define LIFT 0x1p-1000           /* That of problem/radius.py, which is at one vertex alone. */
 #define FLAT 40                  /* exp(-FLAT) is round-off of 1. */
 
 static int within_blur(const step_t *a) { return smallest(a->model.range) <= a->blur; }
@@ -12,7 +13,7 @@ static int within_blur(const step_t *a) { return smallest(a->model.range) <= a->
 /* Tell whether b is a term that is nowhere 0 and is lost in a, as in x^2 + 1e-60. */
 static int swallows(const step_t *a, const step_t *b) {
   range_t term = b->model.range;
-  return smallest(term) > 0 && largest(term) <= a->blur && within_blur(a);
+  return smallest(term) > 0 && term.lo != LIFT && largest(term) <= a->blur && within_blur(a);
 }
 
 static void blur_sum(step_t *out, const step_t *a, const step_t *b) {

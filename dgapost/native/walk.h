@@ -17,7 +17,8 @@ typedef struct {
   double at[4], noises[4]; /* The value at each vertex, and the same for it. */
   double blur;            /* See ramps.h. */
   int swallowed;          /* Whether one of its sums has lost a number in the blur. */
-  double lost;            /* Of an affine step: the numbers in it that are round-off of it. */
+  double lost, held;      /* Of an affine step: its numbers that are round-off of it, and */
+                          /* the size of all its numbers. */
   int domain, analytic;
   int may_jump;           /* Across the facet of the laws. */
   int culprit;            /* The first step that made it unbounded or doubtful, or -1. */
@@ -148,6 +149,7 @@ static void run_product(walk_t *w, step_t *out, const int32_t *code) {
   finish(&w->space, &out->model, a == b ? range_square(x) : range_product(x, y));
   blur_product(out, a, b);
   out->lost = a->lost * number_of(b) + b->lost * number_of(a);
+  out->held = a->held * fabs(number_of(b)) + b->held * fabs(number_of(a));
   out->noise = times(a->noise, largest(y)) + times(largest(x), b->noise);
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->at[v] = a->at[v] * b->at[v];
@@ -168,6 +170,7 @@ static void run_sum(walk_t *w, step_t *out, const int32_t *code) {
   out->noise = a->noise + b->noise;
   blur_sum(out, a, b);
   out->lost = a->lost + b->lost + lost_in(a, b) + lost_in(b, a);
+  out->held = a->held + b->held + fabs(number_of(a)) + fabs(number_of(b));
   for (int v = 0; v <= w->space.dim && w->at_vertices; v++) {
     out->noises[v] = a->noises[v] + b->noises[v];
     out->at[v] = snapped(a->at[v] + b->at[v], out->noises[v]);
@@ -281,8 +284,11 @@ static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
   if (condition->domain) inherit(out, condition);
   if (condition->lost * sign < 0 && is_affine(&condition->model) &&
       smallest(condition->model.range) == 0 && w->given[w->signs[code[1]]] == UNSET &&
-      differ_in_film(w, condition, branch, step(w, code[3 - sign])))
-    out->domain = most(out->domain, DOUBTFUL);
+      differ_in_film(w, condition, branch, step(w, code[3 - sign]))) {
+    /* A film within the round-off of its own place is a jump there. Any other must be found. */
+    w->steep = 1;
+    if (snapped(condition->lost, condition->held) != 0 && !out->domain) out->domain = DOUBTFUL;
+  }
 }
 
 /* An affine step is known exactly from its vertices, where round-off counts as 0. */
@@ -318,7 +324,7 @@ static step_t *step(walk_t *w, int slot) {
   if (out->run == w->run) return out;
   const int32_t *code = w->code + 5 * slot;
   out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
-  out->blur = out->lost = 0, out->swallowed = 0;
+  out->blur = out->lost = out->held = 0, out->swallowed = 0;
   out->may_jump = 0, out->law = (law_t){0, 0, EVERYTHING};
   switch (code[0]) {
   case NUMBER:

@@ -5,7 +5,7 @@ enclosure finds every feature of a formula, however narrow, and whether it lies 
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.forms.data import Expr
 from dgapost.methods.scheme import Scheme
 from dgapost.nonlinear.scheme import Derived
-from dgapost.parallel import located
+from dgapost.parallel import largest, located
 from dgapost.problem.model import Level
 
 MOST_CONTRAST = 1e12
@@ -116,7 +116,7 @@ class Inspector:
     """
 
     def __init__(self, scheme: Scheme, degree: int, for_goal: bool) -> None:
-        self._scheme = scheme
+        self._scheme, self._for_goal = scheme, for_goal
         model = scheme.stated if isinstance(scheme, Derived) else scheme.model
         self._encloser = Encloser(model, degree, for_goal)
         self._terms: dict[Hashable, _Term | None] = {}
@@ -210,7 +210,14 @@ class Inspector:
         of = Simplices.of_sides if on_sides else Simplices.of_cells
         simplices, count = of(frame, encloser.hosts(level), rows), len(term.slots)
         code = encloser.code([*term.slots, *self._varying(diffusions or [])], simplices.dim)
+        rule = scheme.quadrature if rule is None else rule
+        degree = min(scheme.degree + 2, max(rule // 2, scheme.degree), code.order)
+        seen = self._seen(term, simplices, rows, rule, degree)
         aim = Aim(encloser.tolerance(level), measured=count, alike=not scheme.u.ufl_shape)
+        if on_sides and not self._for_goal:
+            # The energy of a peak does not fall with its width, so a small loose piece counts.
+            loosest = aim.tolerance * largest(level.comm, np.abs(seen[..., 0])) or np.inf
+            aim = replace(aim, unsettled=lambda models: models.rest.max(axis=1) > loosest)
         leaves = subdivide(simplices, code, aim)
         enclosure = Enclosure(leaves, code, len(rows), POLE_POWER[level.cell.dim, simplices.dim])
         unbounded = enclosure.unbounded[:, :count].any(axis=1)
@@ -218,9 +225,6 @@ class Inspector:
         if place := located(level.comm, unbounded, simplices.corners.mean(axis=1), cause):
             self._note(place)
 
-        rule = scheme.quadrature if rule is None else rule
-        degree = min(scheme.degree + 2, max(rule // 2, scheme.degree), code.order)
-        seen = self._seen(term, simplices, rows, rule, degree)
         columns = []
         for output in range(count):
             stand_in = enclosure.stand_in(output, degree)

@@ -18,6 +18,9 @@ from dgapost.calculus.symbols import Symbols
 from dgapost.forms.data import Expr
 from dgapost.parallel import require
 
+LIFT = 2.0**-1000
+"""Keeps 0 / 0 away at a vertex on the axis. The enclosures know it, and take it for no ramp."""
+
 
 def barycentric_nodes(field: Any) -> np.ndarray:
     """Return the nodes of a field's element."""
@@ -82,4 +85,4 @@ class RadiusRatio:
         frame.values[self._b][bends.cells] = b @ to_nodes
         outermost = np.eye(3)[order[:, 2]] * radii
         frame.values[self._affine][bends.cells] = np.where(on_axis > 0, outermost, least)
-        frame.values[self._lift][bends.cells] = np.choose(on_axis, [0, 1e-300, 1])
+        frame.values[self._lift][bends.cells] = np.choose(on_axis, [0, LIFT, 1])
