@@ -98,24 +98,15 @@ def _by_paths(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarr
     return total(level.comm, np.abs(sums)) * largest_mean
 
 
-def _without_a_solve(
-    level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
-) -> float:
-    """Return ``closed_bound`` if that is small, or else the lesser of it and that by paths."""
-    closed = closed_bound(level, premises, sums)
-    if closed <= NEGLIGIBLE * scale.estimate:
-        return closed
-    return min(closed, _by_paths(level, premises, cutoffs, sums))
-
-
 def worth_carrying(
     level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
 ) -> bool:
     """Tell whether a flux should take these integrals up. No proof depends on it. Collective."""
     if not anywhere(level.comm, sums != 0):
         return False
-    bound = _without_a_solve(level, premises, cutoffs, sums, scale)
-    return bound > NEGLIGIBLE * scale.estimate
+    if closed_bound(level, premises, sums) <= NEGLIGIBLE * scale.estimate:
+        return False
+    return _by_paths(level, premises, cutoffs, sums) > UNSEEN * scale.estimate
 
 
 def carrying_flux(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> Balance:
