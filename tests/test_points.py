@@ -9,6 +9,7 @@ from intervals import check, holds, square, steps
 from support import on_ranks
 
 import dgapost
+import dgapost.goals.points
 from dgapost import Dirichlet, Goal, InputError, Neumann, PointSource, Problem, Robin
 from dgapost.problem.model import Model
 
@@ -153,6 +154,19 @@ def test_dirichlet_data_have_no_value_at_their_jump():
     lid = Problem(boundary={"top": Dirichlet(1), "default": Dirichlet(0)})
     with pytest.raises(InputError, match=r"goals\.it\.point: the Dirichlet data jump at \(1, 1\)"):
         steps(lid, square(), {"it": Goal(point=[1, 1])})
+    step = Problem(boundary={"default": Dirichlet("where(x < 0.3, y, 0)")})
+    assert not steps(step, square(), {"it": Goal(point=[0.3, 1])})[0].goals["it"].guaranteed
+
+
+def test_each_level_doubts_a_value_in_a_cell_where_the_data_jump(monkeypatch):
+    """The first mesh's doubt is taken away, since it would cover for that of the level."""
+    from_data = dgapost.goals.points._from_data
+
+    def trusting(result, *arguments):
+        from_data(result, *arguments)
+        result.reasons.clear()
+
+    monkeypatch.setattr("dgapost.goals.points._from_data", trusting)
     step = Problem(boundary={"default": Dirichlet("where(x < 0.3, y, 0)")})
     assert not steps(step, square(), {"it": Goal(point=[0.3, 1])})[0].goals["it"].guaranteed
 

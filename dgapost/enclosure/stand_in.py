@@ -151,7 +151,8 @@ class Enclosure:
             weighted = moments[rows] @ polynomials.from_nodes(self.dim, degree).T
             moments[rows] = (weighted[:, None] @ table)[:, 0]
         coefficients = np.stack([self.mean(column) for column in moments.T], axis=1)
-        return StandIn(self, output, degree, coefficients)
+        with np.errstate(over="ignore"):  # Infinity is a bound too.
+            return StandIn(self, output, degree, coefficients)
 
 
 class StandIn:
@@ -188,7 +189,7 @@ class StandIn:
         self.on_leaves = polynomials.maximum(gap, dim, order) + rest
         self.rms_on_leaves = tail + rest
         orthogonal = np.full(enclosure.count, degree) if orthogonal is None else orthogonal
-        loose = tail * (orthogonal[root] < 0)
+        loose = np.where(orthogonal[root] < 0, tail, 0.0)
         mean, power = enclosure.mean, enclosure._power
         pole = mean(np.where(at_pole, norm, 0) ** power) ** (1 / power)
         # Beside a narrow feature's own integral, the round-off of its place is not small.

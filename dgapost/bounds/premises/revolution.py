@@ -125,7 +125,8 @@ def _pole_norms(enclosed: Enclosed, output: int) -> np.ndarray:
         tamed = replace(models, exponent=models.exponent + on_axis[:, None] / 4)
         shares = weights.max(axis=1) / weight_range(layout)[1, simplices.cells[leaves.pieces.root]]
         norms = replace(leaves, models=tamed).rest_norm(2)[:, output] * shares**0.25
-    return np.sqrt(enclosure.mean(np.where(models.exponent[:, output] < 0, norms, 0) ** 2))
+    with np.errstate(over="ignore"):  # Infinity is a bound too.
+        return np.sqrt(enclosure.mean(np.where(models.exponent[:, output] < 0, norms, 0) ** 2))
 
 
 def poles_near_axis(
