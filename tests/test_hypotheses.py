@@ -153,7 +153,7 @@ BROKEN = {
     ),
     "g_differs_on_an_edge": (
         cube,
-        {"boundary": {"left": Dirichlet("1 + 1e-6*y*(1 - y)"), "default": Dirichlet(1)}},
+        {"boundary": {"left": Dirichlet("1 + 1e-11*y*(1 - y)"), "default": Dirichlet(1)}},
         CONTINUOUS,
     ),
     "g_differs_the_other_way": (

@@ -225,16 +225,19 @@ def flow(values):
 
 
 def hidden_flow(x):
-    """Return a flow through one side, of which no polynomial of degree 4 on a facet sees any."""
+    """Return a flow through one side, of which no polynomial of degree 4 on a facet sees any.
+
+    A steady flow is added, so that the round-off of those polynomials is allowed for.
+    """
 
     def build():
         fine = dgapost.shape("unit_square", 21)
-        function = interpolant(fine, ("P", 1, (2,)), lambda p: 0 * p[:2])
+        function = interpolant(fine, ("P", 1, (2,)), lambda p: 20 + 0 * p[:2])
         points = function.function_space.tabulate_dof_coordinates()
         # A fifth difference of the hat functions within the first facet.
         for node, weight in enumerate((1, -5, 10, -10, 5, -1), 1):
             here = np.abs(points - [x, node / 21, 0]).max(axis=1) < 1e-9
-            function.x.array[2 * np.flatnonzero(here)] = weight
+            function.x.array[2 * np.flatnonzero(here)] += weight
         return function
 
     return build

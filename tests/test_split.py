@@ -89,6 +89,20 @@ def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
         assert all(lower / EXACT <= error <= EXACT * upper for lower, upper in found)
 
 
+def test_what_is_left_when_rho_cancels_is_no_error(monkeypatch):
+    """u_h is exact and z = rho, so the new centre is u_h, but for a round-off of rho's size."""
+    _, bounds = bounds_with(Case(right=(0, 1), u="x", t=-1), 0, "x", monkeypatch)
+    energies = split._energies
+
+    def rounded(*given):
+        *others, centre = energies(*given)
+        return [*others, Energy(centre.low + 1e-26, centre.high + 1e-26)]
+
+    monkeypatch.setattr(split, "_energies", rounded)
+    lower, upper = bounds(lambda ball: ball)
+    assert lower <= 0 <= upper < 1e-6
+
+
 def test_the_two_functions_vanish_on_the_dirichlet_boundary(monkeypatch):
     seen, solves, step = [], [], Coarse.step
     monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))

@@ -311,5 +311,5 @@ class DirichletPremise:
         code = encloser.code([encloser.symbols.once(("gap", pair), gap)], 1, more=6)
         leaves = subdivide(simplices, code, Aim(0, measured=0, rests=noise[simplices.cells] / 4))
         noise = noise[simplices.cells[leaves.pieces.root]]
-        apart = np.maximum(-leaves.models.low, leaves.models.high)[:, 0] > noise
+        apart = ~(np.maximum(-leaves.models.low, leaves.models.high)[:, 0] <= noise)
         return simplices.cells[leaves.pieces.root[apart]]
