@@ -57,6 +57,15 @@ def test_a_point_near_a_wall_has_its_own_value(ranks):
     on_ranks(ranks, near_walls)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_point_beside_a_wall_at_the_origin_is_not_on_it(dim):
+    """u = x. At 0 a distance of 5e-16 is no round-off, and a film could be that thin."""
+    domain = dgapost.shape(("unit_interval", "unit_square")[dim - 1], 2)
+    beside = value_at(between("left", "right"), domain, (5e-16, 0.3)[:dim])
+    assert beside.lower <= 5e-16 <= beside.upper
+    holds(value_at(between("left", "right"), domain, (0, 0.3)[:dim]), 0, 1e-12)
+
+
 def test_a_point_outside_is_moved_with_a_doubt_or_refused():
     domain = box((0, FAR), (1, FAR + 1))
     found = value_at(between("bottom", "top"), domain, (0.3, FAR - 4e-6))

@@ -91,7 +91,11 @@ def point_value(
         result.no_ball = "the point is not shown to lie on the true curve"
         return result
     if anywhere(first.comm, held):
-        _from_data(result, model, first, star)
+        if anywhere(first.comm, ~locate.lies_off(layout, x, sides[held])):
+            _from_data(result, model, first, star)
+        else:  # A film may lie between the point and the wall.
+            result.constant, result.point = singular_value(model, f"{key}.point", x), x
+            result.no_ball = "the point lies beside a Dirichlet boundary, and too near for a ball"
         return result
     if anywhere(first.comm, layout.twin[sides] != whole.twin[sides]):
         raise InputError(

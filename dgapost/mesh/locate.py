@@ -173,6 +173,22 @@ def sides_at(layout: Layout, found: Star) -> np.ndarray:
     return found.rows[rows] * len(layout.cell.facets) + layout.cell.opposite[vertices]
 
 
+def lies_off(layout: Layout, x: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Flag the straight sides that a point misses, inwards, by more than round-off.
+
+    A star measures round-off by its cells' size. This takes only the coordinates across each
+    side, so it tells 5e-16 from a wall at 0.
+    """
+    cells, facets = layout.split(sides)
+    ends = geometry.facet_corners(layout.cell, layout.corners[cells], facets)
+    closest = geometry.squared_length(ends - x).argmin(axis=1)
+    corner = ends[np.arange(len(sides)), closest]
+    normals = layout.normals[sides]
+    depth = (normals * (corner - x)).sum(axis=1)
+    terms = (np.abs(normals) * np.maximum(np.abs(x), np.abs(corner))).sum(axis=1)
+    return (depth > 2 * ROUND_OFF * terms) & (layout.sway(sides) == 0)
+
+
 def _coordinates(layout: Layout, key: str, given: Any) -> np.ndarray:
     dim = layout.cell.dim
     given = given.tolist() if isinstance(given, np.ndarray) else given
