@@ -116,6 +116,13 @@ def test_the_features_meet_each_other():
 
 
 @pytest.mark.long
+def test_newtons_method_recovers_from_levels_that_missed_a_narrow_source():
+    record = trial(258)
+    assert {"K(u)", "narrow source"} <= set(record.features)
+    assert record.faults() == []
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("seed", SAMPLE)
 def test_every_claim_holds(seed):
     record = trial(seed)

@@ -28,6 +28,7 @@ from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.estimation import Estimation
 from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
 from dgapost.nonlinear.goals import Estimated, WeightedResiduals
+from dgapost.nonlinear.newton import with_error_line_search
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
 from dgapost.parallel import total
@@ -123,16 +124,24 @@ class NonlinearStages(Stages):
         """The estimate has a part for what the quadrature misses."""
         return True
 
+    def _attempts(self, level: Level, request: Request) -> Iterator[Request]:
+        """Yield the starts and the line searches that Newton's method tries in turn."""
+        last, self._last = self._last, None
+        if last is None:
+            yield from map(request.starting, starts(self.scheme, level))
+            return
+        request = request.starting(carried_over(*last, level, self.scheme.u.ufl_element()))
+        del last
+        yield request
+        # Once a narrow load is found, the last solution may lie far from the new one.
+        if (options := with_error_line_search(request.options)) is not None:
+            yield replace(request, options=options)
+
     def _newton(self, level: Level, request: Request) -> Solution:
-        scheme, last, self._last = self.scheme, self._last, None
-        if last is not None:
-            guess = carried_over(*last, level, scheme.u.ufl_element())
-            del last
-            return scheme.solve(level, request.starting(guess), self._target)
         failures = []
-        for guess in starts(scheme, level):
+        for attempt in self._attempts(level, request):
             try:
-                return scheme.solve(level, request.starting(guess))
+                return self.scheme.solve(level, attempt, self._target)
             except SolveError as error:
                 if exhausted(error):
                     raise

@@ -99,6 +99,15 @@ def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in user_options(options).items() if key not in _TOLERANCES}
 
 
+def with_error_line_search(options: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return options for a line search on the size of the steps; None if the user steers SNES.
+
+    It gets past local minima of the residual's norm, in which backtracking stays.
+    """
+    own, linear = split_options(options)
+    return None if own else linear | {"snes_linesearch_type": "nleqerr"}
+
+
 def _require_support(snes: Any) -> None:
     """Refuse the solvers that need more than Newton's steps, or whose progress they do not show."""
     if (name := snes.getType()) != "newtonls":

@@ -123,7 +123,8 @@ class Solution:
     def _add_contact(self):
         """V jumps by a constant, so the conductance is the flux over that, and must be positive."""
         flux = sum(term.flux[0] for term in self.terms)
-        while (samples := self.body.samples("middle", flux)).min() <= np.abs(samples).max() / 5:
+        # A varying K alone may bring the least flux down to 0.3 / 1.7 of the largest.
+        while (samples := self.body.samples("middle", flux)).min() <= np.abs(samples).max() / 6:
             self.slope.value *= 1.5
         jump = Number(between(self.rng, 1e-3, 3))
         self.conductance = flux / jump
