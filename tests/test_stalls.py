@@ -209,3 +209,15 @@ def test_a_loose_solver_is_named():
     step = dgapost.solve(Problem(source="exp(x)"), line(), **settings)
     assert step.status == "stalled"
     assert "solver.ksp_rtol" in step.notes[-1]
+
+
+@pytest.mark.long
+def test_a_stall_on_an_infinite_energy_names_that():
+    problem = dgapost.Problem(
+        boundary={"top": dgapost.Dirichlet(1), "default": dgapost.Dirichlet(0)}
+    )
+    adapt = dgapost.Adapt(tolerance=0.1)
+    last = dgapost.solve(problem, dgapost.shape("unit_square", 2), adapt=adapt)
+    assert last.status == "stalled"
+    assert "has stopped falling" in last.notes[-1]
+    assert "energy infinite" in last.notes[-1]

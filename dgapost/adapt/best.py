@@ -96,7 +96,11 @@ def _sentence(step: Step, key: str, cause: Cause, reading: Reading) -> str:
         if not reading.absolute and not reading.holds_zero:
             within = f"relative_tolerance of {2 * reading.width / abs(reading.value):.0e}"
         return f"round-off keeps {subject} from its tolerance. A {within} can be met."
-    return f"{subject} has stopped falling: {_without_progress(step, key)}."
+    sentence = f"{subject} has stopped falling: {_without_progress(step, key)}."
+    if key == ESTIMATE and not step.estimate.guaranteed:
+        # What ends the guarantee, such as an infinite energy, is the cause behind that.
+        return " ".join([sentence, *step.estimate.notes[:1]])
+    return sentence
 
 
 class Best:
