@@ -6,7 +6,7 @@ of their sizes bounds them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,9 @@ LEFT = 1e-5
 UNSEEN = 1e-8
 """The share up to which the bound by paths is taken. It magnifies the round-off of ranks."""
 
+UNSEEN_IF_UNSIGNED = 1e-3
+"""The same for the means that the stand-ins miss, which no solver's round-off has touched."""
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -37,10 +40,12 @@ class Scale:
     Attributes:
         estimate: The size of the other terms. It decides which bound is taken.
         flows: The sum of the sizes of the terms in the residual's integrals.
+        unseen: The share of the estimate up to which the bound by paths is taken.
     """
 
     estimate: float
     flows: float = 0
+    unseen: float = UNSEEN
 
     @staticmethod
     def of(level: Level, function: Any, estimate: float) -> "Scale":
@@ -98,15 +103,25 @@ def _by_paths(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarr
     return total(level.comm, np.abs(sums)) * largest_mean
 
 
+def _without_a_solve(
+    level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
+) -> tuple[float, bool]:
+    """Return the best bound that needs no solve, and whether it will do. Collective."""
+    if not anywhere(level.comm, sums != 0):
+        return 0.0, True
+    closed = closed_bound(level, premises, sums)
+    if closed <= NEGLIGIBLE * scale.estimate:
+        return closed, True
+    crude = _by_paths(level, premises, cutoffs, sums)
+    return min(closed, crude), crude <= scale.unseen * scale.estimate
+
+
 def worth_carrying(
     level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
 ) -> bool:
     """Tell whether a flux should take these integrals up. No proof depends on it. Collective."""
-    if not anywhere(level.comm, sums != 0):
-        return False
-    if closed_bound(level, premises, sums) <= NEGLIGIBLE * scale.estimate:
-        return False
-    return _by_paths(level, premises, cutoffs, sums) > UNSEEN * scale.estimate
+    _, will_do = _without_a_solve(level, premises, cutoffs, sums, scale)
+    return not will_do
 
 
 def carrying_flux(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> Balance:
@@ -119,13 +134,8 @@ def dual_norm(
     level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
 ) -> float:
     """Return a crude bound if that is small, or else the norm of a carrying flux. Collective."""
-    if not anywhere(level.comm, sums != 0):
-        return 0.0
-    closed = closed_bound(level, premises, sums)
-    if closed <= NEGLIGIBLE * scale.estimate:
-        return closed
-    crude = _by_paths(level, premises, cutoffs, sums)
-    if crude <= UNSEEN * scale.estimate:
+    crude, will_do = _without_a_solve(level, premises, cutoffs, sums, scale)
+    if will_do:
         return crude
     carried, left = 0.0, math.inf
     # On flat cells, the crude bounds magnify what one solve leaves so much that a second pays.
@@ -141,7 +151,7 @@ def dual_norm(
             )
         if left <= LEFT * max(scale.estimate, carried):
             break
-    return min(closed, crude, carried + left)
+    return min(crude, carried + left)
 
 
 @dataclass(frozen=True)
@@ -164,10 +174,9 @@ def global_terms(
 ) -> Means:
     """Return the terms of an action that are not local. Collective."""
     comm = level.comm
-    signed, unsigned = (
-        dual_norm(level, premises, cutoffs, sums, scale)
-        for sums in (action.signed, action.unsigned)
-    )
+    signed = dual_norm(level, premises, cutoffs, action.signed, scale)
+    lenient = replace(scale, unseen=UNSEEN_IF_UNSIGNED)
+    unsigned = dual_norm(level, premises, cutoffs, action.unsigned, lenient)
     # Where only a weak reaction or Robin coefficient holds u, it magnifies the means' round-off.
     if math.isfinite(sinks := paths.at_sinks(level, premises)):
         signed += ROUND_OFF * scale.flows * sinks

@@ -31,6 +31,8 @@ def of_values(solution: Solution) -> float:
 
 def of_bound(solution: Solution) -> float:
     """Add that of the coordinates. An estimate below this is noise. Collective."""
-    level, u = solution.level, solution.scheme.u
-    plain = level.cell.simplex and not u.ufl_shape
-    return of_values(solution) + (noise.in_energy(level, u) if plain else 0)
+    if solution.round_off is None:
+        level, u = solution.level, solution.scheme.u
+        plain = level.cell.simplex and not u.ufl_shape
+        solution.round_off = of_values(solution) + (noise.in_energy(level, u) if plain else 0)
+    return solution.round_off

@@ -108,13 +108,18 @@ def takes_curved_cells(method: Method | None) -> bool:
 
 @dataclass
 class Solution:
-    """A discrete solution, bound to ``scheme.u`` on its level."""
+    """A discrete solution, bound to ``scheme.u`` on its level.
+
+    Attributes:
+        round_off: That of a bound on its error, once an estimator has asked for it.
+    """
 
     scheme: "Scheme"
     level: Level
     dofs: int
     solver: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    round_off: float | None = field(default=None, init=False)
 
     @property
     def function(self) -> Any:
