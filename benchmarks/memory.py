@@ -4,7 +4,7 @@ import gc
 from pathlib import Path
 
 import dgapost
-from dgapost.adapt.loop import stages_of
+from dgapost.adapt.selection import pipeline_of
 from dgapost.memory import limits
 
 FLOW, DIRECT = "equation.velocity=[1, 0.5]", "solver.pc_type=cholesky"
@@ -36,10 +36,10 @@ def peak_and_need(shape: str, n: int, *settings: str) -> tuple[float, float]:
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = limits.resident()
     case = dgapost.load("l_shape_load", f"mesh={{shape = '{shape}', n = {n}}}", *settings)
-    stages, _ = stages_of(case, case["estimator"])
-    cells = stages(case["domain"]).cells
+    pipeline, plan = pipeline_of(case, case["estimator"])
+    cells = pipeline.step(plan).cells
     peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return 1024 * int(peak) - before, stages.need(cells)
+    return 1024 * int(peak) - before, pipeline.need(cells, plan.degrees)
 
 
 for shape, n, method, degree, estimator, *more in CASES:

@@ -1,6 +1,7 @@
 """The schemes whose degree differs from cell to cell, with the degrees given from outside."""
 
 import contextlib
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -9,7 +10,8 @@ from support import TWO_AND_THREE, assert_same_numbers, on_ranks, once
 
 import dgapost
 from dgapost import Dirichlet, Method, Problem
-from dgapost.adapt.hp.stages import AutoStages
+from dgapost.adapt.parts import Degrees
+from dgapost.adapt.pipeline import Pipeline
 from dgapost.mesh.domain import layout_of
 from dgapost.methods.variable import cycles
 
@@ -21,16 +23,16 @@ METHODS = "sipg", "conforming"
 @contextlib.contextmanager
 def degrees_between(least, most, top):
     """Scatter the degrees by the cells' places, so that all partitions agree."""
-    bind = AutoStages.bind
+    bind = Pipeline.bind
 
-    def scattered(self, domain):
-        layout = layout_of(domain)
+    def scattered(self, plan):
+        layout = layout_of(plan.domain)
         centres = layout.centre[: layout.owned]
         noise = np.floor(centres @ np.array([971.3, 577.7, 313.1])[: layout.cell.dim] + 0.123)
-        self._top, self._degrees = top, least + noise.astype(int) % (most - least + 1)
-        return bind(self, domain)
+        degrees = Degrees(top, least + noise.astype(int) % (most - least + 1))
+        return bind(self, replace(plan, degrees=degrees))
 
-    with mock.patch.object(AutoStages, "bind", scattered):
+    with mock.patch.object(Pipeline, "bind", scattered):
         yield
 
 

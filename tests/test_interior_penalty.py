@@ -9,7 +9,7 @@ from support import dense, once
 
 import dgapost
 from dgapost import Dirichlet, Method, Neumann, Problem, Robin
-from dgapost.adapt.stages import Stages
+from dgapost.adapt.spaces import LinearSpace
 from dgapost.forms import interior_penalty as forms
 from dgapost.methods.blocks import BlockMatrix
 
@@ -87,7 +87,9 @@ def test_the_default_penalty_is_stable_on_stretched_cells(degree):
 
     def smallest_eigenvalue(penalty):
         domain = mesh_of(points, cells)
-        scheme = Stages(problem, domain, Method("sipg", degree, penalty=penalty), None, {}).scheme
+        scheme = LinearSpace(
+            problem, domain, Method("sipg", degree, penalty=penalty), None, {}
+        ).scheme
         space = scheme.u.ufl_function_space()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         form = forms.bilinear(scheme.data, scheme.penalty, scheme.theta, u, v, scheme.measures())

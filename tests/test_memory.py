@@ -16,7 +16,8 @@ from petsc4py import PETSc
 from support import ROOT, assert_same_numbers, on_ranks, python, run
 
 import dgapost
-from dgapost.adapt import budget, stages
+from dgapost.adapt import budget, spaces
+from dgapost.adapt.estimating import LinearEstimator
 from dgapost.cli import main
 from dgapost.memory import limits
 from dgapost.mesh.first import shapes
@@ -140,7 +141,7 @@ def test_a_high_degree_is_refused_where_a_low_one_solves(monkeypatch):
 def with_room_for_200_cells(folder, *settings):
     with pytest.MonkeyPatch.context() as patch:
         free(patch, 200 * GB)
-        patch.setattr(stages, "level_bytes", lambda _, cells, **__: cells * GB)
+        patch.setattr(spaces, "level_bytes", lambda _, cells, **__: cells * GB)
         return MPI.COMM_WORLD.allgather(solve(folder, *QUICK, *settings))
 
 
@@ -162,8 +163,8 @@ def test_the_peaks_of_a_users_own_solve_are_extrapolated(monkeypatch):
     for mesh in domain, dgapost.refine(domain):
         peak[0] = mesh.num_cells * GB
         watched.observe(mesh)
-    assert watched.shortage(lambda _: 0, 99) == ""
-    assert "about 101 GB" in watched.shortage(lambda _: 0, 101)
+    assert watched.shortage(0, 99) == ""
+    assert "about 101 GB" in watched.shortage(0, 101)
 
 
 def in_numpy():
@@ -186,7 +187,7 @@ def in_a_block_without_messages():
 
 
 def failing_on_level_2(folder, fail):
-    estimate, calls = stages.Stages._estimate, iter(range(2))
+    estimate, calls = LinearEstimator.estimate, iter(range(2))
 
     def failing(*arguments):
         if next(calls, None) is None:
@@ -194,7 +195,7 @@ def failing_on_level_2(folder, fail):
         return estimate(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stages.Stages, "_estimate", failing)
+        patch.setattr(LinearEstimator, "estimate", failing)
         return MPI.COMM_WORLD.allgather(solve(folder, *QUICK))
 
 

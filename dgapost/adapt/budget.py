@@ -1,13 +1,8 @@
 """Foresee whether a level fits into memory."""
 
-from collections.abc import Callable
-
 from dgapost.errors import InputError
 from dgapost.memory import limits
 from dgapost.mesh.domain import Domain, layout_of
-
-type Need = Callable[[float], float]
-"""The bytes of a level with so many cells, on all ranks together."""
 
 MESH = {1: 150, 2: 220, 3: 330}
 """By dimension, the bytes that a mesh keeps for each cell."""
@@ -56,12 +51,15 @@ class Budget:
         slope = min((peak - lower) / (last - fewer), (peak - self._base) / last)
         return peak + slope * (cells - last)
 
-    def shortage(self, model: Need, cells: float) -> str:
-        """Say what so many cells need and what there is, or return "" if they fit. Collective."""
-        modelled = self._base + model(cells) / self._comm.size
+    def shortage(self, need: float, cells: float) -> str:
+        """Say what so many cells need and what there is, or return "" if they fit. Collective.
+
+        ``need`` is what the model gives for them, in bytes on all ranks together.
+        """
+        modelled = self._base + need / self._comm.size
         return limits.shortage(self._comm, max(modelled, self._extrapolated(cells)))
 
-    def require(self, model: Need, cells: float) -> None:
+    def require(self, need: float, cells: float) -> None:
         """Refuse a first mesh that does not fit. Collective."""
-        if short := self.shortage(model, cells):
+        if short := self.shortage(need, cells):
             raise InputError(f"the first level, with {cells:,.0f} cells, needs {short}. {ADVICE}")

@@ -1,6 +1,8 @@
 """The loop around a user's own solve and estimate, for any PDE."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dolfinx
@@ -9,8 +11,10 @@ import ufl
 from dgapost.adapt.budget import Budget
 from dgapost.adapt.loop import levels
 from dgapost.adapt.marking import owned_values
+from dgapost.adapt.parts import Degrees, Plan
+from dgapost.adapt.pipeline import Pipeline
+from dgapost.adapt.refining import HRefiner
 from dgapost.adapt.settings import Adapt
-from dgapost.adapt.stages import Solver
 from dgapost.adapt.step import Step
 from dgapost.errors import InputError
 from dgapost.estimators.assembly import assemble_indicators
@@ -50,18 +54,69 @@ def _estimate(given: Any, domain: Domain) -> Estimate:
     return Estimate(total=total, indicators=indicators, parts=parts if named else {})
 
 
-class _Own(Solver):
-    """A user's solve and estimate."""
+class _OwnSpace:
+    """The ``Space`` of a user's own solve, which gets the mesh itself."""
 
-    def __init__(self, domain: Domain, stages: Callable[[Domain, Step | None], Step]) -> None:
-        self.budget, self._stages = Budget(domain), stages
+    def bind(self, plan: Plan) -> Domain:
+        return plan.domain
+
+    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+        return 0
+
+
+class _OwnSolver:
+    """The ``Solver`` around a user's function."""
+
+    is_direct = False
+
+    def __init__(self, solve: Callable[[Domain, Step | None], Any]) -> None:
+        self._solve = solve
         self._previous: Step | None = None
 
     def follow(self, step: Step) -> None:
         self._previous = step
 
-    def __call__(self, domain: Domain) -> Step:
-        return self._stages(domain, self._previous)
+    @contextlib.contextmanager
+    def solve(self, discrete: Domain) -> Iterator[tuple[Domain, Any]]:
+        message = "solve must return a DOLFINx function on the mesh of the domain that it gets."
+        u = _on_mesh(self._solve(discrete, self._previous), discrete, message)
+        u.x.scatter_forward()
+        yield discrete, u
+
+
+@dataclass(frozen=True)
+class _OwnEstimator:
+    """The ``ErrorEstimator`` around a user's functions."""
+
+    indicators: Callable[[Domain, Any], Any]
+    error: Callable[[Domain, Any], float] | None
+    reconstructs = False
+
+    def follow(self, step: Step) -> None:
+        """Keep nothing: each estimate is the user's own."""
+
+    def prepare(self, discrete: Domain) -> None:
+        """Refuse nothing."""
+
+    def estimate(self, solved: tuple[Domain, Any]) -> Step:
+        domain, u = solved
+        dofmap = u.function_space.dofmap
+        layout = layout_of(domain)
+        notes = layout.outline.notes
+        if layout.bends is not None or layout.outline.curves:
+            notes += (_STRAIGHT,)
+        return Step(
+            domain=domain,
+            solution=u,
+            estimate=_estimate(self.indicators(domain, u), domain),
+            dofs=dofmap.index_map.size_global * dofmap.index_map_bs,
+            notes=notes,
+        )
+
+    def report(self, assessed: Step) -> Step:
+        if self.error is None:
+            return assessed
+        return replace(assessed, error=float(self.error(assessed.domain, assessed.solution)))
 
 
 def iterate_with(
@@ -91,19 +146,7 @@ def iterate_with(
     if adapt.relative_tolerance is not None:
         raise InputError("a solve of your own has no energy norm for adapt.relative_tolerance.")
 
-    def stages(domain: Domain, previous: Step | None) -> Step:
-        message = "solve must return a DOLFINx function on the mesh of the domain that it gets."
-        u = _on_mesh(solve(domain, previous), domain, message)
-        u.x.scatter_forward()
-        dofmap, layout = u.function_space.dofmap, layout_of(domain)
-        curved = layout.bends is not None or bool(layout.outline.curves)
-        return Step(
-            domain=domain,
-            solution=u,
-            estimate=_estimate(estimate(domain, u), domain),
-            dofs=dofmap.index_map.size_global * dofmap.index_map_bs,
-            error=None if error is None else float(error(domain, u)),
-            notes=layout.outline.notes + (_STRAIGHT,) * curved,
-        )
-
-    return levels(_Own(domain, stages), domain, adapt)
+    refiner = HRefiner(adapt)
+    parts = _OwnSpace(), _OwnSolver(solve), _OwnEstimator(estimate, error), refiner
+    pipeline = Pipeline(*parts, Budget(domain), keeps_warnings=True)
+    return levels(pipeline, refiner.first(domain), adapt)

@@ -1,27 +1,55 @@
-"""Choose the stages that a problem, a method and an estimator need."""
+"""Choose the parts that a problem, a method and an estimator need."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from dgapost.adapt.hp.stages import AutoStages
-from dgapost.adapt.nonlinear import NonlinearStages
+from dgapost.adapt.budget import Budget
+from dgapost.adapt.estimating import LinearEstimator
+from dgapost.adapt.estimating_laws import LawEstimator
+from dgapost.adapt.hp.refiner import TOPS, HpRefiner
+from dgapost.adapt.parts import Plan, Refiner
+from dgapost.adapt.pipeline import AnyPipeline, Pipeline
+from dgapost.adapt.refining import HRefiner
 from dgapost.adapt.settings import Adapt
-from dgapost.adapt.stages import Stages
+from dgapost.adapt.solving import LinearSolver, NewtonSolver
+from dgapost.adapt.spaces import LawSpace, LinearSpace
 from dgapost.adapt.targets import Aims
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import triangulated
-from dgapost.methods.scheme import AUTO, Method
+from dgapost.methods.scheme import AUTO, CutOff, Method
 from dgapost.nonlinear.detection import is_nonlinear
 from dgapost.nonlinear.equation import posed
 from dgapost.problem.fields import read_fields
+from dgapost.problem.model import Model, require_statement
 from dgapost.problem.periodic import joined
 from dgapost.problem.statement import Problem
 
 FOR_LAWS = "sipg", "iipg", "nipg", "conforming"
 """The methods that a nonlinear problem can have."""
+
+FOR_AUTO = {1: 4, 2: 3, 3: 2}
+"""By dimension, the degree that stands for "auto" in a law."""
+
+_ENTRIES = (
+    "In a body of revolution each entry of u is taken for a scalar. If u is a vector in space, its "
+    "hoop terms must be in the source."
+)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The arguments of ``iterate``, with the periodic sides joined and the fields read."""
+
+    problem: Problem
+    domain: Domain
+    method: Method
+    estimator: Estimator | str | None
+    adapt: Adapt
+    aims: Aims
+    solver: Mapping[str, Any]
 
 
 def require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
@@ -36,44 +64,83 @@ def require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
 
 
-def _linear_stages(
-    case: Mapping[str, Any], estimator: Estimator | str | None, aims: Aims
-) -> tuple[Stages, Domain]:
-    problem, domain, method = case["problem"], case["domain"], case["method"]
-    if method.degree != AUTO or not (isinstance(problem, Problem) and isinstance(domain, Domain)):
-        return Stages(problem, domain, method, estimator, case["solver"], aims), domain
-    require_support(method, domain, case["adapt"])
-    problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
-    domain = triangulated(domain)
-    return AutoStages(problem, domain, method, estimator, case["solver"], aims), domain
+def _linear(run: _Run) -> tuple[AnyPipeline, Plan, Model]:
+    """Also return the problem in UFL."""
+    domain = run.domain
+    method = run.method
+    dim = layout_of(domain).cell.dim
+    if method.degree == AUTO:
+        require_support(method, domain, run.adapt)
+        domain = triangulated(domain)
+        method = CutOff(method.name, TOPS[dim][0])
+    space = LinearSpace(run.problem, domain, method, run.estimator, run.aims.goals)
+    solver = LinearSolver(run.solver, keeps_matrix=bool(run.aims.goals))
+    estimator = LinearEstimator(space.scheme, domain, run.estimator, run.aims, run.solver)
+    refiner: Refiner[Any] = HRefiner(run.adapt, space.fitted)
+    if isinstance(method, CutOff):
+        refiner = HpRefiner(run.adapt, dim, space.fitted, lambda: estimator.reconstructs)
+    pipeline = Pipeline(space, solver, estimator, refiner, Budget(domain))
+    return pipeline, refiner.first(domain), space.model
 
 
-def _is_a_law(case: Mapping[str, Any]) -> bool:
+def _law(run: _Run) -> tuple[AnyPipeline, Plan]:
+    layout = layout_of(run.domain)
+    method = run.method
+    notes = []
+    if method.degree == AUTO:
+        method = replace(method, degree=FOR_AUTO[layout.cell.dim])
+        notes.append(
+            f'"auto" needs a linear Problem, so all cells have the degree {method.degree}.'
+        )
+    space = LawSpace(run.problem, method, run.aims.goals)
+    estimator = LawEstimator(run.estimator, run.aims, run.solver)
+    refiner = HRefiner(run.adapt, space.fitted)
+    plan = refiner.first(run.domain)
+    # The forms are written on the first mesh, also if the run goes on from a later one.
+    estimator.prepare(space.bind(plan))
+    if layout.outline.axisymmetric and space.scheme.u.ufl_shape:
+        notes.append(_ENTRIES)
+    solver = NewtonSolver(run.solver)
+    return Pipeline(space, solver, estimator, refiner, Budget(run.domain), tuple(notes)), plan
+
+
+def _is_a_law(run: _Run) -> bool:
     """Tell whether a linear problem can be solved as a nonlinear one is."""
-    problem, layout = case["problem"], layout_of(case["domain"])
-    hanging = case["adapt"].refinement == "hanging" or layout.hanging
-    sources = problem.point_sources or problem.interface_source
-    return layout.cell.simplex and not (hanging or sources) and case["method"].name in FOR_LAWS
+    layout = layout_of(run.domain)
+    hanging = run.adapt.refinement == "hanging" or layout.hanging
+    sources = run.problem.point_sources or run.problem.interface_source
+    return layout.cell.simplex and not (hanging or sources) and run.method.name in FOR_LAWS
 
 
-def stages_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> tuple[Stages, Domain]:
-    """Return the stages for the arguments of ``iterate``, and the mesh that they start on."""
-    (problem, domain), method = joined(posed(case["problem"]), case["domain"]), case["method"]
-    case = {**case, "problem": problem, "domain": domain}
+def _run_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> _Run:
+    problem, domain = joined(posed(case["problem"]), case["domain"])
     aims = Aims.of(case.get("goal"), case.get("goals"), case["adapt"])
-    if isinstance(problem, Problem) and isinstance(domain, Domain) and is_nonlinear(problem):
-        if case["adapt"].refinement == "hanging":
+    require_statement(problem, domain)
+    # Once, since a domain from a checkpoint lacks the arrays of its mesh file.
+    problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
+    return _Run(problem, domain, case["method"], estimator, case["adapt"], aims, case["solver"])
+
+
+def pipeline_of(
+    case: Mapping[str, Any], estimator: Estimator | str | None
+) -> tuple[AnyPipeline, Plan]:
+    """Return the parts for the arguments of ``iterate``, and the plan of the first level."""
+    run = _run_of(case, estimator)
+    if is_nonlinear(run.problem):
+        if run.adapt.refinement == "hanging":
             raise InputError('adapt.refinement = "hanging" needs a linear Problem.')
-        return NonlinearStages(problem, domain, method, estimator, case["solver"], aims), domain
-    stages, first = _linear_stages(case, estimator, aims)
+        return _law(run)
+    pipeline, plan, model = _linear(run)
     chosen = estimator.name if isinstance(estimator, Estimator) else estimator
-    if chosen not in (None, "residual") or not _is_a_law(case) or not (pole := stages.pole(first)):
-        return stages, first
+    if chosen not in (None, "residual") or not _is_a_law(run):
+        return pipeline, plan
+    pole = model.pole(plan.domain)
+    if not pole:
+        return pipeline, plan
     # No polynomial can stand in for such a coefficient, and it would spoil the solution.
-    if aims.goals:
-        stages = NonlinearStages(problem, domain, method, "residual", case["solver"], aims)
-        first = domain
+    if run.aims.goals:
+        pipeline, plan = _law(replace(run, estimator="residual"))
     elif chosen is None:
-        stages, first = _linear_stages(case, "residual", aims)
-    stages.notes += (f"Nothing is guaranteed: {pole}, and the proofs need it to be bounded.",)
-    return stages, first
+        pipeline, plan, _ = _linear(replace(run, estimator="residual"))
+    note = f"Nothing is guaranteed: {pole}, and the proofs need it to be bounded."
+    return replace(pipeline, notes=(*pipeline.notes, note)), plan

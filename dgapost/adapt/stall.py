@@ -178,6 +178,11 @@ def causes(history: Sequence[Record], settings: Mapping[str, Any]) -> dict[str, 
     }
 
 
+def given_up(history: Sequence[Record], settings: Mapping[str, Any]) -> list[str]:
+    """Return the keys whose tolerance more levels will not meet."""
+    return [key for key, cause in causes(history, settings).items() if cause is not None]
+
+
 def shortcoming(level: Record, settings: Mapping[str, Any]) -> tuple[bool, int, float]:
     """Return what orders the levels of a run, from the best to the worst."""
     unmet = [now.width for now in readings(level, settings).values() if not now.met]

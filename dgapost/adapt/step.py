@@ -61,6 +61,7 @@ class Step:
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _solution: Solution | None = field(default=None, repr=False)
     _aim: Any = field(default=None, repr=False)
+    _unproven: np.ndarray | None = field(default=None, repr=False)
     _outlook: Any = field(default=None, repr=False)
     _numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)

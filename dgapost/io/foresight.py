@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dgapost.adapt.budget import cell_count
-from dgapost.adapt.loop import stages_of
+from dgapost.adapt.selection import pipeline_of
 from dgapost.errors import DgapostError, whole
 from dgapost.io.problem_file import arguments
 from dgapost.mesh.domain import layout_of
@@ -28,10 +28,10 @@ def require_room(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> N
         if "shape" not in mesh or n <= 2 * SMALL:
             return
         case = arguments({**sections, "mesh": mesh | {"n": SMALL}}, folder, comm)
-        stages, domain = stages_of(case, case["estimator"])
-        stages.bind(domain)
+        pipeline, plan = pipeline_of(case, case["estimator"])
+        pipeline.bind(plan)
     except DgapostError:  # The run itself tells what is wrong, if it is wrong on its own mesh.
         return
-    cells = cell_count(domain) * (n / SMALL) ** layout_of(domain).cell.dim
+    cells = cell_count(plan.domain) * (n / SMALL) ** layout_of(plan.domain).cell.dim
     if cells <= MAX_CELLS:  # The shape refuses more at once.
-        stages.budget.require(stages.need, cells)
+        pipeline.require_room(cells, plan.degrees)

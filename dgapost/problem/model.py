@@ -95,6 +95,12 @@ class Level(Frame):
         return contact.OnJoints(self, self.conductances, degree)
 
 
+def require_statement(problem: Any, domain: Any) -> None:
+    """Refuse other things than a problem and its domain."""
+    if not isinstance(problem, Problem) or not isinstance(domain, Domain):
+        raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
+
+
 class Model:
     """The UFL of a problem on the cells of a first domain. Collective.
 
@@ -124,8 +130,7 @@ class Model:
         *,
         curved: bool = True,
     ) -> None:
-        if not isinstance(problem, Problem) or not isinstance(domain, Domain):
-            raise InputError("give a Problem and a Domain. from_dolfinx makes one of a mesh.")
+        require_statement(problem, domain)
         layout = layout_of(domain)
         self.symbols = symbols = Symbols(layout.cell)
         fields = read_fields(problem.fields, layout)

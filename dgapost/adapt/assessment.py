@@ -1,0 +1,171 @@
+"""Turn what an estimator has found into a step: the true error, the flows, notes and settings."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dgapost.adapt import stall, targets, whole
+from dgapost.adapt.balance import balance_of
+from dgapost.adapt.settings import UNBALANCED
+from dgapost.adapt.step import Step
+from dgapost.estimators.estimate import Estimate, Procedure
+from dgapost.estimators.norms import energy_norm
+from dgapost.estimators.round_off import of_bound
+from dgapost.goals.procedure import SINGLE
+from dgapost.goals.result import Interval, sizes
+from dgapost.methods.scheme import Scheme, Solution
+from dgapost.parallel import total
+from dgapost.problem.sizes import LEAST, TooSmall
+
+_NO_SOLUTION = (
+    "The distance to equation.exact exceeds the bound. So that function does not solve the "
+    "problem, as when its flux jumps."
+)
+
+_OWN_GEOMETRY = (
+    "The results and their bounds are for the mesh's own geometry: the domain that its curved "
+    "cells describe, with any of mesh.curves. They do not count how far that is from the part."
+)
+
+_ONLY_TAILS = (
+    "Do not trust this level: its quadrature sees so little of the loads that their squares "
+    "underflow. The estimator 'sharp' finds narrow loads."
+)
+
+_BOUND_IS_FOR_THE_REGULAR_PART = (
+    "With point sources the error in energy is that of u less their singular part, which is known."
+)
+
+_UNSEEN_LOAD = 1e3
+"""An estimate of so many times the solution's energy has seen a load that the solution has not."""
+
+_MEASURING_ERROR = 1.01
+"""The true error is integrated to much better than 1%, so a bound below that is contradicted."""
+
+_DEGREE_OF_A_MAP = 8
+"""What the Jacobian of a curved cell adds to the degree of an integrand, at most."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What an estimator has found on a level of a stated problem.
+
+    Attributes:
+        scheme: The one that was solved.
+        procedure: The estimator.
+        solution: The solution, as the estimator sees it.
+        flowing: The solution whose scheme gives the flows, if there is any.
+        kept: The solution that the step's own methods work on.
+        estimate: That of the error in energy.
+        goals: The intervals, by their keys.
+        aim: The indicators to refine by, if those are not the estimate's.
+        unproven: Flags for the owned cells whose refinement may bring the guarantee.
+        too_small: As for ``Solved``.
+        sees_all_loads: Whether no narrow load can lie between the points of the quadrature.
+    """
+
+    scheme: Scheme
+    procedure: Procedure
+    solution: Solution
+    flowing: Solution | None
+    kept: Solution
+    estimate: Estimate
+    goals: Mapping[str, Interval] = field(default_factory=dict)
+    aim: Any = None
+    unproven: np.ndarray | None = None
+    too_small: TooSmall | None = None
+    sees_all_loads: bool = True
+
+
+def _integral(solution: Solution) -> float:
+    scheme = solution.scheme
+    level = solution.level
+    program = scheme.symbols.program("integral", lambda: [scheme.data.volume * scheme.u])
+    degree = scheme.degree + (1 if level.bent is None else _DEGREE_OF_A_MAP)
+    (values,) = level.over_cells(program, degree)
+    return total(level.comm, values) + sum(scheme.model.singular_integrals.values())
+
+
+def _notes(assessed: Assessment) -> list[str]:
+    solution = assessed.solution
+    layout = solution.level.layout
+    notes = [*layout.outline.notes, *solution.notes, *assessed.estimate.notes]
+    if layout.cells.bulge.shape[1]:
+        notes.append(_OWN_GEOMETRY)
+    if solution.scheme.model.sources:
+        notes.append(_BOUND_IS_FOR_THE_REGULAR_PART)
+    of_goals = (note for interval in assessed.goals.values() for note in interval.notes)
+    return notes + list(dict.fromkeys(of_goals))
+
+
+def _settings(
+    assessed: Assessment, solver: Mapping[str, Any], aims: targets.Aims
+) -> dict[str, Any]:
+    scheme = assessed.scheme
+    settings = {
+        "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},
+        "estimator": asdict(assessed.procedure.settings),
+        "solver": dict(solver),
+        "conditions": scheme.model.conditions,
+    }
+    described: dict[str, Any] = {}
+    if assessed.solution.level.layout.outline.axisymmetric:
+        described["axisymmetric"] = True
+    if scheme.model.sources:
+        described["point_sources"] = whole.described(scheme.model.sources)
+    return {**settings, **described, **aims.settings}
+
+
+def step_of(assessed: Assessment, solver: Mapping[str, Any], aims: targets.Aims) -> Step:
+    """Measure and describe a level. ``solver`` has the user's options. Collective."""
+    solution = assessed.solution
+    level = solution.level
+    estimate = assessed.estimate
+    notes = _notes(assessed)
+    round_off = of_bound(solution)
+
+    error = None
+    if solution.scheme.data.exact is not None:
+        measured = assessed.procedure.error(solution)
+        error = measured.value
+        notes += measured.notes
+        if estimate.guaranteed and error > _MEASURING_ERROR * estimate.total + round_off:
+            notes.append(_NO_SOLUTION)
+        estimate = replace(estimate, quantities={**estimate.quantities, **measured.quantities})
+
+    energy = energy_norm(solution)
+    if assessed.too_small and not estimate.total > _UNSEEN_LOAD * max(energy, LEAST):
+        if assessed.sees_all_loads:
+            raise assessed.too_small
+        notes.append(_ONLY_TAILS)
+
+    numbers: dict[str, Any] = {"energy": energy}
+    numbers["sizes"] = {stall.ESTIMATE: {"round_off": round_off, "terms": energy}}
+    numbers["sizes"] |= {key: sizes(interval) for key, interval in assessed.goals.items()}
+    if level.implausible:
+        numbers[UNBALANCED] = level.unbalanced
+
+    settings = _settings(assessed, solver, aims)
+    named = {name: assessed.goals[targets.key_of(name)] for name in settings.get("goals", ())}
+    boundary_flux: dict[str, float] = {}
+    if assessed.flowing is not None:
+        boundary_flux, numbers["balance"] = balance_of(assessed.flowing, named, settings)
+    return Step(
+        domain=level.domain,
+        solution=whole.whole_function(level.layout, solution.function, settings),
+        estimate=estimate,
+        goal=assessed.goals.get(SINGLE),
+        goals=named,
+        dofs=solution.dofs,
+        error=error,
+        integral=None if solution.scheme.u.ufl_shape else _integral(solution),
+        boundary_flux=boundary_flux,
+        notes=tuple(notes),
+        settings=settings,
+        _solution=assessed.kept,
+        _aim=assessed.aim,
+        _unproven=assessed.unproven,
+        _numbers=numbers,
+    )

@@ -1,0 +1,132 @@
+"""The error estimator of an ``Equation`` or a nonlinear ``Problem``, whose goals are estimated."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgapost.adapt import stall, steering, targets
+from dgapost.adapt.assessment import Assessment, step_of
+from dgapost.adapt.marking import owned_values
+from dgapost.adapt.settings import UNPROVEN
+from dgapost.adapt.solving import NEWTON_SHARE, Solved
+from dgapost.adapt.spaces import Discrete
+from dgapost.adapt.step import Step
+from dgapost.adapt.targets import Aims
+from dgapost.estimators.estimate import Estimate, Estimator, indicator_function
+from dgapost.estimators.norms import energy_norm
+from dgapost.estimators.round_off import of_bound
+from dgapost.goals.result import Interval
+from dgapost.methods.scheme import Solution
+from dgapost.nonlinear.estimation import Estimation
+from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
+from dgapost.nonlinear.goals import Estimated, WeightedResiduals
+from dgapost.nonlinear.scheme import Derived
+from dgapost.parallel import total
+
+MISSED_LOAD = 0.5
+"""If the quadrature misses this share of a load, and that has this share of the solution's energy,
+the linearisation says nothing of its effect, and no goal counts as met."""
+
+
+class LawEstimator:
+    """The ``ErrorEstimator`` of a law. The goals' weights are fitted to the first level it sees.
+
+    Args:
+        settings: Those of the estimator.
+        aims: The run's goals.
+        solver: The user's options, for the record.
+    """
+
+    _estimation: Estimation
+
+    def __init__(
+        self, settings: Estimator | str | None, aims: Aims, solver: Mapping[str, Any]
+    ) -> None:
+        self._settings = settings if isinstance(settings, Estimator) else Estimator(settings)
+        self._aims = aims
+        self._solver = solver
+        self._scheme: Derived | None = None
+        self._goals: WeightedResiduals | None = None
+        self._stalled: list[str] = []
+
+    @property
+    def reconstructs(self) -> bool:
+        """Whether it builds functions of a higher degree."""
+        return bool(self._aims.goals) or self._settings.name == "sharp"
+
+    def follow(self, step: Step) -> None:
+        """Note the goals that more levels will not meet."""
+        self._stalled = stall.given_up(step.history, step.settings)
+
+    def prepare(self, discrete: Discrete[Derived]) -> None:
+        """Write the estimator's forms, if the scheme is new."""
+        if discrete.scheme is self._scheme:
+            return
+        self._scheme = discrete.scheme
+        self._estimation = Estimation(discrete.scheme, self._settings, discrete.level)
+        self._settings = self._estimation.procedure.settings
+        if self._aims.goals:
+            self._goals = WeightedResiduals(discrete.scheme, self._aims.goals, discrete.level)
+
+    def _with_evidence(
+        self, solution: Solution, estimate: Estimate, goals: Estimated
+    ) -> tuple[Estimate, Any]:
+        """Let an estimate count the cells that are not resolved. Also return the indicators."""
+        level = solution.level
+        comm = level.comm
+        settings = self._aims.settings
+        aim = targets.combined(level, goals.intervals, settings, estimate.indicators, self._stalled)
+        quantities = {key: size for key, size in estimate.quantities.items() if key != UNRESOLVED}
+
+        loads = goals.missed.load_squares()
+        size = energy_norm(solution) + of_bound(solution)
+        dominant = outweighing(level, loads, (MISSED_LOAD * size) ** 2)
+        dominant &= goals.missed.missed_share() > MISSED_LOAD
+        if count := total(comm, dominant):
+            quantities[UNPROVEN] = count
+            _, own = owned_values(aim)
+            shares = own / (total(comm, own) or 1) + loads / total(comm, loads)
+            aim = indicator_function(level, shares)
+
+        excesses = targets.excesses(goals.intervals, settings)
+        unmet = [flags for key, flags in goals.unresolved.items() if excesses.get(key, np.inf) > 1]
+        if count := total(comm, np.any([dominant, *unmet], axis=0)):
+            quantities[UNRESOLVED] = count
+        return replace(estimate, quantities=quantities), aim
+
+    def estimate(self, solved: Solved) -> Assessment:
+        """Estimate the error and the goals."""
+        assert self._scheme is not None
+        solution = solved.solution
+        intervals: Mapping[str, Interval] = {}
+        aim = None
+        unproven = None
+        if self._goals is None:
+            estimate, seen = self._estimation.estimate(solution)
+            unproven = steering.in_doubt(seen.level)
+            estimate = steering.pointing_to(seen.level, estimate, unproven)
+        else:
+            goals = self._goals.enclose(solution, solved.request, NEWTON_SHARE * solved.target)
+            estimate, seen = self._estimation.estimate(solution, goals.missed)
+            estimate, aim = self._with_evidence(solution, estimate, goals)
+            intervals = goals.intervals
+        linear = self._estimation.as_linear(solution)
+        has_fixed_diffusion = self._scheme.diffusions.reserve is None
+        return Assessment(
+            scheme=self._scheme,
+            procedure=self._estimation.procedure,
+            solution=seen,
+            flowing=linear,
+            kept=linear if linear and has_fixed_diffusion else solution,
+            estimate=estimate,
+            goals=intervals,
+            aim=aim,
+            unproven=unproven,
+            too_small=solved.too_small,
+        )
+
+    def report(self, assessed: Assessment) -> Step:
+        """Return the step."""
+        return step_of(assessed, self._solver, self._aims)

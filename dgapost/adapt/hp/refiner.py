@@ -1,0 +1,275 @@
+"""The refiner of an hp-adaptive run, which ``degree = "auto"`` asks for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dgapost.adapt import targets
+from dgapost.adapt.hp import planning
+from dgapost.adapt.hp.outlook import Evidence, Outlook
+from dgapost.adapt.hp.prediction import Known
+from dgapost.adapt.marking import largest_values
+from dgapost.adapt.parts import Degrees, Lacks, Plan
+from dgapost.adapt.refining import Fitting, Foresight, marking_squares
+from dgapost.adapt.settings import Adapt
+from dgapost.adapt.spaces import Discrete
+from dgapost.adapt.start import EXACT_LIMIT, GUARANTEED
+from dgapost.adapt.step import Step
+from dgapost.calculus import modes
+from dgapost.calculus.frame import cell_dofs
+from dgapost.calculus.lagrange import set_cell_dofs
+from dgapost.mesh.domain import Domain, Layout, layout_of
+from dgapost.mesh.refining.refinement import graded
+from dgapost.methods.scheme import AUTO
+from dgapost.methods.solvers import TIGHT
+from dgapost.parallel import largest, total
+from dgapost.problem.model import Level
+
+TOPS = {1: (3, 5, 8), 2: (3, 5, 7, 8), 3: (2, 3, 4, 5, 6)}
+"""By dimension, the top degrees. Each costs a set-up, so there are few."""
+
+_GROWTH = 6.0
+"""The most that the unknowns grow on one level, on the way to a tolerance."""
+
+_STEADY_GROWTH = 1.8
+"""The same without a tolerance, where the levels themselves are the result."""
+
+_SMALL = 4000
+"""Up to so many unknowns a level's time hardly depends on them."""
+
+_PAST_MAX_DOFS = 1.1
+"""A plan may exceed ``max_dofs`` by this factor, so that the run ends on that level."""
+
+_AIM_BELOW = 0.7
+"""A level aims at this share of the reduction that it needs, since a miss costs a whole level."""
+
+_AIM_POWER = 1.12
+"""That reduction is first raised to this power, since a long step is the less certain."""
+
+_ESTIMATE_WORK = 0.6
+"""The estimate's work for each unknown of the top degree, over the solve's."""
+
+_GOALS_WORK = 2.0
+"""The same with goals, whose adjoints are solved and estimated too."""
+
+_FIRST_TRUST = 0.8
+"""A polynomial shows a singularity as weaker than it is."""
+
+_TRUST_RANGE = 0.25, 1.5
+"""Beyond this range, a level's surprise has another cause than the singularities."""
+
+_GAIN_RANGE = 0.3, 3
+"""The most that one level may correct the trust by."""
+
+_TELLING_STEP = 0.9
+"""A level that promised to keep more than this share of the error says nothing of the trust."""
+
+_SOLVER_SHARE = 1e-4
+"""The solver leaves this share of the expected error, so that the bound need not carry it."""
+
+_LEAST_REDUCTION = 1e-13
+"""Multigrid gets no further than this in double precision."""
+
+
+@dataclass(frozen=True)
+class _Promise:
+    """What a plan expects of its level.
+
+    Attributes:
+        before: The size of the error on the level before; 0 if nothing is expected.
+        left: The share of that which should be left.
+        trust: How far the predictions at singularities were believed.
+    """
+
+    before: float = 0
+    left: float = 1
+    trust: float = _FIRST_TRUST
+
+
+def _function(level: Level, name: str, rows: np.ndarray) -> Any:
+    """Return rows for the owned cells as a DG0 function. Collective."""
+    space = level.space(level.symbols.element(0, rows.shape[1:]))
+    function = dolfinx.fem.Function(space, name=name)
+    set_cell_dofs(function, level.layout.with_ghosts(rows.astype(float))[:, None])
+    return function
+
+
+def _rows(step: Step, function: Any) -> np.ndarray:
+    return cell_dofs(function)[: layout_of(step.domain).owned, 0]
+
+
+def _reduction(step: Step, left: float) -> float:
+    """Return how far multigrid must lower the error of 0 on the level after this one."""
+    expected = step.estimate.total * np.sqrt(left) / (step.history[-1].get("energy") or 1)
+    return float(np.clip(_SOLVER_SHARE * expected, _LEAST_REDUCTION, GUARANTEED))
+
+
+def _size(step: Step) -> float:
+    """Return a number that falls as the sum of the indicators does."""
+    widths = (goal.upper - goal.lower for goal in targets.intervals(step).values())
+    return targets.shortfall(step) or max(widths, default=step.estimate.total**2)
+
+
+def _is_child(finer: Domain, layout: Layout) -> bool:
+    origin = layout_of(finer).origin
+    return origin is not None and origin.source() is layout
+
+
+def _degrees_of(level: Level, top: int) -> np.ndarray:
+    assert level.cut_off is not None
+    return top - level.cut_off[: level.layout.owned]
+
+
+class HpRefiner:
+    """The ``Refiner`` that cuts some cells and raises the degree of others.
+
+    Args:
+        adapt: The marking, and the limits.
+        dim: The mesh's dimension.
+        fitted: Comes before any other refinement.
+        reconstructs: Tells whether the estimator builds a potential. Its modes then show how
+            smooth the solution is, above the cells' own degrees.
+    """
+
+    def __init__(
+        self, adapt: Adapt, dim: int, fitted: Fitting, reconstructs: Callable[[], bool]
+    ) -> None:
+        self._adapt = adapt
+        self._dim = dim
+        self._tops = TOPS[dim]
+        self._fitted = fitted
+        self._reconstructs = reconstructs
+        self._foresight = Foresight()
+        self._promise = _Promise()
+        self._reduction = TIGHT
+        self._evidence: Evidence | None = None
+
+    def _plan(self, domain: Domain, degrees: Degrees) -> Plan:
+        """A small level is solved to all digits, so that any number of ranks marks alike."""
+        layout = layout_of(domain)
+        unknowns = total(layout.comm, modes.counts(self._dim)[degrees.on(layout.owned)])
+        reduction = self._reduction if unknowns > EXACT_LIMIT else min(self._reduction, TIGHT)
+        return Plan(domain, degrees, reduction)
+
+    def first(self, domain: Domain) -> Plan:
+        """Return the plan of the first level."""
+        return self._plan(domain, Degrees(self._tops[0]))
+
+    def prepare(self, discrete: Discrete[Any]) -> None:
+        """Have the modes of the level's potentials collected."""
+        level = discrete.level
+        telling = _degrees_of(level, discrete.scheme.degree)
+        if self._reconstructs() and discrete.scheme.data.velocity is not None:
+            telling = telling + 1 + (self._dim < 3)
+        elif self._reconstructs():
+            telling = np.maximum(telling + 2, 4)
+        self._evidence = Evidence(level, telling)
+        level.watch = self._evidence.add
+
+    def _trust(self, step: Step, singular: float) -> float:
+        """Correct the trust by the digits that a step gained, over those that were promised.
+
+        ``singular`` is the share of its error that lies at singularities.
+        """
+        now = _size(step)
+        promise = self._promise
+        if not (0 < promise.before < np.inf and 0 < now < np.inf and promise.left < _TELLING_STEP):
+            return promise.trust
+        gain = np.clip(np.log(now / promise.before) / np.log(promise.left), *_GAIN_RANGE)
+        # Rounded, so that all partitions agree.
+        return round(float(np.clip(promise.trust * gain**singular, *_TRUST_RANGE)), 2)
+
+    def observe(self, step: Step) -> Step:
+        """Return a step with its degrees, and with what each cell's modes predict."""
+        evidence = self._evidence
+        self._evidence = None
+        assert step._solution is not None and evidence is not None
+        level = step._solution.level
+        scheme = step._solution.scheme
+        level.watch = None
+        comm, squares = marking_squares(step)
+        if evidence.empty:
+            evidence.add(level, scheme.u, np.sqrt(squares))
+        outlook = evidence.outlook(level, squares, step._unproven)
+        singular = total(comm, squares[outlook.halving.any(axis=1)]) / (total(comm, squares) or 1)
+
+        degrees = _degrees_of(level, scheme.degree)
+        span = [-int(largest(comm, -1.0 * degrees)), int(largest(comm, 1.0 * degrees))]
+        method = {**step.settings["method"], "degree": AUTO, "quadrature_degree": None}
+        return replace(
+            step,
+            degrees=_function(level, "degree", degrees),
+            settings={**step.settings, "method": method},
+            _outlook=_function(level, "outlook", outlook.packed()),
+            _numbers={**step._numbers, "degrees": span, "trust": self._trust(step, singular)},
+        )
+
+    def _wish(self, step: Step, degrees: np.ndarray) -> planning.Wish:
+        dofs = total(layout_of(step.domain).comm, modes.counts(self._dim)[degrees])
+        shortfall = targets.shortfall(step)
+        if shortfall is None:
+            aim = 0.0
+            growth = _STEADY_GROWTH
+        else:
+            aim = _AIM_BELOW * (1 / max(shortfall, 1)) ** _AIM_POWER
+            growth = max(_GROWTH, _SMALL / dofs)
+        growth = min(growth, _PAST_MAX_DOFS * step.settings["adapt"]["max_dofs"] / step.dofs)
+        work = _GOALS_WORK if targets.intervals(step) else _ESTIMATE_WORK
+        return planning.Wish(aim, dofs, growth, work)
+
+    def _known_cells(self, step: Step, degrees: np.ndarray, top: int) -> Known:
+        comm, squares = marking_squares(step)
+        marked = np.zeros(len(squares), bool)
+        marked[largest_values(comm, squares, self._adapt.marking, self._adapt.theta)] = True
+        outlook = Outlook.unpacked(_rows(step, step._outlook))
+        has_goals = bool(targets.intervals(step))
+        # A goal's interval comes from potentials, which have the top degree everywhere.
+        base = np.full(len(degrees), top) if has_goals else degrees
+        shares = squares / (total(comm, squares) or 1)
+        return Known(shares, base, outlook, marked, has_goals, step.history[-1]["trust"])
+
+    def _candidate_tops(self, top: int, is_singular: bool) -> list[int]:
+        """A smooth function is foreseeable, so it may skip more degrees."""
+        place = self._tops.index(top)
+        higher = self._tops[place + 1 :][: 2 if is_singular else 3]
+        lower = self._tops[:place][-1:]
+        return [top, *higher, *lower]
+
+    def _next_plan(self, step: Step) -> Plan:
+        layout = layout_of(step.domain)
+        top = step.solution.ufl_element().embedded_superdegree
+        self._promise = _Promise(trust=step.history[-1]["trust"])
+        if (fitted := self._fitted(step.domain)) is not None:
+            return self._plan(fitted, Degrees(top))
+
+        degrees = _rows(step, step.degrees).astype(int)
+        known = self._known_cells(step, degrees, top)
+        tops = self._candidate_tops(top, bool(total(layout.comm, known.singular)))
+        least = min(2 if self._reconstructs() else 3, *tops)
+        wish = self._wish(step, degrees)
+        choice = planning.plan(layout.comm, known, self._dim, least, tops, wish)
+        finer = graded(step.domain, choice.cuts)
+        self._promise = _Promise(_size(step), choice.left, known.trust)
+        self._reduction = _reduction(step, choice.left)
+
+        of_children = None
+        if _is_child(finer, layout):
+            origin = layout_of(finer).origin
+            assert origin is not None
+            parents = known.like(origin.inherit(known.packed()))
+            corners = origin.inherit(layout.corners[: layout.owned])
+            of_children = planning.degrees_of_children(layout_of(finer), parents, corners, choice)
+        return self._plan(finer, Degrees(int(choice.degrees[-1]), of_children))
+
+    def shortage(self, step: Step, lacks: Lacks) -> str:
+        """Plan the next level, and say what it lacks."""
+        return self._foresight.shortage(step, lambda: self._next_plan(step), lacks) or ""
+
+    def refine(self, step: Step) -> Plan:
+        """Return that plan."""
+        plan = self._foresight.take()
+        assert plan is not None
+        return plan

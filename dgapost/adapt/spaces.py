@@ -1,0 +1,167 @@
+"""The spaces: they write a problem's forms, and put its data on each mesh."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import ufl
+
+from dgapost.adapt.need import cut_off_bytes, level_bytes
+from dgapost.adapt.parts import Degrees, Plan
+from dgapost.calculus import modes
+from dgapost.estimators.estimate import Estimator
+from dgapost.estimators.registry import first_level, with_stand_ins
+from dgapost.mesh.domain import Domain, layout_of
+from dgapost.methods.scheme import CutOff, Method, Scheme, create_scheme, takes_curved_cells
+from dgapost.nonlinear.equation import model_of
+from dgapost.nonlinear.scheme import Derived
+from dgapost.parallel import total
+from dgapost.problem.fields import cut_at_jumps
+from dgapost.problem.model import Level, Model
+from dgapost.problem.sizes import require_moderate_loads
+from dgapost.problem.statement import Goal, Problem
+
+
+@dataclass(frozen=True)
+class Discrete[Kind: Scheme]:
+    """A stated problem on one level.
+
+    Attributes:
+        scheme: Its forms.
+        level: The values of their symbols.
+        reduction: That of the level's ``Plan``.
+    """
+
+    scheme: Kind
+    level: Level
+    reduction: float | None = None
+
+
+def _along_grids(model: Model, domain: Domain) -> Domain | None:
+    """Bisection never finds the lines of a grid in K, and a jump within a cell loosens a bound."""
+    used = ufl.algorithms.extract_coefficients(ufl.as_ufl(model.stated.diffusion))
+    fields = [field for symbol, field in model.coefficients.foreign.items() if symbol in used]
+    return cut_at_jumps(domain, fields)
+
+
+class LinearSpace:
+    """The ``Space`` of a linear problem.
+
+    Args:
+        problem: The problem.
+        domain: The first mesh.
+        method: A ``CutOff`` one follows each plan's top degree.
+        estimator: Decides whether polynomials stand in for the data.
+        goals: The run's, by their keys.
+
+    Attributes:
+        model: The problem in UFL.
+        scheme: The method's forms on the present kind of cell.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Domain,
+        method: Method,
+        estimator: Estimator | str | None,
+        goals: Mapping[str, Goal],
+    ) -> None:
+        self._problem = problem
+        self._method = method
+        self._estimator = estimator
+        self._goals = goals
+        self._stand_ins: bool | None = None
+        self._write_model(domain)
+        self._comm = layout_of(domain).comm
+
+    def _write_model(self, domain: Domain) -> None:
+        curved = takes_curved_cells(self._method)
+        self.model = Model(self._problem, domain, self._goals, curved=curved)
+        self._write_scheme(self.model)
+
+    def _write_scheme(self, model: Model) -> None:
+        """``model`` must have no other scheme's forms."""
+        self._plain = create_scheme(self._method, model)
+        self.scheme = self._plain
+        if self._stand_ins is not False:
+            self.scheme = with_stand_ins(self._plain, self._estimator, bool(self._goals))
+
+    def _level(self, domain: Domain) -> Level:
+        """The first level settles whether stand-ins bring a proof, and so are kept."""
+        if self._stand_ins is not None:
+            return self.scheme.model.bind(domain)
+        self.scheme, level = first_level(
+            self._plain, self.scheme, domain, self._estimator, bool(self._goals)
+        )
+        self._stand_ins = self.scheme is not self._plain
+        return level
+
+    def bind(self, plan: Plan) -> Discrete[Scheme]:
+        """Put the data and the degrees on a mesh."""
+        layout = layout_of(plan.domain)
+        degrees = plan.degrees
+        if degrees is not None and degrees.top != self._method.degree:
+            self._method = CutOff(self._method.name, degrees.top)
+            self._write_scheme(self.model.branch())
+        if layout.cell is not self.scheme.symbols.cell:
+            self._write_model(plan.domain)
+        level = self._level(plan.domain)
+        if degrees is not None:
+            level.cut_off = level.layout.with_ghosts(degrees.top - degrees.on(layout.owned))
+        return Discrete(self.scheme, level, plan.reduction)
+
+    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+        """Return the bytes that a level takes."""
+        dim = self.scheme.symbols.cell.dim
+        if degrees is None:
+            return level_bytes(self._plain, cells, pair=pair, direct=direct or dim == 1)
+        sizes = modes.counts(dim)
+        if degrees.cells is None:
+            squares = float(sizes[degrees.top] ** 2)
+        else:
+            squares = total(self._comm, sizes[degrees.cells] ** 2) / cells
+        return cut_off_bytes(self._plain, cells, degrees.top, squares, pair=pair)
+
+    def fitted(self, domain: Domain) -> Domain | None:
+        """Return a refinement that follows the data, if one is due."""
+        return _along_grids(self._plain.model, domain)
+
+
+class LawSpace:
+    """The ``Space`` of an ``Equation`` or a nonlinear ``Problem``. Its first binding writes it.
+
+    Attributes:
+        scheme: The method's forms on the present kind of cell.
+    """
+
+    scheme: Derived
+
+    def __init__(self, problem: Problem, method: Method, goals: Mapping[str, Goal]) -> None:
+        self._problem = problem
+        self._method = method
+        self._goals = goals
+        self._cell: object = None
+
+    def bind(self, plan: Plan) -> Discrete[Derived]:
+        """Put the data on a mesh."""
+        cell = layout_of(plan.domain).cell
+        if cell is self._cell:
+            return Discrete(self.scheme, self.scheme.stated.bind(plan.domain))
+        model = model_of(self._problem, plan.domain, self._goals)
+        level = model.bind(plan.domain)
+        model.require_anchor(level)
+        require_moderate_loads(model, model.at_zero(level))
+        self.scheme = Derived(self._method, model)
+        self._cell = cell
+        return Discrete(self.scheme, level)
+
+    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+        """Return the bytes that a level takes."""
+        direct = direct or self.scheme.symbols.cell.dim == 1
+        entries = math.prod(self.scheme.u.ufl_shape)
+        return entries * level_bytes(self.scheme, cells, pair=pair, direct=direct)
+
+    def fitted(self, domain: Domain) -> Domain | None:
+        """Return a refinement that follows the data, if one is due."""
+        return _along_grids(self.scheme.model, domain)
