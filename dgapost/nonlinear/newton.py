@@ -244,7 +244,9 @@ class Newton:
 
     def _converged(self) -> bool:
         """Estimate the error after a step, from the rate at which steps and residuals fall."""
-        sizes, rate = self._sizes, self._residuals[-1] / self._residuals[-2]
+        sizes = self._sizes
+        # A line search may let the residual rise. Its fall from such a peak is no convergence.
+        rate = self._residuals[-1] / min(self._residuals[:-1])
         rate = max(rate, sizes[-1] / sizes[-2]) if sizes[1:] and sizes[-2] else math.sqrt(rate)
         if rate > 0.9:
             return self._settled()
