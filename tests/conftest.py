@@ -3,6 +3,8 @@ import os
 import tempfile
 from pathlib import Path
 
+from support import find_test_modules
+
 from dgapost import runtime
 
 # Most test meshes are tiny, so compiling takes longer than running. DOLFINx reads its options
@@ -15,6 +17,7 @@ os.environ["XDG_CONFIG_HOME"] = _config.name
 # The tests start more ranks than there are cores, so a rank that waits must sleep.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 runtime.start()
+find_test_modules()
 
 
 def pytest_unconfigure():

@@ -19,6 +19,12 @@ TWO_AND_THREE = [pytest.param(2, marks=pytest.mark.long), 3]
 """The ranks for a slow comparison with a serial run."""
 
 
+def find_test_modules():
+    """Let any test module be imported by its name, from another folder or on other ranks."""
+    folders = {path.parent for path in (ROOT / "tests").glob("*/test_*.py")}
+    sys.path += map(str, sorted(folders))
+
+
 def launcher(ranks):
     mpirun = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or "mpirun"
     return [mpirun, "-n", str(ranks)] if ranks > 1 else []
@@ -128,6 +134,7 @@ def assert_same_numbers(one, other, rel=1e-6, but_for_solver=False):
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).parent))
+    find_test_modules()
     from dgapost import runtime
 
     runtime.start()

@@ -26,7 +26,7 @@ def headings(name):
 
 def exists(node):
     file, _, test = node.partition("[")[0].partition("::")
-    path = ROOT / file if "/" in file else ROOT / "tests" / file
+    path = ROOT / file if file.startswith("demos/") else ROOT / "tests" / file
     return path.is_file() and (not test or f"\ndef {test}(" in path.read_text())
 
 
@@ -82,7 +82,7 @@ def test_each_item_of_the_papers_names_tests_or_demos_that_exist():
 def test_only_a_failed_assertion_kills_a_mutant(new, verdict):
     program = f"""
 import judge, mutant, run
-test = "test_cutoffs.py::test_the_poincare_constant[1-0]"
+test = "bounds/test_cutoffs.py::test_the_poincare_constant[1-0]"
 edit = mutant.Mutant("", "", "", "bounds/cutoffs.py", "POINCARE = 1 / math.pi**2", {new!r}, test)
 assert run.trial([test], edit)[0] == judge.{verdict}
 """

@@ -6,7 +6,7 @@ import pytest
 
 import dgapost
 
-MESH = Path(__file__).parents[1] / "demos" / "heat_sink.msh"
+MESH = Path(__file__).parents[2] / "demos" / "heat_sink.msh"
 
 
 def test_scale_multiplies_the_coordinates(tmp_path):

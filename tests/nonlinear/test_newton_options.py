@@ -93,3 +93,16 @@ def test_a_maximum_above_a_large_offset():
     )
     assert step.status == "converged"
     assert step.goals["top"].lower - 1e8 < 1.025**0.5 - 1 < step.goals["top"].upper - 1e8
+
+
+@pytest.mark.parametrize("search", ["nleqerr", "basic"])
+def test_the_return_from_a_wild_step_is_no_convergence(search):
+    """Bratu's problem has no solution for 3.6."""
+    with pytest.raises(dgapost.SolveError, match="Newton"):
+        dgapost.solve(
+            dgapost.Problem(source="3.6*exp(u)"),
+            dgapost.shape("unit_interval", 8),
+            method=dgapost.Method("conforming"),
+            adapt=dgapost.Adapt(max_levels=1),
+            solver={"snes_linesearch_type": search},
+        )
