@@ -20,6 +20,7 @@ import dolfinx
 import numpy as np
 
 from dgapost.errors import SolveError
+from dgapost.native.signatures import SIGNATURES, Number
 from dgapost.parallel import together
 from dgapost.store.cache import draft_folder
 
@@ -62,10 +63,27 @@ def _compile(compiler: list[str], target: Path) -> None:
     raise compilation_failure("dgapost's loops", done.stderr)
 
 
+@functools.cache
+def _function(library: ctypes.CDLL, name: str) -> Any:
+    """Return a function whose signature ctypes knows."""
+    signature = SIGNATURES[name]
+    function = getattr(library, name)
+    function.restype = ctypes.c_int64 if signature.returns_number else None
+    function.argtypes = [
+        ctypes.c_int64 if parameter == Number() else ctypes.c_void_p
+        for parameter in signature.parameters.values()
+    ]
+    return function
+
+
+def _call_in(library: ctypes.CDLL, name: str, *arguments: Any) -> Any:
+    return _function(library, name)(*SIGNATURES[name].convert(name, arguments))
+
+
 def _keep_subnormals(library: ctypes.CDLL) -> None:
     """Undo flush-to-zero, which any library that is loaded may turn on, a compiled form too."""
     if sys.float_info.min / 2 == 0:
-        library.restore_arithmetic()
+        _call_in(library, "restore_arithmetic")
         if sys.float_info.min / 2 == 0:
             raise SolveError("this process flushes tiny numbers to 0, so no bound would hold.")
 
@@ -73,9 +91,8 @@ def _keep_subnormals(library: ctypes.CDLL) -> None:
 def _broken_rule(library: ctypes.CDLL) -> str:
     """Return how a library departs from IEEE arithmetic, or "" if it passes its own test."""
     _keep_subnormals(library)
-    library.broken_rule.restype = ctypes.c_int64
-    numbers = (ctypes.c_double * 6)(math.inf, math.nan, 1, 2**-70, 3, 5)
-    return _RULES[library.broken_rule(numbers)]
+    numbers = np.array([math.inf, math.nan, 1, 2**-70, 3, 5])
+    return _RULES[_call_in(library, "broken_rule", numbers)]
 
 
 @functools.cache
@@ -112,18 +129,15 @@ def load(comm: MPI.Comm) -> None:
                 _library()
 
 
-def call(name: str, *arguments: Any) -> int:
-    """Call a loop with integers, and with contiguous arrays of the types that it declares."""
-    _keep_subnormals(_library())
-    function = getattr(_library(), name)
-    function.restype = ctypes.c_int64
-    assert all(a.flags.c_contiguous for a in arguments if isinstance(a, np.ndarray))
-    return function(
-        *(
-            ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a)
-            for a in arguments
-        )
-    )
+def call(name: str, *arguments: Any) -> Any:
+    """Call a loop, and return its number if it has one.
+
+    Raises:
+        TypeError: If the arguments are not those of its entry in ``SIGNATURES``.
+    """
+    library = _library()
+    _keep_subnormals(library)
+    return _call_in(library, name, *arguments)
 
 
 def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
