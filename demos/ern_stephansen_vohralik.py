@@ -11,12 +11,17 @@ the printed eta_DF is smaller than the formulas (3.3) to (3.5) give, which lower
 totals too, and Table 3's augmented error is smaller than (5.3) gives. Table 4's eta_R for l = 1 is
 corrected for its misprinted exponents.
 
+An extra factor |F|^(1/2) on the face norm in (3.5) gives the printed eta_DF for l = 0. For l = 1 it
+explains only part of the difference. The proof does not allow that factor, so dgapost leaves it
+out, and this script computes those rows by itself.
+
 The paper's tables replace the augmented norm (3.13) by the larger (5.3). The last table has the
 norm itself, with its supremum over continuous elements of degree 4, and Theorem 3.3's bound on it.
 """
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from common import above, check, show, small
@@ -41,8 +46,10 @@ PUBLISHED = {
         ("eta_U", "l=0", "upwinding", 0.04, [6.29e-2, 2.87e-2, 9.77e-3, 2.11e-3]),
         ("eta_R, l=0", "l=0", "residual", 0.04, [3.81e-2, 9.91e-3, 2.42e-3, 6.12e-4]),
         ("eta_DF*, l=0", "l=0", "diffusive_flux", None, [8.10e-3, 3.79e-3, 1.42e-3, 4.97e-4]),
+        ("with |F|^(1/2)", "l=0", "as_printed", 0.04, [8.10e-3, 3.79e-3, 1.42e-3, 4.97e-4]),
         ("eta_R, l=1", "l=1", "residual", 0.04, [1.03e-2, 1.82e-3, 3.19e-4, 4.07e-5]),
         ("eta_DF*, l=1", "l=1", "diffusive_flux", None, [8.66e-3, 4.71e-3, 2.16e-3, 8.40e-4]),
+        ("with |F|^(1/2)*", "l=1", "as_printed", None, [8.66e-3, 4.71e-3, 2.16e-3, 8.40e-4]),
         ("eta_C1, l=1", "l=1", "convection_1", 0.04, [3.24e-2, 7.71e-3, 1.53e-3, 3.38e-4]),
     ],
     "Table 3, eps = 1e-4": [
@@ -57,8 +64,10 @@ PUBLISHED = {
         ("eta_U", "l=0", "upwinding", 0.04, [6.91e-2, 3.60e-2, 1.46e-2, 6.70e-3]),
         ("eta_R, l=0", "l=0", "residual", 0.04, [6.62e-2, 3.43e-2, 1.63e-2, 5.81e-3]),
         ("eta_DF*, l=0", "l=0", "diffusive_flux", None, [3.42e-4, 2.03e-4, 1.09e-4, 5.97e-5]),
+        ("with |F|^(1/2)", "l=0", "as_printed", 0.04, [3.42e-4, 2.03e-4, 1.09e-4, 5.97e-5]),
         ("eta_R, l=1", "l=1", "residual", 0.04, [1.60e-2, 4.55e-3, 2.01e-3, 3.66e-4]),
         ("eta_DF*, l=1", "l=1", "diffusive_flux", None, [6.25e-4, 4.60e-4, 2.68e-4, 1.38e-4]),
+        ("with |F|^(1/2)*", "l=1", "as_printed", None, [6.25e-4, 4.60e-4, 2.68e-4, 1.38e-4]),
         ("eta_C1, l=1", "l=1", "convection_1", 0.04, [6.40e-2, 3.39e-2, 1.60e-2, 5.68e-3]),
     ],
 }
@@ -92,27 +101,102 @@ def augmented_error(step: dgapost.Step, eps: float) -> float:
     return step.estimate.quantities["energy_error"] + np.sqrt(square)
 
 
+def convective_flux(u_h: fem.Function, degree: int) -> ufl.core.expr.Expr:
+    """Return q_h of (2.18) and (2.20): the upwind flows, and for l = 1 the means of b u_h."""
+    mesh = u_h.function_space.mesh
+    normal = ufl.FacetNormal(mesh)
+    elements = [basix.ufl.element("RT", "triangle", degree + 1)]
+    if degree == 1:  # A multiplier imposes the means.
+        elements.append(basix.ufl.element("DG", "triangle", 0, shape=(2,)))
+    space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+    q, *multiplier = ufl.TrialFunctions(space)
+    w, *constant = ufl.TestFunctions(space)
+
+    outflow = ufl.max_value(normal[0], 0) * u_h
+    q_n = ufl.dot(q, normal)
+    w_n = ufl.dot(w, normal)
+    left = q_n("+") * w_n("+") * ufl.dS + q_n * w_n * ufl.ds
+    right = ufl.jump(outflow) * w_n("+") * ufl.dS + outflow * w_n * ufl.ds
+    if degree == 1:
+        left += (ufl.dot(multiplier[0], w) + ufl.dot(q, constant[0])) * ufl.dx
+        right += u_h * constant[0][0] * ufl.dx
+    options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    options |= {"ksp_type": "preonly", "ksp_error_if_not_converged": True}
+    problem = LinearProblem(left, right, petsc_options_prefix="upwind_", petsc_options=options)
+    return ufl.split(problem.solve())[0]
+
+
+def diffusive_flux(step: dgapost.Step, eps: float) -> dict[str, float]:
+    """Return eta_DF of (3.3) to (3.5), as they stand and with the extra factor |F|^(1/2)."""
+    mesh = step.domain.mesh
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    q_h = convective_flux(step.solution, step.settings["estimator"]["flux_degree"])
+    misfit = fem.Constant(mesh, eps) * ufl.grad(step.solution) + step.flux() - q_h
+
+    points, weights = basix.make_quadrature(basix.CellType.triangle, 4)
+    fields = ufl.as_vector(
+        [ufl.dot(misfit, misfit), ufl.div(misfit), abs(ufl.JacobianDeterminant(mesh))]
+    )
+    square, divergence, jacobian = (
+        fem.Expression(fields, points).eval(mesh, cells).transpose(2, 0, 1)
+    )
+    area = jacobian @ weights
+    fluctuation = divergence - np.average(divergence, axis=1, weights=weights)[:, None]
+
+    points, line_weights = basix.make_quadrature(basix.CellType.interval, 2)
+    sides = np.column_stack(
+        [np.repeat(cells, 3), np.tile(np.arange(3, dtype=np.int32), len(cells))]
+    )
+    fields = ufl.as_vector([ufl.dot(misfit, ufl.FacetNormal(mesh)), ufl.FacetArea(mesh)])
+    on_sides = fem.Expression(fields, points).eval(mesh, sides).reshape(len(cells), 3, -1, 2)
+    length = on_sides[:, :, 0, 1]
+    face_norm = np.sqrt(length * (on_sides[..., 0] ** 2 @ line_weights))
+
+    # The cutoffs (2.26) and (2.27) for the reaction 1, and the trace constant of (2.30).
+    h = mesh.h(2, cells)
+    cutoff = np.minimum(h / (np.pi * np.sqrt(eps)), 1)
+    face_cutoff = np.minimum((np.pi**-2 + 1 / np.pi) * h / eps, 1 / h + 0.5 / np.sqrt(eps))
+    face_terms = np.sqrt(length * (face_cutoff * h / area)[:, None]) * face_norm
+
+    first = np.sqrt((jacobian * square) @ weights / eps)
+    cell_term = cutoff * np.sqrt((jacobian * fluctuation**2) @ weights)
+    results = {}
+    for name, factor in {"as_stated": 1, "as_printed": np.sqrt(length)}.items():
+        second = cell_term + (factor * face_terms).sum(axis=1)
+        results[name] = np.sqrt(mesh.comm.allreduce((np.minimum(first, second) ** 2).sum()))
+    return results
+
+
 # The catalogue problem has the paper's meshes and penalty.
 histories, true_norms = {}, {"1e-2": [], "1e-4": []}
 for eps, norms in true_norms.items():
     for run, setting in RUNS.items():
         case = dgapost.load("esv", f"parameters.eps={eps}", setting, f"adapt.max_levels={LEVELS}")
+        histories[eps, run] = []
         for step in dgapost.iterate(**case):
+            numbers = step.history[-1] | step.history[-1]["parts"]
             if run == "augmented":
                 norms.append(augmented_error(step, float(eps)))
-        histories[eps, run] = step.history
+            else:
+                numbers |= diffusive_flux(step, float(eps))
+            histories[eps, run].append(numbers)
 
 misses = []
 for table, columns in PUBLISHED.items():
     show(f"\n{table}: computed (published) on 128, 512, ... cells")
     for title, run, key, tolerance, published in columns:
-        values = [(level | level["parts"])[key] for level in histories[table[-4:], run]]
+        values = [level[key] for level in histories[table[-4:], run]]
         show(f"{title:>17}" + "".join(f"  {v:.2e} ({p:.2e})" for v, p in zip(values, published)))
         if tolerance and any(abs(v / p - 1) > tolerance for v, p in zip(values, published)):
             misses.append(f"{table}, {title}")
 check(
     f"the entries without a star agree to 4%, the augmented effectivities to 25% {misses or ''}",
     not misses,
+)
+recomputed = [level for levels in histories.values() for level in levels if "as_stated" in level]
+check(
+    "without the extra factor, this script's eta_DF is dgapost's",
+    all(abs(level["as_stated"] / level["diffusive_flux"] - 1) < 1e-6 for level in recomputed),
 )
 
 show("\nTheorem 3.3: the bound / the error in the augmented norm, on 128, 512, ... cells")
