@@ -7,7 +7,7 @@ that of its joints.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,9 +24,6 @@ from dgapost.forms.sharp import Terms
 from dgapost.problem.contact import OnJoints
 from dgapost.problem.model import Level
 
-if TYPE_CHECKING:
-    from dgapost.bounds.ball import Ball
-
 
 @dataclass(frozen=True)
 class JumpPart:
@@ -38,6 +35,18 @@ class JumpPart:
     def at(self, rule: OnJoints) -> np.ndarray:
         """Return its values at a rule's points."""
         return _basis(rule, self.degree) @ self.coefficients
+
+
+class Centred(Protocol):
+    """What the joints need to know of a ball."""
+
+    @property
+    def terms(self) -> Terms:
+        """The expressions in s and t."""
+
+    @property
+    def jump(self) -> JumpPart | None:
+        """The part of rho on the joints, if there are any."""
 
 
 def _basis(rule: OnJoints, degree: int) -> np.ndarray:
@@ -146,7 +155,7 @@ def lifting_energy(level: Level, premises: Premises, w: Lifting) -> np.ndarray:
     return layout.to_cells(joints.sides, weights * jumps**2 / 2)
 
 
-def centre(level: Level, premises: Premises, primal: "Ball", dual: "Ball") -> np.ndarray:
+def centre(level: Level, premises: Premises, primal: Centred, dual: Centred) -> np.ndarray:
     """Return the joints' part of B(e, z) + <rho, rho*> / 2 on each owned cell, and what it misses.
 
     ``level`` has the fields of both balls. Collective.

@@ -321,7 +321,7 @@ class Model:
         if not first.cell.simplex or not self.data.diffusive:
             raise InputError("equation.point_sources needs diffusion, and a mesh of simplices.")
         around, given = self.neighbourhoods(first), stated_sources(problem.point_sources)
-        self.sources = place_sources(given, first, around, self.coefficients.formulas)
+        self.sources = place_sources(given, first, first.gaps, around, self.coefficients.formulas)
         compatibility = self._compatibility  # Strengths add up more easily than singular loads.
         self._state(regular_problem(self.physical, self.sources, around.vanishes))
         self._compatibility = compatibility

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -19,9 +19,6 @@ from dgapost.problem.neighbourhood import Fundamental, Neighbourhoods
 from dgapost.problem.statement import PointSource
 from dgapost.problem.translate import Formulas
 from dgapost.problem.walls import balls_at_curves, is_guessed
-
-if TYPE_CHECKING:
-    from dgapost.problem.model import Level
 
 KEY = "equation.point_sources"
 
@@ -77,7 +74,11 @@ def _strength(key: str, given: Any, level: Frame, formulas: Formulas) -> float:
 
 
 def place_sources(
-    given: Sequence[PointSource], level: "Level", around: Neighbourhoods, formulas: Formulas
+    given: Sequence[PointSource],
+    level: Frame,
+    gaps: Gaps | None,
+    around: Neighbourhoods,
+    formulas: Formulas,
 ) -> list[Source]:
     """Return the sources on a first mesh. Collective."""
     layout, found = level.layout, []
@@ -103,7 +104,7 @@ def place_sources(
         if isinstance(psi := around.fundamental(x, strength), str):
             raise InputError(f"{key}.at: no source can lie at {place(x)}, since {psi}.")
         if strength != 0:
-            found.append(Source(strength, piece, psi, tuple(reasons), is_guessed(level.gaps)))
+            found.append(Source(strength, piece, psi, tuple(reasons), is_guessed(gaps)))
     return found
 
 
