@@ -1,29 +1,17 @@
 """Compile forms on all ranks, through a cache that killed and simultaneous runs leave whole."""
 
-import sysconfig
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
-import ffcx
 import ufl
-from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
-from ffcx.naming import compute_signature
 
+from dgapost.internals import fenics
 from dgapost.native.library import cache_folder, compilation_failure
 from dgapost.parallel import together
 from dgapost.store.cache import draft_folder
-
-
-def _file_names(form: ufl.Form) -> list[str]:
-    """Return the files that FFCx needs to load a form. It looks for the last one first."""
-    jit = dolfinx.jit.get_options()
-    tag = _compute_option_signature(ffcx.get_options({"scalar_type": dolfinx.default_scalar_type}))
-    tag += _compilation_signature(jit["cffi_extra_compile_args"], jit["cffi_debug"])
-    module = f"libffcx_forms_{compute_signature([form], tag)}"
-    return [module + end for end in (sysconfig.get_config_var("EXT_SUFFIX"), ".c.cached", ".c")]
 
 
 def _compile_in(folder: Path, form: ufl.Form) -> Any:
@@ -33,7 +21,9 @@ def _compile_in(folder: Path, form: ufl.Form) -> Any:
 
 def _load_or_compile(form: ufl.Form) -> Any:
     """FFCx sees the cache only if the form is there, as it would wait for one that is half made."""
-    cache, names, damaged = cache_folder(), _file_names(form), False
+    cache = cache_folder()
+    names = fenics.compiled_files(form)
+    damaged = False
 
     def cached() -> bool:
         return all((cache / name).exists() for name in names)

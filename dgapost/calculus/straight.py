@@ -7,6 +7,7 @@ import ufl
 from ufl.corealg.map_dag import map_expr_dag
 
 from dgapost.forms.law import expanded
+from dgapost.internals import fenics
 
 
 def _differentiated(gradient: Any) -> Any:
@@ -23,8 +24,7 @@ def straight_expression(expression: Any, on_straight: Mapping[Any, Any]) -> Any:
             return ufl.zero(node.ufl_shape)
         if isinstance(node, ufl.classes.Coefficient):
             return on_straight.get(node, node)
-        same = all(new is old for new, old in zip(operands, node.ufl_operands))
-        return node if same else node._ufl_expr_reconstruct_(*operands)
+        return fenics.with_operands(node, operands)
 
     lowered = expanded(expression)
     return map_expr_dag(visit, lowered, compress=False)

@@ -60,7 +60,7 @@ class Tracer:
     def _trace(self, e: Any, at: tuple[int, ...], bound: dict[int, int]) -> int:
         key = id(e), at, tuple(bound[i] for i in e.ufl_free_indices)
         if key not in self._seen:
-            translate = self._terminal if e._ufl_is_terminal_ else self._operator
+            translate = self._terminal if isinstance(e, ufl.classes.Terminal) else self._operator
             self._seen[key] = translate(e, at, bound)
         return self._seen[key]
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import basix
-import dolfinx
 import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
 
 from dgapost.adapt.step import Step
 from dgapost.calculus.frame import cell_dofs
@@ -61,7 +61,7 @@ def sample(step: Step, least_order: int = 1) -> Piece:
         max(element.embedded_subdegree, least_order),
         basix.LagrangeVariant.equispaced,
     ).points
-    order = dolfinx.cpp.io.perm_vtk(layout.mesh.topology.cell_type, len(nodes))
+    order = cell_perm_vtk(layout.mesh.topology.cell_type, len(nodes))
     nodes, owned = nodes[np.argsort(order)], slice(layout.owned)
     corners, dofs = layout.corners[owned], cell_dofs(step.solution)[owned]
     points = np.empty((len(corners), len(nodes), layout.cell.dim))

@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import ufl
 
 from dgapost.errors import SolveError
+from dgapost.internals import fenics
 from dgapost.mesh.cells import Cells, entity_keys, node_keys
 from dgapost.mesh.neighbours import matches, ranks_that_share
 from dgapost.mesh.reference import Reference
@@ -194,17 +194,7 @@ def _mesh(
         owned, nodes = _number_vertices(comm, cell, names, cells.corners, numbered[1].near)
         cell_nodes, node_map = with_ghosts(owned, nodes, cells.corners)
 
-    cpp = dolfinx.cpp
-    topology = cpp.mesh.Topology(
-        dolfinx.mesh.to_type(cell.name),
-        vertex_map,
-        cell_map,
-        cpp.graph.AdjacencyList_int32(cell_vertices),
-        cell_map.local_to_global(np.arange(len(cell_vertices), dtype=np.int32)),
-    )
-    element = dolfinx.fem.coordinate_element(cell.coordinate_element.basix_element)
-    geometry = cpp.mesh.Geometry_float64(
-        node_map, cell_nodes, element._cpp_object, nodes.points, nodes.numbers
-    )
-    mesh = cpp.mesh.Mesh_float64(comm, topology, geometry)
-    return dolfinx.mesh.Mesh(mesh, ufl.Mesh(cell.coordinate_element))
+    element = cell.coordinate_element
+    topology = fenics.create_topology(cell.name, cell_map, vertex_map, cell_vertices)
+    geometry = fenics.create_geometry(element, node_map, cell_nodes, nodes.points, nodes.numbers)
+    return fenics.create_mesh(comm, topology, geometry, element)

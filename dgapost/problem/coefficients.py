@@ -275,7 +275,7 @@ class Coefficients:
                 return self._symbols.x
             if isinstance(node, ufl.FacetNormal) and key.startswith("boundary"):
                 return ufl.FacetNormal(self._symbols.mesh)
-            if node._ufl_is_terminal_ and not isinstance(
+            if isinstance(node, ufl.classes.Terminal) and not isinstance(
                 node, ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
             ):
                 raise InputError(f"{key}: UFL's {type(node).__name__} cannot be used in data here.")

@@ -22,10 +22,11 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgapost.errors import SolveError
+from dgapost.internals import fenics
 
 _QUESTIONS = {
-    **dict.fromkeys(("__eq__", "__ne__", "expr_equals", "_ne"), "uses ==, != or in on a symbol"),
-    **dict.fromkeys(("__hash__", "compute_expr_hash"), "looks a symbol up in a set or a table"),
+    **dict.fromkeys(fenics.UFL_COMPARISONS, "uses ==, != or in on a symbol"),
+    **dict.fromkeys(fenics.UFL_HASHES, "looks a symbol up in a set or a table"),
     **dict.fromkeys(("__float__", "__complex__", "__round__"), "turns a symbol into a number"),
     **dict.fromkeys(("__str__", "__repr__"), "turns a symbol into text"),
     "__bool__": "takes a symbol for true or false",
@@ -139,7 +140,7 @@ class _Watch:
         if caller is None or not _varies(operands):
             return
         question = _QUESTIONS[code.co_name]
-        hashed = "hash" in code.co_name
+        hashed = code.co_name in fenics.UFL_HASHES
         if hashed and caller.f_code.co_code[caller.f_lasti] in _STORES:
             return
         # A cache hashes the whole of x, and a message may quote a symbol.

@@ -7,13 +7,14 @@ import ufl
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dgapost.internals import fenics
+
 
 def rewrite(expression: Any, change: Callable[[Any], Any]) -> Any:
     """Pass each node through ``change``, operands first."""
 
     def visit(node: Any, *operands: Any) -> Any:
-        same = all(new is old for new, old in zip(operands, node.ufl_operands))
-        return change(node if same else node._ufl_expr_reconstruct_(*operands))
+        return change(fenics.with_operands(node, operands))
 
     return map_expr_dag(visit, ufl.as_ufl(expression), compress=False)
 

@@ -1,15 +1,13 @@
 """What PETSc and MUMPS cannot do is refused or worked around."""
 
-import tomllib
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import ROOT, on_ranks, once
+from support import on_ranks, once
 
 import dgapost
 from dgapost import Method, Problem
-from dgapost.mesh.readers.meshio_formats import library
 from dgapost.methods import indices, options, solvers
 from dgapost.methods.system import System
 
@@ -45,11 +43,3 @@ def one_negative_eigenvalue(size):
 def test_a_negative_pivot_is_found_on_any_ranks(ranks):
     # PETSc's MatGetInertia demands that option in parallel.
     assert on_ranks(ranks, one_negative_eigenvalue, 40) == (pytest.approx(-1), True, ranks > 1)
-
-
-def test_meshio_is_held_at_the_version_whose_tables_are_known(monkeypatch):
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert f"meshio=={library.VERSION}" in project["dependencies"]
-    monkeypatch.setattr("meshio.__version__", "6.0.0")
-    with pytest.raises(dgapost.InputError, match=r"needs meshio .* 6\.0\.0 is installed"):
-        library.part("_common")

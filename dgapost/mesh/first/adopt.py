@@ -10,6 +10,7 @@ import numpy as np
 
 from dgapost.bends import basis, combination
 from dgapost.errors import InputError
+from dgapost.internals import fenics
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble
 from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_domain, layout_of
@@ -32,7 +33,7 @@ def _labels(
     sums = dolfinx.la.vector(entities, 2)
     numbers: list[int] = []
     if tags is not None:
-        if anywhere(mesh.comm, tags.dim != dim or tags.topology is not mesh.topology._cpp_object):
+        if anywhere(mesh.comm, tags.dim != dim or not fenics.are_tags_of(tags, mesh)):
             raise InputError(f"the {kind} tags must mark this mesh's entities of dimension {dim}.")
         numbers = sorted(set().union(*mesh.comm.allgather(set(tags.values.tolist()))))
         sums.array[2 * tags.indices] = np.searchsorted(numbers, tags.values) + 1

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.internals import meshio
 from dgapost.mesh.readers.builder import Builder
 from dgapost.mesh.readers.meshio_formats import library
 from dgapost.mesh.readers.source import Source
@@ -126,16 +127,16 @@ def _add_sets(file: Any, builder: Builder, is_shell: np.ndarray) -> None:
 
 def read_exodus(source: Source) -> MeshFile:
     """Return the mesh of an Exodus file."""
-    path, reader = source.copy(".e"), library.part("exodus._exodus")
+    path = source.copy(".e")
     with _opened(path) as file:
         _require_whole(source.content, file)
         stored = [key for key in file.variables if key.startswith("connect")]
         types = {file[key].elem_type.upper(): _type(file[key]) for key in stored}
     # meshio guesses at vectors among the variables, and misplaces those that a block lacks.
-    plain = {"Mesh": library.unchecked, "categorize": lambda names: ([], [], [])}
     with (
-        library.extended(vars(reader), plain),
-        library.extended(reader.exodus_to_meshio_type, types),
+        meshio.replaced("exodus mesh", library.unchecked),
+        meshio.replaced("exodus vectors", lambda names: ([], [], [])),
+        meshio.extended("exodus types", types),
     ):
         mesh = library.load("exodus", path, harmless="time data")
     with _opened(path) as file:

@@ -1,10 +1,9 @@
 """Call one of meshio's readers, and take over its cells."""
 
 import contextlib
-import importlib
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -12,12 +11,10 @@ from typing import Any
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.internals import meshio
 from dgapost.mesh.readers.builder import Builder, joined
 from dgapost.mesh.readers.tables import by_value
 from dgapost.mesh.record import MeshFile
-
-VERSION = "5.3.5"
-"""That of meshio, as in pyproject.toml."""
 
 _SHAPES = {
     "vertex": "point",
@@ -44,29 +41,6 @@ _UNLISTED = {
 }
 
 
-@contextlib.contextmanager
-def extended(table: dict[Any, Any], entries: Mapping[Any, Any]) -> Iterator[None]:
-    """Put entries into one of meshio's tables, for a while."""
-    before = dict(table)
-    table.update(entries)
-    try:
-        yield
-    finally:
-        for key in entries.keys() - before.keys():
-            del table[key]
-        table.update({key: before[key] for key in entries.keys() & before.keys()})
-
-
-def part(name: str) -> Any:
-    """Return a module of meshio, whose private names are known only for one version."""
-    if (found := importlib.import_module("meshio").__version__) != VERSION:
-        raise InputError(
-            f"this format needs meshio {VERSION}, and {found} is installed. Install that version, "
-            "or convert the mesh to Gmsh's format."
-        )
-    return importlib.import_module(f"meshio.{name}")
-
-
 def unchecked(points: np.ndarray, cells: list[Any], **data: Any) -> SimpleNamespace:
     """Stand in for ``meshio.Mesh``, which refuses an array that some cells lack."""
     blocks = [SimpleNamespace(type=kind, data=nodes) for kind, nodes in cells]
@@ -84,11 +58,11 @@ def load(kind: str, path: Path, harmless: str = r"(?!)") -> Any:
     dimensions = {name: dim for name, (dim, _) in _UNLISTED.items()}
     widths = {name: nodes for name, (_, nodes) in _UNLISTED.items()}
     with (
-        extended(part("_mesh").topological_dimension, dimensions),
-        extended(part("_common").num_nodes_per_cell, widths),
+        meshio.extended("dimensions", dimensions),
+        meshio.extended("nodes of a cell", widths),
         contextlib.redirect_stderr(io.StringIO()) as printed,
     ):
-        mesh = part("_helpers").reader_map[kind](str(path))  # meshio.read prints and exits.
+        mesh = meshio.reader(kind)(str(path))
     plain = re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue())
     for warning in (" ".join(text.split()) for text in re.split(r"(?m)^Warning:", plain)[1:]):
         if not re.search(harmless, warning):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.internals import meshio
 from dgapost.mesh.readers.builder import Builder, joined
 from dgapost.mesh.readers.meshio_formats import library
 from dgapost.mesh.readers.source import Source
@@ -69,11 +70,12 @@ def _element_families(path: Any) -> np.ndarray:
 
 def read_med(source: Source) -> MeshFile:
     """Return the mesh of a MED file."""
-    path, reader = source.copy(".med"), library.part("med._med")
+    path = source.copy(".med")
     family_of = _element_families(path)
     with (
-        library.extended(vars(reader), {"Mesh": library.unchecked, "_read_families": _families}),
-        library.extended(reader.med_to_meshio_type, _TYPES),
+        meshio.replaced("med mesh", library.unchecked),
+        meshio.replaced("med families", _families),
+        meshio.extended("med types", _TYPES),
     ):
         mesh = library.load("med", path)
     mesh.cell_data.pop("cell_tags", None)

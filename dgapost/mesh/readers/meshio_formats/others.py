@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.internals import meshio
 from dgapost.mesh.readers.builder import Builder, Numbering, joined, parse_words
 from dgapost.mesh.readers.meshio_formats import library
 from dgapost.mesh.readers.meshio_formats.vtk import with_tags
@@ -139,7 +140,7 @@ def read_ugrid(source: Source) -> MeshFile:
 def read_avs(source: Source) -> MeshFile:
     """Return the mesh of an AVS UCD file. The materials are its tags."""
     # meshio's reader takes its own blocks for pairs when it comes to the cell arrays.
-    with library.extended(vars(library.part("avsucd._avsucd")), {"CellBlock": lambda *pair: pair}):
+    with meshio.replaced("avs block", lambda *pair: pair):
         mesh = library.load("avsucd", source.copy(".avs", source.text()))
     return library.tagged(mesh, "avsucd:material")
 

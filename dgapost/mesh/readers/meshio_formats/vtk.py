@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.errors import InputError
+from dgapost.internals import meshio
 from dgapost.mesh.readers.meshio_formats import library
 from dgapost.mesh.readers.source import Source
 from dgapost.mesh.readers.tables import is_whole
@@ -46,7 +47,7 @@ def with_tags(mesh: Any) -> MeshFile:
 
 
 def _load(kind: str, source: Source, content: bytes) -> Any:
-    with library.extended(library.part("_vtk_common").vtk_to_meshio_type, {11: "voxel"}):
+    with meshio.extended("vtk types", {11: "voxel"}):
         return library.load(kind, source.copy(f".{kind}", content))
 
 
