@@ -78,12 +78,14 @@ class HRefiner:
         layout = layout_of(step.domain)
         comm, squares = marking_squares(step)
         if layout.hanging:
-            sums = np.bincount(layout.coarse, squares)
-            chosen = largest_values(comm, sums, adapt.marking, adapt.theta)
-            marked = np.flatnonzero(np.isin(layout.coarse, chosen))
-        else:
-            marked = largest_values(comm, squares, adapt.marking, adapt.theta)
-        small = smallest_values(comm, squares, adapt.coarsen) if adapt.coarsen else None
+            # The shares are those of the nonmatching mesh's cells.
+            squares = np.bincount(layout.coarse, squares)
+
+        def subcells(chosen: np.ndarray) -> np.ndarray:
+            return np.flatnonzero(np.isin(layout.coarse, chosen)) if layout.hanging else chosen
+
+        marked = subcells(largest_values(comm, squares, adapt.marking, adapt.theta))
+        small = subcells(smallest_values(comm, squares, adapt.coarsen)) if adapt.coarsen else None
         return marked, small
 
     def _refined(self, step: Step) -> Domain:

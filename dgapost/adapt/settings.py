@@ -63,10 +63,8 @@ class Adapt:
         }
         if not 0 <= values["coarsen"] < 1:
             raise InputError(f"adapt.coarsen must be at least 0 and below 1, not {self.coarsen!r}.")
-        if values["coarsen"] and (
-            values["marking"] == "uniform" or values["refinement"] == "hanging"
-        ):
-            raise InputError("adapt.coarsen goes with neither uniform marking nor hanging nodes.")
+        if values["coarsen"] and values["marking"] == "uniform":
+            raise InputError("adapt.coarsen does not go with uniform marking.")
         for name in tolerances.KEYS:
             if getattr(self, name) is not None:
                 values[name] = real(f"adapt.{name}", getattr(self, name), above=0)

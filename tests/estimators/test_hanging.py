@@ -71,7 +71,6 @@ def test_any_number_of_ranks_gives_the_same_run(ranks):
     assert_same_numbers(history(), on_ranks(ranks, history))
 
 
-@pytest.mark.parametrize("setting", ["method.name=conforming", "adapt.coarsen=0.1"])
-def test_refusals(setting):
+def test_a_conforming_method_is_refused():
     with pytest.raises(dgapost.InputError, match="hanging nodes"):
-        run("l_shape", HANGING, setting)
+        run("l_shape", HANGING, "method.name=conforming")

@@ -1,4 +1,8 @@
-"""Undo refinement. A vertex goes when all cells at it are marked halves of cells it bisected."""
+"""Undo refinement.
+
+On a conforming mesh a vertex goes when all cells at it are marked halves of cells it bisected.
+With hanging nodes, two marked halves are joined whatever their neighbours do.
+"""
 
 from typing import cast
 
@@ -11,17 +15,18 @@ from dgapost.mesh.curving.inheritance import pinched
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining import uniform
 from dgapost.mesh.refining.bisection import merge, siblings
+from dgapost.mesh.refining.hanging import coarse_cells, coarse_index, joined
 from dgapost.parallel import Route, anywhere, known_anywhere, offset
 
 
-def _reunite(comm: MPI.Comm, cells: Cells) -> Route:
-    """Return the route that sends a rank's first cell to its sibling on an earlier rank."""
+def _sibling_ranks(comm: MPI.Comm, cells: Cells) -> np.ndarray:
+    """Return a rank for each cell: this one, or for the first cell that of an earlier sibling."""
     last = (comm.rank, cells.keys[-1:]) if len(cells) else None
     earlier = cast(MPI.Intracomm, comm).exscan(last, lambda one, later: later or one)
     destinations = np.full(len(cells), comm.rank)
     if earlier and len(cells) and siblings(earlier[1], cells.keys[:1])[0][0]:
         destinations[0] = earlier[0]
-    return Route(comm, destinations)
+    return destinations
 
 
 def _removable(comm: MPI.Comm, cell: Reference, cells: Cells, marked: np.ndarray) -> np.ndarray:
@@ -55,7 +60,7 @@ def undo(
     """
     changed = False
     for _ in range(cell.dim if cell.simplex else 0):
-        route = _reunite(comm, cells)
+        route = Route(comm, _sibling_ranks(comm, cells))
         cells, wishes = cells.map(route.send), route.send(wishes)
         firsts = _removable(comm, cell, cells, wishes < 0)
         if not anywhere(comm, len(firsts) > 0):
@@ -65,4 +70,44 @@ def undo(
         parents = _undo_uniform(comm, cell, cells)
         if parents is not None:
             return parents, np.full(len(parents), -1, wishes.dtype)
+    return cells, wishes
+
+
+def _join_siblings(
+    comm: MPI.Comm, cell: Reference, cells: Cells, wishes: np.ndarray
+) -> tuple[Cells, np.ndarray, bool]:
+    """Join pairs of cells of the nonmatching mesh once. Also tell whether any rank had a pair."""
+    coarse = coarse_cells(cell, cells)
+    ranks = _sibling_ranks(comm, coarse)
+    # Subcells travel with their cell.
+    route = Route(comm, ranks[coarse_index(cells)])
+    cells = cells.map(route.send)
+    wishes = route.send(wishes)
+    keys = Route(comm, ranks).send(coarse.keys)
+    marked = wishes[cells.heads] < 0
+    firsts = np.flatnonzero(siblings(keys[:-1], keys[1:])[0] & marked[:-1] & marked[1:])
+    return joined(cells, firsts), wishes, anywhere(comm, len(firsts) > 0)
+
+
+def undo_hanging(
+    comm: MPI.Comm, cell: Reference, cells: Cells, wishes: np.ndarray
+) -> tuple[Cells, np.ndarray]:
+    """The same as ``undo`` for a nonmatching mesh, where a cell's subcells have one wish.
+
+    A joined cell may be cut too deeply by its neighbours. ``regroup`` splits it again.
+    """
+    changed = False
+    for _ in range(cell.dim if cell.simplex else 0):
+        cells, wishes, found = _join_siblings(comm, cell, cells, wishes)
+        if not found:
+            break
+        changed = True
+    if not changed:
+        # Only a uniform refinement may be left to undo, and that of the whole mesh.
+        return (cells, wishes) if anywhere(comm, wishes >= 0) else undo(comm, cell, cells, wishes)
+    # The submesh loses the vertices that no cell of the nonmatching mesh needs any more. Each one
+    # that goes may free another, on a longer edge.
+    while anywhere(comm, len(firsts := _removable(comm, cell, cells, cells.path > 1)) > 0):
+        cells = merge(cell, cells, firsts)
+        wishes = np.delete(wishes, firsts + 1)
     return cells, wishes

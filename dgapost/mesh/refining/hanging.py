@@ -30,6 +30,16 @@ def _promote(path: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return (path & (one - 1) | one).astype(path.dtype)
 
 
+def joined(cells: Cells, firsts: np.ndarray) -> Cells:
+    """Join these cells of the nonmatching mesh with their siblings. The submesh stays as it is."""
+    index = coarse_index(cells)
+    # The leading 1 of a path becomes 10 in a first half, and 11 in a second.
+    added = np.zeros(len(cells), cells.path.dtype)
+    added[firsts] = 1
+    added[firsts + 1] = 2
+    return replace(cells, path=cells.path + (added[index] << depth(cells.path)))
+
+
 def regroup(cell: Reference, before: Cells, marked: np.ndarray, after: Cells) -> Cells:
     """Split the marked cells of the nonmatching mesh, and those that are cut too deeply."""
     steps = cell.dim * marked[before.heads][coarse_index(after)]

@@ -14,7 +14,7 @@ from dgapost.mesh.curving.inheritance import restricted, straightened
 from dgapost.mesh.domain import Domain, Layout, Outline, create_domain, layout_of
 from dgapost.mesh.reference import reference
 from dgapost.mesh.refining.bisection import Favour, bisect
-from dgapost.mesh.refining.coarsening import undo
+from dgapost.mesh.refining.coarsening import undo, undo_hanging
 from dgapost.mesh.refining.curves import snap
 from dgapost.mesh.refining.folds import PINCHED, FoldError, unfolded
 from dgapost.mesh.refining.hanging import depth, regroup
@@ -105,6 +105,7 @@ def refine(
         marked: Indices of local cells; ghosts are left to their owners. Each is bisected once
             for each dimension, which halves its size. ``None`` halves every edge.
         coarsen: Cells to coarsen in the same step, as ``coarsen`` does. ``marked`` prevails.
+            With ``hanging`` that may leave hanging nodes too.
         hanging: Leave the neighbours of the marked cells whole, with hanging nodes. ``mesh`` is
             then the matching submesh. Otherwise the result is conforming.
     """
@@ -179,8 +180,8 @@ def _refined(
 ) -> Domain:
     layout = layout_of(domain)
     outline, cells, comm = layout.outline, layout.cells, layout.comm
-    if coarsen is not None and (hanging or layout.hanging or marked is None):
-        raise InputError("coarsening goes with neither hanging nodes nor uniform refinement.")
+    if coarsen is not None and marked is None:
+        raise InputError("coarsening does not go with uniform refinement.")
     if hanging and outline.curves:
         raise InputError("hanging nodes do not go with mesh.curves.")
     if marked is None and not (hanging and layout.hanging):
@@ -189,9 +190,14 @@ def _refined(
         return create_domain(outline, finer, (layout, parents))
     flags = _refinable(layout, np.arange(layout.owned) if marked is None else marked)
     wishes = flags.astype(np.int8)
+    if not hanging:
+        cells = _matching(cells)
     if coarsen is not None:
-        wishes[_flags(layout, coarsen) & ~flags] = -1
-        cells, wishes = undo(comm, layout.cell, cells, wishes)
+        unwanted = _flags(layout, coarsen)
+        if hanging:
+            unwanted = layout.coarse_mean(unwanted) == 1
+        wishes[unwanted & ~flags] = -1
+        cells, wishes = (undo_hanging if hanging else undo)(comm, layout.cell, cells, wishes)
     if not layout.cell.simplex:
         if not anywhere(comm, flags):
             return create_domain(outline, cells)
@@ -199,7 +205,7 @@ def _refined(
         cells, wishes = triangulate(cells), np.repeat(wishes, 2)
     same = layout.cell.simplex and coarsen is None
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
-    cells, cell = cells if hanging else _matching(cells), outline.cell
+    cell = outline.cell
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
     finer, parents = bisect(
         comm, cell, cells, cuts, shared, bool(outline.seams), favour, layout.near if same else None
@@ -216,9 +222,14 @@ def coarsen(domain: Domain, marked: npt.ArrayLike | None = None) -> Domain:
     conforming and never gets coarser than the first. A uniform refinement is undone as a whole
     or not at all.
 
+    If the domain has hanging nodes, marked siblings are merged whatever their neighbours do,
+    unless that would leave more levels of hanging nodes than refinement does.
+
     Args:
-        domain: A domain without hanging nodes. It stays as it is.
-        marked: Indices of local cells. By default, all.
+        domain: The domain to coarsen. It stays as it is.
+        marked: Indices of local cells. By default, all. A cell with hanging nodes is marked if
+            all its cells in ``mesh`` are.
     """
-    everything = np.arange(layout_of(domain).owned)
-    return refine(domain, [], coarsen=everything if marked is None else marked)
+    layout = layout_of(domain)
+    unwanted = np.arange(layout.owned) if marked is None else marked
+    return refine(domain, [], coarsen=unwanted, hanging=layout.hanging)
