@@ -35,7 +35,7 @@ def growth(title: str, problem: Any, domain: dgapost.Domain, method: dgapost.Met
         dofs, seconds = np.array([(level["dofs"], level["seconds"]) for level in history]).T
         times.append(np.interp(np.log(SIZES), np.log(dofs), 1e6 * seconds / dofs))
     small, large = np.median(times, axis=0)
-    steps = [level["solver"]["newton_steps"] for level in history]
+    steps = [level["solver"].get("newton_steps", 0) for level in history]
     if MPI.COMM_WORLD.rank == 0:
         print(
             f"{title:32}{method.name:>11}{method.degree:2}{small:7.1f}{large:7.1f} microseconds, "

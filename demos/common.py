@@ -112,6 +112,7 @@ def study(
         check(f"at degree {k} the error falls as dofs^{slope:.3f}", slope < -0.9 * k / 2)
         low, *_, high = sorted(level["effectivity"] for level in later)
         check(f"the effectivity stays between {low:.2f} and {high:.2f}", high <= 2 * low)
-        steps = [level["solver"]["newton_steps"] for level in last.history]
-        check(f"Newton takes {steps[0]} steps, then at most {max(steps[1:])}", max(steps[1:]) <= 4)
+        if "newton_steps" in last.history[0]["solver"]:  # A linear equation takes none.
+            initial, *steps = (level["solver"]["newton_steps"] for level in last.history)
+            check(f"Newton takes {initial} steps, then at most {max(steps)}", max(steps) <= 4)
     keep(last, name)

@@ -104,13 +104,17 @@ class LinearSolver:
 
 
 class NewtonSolver:
-    """The ``Solver`` of a law. Newton's method starts from the last level's solution."""
+    """The ``Solver`` of a law. It starts from the last level's solution.
+
+    A linear law takes one linear solve, and any other one Newton's method.
+    """
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = options
         self._last: tuple[Any, Domain] | None = None
         self._number = 0
         self._target = 0.0
+        self._share = 0.0
         self._multigrid_failed = False
 
     @property
@@ -124,7 +128,18 @@ class NewtonSolver:
         self._number = step.level + 1
         estimate = step.estimate.total
         energy = step.history[-1].get("energy")
-        self._target = estimate * min(NEWTON_SHARE, estimate / energy) if energy else 0
+        self._share = min(NEWTON_SHARE, estimate / energy) if energy else 0
+        self._target = estimate * self._share
+
+    def _reduction(self, discrete: Discrete[Derived]) -> float:
+        """Return by how much each linear solve lowers its error."""
+        scheme = discrete.scheme
+        if discrete.level.layout.total * scheme.u.ufl_element().dim <= EXACT_LIMIT:
+            return TIGHT
+        if not scheme.affine:
+            return NEWTON_REDUCTION
+        # The one solve must meet the target, and so must that of the goals, whose target is lower.
+        return max(NEWTON_SHARE * self._share, TIGHT)
 
     def _attempts(self, discrete: Discrete[Derived], request: Request) -> Iterator[Request]:
         """Yield the starts and the line searches to try in turn."""
@@ -135,6 +150,8 @@ class NewtonSolver:
         request = request.starting(carried_over(*self._last, discrete.level, element))
         self._last = None
         yield request
+        if discrete.scheme.affine:
+            return
         # Once a narrow load is found, the last solution may lie far from the new one.
         if (options := with_error_line_search(request.options)) is not None:
             yield replace(request, options=options)
@@ -154,8 +171,7 @@ class NewtonSolver:
     def solve(self, discrete: Discrete[Derived]) -> Iterator[Solved]:
         """Give the solution. A failure, also of the goals' solves, names the level."""
         scheme = discrete.scheme
-        large = discrete.level.layout.total * scheme.u.ufl_element().dim > EXACT_LIMIT
-        reduction = NEWTON_REDUCTION if large else TIGHT
+        reduction = self._reduction(discrete)
         request = Request(self._options, reduction=reduction, direct=self._multigrid_failed)
         try:
             solution = self._iterate(discrete, request)

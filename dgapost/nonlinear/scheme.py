@@ -21,6 +21,7 @@ from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
 from dgapost.methods.scheme import Method, Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.nonlinear import faults
+from dgapost.nonlinear.affine import solve_affine, switches
 from dgapost.nonlinear.diffusions import Diffusions
 from dgapost.nonlinear.model import NonlinearModel
 from dgapost.nonlinear.newton import Newton, Outcome
@@ -48,6 +49,7 @@ class Derived(Scheme):
         law: Its law, or the one that was given, written in ``u``.
         flux: The numerical flux.
         linear: Whether Newton's matrix is the same for all u.
+        affine: Whether, moreover, no term jumps with u. One linear solve then gives the solution.
         diffusions: Samples the diffusion, and sets the penalty.
     """
 
@@ -63,6 +65,7 @@ class Derived(Scheme):
         self.diffusions = Diffusions(self.symbols, self.law, scale, stated.DIFFUSION)
         self.flux = law_schemes.NumericalFlux(self.law, alpha, scale, size, self.diffusions.reserve)
         self.linear = not any(holds(term, self.u) for term in self._slopes)
+        self.affine = self.linear and not switches(self.law)
 
     def _require_support(self, method: Method, data: Data) -> None:
         if method.name == "bsdg" or method.projected_data:
@@ -98,11 +101,21 @@ class Derived(Scheme):
             return law_schemes.conforming_residual(law, v)
         return law_schemes.penalised_residual(replace(self.flux, law=law), self._theta, v)
 
+    def _derivative(self, degree: int) -> ufl.Form:
+        v = ufl.TestFunction(self.u.ufl_function_space())
+        return ufl.algorithms.expand_derivatives(ufl.derivative(self._form(v, degree), self.u))
+
     def jacobian(self) -> ufl.Form:
         """Return the derivative of the residual."""
-        v = ufl.TestFunction(self.u.ufl_function_space())
-        form = ufl.derivative(self._form(v, self.operator_quadrature), self.u)
-        return ufl.algorithms.expand_derivatives(form)
+        is_exact = self.symbols.cell.simplex and self.operator_quadrature == 2 * self.degree
+        if self.affine and not is_exact:
+            # No second step would make up for a rule that differs from the residual's.
+            return self._derivative(self.quadrature)
+        return self._derivative(self.operator_quadrature)
+
+    def adjoint(self) -> ufl.Form:
+        """Return the transpose of that derivative."""
+        return ufl.adjoint(self._derivative(self.operator_quadrature))
 
     def residual(self, level: Level) -> np.ndarray:
         """Return the residual of the level's ``u`` as (owned cell, dof). Collective."""
@@ -173,7 +186,7 @@ class Derived(Scheme):
         return level
 
     def solve(self, level: Level, request: Request, target: float = 0) -> Solution:
-        """Run Newton's method from ``request.guess``, until ``target`` is left in energy."""
+        """Solve from ``request.guess``. Newton's method, if needed, leaves ``target`` in energy."""
         assert request.guess is not None
         level = self.on(level, request.guess)
         unknowns, outcome = unknowns_of(self, level), Outcome()
@@ -182,6 +195,9 @@ class Derived(Scheme):
         if (sample := self.diffusions.sample(level)).fault:
             raise SolveError(f"Newton's method cannot start: {sample.fault}.")
         self.diffusions.penalise(level, sample)
+        if self.affine:
+            report = solve_affine(unknowns, x, request)
+            return Solution(self, level, unknowns.count, report.summary, report.notes)
         while True:
             newton = Newton(unknowns, request, target, outcome)
             x = newton.solve(x)

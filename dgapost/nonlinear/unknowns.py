@@ -98,7 +98,7 @@ class Discontinuous(Unknowns):
 
     def adjoint(self) -> tuple[System, np.ndarray]:
         """The same for the transposed matrix."""
-        return self._of("adjoint", lambda: ufl.adjoint(self.scheme.jacobian()))
+        return self._of("adjoint", self.scheme.adjoint)
 
 
 class Continuous(Unknowns):

@@ -222,7 +222,8 @@ def test_each_demo_reaches_its_slope(name, degree):
     )
     assert slope(dofs, errors) < -0.9 * degree / 2
     assert max(ratios) <= 2 * min(ratios)
-    assert max(level["solver"]["newton_steps"] for level in history[1:]) <= 4
+    counts = [level["solver"].get("newton_steps") for level in history[1:]]
+    assert set(counts) == {None} if name == "elasticity" else max(counts) <= 4
 
 
 def histories():
@@ -266,7 +267,8 @@ def test_multigrid_gives_the_direct_solution(case, name):
         for pc in ("lu", "mg")
     )
     solver = cycled.history[0]["solver"]
-    assert (solver["pc"], solver["iterations"] < 60 * solver["newton_steps"]) == ("mg", True)
+    solves = 1 if case == "elasticity" else solver["newton_steps"]
+    assert (solver["pc"], solver["iterations"] < 60 * solves) == ("mg", True)
     assert cycled.solution.x.array == pytest.approx(direct.solution.x.array, abs=1e-8)
 
 
