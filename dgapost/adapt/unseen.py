@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgapost.methods.scheme import Solution
-from dgapost.nonlinear.missed import Inspector, Missed
+from dgapost.nonlinear.missed import Inspector, Missed, missed_flows
 from dgapost.parallel import largest, root_of_sum, total
 
 UNSEEN_LOAD = "The estimate leaves out a narrow load that the quadrature misses. It is being found."
@@ -40,6 +40,8 @@ def unseen_loads(solution: Solution, estimate: float) -> np.ndarray:
         key, sides = f"boundary.{condition.name}", level.sides[condition.part]
         if missed := inspector.missed(level, key, condition.value, sides, on_sides=True):
             flows += _flows(missed) * (kappa / h if condition.dirichlet else 1)
+    for _, missed in missed_flows(inspector, scheme, level):
+        flows += _flows(missed) / 2  # Each side has half of its facet's.
     # A flow has at least the energy that it takes to carry it across the domain.
     energies = flows / np.sqrt(stiffness(layout.extent) * layout.extent**level.cell.dim)
     if not total(level.comm, energies) + root_of_sum(level.comm, squares) > estimate:

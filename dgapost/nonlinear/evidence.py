@@ -15,7 +15,7 @@ from dgapost.calculus.program import Program
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.nonlinear.layers import Layers, Scales, cell_scales
-from dgapost.nonlinear.missed import Inspector, Missed, MissedTerms
+from dgapost.nonlinear.missed import Inspector, Missed, MissedTerms, contact_jumps
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
@@ -85,16 +85,21 @@ class MissedData:
     def _flat(self, values: np.ndarray) -> np.ndarray:
         return _by_entry(values, self._entries)
 
-    def _loads(self) -> Iterator[tuple[Missed, Scales]]:
+    def _given_loads(self) -> list[Missed]:
         found = [self._terms.source, *(missed for _, missed in self._terms.neumann)]
-        return ((m, self.scales[m.simplices.cells]) for m in found if m is not None)
+        return [missed for missed in found if missed is not None]
+
+    def _loads(self) -> Iterator[tuple[Missed, Scales]]:
+        """The flow through a contact is a load on each of its two sides."""
+        found = [*self._given_loads(), *(missed for _, missed in self._terms.contacts)]
+        return ((missed, self.scales[missed.simplices.cells]) for missed in found)
 
     def _kappa(self, scales: Scales) -> np.ndarray:
         """With no diffusion, the flow takes its place as in the residual estimate."""
         return scales.least + (0 if self._scheme.data.diffusive else scales.speed * scales.size)
 
     def load_squares(self) -> np.ndarray:
-        """Estimate the square of the energy that the source and the natural data add, by cell."""
+        """Estimate the square of the energy that the missed loads add, by cell."""
         level, layout = self._level, self._level.layout
         squares, means = np.zeros((2, layout.owned))
         extent = max(largest(level.comm, x) + largest(level.comm, -x) for x in layout.corners.T)
@@ -173,6 +178,16 @@ class MissedData:
         values = Simplices.of_cells(level, {}).points(nodes).run(program)[0]
         return self._flat(np.moveaxis(np.abs(values).max(axis=-2), -1, 0))
 
+    def _across_contacts(self, adjoint: Level, error: np.ndarray) -> np.ndarray:
+        """Return each cell's missed flows, tested with [z]. ``error`` is that of z on the cells."""
+        unsure = np.zeros(self._level.layout.owned)
+        for sides, missed in self._terms.contacts:
+            seen = np.linalg.norm(missed.moments, axis=-1) + missed.unsure
+            # Each side has half of its facet's term.
+            first = seen * contact_jumps(self._scheme, adjoint, sides) / 2
+            unsure += missed.integrals(first + missed.mean * error[missed.simplices.cells, 0])
+        return unsure
+
     def effect(
         self, dual: Dual, jumps: np.ndarray, stiffness: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +202,8 @@ class MissedData:
         by_cell = layout.owned, len(level.cell.facets), self._entries
         error = dual.detail + jumps.reshape(by_cell).max(axis=1)
         signed, unsure = np.zeros((2, layout.owned))
-        for missed, _ in self._loads():
+        unsure += self._across_contacts(level, error)
+        for missed in self._given_loads():
             first, loose = missed.tested(level, value)
             signed += first
             unsure += loose + missed.integrals(

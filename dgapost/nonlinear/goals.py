@@ -7,7 +7,7 @@ the residual R, and z_h the interpolant of z in the method's space,
     eta_T = -R(u_h; z - z_h on T)
 
 The value is J(u+). It is taken to err by at most ``SAFETY`` times the sizes of those terms, and
-of what the ``Evidence`` leaves open, which both degrees miss alike.
+of what the ``Evidence`` and the gap to a curve leave open, which both degrees miss alike.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dgapost.bounds.premises.doubts import cells_to_refine
+from dgapost.bounds.premises.model import gap_doubts
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.program import scalar_element
 from dgapost.errors import InputError, SolveError
@@ -29,7 +31,8 @@ from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.nonlinear.evidence import Dual, Evidence, MissedData, outweighing, summed
 from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
-from dgapost.nonlinear.missed import Inspector
+from dgapost.nonlinear.gaps import gap_effect
+from dgapost.nonlinear.missed import UNSEEN, Inspector
 from dgapost.nonlinear.newton import split_options, without_tolerances
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.unknowns import Discontinuous
@@ -54,11 +57,14 @@ class Estimated:
         unresolved: For each, flags for the owned cells that have a large share of what the evidence
             leaves open. None is set unless that outweighs the rest of the interval.
         missed: What the quadrature misses of the data.
+        coarse: Flags for the owned cells that must be refined before their gap to a curve can be
+            counted; None if there are none.
     """
 
     intervals: dict[str, Interval]
     unresolved: dict[str, np.ndarray]
     missed: MissedData
+    coarse: np.ndarray | None
 
 
 class WeightedResiduals:
@@ -133,14 +139,16 @@ class WeightedResiduals:
     ) -> tuple[float, np.ndarray]:
         """Return what the quadrature misses of a goal's own weight, which is known.
 
-        Also return each owned cell's share of what thin layers and missed data may add beyond that.
+        Also return each owned cell's share of what thin layers, missed data and gaps may add.
         """
         rich, layout = self._rich, fine.layout
         entries, index = len(rich.law.components), rich.law.components.index(goal.component)
         data = np.zeros((layout.owned * len(fine.cell.facets), entries))
         for term in goal.terms if goal.outflow else ():
             data[term.rows(fine), index] = 1
-        signed, unsure = evidence.effect(Dual(z, self._detail(z), data))
+        dual = Dual(z, self._detail(z), data)
+        signed, unsure = evidence.effect(dual)
+        unsure += gap_effect(rich, fine, goal, values, dual)
         heights = evidence.heights(index)
         unsure[values.star] += heights[values.star] / (total(fine.comm, len(values.star)) or 1)
         error = heights + self._detail(fine.values[rich.u][: layout.owned])[:, index]
@@ -230,10 +238,13 @@ class WeightedResiduals:
         levels = fine, fine.given({rich.u: start})
         residuals = [rich.residual(each) for each in levels]
         evidence = Evidence(self._inspector, rich, fine)
-        found = Estimated({}, {}, evidence.missed)
+        doubts = gap_doubts(fine)
+        notes = tuple(UNSEEN.format(doubt.reason) for doubt in doubts)
+        found = Estimated({}, {}, evidence.missed, cells_to_refine(doubts))
         with Kept() as kept:
             linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
             for key, goal in self._goals.items():
                 interval, flags = self._interval(goal, levels, residuals, evidence, linear)
-                found.intervals[key], found.unresolved[key] = interval, flags
+                found.intervals[key] = replace(interval, notes=interval.notes + notes)
+                found.unresolved[key] = flags
         return found

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises.datum import POLE_POWER, Encloser
+from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import cell_rule
@@ -71,6 +72,16 @@ class Missed:
         error = (coefficients * self.moments).sum(axis=-1)
         unsure = self.unsure * np.abs(values).max(axis=-1)
         return self.integrals(error), self.integrals(unsure)
+
+    def times(self, factors: np.ndarray) -> "Missed":
+        """Return that of a scalar term times a number on each simplex, none of them negative."""
+        sizes = "unsure", "mean", "rms", "largest", "size"
+        scaled = {name: getattr(self, name) * factors for name in sizes}
+        # An end may be infinite, and its factor 0.
+        ends = {name: np.nan_to_num(getattr(self, name)) for name in ("low", "high")}
+        with np.errstate(over="ignore"):
+            scaled |= {name: end * factors for name, end in ends.items()}
+        return replace(self, moments=self.moments * factors[:, None], **scaled)
 
     def integrals(self, means: np.ndarray) -> np.ndarray:
         """Return the sum over all entries of the integrals on each owned cell's simplices."""
@@ -204,7 +215,7 @@ class Inspector:
             return None
         for cause in encloser.lacking(key, term.slots):
             self._note(cause)
-        # The gap to a curve is no feature of the data.
+        # The gap to a curve is no feature of the data. It is counted apart.
         frame: Any = level.given({})
         frame.uncertain = {}
         of = Simplices.of_sides if on_sides else Simplices.of_cells
@@ -250,14 +261,38 @@ class Inspector:
         return Missed(simplices, degree, contrast=contrast, **arrays)
 
 
+def contact_jumps(scheme: Scheme, level: Level, sides: np.ndarray) -> np.ndarray:
+    """Return the largest jump of a level's ``u`` across each of some sides of the joints."""
+    program = scheme.model.program("trace", scheme.u)
+    pairs = level.across(2 * scheme.degree, sides)
+    (jumps,) = gather([own.run(program)[0] - other.run(program)[0]] for own, other in pairs)
+    return np.abs(jumps).max(axis=0)
+
+
+def missed_flows(
+    inspector: Inspector, scheme: Scheme, level: Level
+) -> list[tuple[np.ndarray, Missed]]:
+    """Return the sides of each contact, with what is missed of the flow h |[u]|. Collective."""
+    found = []
+    for contact in scheme.data.contacts:
+        key = f"boundary.{contact.name}.contact"
+        sides = level.sides[contact.part]
+        rule = level.on_joints(2 * scheme.degree).degree
+        missed = inspector.missed(level, key, contact.conductance, sides, on_sides=True, rule=rule)
+        if missed is not None:
+            found.append((sides, missed.times(contact_jumps(scheme, level, sides))))
+    return found
+
+
 @dataclass(frozen=True)
 class MissedTerms:
-    """What is missed of each term of a law. A condition's comes with its sides."""
+    """What is missed of each term of a law. A condition's or a contact's comes with its sides."""
 
     source: Missed | None
     flux: Missed | None
     neumann: list[tuple[np.ndarray, Missed]]
     dirichlet: list[tuple[np.ndarray, Missed]]
+    contacts: list[tuple[np.ndarray, Missed]]
 
     @staticmethod
     def of(inspector: Inspector, scheme: Derived, level: Level) -> "MissedTerms":
@@ -284,4 +319,5 @@ class MissedTerms:
             inspector.missed(level, "the flux", flux, level.owned, diffusions=diffusions),
             on_parts(law.neumann, data.natural),
             on_parts(law.dirichlet, data.dirichlet),
+            missed_flows(inspector, scheme, level),
         )
