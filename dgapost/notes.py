@@ -1,4 +1,4 @@
-"""What is said of a mesh: the changes that end a guarantee, and the openings of its notes."""
+"""What is said of a mesh: the changes that end a guarantee, and the marks of some notes."""
 
 CHANGES = {
     "straightened": "the mesh's curved cells were straightened",
@@ -10,17 +10,8 @@ CHANGES = {
 }
 """How a mesh may differ from the one that was given. Checkpoints keep the keys."""
 
-CURVED = "The mesh has curved cells."
-"""Opens the note on a mesh that was straightened."""
-
-WARPED = "The mesh has warped faces."
-"""Splitting its cells moved the boundary or an interface."""
-
 CAUTION = "Check the mesh:"
 """The mesh may not be the one that was meant, so the note stands beside the answer."""
 
 UNJOINED = 'To join two sides, write left.periodic = "right" under [boundary], with their names.'
 """Ends the note on a file that pairs sides. The note goes once some are joined."""
-
-SPLIT_CELLS = "were split into"
-"""Stands in the note on cells that are not simplices."""

@@ -24,12 +24,12 @@ from dgapost.mesh.neighbours import near_after
 from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.hanging import coarse_cells, coarse_index
 from dgapost.native import library
-from dgapost.notes import CHANGES, CURVED
+from dgapost.notes import CHANGES
 from dgapost.parallel import Route, anywhere, largest, total
 
 STRAIGHTENED = (
-    f"{CURVED} The results are for its straight-sided version, and no bound is guaranteed for "
-    "the curved domain."
+    "The mesh has curved cells. The results are for its straight-sided version, and no bound is "
+    "guaranteed for the curved domain."
 )
 
 

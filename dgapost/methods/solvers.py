@@ -76,11 +76,15 @@ class Request:
 
 @dataclass
 class Report:
-    """How a solve went. ``indefinite`` is known only from a symmetric factorisation."""
+    """How a solve went. ``indefinite`` is known only from a symmetric factorisation.
+
+    With ``multigrid_failed`` a direct solver took over, and should make the next solves at once.
+    """
 
     summary: dict[str, Any]
     notes: tuple[str, ...] = ()
     indefinite: bool = False
+    multigrid_failed: bool = False
 
 
 def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
@@ -300,6 +304,7 @@ def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
     small = system.fill_factor * system.matrix.getSize()[0] <= DIRECT_LIMIT[system.dim]
     if chosen or small or request.direct or system.multigrid is None:
         return _as_given(system, given)
+    multigrid_failed = False
     if method not in suitable:
         note = f"{unsuited} So it got a factorisation, whose cost is not linear. {instead}"
     else:
@@ -308,6 +313,7 @@ def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
         except SolveError:
             if given:
                 raise
+        multigrid_failed = True
         note = FALLBACK
     unknowns, report = _as_given(system, given)
-    return unknowns, replace(report, notes=(*report.notes, note))
+    return unknowns, replace(report, notes=(*report.notes, note), multigrid_failed=multigrid_failed)

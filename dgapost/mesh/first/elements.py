@@ -18,7 +18,7 @@ from dgapost.mesh.first.validity import checked, dimension
 from dgapost.mesh.points import USES
 from dgapost.mesh.record import SHAPES, Block, MeshFile
 from dgapost.mesh.reference import SIMPLICES, reference
-from dgapost.notes import CAUTION, SPLIT_CELLS, WARPED
+from dgapost.notes import CAUTION
 from dgapost.roundoff import ROUND_OFF
 from dgapost.text import fold
 
@@ -257,8 +257,9 @@ def _note_warps(
         where = place(points[nodes[matters.argmax()]].mean(axis=0))
         arrays.changes.append("warped")
         arrays.notes.append(
-            f"{WARPED} Splitting them into flat triangles moves the boundary or an interface, as "
-            f"at {where}, so no bound is guaranteed. Mesh with tetrahedra to get one."
+            "The mesh has warped faces. Splitting them into flat triangles moves the boundary or "
+            f"an interface, as at {where}, so no bound is guaranteed. Mesh with tetrahedra to get "
+            "one."
         )
     arrays.warped_arrays = tuple(
         name for name, rows in arrays.cell_arrays.items() if _differ(rows[one], rows[other]).any()
@@ -345,7 +346,7 @@ def collect(file: MeshFile) -> MeshArrays:
         members = _children(parents, members)
         arrays.cell_arrays = {name: rows[parents] for name, rows in arrays.cell_arrays.items()}
         into = "triangles" if dim == 2 else "tetrahedra"
-        arrays.notes.append(f"The mesh's {' and '.join(others)} {SPLIT_CELLS} {into}.")
+        arrays.notes.append(f"The mesh's {' and '.join(others)} were split into {into}.")
     arrays.regions = [
         (tag, file.names.get((dim, tag), ""), cells) for tag, cells in zip(groups, members)
     ]

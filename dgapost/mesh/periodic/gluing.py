@@ -24,7 +24,7 @@ from dgapost.mesh.periodic.identification import (
 )
 from dgapost.mesh.periodic.matching import Facets, MismatchError, match
 from dgapost.mesh.refining.refinement import refine
-from dgapost.notes import SPLIT_CELLS, UNJOINED
+from dgapost.notes import UNJOINED
 from dgapost.parallel import Route, anywhere, largest, require, together
 
 REFINED = "The first mesh was refined uniformly, since a period needs three cells across it."
@@ -52,8 +52,8 @@ def _advice(layout: Layout) -> str:
         f"The mesh of one must be a translate of the other's. In Gmsh, write Periodic {entity}"
         "{2} = {1} Translate{dx, dy, dz}; with their numbers and their shift."
     )
-    if layout.cell.dim == 3 and any(SPLIT_CELLS in note for note in layout.outline.notes):
-        advice += " Mesh with tetrahedra, since other solids are not split alike on both sides."
+    if layout.cell.dim == 3:
+        advice += " Use only tetrahedra, since other solids are not split alike on both sides."
     return advice
 
 
