@@ -69,6 +69,11 @@ class Terms:
     tau: Expr | None = None
 
     @property
+    def functions(self) -> tuple[Expr, ...]:
+        """What tells these terms from others with the same data."""
+        return self.u, self.s, self.t, self.q
+
+    @property
     def residual(self) -> Expr:
         """The residual of (3.2), whose moments vanish by Lemma 2.1."""
         data = self.data

@@ -28,6 +28,11 @@ class Terms:
     tau: Expr | None = None
 
     @property
+    def functions(self) -> tuple[Expr, ...]:
+        """What tells these terms from others with the same data."""
+        return self.s, self.t
+
+    @property
     def unweighted(self) -> tuple[Expr, Expr]:
         """K and t, without the factor 2 pi r if both have it."""
         if self.tau is None:

@@ -16,7 +16,7 @@ from dgapost.bounds.lifting import Lifting
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import Premises
 from dgapost.calculus.frame import gather
-from dgapost.forms.data import DIRICHLET, OnFacets
+from dgapost.forms.data import DIRICHLET
 from dgapost.forms.flux import Terms
 from dgapost.problem.model import Level
 
@@ -46,14 +46,18 @@ def _with_jumps(level: Level) -> list[np.ndarray]:
     return [sides[level.layout.twin[sides] != sides], level.sides[DIRICHLET]]
 
 
-def _on_sides(level: Level, key: str, density: OnFacets, degree: float = np.inf) -> np.ndarray:
-    """Integrate over each owned side, exactly or else to ``degree``. Natural sides get 0."""
+def _on_sides(level: Level, terms: Terms, name: str, degree: float = np.inf) -> np.ndarray:
+    """Integrate one of the terms over each owned side, exactly or else to ``degree``.
+
+    Natural sides get 0.
+    """
+    key = name, terms.functions
     integrals = np.zeros(level.layout.owned * len(level.cell.facets))
     inner, outer = _with_jumps(level)
-    program = level.symbols.program((key, "interior"), lambda: [density.interior])
+    program = level.symbols.program((key, "interior"), lambda: [getattr(terms, name).interior])
     pairs = level.across(int(min(program.degree, degree)), inner)
     (integrals[inner],) = gather([p.integral(*p.run(program, other))] for p, other in pairs)
-    program = level.symbols.program((key, "boundary"), lambda: [density.boundary])
+    program = level.symbols.program((key, "boundary"), lambda: [getattr(terms, name).boundary])
     (integrals[outer],) = level.over_sides(program, int(min(program.degree, degree)), outer)
     return integrals
 
@@ -64,7 +68,8 @@ def upwind_flows(level: Level, stated: Terms, degree: int) -> np.ndarray:
     Any numbers would do that are opposite on the two sides of an interior facet, so these come
     from quadrature.
     """
-    flows, inner = _on_sides(level, "upwind", stated.upwind_flow, degree), _with_jumps(level)[0]
+    flows = _on_sides(level, stated, "upwind_flow", degree)
+    inner = _with_jumps(level)[0]
     flows[inner] -= level.layout.over_both_sides(flows)[inner] / 2
     return flows
 
@@ -72,7 +77,7 @@ def upwind_flows(level: Level, stated: Terms, degree: int) -> np.ndarray:
 def modified_convection(level: Level, cutoffs: Cutoffs, terms: Terms, flows: np.ndarray) -> Action:
     """Return (3.15). Its means cancel against B_D and the flows, if b is a polynomial."""
     r = flux_terms.spread(level, terms, "modified_convection")
-    central = _on_sides(level, "central", terms.central_flow)
+    central = _on_sides(level, terms, "central_flow")
     left = r.mean * r.measure + level.layout.to_cells(np.arange(len(flows)), central - flows)
     return replace(Action.none(level), local=cutoffs.cell * r.fluctuation, signed=left)
 
@@ -105,7 +110,7 @@ def missed_central_flows(level: Level, premises: Premises, terms: Terms) -> Acti
             miss += e.largest[cells] * np.abs(layout.normals[sides, axis])
     if not miss.any():
         return Action.none(level)
-    jumps = np.sqrt(layout.side_area(sides) * _on_sides(level, "jumps", terms.squared_jump))
+    jumps = np.sqrt(layout.side_area(sides) * _on_sides(level, terms, "squared_jump"))
     return replace(Action.none(level), unsigned=layout.to_cells(sides, miss * jumps / 2))
 
 
@@ -121,8 +126,7 @@ def skew_terms(
     """Return all terms. Collective.
 
     Args:
-        level: Has the fields of ``terms``. It must be a branch that Theorem 3.1 does not use,
-            since the programs for u_h in the place of s have the same names.
+        level: Has the fields of ``terms``.
         premises: Its premises.
         cutoffs: Its constants.
         terms: With the stand-ins.

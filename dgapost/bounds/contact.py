@@ -89,9 +89,8 @@ def energies(
 ) -> list[Energy]:
     """Return the energy on the joints of [v] + n rho, for some pairs (v or None, n). Collective."""
     rule = level.on_joints(2 * rho.degree)
-    program = level.symbols.program(
-        "joint steps", lambda: [0 if v is None else jump(v) for v, _ in steps]
-    )
+    key = "joint steps", tuple(v for v, _ in steps)
+    program = level.symbols.program(key, lambda: [0 if v is None else jump(v) for v, _ in steps])
     values = (jumps + n * rho.at(rule) for jumps, (_, n) in zip(rule.run(program), steps))
     return [_energy(level, premises, rule, jumps, rho.degree) for jumps in values]
 

@@ -25,12 +25,14 @@ from dgapost.problem.model import Level
 
 def spread(level: Level, terms: Terms, name: str) -> Spread:
     """Return the spread in the cells of one of the terms' expressions."""
-    return spreads(level, level.symbols.program((terms.t, name), lambda: [getattr(terms, name)]))[0]
+    program = level.symbols.program((name, terms.functions), lambda: [getattr(terms, name)])
+    return spreads(level, program)[0]
 
 
 def nonconformity(level: Level, premises: Premises, terms: Terms) -> np.ndarray:
     """Return (3.1): |||u_h - s|||_T."""
-    gap, key = terms.u - terms.s, (terms.t, "nonconformity")
+    gap = terms.u - terms.s
+    key = "nonconformity", terms.functions
     (inside,) = cell_energies(level, premises, key, lambda: [(ufl.grad(gap), gap)])
     return (inside + boundary_energies(level, premises, key, [gap])[0]).norm
 
@@ -40,7 +42,7 @@ def residual(
 ) -> tuple[Action, Action]:
     """Return (3.2), with the means on the coarse cells, and what the cells' stand-ins miss."""
     r = spread(level, terms, "residual")
-    e = missed(level, premises, terms.t, lambda: terms.load, degree=r.degree)
+    e = missed(level, premises, terms.functions, lambda: terms.load, degree=r.degree)
     mean = level.layout.coarse_mean(r.mean, r.measure)
     norm = np.sqrt(r.fluctuation**2 + r.measure * (r.mean - mean) ** 2 + e.tail**2)
     local = cutoffs.coarse * norm if level.layout.hanging else cutoffs.polynomial(norm, r.degree)
@@ -52,7 +54,8 @@ def diffusive_flux(
     level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (3.4) and (3.5), two bounds on the action of K grad u_h + t."""
-    key, pair = (terms.t, "misfit"), sharp.Terms(terms.data, terms.u, terms.t, terms.tau)
+    key = "misfit", terms.functions
+    pair = sharp.Terms(terms.data, terms.u, terms.t, terms.tau)
     rho = representer.gradient_part(level, premises, pair)
     level = level.given(rho.fields)
     (size,) = cell_energies(level, premises, key, lambda: [(rho.expression, ufl.zero())])
@@ -70,7 +73,7 @@ def _facet_flows(level: Level, terms: Terms, stated: Terms, degree: int) -> np.n
     from quadrature. On a natural boundary the flow is that of b (u_h - s).
     """
     layout, count = level.layout, len(level.cell.facets)
-    program = level.symbols.program((terms.t, "flows"), lambda: [stated.convective_flow])
+    program = level.symbols.program(("flows", stated.functions), lambda: [stated.convective_flow])
     degree, flows = int(min(program.degree, degree)), np.zeros((layout.owned, count))
     for facet in range(count):
         batches = level.on_facet(degree, facet)
@@ -105,7 +108,7 @@ def compression(level: Level, cutoffs: Cutoffs, terms: Terms) -> np.ndarray:
 
 
 def _natural_spreads(level: Level, terms: Terms, condition: Any) -> list[Spread]:
-    key = terms.t, "natural", condition.part
+    key = "natural", terms.functions, condition.part
     program = level.symbols.program(key, lambda: terms.on_natural_boundary(condition))
     return spreads(level, program, condition.part)
 
@@ -132,7 +135,7 @@ def missed_on_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms
             data, leak, _ = terms.on_natural_boundary(condition)
             return data - leak
 
-        e = missed(level, premises, terms.t, density, condition.part)
+        e = missed(level, premises, terms.functions, density, condition.part)
         omega = premises.natural.least[level.sides[condition.part]]
         action += missed_action(level, cutoffs, e, condition.part, omega)
     return action

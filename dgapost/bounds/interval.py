@@ -49,11 +49,12 @@ def centre(
         densities[given.part] = functools.partial(
             forms.goal_boundary_density, *terms, given, own, weight, through
         )
+    key = "goal", primal.terms.functions, dual.terms.functions, weight, through
     sums = contact.centre(level, premises, primal, dual)
     for part, density in densities.items():
-        program = level.symbols.program(("goal", part), lambda d=density: [d()])  # type: ignore[misc]
+        program = level.symbols.program((key, part), lambda d=density: [d()])  # type: ignore[misc]
         sums[0] += in_cells(level, part, integrals(level, program, part)[0])
-        sums[1] += in_cells(level, part, missed(level, premises, "goal", density, part).integral)
+        sums[1] += in_cells(level, part, missed(level, premises, key, density, part).integral)
     return sums
 
 
@@ -66,9 +67,10 @@ def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.nda
     densities: dict[int | None, Any] = {None: lambda: dual.terms.residual}
     for condition in dual.terms.data.natural if w.trace.any() else ():
         densities[condition.part] = lambda c=condition: dual.terms.natural_residual(c)
+    key = "lifted", dual.terms.functions
     for part, density in densities.items():
-        program = level.symbols.program(("lifted", part), lambda d=density: [d()])  # type: ignore[misc]
-        e, measure = missed(level, premises, "lifted", density, part), measures(level, part)
+        program = level.symbols.program((key, part), lambda d=density: [d()])  # type: ignore[misc]
+        e, measure = missed(level, premises, key, density, part), measures(level, part)
         norm = spreads(level, program, part)[0].norm + e.norm
         if part is None:
             bound += norm * w.value
@@ -91,7 +93,8 @@ def _cancellation(
     exchange = exchange * dual_size
     sides = np.flatnonzero(premises.natural.greatest)
     # A large Robin coefficient makes its factor in the goal small, on that facet alone.
-    program = level.symbols.program("robin factor", lambda: [abs(dual.terms.s - through)])
+    key = "robin factor", dual.terms.s, through
+    program = level.symbols.program(key, lambda: [abs(dual.terms.s - through)])
     (factor,) = level.over_sides(program, 2 * dual.pair.degree, sides)
     exchange += layout.to_cells(sides, premises.natural.greatest[sides] * factor)
     return 1e-15 * s.shape[1] * (stiffness * slopes + exchange * size)

@@ -63,10 +63,8 @@ def gradient_part(level: Level, premises: Premises, terms: Terms) -> Part:
 def value_part(level: Level, premises: Premises, terms: Terms, cutoffs: Cutoffs) -> Part:
     """Return a polynomial near r / mu on the cells where the reaction dominates, and else 0."""
     symbols, key = level.symbols, ("rho value", terms.s, terms.t)
-    floor, residual = (
-        symbols.field("reactive"),
-        symbols.program("balance", lambda: [terms.residual]),
-    )
+    floor = symbols.field("reactive")
+    residual = symbols.program(("balance", terms.functions), lambda: [terms.residual])
     degree = int(min(residual.degree, terms.s.ufl_element().degree + 1))
     exact = symbols.once(("exact", key), lambda: terms.value_part(floor))
     rho = symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))

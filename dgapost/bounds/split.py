@@ -30,8 +30,9 @@ def _energies(
     def elements() -> list[Element]:
         return [(ufl.grad(f) + n * rho[0], f + n * rho[1]) for f, n in zip(functions, shares)]
 
-    inside = cell_energies(level, premises, "split", elements)
-    return list(map(Energy.__add__, inside, boundary_energies(level, premises, "split", functions)))
+    key = "split", ball.terms.functions, u, v, z
+    inside = cell_energies(level, premises, key, elements)
+    return list(map(Energy.__add__, inside, boundary_energies(level, premises, key, functions)))
 
 
 def split(

@@ -62,8 +62,8 @@ def find_gap(premises: Premises, ball: Ball) -> Gap:
         def gap(value: Any = condition.value) -> Any:
             return value - terms.s
 
-        program = level.symbols.program(("gap", part), lambda: [gap()])
-        e = missed(level, premises, "gap", gap, part)
+        program = level.symbols.program(("gap", terms.s, part), lambda: [gap()])
+        e = missed(level, premises, ("gap", terms.s), gap, part)
         norm = spreads(level, program, part)[0].norm + e.norm
         corners = Simplices.of_sides(level, {}, sides).points(np.eye(level.cell.dim))
         noise, certain = noises[layout.split(sides)[0]], ball.dirichlet.at_vertices[sides]
@@ -110,7 +110,7 @@ def _slopes(premises: Premises, ball: Ball) -> np.ndarray:
     squares = np.zeros(level.layout.owned * count)
     gradient, normal = ufl.grad(ball.terms.s), ball.terms.data.normal
     along = gradient - ufl.dot(gradient, normal) * normal
-    program = level.symbols.program("along", lambda: [ufl.dot(along, along)])
+    program = level.symbols.program(("along", ball.terms.s), lambda: [ufl.dot(along, along)])
     squares[level.sides[DIRICHLET]] = integrals(level, program, DIRICHLET)[0]
     for patch in premises.dirichlet.patches:
         if (faces := patch.simplices).facets is not None:
@@ -134,7 +134,8 @@ def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
     size = bounds.least[layout.split(inner)[0]]
     broken = inner[squares > (1e-12 * size) ** 2 * layout.side_area(inner)]
 
-    reaction, load = premises.reaction, missed(level, premises, "load", lambda: ball.terms.load)
+    reaction = premises.reaction
+    load = missed(level, premises, ("load", ball.terms.s), lambda: ball.terms.load)
     weak = (bounds.largest_miss > 1e-12 * bounds.least) | (load.pole > 0)
     weak |= (reaction.least == 0) & (reaction.greatest + reaction.compression > 0)
     weak |= layout.revolution(layout.corners[: layout.owned]).min(axis=1) == 0
@@ -155,10 +156,11 @@ def _volume_terms(premises: Premises, ball: Ball, m: np.ndarray) -> tuple[np.nda
     kappa, greatest = premises.diffusion.least, premises.diffusion.greatest
     slope = ufl.grad(premises.data.diffusion)
     program = level.symbols.program(
-        "near a wall", lambda: [ufl.dot(ufl.grad(terms.s), ufl.grad(terms.s)), terms.load**2]
+        ("near a wall", terms.s),
+        lambda: [ufl.dot(ufl.grad(terms.s), ufl.grad(terms.s)), terms.load**2],
     )
     gradient, load = np.sqrt(integrals(level, program))
-    load = load + missed(level, premises, "load", lambda: terms.load).norm
+    load = load + missed(level, premises, ("load", terms.s), lambda: terms.load).norm
     program = level.symbols.program("slope of K", lambda: [ufl.inner(slope, slope)])
     steepest = np.sqrt(integrals(level, program)[0] / measures(level))
     steepest *= polynomials.count(level.cell.dim, int(program.degree) // 2)
@@ -242,7 +244,7 @@ def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     least = np.einsum("svi,si->sv", field[vertices.of(gap.sides)], layout.normals[gap.sides])
     weights = greatest[layout.split(gap.sides)[0]] / least.min(axis=1)
     program = level.symbols.program(
-        "wall flux", lambda: [ufl.dot(ball.terms.t, ball.terms.data.normal) ** 2]
+        ("wall flux", ball.terms.t), lambda: [ufl.dot(ball.terms.t, ball.terms.data.normal) ** 2]
     )
     computed = np.sqrt(level.over_sides(program, int(program.degree), gap.sides)[0])
     bound = root_of_sum(comm, weights * gap.norm**2) * flux + total(comm, gap.norm * computed)

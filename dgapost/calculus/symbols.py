@@ -33,7 +33,12 @@ class Symbols:
         self._built: dict[Hashable, Any] = {}
 
     def once[T](self, key: Hashable, build: Callable[[], T]) -> T:
-        """Return what ``build`` gave when this key was first used."""
+        """Return what ``build`` gave when this key was first used.
+
+        These symbols belong to one model's data and to one scheme; others take a ``branch``. The
+        key must hold all else that ``build`` reads, such as the symbols of the functions that it
+        is given. It must be the same on every level, which an expression with new indices is not.
+        """
         if key not in self._built:
             self._built[key] = build()
         return self._built[key]

@@ -12,12 +12,12 @@ from dgapost.bounds.means import Scale, global_terms
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import premises_of
 from dgapost.estimators import flux, hypotheses
-from dgapost.estimators.estimate import Error, Estimate, Estimator, indicator_function
+from dgapost.estimators.estimate import Error, Estimate, indicator_function
 from dgapost.estimators.norms import TrueError, jump_integrals, jump_squares
 from dgapost.estimators.round_off import of_bound
 from dgapost.forms import flux as forms
 from dgapost.forms.data import OnFacets
-from dgapost.methods.scheme import Scheme, Solution
+from dgapost.methods.scheme import Solution
 from dgapost.parallel import root_of_sum
 
 _NOTE = (
@@ -48,10 +48,6 @@ class Estimation(flux.Estimation):
     Theorem 3.1. They bound the error in (3.13) and in (2.4), under the hypotheses of ``flux``.
     """
 
-    def __init__(self, scheme: Scheme, settings: Estimator) -> None:
-        super().__init__(scheme, settings)
-        self._branch = scheme.model.branch()
-
     def _seminorm_squares(self, solution: Solution) -> np.ndarray:
         anisotropy, spectrum = self.symbols.field("anisotropy"), solution.level.spectrum
         solution.level.set(anisotropy, spectrum.largest / spectrum.smallest)
@@ -65,7 +61,7 @@ class Estimation(flux.Estimation):
         """Bound B(u - u_h, v) + B_D(u - u_h, v), with the fluxes of the bound in energy."""
         level, premises, cutoffs = bound.level, premises_of(bound.level), bound.cutoffs
         found = augmented.skew_terms(
-            level.branch(self._branch),
+            level,
             premises,
             cutoffs,
             self.terms,

@@ -94,7 +94,7 @@ def _unresolved(ball: Ball) -> np.ndarray:
     The lifting of the Dirichlet data is bounded at each point, whatever its energy is.
     """
     level, premises = ball.level, premises_of(ball.level)
-    source = missed(level, premises, "load", lambda: ball.terms.load).norm
+    source = missed(level, premises, ("load", ball.terms.s), lambda: ball.terms.load).norm
     energy = ball.rho + ball.remainder + Cutoffs(level.layout, premises).cell * source
     return np.maximum(energy * pointwise_scale(level), ball.dirichlet.lifting.largest)
 
@@ -114,8 +114,10 @@ def height_programs(
 ) -> list[Program]:
     """Return those of a function, and of the same moved by what it may err."""
     return [
-        level.symbols.program(("height", key), lambda: [whole]),
-        level.symbols.program(("height", key, sign), lambda: [whole + sign * SAFETY * gap]),
+        level.symbols.program(("height", key, whole), lambda: [whole]),
+        level.symbols.program(
+            ("height", key, whole, gap, sign), lambda: [whole + sign * SAFETY * gap]
+        ),
     ]
 
 

@@ -103,7 +103,7 @@ def pointwise_scale(level: Level) -> np.ndarray:
 
 
 def _potential(ball: Ball) -> Program:
-    return ball.level.symbols.program("potential", lambda: [ball.terms.s])
+    return ball.level.symbols.program(("potential", ball.terms.s), lambda: [ball.terms.s])
 
 
 def _against_potential(ball: Ball, found: Polynomials) -> np.ndarray:

@@ -52,7 +52,8 @@ def missed_step(primal: Ball, dual: Ball, sides: np.ndarray) -> tuple[np.ndarray
     seam = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
     wanted, data = _wanted(level, sides)[seam], primal.terms.data
     flow, step = ufl.dot(primal.terms.t, data.normal), jump(dual.terms.data.step)
-    program = level.symbols.program("step", lambda: [flow, flow * step, step, step**2])
+    key = "step", primal.terms.t
+    program = level.symbols.program(key, lambda: [flow, flow * step, step, step**2])
     flows, made, mean, square = level.over_facets(program, int(program.degree), seam)
     areas = layout.side_area(seam)
     lacking = square - 2 * wanted * mean + wanted**2 * areas > 1e-9 * areas

@@ -34,7 +34,7 @@ def first_fault(
     is_bad: Callable[[np.ndarray], np.ndarray],
 ) -> str:
     """Word the first point at which a term is bad; "" if there is none. Collective."""
-    program = level.symbols.program(("with u", term), lambda: [term, u])
+    program = level.symbols.program(("with u", term, u), lambda: [term, u])
     found: list[tuple[list[float], list[float]]] = []
     for points in batches:
         values, there = points.run(program)

@@ -22,7 +22,7 @@ from dgapost.reconstruction.revolution import unweighted
 
 def _boundary_program(scheme: Approximation, penalty: Any, condition: Condition) -> Program:
     terms = scheme.data, penalty[0], penalty[1], scheme.u, condition
-    key = "boundary moments", condition.part
+    key = "boundary moments", penalty, condition.part
     return scheme.symbols.program(key, lambda: forms.boundary_moments(*terms))
 
 
@@ -61,7 +61,7 @@ def penalised_moments(
                 field.add_interior(points, vectors)
 
     program = scheme.symbols.program(
-        ("interior moments", degree > 0),
+        ("interior moments", penalty, degree > 0),
         lambda: forms.interior_moments(data, *penalty, scheme.u)[: 4 if degree else 2],
     )
     tiers = _tiers(scheme, level, level.layout.interior_sides, level.layout.pairs[:, ::2])

@@ -71,7 +71,8 @@ def curl_term(
     """
     # In a body of revolution the flux is only equal to the curl at the points of this rule.
     rule = level.on_joints(2 * scheme.degree - 1 - level.layout.outline.axisymmetric)
-    program = scheme.symbols.program("joint", lambda: forms.traces(scheme.data, scheme.u, flux))
+    key = "joint", flux
+    program = scheme.symbols.program(key, lambda: forms.traces(scheme.data, scheme.u, flux))
     (jumps, normal), h = rule.run(program), rule.conductance
     root = np.sqrt(rule.weights / np.maximum(h, 1e-6 * h.max(axis=0)) / 2)
     dofs, traces = curls(rule.points)

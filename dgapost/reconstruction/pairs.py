@@ -123,7 +123,9 @@ class Pair(Approximation):
 
     def residual_moments(self, level: Level) -> np.ndarray:
         """Return those of the residual that the level's t leaves: (owned cell, dof)."""
-        program = self.symbols.program("balance", lambda: [self.terms.residual])
+        program = self.symbols.program(
+            ("balance", self.terms.functions), lambda: [self.terms.residual]
+        )
 
         def moments(own: Program, cells: np.ndarray) -> list[np.ndarray]:
             rule = rules.cell_rule(level.cell, int(own.degree) + self.degree - 1)
