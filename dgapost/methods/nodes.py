@@ -89,7 +89,7 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
     for condition in model.data.dirichlet:
         cells, facets = level.layout.split(level.sides[condition.part])
         level, value = _from_within(level, condition.value)
-        program = model.program(("condition", condition.part), value)
+        program = model.program(("condition from within", condition.part), value)
         points = _ExactPoints(level, hosts, rule, cells, facets, facets)
         require_finite(level, f"boundary.{condition.name}", program, [points])
         value_parts.append(points.run(program)[0].T.ravel())
