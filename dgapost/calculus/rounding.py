@@ -1,7 +1,12 @@
-"""Evaluate a program at a few points, with the range that its round-off leaves open.
+"""Evaluate a scalar program together with its round-off, in one of two measures.
 
-A number is carried as (low, value, high, whether it may jump). The ranges are some units of
-round-off wide, so an operation has its extremes at their ends, or at 0.
+``rounded`` gives the range that round-off leaves open, at a few points. A number is carried as
+(low, value, high, whether it may jump). The ranges are some units of round-off wide, so an
+operation has its extremes at their ends, or at 0.
+
+``with_terms`` gives the size of the terms to which the round-off is relative: sin(pi x) has terms
+of the size pi at x = 1, and 1e9 + x those of 1e9. Each operation passes on its operands' round-off,
+to first order, and adds its own. Unlike a range, that size takes in no jump and no pole.
 """
 
 import functools
@@ -10,13 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgapost.calculus.points import Points
 from dgapost.calculus.program import OPERATIONS, Leaf, Program
 from dgapost.roundoff import ROUND_OFF
 
-_EXACT = (
-    *("Abs", "MinValue", "MaxValue", "Conditional"),
-    *("LT", "LE", "GT", "GE", "EQ", "NE", "AndCondition", "OrCondition", "NotCondition"),
-)
+_CONDITIONS = "LT", "LE", "GT", "GE", "EQ", "NE", "AndCondition", "OrCondition", "NotCondition"
+_EXACT = "Abs", "MinValue", "MaxValue", "Conditional", *_CONDITIONS
+
+_FIELD_TERMS = 16
+"""A field's value is a sum over a basis, of coefficients that come from another such sum."""
 
 _WAVES = "Sin", "Cos", "BesselJ"
 """A large argument may span a crest. Their slopes are at most 1."""
@@ -34,6 +41,13 @@ class Rounded(NamedTuple):
 def within(value: Any, error: Any = 0.0) -> Rounded:
     """Return a value that may be off by so much."""
     return Rounded(value - error, value, value + error)
+
+
+def _run(program: Program, leaf_value: Callable[[Leaf], Any], apply: Callable[..., Any]) -> Any:
+    """Return a program's one scalar, with ``apply(name, *operands)`` for each operation."""
+    operations = {name: functools.partial(apply, name) for name in OPERATIONS}
+    ((found,),) = program(leaf_value, operations)
+    return found
 
 
 def _candidates(operands: list[Rounded]) -> list[np.ndarray]:
@@ -55,7 +69,7 @@ def _jumps_itself(name: str, operands: list[Rounded], spread: np.ndarray) -> Any
     return name == "Atan2" and spread > 1
 
 
-def _apply(name: str, *given: Any) -> Rounded:
+def _apply_ranged(name: str, *given: Any) -> Rounded:
     operands = [entry if isinstance(entry, Rounded) else within(entry) for entry in given]
     value = np.asarray(OPERATIONS[name](*(operand.value for operand in operands)), float)
     results = np.asarray(OPERATIONS[name](*_candidates(operands)), float)
@@ -75,6 +89,77 @@ def _apply(name: str, *given: Any) -> Rounded:
 
 def rounded(program: Program, leaf_value: Callable[[Leaf], Rounded]) -> Rounded:
     """Return a scalar expression, given its inputs as numbers or as arrays of one length."""
-    operations = {name: functools.partial(_apply, name) for name in OPERATIONS}
-    ((found,),) = program(leaf_value, operations)
+    found = _run(program, leaf_value, _apply_ranged)
     return found if isinstance(found, Rounded) else within(found)
+
+
+class _Sized(NamedTuple):
+    """A computed value, and the size of its terms."""
+
+    value: Any
+    terms: Any
+
+
+def _sized(given: Any) -> _Sized:
+    return given if isinstance(given, _Sized) else _Sized(given, np.abs(given))
+
+
+def _inherited(name: str, value: Any, operands: list[_Sized]) -> Any:
+    """Return the terms that a result has from its operands."""
+    first, last = operands[0], operands[-1]
+    if name == "Sum":
+        return first.terms + last.terms
+    if name == "Product":
+        return np.maximum(first.terms * np.abs(last.value), np.abs(first.value) * last.terms)
+    if name == "Division":
+        return np.maximum(first.terms, np.abs(value) * last.terms) / np.abs(last.value)
+    if name == "Conditional":
+        return np.where(first.value, operands[1].terms, last.terms)
+    if name in ("MinValue", "MaxValue"):
+        return np.where(value == first.value, first.terms, last.terms)
+    if name == "Atan2":
+        turn = first.terms * np.abs(last.value) + np.abs(first.value) * last.terms
+        return turn / (first.value**2 + last.value**2)
+    argument = last if name.startswith("Bessel") else first
+    step = ROUND_OFF * argument.terms
+    if name in ("Power", "Sqrt", "Ln"):  # An argument that is 0 has not been rounded away from it.
+        step = np.minimum(step, np.abs(argument.value))
+    nearer = argument.value - np.copysign(step, argument.value)
+    others = [operand.value for operand in operands]
+    others[-1 if argument is last else 0] = nearer
+    return np.abs(OPERATIONS[name](*others) - value) / ROUND_OFF
+
+
+def _apply_sized(name: str, *given: Any) -> _Sized:
+    operands = list(map(_sized, given))
+    value = OPERATIONS[name](*(operand.value for operand in operands))
+    if name in _CONDITIONS:
+        return _Sized(value, 0.0)
+    # Where a slope has no bound, nothing is put down to round-off.
+    terms = np.nan_to_num(_inherited(name, value, operands), nan=0, posinf=0)
+    return _Sized(value, np.maximum(terms, np.abs(value)))
+
+
+def with_terms(points: Points, program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Return a scalar, and the size of its terms: (point, cell). That is 0 if it has no value."""
+    layout, cells = points.layout, points.cells
+    along_axes = np.abs(layout.corners[cells]).max(axis=1)
+    reach = along_axes.max(axis=1)
+
+    def leaf(given: Leaf) -> _Sized:
+        kind, symbol, component, derivative, _ = given
+        value = points.leaf(given)
+        if kind == "SpatialCoordinate":
+            return _Sized(value, along_axes[:, component[0]])
+        if kind == "FacetNormal":
+            return _Sized(value, reach / layout.diameter[cells])
+        if kind != "Coefficient" or not symbol.ufl_element().embedded_superdegree:
+            return _sized(value)
+        dofs = points.values[symbol][(cells, slice(None), *component)]
+        moved = np.ptp(dofs, axis=1) * reach / layout.diameter[cells]
+        size = _FIELD_TERMS * (np.abs(dofs).max(axis=1) + moved)
+        return _Sized(value, size * _FIELD_TERMS ** sum(derivative))
+
+    found = _run(program, leaf, _apply_sized)
+    value, terms = (np.broadcast_to(v, (points.rule.size, len(cells))) for v in _sized(found))
+    return value, np.nan_to_num(terms, nan=0, posinf=0)

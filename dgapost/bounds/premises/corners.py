@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgapost.calculus.frame import node_sums
+from dgapost.calculus.rounding import with_terms
 from dgapost.calculus.rules import Rule
-from dgapost.calculus.terms import with_terms
 from dgapost.forms.data import Condition
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.problem.model import Level
