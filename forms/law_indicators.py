@@ -38,7 +38,7 @@ def _least_diffusion(law: Law, component: tuple[int, ...], resolution: Expr) -> 
 def indicator_form(flux: NumericalFlux, w: Mapping[str, Expr]) -> ufl.Form:
     """Return the squares of all parts."""
     law, u, n = flux.law, flux.law.u, flux.law.normal
-    dx, dS, degree = law.measure(ufl.dx), law.measure(ufl.dS), u.ufl_element().embedded_subdegree
+    dx, dS, degree = law.measure(ufl.dx), law.measure(ufl.dS), flux.cell_degree()
     size = ufl.CellDiameter(law.mesh) if flux.size is None else flux.size
     h, omega = facets.facet_size(law.mesh, size), flux.weights
     whole = law.flux(law.diffusive_flux) - law.flux(law.convective_flux)
@@ -57,7 +57,7 @@ def indicator_form(flux: NumericalFlux, w: Mapping[str, Expr]) -> ufl.Form:
             continue
         shares = sum(
             (1 - omega[side])
-            * cutoff(h.interior / degree, kappa(side), c(side))
+            * cutoff(h.interior / flux.cell_degree(side), kappa(side), c(side))
             * (w["flux_jump"] / ufl.sqrt(kappa))(side)
             for side in SIDES
         )

@@ -40,6 +40,7 @@ class NumericalFlux:
         scale: Takes the place of 1 / |T| in it.
         size: Takes the place of h_T.
         reserve: A further diffusion for each entry of u, in the penalty and the weights alone.
+        degree: A DG0 function with each cell's degree, if that is not the degree of u's element.
     """
 
     law: Law
@@ -47,6 +48,13 @@ class NumericalFlux:
     scale: Expr | None = None
     size: Expr | None = None
     reserve: Expr | None = None
+    degree: Expr | None = None
+
+    def cell_degree(self, side: str | None = None) -> Expr:
+        """Return the degree of a cell, or of the one on a side of a facet."""
+        if self.degree is None:
+            return self.law.u.ufl_element().embedded_subdegree
+        return self.degree if side is None else self.degree(side)
 
     @property
     def weights(self) -> dict[str, Expr]:
@@ -72,8 +80,9 @@ class NumericalFlux:
         if self.alpha is not None:
             h = facets.facet_size(law.mesh, self.size)
             return self.alpha / (h.boundary if side is None else h.interior)
-        degree = law.u.ufl_element().embedded_subdegree
-        factor = facets.safe_penalty(law.mesh, degree, ufl.as_ufl(1), self.scale).boundary
+        factor = facets.safe_penalty(
+            law.mesh, self.cell_degree(), ufl.as_ufl(1), self.scale
+        ).boundary
         return factor if side is None else factor(side)
 
     def lifted(self, side: str) -> Expr:

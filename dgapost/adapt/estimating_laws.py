@@ -18,12 +18,13 @@ from dgapost.estimators.estimate import Estimate, Estimator, indicator_function
 from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.round_off import of_bound
 from dgapost.goals.result import Interval
-from dgapost.methods.scheme import Solution
+from dgapost.methods.scheme import CutOff, Solution
 from dgapost.nonlinear.estimation import Estimation
 from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
 from dgapost.nonlinear.goals import Estimated, WeightedResiduals
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import total
+from dgapost.problem.model import Level
 
 MISSED_LOAD = 0.5
 """If the quadrature misses this share of a load, and that has this share of the solution's energy,
@@ -47,6 +48,8 @@ class LawEstimator:
         self._settings = settings if isinstance(settings, Estimator) else Estimator(settings)
         self._aims = aims
         self._solver = solver
+        self._given = self._settings
+        self._first: Level | None = None
         self._scheme: Derived | None = None
         self._goals: WeightedResiduals | None = None
         self._stalled: list[str] = []
@@ -54,7 +57,12 @@ class LawEstimator:
     @property
     def reconstructs(self) -> bool:
         """Whether it builds functions of a higher degree."""
-        return bool(self._aims.goals) or self._settings.name == "sharp"
+        return bool(self._aims.goals) or self.has_potential
+
+    @property
+    def has_potential(self) -> bool:
+        """Whether one of them is a potential, as for ``sharp``."""
+        return self._settings.name == "sharp"
 
     def follow(self, step: Step) -> None:
         """Note the goals that more levels will not meet."""
@@ -65,10 +73,16 @@ class LawEstimator:
         if discrete.scheme is self._scheme:
             return
         self._scheme = discrete.scheme
-        self._estimation = Estimation(discrete.scheme, self._settings, discrete.level)
+        first = discrete.level
+        settings = self._settings
+        if isinstance(discrete.scheme.method, CutOff):
+            # Each top degree must get the first one's estimator and weights, also after a restart.
+            first = self._first = self._first or first
+            settings = self._given
+        self._estimation = Estimation(discrete.scheme, settings, first)
         self._settings = self._estimation.procedure.settings
         if self._aims.goals:
-            self._goals = WeightedResiduals(discrete.scheme, self._aims.goals, discrete.level)
+            self._goals = WeightedResiduals(discrete.scheme, self._aims.goals, first)
 
     def _with_evidence(
         self, solution: Solution, estimate: Estimate, goals: Estimated

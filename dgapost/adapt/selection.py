@@ -7,7 +7,7 @@ from typing import Any
 from dgapost.adapt.budget import Budget
 from dgapost.adapt.estimating import LinearEstimator
 from dgapost.adapt.estimating_laws import LawEstimator
-from dgapost.adapt.hp.refiner import TOPS, HpRefiner
+from dgapost.adapt.hp.refiner import LAWS, LINEAR, HpRefiner, Scope
 from dgapost.adapt.parts import Plan, Refiner
 from dgapost.adapt.pipeline import AnyPipeline, Pipeline
 from dgapost.adapt.refining import HRefiner
@@ -29,9 +29,6 @@ from dgapost.problem.statement import Problem
 
 FOR_LAWS = "sipg", "iipg", "nipg", "conforming"
 """The methods that a nonlinear problem can have."""
-
-FOR_AUTO = {1: 4, 2: 3, 3: 2}
-"""By dimension, the degree that stands for "auto" in a law."""
 
 _ENTRIES = (
     "In a body of revolution each entry of u is taken for a scalar. If u is a vector in space, its "
@@ -64,44 +61,46 @@ def require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
 
 
+def _start(run: _Run, scope: Scope) -> tuple[Domain, Method]:
+    """Return the first level's mesh and method. Varying degrees need simplices."""
+    if run.method.degree != AUTO:
+        return run.domain, run.method
+    require_support(run.method, run.domain, run.adapt)
+    tops = scope.tops[layout_of(run.domain).cell.dim]
+    return triangulated(run.domain), CutOff(run.method.name, tops[0])
+
+
 def _linear(run: _Run) -> tuple[AnyPipeline, Plan, Model]:
     """Also return the problem in UFL."""
-    domain = run.domain
-    method = run.method
+    domain, method = _start(run, LINEAR)
     dim = layout_of(domain).cell.dim
-    if method.degree == AUTO:
-        require_support(method, domain, run.adapt)
-        domain = triangulated(domain)
-        method = CutOff(method.name, TOPS[dim][0])
     space = LinearSpace(run.problem, domain, method, run.estimator, run.aims.goals)
     solver = LinearSolver(run.solver, keeps_matrix=bool(run.aims.goals))
     estimator = LinearEstimator(space.scheme, domain, run.estimator, run.aims, run.solver)
     refiner: Refiner[Any] = HRefiner(run.adapt, space.fitted)
     if isinstance(method, CutOff):
-        refiner = HpRefiner(run.adapt, dim, space.fitted, lambda: estimator.reconstructs)
+        refiner = HpRefiner(run.adapt, dim, LINEAR, space.fitted, lambda: estimator.reconstructs)
     pipeline = Pipeline(space, solver, estimator, refiner, Budget(domain))
     return pipeline, refiner.first(domain), space.model
 
 
 def _law(run: _Run) -> tuple[AnyPipeline, Plan]:
-    layout = layout_of(run.domain)
-    method = run.method
-    notes = []
-    if method.degree == AUTO:
-        method = replace(method, degree=FOR_AUTO[layout.cell.dim])
-        notes.append(
-            f'"auto" needs a linear Problem, so all cells have the degree {method.degree}.'
-        )
+    domain, method = _start(run, LAWS)
+    layout = layout_of(domain)
     space = LawSpace(run.problem, method, run.aims.goals)
     estimator = LawEstimator(run.estimator, run.aims, run.solver)
-    refiner = HRefiner(run.adapt, space.fitted)
-    plan = refiner.first(run.domain)
+    refiner: Refiner[Any] = HRefiner(run.adapt, space.fitted)
+    if isinstance(method, CutOff):
+        dim = layout.cell.dim
+        refiner = HpRefiner(run.adapt, dim, LAWS, space.fitted, lambda: estimator.has_potential)
+    plan = refiner.first(domain)
     # The forms are written on the first mesh, also if the run goes on from a later one.
     estimator.prepare(space.bind(plan))
+    notes = []
     if layout.outline.axisymmetric and space.scheme.u.ufl_shape:
         notes.append(_ENTRIES)
     solver = NewtonSolver(run.solver)
-    return Pipeline(space, solver, estimator, refiner, Budget(run.domain), tuple(notes)), plan
+    return Pipeline(space, solver, estimator, refiner, Budget(domain), tuple(notes)), plan
 
 
 def _is_a_law(run: _Run) -> bool:

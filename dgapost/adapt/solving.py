@@ -115,6 +115,7 @@ class NewtonSolver:
         self._number = 0
         self._target = 0.0
         self._share = 0.0
+        self._energy = 0.0
         self._multigrid_failed = False
 
     @property
@@ -127,8 +128,8 @@ class NewtonSolver:
         self._last = step.solution, step.domain
         self._number = step.level + 1
         estimate = step.estimate.total
-        energy = step.history[-1].get("energy")
-        self._share = min(NEWTON_SHARE, estimate / energy) if energy else 0
+        self._energy = step.history[-1].get("energy") or 0
+        self._share = min(NEWTON_SHARE, estimate / self._energy) if self._energy else 0
         self._target = estimate * self._share
 
     def _reduction(self, discrete: Discrete[Derived]) -> float:
@@ -138,6 +139,8 @@ class NewtonSolver:
             return TIGHT
         if not scheme.affine:
             return NEWTON_REDUCTION
+        if discrete.reduction is not None:
+            return TIGHT
         # The one solve must meet the target, and so must that of the goals, whose target is lower.
         return max(NEWTON_SHARE * self._share, TIGHT)
 
@@ -171,6 +174,9 @@ class NewtonSolver:
     def solve(self, discrete: Discrete[Derived]) -> Iterator[Solved]:
         """Give the solution. A failure, also of the goals' solves, names the level."""
         scheme = discrete.scheme
+        if discrete.reduction is not None:
+            # Higher degrees may lower the error by more than the share that the target leaves.
+            self._target = min(self._target, discrete.reduction * self._energy)
         reduction = self._reduction(discrete)
         request = Request(self._options, reduction=reduction, direct=self._multigrid_failed)
         try:

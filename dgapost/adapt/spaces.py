@@ -37,6 +37,12 @@ class Discrete[Kind: Scheme]:
     reduction: float | None = None
 
 
+def _with_degrees(level: Level, degrees: Degrees | None) -> Level:
+    if degrees is not None:
+        level.cut_off = level.layout.with_ghosts(degrees.top - degrees.on(level.layout.owned))
+    return level
+
+
 def _along_grids(model: Model, domain: Domain) -> Domain | None:
     """Bisection never finds the lines of a grid in K, and a jump within a cell loosens a bound."""
     used = ufl.algorithms.extract_coefficients(ufl.as_ufl(model.stated.diffusion))
@@ -106,9 +112,7 @@ class LinearSpace:
             self._write_scheme(self.model.branch())
         if layout.cell is not self.scheme.symbols.cell:
             self._write_model(plan.domain)
-        level = self._level(plan.domain)
-        if degrees is not None:
-            level.cut_off = level.layout.with_ghosts(degrees.top - degrees.on(layout.owned))
+        level = _with_degrees(self._level(plan.domain), degrees)
         return Discrete(self.scheme, level, plan.reduction)
 
     def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
@@ -131,6 +135,8 @@ class LinearSpace:
 class LawSpace:
     """The ``Space`` of an ``Equation`` or a nonlinear ``Problem``. Its first binding writes it.
 
+    A ``CutOff`` method follows each plan's top degree.
+
     Attributes:
         scheme: The method's forms on the present kind of cell.
     """
@@ -143,24 +149,34 @@ class LawSpace:
         self._goals = goals
         self._cell: object = None
 
-    def bind(self, plan: Plan) -> Discrete[Derived]:
-        """Put the data on a mesh."""
-        cell = layout_of(plan.domain).cell
-        if cell is self._cell:
-            return Discrete(self.scheme, self.scheme.stated.bind(plan.domain))
-        model = model_of(self._problem, plan.domain, self._goals)
-        level = model.bind(plan.domain)
+    def _write_model(self, domain: Domain) -> Level:
+        model = model_of(self._problem, domain, self._goals)
+        level = model.bind(domain)
         model.require_anchor(level)
         require_moderate_loads(model, model.at_zero(level))
         self.scheme = Derived(self._method, model)
-        self._cell = cell
-        return Discrete(self.scheme, level)
+        self._cell = level.cell
+        return level
+
+    def bind(self, plan: Plan) -> Discrete[Derived]:
+        """Put the data and the degrees on a mesh."""
+        if layout_of(plan.domain).cell is self._cell:
+            level = self.scheme.stated.bind(plan.domain)
+        else:
+            level = self._write_model(plan.domain)
+        if plan.degrees is not None and plan.degrees.top != self._method.degree:
+            self._method = CutOff(self._method.name, plan.degrees.top)
+            self.scheme = Derived(self._method, self.scheme.stated)
+        return Discrete(self.scheme, _with_degrees(level, plan.degrees), plan.reduction)
 
     def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
         """Return the bytes that a level takes."""
-        direct = direct or self.scheme.symbols.cell.dim == 1
+        dim = self.scheme.symbols.cell.dim
         entries = math.prod(self.scheme.u.ufl_shape)
-        return entries * level_bytes(self.scheme, cells, pair=pair, direct=direct)
+        if degrees is None:
+            return entries * level_bytes(self.scheme, cells, pair=pair, direct=direct or dim == 1)
+        squares = float(modes.counts(dim)[degrees.top] ** 2)  # All is assembled at the top degree.
+        return entries * cut_off_bytes(self.scheme, cells, degrees.top, squares, pair=pair)
 
     def fitted(self, domain: Domain) -> Domain | None:
         """Return a refinement that follows the data, if one is due."""

@@ -17,6 +17,7 @@ from dgapost.forms.interior_penalty import diffusive_penalty
 from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
+from dgapost.methods.variable.solving import bind_degrees
 from dgapost.nonlinear import faults, residual, sharp
 from dgapost.nonlinear.equation import EquationModel
 from dgapost.nonlinear.evidence import UNRESOLVED, MissedData, outweighing
@@ -40,7 +41,7 @@ def _frozen(scheme: Derived) -> Scheme:
         diffusion = frozen.data.diffusion
         added = reserve * ufl.Identity(diffusion.ufl_shape[0]) if diffusion.ufl_shape else reserve
         stiffer = replace(frozen.data, diffusion=diffusion + added)
-        frozen.penalty = diffusive_penalty(stiffer, scheme.degree, scheme.flux.alpha)
+        frozen.penalty = diffusive_penalty(stiffer, frozen.cell_degree, scheme.flux.alpha)
     return frozen
 
 
@@ -136,5 +137,6 @@ class Estimation:
         if self.frozen is None:
             return None
         level = solution.level.branch(self.frozen.model)
+        bind_degrees(self.frozen, level)
         level.set(self.frozen.u, level.values[self._scheme.u])
         return replace(solution, scheme=self.frozen, level=level)

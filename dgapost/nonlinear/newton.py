@@ -204,7 +204,8 @@ class Newton:
         self._bind(x)
         self._system, diagonal = self._unknowns.linearised()
         # The start counts a little, since the solution may be 0.
-        size = np.maximum(np.abs(x), math.sqrt(ROUND_OFF) * np.abs(self._start))
+        size = np.abs(self._unknowns.nodal(x))
+        size = np.maximum(size, math.sqrt(ROUND_OFF) * np.abs(self._start))
         self._noise = ROUND_OFF * root_of_sum(self._comm, np.abs(diagonal) * size**2)
         self._residual_noise = ROUND_OFF * root_of_sum(self._comm, (diagonal * size) ** 2)
         self._fault = ""
@@ -356,7 +357,7 @@ class Newton:
     def solve(self, x: np.ndarray) -> np.ndarray:
         """Return the solution, which the level then has too."""
         reasons = PETSc.SNES.ConvergedReason
-        self._start = x
+        self._start = self._unknowns.nodal(x)
         self._outcome.left = 0
         x, reason = self._iterate(x, self._options)
         if not _TOLERANCES.isdisjoint(self._options):

@@ -18,15 +18,17 @@ from dgapost.forms.law import Law, derivatives, entry, substituted
 from dgapost.methods import joints
 from dgapost.methods.interior_penalty import THETA
 from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
-from dgapost.methods.scheme import Method, Scheme, Solution
+from dgapost.methods.scheme import CutOff, Method, Scheme, Solution
 from dgapost.methods.solvers import Request
+from dgapost.methods.variable.solving import bind_degrees
 from dgapost.nonlinear import faults
 from dgapost.nonlinear.affine import solve_affine, switches
 from dgapost.nonlinear.diffusions import Diffusions
+from dgapost.nonlinear.hp_unknowns import HpContinuous, HpDiscontinuous
 from dgapost.nonlinear.model import NonlinearModel
 from dgapost.nonlinear.newton import Newton, Outcome
 from dgapost.nonlinear.tangent import tangent
-from dgapost.nonlinear.unknowns import unknowns_of
+from dgapost.nonlinear.unknowns import Continuous, Discontinuous, Unknowns
 from dgapost.parallel import anywhere
 from dgapost.problem import contact, survey
 from dgapost.problem.model import Level
@@ -63,7 +65,9 @@ class Derived(Scheme):
         self._theta = self.symbols.constant(THETA.get(method.name, 1))
         scale, size = self.data.trace_scale, self.data.size
         self.diffusions = Diffusions(self.symbols, self.law, scale, stated.DIFFUSION)
-        self.flux = law_schemes.NumericalFlux(self.law, alpha, scale, size, self.diffusions.reserve)
+        reserve = self.diffusions.reserve
+        degree = self.cell_degree if isinstance(method, CutOff) else None
+        self.flux = law_schemes.NumericalFlux(self.law, alpha, scale, size, reserve, degree)
         self.linear = not any(holds(term, self.u) for term in self._slopes)
         self.affine = self.linear and not switches(self.law)
 
@@ -177,6 +181,7 @@ class Derived(Scheme):
         """Return the scheme's own level, with ``u`` given on the owned cells. Collective."""
         level = level.branch(self.model)
         level.set_owned(self.u, values)
+        bind_degrees(self, level)
         level.conductances = contact.conductances(level, self.data, "solved")
         level.speed = np.zeros(level.layout.count)
         if (b := self.data.velocity) is not None:
@@ -185,11 +190,18 @@ class Derived(Scheme):
             contact.require_no_crossing(level, self.data, level.speed)
         return level
 
+    def _unknowns(self, level: Level) -> Unknowns:
+        """Return those on the scheme's own level. Collective."""
+        varies = isinstance(self.method, CutOff) and anywhere(level.comm, level.cut_off != 0)
+        if self.method.name == "conforming":
+            return (HpContinuous if varies else Continuous)(self, level)
+        return (HpDiscontinuous if varies else Discontinuous)(self, level)
+
     def solve(self, level: Level, request: Request, target: float = 0) -> Solution:
         """Solve from ``request.guess``. Newton's method, if needed, leaves ``target`` in energy."""
         assert request.guess is not None
         level = self.on(level, request.guess)
-        unknowns, outcome = unknowns_of(self, level), Outcome()
+        unknowns = self._unknowns(level)
         x = unknowns.vector(request.guess)
         unknowns.bind(x)
         if (sample := self.diffusions.sample(level)).fault:
@@ -198,6 +210,7 @@ class Derived(Scheme):
         if self.affine:
             report = solve_affine(unknowns, x, request)
             return Solution(self, level, unknowns.count, report.summary, report.notes)
+        outcome = Outcome()
         while True:
             newton = Newton(unknowns, request, target, outcome)
             x = newton.solve(x)

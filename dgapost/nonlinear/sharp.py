@@ -21,6 +21,7 @@ from dgapost.forms.law import derivatives, substituted
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
+from dgapost.methods.variable.solving import bind_degrees
 from dgapost.nonlinear.model import NonlinearModel
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import holds
@@ -110,6 +111,7 @@ class Estimation(sharp.Estimation):
         self.orthogonal, self._flux = False, None
 
     def _as(self, scheme: Scheme, level: Level, solution: Solution) -> Solution:
+        bind_degrees(scheme, level)
         level.set(scheme.u, solution.level.values[self._u])
         return replace(solution, scheme=scheme, level=level)
 

@@ -50,6 +50,10 @@ class Unknowns(ABC):
     def vector(self, values: np.ndarray) -> np.ndarray:
         """Return the vector of values on the owned cells, with any Dirichlet data that it holds."""
 
+    def nodal(self, x: np.ndarray) -> np.ndarray:
+        """Return a vector's values in the basis of ``linearised``'s diagonal, for its round-off."""
+        return x
+
     @abstractmethod
     def bind(self, x: np.ndarray) -> None:
         """Give the level's ``u`` these values."""
@@ -150,8 +154,3 @@ class Continuous(Unknowns):
         metric = Metric(level, scheme.model)
         continuous.set_operator(system, metric, level, self._element, tensors, held)
         return system, self._summed(np.einsum("cii->ci", tensors))
-
-
-def unknowns_of(scheme: Any, level: Level) -> Unknowns:
-    """Return those of a ``Derived`` scheme on its own level. Collective."""
-    return (Continuous if scheme.method.name == "conforming" else Discontinuous)(scheme, level)

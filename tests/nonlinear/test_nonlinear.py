@@ -202,9 +202,9 @@ def test_a_contact_and_callables_of_u(name):
     assert_holds(step.goals["q"], scipy.optimize.brentq(missed, 0, 9, xtol=1e-14), 1e-6)
 
 
-def test_auto_says_which_degree_it_takes():
+def test_auto_goes_with_radiation():
     step = dgapost.solve(**dgapost.load(T2, "method.degree=auto"))
-    assert "all cells have the degree 4" in step.notes[0]
+    assert step.degrees is not None
     assert step.goals["end"].value == pytest.approx(927.00395, abs=1e-5)
 
 

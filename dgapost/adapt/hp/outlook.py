@@ -8,6 +8,7 @@ import numpy as np
 
 from dgapost.calculus import modes, rules
 from dgapost.calculus.frame import node_sums
+from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import largest, total
@@ -89,9 +90,13 @@ class Evidence:
 
     def add(self, level: Level, symbol: Any, errors: np.ndarray) -> None:
         """Take in a field, relative to the root of the sum of its errors' squares. Collective."""
-        layout, element = self._layout, symbol.ufl_element()
+        values = level.values[symbol][: self._layout.owned]
+        for entry in np.ndindex(symbol.ufl_shape):
+            self._add_scalar(scalar_element(symbol.ufl_element()), values[:, :, *entry], errors)
+
+    def _add_scalar(self, element: Any, values: np.ndarray, errors: np.ndarray) -> None:
+        layout = self._layout
         cell, top = layout.cell, element.embedded_superdegree - 1
-        values = level.values[symbol][: layout.owned]
         gradient = np.tensordot(values - values[:, :1], _slopes(cell, element), 1)
         noise = 1e-26 * values[:, 0] ** 2 + 1e-22 * (gradient**2).sum(axis=(1, 2))
         gradient /= np.sqrt(total(layout.comm, errors**2) or 1)

@@ -1,6 +1,6 @@
 """The refiner of an hp-adaptive run, which ``degree = "auto"`` asks for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from dgapost.adapt.hp.outlook import Evidence, Outlook
 from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.marking import largest_values
 from dgapost.adapt.parts import Degrees, Lacks, Plan
-from dgapost.adapt.refining import Fitting, Foresight, marking_squares
+from dgapost.adapt.refining import Fitting, Foresight, HRefiner, marking_squares
 from dgapost.adapt.settings import Adapt
 from dgapost.adapt.spaces import Discrete
 from dgapost.adapt.start import EXACT_LIMIT, GUARANTEED
@@ -22,14 +22,32 @@ from dgapost.calculus import modes
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.mesh.domain import Domain, Layout, layout_of
-from dgapost.mesh.refining.refinement import graded
+from dgapost.mesh.refining.refinement import graded, triangulated
 from dgapost.methods.scheme import AUTO
 from dgapost.methods.solvers import TIGHT
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level
 
-TOPS = {1: (3, 5, 8), 2: (3, 5, 7, 8), 3: (2, 3, 4, 5, 6)}
-"""By dimension, the top degrees. Each costs a set-up, so there are few."""
+
+@dataclass(frozen=True)
+class Scope:
+    """What the space and the estimator of a run offer to its refiner.
+
+    Attributes:
+        tops: By dimension, the top degrees. Each costs a set-up, so there are few.
+        goals_at_top: Whether the goals' indicators belong to the top degree, and not to each
+            cell's own.
+    """
+
+    tops: Mapping[int, tuple[int, ...]]
+    goals_at_top: bool
+
+
+LINEAR = Scope({1: (3, 5, 8), 2: (3, 5, 7, 8), 3: (2, 3, 4, 5, 6)}, goals_at_top=True)
+"""A goal's interval comes from potentials, which have the top degree everywhere."""
+
+LAWS = Scope({1: (4, 7), 2: (3, 5), 3: (2, 3)}, goals_at_top=False)
+"""A law's forms are compiled for each top degree and assembled at it, and its goals one higher."""
 
 _GROWTH = 6.0
 """The most that the unknowns grow on one level, on the way to a tolerance."""
@@ -129,17 +147,24 @@ class HpRefiner:
     Args:
         adapt: The marking, and the limits.
         dim: The mesh's dimension.
+        scope: The degrees to choose from.
         fitted: Comes before any other refinement.
         reconstructs: Tells whether the estimator builds a potential. Its modes then show how
             smooth the solution is, above the cells' own degrees.
     """
 
     def __init__(
-        self, adapt: Adapt, dim: int, fitted: Fitting, reconstructs: Callable[[], bool]
+        self,
+        adapt: Adapt,
+        dim: int,
+        scope: Scope,
+        fitted: Fitting,
+        reconstructs: Callable[[], bool],
     ) -> None:
         self._adapt = adapt
         self._dim = dim
-        self._tops = TOPS[dim]
+        self._scope = scope
+        self._tops = scope.tops[dim]
         self._fitted = fitted
         self._reconstructs = reconstructs
         self._foresight = Foresight()
@@ -225,11 +250,10 @@ class HpRefiner:
         marked = np.zeros(len(squares), bool)
         marked[largest_values(comm, squares, self._adapt.marking, self._adapt.theta)] = True
         outlook = Outlook.unpacked(_rows(step, step._outlook))
-        has_goals = bool(targets.intervals(step))
-        # A goal's interval comes from potentials, which have the top degree everywhere.
-        base = np.full(len(degrees), top) if has_goals else degrees
+        at_top = self._scope.goals_at_top and bool(targets.intervals(step))
+        base = np.full(len(degrees), top) if at_top else degrees
         shares = squares / (total(comm, squares) or 1)
-        return Known(shares, base, outlook, marked, has_goals, step.history[-1]["trust"])
+        return Known(shares, base, outlook, marked, at_top, step.history[-1]["trust"])
 
     def _candidate_tops(self, top: int, is_singular: bool) -> list[int]:
         """A smooth function is foreseeable, so it may skip more degrees."""
@@ -241,6 +265,10 @@ class HpRefiner:
     def _next_plan(self, step: Step) -> Plan:
         layout = layout_of(step.domain)
         top = step.solution.ufl_element().embedded_superdegree
+        if step.degrees is None:  # An older checkpoint of a law has one degree, and no outlook.
+            refined = HRefiner(self._adapt).refine(step).domain
+            return self._plan(triangulated(refined), Degrees(top))
+
         self._promise = _Promise(trust=step.history[-1]["trust"])
         if (fitted := self._fitted(step.domain)) is not None:
             return self._plan(fitted, Degrees(top))

@@ -32,6 +32,8 @@ def continuous(system: System, space: Continuous, matrix: Any) -> Multigrid:
     coarse = system.keep(matrix.createSubMatrix(vertices, vertices))
     if coarse.getSize()[0] == 0:
         return {"pc_type": "sor"}, lambda _: None
+    if space.width > 1:
+        coarse.setBlockSize(space.width)
     columns = np.full((space.owned, 1), -1)
     columns[rows, 0] = np.arange(*coarse.getOwnershipRange())
     injection = system.from_rows(columns, np.ones(columns.shape), len(rows))
@@ -80,7 +82,8 @@ def broken(
         order: The owned cells, as a sweep takes them.
     """
     fine = matrix.space
-    space = Continuous(fine.level, fine.top, fine.degrees, np.zeros(0, int), within=True)
+    fixed = np.zeros(0, int)
+    space = Continuous(fine.level, fine.top, fine.degrees, fixed, within=True, width=fine.width)
     coarse, cycle = space.matrix(system, parts), _Cycle(system, matrix, space, order)
     options, attach_coarse = factorisation(system.symmetric), None
     if not is_small(space):

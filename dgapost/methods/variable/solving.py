@@ -6,7 +6,7 @@ import numpy as np
 
 from dgapost.calculus import modes
 from dgapost.methods import joints
-from dgapost.methods.scheme import Scheme
+from dgapost.methods.scheme import CutOff, Scheme
 from dgapost.methods.variable.tensors import Blocks, Form
 from dgapost.problem.model import Level
 
@@ -17,6 +17,12 @@ def degrees_of(scheme: Scheme, level: Level) -> np.ndarray:
     degrees = scheme.degree - level.cut_off
     level.set(scheme.cell_degree, degrees.astype(float))
     return degrees
+
+
+def bind_degrees(scheme: Scheme, level: Level) -> None:
+    """Give a level a scheme's field of degrees, if it has one."""
+    if isinstance(scheme.method, CutOff):
+        degrees_of(scheme, level)
 
 
 def shared_parts(level: Level, bilinear: Form, top: int, degrees: np.ndarray) -> Iterator[Blocks]:
@@ -31,6 +37,11 @@ def shared_parts(level: Level, bilinear: Form, top: int, degrees: np.ndarray) ->
             blocks.tensors[anchors, 0, 0] += blocks.tensors[anchors, 1, 1]
             loose = np.setdiff1d(loose, blocks.rows)
         yield blocks
+    yield from contact_parts(level, top)
+
+
+def contact_parts(level: Level, top: int) -> Iterator[Blocks]:
+    """Yield the contacts' term, if there is one. Collective."""
     if level.joints is not None:
         element = level.symbols.element(top, orthogonal=True)
         cells, tensors = level.joints.cells, joints.cell_blocks(level, element)

@@ -19,6 +19,8 @@ from dgapost.problem.model import Level
 class Broken:
     """All polynomials of each cell's degree, in the basis of the modes. Its use is collective.
 
+    If u has ``width`` entries, each mode stands so many times in a row.
+
     Attributes:
         degrees: That of each local cell.
         sizes: The number of its unknowns.
@@ -27,9 +29,10 @@ class Broken:
         dimension: That of the space.
     """
 
-    def __init__(self, level: Level, top: int, degrees: np.ndarray) -> None:
+    def __init__(self, level: Level, top: int, degrees: np.ndarray, width: int = 1) -> None:
         self.level, self.top, self.degrees = level, top, degrees
-        counts = modes.counts(level.cell.dim)
+        self.width = width
+        counts = width * modes.counts(level.cell.dim)
         self.sizes = sizes = counts[degrees]
         mine = sizes[: level.layout.owned]
         self.owned = int(mine.sum())
@@ -51,6 +54,8 @@ class Continuous:
         fixed: The local nodes of the Lagrange space of the top degree that Dirichlet data hold.
         within: Whether a shared entity gets the lowest degree of its cells, so that the space lies
             within the broken one. Otherwise it gets the highest, and no cell lacks a polynomial.
+        width: The entries of u. In rows and in arrays (cell, mode), each function or mode stands so
+            many times in a row.
 
     Attributes:
         slots: For each (local cell, function), a node of that space that stands for it.
@@ -63,11 +68,20 @@ class Continuous:
     """
 
     def __init__(
-        self, level: Level, top: int, degrees: np.ndarray, fixed: np.ndarray, within: bool = False
+        self,
+        level: Level,
+        top: int,
+        degrees: np.ndarray,
+        fixed: np.ndarray,
+        within: bool = False,
+        width: int = 1,
     ) -> None:
         self.level, self.top, layout = level, top, level.layout
+        self.width = width
         self._space = level.space(level.symbols.continuous(top))
         self._basis = hierarchical.in_modes(level.cell, top)
+        if width > 1:
+            self._basis = np.kron(self._basis, np.eye(width))
         self._orders = layout.with_ghosts(hierarchical.orders(layout.cells.keys))
         self.slots, own = self._slots(), hierarchical.functions(level.cell, top).degrees
         has, mine = own <= degrees[: layout.owned, None], self.slots[: layout.owned]
@@ -78,18 +92,32 @@ class Continuous:
         self.free[fixed] = False
         count = self._space.dofmap.index_map.size_local
         self._rows = np.flatnonzero(self.free[:count])
-        self.owned, self.dimension = len(self._rows), int(total(level.comm, self.used[:count]))
+        self.owned = width * len(self._rows)
+        self.dimension = width * int(total(level.comm, self.used[:count]))
         require_numbers(self.dimension)
         first = offset(level.comm, self.owned)
-        numbers = node_sums(self._space, self._rows, first + 1.0 + np.arange(self.owned)) - 1
-        self.numbers = numbers.astype(PETSc.IntType)[self.slots]
+        numbers = self._at_slots(first + 1.0 + np.arange(self.owned), self.slots) - 1
+        self.numbers = numbers.astype(PETSc.IntType)
+
+    def _at_slots(self, unknowns: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """Turn this rank's rows into (cell, function), with 0 for those that are not free."""
+        entries = unknowns.reshape(-1, self.width).T
+        at_nodes = np.column_stack([node_sums(self._space, self._rows, each) for each in entries])
+        return at_nodes[slots].reshape(len(slots), slots.shape[1] * self.width)
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Add up (owned cell, function) into this rank's rows."""
+        slots = self.slots[: len(values)]
+        entries = values.reshape(-1, self.width).T
+        sums = [node_sums(self._space, slots, each)[self._rows] for each in entries]
+        return np.column_stack(sums).ravel()
 
     @property
     def vertex_rows(self) -> np.ndarray:
         """The local rows of the functions of degree 1."""
         at_vertex = np.zeros(len(self.free), bool)
         at_vertex[self.slots[:, : len(self.level.cell.vertices)]] = True
-        return np.flatnonzero(at_vertex[self._rows]).astype(PETSc.IntType)
+        return np.flatnonzero(at_vertex[self._rows].repeat(self.width)).astype(PETSc.IntType)
 
     def _slots(self) -> np.ndarray:
         """Give an entity's functions its nodes, in the order of their global numbers."""
@@ -118,19 +146,25 @@ class Continuous:
 
     def restricted(self, moments: np.ndarray) -> np.ndarray:
         """Turn a functional's values on the modes, (owned cell, mode), into this rank's rows."""
-        values = self._times(moments, self._basis)
-        return node_sums(self._space, self.slots[: len(values)], values)[self._rows]
+        return self._summed(self._times(moments, self._basis))
 
     def expanded(self, unknowns: np.ndarray) -> np.ndarray:
         """Turn this rank's unknowns into (owned cell, mode)."""
-        values = node_sums(self._space, self._rows, unknowns)[self.slots[: self.level.layout.owned]]
+        values = self._at_slots(unknowns, self.slots[: self.level.layout.owned])
         return self._times(values, self._basis.swapaxes(1, 2))
+
+    def _coefficients(self, values: np.ndarray) -> np.ndarray:
+        """Turn (owned cell, mode) into (owned cell, function)."""
+        return self._times(values, np.linalg.inv(self._basis).swapaxes(1, 2))
+
+    def free_part(self, values: np.ndarray) -> np.ndarray:
+        """Turn (owned cell, mode) into this rank's unknowns. A shared one gets the cells' mean."""
+        return self._summed(self._coefficients(values)) / self._summed(np.ones(values.shape))
 
     def fixed_part(self, values: np.ndarray) -> np.ndarray:
         """Cut a continuous function, (owned cell, mode), down to the fixed functions in use."""
-        own = self._times(values, np.linalg.inv(self._basis).swapaxes(1, 2))
-        kept = (self.used & ~self.free)[self.slots[: len(values)]]
-        return self._times(own * kept, self._basis.swapaxes(1, 2))
+        kept = (self.used & ~self.free)[self.slots[: len(values)]].repeat(self.width, axis=1)
+        return self._times(self._coefficients(values) * kept, self._basis.swapaxes(1, 2))
 
     def _in_basis(self, blocks: Blocks) -> np.ndarray:
         tests = self._basis_of(blocks.rows, blocks.tensors.shape[1]).swapaxes(1, 2)
@@ -139,14 +173,14 @@ class Continuous:
     def _room(self) -> list[np.ndarray]:
         """Bound the entries of each row: in this rank's columns, and in the others'."""
         slots, joints = self.slots[: self.level.layout.owned], self.level.joints
-        sizes = self.free[self.slots].sum(axis=1)
+        sizes = self.width * self.free[self.slots].sum(axis=1)
         reach = sizes[: len(slots)].copy()
         if joints is not None:
             np.add.at(reach, joints.cells, sizes[self.level.coupled[joints.cells, joints.facets]])
         rim = (slots >= self._space.dofmap.index_map.size_local).any(axis=1)
         rim |= (self.level.coupled >= len(slots)).any(axis=1)
         return [
-            node_sums(self._space, slots, np.repeat(counts, slots.shape[1]))[self._rows]
+            self._summed(counts[:, None].repeat(self.numbers.shape[1], axis=1))
             for counts in (reach, reach * rim)
         ]
 
