@@ -104,6 +104,10 @@ class LawEstimator:
             shares = own / (total(comm, own) or 1) + loads / total(comm, loads)
             aim = indicator_function(level, shares)
 
+        if goals.coarse is not None:
+            quantities[UNPROVEN] = total(comm, dominant | goals.coarse)
+            aim = steering.stressed(level, aim, goals.coarse)
+
         excesses = targets.excesses(goals.intervals, settings)
         unmet = [flags for key, flags in goals.unresolved.items() if excesses.get(key, np.inf) > 1]
         if count := total(comm, np.any([dominant, *unmet], axis=0)):
