@@ -86,8 +86,11 @@ class LawEstimator:
 
     def _with_evidence(
         self, solution: Solution, estimate: Estimate, goals: Estimated
-    ) -> tuple[Estimate, Any]:
-        """Let an estimate count the cells that are not resolved. Also return the indicators."""
+    ) -> tuple[Estimate, Any, np.ndarray]:
+        """Let an estimate count the cells that are not resolved.
+
+        Also return the indicators, and flags for the cells that only a cut can resolve.
+        """
         level = solution.level
         comm = level.comm
         settings = self._aims.settings
@@ -110,9 +113,11 @@ class LawEstimator:
 
         excesses = targets.excesses(goals.intervals, settings)
         unmet = [flags for key, flags in goals.unresolved.items() if excesses.get(key, np.inf) > 1]
-        if count := total(comm, np.any([dominant, *unmet], axis=0)):
+        unresolved = np.any([dominant, *unmet], axis=0)
+        if count := total(comm, unresolved):
             quantities[UNRESOLVED] = count
-        return replace(estimate, quantities=quantities), aim
+        to_cut = unresolved if goals.coarse is None else unresolved | goals.coarse
+        return replace(estimate, quantities=quantities), aim, to_cut
 
     def estimate(self, solved: Solved) -> Assessment:
         """Estimate the error and the goals."""
@@ -120,7 +125,6 @@ class LawEstimator:
         solution = solved.solution
         intervals: Mapping[str, Interval] = {}
         aim = None
-        unproven = None
         if self._goals is None:
             estimate, seen = self._estimation.estimate(solution)
             unproven = steering.in_doubt(seen.level)
@@ -128,7 +132,7 @@ class LawEstimator:
         else:
             goals = self._goals.enclose(solution, solved.request, NEWTON_SHARE * solved.target)
             estimate, seen = self._estimation.estimate(solution, goals.missed)
-            estimate, aim = self._with_evidence(solution, estimate, goals)
+            estimate, aim, unproven = self._with_evidence(solution, estimate, goals)
             intervals = goals.intervals
         linear = self._estimation.as_linear(solution)
         has_fixed_diffusion = self._scheme.diffusions.reserve is None

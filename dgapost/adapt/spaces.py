@@ -166,7 +166,8 @@ class LawSpace:
             level = self._write_model(plan.domain)
         if plan.degrees is not None and plan.degrees.top != self._method.degree:
             self._method = CutOff(self._method.name, plan.degrees.top)
-            self.scheme = Derived(self._method, self.scheme.stated)
+            # A branch, since the model keeps the enclosures' code for the last scheme's u.
+            self.scheme = Derived(self._method, self.scheme.stated.branch())
         return Discrete(self.scheme, _with_degrees(level, plan.degrees), plan.reduction)
 
     def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:

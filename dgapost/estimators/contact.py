@@ -21,7 +21,7 @@ def contact_squares(solution: Solution) -> np.ndarray:
 
     def expressions() -> list[object]:
         data, kappa = scheme.data, scheme.data.diffusion_min
-        weight = cutoff(data.size / scheme.degree, kappa, data.reaction_min) / ufl.sqrt(kappa)
+        weight = cutoff(data.size / scheme.cell_degree, kappa, data.reaction_min) / ufl.sqrt(kappa)
         return [*forms.residuals(data, scheme.u), *(weight(side) for side in facets.SIDES)]
 
     rule = level.on_joints(scheme.operator_quadrature)
