@@ -26,6 +26,8 @@ _PUBLIC = {
     "goals.result": ["Interval"],
     "problem.curves": ["with_curves"],
     "methods.scheme": ["Method"],
+    "methods.custom": ["CustomMethod"],
+    "estimators.custom": ["CustomEstimator"],
     "estimators.estimate": ["Estimate", "Estimator"],
     "estimators.assembly": ["assemble_indicators"],
     "adapt.alone": ["estimate"],

@@ -1,6 +1,7 @@
 """The mathematics as pure UFL: expressions in, forms out.
 
-The facet operators, and the schemes of a ``Law``, are public as ``dgapost.forms``.
+The names below are public as ``dgapost.forms``: the papers' schemes and indicators, those of a
+``Law``, and the facet operators.
 """
 
 from dgapost.forms.facets import (
@@ -15,17 +16,42 @@ from dgapost.forms.facets import (
 from dgapost.forms.law import Law
 from dgapost.forms.law_indicators import residual_indicators
 from dgapost.forms.law_schemes import conforming_residual, interior_penalty_residual
+from dgapost.forms.papers import (
+    bsdg_forms,
+    bsdg_function,
+    bsdg_indicators,
+    conforming_forms,
+    conforming_indicators,
+    schoetzau_zhu_indicators,
+    sipg_forms,
+    sipg_indicators,
+    upwind_forms,
+    upwind_indicators,
+)
+from dgapost.forms.problem_data import ProblemData, problem_data
 
 __all__ = [
     "Law",
+    "ProblemData",
+    "bsdg_forms",
+    "bsdg_function",
+    "bsdg_indicators",
+    "conforming_forms",
+    "conforming_indicators",
     "conforming_residual",
     "facet_size",
     "interior_penalty_residual",
     "jump",
     "normal_diffusion",
+    "problem_data",
     "residual_indicators",
     "safe_penalty",
+    "schoetzau_zhu_indicators",
+    "sipg_forms",
+    "sipg_indicators",
     "upwind_flux",
+    "upwind_forms",
+    "upwind_indicators",
     "weighted_average",
     "weights",
 ]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from dgapost.adapt.adoption import adopted, method_of
+from dgapost.adapt.own_forms import require_fit
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate, Estimator
 from dgapost.estimators.registry import checked, create_procedure, first_level, with_stand_ins
@@ -90,6 +91,7 @@ def estimate(
             by default, and for "auto".
         estimator: As for ``solve``.
     """
+    require_fit(problem, method, estimator)
     given = domain
     stated, domain = joined(posed(problem), given)
     model: Model

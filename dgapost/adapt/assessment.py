@@ -1,7 +1,7 @@
 """Turn what an estimator has found into a step: the true error, the flows, notes and settings."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -105,8 +105,8 @@ def _settings(
 ) -> dict[str, Any]:
     scheme = assessed.scheme
     settings = {
-        "method": asdict(scheme.method) | {"quadrature_degree": scheme.quadrature},
-        "estimator": asdict(assessed.procedure.settings),
+        "method": scheme.stated_method.described() | {"quadrature_degree": scheme.quadrature},
+        "estimator": assessed.procedure.settings.described(),
         "solver": dict(solver),
         "conditions": scheme.model.conditions,
     }

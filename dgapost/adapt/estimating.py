@@ -97,7 +97,8 @@ class LinearEstimator:
             first = self._first or discrete.level.domain
             self._goals = GoalProcedure(scheme, self._aims.goals, first)
         settings = self._settings
-        if isinstance(scheme.method, CutOff):  # The flux's degree follows the top one.
+        if isinstance(scheme.method, CutOff) and settings.flux_degree is not None:
+            # The flux's degree follows the top one.
             settings = replace(settings, flux_degree=None)
         self._scheme = scheme
         self._procedure = create_procedure(settings, scheme, discrete.level)

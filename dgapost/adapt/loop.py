@@ -8,6 +8,8 @@ from typing import Any
 from dgapost.adapt import stall
 from dgapost.adapt.best import Best
 from dgapost.adapt.budget import cell_count
+from dgapost.adapt.continuing import Past, past_of, plan_again
+from dgapost.adapt.own_forms import require_fit
 from dgapost.adapt.parts import Plan
 from dgapost.adapt.pipeline import AnyPipeline
 from dgapost.adapt.selection import pipeline_of, require_support
@@ -22,7 +24,7 @@ from dgapost.mesh.refining.refinement import SmallestCells
 from dgapost.methods.scheme import AUTO, Method
 from dgapost.problem.statement import Equation, Goal, Problem
 
-type History = tuple[dict[str, Any], ...]
+_NEW_RUN = Past()
 
 
 def _judged(step: Step, adapt: Adapt) -> Step:
@@ -57,10 +59,11 @@ def _stalling(best: Best, step: Step, causes: Mapping[str, stall.Cause]) -> Iter
     yield result
 
 
-def _advance(pipeline: AnyPipeline, plan: Plan, history: History, started: float) -> Step:
+def _advance(pipeline: AnyPipeline, plan: Plan, past: Past, started: float) -> Step:
     """Return the step of a plan, as the level after a history."""
+    history = past.history
     with pipeline.quiet():
-        step = replace(pipeline.step(plan), level=len(history))
+        step = replace(past.continued(pipeline.step(plan)), level=len(history))
     pipeline.budget.observe(plan.domain)
     seconds = layout_of(plan.domain).comm.bcast(time.perf_counter() - started)
     return replace(step, history=(*history, record(step, seconds)))
@@ -75,13 +78,17 @@ def _within_memory(pipeline: AnyPipeline, step: Step) -> Step:
     return replace(step, status=OUT_OF_MEMORY, notes=(*step.notes, note))
 
 
-def levels(pipeline: AnyPipeline, start: Plan | Step, adapt: Adapt) -> Iterator[Step]:
-    """Yield the steps from a first plan on, or from a saved step on, which comes first."""
+def levels(
+    pipeline: AnyPipeline, start: Plan | Step, adapt: Adapt, past: Past = _NEW_RUN
+) -> Iterator[Step]:
+    """Yield the steps from a plan on, after a ``past``; or a saved step, and those after it."""
     comm = layout_of(start.domain).comm
     best = Best()
-    with guarded(comm, "level 0"):
+    with guarded(comm, f"level {len(past.history)}"):
         step = (
-            _advance(pipeline, start, (), time.perf_counter()) if isinstance(start, Plan) else start
+            _advance(pipeline, start, past, time.perf_counter())
+            if isinstance(start, Plan)
+            else start
         )
     del start
     while True:
@@ -112,7 +119,7 @@ def levels(pipeline: AnyPipeline, start: Plan | Step, adapt: Adapt) -> Iterator[
             return
         with guarded(comm, f"level {len(history)}"):
             del step  # Its mesh and matrices must not outlive it.
-            step = _advance(pipeline, plan, history, started)
+            step = _advance(pipeline, plan, Past(history), started)
             del plan
 
 
@@ -128,7 +135,7 @@ def resume(last: Step, case: Mapping[str, Any]) -> Iterator[Step]:
 
 def iterate(
     problem: Problem | Equation,
-    domain: Domain,
+    domain: Domain | Step,
     *,
     method: Method | None = None,
     estimator: Estimator | str | None = None,
@@ -141,26 +148,34 @@ def iterate(
 
     Args:
         problem: What to solve.
-        domain: The first mesh.
-        method: By default, SIPG of degree 1.
-        estimator: Its name or its settings. By default, the best that is valid.
+        domain: The first mesh; or a step, also one from ``load_result``, to resume its run. That
+            level is solved again, and the history goes on.
+        method: A ``Method`` or a ``CustomMethod``. By default, SIPG of degree 1.
+        estimator: Its name, its settings or a ``CustomEstimator``.
+            By default, the best that is valid.
         adapt: The marking, and when to stop.
         goal: Adapt for this quantity. The tolerance then applies to the width of its interval.
         goals: Any number of quantities, by name. The run adapts for those that are not yet met.
         solver: PETSc options, without their leading dash. Those of SNES go to Newton's method.
     """
+    require_fit(problem, method, estimator)
     method, adapt = method or Method(), adapt or Adapt()
     if method.degree == AUTO and getattr(estimator, "flux_degree", None) is not None:
         raise InputError('estimator.flux_degree needs a fixed method.degree, not "auto".')
-    case = {"problem": problem, "domain": domain, "method": method, "adapt": adapt}
+    first = domain.domain if isinstance(domain, Step) else domain
+    case = {"problem": problem, "domain": first, "method": method, "adapt": adapt}
     aims = {"goal": goal, "goals": goals, "solver": solver or {}}
     pipeline, plan = pipeline_of(case | aims, estimator)
     require_support(method, plan.domain, adapt)
+    past = _NEW_RUN
+    if isinstance(domain, Step):
+        past = past_of(domain, goal, goals)
+        plan = plan_again(domain, plan)
     pipeline.require_room(cell_count(plan.domain), plan.degrees)
-    return levels(pipeline, plan, adapt)
+    return levels(pipeline, plan, adapt, past)
 
 
-def solve(problem: Problem | Equation, domain: Domain, **settings: Any) -> Step:
+def solve(problem: Problem | Equation, domain: Domain | Step, **settings: Any) -> Step:
     """Run ``iterate``, with the same arguments, to its end and return the last step. Collective."""
     steps = iterate(problem, domain, **settings)
     # No old step stays alive while the next is computed.

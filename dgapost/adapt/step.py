@@ -119,13 +119,14 @@ class Step:
         return upwind_reconstruction(self._discontinuous("upwind reconstruction"))
 
     def _discontinuous(self, what: str) -> Solution:
-        if self._solution is None or self._solution.scheme.method.family != "interior_penalty":
+        solution = self._solution
+        if solution is None or solution.scheme.stated_method.family != "interior_penalty":
             raise InputError(f"the {what} is built from a solve with an interior penalty method.")
-        if isinstance(self._solution.scheme, Derived):
+        if isinstance(solution.scheme, Derived):
             raise InputError(f"the {what} needs a Problem whose diffusion is free of u.")
-        if self._solution.scheme.model.sources:
+        if solution.scheme.model.sources:
             raise InputError(f"with point sources the {what} is no polynomial, and is not built.")
-        return self._solution
+        return solution
 
 
 def record(step: Step, seconds: float) -> dict[str, Any]:

@@ -30,6 +30,10 @@ class Estimator:
     flux_degree: int | None = field(default=None, kw_only=True)
     theorem: str | None = field(default=None, kw_only=True)
 
+    def described(self) -> dict[str, Any]:
+        """Return the settings for the results."""
+        return asdict(self)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:

@@ -2,75 +2,24 @@
 
 import importlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.errors import InputError, SolveError, choice
-from dgapost.estimators import hypotheses
+from dgapost.estimators import custom, hypotheses
+from dgapost.estimators.catalogue import ESTIMATORS, Entry
+from dgapost.estimators.custom import CustomEstimator
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.estimators.geometry import with_geometry
 from dgapost.mesh.domain import Domain
-from dgapost.methods.scheme import (
-    METHODS,
-    Scheme,
-    Solution,
-    create_scheme,
-)
+from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.problem.model import Level
 from dgapost.reconstruction.pairs import unmet_need
 
+_CUSTOM = Entry("a user's indicators", {})
 
-@dataclass(frozen=True)
-class Entry:
-    """What is known of an estimator before it is loaded.
-
-    Attributes:
-        summary: A description.
-        modules: The module for each family of methods.
-        encloses: Whether the data are enclosed. Such a bound holds for any discrete function.
-        data_term: Whether it has a term for what a projection of the data misses.
-    """
-
-    summary: str
-    modules: dict[str, str]
-    encloses: bool = False
-    data_term: bool = False
-
-    @property
-    def methods(self) -> list[str]:
-        """The names of the methods that the estimator goes with."""
-        return [name for name, (family, _) in METHODS.items() if family in self.modules]
-
-
-ESTIMATORS = {
-    "residual": Entry(
-        "residuals and jumps, up to a constant",
-        {"interior_penalty": "residual", "bsdg": "bsdg_residual", "conforming": "verfuerth"},
-    ),
-    "oscillation": Entry("the same less their means", {"bsdg": "bsdg_oscillation"}),
-    "error-dominated": Entry(
-        "residuals whose oscillation never exceeds the error", {"conforming": "error_dominated"}
-    ),
-    "flux": Entry(
-        "a guaranteed bound by reconstruction", {"interior_penalty": "flux"}, encloses=True
-    ),
-    "sharp": Entry(
-        "tight guaranteed bounds from above and below",
-        {"interior_penalty": "sharp", "conforming": "sharp"},
-        encloses=True,
-    ),
-    "flux-augmented": Entry(
-        "its version that is robust in convection",
-        {"interior_penalty": "flux_augmented"},
-        encloses=True,
-    ),
-    "schoetzau-zhu": Entry(
-        "residuals, robust in convection", {"interior_penalty": "schoetzau_zhu"}, data_term=True
-    ),
-    "vanishing-viscosity": Entry(
-        "valid down to no diffusion", {"interior_penalty": "vanishing_viscosity"}
-    ),
-}
+_BY_ITS_OWN_EQUATIONS = "error-dominated"
+"""The estimator that solves with the scheme's matrix, which it takes for the Galerkin method's."""
 
 
 def _best(scheme: Scheme, first: Level) -> str:
@@ -86,16 +35,22 @@ def _best(scheme: Scheme, first: Level) -> str:
 
 
 def _name(settings: Estimator | str | None) -> str | None:
+    if isinstance(settings, CustomEstimator):
+        return settings.name
     name = settings.name if isinstance(settings, Estimator) else settings
     return None if name is None else choice("estimator.name", name, ESTIMATORS)
+
+
+def _entry(name: str | None) -> Entry:
+    return ESTIMATORS.get(str(name), _CUSTOM)
 
 
 def with_stand_ins(scheme: Scheme, settings: Estimator | str | None, goal: bool) -> Scheme:
     """Return the scheme for enclosed data if a bound may need them, or else the given one."""
     name = _name(settings)
-    if unmet_need(scheme) or not (goal or name is None or ESTIMATORS[name].encloses):
+    if unmet_need(scheme) or not (goal or name is None or _entry(name).encloses):
         return scheme
-    return create_scheme(scheme.method, EnclosedModel(scheme.model, scheme.degree, goal))
+    return create_scheme(scheme.stated_method, EnclosedModel(scheme.model, scheme.degree, goal))
 
 
 def first_level(
@@ -114,14 +69,17 @@ def first_level(
 
 def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Level) -> Procedure:
     """Apply an estimator to a scheme. Without a name, take the best that is valid."""
+    if isinstance(settings, CustomEstimator):
+        return custom.Estimation(scheme, settings)
     if not isinstance(settings, Estimator):
         settings = Estimator(settings)
     name = _name(settings) or _best(scheme, first)
     entry = ESTIMATORS[name]
-    if scheme.method.family not in entry.modules:
+    is_barred = scheme.is_custom and name == _BY_ITS_OWN_EQUATIONS
+    if is_barred or scheme.method.family not in entry.modules:
         raise InputError(
             f"estimator.name: '{name}' goes with {', '.join(entry.methods)}, "
-            f"not with {scheme.method.name}."
+            f"not with {scheme.stated_method.name}."
         )
     module = importlib.import_module(f"dgapost.estimators.{entry.modules[scheme.method.family]}")
     return module.Estimation(scheme, replace(settings, name=name))
@@ -129,7 +87,7 @@ def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Le
 
 def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estimate:
     """Add the hypotheses that all estimators share."""
-    level, entry = solution.level, ESTIMATORS[str(procedure.settings.name)]
+    level, entry = solution.level, _entry(procedure.settings.name)
     if not math.isfinite(result.total):
         solution.scheme.model.diagnose(level, solution.scheme.quadrature)
         raise SolveError("the estimate is not finite. Do the data's derivatives have values?")
@@ -138,6 +96,12 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
     if altered and not (entry.encloses or entry.data_term):
         note = hypotheses.outside("it has no term for what method.projected_data leaves out")
         result = replace(result, notes=(*result.notes, note))
+    if solution.scheme.is_custom and not (entry.encloses or entry is _CUSTOM):
+        reason = (
+            f"it takes the equations of {solution.scheme.method.name} to hold, and may miss what "
+            f"those of {solution.scheme.stated_method.name} change. 'sharp' holds for any scheme"
+        )
+        result = replace(result, notes=(*result.notes, hypotheses.outside(reason)))
     if level.indefinite and not any(level.indefinite in note for note in result.notes):
         note = hypotheses.outside(level.indefinite)
         refused = dict.fromkeys(result.guarantees, False)

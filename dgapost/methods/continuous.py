@@ -1,4 +1,4 @@
-"""Assemble and solve a symmetric problem in a continuous space."""
+"""Assemble and solve a problem in a continuous space."""
 
 from collections.abc import Callable
 from typing import Any
@@ -64,6 +64,8 @@ def solve(
     function: Any,
     fixed: np.ndarray,
     request: solvers.Request,
+    *,
+    symmetric: bool = True,
 ) -> tuple[np.ndarray, solvers.Report]:
     """Fill in a function, which keeps its ``fixed`` unknowns. Also return this rank's load.
 
@@ -87,7 +89,7 @@ def solve(
     if request.guess is not None:
         x[dofs] = request.guess
         guess = (x * ~flags)[:owned]
-    with System(level.comm, level.cell.dim, symmetric=True) as system:
+    with System(level.comm, level.cell.dim, symmetric) as system:
         set_operator(system, Metric(level, scheme.model), level, element, tensors, held)
         system.load = (node_sums(space, dofs, loads) - lifted)[:owned]
         x[:owned], report = solvers.solve(system, request.starting(guess))

@@ -3,7 +3,7 @@
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -95,6 +95,10 @@ class Method:
     def family(self) -> str:
         """The name shared by the methods that have the same estimators."""
         return METHODS[self.name][0]
+
+    def described(self) -> dict[str, Any]:
+        """Return the settings for the results."""
+        return asdict(self)
 
 
 class CutOff(Method):
@@ -204,11 +208,21 @@ class Approximation:
 
 
 class Scheme(Approximation, ABC):
-    """A method applied to a problem: an approximation, and the equations that determine it."""
+    """A method applied to a problem: an approximation, and the equations that determine it.
+
+    Attributes:
+        stated_method: The method as the user gave it. It is ``method``, but for a user's forms.
+    """
 
     def __init__(self, method: Method, model: Model, element: Any) -> None:
         self._require_support(method, model.data)
         super().__init__(method, model, element)
+        self.stated_method = method
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether a user's forms give the solution, and not those of ``method``."""
+        return self.stated_method.family == "custom"
 
     def _require_support(self, method: Method, data: Data) -> None:
         if data.rough and method.name != "conforming":

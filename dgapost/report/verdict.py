@@ -54,7 +54,7 @@ def advice(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -
         return []
     barred = adapt.get("coarsen") or adapt.get("refinement") == "hanging"
     barred = barred or method.get("penalty") or method.get("projected_data")
-    if barred or settings["estimator"]["name"] == "error-dominated":
+    if barred or method.get("custom") or settings["estimator"]["name"] == "error-dominated":
         return []
     return ['Try method.degree = "auto", which often needs far fewer unknowns.']
 
