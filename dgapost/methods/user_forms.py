@@ -12,14 +12,13 @@ import ufl
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
 
-import dgapost
 from dgapost.errors import DgapostError, InputError
 from dgapost.forms.data import DIRICHLET, Data
 from dgapost.forms.problem_data import ProblemData
 from dgapost.methods.scheme import Scheme
 from dgapost.problem.model import Level
 
-_LIBRARIES = Path(ufl.__file__).parent, Path(dgapost.__file__).parent
+_LIBRARIES = Path(ufl.__file__).parent, Path(__file__).parents[1]
 _MEASURES = {"cell": "dx", "interior_facet": "dS", "exterior_facet": "ds"}
 
 
