@@ -102,11 +102,11 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
             f"those of {solution.scheme.stated_method.name} change. 'sharp' holds for any scheme"
         )
         result = replace(result, notes=(*result.notes, hypotheses.outside(reason)))
-    if level.indefinite and not any(level.indefinite in note for note in result.notes):
-        note = hypotheses.outside(level.indefinite)
+    if level.indefinite:
         refused = dict.fromkeys(result.guarantees, False)
         result = replace(result, guaranteed=False, lower_bound=None, guarantees=refused)
-        result = replace(result, notes=(*result.notes, note))
+        if not any(level.indefinite in note for note in result.notes):
+            result = replace(result, notes=(*result.notes, hypotheses.outside(level.indefinite)))
     if level.gaps is not None and not entry.encloses:
         result = with_geometry(result, solution)
     return replace(result, notes=(*result.notes, *solution.scheme.model.coefficients.notes))

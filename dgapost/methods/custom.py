@@ -148,7 +148,7 @@ class Discretization(Scheme):
         )
         level.set_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global
-        return Solution(self, level, count, report.summary, report.notes)
+        return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
 
     def _solve_discontinuous(self, level: Level, system: System, request: Request) -> Solution:
         element = self.u.ufl_element()
@@ -156,7 +156,8 @@ class Discretization(Scheme):
         forms = discontinuous.Forms(lambda: system[0], lambda: system[1], False, table)
         unknowns, report = discontinuous.solve(self, level, forms, request)
         level.set_owned(self.u, unknowns)
-        return Solution(self, level, level.layout.total * element.dim, report.summary, report.notes)
+        count = level.layout.total * element.dim
+        return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""

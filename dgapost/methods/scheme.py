@@ -115,6 +115,7 @@ class Solution:
     """A discrete solution, bound to ``scheme.u`` on its level.
 
     Attributes:
+        multigrid_failed: Whether a direct solver had to take over.
         round_off: That of a bound on its error, once an estimator has asked for it.
     """
 
@@ -123,6 +124,7 @@ class Solution:
     dofs: int
     solver: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    multigrid_failed: bool = False
     round_off: float | None = field(default=None, init=False)
 
     @property
