@@ -12,7 +12,7 @@ from dgapost.estimators.assembly import assemble_parts
 from dgapost.estimators.catalogue import ESTIMATORS
 from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
-from dgapost.estimators.norms import energy_error
+from dgapost.estimators.norms import TrueError, energy_error
 from dgapost.forms.problem_data import ProblemData
 from dgapost.methods import user_forms
 from dgapost.methods.custom import notes_on_geometry
@@ -53,7 +53,7 @@ class CustomEstimator(Estimator):
 
 
 class Estimation(Procedure):
-    """The error is measured in the broken energy norm."""
+    """The error is measured in the broken energy norm, or without diffusion in L2."""
 
     QUADRILATERALS = NO_DIFFUSION = CONTACTS = True
 
@@ -107,4 +107,7 @@ class Estimation(Procedure):
 
     def error(self, solution: Solution) -> Error:
         """Measure the error."""
-        return energy_error(solution)
+        if self.data.diffusive:
+            return energy_error(solution)
+        error = TrueError(solution)
+        return error.result(error.cells("l2", lambda v: self.data.volume * v**2))

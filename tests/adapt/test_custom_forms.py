@@ -153,6 +153,15 @@ def test_estimate_takes_both():
     assert alone.parts == pytest.approx(step.estimate.parts)
 
 
+@pytest.mark.long
+def test_pure_transport_is_measured_in_l2():
+    problem = dgapost.Problem(diffusion=0, velocity=[1, 0.5], exact=SMOOTH.exact)
+    method = CustomMethod(forms=forms.upwind_forms, continuous=False)
+    estimator = CustomEstimator(indicators=forms.upwind_indicators)
+    step = once(problem, square(), method=method, estimator=estimator)
+    assert step.error == pytest.approx(once(problem, square()).l2_error())
+
+
 def foreign(data, u, v):
     return fem.Constant(square(1).mesh, 1.0) * u * v * data.dx
 
