@@ -81,4 +81,5 @@ class Discretization(Scheme):
         whole = self.symbols.program("whole u", lambda: [forms.enrich(data, *self._parts)])
         level.project(self.u, lambda points: points.run(whole)[0], 4)
         count = level.layout.total * self._element.dim
-        return Solution(self, level, count, report.summary, notes + report.notes)
+        notes += report.notes
+        return Solution(self, level, count, report.summary, notes, report.multigrid_failed)

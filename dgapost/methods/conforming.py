@@ -40,7 +40,7 @@ class Discretization(Scheme):
         _, report = continuous.solve(self, level, system, function, nodes.dofs, request)
         level.set_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global
-        return Solution(self, level, count, report.summary, report.notes)
+        return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
 
     def dual_norm(self, level: Level, loads: np.ndarray) -> tuple[float, np.ndarray]:
         """Measure a functional on the discrete space, given as (owned cell, dof). Collective.

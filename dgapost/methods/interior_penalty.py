@@ -56,4 +56,5 @@ class Discretization(Scheme):
         notes = report.notes
         if report.indefinite and self.method.penalty is not None and not level.indefinite:
             notes += ("method.penalty is too small for this mesh: the scheme is not stable.",)
-        return Solution(self, level, level.layout.total * element.dim, report.summary, notes)
+        count = level.layout.total * element.dim
+        return Solution(self, level, count, report.summary, notes, report.multigrid_failed)

@@ -74,4 +74,6 @@ class Discretization(conforming.Discretization):
         sums = node_sums(function.function_space, dofs, values @ table.T)
         function.x.array[:] = sums / node_sums(function.function_space, dofs, np.ones(dofs.shape))
         level.set_function(self.u, function)
-        return Solution(self, level, space.dimension, report.summary, report.notes)
+        return Solution(
+            self, level, space.dimension, report.summary, report.notes, report.multigrid_failed
+        )

@@ -68,4 +68,6 @@ class Discretization(interior_penalty.Discretization):
                 found = solvers.solve(system, request.starting(0 * load))
         values[used], values[~used], report = found[0], 0, found[1]
         level.set_owned(self.u, values @ solving.at_nodes(self).T)
-        return Solution(self, level, space.dimension, report.summary, report.notes)
+        return Solution(
+            self, level, space.dimension, report.summary, report.notes, report.multigrid_failed
+        )
