@@ -12,7 +12,7 @@ from dgapost.errors import SolveError, exhausted
 from dgapost.mesh.domain import Domain
 from dgapost.methods.options import user_options
 from dgapost.methods.scheme import Scheme, Solution
-from dgapost.methods.solvers import FALLBACK, TIGHT, Kept, Request
+from dgapost.methods.solvers import TIGHT, Kept, Request
 from dgapost.nonlinear.newton import with_error_line_search
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.starts import starts
@@ -96,7 +96,7 @@ class LinearSolver:
             solution = scheme.solve(level, request)
             request = request.starting(None)
             refusal = too_small(scheme.model, level, scheme.u)
-            self._multigrid_failed |= FALLBACK in solution.notes
+            self._multigrid_failed |= solution.multigrid_failed
             if level.floating is not None:
                 integrals = scheme.model.singular_integrals
                 level.floating.centre(level, scheme.u, scheme.data.volume, integrals)
@@ -183,7 +183,7 @@ class NewtonSolver:
             solution = self._iterate(discrete, request)
             model = scheme.stated
             refusal = too_small(model, model.at_zero(solution.level), scheme.u)
-            self._multigrid_failed |= FALLBACK in solution.notes
+            self._multigrid_failed |= solution.multigrid_failed
             yield Solved(solution, request, refusal, self._target)
         except SolveError as error:
             if exhausted(error):

@@ -67,6 +67,7 @@ class Outcome:
         steps: Newton's.
         linear: The linear solver's summary, with the iterations of all steps.
         notes: What the user should know.
+        multigrid_failed: Whether a direct solver had to take over in any step.
         left: The error in energy that the user's tolerances, or round-off, have left.
     """
 
@@ -74,12 +75,14 @@ class Outcome:
     left: float = 0
     linear: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    multigrid_failed: bool = False
 
     def add(self, report: solvers.Report) -> None:
         """Count one linear solve."""
         iterations = self.linear.get("iterations", 0) + report.summary["iterations"]
         self.linear = report.summary | {"iterations": iterations}
         self.notes = tuple(dict.fromkeys(self.notes + report.notes))
+        self.multigrid_failed |= report.multigrid_failed
 
     def summary(self) -> dict[str, Any]:
         """Return what a level's record keeps."""
@@ -225,7 +228,7 @@ class Newton:
         assert self._system is not None
         self._system.load = load
         found, report = solvers.solve(self._system, self._request.starting(np.zeros(len(load))))
-        if solvers.FALLBACK in report.notes:
+        if report.multigrid_failed:
             self._request = replace(self._request, direct=True)
         self._outcome.add(report)
         self._sizes.append(root_of_sum(self._comm, np.abs(found * load)))

@@ -209,10 +209,19 @@ class Derived(Scheme):
         self.diffusions.penalise(level, sample)
         if self.affine:
             report = solve_affine(unknowns, x, request)
-            return Solution(self, level, unknowns.count, report.summary, report.notes)
+            return Solution(
+                self, level, unknowns.count, report.summary, report.notes, report.multigrid_failed
+            )
         outcome = Outcome()
         while True:
             newton = Newton(unknowns, request, target, outcome)
             x = newton.solve(x)
             if self.method.name == "conforming" or not self.diffusions.raised(level, newton.sample):
-                return Solution(self, level, unknowns.count, outcome.summary(), outcome.notes)
+                return Solution(
+                    self,
+                    level,
+                    unknowns.count,
+                    outcome.summary(),
+                    outcome.notes,
+                    outcome.multigrid_failed,
+                )

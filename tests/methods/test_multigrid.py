@@ -91,3 +91,22 @@ def test_a_direct_solver_takes_over_and_says_so(monkeypatch):
     last = run("l_shape_load", *settings)
     assert_same_numbers(direct.history, last.history)
     assert last.history[0]["notes"] == [solvers.FALLBACK]
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["method.name=sipg", "method.name=conforming", "method.name=bsdg", "equation.reaction=u^2"],
+)
+def test_multigrid_that_failed_is_not_tried_again(monkeypatch, setting):
+    attempts = []
+
+    def failing(*_):
+        attempts.append(1)
+        raise dgapost.SolveError("it does not converge.")
+
+    monkeypatch.setitem(solvers.DIRECT_LIMIT, 2, 0)
+    monkeypatch.setattr(solvers, "_by_multigrid", failing)
+    monkeypatch.setattr(solvers, "FALLBACK", "Any other words.")
+    case = dgapost.load("l_shape_load", setting, "estimator.name=residual", "adapt.max_levels=3")
+    first, *later = (len(attempts) for _ in dgapost.iterate(**case))
+    assert first > 0 and later == [first, first]
