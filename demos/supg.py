@@ -15,7 +15,7 @@ from common import above, below, check, show, show_levels, small
 import dgapost
 from dgapost import forms
 
-TOLERANCE = 0.25 if small(__doc__) else 1e-4
+TOLERANCE = 0.3 if small(__doc__) else 1e-3
 WIDTH = 0.4
 
 

@@ -126,7 +126,8 @@ def problem_data(
     if quadrature_degree is None:
         quadrature_degree = 2 * degree + _SMOOTH_DATA
 
-    stated = [("dirichlet", 0, *entry) for entry in _entries("dirichlet", dirichlet, "g")]
+    stated: list[tuple[Any, ...]] = []
+    stated += [("dirichlet", 0, *entry) for entry in _entries("dirichlet", dirichlet, "g")]
     stated += [("neumann", 0, *entry) for entry in _entries("neumann", neumann, "g")]
     stated += [("robin", *entry) for entry in _entries("robin", robin, "alpha", "g")]
     if not stated:
