@@ -12,6 +12,7 @@ from typing import Any
 
 from dgapost import tolerances
 from dgapost.adapt.settings import UNPROVEN
+from dgapost.estimators.stability import RESONANT
 from dgapost.nonlinear.evidence import UNRESOLVED
 
 type Record = Mapping[str, Any]
@@ -122,7 +123,7 @@ def readings(level: Record, settings: Mapping[str, Any]) -> dict[str, Reading]:
 
 def is_searching(level: Record) -> bool:
     """Tell whether a level still lacks a proof, or evidence, that refinement should bring."""
-    return UNPROVEN in level["quantities"] or UNRESOLVED in level["quantities"]
+    return any(key in level["quantities"] for key in (UNPROVEN, UNRESOLVED, RESONANT))
 
 
 def _is_zero(series: Sequence[Reading]) -> bool:

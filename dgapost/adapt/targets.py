@@ -10,6 +10,7 @@ from dgapost.adapt.marking import owned_values
 from dgapost.adapt.settings import UNPROVEN, Adapt, resolved
 from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import indicator_function
+from dgapost.estimators.stability import RESONANT
 from dgapost.goals.procedure import SINGLE
 from dgapost.goals.result import Interval, numbers
 from dgapost.parallel import total
@@ -66,7 +67,7 @@ def excesses(found: Mapping[str, Interval], settings: Mapping[str, Any]) -> dict
 
 def is_met(step: Step) -> bool:
     """Tell whether a step meets all tolerances of its settings, or has no error at all."""
-    if UNPROVEN in step.estimate.quantities:
+    if UNPROVEN in step.estimate.quantities or RESONANT in step.estimate.quantities:
         return False
     adapt, goals = step.settings["adapt"], intervals(step)
     if not goals:

@@ -53,6 +53,8 @@ class Ball:
         dirichlet: The share of the Dirichlet data that s misses.
         doubts: Why the ball may not hold the solution.
         jump: The part of rho on the joints, if there are any.
+        stability: By how much the error of s may exceed its residual. It is 1 unless the problem
+            is indefinite, and then an estimate.
     """
 
     pair: Pair
@@ -71,6 +73,7 @@ class Ball:
     dirichlet: DirichletShare
     doubts: list[Doubt]
     jump: contact.JumpPart | None = None
+    stability: float = 1
 
     def norm(self, values: np.ndarray) -> float:
         """Return the root of the sum of squares. Collective."""

@@ -3,15 +3,22 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from dgapost.bounds.ball import MOST_SWEEPS, Ball, find_ball
+from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import premises_of
 from dgapost.bounds.split import split
+from dgapost.calculus.frame import cell_dofs
 from dgapost.estimators import flux, hypotheses
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.norms import energy_error
 from dgapost.estimators.round_off import of_bound
+from dgapost.estimators.stability import NEAR_RESONANCE, RESONANT, StabilityEstimator
 from dgapost.methods.scheme import Scheme, Solution
-from dgapost.parallel import root_of_sum
+from dgapost.methods.solvers import Kept, Request
+from dgapost.parallel import root_of_sum, total
+from dgapost.problem.model import Level
 from dgapost.reconstruction.improvement import error_parts
 from dgapost.reconstruction.pairs import Pair, require_pair
 from dgapost.reconstruction.sweeps import Sweeps
@@ -31,6 +38,19 @@ def _split(solution: Solution, ball: Ball, distance: float, noise: float) -> tup
     return split(level, premises_of(solution.level), ball, u, v, z, noise)
 
 
+def _near_resonance(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
+    """Count the cells that a resonance needs refined, and give them half of the indicators."""
+    count = total(level.comm, flags)
+    squares = cell_dofs(estimate.indicators)[level.owned, 0]
+    added = (total(level.comm, squares) or 1) / count
+    return replace(
+        estimate,
+        indicators=indicator_function(level, squares + added * flags),
+        quantities={**estimate.quantities, RESONANT: count},
+        notes=(*estimate.notes, hypotheses.unguaranteed(Doubt(NEAR_RESONANCE))),
+    )
+
+
 class Estimation(Procedure):
     """The error is measured in the broken energy norm, as for ``flux``.
 
@@ -44,13 +64,21 @@ class Estimation(Procedure):
         super().__init__(scheme, settings)
         require_pair(scheme, "estimator.name: 'sharp'")
         self.pair = Pair(scheme, self.scheme.model.polynomial)
+        self._stability = StabilityEstimator(scheme)
         self._flux, self.orthogonal = None, self.data.velocity is None
         if self.data.velocity is not None and not self.data.contacts:
             self._flux = flux.Estimation(scheme, Estimator("flux", flux_degree=scheme.degree))
 
     def estimate(self, solution: Solution) -> Estimate:
         """Bound the error from above and from below."""
-        return self.reusing(solution, find_ball(self.pair, solution, premises_of(solution.level)))
+        level = solution.level
+        ball = find_ball(self.pair, solution, premises_of(level))
+        with Kept() as kept:
+            stability = self._stability.estimate(level, Request(kept=kept))
+        result = self.reusing(solution, replace(ball, stability=stability.constant))
+        if stability.unresolved is None or not result.total:
+            return result
+        return _near_resonance(level, result, stability.unresolved)
 
     def reusing(self, solution: Solution, ball: Ball) -> Estimate:
         """Do so with a ball that is known."""
@@ -64,11 +92,16 @@ class Estimation(Procedure):
             if radius > max(LOOSE * distance, noise) and not self.data.contacts:
                 below, above = _split(solution, ball, distance, noise)
                 lower, upper = max(lower, below), min(upper, above)
+        parts = {"distance": distance, "radius": radius}
+        if (excess := ball.stability - 1) > 0:
+            parts["resonance"] = excess * (ball.norm(ball.rho) + ball.delta())
+            upper += parts["resonance"]
+            squares = squares + (excess * (ball.rho + ball.remainder)) ** 2
         result = Estimate(
             total=upper + noise,
             lower_bound=None if ball.doubts else lower,
             indicators=indicator_function(solution.level, squares),
-            parts={"distance": distance, "radius": radius},
+            parts=parts,
             guaranteed=not ball.doubts,
             notes=tuple(map(hypotheses.unguaranteed, ball.doubts)),
             quantities={
@@ -81,8 +114,9 @@ class Estimation(Procedure):
         # In a layer that no degree resolves, the solution's own fluxes can do better.
         if self._flux is not None and radius > distance / 2:
             other = self._flux.estimate(solution)
-            if other.total < result.total and other.guaranteed >= result.guaranteed:
-                return replace(result, total=other.total, indicators=other.indicators)
+            bound = ball.stability * other.total
+            if bound < result.total and other.guaranteed >= result.guaranteed:
+                return replace(result, total=bound, indicators=other.indicators)
         return result
 
     def error(self, solution: Solution) -> Error:

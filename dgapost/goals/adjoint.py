@@ -191,14 +191,16 @@ class Adjoint:
             load, doubts = replace(load, offsets=load.offsets + lacking), doubts + ends
         if doubts or anywhere(comm, load.guess > 0):
             # At a point or a jump an energy does not converge, so the cells are taken one by one.
-            shares = local + (primal.rho + primal.remainder) * (
+            shares = local + primal.stability * (primal.rho + primal.remainder) * (
                 dual.rho + dual.remainder + load.rest
             )
             half = total(comm, shares)
         else:
             rest = primal.norm(load.rest) * (primal.norm(primal.rho) + primal.delta())
-            half = found.product + rest + wall.bound + total(comm, local)
-            shares = local + _shares(primal, dual, found.product, wall)
+            rest *= primal.stability
+            product = primal.stability * found.product
+            half = product + rest + wall.bound + total(comm, local)
+            shares = local + _shares(primal, dual, product, wall)
             shares += _spread(primal, rest / 2)
             shares += rest / 2 * load.rest**2 / max(total(comm, load.rest**2), 1e-300)
         half += found.noise

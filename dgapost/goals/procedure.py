@@ -12,6 +12,7 @@ from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
+from dgapost.estimators.stability import NEAR_RESONANCE, StabilityEstimator
 from dgapost.goals import extremes, functionals, places, points
 from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
 from dgapost.goals.functionals import Functional
@@ -45,7 +46,10 @@ class _Extreme:
 
 @dataclass(frozen=True)
 class Found:
-    """A goal's interval, and the reasons why it has no proof."""
+    """A goal's interval, and the reasons why it has no proof.
+
+    A resonance that is not resolved is given alone: it needs refinement, whatever else is in doubt.
+    """
 
     interval: Interval
     doubts: list[Doubt]
@@ -105,6 +109,7 @@ class GoalProcedure:
         inner = [len(term.rows(first)) > 0 for f in linear for term in f.inner]
         stepped, sheets = any(f.across for f in linear), anywhere(first.comm, np.array(inner))
         self._adjoint = Adjoint(scheme, self._degrees, inexact, stepped, sheets)
+        self._stability = StabilityEstimator(scheme)
 
     def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
         model = self._model
@@ -225,6 +230,10 @@ class GoalProcedure:
         level, found = solution.level, {}
         primal = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
         request = self._adjoint.request(request)
+        stability = self._stability.estimate(level, request)
+        primal = replace(primal, stability=stability.constant)
+        flags = stability.unresolved
+        resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]
         for key, before in wanted.items():
             if isinstance(goal := self._goals[key], _Extreme):
                 bound = self._extreme(key, goal, solution, primal, request)
@@ -234,7 +243,7 @@ class GoalProcedure:
             if not np.isfinite(bound.value + bound.half):
                 raise SolveError(f"{subject} is not finite.")
             subject = subject.replace("the", "The", key == SINGLE)
-            reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts)
+            reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts + resonance)
             interval = Interval(
                 value=bound.value,
                 lower=bound.value - bound.half,
@@ -246,5 +255,5 @@ class GoalProcedure:
                 _round_off=2 * bound.noise,
                 _terms=bound.terms,
             )
-            found[key] = Found(interval, bound.doubts)
+            found[key] = Found(interval, resonance or bound.doubts)
         return found, primal
