@@ -14,7 +14,7 @@ from dgapost.estimators import flux, hypotheses
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.norms import energy_error
 from dgapost.estimators.round_off import of_bound
-from dgapost.estimators.stability import NEAR_RESONANCE, RESONANT, StabilityEstimator
+from dgapost.estimators.stability import NEAR_RESONANCE, RESONANT, stability_of
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.parallel import root_of_sum, total
@@ -64,7 +64,6 @@ class Estimation(Procedure):
         super().__init__(scheme, settings)
         require_pair(scheme, "estimator.name: 'sharp'")
         self.pair = Pair(scheme, self.scheme.model.polynomial)
-        self._stability = StabilityEstimator(scheme)
         self._flux, self.orthogonal = None, self.data.velocity is None
         if self.data.velocity is not None and not self.data.contacts:
             self._flux = flux.Estimation(scheme, Estimator("flux", flux_degree=scheme.degree))
@@ -74,7 +73,7 @@ class Estimation(Procedure):
         level = solution.level
         ball = find_ball(self.pair, solution, premises_of(level))
         with Kept() as kept:
-            stability = self._stability.estimate(level, Request(kept=kept))
+            stability = stability_of(self.scheme, level, Request(kept=kept))
         result = self.reusing(solution, replace(ball, stability=stability.constant))
         if stability.unresolved is None or not result.total:
             return result
@@ -96,7 +95,6 @@ class Estimation(Procedure):
         if (excess := ball.stability - 1) > 0:
             parts["resonance"] = excess * (ball.norm(ball.rho) + ball.delta())
             upper += parts["resonance"]
-            squares = squares + (excess * (ball.rho + ball.remainder)) ** 2
         result = Estimate(
             total=upper + noise,
             lower_bound=None if ball.doubts else lower,

@@ -10,7 +10,6 @@ ball of its own. While that leaves the mode's size open, the discrete norm means
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from dgapost.forms import sharp as forms
 from dgapost.forms.data import Data
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
-from dgapost.methods.solvers import Request
+from dgapost.methods.solvers import Kept, Request
 from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
 from dgapost.reconstruction.pairs import Pair
@@ -144,34 +143,47 @@ class _Modes:
         return size, mode
 
     def residual(self, mode: Solution) -> tuple[float, np.ndarray]:
-        """Return the norm of the residual of a mode's potential, and its squares. Collective."""
+        """Return the norm of the residual of a mode's potential. Collective.
+
+        Also return the squares of the mode's error on each cell, which shift its eigenvalue.
+        """
         premises = replace(premises_of(mode.level), dirichlet=Dirichlet())
         ball = find_ball(self._pair, mode, premises)
-        return ball.norm(ball.rho) + ball.delta(), (ball.rho + ball.remainder) ** 2
+        return ball.norm(ball.rho) + ball.delta(), ball.distance.high + ball.remainder**2
 
 
-class StabilityEstimator:
-    """Estimates the stability constant of a scheme's problem, whose data are enclosed."""
+def _modes_of(scheme: Scheme) -> _Modes:
+    """A coercive problem never writes these forms."""
+    return scheme.symbols.once("modes", lambda: _Modes(scheme))
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme = scheme
 
-    @cached_property
-    def _modes(self) -> _Modes:
-        """A coercive problem never writes these forms."""
-        return _Modes(self._scheme)
+def may_resonate(scheme: Scheme, level: Level) -> bool:
+    """Tell whether enclosed data without a flow are more than mildly indefinite. Collective."""
+    if not level.indefinite or level.premises is None or scheme.data.velocity is not None:
+        return False
+    with Kept() as kept:
+        size, _ = _modes_of(scheme).most_amplified(level, Request(kept=kept))
+    return size >= MILD
 
-    def estimate(self, level: Level, request: Request) -> Stability:
-        """Return that of a level. ``request`` is for the adjoint problem. Collective."""
-        if not level.indefinite:
-            return Stability()
-        size, mode = self._modes.most_amplified(level, request)
-        constant = 1 + size
-        if mode is None or size < MILD:
-            return Stability(constant)
-        residual, squares = self._modes.residual(mode)
-        error = constant * residual / size
-        if error < RESOLVED:
-            return Stability(constant / (1 - error))
-        mean = total(level.comm, squares) / level.layout.total
-        return Stability(constant / (1 - RESOLVED), squares >= mean / 2)
+
+def stability_of(scheme: Scheme, level: Level, request: Request) -> Stability:
+    """Return that of a level with premises. ``request`` is for the adjoint problem. Collective."""
+    if not level.indefinite:
+        return Stability()
+    modes = _modes_of(scheme)
+    size, mode = modes.most_amplified(level, request)
+    constant = 1 + size
+    if mode is None or size < MILD:
+        return Stability(constant)
+    residual, squares = modes.residual(mode)
+    relative = residual / size
+    error = constant * relative
+    if scheme.data.velocity is not None:
+        # The potentials then solve a discrete problem themselves, so their residuals feel only
+        # what their space misses of the mode.
+        constant = 1 + min(size, error)
+        error *= relative
+    if error < RESOLVED:
+        return Stability(constant / (1 - error))
+    mean = total(level.comm, squares) / level.layout.total
+    return Stability(constant / (1 - RESOLVED), squares >= mean / 2)

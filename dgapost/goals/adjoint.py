@@ -81,6 +81,15 @@ def _spread(ball: Ball, amount: float, stuck: np.ndarray | bool = False) -> np.n
     return amount * np.where(stuck, 0, squares) / max(total(ball.level.comm, squares), 1e-300)
 
 
+def _by_error(ball: Ball, amount: float) -> np.ndarray:
+    """Share out an amount by the discrete solution's error, which shifts a mode's eigenvalue.
+
+    The residual of a mode of the wrong size is smooth, and does not tell where to refine.
+    """
+    squares = ball.distance.high + ball.remainder**2
+    return amount * squares / max(total(ball.level.comm, squares), 1e-300)
+
+
 class Adjoint:
     """The adjoint problem, with the same method. Its data are fields, which each goal fills.
 
@@ -191,18 +200,21 @@ class Adjoint:
             load, doubts = replace(load, offsets=load.offsets + lacking), doubts + ends
         if doubts or anywhere(comm, load.guess > 0):
             # At a point or a jump an energy does not converge, so the cells are taken one by one.
-            shares = local + primal.stability * (primal.rho + primal.remainder) * (
-                dual.rho + dual.remainder + load.rest
-            )
+            products = (primal.rho + primal.remainder) * (dual.rho + dual.remainder + load.rest)
+            shares = local + products
             half = total(comm, shares)
+            product = total(comm, products)
         else:
             rest = primal.norm(load.rest) * (primal.norm(primal.rho) + primal.delta())
-            rest *= primal.stability
-            product = primal.stability * found.product
-            half = product + rest + wall.bound + total(comm, local)
-            shares = local + _shares(primal, dual, product, wall)
+            half = found.product + rest + wall.bound + total(comm, local)
+            shares = local + _shares(primal, dual, found.product, wall)
             shares += _spread(primal, rest / 2)
             shares += rest / 2 * load.rest**2 / max(total(comm, load.rest**2), 1e-300)
+            product = found.product + rest
+        if primal.stability > 1:
+            amplified = (primal.stability - 1) * product
+            half += amplified
+            shares += _by_error(primal, amplified / 2) + _by_error(dual, amplified / 2)
         half += found.noise
         weighed = Bound(found.value, half, shares, found.missed, [], found.noise, found.terms)
         return weighed + without_adjoint(level, load, premises.doubts + load.doubts + doubts)

@@ -12,7 +12,7 @@ from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
-from dgapost.estimators.stability import NEAR_RESONANCE, StabilityEstimator
+from dgapost.estimators.stability import NEAR_RESONANCE, stability_of
 from dgapost.goals import extremes, functionals, places, points
 from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
 from dgapost.goals.functionals import Functional
@@ -109,7 +109,6 @@ class GoalProcedure:
         inner = [len(term.rows(first)) > 0 for f in linear for term in f.inner]
         stepped, sheets = any(f.across for f in linear), anywhere(first.comm, np.array(inner))
         self._adjoint = Adjoint(scheme, self._degrees, inexact, stepped, sheets)
-        self._stability = StabilityEstimator(scheme)
 
     def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
         model = self._model
@@ -230,7 +229,7 @@ class GoalProcedure:
         level, found = solution.level, {}
         primal = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
         request = self._adjoint.request(request)
-        stability = self._stability.estimate(level, request)
+        stability = stability_of(solution.scheme, level, request)
         primal = replace(primal, stability=stability.constant)
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]

@@ -196,7 +196,8 @@ class MissedData:
         ``jumps`` are those of z, and ``stiffness`` that of a layer, on each side.
         """
         scheme, terms, layout = self._scheme, self._terms, self._level.layout
-        level = self._level.given({scheme.u: dual.values})
+        level = self._level.given({})
+        level.set_owned(scheme.u, dual.values)  # A jump across a contact needs the ghosts.
         value = scheme.model.program("tested", scheme.u)
         slope = scheme.model.program("tested slope", ufl.grad(scheme.u))
         by_cell = layout.owned, len(level.cell.facets), self._entries

@@ -21,6 +21,7 @@ from dgapost.calculus.frame import node_sums
 from dgapost.calculus.program import scalar_element
 from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
+from dgapost.estimators.stability import NEAR_RESONANCE
 from dgapost.forms.law import entry
 from dgapost.goals import extremes
 from dgapost.goals.procedure import SINGLE
@@ -34,6 +35,7 @@ from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluate
 from dgapost.nonlinear.gaps import gap_effect
 from dgapost.nonlinear.missed import UNSEEN, Inspector
 from dgapost.nonlinear.newton import split_options, without_tolerances
+from dgapost.nonlinear.resonance import hides_a_resonance
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.unknowns import Discontinuous
 from dgapost.parallel import largest, root_of_sum, total
@@ -57,8 +59,8 @@ class Estimated:
         unresolved: For each, flags for the owned cells that have a large share of what the evidence
             leaves open. None is set unless that outweighs the rest of the interval.
         missed: What the quadrature misses of the data.
-        coarse: Flags for the owned cells that must be refined before their gap to a curve can be
-            counted; None if there are none.
+        coarse: Flags for the owned cells that must be refined before any interval counts, for a
+            gap to a curve or for a resonance; None if there are none.
     """
 
     intervals: dict[str, Interval]
@@ -229,6 +231,20 @@ class WeightedResiduals:
         )
         return interval, unresolved
 
+    def _too_coarse(
+        self, fine: Level, lower: np.ndarray
+    ) -> tuple[np.ndarray | None, tuple[str, ...]]:
+        """Flag the cells on which no estimate holds yet, and say why. ``lower`` is u_h."""
+        doubts = gap_doubts(fine)
+        flags = cells_to_refine(doubts)
+        notes = tuple(UNSEEN.format(doubt.reason) for doubt in doubts)
+        if not hides_a_resonance(self._rich, fine, lower):
+            return flags, notes
+        detail = self._detail(fine.values[self._rich.u][: fine.layout.owned]).sum(axis=1)
+        rough = detail >= total(fine.comm, detail) / fine.layout.total / 2
+        note = f"Do not trust this level: {NEAR_RESONANCE}."
+        return rough if flags is None else rough | flags, (*notes, note)
+
     def enclose(self, solution: Solution, request: Request, target: float) -> Estimated:
         """Return all goals. ``request`` and ``target`` are for Newton's method."""
         rich, level = self._rich, solution.level
@@ -238,9 +254,8 @@ class WeightedResiduals:
         levels = fine, fine.given({rich.u: start})
         residuals = [rich.residual(each) for each in levels]
         evidence = Evidence(self._inspector, rich, fine)
-        doubts = gap_doubts(fine)
-        notes = tuple(UNSEEN.format(doubt.reason) for doubt in doubts)
-        found = Estimated({}, {}, evidence.missed, cells_to_refine(doubts))
+        coarse, notes = self._too_coarse(fine, start)
+        found = Estimated({}, {}, evidence.missed, coarse)
         with Kept() as kept:
             linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
             for key, goal in self._goals.items():

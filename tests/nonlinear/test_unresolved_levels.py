@@ -127,3 +127,60 @@ def test_a_solution_whose_squares_underflow_is_refused():
     problem = Problem(diffusion="1 + u^2", source="1e-200*sin(2*pi*x)")
     with pytest.raises(dgapost.InputError, match="the solution"):
         dgapost.solve(problem, dgapost.shape("unit_interval", 4), adapt=Adapt(tolerance=1e-205))
+
+
+def through_a_spot(diffusion="1 + 1e-6*u", goals=None, estimator=None):
+    spot = Contact("1e-3 + 100*exp(-((y - 0.3)/0.002)^2)")
+    sides = {"left": Dirichlet(1), "right": Dirichlet(0), "mid": spot, "default": Neumann(0)}
+    problem = Problem(diffusion=diffusion, boundary=sides)
+    adapt = Adapt(max_levels=30, tolerance=None if goals else 0.05)
+    return dgapost.solve(
+        problem, halves(2, 4), method=QUADRATIC, estimator=estimator, adapt=adapt, goals=goals
+    )
+
+
+def flow_through_a_spot(diffusion="1 + 1e-6*u"):
+    step = through_a_spot(diffusion, {"q": Goal(outflow="right", relative_tolerance=0.01)})
+    return step.history[-1]["goals"]["q"] | {"converged": step.status == "converged"}
+
+
+def test_a_narrow_spot_of_contact_on_any_ranks():
+    """The rest of the joint carries 0.001. The linear twin's interval is proven."""
+    proven = flow_through_a_spot(1)
+    assert proven["guaranteed"]
+    found = flow_through_a_spot()
+    assert found["converged"]
+    assert found["lower"] < proven["value"] < found["upper"]
+    assert on_ranks(2, flow_through_a_spot) == pytest.approx(found, rel=1e-6)
+
+
+@pytest.mark.parametrize(("diffusion", "estimator"), [("1 + 1e-6*u", None), (1, "residual")])
+def test_an_estimated_energy_finds_a_spot_of_contact(diffusion, estimator):
+    step = through_a_spot(diffusion, estimator=estimator)
+    assert step.status == "converged"
+    assert step.boundary_flux["right"] == pytest.approx(0.14175, rel=0.02)
+
+
+def below_a_curve(formula, tolerance):
+    """Return the first level of the flow across a square whose top follows a curve."""
+    domain = dgapost.with_curves(dgapost.shape("unit_square", 4), {"top": formula})
+    sides = {"bottom": Dirichlet(0), "top": Dirichlet(1), "default": Neumann(0)}
+    problem = Problem(diffusion="1 + 1e-9*u", boundary=sides)
+    goals = {"q": Goal(outflow="bottom", relative_tolerance=tolerance)}
+    return dgapost.solve(problem, domain, method=QUADRATIC, goals=goals, adapt=Adapt(max_levels=1))
+
+
+def test_a_notch_between_the_nodes_of_a_curve():
+    """A slit of that depth already gives 1.061, and the cells see none of it."""
+    step = below_a_curve("y - 1 + 0.2*exp(-((x - 0.3)/0.0003)^2)", 1e-3)
+    assert step.status == "max_levels"
+    assert step.goals["q"].upper > 1.061
+    assert any("too coarse for its curve" in note for note in step.goals["q"].notes)
+
+
+def test_a_dent_that_is_shallow_enough_to_count():
+    """To first order, the flow gains the dent's area."""
+    step = below_a_curve("y - 1 + 1e-6*exp(-((x - 0.3)/0.002)^2)", 1e-10)
+    assert step.status == "max_levels"
+    assert step.goals["q"].upper > 1 + 5e-10 + 1e-6 * 0.002 * math.sqrt(math.pi)
+    assert not any("too coarse" in note for note in step.goals["q"].notes)
