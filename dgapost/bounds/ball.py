@@ -103,10 +103,11 @@ class Ball:
 
 def _steps(level: Level, premises: Premises, u: Any, others: list[Any]) -> list[list[Energy]]:
     """Return the energies of other - u: in the cells, and then on the natural boundary."""
-    steps = level.symbols.once("steps", lambda: [other - u for other in others])
+    key = "steps", u, *others
+    steps = level.symbols.once(key, lambda: [other - u for other in others])
     return [
-        cell_energies(level, premises, "steps", lambda: [(ufl.grad(v), v) for v in steps]),
-        boundary_energies(level, premises, "steps", steps),
+        cell_energies(level, premises, key, lambda: [(ufl.grad(v), v) for v in steps]),
+        boundary_energies(level, premises, key, steps),
     ]
 
 
@@ -116,7 +117,7 @@ def _distances(level: Level, premises: Premises, s: Any, u: Any, rho: Element) -
     def elements() -> list[Element]:
         return [rho, *((ufl.grad(s - u) + n * rho[0], s - u + n * rho[1]) for n in (0.5, 1))]
 
-    return cell_energies(level, premises, "ball", elements)
+    return cell_energies(level, premises, ("ball", s, u, rho), elements)
 
 
 def _residual_actions(
@@ -127,8 +128,9 @@ def _residual_actions(
     def rest() -> Any:
         return terms.residual - terms.data.effective_reaction * value_part
 
-    (r,) = spreads(level, level.symbols.program("rest", lambda: [rest()]))
-    e = missed(level, premises, "rest", rest, degree=r.degree)
+    key = "rest", terms.functions, value_part
+    (r,) = spreads(level, level.symbols.program(key, lambda: [rest()]))
+    e = missed(level, premises, key, rest, degree=r.degree)
     action, missing = cell_action(level, cutoffs, r, e.tail), missed_action(level, cutoffs, e)
     for condition in terms.data.natural:
         part = condition.part
@@ -136,10 +138,10 @@ def _residual_actions(
         def density(condition: Any = condition) -> Any:
             return terms.natural_residual(condition)
 
-        (r,) = spreads(level, level.symbols.program(("rest", part), lambda: [density()]), part)
+        (r,) = spreads(level, level.symbols.program((key, part), lambda: [density()]), part)
         omega = premises.natural.least[level.sides[part]]
         action += natural_action(level, cutoffs, r, part, omega)
-        e = missed(level, premises, "rest", density, part)
+        e = missed(level, premises, key, density, part)
         missing += missed_action(level, cutoffs, e, part, omega)
     return action, missing
 

@@ -33,6 +33,7 @@ from dgapost.methods.solvers import Kept, Request
 from dgapost.nonlinear.evidence import Dual, Evidence, MissedData, outweighing, summed
 from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
 from dgapost.nonlinear.gaps import gap_effect
+from dgapost.nonlinear.hp_unknowns import truncated
 from dgapost.nonlinear.missed import UNSEEN, Inspector
 from dgapost.nonlinear.newton import split_options, without_tolerances
 from dgapost.nonlinear.resonance import hides_a_resonance
@@ -94,7 +95,8 @@ class WeightedResiduals:
 
     def _interpolant(self, level: Level, z: np.ndarray) -> np.ndarray:
         """Return z_h, written in the richer space."""
-        scheme, values = self._scheme, mapped_dofs(self._down, z)
+        scheme = self._scheme
+        values = truncated(scheme, level, mapped_dofs(self._down, z))
         if scheme.method.name == "conforming":
             space = level.space(scheme.symbols.continuous(scheme.degree))
             dofs = space.dofmap.list[: len(z)]
