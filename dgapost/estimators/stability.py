@@ -80,7 +80,7 @@ class _Modes:
         assert isinstance(model, EnclosedModel)
         symbols = scheme.symbols
         self._data = model.data
-        self._v = symbols.field("mode", symbols.element(scheme.degree))
+        self._v = symbols.field("amplified mode", symbols.element(scheme.degree))
         self._in_cells = symbols.field("negative reaction")
         self._on_sides = symbols.field("negative weight")
         self._zero = symbols.constant(0)
@@ -149,12 +149,14 @@ class _Modes:
         """
         premises = replace(premises_of(mode.level), dirichlet=Dirichlet())
         ball = find_ball(self._pair, mode, premises)
-        return ball.norm(ball.rho) + ball.delta(), ball.distance.high + ball.remainder**2
+        # With a flow the potential is a discrete solution of its own, and its error counts.
+        errors = ball.distance.high if self._data.velocity is None else ball.rho**2
+        return ball.norm(ball.rho) + ball.delta(), errors + ball.remainder**2
 
 
 def _modes_of(scheme: Scheme) -> _Modes:
     """A coercive problem never writes these forms."""
-    return scheme.symbols.once("modes", lambda: _Modes(scheme))
+    return scheme.symbols.once("amplified modes", lambda: _Modes(scheme))
 
 
 def may_resonate(scheme: Scheme, level: Level) -> bool:

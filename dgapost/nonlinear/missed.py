@@ -263,7 +263,7 @@ class Inspector:
 
 def contact_jumps(scheme: Scheme, level: Level, sides: np.ndarray) -> np.ndarray:
     """Return the largest jump of a level's ``u`` across each of some sides of the joints."""
-    program = scheme.model.program("trace", scheme.u)
+    program = scheme.model.program("at a contact", scheme.u)
     pairs = level.across(2 * scheme.degree, sides)
     (jumps,) = gather([own.run(program)[0] - other.run(program)[0]] for own, other in pairs)
     return np.abs(jumps).max(axis=0)

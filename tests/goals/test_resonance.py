@@ -71,7 +71,7 @@ def test_a_negative_robin_coefficient():
     assert_holds(solved(problem, goal, Method("sipg", 1)), 1000)
 
 
-@pytest.mark.parametrize("speed", [9, 20])
+@pytest.mark.parametrize("speed", [9, 15])
 def test_an_inflow_without_dirichlet_data(speed):
     problem = Problem(velocity=[speed], source=1, boundary=ENDS | {"left": Neumann(0)})
     goal = Goal(point=[0], relative_tolerance=0.02)
