@@ -11,6 +11,7 @@ from dgapost.estimators.catalogue import ESTIMATORS, Entry
 from dgapost.estimators.custom import CustomEstimator
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure
 from dgapost.estimators.geometry import with_geometry
+from dgapost.estimators.stability import may_resonate
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.problem.model import Level
@@ -22,6 +23,11 @@ _BY_ITS_OWN_EQUATIONS = "error-dominated"
 """The estimator that solves with the scheme's matrix, which it takes for the Galerkin method's."""
 
 
+def _is_for_sharp(scheme: Scheme, first: Level) -> bool:
+    """Tell whether it may have a proof, or is needed to see a resonance. Collective."""
+    return not first.premises.outside or may_resonate(scheme, first)
+
+
 def _best(scheme: Scheme, first: Level) -> str:
     """Prefer a guarantee, and then robustness."""
     if not scheme.data.diffusive:
@@ -29,7 +35,7 @@ def _best(scheme: Scheme, first: Level) -> str:
     if scheme.data.rough:
         covered = scheme.degree == 1 and first.cell.simplex and first.cell.dim > 1
         return "error-dominated" if covered and not scheme.data.contacts else "residual"
-    if first.premises is not None and not first.premises.outside:
+    if first.premises is not None and _is_for_sharp(scheme, first):
         return "sharp"
     return "residual" if scheme.data.velocity is None or scheme.data.contacts else "schoetzau-zhu"
 
@@ -62,7 +68,8 @@ def first_level(
 ) -> tuple[Scheme, Level]:
     """Bind a run's first level. If the default will have no proof, go back to the plain scheme."""
     level = scheme.model.bind(domain)
-    if scheme is not plain and level.premises.outside and not goal and _name(settings) is None:
+    is_default = scheme is not plain and not goal and _name(settings) is None
+    if is_default and not _is_for_sharp(scheme, level):
         return plain, plain.model.bind(domain)
     return scheme, level
 

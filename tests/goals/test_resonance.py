@@ -96,7 +96,7 @@ def test_hanging_nodes_on_any_ranks():
     assert on_ranks(2, with_hanging_nodes)[1:] == pytest.approx(alone[1:], rel=1e-6)
 
 
-@pytest.mark.parametrize("estimator", ["sharp"])
+@pytest.mark.parametrize("estimator", ["sharp", None])
 def test_the_error_in_energy(estimator):
     """The first mesh finds a solution of the energy 6, for 4680."""
     k = math.sqrt(NEAR_THE_FIRST)
