@@ -6,9 +6,9 @@ has an interior layer along y + sqrt(3) x = -1, and layers at the outflow. Each 
 the cells and coarsens 10%, from 512 triangles. The error is that in the estimator's norm (2.5),
 against a reference solution of degree 4. The pictures go to results/interior_layer.
 
-A marked cell is quartered, so each level doubles the cells, and the paper's fourteenth would have
-millions. The meshes are drawn on level 7, where single cells still show. At full size this takes
-about five minutes on one core, and 4 GB.
+A marked cell is quartered and leaves hanging nodes, so the paper's level 14 has 1.2 to 1.3 million
+cells. The meshes are drawn on level 7, where single cells still show. At full size this takes about
+twelve minutes on one core, and 8.5 GB.
 """
 
 import math
@@ -28,7 +28,7 @@ import dgapost
 SMALL = small(__doc__)
 VELOCITY = -math.sin(math.pi / 6), math.cos(math.pi / 6)
 # For each eps: the levels, the one whose mesh is drawn, and the least unknowns of the reference.
-SIZES = {1e-2: (5, 4, 13_000)} if SMALL else {1e-2: (10, 7, 100_000), 1e-4: (12, 7, 2_000_000)}
+SIZES = {1e-2: (5, 4, 13_000)} if SMALL else {1e-2: (15, 7, 100_000), 1e-4: (15, 7, 2_000_000)}
 FOLDER = Path("results/interior_layer")
 type Levels = list[dict[str, Any]]
 
@@ -40,7 +40,7 @@ def dirichlet(x: Any, eps: Any) -> Any:
 
 
 def removed_cells(before: dgapost.Step, after: dgapost.Step) -> int:
-    """Count the cells that now lie within a larger one."""
+    """Count the cells of the matching submesh that now lie within a larger one."""
     sizes = after.estimate.indicators.copy()
     sizes.x.array[:] = after.domain.mesh.h(2, np.arange(len(sizes.x.array), dtype=np.int32))
     now = dgapost.transfer(sizes, after.domain, before.domain)
@@ -63,28 +63,30 @@ def mean_areas(step: dgapost.Step) -> list[float]:
 def example_5(eps: float, count: int, drawn: int, dofs: int) -> Levels:
     """Adapt, check what holds for each eps alone, and return the levels with their errors."""
     limits = f"adapt.max_levels={count}", "adapt.max_dofs=10000000"
-    case = dgapost.load("ghm_5", f"parameters.eps={eps}", *limits)
+    case = dgapost.load("ghm_5", f"parameters.eps={eps}", "adapt.refinement=hanging", *limits)
     reference = Reference(case, Norm(eps, VELOCITY, math.sqrt(1 - eps), dirichlet), dofs)
     show(f"\neps = {eps:g}. The reference has {reference.dofs} unknowns.")
-    show(f"{'level':>6}{'dofs':>9}{'removed':>9}{'estimate':>12}{'error':>12}{'effectivity':>13}")
+    heads = f"{'level':>6}{'cells':>9}{'dofs':>9}{'removed':>9}"
+    show(f"{heads}{'estimate':>12}{'error':>12}{'effectivity':>13}")
     levels, previous, removed = [], None, []
     for step in dgapost.iterate(**case):
         estimate, error = step.estimate.total, reference.error(step)
         levels.append({"dofs": step.dofs, "estimate": estimate, "error": error})
         removed.append(removed_cells(previous, step) if previous else 0)
-        counts = f"{step.level:6d}{step.dofs:9d}{removed[-1]:9d}"
+        counts = f"{step.level:6d}{step.domain.num_cells:9d}{step.dofs:9d}{removed[-1]:9d}"
         show(f"{counts}{estimate:12.3e}{error:12.3e}{estimate / error:13.2f}")
         if step.level == drawn:
-            *layers, elsewhere = mean_areas(step)
             keep(step, f"{FOLDER.name}/eps_{eps:.0e}")
         previous = step
 
+    check(f"the run reached level {step.level}", step.level == count - 1)
     share = reference.uncertainty / error
     check(f"the reference's last refinement moved it by {share:.1%} of the last error", share < 0.2)
     check(f"{sum(removed)} cells were removed on the way", sum(removed) > 0)
+    *layers, elsewhere = mean_areas(step)
     outflow, interior = (elsewhere / area for area in layers)
     check(
-        f"on level {drawn} the mesh is {outflow:.0f} times as dense at the outflow layer as "
+        f"on level {step.level} the mesh is {outflow:.0f} times as dense at the outflow layer as "
         f"elsewhere, and {interior:.1f} times at the interior layer",
         min(outflow, interior) > 2,
     )
@@ -120,9 +122,8 @@ def compare(wide: Levels, narrow: Levels) -> None:
     """Check what the paper says of the two curves in Figure 9."""
     early, late = slope(narrow, 4), slope(narrow, len(narrow) - 1)
     check(f"for eps = 0.0001 it is {early:.2f} while the layers are unresolved", early > -0.1)
-    alike = np.argmin([abs(math.log(level["error"] / narrow[-1]["error"])) for level in wide])
-    other = slope(wide, int(alike))
-    claim = f"it ends at {late:.2f}, and is {other:.2f} for eps = 0.01 at errors of that size"
+    other = slope(wide, len(wide) - 1)
+    claim = f"it ends at {late:.2f}, which is within 15% of the {other:.2f} for eps = 0.01"
     check(claim, abs(late / other - 1) < 0.15)
 
 
