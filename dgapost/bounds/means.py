@@ -15,6 +15,7 @@ from dgapost.bounds import contact, paths
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import Premises
+from dgapost.bounds.premises.sinks import at_sinks
 from dgapost.parallel import anywhere, largest, root_of_sum, total
 from dgapost.problem.model import Level
 from dgapost.reconstruction.balance import Balance, balance
@@ -38,7 +39,8 @@ class Scale:
     """What a bound on means is compared with.
 
     Attributes:
-        estimate: The size of the other terms. It decides which bound is taken.
+        estimate: The size of the other terms. It decides which bound is taken, and the premises'
+            ``slack`` is a share of it.
         flows: The sum of the sizes of the terms in the residual's integrals.
         unseen: The share of the estimate up to which the bound by paths is taken.
     """
@@ -99,7 +101,8 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray) -> float:
 
 def _by_paths(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> float:
     """Bound the dual norm by the largest mean that a function can have on a cell. Collective."""
-    largest_mean = paths.along_paths(level, premises, cutoffs) + paths.at_sinks(level, premises)
+    sinks = at_sinks(level, premises.reaction, premises.natural)
+    largest_mean = paths.along_paths(level, premises, cutoffs) + sinks
     return total(level.comm, np.abs(sums)) * largest_mean
 
 
@@ -160,7 +163,7 @@ class Means:
 
     Attributes:
         algebraic: The bound on its signed and its absorbed means.
-        missed: The bound on its unsigned ones.
+        missed: The bound on its unsigned ones, and on what the premises' ``slack`` adds.
         shares: Each owned cell's share of the square of ``missed``, for the indicators.
     """
 
@@ -178,7 +181,10 @@ def global_terms(
     lenient = replace(scale, unseen=UNSEEN_IF_UNSIGNED)
     unsigned = dual_norm(level, premises, cutoffs, action.unsigned, lenient)
     # Where only a weak reaction or Robin coefficient holds u, it magnifies the means' round-off.
-    if math.isfinite(sinks := paths.at_sinks(level, premises)):
+    if math.isfinite(sinks := at_sinks(level, premises.reaction, premises.natural)):
         signed += ROUND_OFF * scale.flows * sinks
     shares = unsigned**2 * action.unsigned / max(total(comm, action.unsigned), 1e-300)
-    return Means(signed + root_of_sum(comm, action.absorbed), unsigned, shares)
+    algebraic = signed + root_of_sum(comm, action.absorbed)
+    if premises.slack:  # An energy that is off by this share changes the whole bound by as much.
+        unsigned += premises.slack / (1 - premises.slack) * (scale.estimate + algebraic + unsigned)
+    return Means(algebraic, unsigned, shares)

@@ -20,12 +20,14 @@ IN_A_SUM = 1e-13
 def distortion(level: Level) -> np.ndarray:
     """Return the slope of the map that round-off applies to each owned simplex.
 
-    That which puts the lines of a grid on the facets near them counts too.
+    That which puts the lines of a grid on the facets near them counts too, and so do the films
+    of K that snapping hides.
     """
     layout = level.layout
     owned = slice(layout.owned)
     steepness = np.abs(layout.inverse_jacobian[..., owned]).sum(axis=0)
-    return level.misfit + EPSILON * np.einsum("ic,ci->c", steepness, np.abs(layout.centre[owned]))
+    strain = level.misfit + (0 if level.premises is None else level.premises.diffusion.strain)
+    return strain + EPSILON * np.einsum("ic,ci->c", steepness, np.abs(layout.centre[owned]))
 
 
 def of_integrals(level: Level, integrals: np.ndarray) -> np.ndarray:

@@ -111,17 +111,15 @@ class Simplices:
         """The size to which the round-off of each coordinate is relative: (simplex, axis)."""
         return np.abs(self.corners).max(axis=1)
 
-    @property
-    def blur(self) -> np.ndarray:
-        """The share of each by which round-off may misplace a point in it."""
-        spans = np.ptp(self.corners, axis=1)
-        # Along an axis on which it has no extent, all its points have one exact coordinate.
-        shares = np.divide(self.reach, spans, out=np.zeros(spans.shape), where=spans > 0)
-        if self.facets is not None:  # Across a side, round-off only moves it as a whole.
-            shares *= (
-                spans / np.maximum(spans.max(axis=1, keepdims=True), np.finfo(float).tiny)
-            ) ** 2
-        return EPSILON * shares.sum(axis=1)
+    def blur(self, rows: np.ndarray) -> np.ndarray:
+        """Return how far round-off may move a point's barycentric coordinates, in some of them."""
+        inverse = np.moveaxis(self.frame.layout.inverse_jacobian[..., self.cells[rows]], 2, 0)
+        of_cell = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        slopes = np.take_along_axis(of_cell, self.vertices[rows, :, None], axis=1)
+        if self.dim < self.frame.cell.dim:  # Across a side, round-off only moves it as a whole.
+            tangents = self.tangents[rows]
+            slopes = slopes @ tangents.swapaxes(1, 2) @ tangents
+        return EPSILON * (np.abs(slopes) * self.reach[rows, None]).sum(axis=2).max(axis=1)
 
     @cached_property
     def tangents(self) -> np.ndarray:

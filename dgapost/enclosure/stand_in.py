@@ -1,6 +1,6 @@
 """From an enclosure on pieces to one polynomial on each simplex, and bounds on what it misses."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,7 +55,8 @@ class Enclosure:
     Attributes:
         leaves: The pieces.
         unbounded: Flags (root, output).
-        blur: The share of each root by which round-off may misplace the corners of its leaves.
+        blur: Returns the share of some roots by which round-off may misplace the corners of their
+            leaves. With it, the slivers and the films of the leaves count.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Enclosure:
         code: Code,
         count: int,
         pole_power: float = 1,
-        blur: np.ndarray | None = None,
+        blur: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.blur = blur
         self.leaves, self.count = leaves, count
@@ -74,7 +75,10 @@ class Enclosure:
         models = leaves.models
         rest = leaves.rest_norm(pole_power)
         known = np.isfinite(rest) & np.isfinite(models.polynomial.sum(axis=2))
-        self.unbounded = np.stack([self.any(~flags) for flags in known.T], axis=1)
+        film_miss = np.where(known & (blur is not None), models.film_miss, 0)
+        bounded = known & np.isfinite(film_miss)
+        self._film_miss = np.where(bounded, film_miss, 0)
+        self.unbounded = np.stack([self.any(~flags) for flags in bounded.T], axis=1)
         self._at_pole = known & (models.exponent < 0)
         self._rest = np.where(known, rest, 0)
         self._mean_rest = np.where(known, leaves.rest_norm(1), 0)
@@ -100,7 +104,7 @@ class Enclosure:
         if self.blur is not None and len(self._parts):
             span = np.ptp(self.leaves.pieces.corners[self._parts], axis=1).max(axis=1)
             rim = (self.dim + 1) * span ** (self.dim - 1)
-            shares[self._parts] = self.blur[self._root[self._parts]] * rim
+            shares[self._parts] = self.blur(self._root[self._parts]) * rim
         return shares
 
     def in_slivers(self, values: np.ndarray) -> np.ndarray:
@@ -194,15 +198,21 @@ class StandIn:
         pole = mean(np.where(at_pole, norm, 0) ** power) ** (1 / power)
         # Beside a narrow feature's own integral, the round-off of its place is not small.
         slivers, squares = (enclosure.in_slivers(self.on_leaves**n) for n in (1, 2))
+        # What snapping has hidden adds to e, on the share of each leaf that its films have.
+        hidden = enclosure._film_miss[:, output]
+        film = enclosure.leaves.models.film[:, output]
+        film_mean = mean(film * hidden)
+        film_rms = np.sqrt(mean(film * hidden**2))
+        loose_rms = np.sqrt(mean((rest + loose) ** 2) + squares) + film_rms
         self.deviation = Deviation(
-            largest=enclosure.maximum(self.on_leaves),
-            rms=np.sqrt(mean(self.rms_on_leaves**2)),
-            mean=mean(self.rms_on_leaves),
+            largest=enclosure.maximum(self.on_leaves + hidden),
+            rms=np.sqrt(mean(self.rms_on_leaves**2)) + film_rms,
+            mean=mean(self.rms_on_leaves) + film_mean,
             pole=pole,
             tail=np.sqrt(mean((tail - loose) ** 2)),
             degree=orthogonal,
-            loose_mean=mean(mean_rest + loose) + slivers,
-            loose_rms=np.where(pole > 0, np.inf, np.sqrt(mean((rest + loose) ** 2) + squares)),
+            loose_mean=mean(mean_rest + loose) + slivers + film_mean,
+            loose_rms=np.where(pole > 0, np.inf, loose_rms),
         )
 
     def flattened(self, flags: np.ndarray, factor: np.ndarray | None = None) -> "StandIn":

@@ -1,7 +1,7 @@
 """Enclose a tape's outputs on simplices, with the Taylor models of ``native/enclose.c``."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,7 @@ OPERATIONS = (
 
 @dataclass(frozen=True)
 class Models(Rows):
-    """What is proven on each of some simplices. The first five are (simplex, output, ...).
+    """What is proven on each of some simplices. The first ten are (simplex, output, ...).
 
     Attributes:
         polynomial: Its monomial coefficients.
@@ -30,6 +30,11 @@ class Models(Rows):
         low: A lower bound on the output.
         high: An upper bound.
         smooth_rest: What the rest would be if each branch had a polynomial of its own.
+        film: The share of the simplex on which all that may not hold, since a step that has just
+            changed its sign was taken for 0 at a vertex.
+        film_miss: How far the output may lie from the polynomial there.
+        film_low: A lower bound that holds there too.
+        film_high: Such an upper bound.
         plane: The vertex values of an affine function along whose zeros to cut.
         band: How far the sign of an undecided switch may lie from that function: 0 for an exact
             cut, and infinite if there is no plane.
@@ -51,6 +56,10 @@ class Models(Rows):
     low: np.ndarray
     high: np.ndarray
     smooth_rest: np.ndarray
+    film: np.ndarray
+    film_miss: np.ndarray
+    film_low: np.ndarray
+    film_high: np.ndarray
     plane: np.ndarray
     band: np.ndarray
     sign: np.ndarray
@@ -61,6 +70,10 @@ class Models(Rows):
     open: np.ndarray
     ridge: np.ndarray
     ends: np.ndarray
+
+    def with_films(self) -> "Models":
+        """Return these with ranges that hold in the films too."""
+        return replace(self, low=self.film_low, high=self.film_high)
 
 
 class Code:
@@ -150,7 +163,7 @@ class Code:
             rest = (rests or {}).get(given, np.zeros(size))
             columns += [noise[:, None], coefficients, at_vertices, rest[:, None]]
         polynomial = np.empty((size, self.count, len(basis.weights)))
-        bounds, flags = np.empty((size, self.count, 5)), np.zeros((size, 7), np.int32)
+        bounds, flags = np.empty((size, self.count, 9)), np.zeros((size, 7), np.int32)
         planes, ends = np.zeros((size, dim + 2)), np.zeros((size, 2, 2))
         if library.call(
             "enclose",
@@ -161,7 +174,8 @@ class Code:
             *(polynomial, bounds, planes, ends, flags),
         ):
             raise MemoryError
-        rest, low, high, smooth_rest, exponent = np.moveaxis(bounds, 2, 0)
+        rest, low, high, smooth_rest, exponent = np.moveaxis(bounds[..., :5], 2, 0)
+        film, film_miss, film_low, film_high = np.moveaxis(bounds[..., 5:], 2, 0)
         return Models(
             polynomial=polynomial,
             rest=rest,
@@ -169,6 +183,10 @@ class Code:
             low=low,
             high=high,
             smooth_rest=smooth_rest,
+            film=film,
+            film_miss=film_miss,
+            film_low=film_low,
+            film_high=film_high,
             plane=planes[:, :-1],
             band=planes[:, -1],
             sign=flags[:, 0],

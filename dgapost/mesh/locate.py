@@ -174,10 +174,12 @@ def sides_at(layout: Layout, found: Star) -> np.ndarray:
 
 
 def lies_off(layout: Layout, x: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Flag the straight sides that a point misses, inwards, by more than round-off.
+    """Flag the straight sides that a point misses by more than round-off. Collective.
 
     A star measures round-off by its cells' size. This takes only the coordinates across each
-    side, so it tells 5e-16 from a wall at 0.
+    side, so it tells 5e-16 from a wall at 0. A point outside the domain stands for one on the
+    side. One that is inside at any of the sides is not outside: it lies behind the others, as at
+    an inner wall.
     """
     cells, facets = layout.split(sides)
     ends = geometry.facet_corners(layout.cell, layout.corners[cells], facets)
@@ -186,7 +188,12 @@ def lies_off(layout: Layout, x: np.ndarray, sides: np.ndarray) -> np.ndarray:
     normals = layout.normals[sides]
     depth = (normals * (corner - x)).sum(axis=1)
     terms = (np.abs(normals) * np.maximum(np.abs(x), np.abs(corner))).sum(axis=1)
-    return (depth > 2 * ROUND_OFF * terms) & (layout.sway(sides) == 0)
+    straight = layout.sway(sides) == 0
+    inside = (depth > 2 * ROUND_OFF * terms) & straight
+    outside = -depth > 2 * ROUND_OFF * terms
+    behind = outside & anywhere(layout.comm, inside)
+    past_its_end = ~outside & ~in_reach(ends, x, 2 * ROUND_OFF * np.abs(x))
+    return inside | ((behind | past_its_end) & straight)
 
 
 def _coordinates(layout: Layout, key: str, given: Any) -> np.ndarray:

@@ -9,7 +9,7 @@
 
 #define MAX_BRANCHES 96
 
-enum { REST, LOW, HIGH, SMOOTH_REST, EXPONENT, BOUNDS };
+enum { REST, LOW, HIGH, SMOOTH_REST, EXPONENT, FILM, FILM_MISS, FILM_LOW, FILM_HIGH, BOUNDS };
 enum { SIGN, SINGULAR, IS_UNDEFINED, TOUCHES, OPEN, RIDGE, STEEP, FLAGS };
 
 /* One piece's rows of the results. */
@@ -19,6 +19,14 @@ typedef struct {
   int count, values; /* How many outputs there are, and how many of them are no slopes. */
   const int32_t *outputs;
 } found_t;
+
+/* Bound the difference between a polynomial of the full order and that of a model. */
+static double distance(const space_t *s, const double *polynomial, const model_t *m) {
+  double gap = 0;
+  for (int i = 0; i < s->size; i++)
+    gap += fabs(polynomial[i] - (i < terms(s, m) ? m->c[i] : 0)) * s->weights[i];
+  return gap;
+}
 
 /* Widen an output's enclosure so that it holds one more branch. */
 static void merge(const walk_t *w, const step_t *out, double *polynomial, double *bounds,
@@ -35,9 +43,7 @@ static void merge(const walk_t *w, const step_t *out, double *polynomial, double
     bounds[LOW] = m->range.lo, bounds[HIGH] = m->range.hi;
     return;
   }
-  double gap = 0;
-  for (int i = 0; i < s->size; i++)
-    gap += fabs(polynomial[i] - (i < terms(s, m) ? m->c[i] : 0)) * s->weights[i];
+  double gap = distance(s, polynomial, m);
   /* The smallest ball that holds two balls. */
   double radius = most(most(bounds[REST], rest), (gap + bounds[REST] + rest) / 2);
   double share = gap > 0 && isfinite(radius) ? least((radius - bounds[REST]) / gap, 1) : 0;
@@ -129,6 +135,7 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
   w->chosen = w->touches = w->open = 0, w->first_run = w->run + 1;
   found->plane[w->space.dim + 1] = INFINITY, found->flags[SIGN] = -1;
   found->flags[IS_UNDEFINED] = 0;
+  w->film = w->certain_film = 0;
   int steep = 0;
   do {
     w->run++, w->depth = w->asked_count = 0, w->restricted = given;
@@ -177,6 +184,50 @@ static void offer_ridge(const walk_t *w, found_t *found) {
     found->flags[RIDGE] = find_ridge(w, found->outputs[worst], found->plane);
 }
 
+/* Widen what is known of an output in the films, so that it holds one more branch. */
+static void merge_film(const walk_t *w, const model_t *m, const double *polynomial,
+                       double *bounds) {
+  double by_model = distance(&w->space, polynomial, m) + m->rest;
+  double by_range = most(m->range.hi - bounds[LOW], bounds[HIGH] - m->range.lo) + bounds[REST];
+  bounds[FILM] = least(w->film, 1);
+  bounds[FILM_MISS] = most(bounds[FILM_MISS], least(by_model, by_range));
+  bounds[FILM_LOW] = least(bounds[FILM_LOW], m->range.lo);
+  bounds[FILM_HIGH] = most(bounds[FILM_HIGH], m->range.hi);
+}
+
+/* Say that there is no film. Return whether every output is bounded. */
+static int clear_films(found_t *found) {
+  int all_bounded = 1;
+  for (int o = 0; o < found->count; o++) {
+    double *bounds = found->bounds + o * BOUNDS;
+    bounds[FILM] = bounds[FILM_MISS] = 0;
+    bounds[FILM_LOW] = bounds[LOW], bounds[FILM_HIGH] = bounds[HIGH];
+    all_bounded &= isfinite(bounds[LOW]) && isfinite(bounds[HIGH]);
+  }
+  return all_bounded;
+}
+
+/* Enclose the outputs in the films that the last walk has found. A pole stays on its vertex: that
+   of this simplex, and that of a neighbour which a cut has just missed. */
+static void enclose_films(walk_t *w, int given, found_t *found) {
+  if (!clear_films(found) || w->singular || w->film == 0) return;
+  model_t unknown = spare(&w->space, 0);
+  int all_bounded = 1, branch = 0;
+  w->in_film = 1, w->chosen = 0;
+  do {
+    w->run++, w->depth = w->asked_count = 0, w->restricted = given;
+    branch++;
+    for (int o = 0; o < found->count; o++) {
+      const model_t *m = &step(w, found->outputs[o])->model;
+      if (branch == MAX_BRANCHES) set_range(&unknown, EVERYTHING), m = &unknown;
+      merge_film(w, m, found->polynomials + o * w->space.size, found->bounds + o * BOUNDS);
+      all_bounded &= bounded(m->range);
+    }
+  } while (branch < MAX_BRANCHES && next_branch(w));
+  w->in_film = 0;
+  if (!all_bounded && !w->certain_film) clear_films(found);
+}
+
 /* Return 1 if there is no memory. */
 int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t *products,
                 const double *weights, const double *vertices, int64_t length, const int32_t *code,
@@ -201,6 +252,7 @@ int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t
     for (int s = 0; s < sign_count; s++) given |= w.given[s] != UNSET;
     enclose_piece(&w, given, with_ends, &found);
     offer_ridge(&w, &found);
+    enclose_films(&w, given, &found);
   }
   free(room), free(steps);
   return failed;

@@ -68,15 +68,26 @@ static double number_of(const step_t *a) {
   return a->model.range.lo == a->model.range.hi ? a->model.range.lo : 0;
 }
 
+/* Return a range that holds the hidden branch in a film at a vertex, of this relative width. */
+static range_t across_film(const step_t *b, int vertex, double width) {
+  range_t range = b->model.range;
+  if (!is_affine(&b->model)) return range;
+  double value = b->at[vertex] == 0 ? b->lost : b->at[vertex];
+  double change = width * (range.hi - range.lo);
+  return (range_t){value - change, value + change};
+}
+
 /* An affine sign that has lost a number may be taken for 0 at a vertex where it has the other
-   sign. That hides a film, in which the other branch holds. Tell whether the two differ there. */
+   sign. That hides a film, in which the branch b holds, and not a. They differ there, unless all
+   that b may be is round-off of a value of a. */
 static int differ_in_film(const walk_t *w, const step_t *sign, const step_t *a, const step_t *b) {
-  double noise = a->noise;
-  if (!is_affine(&a->model) || !is_affine(&b->model)) {
-    range_t x = a->model.range, y = b->model.range;
-    return snapped(most(most(x.lo - y.hi, y.lo - x.hi), 0), noise) != 0;
+  double width = fabs(sign->lost) / largest(sign->model.range);
+  for (int v = 0; v <= w->space.dim; v++) {
+    if (sign->at[v] != 0) continue;
+    int known = (w->at_vertices || is_affine(&a->model)) && isfinite(a->at[v]);
+    range_t x = known ? (range_t){a->at[v], a->at[v]} : a->model.range;
+    range_t y = across_film(b, v, width);
+    if (snapped(most(most(x.lo - y.lo, y.hi - x.hi), 0), a->noise) != 0) return 1;
   }
-  for (int v = 0; v <= w->space.dim; v++)
-    if (sign->at[v] == 0 && snapped(a->at[v] - b->at[v], noise) != 0) return 1;
   return 0;
 }

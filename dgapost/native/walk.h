@@ -19,6 +19,7 @@ typedef struct {
   int swallowed;          /* Whether one of its sums has lost a number in the blur. */
   double lost, held;      /* Of an affine step: its numbers that are round-off of it, and */
                           /* the size of all its numbers. */
+  int false_tie;          /* Whether it is 0 throughout only because it was snapped. */
   int domain, analytic;
   int may_jump;           /* Across the facet of the laws. */
   int culprit;            /* The first step that made it unbounded or doubtful, or -1. */
@@ -46,8 +47,12 @@ typedef struct {
   int asked[MAX_CHOICES], asked_count; /* The first steps whose signs this run has used. */
   int restricted, touches, open, seeks_ramps, steep;
   int first_near, near_swallowed; /* Of the signs in this run that are within their blur of 0. */
+  double film;      /* The share of the simplex that snapping hides. See films.h. */
+  int certain_film; /* Whether that is more than the round-off of a cut. */
+  int in_film;      /* Whether this walk is the one that does not snap. */
 } walk_t;
 
+#include "films.h"
 #include "ramps.h"
 
 static step_t *step(walk_t *w, int slot);
@@ -112,6 +117,7 @@ static int sign_of(walk_t *w, int slot, int may_jump) {
   }
   for (int i = 0; i < w->depth; i++) w->open |= may_jump && w->choices[i].slot == slot;
   if (first) {
+    if (a->false_tie) w->film = w->certain_film = 1;
     a->state = given != UNSET ? given : signs & 1 ? -1 : signs & 2 ? 0 : 1;
     if (w->asked_count < MAX_CHOICES) w->asked[w->asked_count++] = slot;
     clip(w, slot, (range_t){a->state < 0 ? -INFINITY : 0, a->state > 0 ? INFINITY : 0});
@@ -282,7 +288,7 @@ static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
   copy_model(&w->space, &out->model, &branch->model);
   out->may_jump |= condition->may_jump;
   if (condition->domain) inherit(out, condition);
-  if (condition->lost * sign < 0 && is_affine(&condition->model) &&
+  if (condition->lost * sign < 0 && is_affine(&condition->model) && !w->in_film &&
       smallest(condition->model.range) == 0 && w->given[w->signs[code[1]]] == UNSET &&
       differ_in_film(w, condition, branch, step(w, code[3 - sign]))) {
     /* A film within the round-off of its own place is a jump there. Any other must be found. */
@@ -292,7 +298,7 @@ static void run_switch(walk_t *w, step_t *out, const int32_t *code) {
 }
 
 /* An affine step is known exactly from its vertices, where round-off counts as 0. */
-static void settle_affine(const walk_t *w, step_t *out) {
+static void settle_affine(walk_t *w, step_t *out) {
   range_t all = {INFINITY, -INFINITY}, on_singular = all, on_others = all;
   for (int v = 0; v <= w->space.dim; v++) {
     double value = snapped(affine_part_at(&w->space, &out->model, v), out->noise);
@@ -300,7 +306,7 @@ static void settle_affine(const walk_t *w, step_t *out) {
     range_t *part = w->singular >> v & 1 ? &on_singular : &on_others;
     *part = with(*part, value);
   }
-  all = hull(on_singular, on_others);
+  all = with_film(w, out, hull(on_singular, on_others));
   out->model.range = w->restricted ? meet(all, out->model.range) : all;
   if (all.lo == all.hi) set_range(&out->model, all);
   if (!w->singular) return;
@@ -325,6 +331,7 @@ static step_t *step(walk_t *w, int slot) {
   const int32_t *code = w->code + 5 * slot;
   out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
   out->blur = out->lost = out->held = 0, out->swallowed = 0;
+  out->false_tie = 0;
   out->may_jump = 0, out->law = (law_t){0, 0, EVERYTHING};
   switch (code[0]) {
   case NUMBER:

@@ -201,8 +201,12 @@ class Encloser:
         unsettled: Callable[[Models], np.ndarray] | None = None,
         watched: Collection[int] | None = None,
         jump_share: float = 0,
+        in_films: bool = True,
     ) -> "Enclosed":
-        """Enclose the stand-ins' slots and then the ``others``, on cells or a part. Collective."""
+        """Enclose the stand-ins' slots and then the ``others``, on cells or a part. Collective.
+
+        ``in_films`` says whether the ranges must hold in the films that snapping hides too.
+        """
         measured = [slot for datum in data for slot in datum.symbols]
         simplices, slots = self.simplices(level, part), [*measured, *others]
         degree = max((datum.degree for datum in data if datum.symbols), default=0)
@@ -211,6 +215,8 @@ class Encloser:
         aim = Aim(self.tolerance(level), 1, len(measured), unsettled, jump_share)
         alike = code.straight is not None and sum(bool(datum.symbols) for datum in data) == 1
         leaves = subdivide(simplices, code, replace(aim, alike=alike))
+        if in_films:
+            leaves = replace(leaves, models=leaves.models.with_films())
         power = POLE_POWER[self.dim, simplices.dim]
         enclosure = Enclosure(leaves, code, len(simplices), power, simplices.blur)
         self.require_values(level, key, simplices, enclosure)

@@ -10,7 +10,7 @@ import ufl
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Enclosed, Encloser
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.enclosure.stand_in import StandIn
+from dgapost.enclosure.stand_in import Enclosure, StandIn
 from dgapost.enclosure.taylor import Models
 from dgapost.parallel import require
 from dgapost.problem import survey
@@ -43,6 +43,8 @@ class Diffusion:
         deviations: Those of K's entries.
         doubts: Why these are no bounds.
         unweighted: For a body of revolution, kappa_T of K without the factor 2 pi r.
+        strain: The share of the cell's energy that films of K may change. The other bounds leave
+            out those films, so that a jump which just misses a facet costs no sharpness.
     """
 
     least: np.ndarray
@@ -54,6 +56,7 @@ class Diffusion:
     deviations: Deviations = field(default_factory=dict)
     doubts: list[Doubt] = field(default_factory=list)
     unweighted: np.ndarray | None = None
+    strain: np.ndarray | float = 0.0
 
 
 def _minor(matrix: Any, rows: tuple[int, ...]) -> Any:
@@ -137,6 +140,7 @@ class DiffusionPremise:
             self._others,
             unsettled=self._unsettled,
             jump_share=_JUMP_SHARE,
+            in_films=False,
         )
         enclosure, layout, at = enclosed.enclosure, level.layout, enclosed.position
         models = enclosure.leaves.models
@@ -148,10 +152,32 @@ class DiffusionPremise:
             skew = enclosure.any(~(models.high[:, -1] <= _SYMMETRIC**2))
             found += doubts.curable(layout, skew[at], _SKEW)
         result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
+        result = replace(result, strain=self._strain(enclosure, result))
         if self.datum.symbols:
             result = self._with_stand_in(enclosed, result, least, greatest)
         arrays = (item for item in vars(result).items() if isinstance(item[1], np.ndarray))
         return replace(result, **{name: values[at] for name, values in arrays})  # type: ignore[arg-type]
+
+    def _strain(self, enclosure: Enclosure, bounds: Diffusion) -> np.ndarray:
+        """Weigh each film's share of its cell by the factor by which it leaves the cell's bounds.
+
+        A film that conducts less resists the flow across it, and one that conducts more carries
+        a flow along it.
+        """
+        leaves = enclosure.leaves
+        rows = np.flatnonzero(leaves.models.film[:, 0] * (bounds.least[leaves.pieces.root] > 0))
+        models = leaves.models[rows]
+        root = leaves.pieces.root[rows]
+        least, greatest, _ = self._eigenvalues(models.with_films())
+        with np.errstate(all="ignore"):
+            resisting = np.where(least > 0, bounds.least[root] / least, np.inf)
+            contrast = np.fmax(np.fmax(resisting, greatest / bounds.greatest[root]), 1)
+            if self._size > 1:  # Within the same eigenvalues, a film may have other axes.
+                least, greatest, _ = self._eigenvalues(models)
+                contrast *= greatest / least
+        strains = np.zeros(len(leaves))
+        strains[rows] = models.film[:, 0] * contrast
+        return enclosure.mean(strains)
 
     def _misses(self, stand_ins: dict[Any, StandIn], name: str) -> np.ndarray:
         """Bound |E| on each leaf by the Frobenius norm of the entries' bounds."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgapost.bounds.premises import doubts, revolution
+from dgapost.bounds.premises import doubts, revolution, sinks
 from dgapost.bounds.premises.axis import Axis, find_axis
 from dgapost.bounds.premises.contact import ContactPremise, Contacts
 from dgapost.bounds.premises.corners import find_corners
@@ -18,7 +18,7 @@ from dgapost.calculus.foreign import MeshArray
 from dgapost.enclosure.stand_in import Deviation
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
-from dgapost.parallel import largest
+from dgapost.parallel import largest, total
 from dgapost.problem.model import Level, Model, adrift
 from dgapost.problem.sources import source_doubts
 
@@ -43,6 +43,7 @@ class Premises:
         dirichlet: The Dirichlet data, if a potential of the method's degree cannot match them.
         doubts: Why no bound on this level is guaranteed.
         outside: Whether the problem is outside the theory, on any mesh.
+        slack: The share by which what is taken for 0 may change the energy of any function.
     """
 
     data: Data
@@ -55,6 +56,7 @@ class Premises:
     dirichlet: Dirichlet
     doubts: list[Doubt]
     outside: bool
+    slack: float = 0
 
 
 def premises_of(level: Level) -> Premises:
@@ -78,6 +80,15 @@ def gap_doubts(level: Level) -> list[Doubt]:
     reason = "the gap to {} cannot be bounded near {{where}}, and is estimated"
     found = (doubts.curable(level.layout, flags, reason.format(k)) for k, flags in unproven.items())
     return [doubt for some in found for doubt in some]
+
+
+def _surface(level: Level) -> float:
+    """Return the area of the boundary, and one cross-section for a flow within. Collective."""
+    layout = level.layout
+    sides = layout.boundary_sides
+    area = layout.side_area(sides) * revolution.weight_range(layout, layout.side_corners(sides))[1]
+    volume = layout.volume[: layout.owned] * revolution.weight_range(layout)[1]
+    return total(level.comm, area) + total(level.comm, volume) / layout.extent
 
 
 class EnclosedModel(Model):
@@ -209,11 +220,16 @@ class EnclosedModel(Model):
         )
 
     def _dropped_flow(
-        self, level: Level, reaction: Reaction, natural: Natural, diffusion: Diffusion
-    ) -> list[Doubt]:
+        self,
+        level: Level,
+        reaction: Reaction,
+        natural: Natural,
+        contacts: Contacts,
+        diffusion: Diffusion,
+    ) -> tuple[float, list[Doubt]]:
         """Count what is taken for 0 of div b and b . n, as a share of the energy. Collective."""
         if self.stated.velocity is None:
-            return []
+            return 0, []
         comm, extent = level.comm, level.layout.extent
         dropped = natural.dropped + extent * reaction.dropped
         if self.stated.contacts or level.layout.outline.seams or self._reaction.is_by_regions:
@@ -221,10 +237,27 @@ class EnclosedModel(Model):
         else:
             unseen = 0
         conduction = -largest(comm, -diffusion.least) / extent
-        level.misfit += largest(comm, np.array(dropped)) / conduction
-        if largest(comm, np.array(dropped + unseen)) <= FIRST_ORDER * conduction:
-            return []
-        return [Doubt("the velocity so outweighs the diffusion that its round-off matters")]
+        with_unseen = largest(comm, np.array(dropped + unseen))
+        dropped = largest(comm, np.array(dropped))
+        if with_unseen == 0:
+            return 0, []
+        level.misfit += dropped / conduction
+        # A function that is weakly held has large values for its energy, and the flow meets those.
+        held = _surface(level) * sinks.resistance(level, reaction, natural, contacts)
+        resistance = 1 / conduction + held
+        if with_unseen * resistance <= FIRST_ORDER:
+            return dropped * resistance, []
+        outweighed = "the diffusion" if held * conduction < 1 else "what holds the solution"
+        return 0, [Doubt(f"the velocity so outweighs {outweighed} that its round-off matters")]
+
+    @staticmethod
+    def _hidden_films(level: Level, diffusion: Diffusion) -> tuple[Diffusion, list[Doubt]]:
+        """Doubt the films of K whose effect is not of first order. Collective."""
+        strain = np.broadcast_to(diffusion.strain, level.layout.owned)
+        strong = ~(strain <= FIRST_ORDER)
+        reason = f"{KEY} changes too much within the round-off of the coordinates near {{where}}"
+        found = doubts.curable(level.layout, strong, reason)
+        return replace(diffusion, strain=np.where(strong, 0, strain)), found
 
     def _guessed(self, level: Level) -> Deviations:
         """Estimate what the polynomials for NumPy callables miss. With those nothing is proven."""
@@ -281,7 +314,11 @@ class EnclosedModel(Model):
         deviations = loads | reaction.deviations | natural.deviations
         deviations |= contacts.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
-        crossing = self._dropped_flow(level, reaction, natural, diffusion)
+        slack, crossing = self._dropped_flow(level, reaction, natural, contacts, diffusion)
+        films: list[Doubt] = []
+        if bounds is not None:
+            diffusion, films = self._hidden_films(level, diffusion)
+            slack += largest(level.comm, np.asarray(diffusion.strain))
         if reaction.unweighted is not None:
             axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
             diffusion = revolution.weighted_diffusion(level.layout, diffusion)
@@ -293,7 +330,7 @@ class EnclosedModel(Model):
             for key in self.coefficients.sampled
         ]
         others = self._approximations(level) + diffusion.doubts + load_doubts + dirichlet.doubts
-        others += contacts.doubts + gap_doubts(level) + crossing
+        others += contacts.doubts + gap_doubts(level) + crossing + films
         level.premises = Premises(
             data=self.polynomial,
             deviations=deviations | diffusion.deviations | self._guessed(level),
@@ -305,5 +342,6 @@ class EnclosedModel(Model):
             dirichlet=dirichlet,
             doubts=outside + others,
             outside=any(doubt.cells is None for doubt in outside),
+            slack=slack,
         )
         return level

@@ -1,0 +1,47 @@
+"""How firmly a function is held where no Dirichlet data hold it."""
+
+import math
+
+import numpy as np
+
+from dgapost.bounds.premises.contact import Contacts
+from dgapost.bounds.premises.natural import Natural
+from dgapost.bounds.premises.reaction import Reaction
+from dgapost.forms.data import DIRICHLET
+from dgapost.parallel import largest, total
+from dgapost.problem.model import Level
+
+
+def at_sinks(level: Level, reaction: Reaction, natural: Natural) -> float:
+    """Bound the mean that mu and omega weigh, over |||v|||, in any piece. Collective.
+
+    It is 0 in a piece with Dirichlet data, and in one that floats.
+    """
+    layout, piece = level.layout, level.layout.cells.piece
+    robin = np.flatnonzero(natural.least)
+    weights = reaction.least * layout.volume[: layout.owned]
+    weights += layout.to_cells(robin, natural.least[robin] * layout.side_area(robin))
+    weights[layout.split(level.sides[DIRICHLET])[0]] = np.inf
+    if level.floating is not None:
+        weights[level.floating.anchors] = np.inf
+    count = int(largest(level.comm, piece.astype(float))) + 1
+    sums = level.comm.allreduce(np.bincount(piece, weights, count).astype(float))
+    # Joining periodic sides leaves some numbers without a piece.
+    used = level.comm.allreduce(np.bincount(piece, minlength=count)) > 0
+    weakest = sums[used].min()
+    return 1 / math.sqrt(weakest) if weakest > 0 else math.inf
+
+
+def resistance(level: Level, reaction: Reaction, natural: Natural, contacts: Contacts) -> float:
+    """Return that of the weakest sinks and of all contacts, in series. Collective."""
+    found = at_sinks(level, reaction, natural) ** 2
+    if level.joints is None:
+        return found
+    for part in level.conductances:
+        sides = level.sides[part]
+        carrying = contacts.carrying[level.joints.rows(sides)]
+        # Each facet has two sides.
+        conductance = total(level.comm, carrying * level.layout.side_area(sides)) / 2
+        if conductance > 0:
+            found += 1 / conductance
+    return found
