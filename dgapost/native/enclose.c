@@ -135,7 +135,7 @@ static int all_branches(walk_t *w, int given, int with_ends, found_t *found) {
   w->chosen = w->touches = w->open = 0, w->first_run = w->run + 1;
   found->plane[w->space.dim + 1] = INFINITY, found->flags[SIGN] = -1;
   found->flags[IS_UNDEFINED] = 0;
-  w->film = w->certain_film = 0;
+  w->film = w->deep_film = w->lost_film = 0;
   int steep = 0;
   do {
     w->run++, w->depth = w->asked_count = 0, w->restricted = given;
@@ -207,13 +207,16 @@ static int clear_films(found_t *found) {
   return all_bounded;
 }
 
-/* Enclose the outputs in the films that the last walk has found. A pole stays on its vertex: that
-   of this simplex, and that of a neighbour which a cut has just missed. */
+/* Enclose the outputs in the films that the last walk has found. A pole that a cut has just
+   missed stays on its vertex, be it this simplex's or a neighbour's. */
 static void enclose_films(walk_t *w, int given, found_t *found) {
-  if (!clear_films(found) || w->singular || w->film == 0) return;
+  int has_pole = !clear_films(found) || w->singular;
+  for (int o = 0; o < found->count && has_pole && w->deep_film; o++)
+    found->bounds[o * BOUNDS + FILM_MISS] = INFINITY;
+  if (has_pole || w->film == 0) return;
   model_t unknown = spare(&w->space, 0);
   int all_bounded = 1, branch = 0;
-  w->in_film = 1, w->chosen = 0;
+  w->in_film = 1, w->chosen = w->open = 0, w->first_run = w->run + 1;
   do {
     w->run++, w->depth = w->asked_count = 0, w->restricted = given;
     branch++;
@@ -225,7 +228,10 @@ static void enclose_films(walk_t *w, int given, found_t *found) {
     }
   } while (branch < MAX_BRANCHES && next_branch(w));
   w->in_film = 0;
-  if (!all_bounded && !w->certain_film) clear_films(found);
+  if (!all_bounded && !w->deep_film && !w->lost_film) clear_films(found);
+  /* The limits at the vertices do not show a jump within a film. */
+  if (w->open && w->deep_film && !found->flags[OPEN])
+    found->flags[STEEP] = found->flags[TOUCHES] = 1;
 }
 
 /* Return 1 if there is no memory. */

@@ -34,12 +34,13 @@ static range_t with_film(walk_t *w, step_t *a, range_t range) {
   double depth = most(range.lo - whole.lo, whole.hi - range.hi);
   if (!(depth > 0)) return range;
   if (w->in_film) return whole;
-  int certain = a->lost != 0 || depth > IN_A_CUT * DBL_EPSILON * a->noise;
+  int deep = depth > IN_A_CUT * DBL_EPSILON * a->noise;
   if (range.lo == range.hi) { /* Terms that cancel throughout matter only as a sign. */
-    a->false_tie = certain;
+    a->false_tie = deep || a->lost != 0;
     return range;
   }
   w->film += film_share(w, a, depth + DBL_EPSILON * a->noise);
-  w->certain_film |= certain;
+  w->deep_film |= deep;
+  w->lost_film |= a->lost != 0;
   return range;
 }

@@ -48,7 +48,8 @@ typedef struct {
   int restricted, touches, open, seeks_ramps, steep;
   int first_near, near_swallowed; /* Of the signs in this run that are within their blur of 0. */
   double film;      /* The share of the simplex that snapping hides. See films.h. */
-  int certain_film; /* Whether that is more than the round-off of a cut. */
+  int deep_film;    /* Whether a film is more than the round-off of a cut. */
+  int lost_film;    /* Whether a number of the formula has made one. */
   int in_film;      /* Whether this walk is the one that does not snap. */
 } walk_t;
 
@@ -117,7 +118,7 @@ static int sign_of(walk_t *w, int slot, int may_jump) {
   }
   for (int i = 0; i < w->depth; i++) w->open |= may_jump && w->choices[i].slot == slot;
   if (first) {
-    if (a->false_tie) w->film = w->certain_film = 1;
+    if (a->false_tie) w->film = w->deep_film = 1;
     a->state = given != UNSET ? given : signs & 1 ? -1 : signs & 2 ? 0 : 1;
     if (w->asked_count < MAX_CHOICES) w->asked[w->asked_count++] = slot;
     clip(w, slot, (range_t){a->state < 0 ? -INFINITY : 0, a->state > 0 ? INFINITY : 0});

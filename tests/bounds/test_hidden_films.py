@@ -95,9 +95,9 @@ def test_a_dropped_inflow_behind_a_weak_contact_is_a_doubt():
 
 
 def test_a_smaller_dropped_inflow_widens_the_bound():
-    """u is 1 / alpha to 11 digits, and its energy is its integral."""
-    alpha = 1e-11
-    found = from_zero(box([4, 4]), 1e-3, top=Robin(coefficient=alpha, value=0))
+    """u is 1 / alpha to 13 digits, and its energy is its integral."""
+    alpha = 1e-13
+    found = from_zero(box([4, 4]), 1e-5, top=Robin(coefficient=alpha, value=0))
     assert found.guaranteed
     assert 1 <= found.total * math.sqrt(alpha) < 1.001
 
@@ -137,7 +137,8 @@ def test_a_point_beside_an_inner_wall_is_not_on_it():
     boundary = {"middle": Dirichlet(0), "default": Dirichlet(1)}
     problem = Problem(diffusion="where(0 < x < 1e-15, 1e-15, 1)", boundary=boundary)
     unproven(problem, domain, Goal(point=5e-16))
-    check(Problem(boundary=boundary), domain, {"on": (Goal(point=0), 0, 0)})
+    cases = {"on": (Goal(point=0), 0, 0), "beside": (Goal(point=5e-16), 5e-16, 10)}
+    check(Problem(boundary=boundary), domain, cases)
 
 
 def test_a_point_past_the_end_of_a_wall_is_not_on_it():
@@ -173,6 +174,18 @@ def test_a_side_that_a_switch_just_misses_is_no_tie():
     problem = Problem(boundary=INSULATED | {"left": Neumann(flux)})
     (step,) = steps(problem, box([2, 1], lambda x, y: [FAR + x, y]), {"q": OUTFLOW})
     holds(step.goals["q"], 1, math.inf)
+
+
+def test_a_film_beside_a_pole_is_a_doubt():
+    film = f"where({FAR + 0.5} < x < {FAR + 0.5 + 32 * ULP}, 3e7, 0)"
+    problem = Problem(source=f"{film} + abs(x - {FAR + 0.5})^(-0.1)", boundary=INSULATED)
+    assert "equation.source" in unproven(problem, far_line())
+
+
+def test_dirichlet_data_that_jump_twice_within_a_film_are_a_doubt():
+    film = f"where({FAR + 0.5} < x < {FAR + 0.5 + 32 * ULP}, 1, 0)"
+    problem = Problem(boundary=INSULATED | {"bottom": Dirichlet(film)})
+    assert not once(problem, box([2, 2], lambda x, y: [FAR + x, y])).estimate.guaranteed
 
 
 def test_a_negative_reaction_in_a_film_is_a_doubt():
