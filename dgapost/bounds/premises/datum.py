@@ -173,7 +173,8 @@ class Encloser:
         self, slots: Sequence[int], dim: int, watched: Collection[int] | None = None, more: int = 0
     ) -> Code:
         """Return the code for some slots, with an order that is ``more`` above the usual."""
-        key = "code", tuple(slots), dim, None if watched is None else frozenset(watched), more
+        # Several enclosers may share a model's symbols, and each numbers its own slots.
+        key = self, tuple(slots), dim, None if watched is None else frozenset(watched), more
         return self.symbols.once(
             key, lambda: Code(self.tape, slots, dim, self.order + more, watched)
         )
