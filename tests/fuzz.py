@@ -17,7 +17,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from support import python
+from support import find_test_modules, python
 
 SECONDS = 5
 """The processor time for one damaged file."""
@@ -158,5 +158,6 @@ def _run(module, name, paths, rounds, seed):
 
 
 if __name__ == "__main__":
+    find_test_modules()
     _call = Path(sys.argv[1])
     _call.write_bytes(pickle.dumps(_run(*pickle.loads(_call.read_bytes()))))
