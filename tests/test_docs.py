@@ -23,6 +23,7 @@ def runnable(script):
     return re.sub(r"(?m)^make ", 'make --dry-run -C "$CLONE" ', script)
 
 
+@pytest.mark.long
 @each_page
 def test_the_blocks_run(tmp_path, page):
     shutil.copytree(ROOT / "demos", tmp_path / "demos")

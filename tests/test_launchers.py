@@ -100,6 +100,7 @@ def test_a_dolfinx_that_was_built_without_petsc4py_is_named(tmp_path):
     assert "built without petsc4py" in line
 
 
+@pytest.mark.long
 def test_a_script_may_import_dolfinx_right_after_dgapost():
     done = python("-c", "import dgapost, dolfinx; print(dgapost.shape('unit_square', 1).num_cells)")
     assert (done.returncode, done.stdout.strip()) == (0, "2"), done.stderr

@@ -30,6 +30,7 @@ def exists(node):
     return path.is_file() and (not test or f"\ndef {test}(" in path.read_text())
 
 
+@pytest.mark.long
 def test_each_mutant_applies_and_names_a_test():
     for mutant in MUTANTS:
         if mutant.file.endswith(".py"):

@@ -22,6 +22,7 @@ def files(folder):
     return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", [False, True])
 def test_the_wheel_holds_every_file_with_and_without_the_link(tmp_path, link):
     checkout_without_links(tmp_path)

@@ -25,6 +25,7 @@ def assert_bounds_hold(step):
     assert (column(step, "lower_bound") <= 1.001 * column(step, "error")).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sipg", "conforming"])
 def test_the_error_at_a_corner_falls_exponentially(name):
     step = run("l_shape", AUTO, f"method.name={name}", "adapt.tolerance=1e-6")
@@ -65,13 +66,8 @@ CLOSED_FORMS = {
 }
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        name if name in ("1D", "flux") else pytest.param(name, marks=pytest.mark.long)
-        for name in CLOSED_FORMS
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("case", CLOSED_FORMS)
 def test_each_level_is_bounded(case):
     step = run(*CLOSED_FORMS[case], AUTO)
     assert (step.status, 0 < step.level < 9) == ("converged", True)
@@ -100,6 +96,7 @@ def test_goals_hold_their_known_values(case):
         assert found["lower"] - rounding <= truth <= found["upper"] + rounding
 
 
+@pytest.mark.long
 def test_without_a_tolerance_the_unknowns_grow_steadily_to_their_limit():
     step = run("l_shape", AUTO, "adapt.max_dofs=2500")
     dofs = column(step, "dofs")
@@ -139,7 +136,8 @@ def solve_all(folder, levels):
         solve(folder / key, *case, AUTO, f"adapt.max_levels={levels}", flag="--resume")
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_a_resumed_run_ends_as_the_unbroken_one(tmp_path, ranks):
     for count, levels in (1, 1), (ranks, 2), (1, 20):
         on_ranks(count, solve_all, tmp_path, levels)
@@ -147,6 +145,7 @@ def test_a_resumed_run_ends_as_the_unbroken_one(tmp_path, ranks):
         assert_same_choices(whole, dgapost.load_result(tmp_path / key).history)
 
 
+@pytest.mark.long
 def test_the_files_and_the_page_carry_the_degrees(tmp_path):
     step = run(*RUNS["energy"], AUTO)
     dgapost.save(step, tmp_path)

@@ -81,6 +81,7 @@ def transfers():
     return True
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_transfer_is_exact_one_way_and_a_projection_the_other(ranks):
     assert on_ranks(ranks, transfers)
@@ -99,5 +100,6 @@ def example_5():
     return run("ghm_5", "adapt.max_levels=6").history
 
 
+@pytest.mark.long
 def test_example_5_is_the_same_on_two_ranks():
     assert_same_numbers(example_5(), on_ranks(2, example_5))

@@ -27,6 +27,7 @@ def history(folder):
     return last.history
 
 
+@pytest.mark.long
 def test_a_vector_problem_runs_and_is_saved_alike_on_any_ranks(tmp_path):
     serial = history(tmp_path / "serial")
     assert serial[-1]["parts"] == pytest.approx({"first": 0.5, "second": 0.5})

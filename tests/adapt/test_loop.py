@@ -12,6 +12,7 @@ from dgapost import catalogue
 from dgapost.calculus import jit
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_the_l_shape_converges_at_the_optimal_rate(degree):
     settings = f"method.degree={degree}", f"adapt.max_dofs={8000 * degree**2}"
@@ -23,6 +24,7 @@ def test_the_l_shape_converges_at_the_optimal_rate(degree):
     assert effectivity.max() < 1.5 * effectivity.min()
 
 
+@pytest.mark.long
 def test_the_l_shape_under_unit_load_reaches_its_integral():
     last = run("l_shape_load", "method.degree=2", "estimator.name=residual", "adapt.max_dofs=60000")
     assert last.integral == pytest.approx(0.2140758, abs=5e-8)
@@ -35,12 +37,14 @@ def histories():
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_any_number_of_ranks_gives_the_same_run(ranks):
     for serial, parallel in zip(histories(), on_ranks(ranks, histories)):
         assert_same_numbers(serial, parallel)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", catalogue.names())
 def test_each_catalogue_problem_improves_under_refinement(name):
     # Under the battery's anisotropy the bound first rises, as docs/validation.md reports.
@@ -85,12 +89,14 @@ def communicators_left():
     return counts
 
 
+@pytest.mark.long
 def test_parallel_solves_release_their_communicators():
     counts = on_ranks(2, communicators_left)
     # A level's mesh has one more once rows were routed on it, as when its cells move.
     assert max(counts) - min(counts) <= 1
 
 
+@pytest.mark.long
 def test_ranks_use_one_thread_even_if_numpy_came_first(monkeypatch):
     for name in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":
         monkeypatch.delenv(name)

@@ -32,6 +32,7 @@ def random_markings():
         assert marked(squares, "maximum", theta) == large.tolist()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_markings_match_a_sort(ranks):
     on_ranks(ranks, random_markings)

@@ -145,7 +145,8 @@ def with_room_for_200_cells(folder, *settings):
         return MPI.COMM_WORLD.allgather(solve(folder, *QUICK, *settings))
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_a_run_stops_before_the_first_level_that_does_not_fit(tmp_path, ranks):
     assert on_ranks(ranks, with_room_for_200_cells, tmp_path, "adapt.theta=0.9") == [3] * ranks
     last = dgapost.load_result(tmp_path)
@@ -199,6 +200,7 @@ def failing_on_level_2(folder, fail):
         return MPI.COMM_WORLD.allgather(solve(folder, *QUICK))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "fail"),
     [

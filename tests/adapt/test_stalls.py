@@ -35,6 +35,7 @@ def test_a_tolerance_below_round_off_stalls_soon(ranks):
     assert lower <= 1 - np.cos(1) - np.sin(1) / 2 <= upper < lower + 1e-12
 
 
+@pytest.mark.long
 def test_the_tolerance_that_a_stalled_run_names_can_be_met():
     settings = {"problem": Problem(source="sin(x)"), "domain": line(), "method": Method("sipg", 5)}
     stalled = dgapost.solve(**settings, adapt=Adapt(tolerance=1e-15))
@@ -43,6 +44,7 @@ def test_the_tolerance_that_a_stalled_run_names_can_be_met():
     assert dgapost.solve(**settings, adapt=Adapt(tolerance=named)).status == "converged"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["x - 0.5", "x^3 - 0.2"], ids=["symmetric", "by chance"])
 def test_a_relative_tolerance_on_0_stalls(source):
     goals = {"mean": Goal(mean="default", relative_tolerance=1e-3)}
@@ -59,6 +61,7 @@ def test_a_small_goal_is_not_taken_for_0():
     holds(step.goals["mean"], 1e-7 / 12, 1e-10)
 
 
+@pytest.mark.long
 def test_the_other_goals_are_met_before_a_run_stalls():
     goals = {
         "zero": Goal(mean="default", relative_tolerance=1e-3),
@@ -93,7 +96,8 @@ def without_progress():
     )
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_a_bound_that_stops_falling_keeps_its_best_level(ranks):
     (*running, result), note, count, on_its_mesh = on_ranks(ranks, without_progress)
     assert {level[0] for level in running} == {"running"}
@@ -175,6 +179,7 @@ def test_round_off_does_not_choose_the_cells(ranks):
     assert on_ranks(ranks, meshes_of_exact_results) == meshes_of_exact_results()
 
 
+@pytest.mark.long
 def test_cells_that_cannot_be_cut_any_more_stall_a_run():
     boundary = {"right": Dirichlet(1), "top": Dirichlet(0), "default": Neumann(0)}
     step = dgapost.solve(Problem(boundary=boundary), square(2), adapt=Adapt(tolerance=1e-2))
@@ -189,6 +194,7 @@ def test_data_that_are_not_shown_to_balance_do_not_converge():
     assert "no solution is shown to exist" in step.notes[-1]
 
 
+@pytest.mark.long
 def test_a_relative_tolerance_on_an_extreme_that_is_0_stalls():
     goals = {"least": Goal(minimum="default", relative_tolerance=1e-3)}
     step = dgapost.solve(Problem(source="exp(x)"), line(), method=QUADRATIC, goals=goals)

@@ -166,6 +166,7 @@ def test_the_true_values_come_from_a_solver_that_is_right():
     assert line.dual_norm(line.functional(1)) == pytest.approx(12**-0.5, rel=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NORMS)
 def test_sharp(name, monkeypatch):
     case = NORMS[name]
@@ -176,6 +177,7 @@ def test_sharp(name, monkeypatch):
     assert error <= EXACT * estimate.total
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NORMS)
 def test_flux(name, monkeypatch):
     """The bound is also at least the two terms of the abstract estimate, which exceed the error."""
@@ -191,6 +193,7 @@ def test_flux(name, monkeypatch):
     assert line.dual_norm(line.residual(u, s)) <= EXACT * (estimate.total - nonconformity) + 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", GOALS)
 def test_goal(name, monkeypatch):
     case = GOALS[name]

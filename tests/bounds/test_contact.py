@@ -104,6 +104,7 @@ def test_a_cut_gives_each_sector_its_vertex(ranks):
     assert on_ranks(ranks, vertices_after_cuts) == [4, 25 + 1, 25 + 8, 36, 25 + 5 + 3, 125 + 1, 64]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [1, 2])
 def test_the_bounds_are_tight_for_any_conductance(method, dim):
@@ -114,6 +115,7 @@ def test_the_bounds_are_tight_for_any_conductance(method, dim):
         assert slope([1, 2], column(step, "error")[1:]) == pytest.approx(-1, abs=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_a_joint_may_end_within_the_domain(method):
     domain, profile = crack(2, 4)
@@ -121,6 +123,7 @@ def test_a_joint_may_end_within_the_domain(method):
         assert_tight(uniformly(stepped(profile, "H", size=h), domain, 3, method))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_joints_may_cross(method):
     for h in 1, 1e9:
@@ -150,6 +153,7 @@ def test_stiff_joints_that_cross_in_3d_have_tight_bounds(method):
     assert_tight(uniformly(*crossing(3, 1e9, 2), 2, method), 1.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_a_closed_joint_holds_what_it_surrounds(method):
     outside = "cos(4*pi*x)*cos(4*pi*y)/50 - (x - 0.5)^2 - (y - 0.5)^2"
@@ -163,6 +167,7 @@ def test_a_closed_joint_holds_what_it_surrounds(method):
         assert step.goal.upper - step.goal.lower < 1e-4 * (1 + 1 / h)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("h", ["2 + sin(5*y)", "y^2", "where(y < 0.3, 1, 1 + 20*(y - 0.3)^2)"])
 def test_a_conductance_may_be_a_formula_and_vanish_at_a_point(h):
     assert_tight(uniformly(stepped("cos(y)", h), halves(2, 4), 3))
@@ -177,7 +182,8 @@ def test_a_goal_converges_twice_as_fast_with_a_formula():
     assert slope([1, 2, 4], np.diff(ends)[1:, 0]) < -2.8
 
 
-@pytest.mark.parametrize("method", ["sipg", pytest.param("conforming", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_a_joint_may_reach_the_axis(method):
     """A source in the upper half of a cylinder can only leave through the joint."""
     regions = {"a": lambda x: x[1] < 0.5, "b": lambda x: x[1] > 0.5}
@@ -204,6 +210,7 @@ def test_a_flow_through_a_joint_between_the_samples_is_doubted():
     assert "cannot be shown to run along boundary.mid" in " ".join(step.notes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_named_goals_on_both_sides_of_a_joint(method):
     """u = x - x^2 / 2 + 1/4 beyond the joint, for the source 1 and h = 2."""
@@ -221,6 +228,7 @@ def test_named_goals_on_both_sides_of_a_joint(method):
         assert true - 0.01 < found.lower <= true <= found.upper < true + 0.01
 
 
+@pytest.mark.long
 def test_the_flows_of_a_continuous_solution_balance_where_a_joint_meets_dirichlet_data():
     step = once(stepped("cos(y)", "H", size=5), halves(2, 4), method=Method("conforming"))
     balance = step.history[-1]["balance"]
@@ -270,6 +278,7 @@ def test_the_data_may_jump_where_a_joint_meets_the_boundary(method):
     assert_tight(step)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_the_jump_survives_saving_and_loading(method, tmp_path):
     boundary = {"mid": Contact(1), "right": Dirichlet(1)} | HELD
@@ -285,6 +294,7 @@ def test_the_jump_survives_saving_and_loading(method, tmp_path):
     assert own.total < 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_the_residual_estimator_follows_the_error(method):
     ratios = []
@@ -320,8 +330,9 @@ def kinked(dim):
     return Problem(exact=exact, boundary={"mid": Dirichlet("exact")} | EXACT)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("dim", [1, 2, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.parametrize("dim", [1, 2, 3])
 def test_interior_dirichlet_data(method, dim):
     step = uniformly(kinked(dim), halves(dim, 2 if dim == 3 else 4), 2, method)
     assert_tight(step, 1.3 if dim == 3 else 1.1)
@@ -338,6 +349,7 @@ def test_the_other_estimators_take_interior_dirichlet_data(estimator):
     assert 1 <= ratios.min() <= ratios.max() < 1.5 * ratios.min()
 
 
+@pytest.mark.long
 def test_a_strip_that_ends_within_the_domain():
     """u = r^(1/2) sin(theta / 2) is 0 on a slit, and the outer boundary is in the same group."""
     exact = "sqrt((sqrt((x - 0.5)^2 + (y - 0.5)^2) - (x - 0.5))/2)"
@@ -418,6 +430,7 @@ def iterations(method, n):
     return counts
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_multigrid_needs_no_more_steps_for_any_conductance(method, monkeypatch):
     monkeypatch.delattr("dgapost.methods.schwarz.cycle")  # No dearer cycle may take over.
@@ -447,6 +460,7 @@ def histories():
     return found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_the_same_numbers_on_any_ranks(ranks):
     for one, other in zip(histories(), on_ranks(ranks, histories)):

@@ -104,6 +104,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_sharp(name, monkeypatch):
     case = CASES[name]

@@ -52,6 +52,7 @@ def holds(step, **truths):
         assert found.guaranteed and found.lower <= truth <= found.upper, (name, found)
 
 
+@pytest.mark.long
 def test_the_torsion_of_a_circle_reaches_eight_digits():
     adapt = Adapt(tolerance=1e-8, max_dofs=50_000)
     step = dgapost.solve(Problem(source=2), disc(), method=SECOND, goal=Goal(weight=2), adapt=adapt)
@@ -67,6 +68,7 @@ def test_the_torsion_of_a_circle_reaches_eight_digits():
     assert np.isnan(values[150:]).all()
 
 
+@pytest.mark.long
 def test_a_second_order_mesh_has_the_value_of_its_own_cells(tmp_path):
     path, adapt = write_gmsh(tmp_path / "disc.msh"), Adapt(tolerance=1e-7)
     step = dgapost.solve(
@@ -296,6 +298,7 @@ def test_a_curved_run_resumes_on_other_ranks(tmp_path, name):
     assert resumed.evaluate(points) == pytest.approx(whole.evaluate(points), abs=1e-9)
 
 
+@pytest.mark.long
 def test_a_run_does_not_resume_on_other_nodes_between_the_corners(tmp_path, capsys):
     sample = shutil.copytree(ROOT / "tests" / "samples" / "format_1_order_2", tmp_path / "sample")
     assert solve(tmp_path / "out", sample / "problem.toml", 1) == 0
@@ -313,6 +316,7 @@ def test_a_solve_of_ones_own_is_told_that_its_cells_are_straight():
     assert "sees straight cells" in step.notes[0]
 
 
+@pytest.mark.long
 def test_an_estimate_says_how_it_reads_a_function_on_the_straight_cells():
     problem = Problem(exact="(1 - x^2 - y^2)*exp(x)", boundary={"rim": Dirichlet(0)})
     step = dgapost.solve(problem, disc(), method=SECOND, adapt=Adapt(max_levels=1))

@@ -172,6 +172,7 @@ def missed_by(model, level, expression):
     return np.abs(values).max(axis=0), found.deviation
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", ["value", "slope"])
 def test_the_enclosures_hold_the_true_curve(term):
     """On it the formula and its slope along the boundary are 0. Their stand-ins are not."""
@@ -226,6 +227,7 @@ def test_a_bump_between_all_samples_is_found():
     assert gaps is not None and 4e-10 < gaps.value.max() < 1e-8
 
 
+@pytest.mark.long
 def test_a_gap_that_is_not_bounded_is_in_doubt():
     assert doubts_of(dgapost.with_curves(*ellipse())) == []
     assert "too coarse for its curve" in " ".join(doubts_of(loosely_fitted(quartic(3))))
@@ -259,6 +261,7 @@ def test_a_field_on_curved_cells_is_in_doubt():
     assert "fields.k is read on the straight cells" in " ".join(found)
 
 
+@pytest.mark.long
 def test_a_velocity_keeps_its_jumps_and_gains_none():
     disc = dgapost.with_curves(*ellipse())
     assert doubts_of(disc, velocity=["where(y < 0.1, 1, 2)", 0]) == []

@@ -8,9 +8,8 @@ import dgapost
 from dgapost import Dirichlet, Neumann, Problem
 
 
-@pytest.mark.parametrize(
-    "first", [0, 1, 3, *(pytest.param(n, marks=pytest.mark.long) for n in (2, 4, 5, 6, 7, 8))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("first", [0, 1, 3, *(n for n in (2, 4, 5, 6, 7, 8))])
 def test_no_guaranteed_bound_is_violated(first):
     trials = [trial(seed) for seed in range(first, 36, 9)]
     for claim in CLAIMS:
@@ -19,6 +18,7 @@ def test_no_guaranteed_bound_is_violated(first):
         assert max(shares) <= 1, claim
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("default", [Dirichlet("exact"), Neumann("exact")])
 def test_the_bound_holds_for_any_function_at_all(default):
     # With u_h = 0 all of the error is algebraic, and smooth, so no local term can see it.
@@ -65,6 +65,7 @@ def integral_on_the_square(left, a, right):
     return torsion + left * share + right * (1 - share)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
@@ -104,6 +105,7 @@ def test_a_failed_hypothesis_withdraws_the_guarantee(changes, reason, estimator)
         assert step.goal.lower <= truth <= step.goal.upper
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["flux", "sharp"])
 def test_a_shear_flow_and_a_jump_in_the_diffusion_keep_it(estimator):
     problem = Problem(
@@ -116,6 +118,7 @@ def test_a_shear_flow_and_a_jump_in_the_diffusion_keep_it(estimator):
     assert step.error < step.estimate.total < 20 * step.error
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "name"),
     [

@@ -159,6 +159,7 @@ def test_a_load_that_ends_just_past_a_vertex_is_counted(ulps):
     check(problem, far_line(), {"q": (OUTFLOW, 100 * (end - start), 1e-4)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [[4], [4, 1]], ids=["1D", "2D"])
 @pytest.mark.parametrize("condition", ["{a} < x < {b}", "(x - {a})*(x - {b}) < 0"])
 def test_a_load_that_is_snapped_away_is_counted(cells, condition):
@@ -207,6 +208,7 @@ def test_a_weaker_film_of_diffusion_widens_the_interval():
     check(Problem(diffusion=film, boundary=FALLING), far_line(), {"q": (OUTFLOW, truth, 1e-3)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("origin", "ulps", "width"), [(0, 0, 1e-10), (0, 12, 1e-9), (FAR, 0, 1e-6)]
 )

@@ -177,6 +177,7 @@ BROKEN = {
 SLOW = "two_negative_eigenvalues", "g_steep_on_a_face", "g_steep_within_an_edge"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in BROKEN]
 )
@@ -185,6 +186,7 @@ def test_a_broken_hypothesis_is_named(name):
     assert reason in reasons(domain(), **problem)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("domain", "problem"),
     [
@@ -199,6 +201,7 @@ def test_their_sound_neighbours_raise_no_doubt(domain, problem):
     assert reasons(domain(), **problem) == ""
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("g", "exponent"),
     [
@@ -249,6 +252,7 @@ def test_a_function_that_is_no_polynomial_on_its_cells():
     assert "parallelograms" in reasons(square(), source=source)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("weight", "reason"),
     [

@@ -55,6 +55,7 @@ def test_a_wider_ramp_or_a_kink_does_not(text):
     assert not watched_run(text, in_space(0.4, 0.7)).touches
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("text", RAMPS[:2])
 def test_such_a_ramp_is_a_doubt_where_continuity_is_needed(text):
     assert "within the round-off" in reasons(square(), **bottom(text))
@@ -109,6 +110,7 @@ def test_a_jump_counts_beside_larger_values(domain, problem, reason):
     assert reason in reasons(domain(), **problem)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("domain", "problem"),
     [

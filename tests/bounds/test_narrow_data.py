@@ -30,6 +30,7 @@ def far_along_x():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "source", ["where(x < 1e-8, 1e8, 0)", "max(0, 1 - abs(x - 0.3)/1e-8)/1e-8"], ids=["film", "hat"]
 )
@@ -37,6 +38,7 @@ def test_the_round_off_of_a_narrow_loads_place_is_in_the_interval(source):
     check(Problem(source=source, boundary=INSULATED), line(), {"q": (OUTFLOW["q"], 1, 1e-5)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "data",
     [
@@ -92,6 +94,7 @@ def test_a_diffusion_that_is_tiny_in_one_part_is_refused():
         once(problem, line())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("height", [1.0, 2.0])
 def test_a_callable_may_count_a_condition(height):
     problem = Problem(source=lambda x: height * (x[0] > 0.3), boundary=INSULATED)
@@ -101,6 +104,7 @@ def test_a_callable_may_count_a_condition(height):
     holds(step.goals["q"], 0.7 * height, 1e-4, guaranteed=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("data", ["source", "exact"])
 def test_an_estimate_from_samples_does_not_converge_past_a_narrow_load(data):
     peak = "exp(-((x - 0.37)/1e-4)^2)"

@@ -59,6 +59,7 @@ def symmetric(a, b, c):
     return [[a, b], [b, c]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "diffusion",
     [
@@ -92,6 +93,7 @@ def test_the_least_eigenvalue_by_the_trace_of_the_inverse_in_3d():
 JUMP = "where(x < 0.4, 0.01, 0.09)"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("diffusion", "slack"),
     [

@@ -40,6 +40,7 @@ def assert_tight(step, most):
     assert (step.estimate.lower_bound or 0) <= step.error <= step.estimate.total < most * step.error
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "degree"),
     [
@@ -59,6 +60,7 @@ def test_the_bound_is_as_tight_as_in_the_plane(name, degree):
     assert np.log2(steps[1].error / steps[2].error) == pytest.approx(degree, abs=0.2)
 
 
+@pytest.mark.long
 def test_a_goal_is_that_of_the_whole_body_and_converges_twice_as_fast():
     adapt = Adapt(marking="uniform", max_levels=3)
     steps = dgapost.iterate(SMOOTH, cylinder(2), method=Method("sipg", 2), adapt=adapt, goal=Goal())
@@ -67,6 +69,7 @@ def test_a_goal_is_that_of_the_whole_body_and_converges_twice_as_fast():
     assert slope([2, 4, 8], [goal.upper - goal.lower for goal in goals]) < -4.5
 
 
+@pytest.mark.long
 def test_a_fin_has_the_heat_of_bessels_function():
     """u = I0(3 r) / I0(3), and its integral over the disc is 2 pi I1(3) / (3 I0(3))."""
     problem = Problem(reaction=9, boundary={"right": Dirichlet(1)})
@@ -99,6 +102,7 @@ def test_other_data_that_reach_the_axis(name):
     assert_tight(once(HARD[name], cylinder(), method=Method("sipg", 2)), 1.6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "section",
     [lambda x, y: (x + y, y - x), lambda x, y: (x + 1e-9, y), lambda x, y: (x + 0.01 * y, y)],
@@ -113,6 +117,7 @@ def test_flux_is_guaranteed_with_hanging_nodes():
     assert_tight(once(SMOOTH, domain, method=Method("sipg", 2), estimator="flux"), 5)
 
 
+@pytest.mark.long
 def test_a_source_with_a_pole_on_the_axis():
     """u = 1 - r^0.7 has the source 0.49 r^-1.3."""
     step = dgapost.solve(Problem(exact="1 - x^0.7"), disc(), adapt=Adapt(max_levels=8))

@@ -111,6 +111,7 @@ def converge(name):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", GOALS)
 def test_the_goal_is_enclosed_on_every_level_and_converges(name):
     last = converge(name)
@@ -148,6 +149,7 @@ def error_in_1d(step, breaks, diffusion, slope):
     return np.sqrt((diffusion(middle) * half) @ gap**2 @ weights)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["flux", "sharp"])
 @pytest.mark.parametrize(
     ("start", "end", "k"), [(0.3, 1.5, 37.5), (0.3, 0.31, 0.01), (0.62, 0.6201, 1e-4)]
@@ -188,6 +190,7 @@ def test_a_reaction_that_vanishes(reaction):
     assert step.estimate.total > np.sqrt(energy) > 15
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shape", "exact"),
     [
@@ -223,6 +226,7 @@ def test_dirichlet_data_that_jump_between_the_nodes_in_3d(boundary):
     assert any("Dirichlet data" in note for note in step.notes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case",
     [
@@ -262,6 +266,7 @@ def test_a_run_does_not_converge_before_its_proof():
     assert last.goal.lower < value < last.goal.upper
 
 
+@pytest.mark.long
 def test_a_doubt_that_no_mesh_removes_lets_the_run_end():
     problem = Problem(
         diffusion="sin(x)", source=1, boundary={"right": Dirichlet(0), "left": Neumann(0)}
@@ -293,6 +298,7 @@ def function(n, element, formula):
     return result
 
 
+@pytest.mark.long
 def test_a_diffusion_from_a_finer_mesh():
     k = function(50, ("DG", 0), lambda x: np.where(abs(x[0] - 0.45) < 0.01, 1e-3, 1.0))
     problem = Problem(diffusion=k, boundary=ENDS | {"default": Neumann(0)})
@@ -302,6 +308,7 @@ def test_a_diffusion_from_a_finer_mesh():
     assert widths[-1] < widths[0] / 10
 
 
+@pytest.mark.long
 def test_dirichlet_data_and_a_source_from_an_unrelated_mesh():
     tent = function(30, ("Lagrange", 1), lambda x: np.maximum(1 - 30 * abs(x[0] - 0.3), 0))
     problem = Problem(source=tent, boundary={"top": Dirichlet(tent), "default": Neumann(0)})
@@ -310,6 +317,7 @@ def test_dirichlet_data_and_a_source_from_an_unrelated_mesh():
     assert last.status == "converged"
 
 
+@pytest.mark.long
 def test_a_velocity_that_is_free_of_divergence_by_algebra_alone():
     problem = Problem(
         velocity=["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"],
@@ -322,6 +330,7 @@ def test_a_velocity_that_is_free_of_divergence_by_algebra_alone():
         assert step.error < step.estimate.total < 3 * step.error
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("bulge", "guaranteed"), [(0, True), (0.1, False)])
 def test_only_a_straightened_mesh_loses_the_guarantee(bulge, guaranteed):
     kind = dolfinx.mesh.CellType.quadrilateral

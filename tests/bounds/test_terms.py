@@ -146,6 +146,7 @@ def test_the_constants_where_the_diffusion_vanishes(dim, power):
         assert constant == 0 if on_axis else constant > largest_mean(matrix, *values(vertices), 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["flux", "sharp"])
 @pytest.mark.parametrize("shape", SHAPES[:2])
 def test_the_error_is_bounded_where_the_diffusion_vanishes(shape, estimator):
@@ -171,6 +172,7 @@ def test_hanging_nodes_with_data_that_jump_within_cells():
     assert (column(last, "effectivity") > 1).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 3, 5])
 def test_smooth_data_keep_the_rate_and_the_tightness(degree):
     problem = Problem(diffusion="2 + sin(x + y)", reaction="exp(x)", exact="sin(3*x) * exp(y)")

@@ -19,6 +19,7 @@ LID = Problem(boundary={"top": Dirichlet(100), "default": Dirichlet(0)})
 LEFT = {"it": Goal(outflow="left")}
 
 
+@pytest.mark.long
 def test_the_lid_keeps_the_proof_of_its_mean():
     step = check(LID, square(), {"mean": (Goal(mean="default"), 25, 0.5)}, levels=9)
     assert not step.estimate.guaranteed
@@ -26,6 +27,7 @@ def test_the_lid_keeps_the_proof_of_its_mean():
     assert step.history[-1]["balance"]["outflows"]["bottom"] > 0
 
 
+@pytest.mark.long
 def test_a_jump_within_a_side():
     """u is the angle about (0.3, 0). Its integral follows from y log(r^2) / 2 + x times it."""
     angle = "pi/2 - atan2(x - 0.3, y)"
@@ -37,6 +39,7 @@ def test_a_jump_within_a_side():
     check(Problem(boundary=jumping), square(), {"it": (Goal(mean="default"), truth, 0.5)}, levels=5)
 
 
+@pytest.mark.long
 def test_an_outflow_that_ends_on_equal_data():
     check(Problem(source=1), square(), {"it": (Goal(outflow="left"), 0.25, 0.025)}, levels=6)
 
@@ -75,6 +78,7 @@ def widths():
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_the_same_bound_on_any_ranks(ranks):
     for one, other in zip(widths(), on_ranks(ranks, widths), strict=True):
@@ -91,6 +95,7 @@ OBSTACLES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", OBSTACLES)
 def test_what_the_identity_does_not_cover_is_not_guaranteed(name):
     problem, n, reason = OBSTACLES[name]
@@ -115,6 +120,7 @@ def test_the_gap_is_half_a_basis_function(monkeypatch):
     assert gap.norm == pytest.approx([math.sqrt(2 / 15 / 4) / 2] * 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("carrier", ["potential", "error", "computed flux"])
 def test_the_bound_holds_for_the_worst_gap(carrier, monkeypatch):
     """u = x y has the normal flux y on one side, whose square integral there is h^3 / 3."""
@@ -172,6 +178,7 @@ INTEGRANDS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", INTEGRANDS)
 def test_the_integrand_of_the_identity(name, monkeypatch):
     """With s = 0, y is all error. m is constant, but where its derivative is the term."""

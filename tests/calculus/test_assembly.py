@@ -26,6 +26,7 @@ def shuffled(name, cell):
     return dgapost.from_dolfinx(dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, domain, points))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "cell"),
     [("unit_interval", None), ("l_shape", None), ("l_shape", "quadrilateral"), ("unit_cube", None)],

@@ -112,6 +112,7 @@ def assert_tiled(cell, n, side=1.0, shift=0.0, comm=WORLD, move=None):
     return sorted(WORLD.allreduce(everything))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", DIM)
 @pytest.mark.parametrize(("side", "shift"), [(1, 0), (1e-9, 0), (1e6, -3e6), (1e-3, 700)])
 def test_pieces_tile_each_face_at_any_scale(cell, side, shift):
@@ -123,6 +124,7 @@ def test_a_fine_raster_leaves_no_slivers():
     assert_tiled("triangle", 150, 0.7, 0.1)
 
 
+@pytest.mark.long
 def test_planes_that_nearly_meet_lose_no_volume():
     function = interpolated(grid("tetrahedron", 20, move=warp), ("DG", 0), lambda x: x[0])
     tiling = near(function, dgapost.from_dolfinx(grid("tetrahedron", 3)))[1].tiling
@@ -150,6 +152,7 @@ def on_any_ranks():
     return tilings, str(error.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_change_nothing(ranks):
     assert on_ranks(ranks, on_any_ranks) == on_any_ranks()
@@ -175,6 +178,7 @@ def test_unrelated_meshes_and_pieces_of_pieces(dim):
     assert np.array_equal(again[2], found) and (again[1] == np.eye(dim + 1)).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["unit_square", "unit_cube"])
 def test_refinements_of_the_functions_mesh_stay_whole(name):
     mesh = moved(dgapost.shape(name, 2).mesh, lambda x: 1e3 + 0.3 * warp(x))

@@ -85,6 +85,7 @@ def check_ends(seed):
     return compared
 
 
+@pytest.mark.long
 def test_the_ends_of_random_compositions():
     assert sum(map(check_ends, range(150))) > 1000
 

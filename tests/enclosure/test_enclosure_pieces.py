@@ -89,6 +89,7 @@ def check_leaves(tree, dim, rng, count):
     return inherits.sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("text", "dim"),
     [
@@ -120,6 +121,7 @@ def all_leaves():
     return found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_leaves_are_the_same_on_any_number_of_ranks(ranks):
     for serial, parallel in zip(all_leaves(), on_ranks(ranks, all_leaves)):

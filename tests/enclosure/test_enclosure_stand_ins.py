@@ -47,6 +47,7 @@ INTEGRALS = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("text", "dim", "truth", "sharpness"), INTEGRALS)
 def test_an_integral_lies_within_the_loose_part(text, dim, truth, sharpness):
     simplices, code, leaves = subdivided(text, dim)

@@ -42,6 +42,7 @@ OTHERS = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("text", SMOOTH + OTHERS)
 def test_an_operation_and_its_derivative_lie_in_their_enclosures(text, seed=0):
     rng, tree, compared = np.random.default_rng([seed, *text.encode()]), oracle.parse(text), 0
@@ -65,11 +66,13 @@ def check_composition(seed):
     return compared + check(tree, solids, int(order), rng, axis=seed % 3, points=2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", range(0, 300, 100))
 def test_random_compositions_lie_in_their_enclosures(first):
     assert sum(map(check_composition, range(first, first + 100))) > 2000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "text",
     [f"{name}(x)" for name in (*oracle.ENTIRE, "tanh", "atan", "ln", "sqrt")]

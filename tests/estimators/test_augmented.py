@@ -57,6 +57,7 @@ CARRIED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", CARRIED)
 def test_a_term_that_carries_the_supremum(term):
     problem, formula = CARRIED[term]
@@ -88,6 +89,7 @@ def test_the_energy_estimate_covers_an_inexact_solve():
     assert_each_step(estimate, Norms(problem, domain, u_h))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [1, 1e-2, 1e-4, 1e-6])
 def test_the_bound_holds_on_the_layer_of_section_5(eps):
     for n in 4, 8:
@@ -128,6 +130,7 @@ def seeded(seed):
     return 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 3, 19])
 def test_seeded_problems(seed):
     assert seeded(seed)
@@ -160,6 +163,7 @@ def rough():
     return [step.history[0] for step in steps]
 
 
+@pytest.mark.long
 def test_data_that_the_mesh_does_not_resolve():
     step = once(ROUGH, dgapost.shape("unit_square", 3), estimator=NAME)
     assert_each_step(step.estimate, Norms(ROUGH, step.domain, step.solution, 10, 40))
@@ -172,6 +176,7 @@ def test_the_bound_is_the_same_on_any_ranks():
     assert [level["guarantees"] for level in parallel] == [BOTH, BOTH]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
@@ -191,6 +196,7 @@ def test_other_estimators_have_no_such_bounds():
     assert run("esv", "mesh.n=2", "adapt.max_levels=1").estimate.guarantees == {}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("proven", [True, False])
 def test_the_terminal_the_files_and_the_report_show_the_bound(
     tmp_path, capsys, proven, monkeypatch

@@ -80,6 +80,7 @@ DIGITS = 1e-3
 """What the quadrature of the source may miss of osc_R."""
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("truth", DIFFUSIONS + RESOLVED, ids=str)
 def test_theorems_5_1_5_3_and_6_1_have_one_constant(truth):
     for n in SIZES:
@@ -87,6 +88,7 @@ def test_theorems_5_1_5_3_and_6_1_have_one_constant(truth):
         assert local.total < 2 * min(eta.sum(), osc.sum())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("truth", ALL, ids=str)
 def test_theorem_5_2_holds_at_each_cell_with_the_oscillation_around_it(truth):
     # u_h also solves the problem without reaction whose source is f - tau u_h, so tau is free.
@@ -130,6 +132,7 @@ def test_theorem_5_2_fails_with_the_oscillation_of_one_cell_alone():
     assert beyond[2] < 1e-4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("truth", [Wave(), Wave(1, 10), Wave(tau=5)], ids=str)
 def test_theorem_3_1_has_its_rates(truth):
     errors = [measured(truth, n)[0] for n in (16, 32)]
@@ -137,6 +140,7 @@ def test_theorem_3_1_has_its_rates(truth):
     assert slope([16, 32], [e.l2.sum() ** 0.5 for e in errors]) == pytest.approx(-2, abs=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tau", [0, 5])
 def test_proposition_3_2_holds_at_a_reentrant_corner(tau):
     settings = f"equation.reaction={tau}", "equation.source=exp(x + y)", "adapt.max_levels=1"

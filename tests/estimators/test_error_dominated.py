@@ -29,6 +29,7 @@ def assert_robust(effectivities):
     assert max(effectivities) <= 4 * min(effectivities)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa_h", [1e-2, 1, 1e4])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_invariance(dim, kappa_h):
@@ -66,6 +67,7 @@ def test_invariance_for_a_formula(kappa):
     assert step.estimate.total < 1e-11 * kappa
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("marking", ["uniform", long("doerfler")])
 def test_the_effectivity_is_robust_in_kappa(marking):
     ratios = []
@@ -75,6 +77,7 @@ def test_the_effectivity_is_robust_in_kappa(marking):
     assert_robust(ratios)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "arguments"),
     [
@@ -107,6 +110,7 @@ def test_an_unresolved_line_on_adaptive_meshes():
     assert_robust(ratios)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kappa", "name"), [(30, "error-dominated"), (1e6, "error-dominated"), long(1e4, "residual")]
 )
@@ -118,6 +122,7 @@ def test_the_true_error_counts_a_layer_inside_of_cells(kappa, name):
     assert step.error == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.long
 def test_a_ridge_that_the_load_misses_counts_globally():
     """The scheme finds U = 0. With exact integrals it would find that of a line source."""
     domain = dgapost.shape("split_square", 8)
@@ -128,6 +133,7 @@ def test_a_ridge_that_the_load_misses_counts_globally():
     assert ridge.estimate.parts["quadrature"] == pytest.approx(np.sqrt(energy), rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [1, 1e6])
 @pytest.mark.parametrize("at", [0.3, 0.5], ids=["through cells", "on facets"])
 @pytest.mark.parametrize("name", ["slit", *map(long, ["step", "peak", "mixed"])])
@@ -188,6 +194,7 @@ def layers(kappa, n):
     return case["problem"], case["domain"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case",
     [
@@ -207,6 +214,7 @@ def test_local_efficiency(case):
     assert 0.5 < min(worst) <= max(worst) < 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [1, 30])
 def test_the_residual_is_localized_on_stars(kappa):
     """Proposition 3.1 and (3.6), with dense solves for the dual norms."""
@@ -232,6 +240,7 @@ def on_the_boundary(x):
     return np.minimum(x, 1 - x).min(axis=1) < 1e-12
 
 
+@pytest.mark.long
 def test_the_classical_estimator_is_robust_but_for_its_oscillation():
     """(1.2) follows the error for any kappa, and its oscillation swamps that of a fast source."""
     ratios = []

@@ -66,6 +66,7 @@ def box(dim, n):
     return dgapost.shape(("unit_square", "unit_cube")[dim - 2], n)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa_h", [1e-2, 1, 1e2, 1e4])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_bi_orthogonality(dim, kappa_h):
@@ -91,6 +92,7 @@ def test_bi_orthogonality(dim, kappa_h):
     assert found.in_cells.max() + found.on_facets.max() < 1e-20
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dim", "kappa", "waves"), [(2, 1, 0.3), (2, 30, 0.3), (2, 1, 25), (2, 6, 25), (3, 6, 0.3)]
 )
@@ -122,6 +124,7 @@ def test_what_pi_leaves_vanishes_on_the_bubbles(dim, kappa, waves):
     assert facets == pytest.approx(expected, abs=0.01 * np.abs(expected).max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [1e2, 1e4, 1e6])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_pi_is_stable_for_any_kappa(dim, kappa):
@@ -135,6 +138,7 @@ def test_pi_is_stable_for_any_kappa(dim, kappa):
     assert (source.estimation.indicators(source.level, source.projected) < 3**2 * given).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [0.1, 5, 40])
 def test_indicator_and_oscillation_are_their_dual_norms(kappa):
     """Proposition 3.2 with dense solves, and how near the computed values are to those."""
@@ -151,6 +155,7 @@ def test_indicator_and_oscillation_are_their_dual_norms(kappa):
     assert 1 < np.sqrt(estimation.oscillations(level, source.parts)[star]) / oscillation < 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [0.1, 5, 40])
 def test_proposition_3_6(kappa):
     random = np.random.default_rng(0)
@@ -186,6 +191,7 @@ CONES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CONES)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_bound_on_a_cell_of_a_star(dim, case):
@@ -219,6 +225,7 @@ def test_friedrichs_constant_on_a_narrow_cone(dim):
     assert (1 - 1e-6) * true <= bound < 1.01 * true
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [1, 300, 1e6])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_wave_in_the_cells(dim, kappa):
@@ -280,6 +287,7 @@ SURFACES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SURFACES)
 def test_a_jump_of_the_field_within_cells_has_its_layer(name):
     field, size = SURFACES[name]
@@ -306,6 +314,7 @@ def test_a_wave_along_a_line_through_cells_decays_at_its_own_rate():
     assert 0.7 < source.oscillation() / (3 / 2 / (2 * 150)) < 2.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kappa", "density"), [(1, "sin(40*y)"), (100, "sin(40*y)"), (100, "y")])
 def test_a_line_beside_a_facet_acts_as_on_it(kappa, density):
     def oscillation(at):

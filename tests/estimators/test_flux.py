@@ -20,6 +20,7 @@ CHECKED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("eps", "n"), CHECKED)
 def test_the_checked_table(eps, n):
     step = dgapost.solve(
@@ -32,6 +33,7 @@ def test_the_checked_table(eps, n):
     assert step.estimate.guaranteed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sipg", "iipg", "nipg"])
 @pytest.mark.parametrize("seed", range(9), ids=lambda s: f"dim{s % 3 + 1}-degree{s // 3 + 1}")
 def test_local_conservation(seed, name):

@@ -24,6 +24,7 @@ def test_the_unknowns_are_those_of_the_nonmatching_mesh(shape, dim):
     assert step.error < 1e-12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1, 2, 4, 7, 10, 13])
 def test_lemma_a_1_and_the_guarantee(seed):
     case, random = draw(seed), np.random.default_rng(seed)
@@ -51,6 +52,7 @@ def l_shape(*settings):
     return run("l_shape", HANGING, "estimator.name=flux", *settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_l_shape_converges_at_the_optimal_rate(degree):
     last = l_shape(f"method.degree={degree}", "adapt.max_dofs=20000")
@@ -66,6 +68,7 @@ def history():
     return l_shape("adapt.max_levels=8").history
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_any_number_of_ranks_gives_the_same_run(ranks):
     assert_same_numbers(history(), on_ranks(ranks, history))

@@ -190,6 +190,7 @@ def assert_settled(constants):
     assert (constants[-1] < 1.25 * np.max(constants[:-1], axis=0)).all(), constants
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_theorem_3_2_in_each_parameter(family):
     constants = np.array([local_constants(4, parameters) for parameters in FAMILIES[family]])
@@ -197,6 +198,7 @@ def test_theorem_3_2_in_each_parameter(family):
     assert_settled(constants)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_theorems_3_4_and_3_5_in_each_parameter(family):
     constants = np.array([global_constants(4, parameters) for parameters in FAMILIES[family]])
@@ -250,6 +252,7 @@ def thesis_constants(n, degree, eps):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2])
 def test_theorems_1_4_1_and_1_4_4(degree):
     """The thesis has eps = 1. Another only scales both sides."""

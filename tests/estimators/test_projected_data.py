@@ -61,6 +61,7 @@ def test_the_scheme_is_problem_2_7_1():
     assert np.abs(plain - expected).max() > 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("eps", "cell"), [(1e-3, "quadrilateral"), (0, "triangle")])
 def test_the_order_is_kept(eps, cell):
     boundary = {"right": Neumann("exact"), "default": Dirichlet("exact")}
@@ -195,6 +196,7 @@ def test_refusals(setting, message):
         dgapost.load("l_shape", setting)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("first", "other"), [("true", "false"), ("false", "true")])
 def test_a_resumed_run_notices_the_option(tmp_path, capsys, first, other):
     def solve(value, levels):

@@ -13,6 +13,7 @@ def assert_enclosed(last):
     assert (column(last, "error") <= column(last, "estimate")).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_diffusion_is_bounded_tightly_from_both_sides(method, degree):
@@ -31,12 +32,14 @@ def test_diffusion_is_bounded_tightly_from_both_sides(method, degree):
         assert last.estimate.lower_bound > 0.5 * last.error
 
 
+@pytest.mark.long
 def test_kellogg():
     last = run("kellogg", SHARP, "adapt.max_levels=12")
     assert_enclosed(last)
     assert column(last, "effectivity").max() <= 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [1e-2, 1e-4])
 def test_the_interior_layer_on_8192_cells(eps):
     last = run("esv", SHARP, f"parameters.eps={eps}", "mesh.n=64", "adapt.max_levels=1")
@@ -45,6 +48,7 @@ def test_the_interior_layer_on_8192_cells(eps):
     assert last.effectivity <= 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", [1, 100, 1e4])
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_reaction_layers(method, kappa):
@@ -63,6 +67,7 @@ def test_the_interval_for_the_l_shape_under_unit_load():
         assert goal["lower"] < 0.21407580 < goal["upper"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("velocity", [None, [3, 1]])
 def test_a_goal_on_a_robin_boundary_narrows_at_twice_the_rate(velocity):
     boundary = {"right": Robin(coefficient=2, value="exact"), "top": Neumann("exact")}
@@ -111,6 +116,7 @@ def test_any_number_of_ranks_gives_the_same_bounds(ranks):
         assert serial[-1].get("goal", {}) == pytest.approx(parallel[-1].get("goal", {}), rel=1e-6)
 
 
+@pytest.mark.long
 def test_an_exact_solution_that_is_none_is_pointed_out():
     for diffusion, noted in ("where(x < 0, 1, 100)", True), ("1", False):
         step = run("l_shape", "adapt.max_levels=1", f"equation.diffusion={diffusion}")

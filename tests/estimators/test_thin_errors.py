@@ -36,11 +36,13 @@ RIDGE = "exp(-((x - 0.3137)/1e-4)^2)"
 RIDGE_NORM = (math.sqrt(math.pi / 2) / 1e-4) ** 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", ["unit_interval", "unit_square"])
 def test_a_ridge(shape):
     assert hidden(RIDGE, shape)[0] == pytest.approx(RIDGE_NORM, rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_ridge_on_quadrilaterals():
     error, _ = hidden(RIDGE, "unit_square", cell="quadrilateral")
     assert error == pytest.approx(RIDGE_NORM, rel=2e-3)

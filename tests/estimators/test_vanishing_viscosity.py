@@ -79,9 +79,10 @@ def levels(name, eps, theorem, *more):
         ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [*DIFFUSIONS, 0])
 @pytest.mark.parametrize("name", EXAMPLES)
-@pytest.mark.parametrize("theorem", [pytest.param("4.2", marks=pytest.mark.long), "4.3"])
+@pytest.mark.parametrize("theorem", ["4.2", "4.3"])
 def test_theorems_4_2_and_4_3_have_one_constant_for_all_eps(theorem, name, eps):
     for level in levels(name, eps, theorem):
         assert level.reported_error == pytest.approx(np.sqrt(level.errors.sum()), rel=2e-4)

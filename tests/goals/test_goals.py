@@ -50,6 +50,7 @@ MIXED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_goals_on_each_kind_of_boundary(method):
     step = check(Problem(exact=EXACT, boundary=SIDES), square(), MIXED, method=method)
@@ -59,6 +60,7 @@ def test_goals_on_each_kind_of_boundary(method):
     assert balance["total"] == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.long
 def test_an_outflow_holds_what_the_velocity_carries():
     problem = Problem(exact=EXACT, velocity=["2 + sin(y)", 0], boundary=SIDES)
     carried = 2 * S1 + S1**2 / 2
@@ -79,6 +81,7 @@ def test_convection_is_the_coefficient_times_the_excess():
     check(Problem(diffusion=2, boundary=boundary), dgapost.shape("unit_interval"), cases)
 
 
+@pytest.mark.long
 def test_means_over_an_interior_curve():
     """u = cos(x) exp(y) on the line x = 0."""
     problem, truth = Problem(exact="cos(x)*exp(y)"), math.sinh(1)
@@ -105,6 +108,7 @@ def test_a_weight_on_an_interior_curve_leaves_a_rest(monkeypatch):
     assert (rest >= 0.5 / 2 * (0.5 / 3) / math.sqrt(0.5**2 / 2)).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_a_weight_on_an_interior_curve_converges_as_one_in_the_cells_does(method):
     cases = {"line": (Goal(integral="line", weight="y"), 2 / E, 1e-5)}
@@ -169,6 +173,7 @@ def test_the_flow_through_a_periodic_side(method):
     assert step.history[-1]["balance"]["total"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_velocity_carries_through_a_periodic_side():
     """The channel has no reaction, so u has the mean 0, and J(1) is not 0."""
     problem = Problem(
@@ -210,6 +215,7 @@ def test_a_run_adapts_only_for_the_goals_that_are_not_met(monkeypatch):
     assert calls.count("goals.tight") == len(run) > calls.count("goals.loose") == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "solver", "count"),
     [("sipg", {}, 1), ("sipg", {"pc_type": "mg"}, 1), ("conforming", {}, 1), ("nipg", {}, 2)],
@@ -254,6 +260,7 @@ def test_the_same_intervals_on_any_ranks(ranks):
         assert other["balance"]["outflows"] == pytest.approx(one["balance"]["outflows"], abs=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("goal", "message"),
     [
@@ -299,6 +306,7 @@ weight = 2
 """
 
 
+@pytest.mark.long
 def test_the_command_keeps_the_goals_and_resumes_with_other_tolerances(tmp_path):
     (tmp_path / "p.toml").write_text(FILE)
 

@@ -30,12 +30,14 @@ def probes(truth, width, *points):
     return {str(x): (Goal(point=x), truth(*x), width) for x in points}
 
 
+@pytest.mark.long
 def test_points_inside_on_walls_and_in_corners():
     cases = probes(exact, 2e-3, (0.4, 0.55), (0.5, 0.5), (1, 0.4), (0.6, 0), (1, 1), (0, 0.3))
     step = check(Problem(exact=EXACT, boundary=WALLS), square(8), cases)
     assert step.goals["(1, 0.4)"].at == (1, 0.4)
 
 
+@pytest.mark.long
 def test_a_point_where_the_data_vary():
     data = {"diffusion": "1 + x + y^2", "velocity": ["1 + x", 0.5], "reaction": 3}
     boundary = {"default": Dirichlet("exact"), "right": WALLS["right"]}
@@ -43,6 +45,7 @@ def test_a_point_where_the_data_vary():
     check(Problem(exact=EXACT, boundary=boundary, **data), square(8), cases, degree=1, levels=3)
 
 
+@pytest.mark.long
 def test_a_point_in_a_rotated_tensor():
     problem = Problem(exact=EXACT, diffusion=[[3, 1], [1, 1]], boundary=WALLS)
     check(problem, square(8), probes(exact, 5e-3, (0.5, 0.45), (1, 1)))
@@ -52,6 +55,7 @@ def layered(x, y):
     return 1 + y + (x / 10 if x > 0 else x)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("at", [0, 0.13], ids=["on facets", "within cells"])
 def test_points_on_and_near_a_jump_of_the_diffusion(at):
     problem = Problem(
@@ -171,6 +175,7 @@ def test_each_level_doubts_a_value_in_a_cell_where_the_data_jump(monkeypatch):
     assert not steps(step, square(), {"it": Goal(point=[0.3, 1])})[0].goals["it"].guaranteed
 
 
+@pytest.mark.long
 def test_extremes_inside_and_on_a_boundary():
     """The two peaks differ by a thousandth, and neither lies on a node."""
     problem = Problem(exact="sin(3*pi*x)^2*sin(pi*y)*(1 + x/300) - y")
@@ -211,6 +216,7 @@ WELL_GOALS = {
 }
 
 
+@pytest.mark.long
 def test_a_well(tmp_path):
     step = check(WELL, square(), WELL_GOALS, levels=3)
     assert step.integral == pytest.approx(3 * 0.07016086, rel=1e-4)
@@ -255,7 +261,8 @@ def neumann_green(x, y, a, b):
     return mean + float((np.cos(n * x) * np.cos(n * a) * along / (-n * np.expm1(-2 * n))).sum())
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_a_source_and_a_sink_in_a_closed_box(ranks):
     level, value = on_ranks(ranks, five_spot)
     point = neumann_green(0.4, 0.8, 0, 0) - neumann_green(0.4, 0.8, 1, 0.5)
@@ -265,6 +272,7 @@ def test_a_source_and_a_sink_in_a_closed_box(ranks):
     assert level["integral"] == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("at", [[0, 0.5], [0.6, 1]], ids=["on the axis", "a ring on a wall"])
 def test_a_source_in_a_body_of_revolution(at):
     """With z = 1 - r^2, which solves -div grad z = 4, the integral of 4 u is z at the source."""

@@ -96,6 +96,7 @@ def test_bad_input_gets_one_message_on_three_ranks(folder, setting, message):
     assert message in line
 
 
+@pytest.mark.long
 def test_the_files_of_a_parallel_run(folder):
     settings = "--set", "method.degree=3", "--set", "equation={exact = 'x^3 + x*y'}"
     done = command("solve", "p.toml", "--out", "a b", *settings, "--no-report", ranks=2)
@@ -149,6 +150,7 @@ def test_exit_statuses_and_earlier_results(folder):
     assert main(["solve", "p.toml", "--out", "p.toml/out"]) == 2
 
 
+@pytest.mark.long
 def test_a_signal_ends_the_run_after_a_whole_level(folder):
     arguments = [
         sys.executable,
@@ -168,6 +170,7 @@ def test_a_signal_ends_the_run_after_a_whole_level(folder):
     assert pyvista.read(out / "solution.pvtu").n_cells == result(out)["levels"][-1]["cells"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "content",
     [
@@ -202,6 +205,7 @@ def test_help_loads_no_dolfinx():
     assert "dolfinx" not in done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("module", ["calculus.frame", "io.paraview", "problem.coefficients"])
 def test_the_package_loads_mpi_before_dolfinx(module):
     assert python("-c", f"import dgapost.{module}").returncode == 0
@@ -219,6 +223,7 @@ def test_a_foreign_mpirun_is_detected(folder):
     assert "another MPI" in done.stderr
 
 
+@pytest.mark.long
 def test_a_killed_compilation_does_not_block_later_runs(folder):
     arguments = "solve", "l_shape_load", "--overwrite", "--no-report", "--set", "adapt.max_levels=1"
     cache = {"XDG_CACHE_HOME": str(folder / "cache")}

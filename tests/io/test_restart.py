@@ -67,6 +67,7 @@ def test_each_kind_of_run_resumes_on_other_ranks(tmp_path):
         assert resumed.settings["estimator"] == whole.settings["estimator"]
 
 
+@pytest.mark.long
 def test_a_tighter_tolerance_goes_on_and_the_same_one_solves_nothing(tmp_path):
     assert solve(tmp_path, *QUICK, "adapt.tolerance=0.7") == 0
     first = dgapost.load_result(tmp_path).history
@@ -78,6 +79,7 @@ def test_a_tighter_tolerance_goes_on_and_the_same_one_solves_nothing(tmp_path):
     assert (last.status, last.estimate.total <= 0.3) == ("converged", True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("setting", "key"),
     [
@@ -97,6 +99,7 @@ def test_a_different_problem_is_refused(tmp_path, capsys, setting, key):
     assert content(tmp_path) == before
 
 
+@pytest.mark.long
 def test_a_mesh_file_may_move_but_not_change(tmp_path):
     text = (ROOT / "demos" / "heat_sink.msh").read_text()
     (tmp_path / "moved.msh").write_text(text)
@@ -118,6 +121,7 @@ def fill_the_disk(folder):
     return comm.allgather(solve(folder, *QUICK, "adapt.max_levels=7"))
 
 
+@pytest.mark.long
 def test_a_full_disk_leaves_the_last_level_whole(tmp_path):
     assert on_ranks(2, fill_the_disk, tmp_path) == [1, 1]
     last = dgapost.load_result(tmp_path)
@@ -127,6 +131,7 @@ def test_a_full_disk_leaves_the_last_level_whole(tmp_path):
     assert_same_numbers(dgapost.load_result(tmp_path).history, whole.history)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("writes", range(12))
 def test_any_write_may_be_the_last(tmp_path, monkeypatch, writes):
     solve(tmp_path, *QUICK, "adapt.max_levels=2")

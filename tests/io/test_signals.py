@@ -45,6 +45,7 @@ def ranks_of(process):
     return [member for member in family if member.cmdline()[:2] == [sys.executable, "-m"]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", RANKS)
 def test_a_run_outlives_its_reader(tmp_path, ranks):
     piped = "bash", "-o", "pipefail", "-c", '"$@" 2>&1 | true', "-"
@@ -53,6 +54,7 @@ def test_a_run_outlives_its_reader(tmp_path, ranks):
     assert ending(tmp_path) == ("max_levels", True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", RANKS)
 def test_a_run_under_nohup_outlives_a_hang_up(tmp_path, ranks):
     with started(tmp_path, "nohup", *launcher(ranks), sys.executable, *JOB) as process:
@@ -116,6 +118,7 @@ signal.raise_signal(signal.SIGTERM)
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", ["", "from mpi4py import MPI; from petsc4py import PETSc"])
 def test_a_script_keeps_its_handlers_and_pythons_defaults(first):
     done = python("-c", SCRIPT.format(first=first))

@@ -70,6 +70,7 @@ def ring(n, inner, outer, phase=0.0):
     return np.column_stack([z.real, z.imag]), cells
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("placement", PLACEMENTS)
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_parts_that_touch_are_noted_and_those_apart_are_not(dim, placement):
@@ -80,6 +81,7 @@ def test_parts_that_touch_are_noted_and_those_apart_are_not(dim, placement):
     assert "not joined" not in said(unit(dim), beside(dim, 2), merge=True, placement=placement)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("placement", PLACEMENTS)
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_bodies_that_overlap_are_refused(dim, placement):
@@ -121,6 +123,7 @@ def slit():
     return np.vstack([points, points]), cells + len(points) * (cut[cells] & above)
 
 
+@pytest.mark.long
 def test_a_slit_is_noted_beside_the_answer(tmp_path):
     step = once(dgapost.Problem(source=1), domain_of(bodies(slit())))
     (note,) = step.notes
@@ -133,6 +136,7 @@ def test_a_slit_is_noted_beside_the_answer(tmp_path):
     assert note in header and note not in rest
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("placement", PLACEMENTS[:3])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_graded_and_thin_meshes_raise_no_alarm(dim, placement):

@@ -61,6 +61,7 @@ def worked(domain, rounds=3):
         yield domain
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shape", "volume", "lengths"),
     [
@@ -107,6 +108,7 @@ def test_tiny_cells_at_a_circle_stay_on_it():
     assert np.abs(found - 1)[layout.diameter[layout.bends.cells] < 1e-3].max() < 2e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dim", "degree"),
     [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3), pytest.param(3, 4, marks=pytest.mark.long)],
@@ -212,6 +214,7 @@ def test_a_cell_that_refinement_can_cure_is_refined():
     assert (domain.num_cells > 2, domain.volume()) == (True, pytest.approx(PI, rel=1e-13))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", range(6, 12))
 def test_local_refinement_never_folds_a_mesh_that_was_taken(cell):
     """Bisecting another edge narrows the angle that a coarse arc must fit into."""

@@ -67,6 +67,7 @@ def exchanges():
     near_ranks_are_inherited()
 
 
+@pytest.mark.long
 def test_rows_arrive_in_order_and_refinement_finds_the_near_ranks():
     routes_deliver(MPI.COMM_SELF)
     on_ranks(4, exchanges)

@@ -117,6 +117,7 @@ def assert_is_the_sample(path, keys=NAMED, facets=None):
     return domain
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FORMATS)
 def test_each_format_gives_the_mesh(here, tmp_path, name):
     _, kinds, keys = FORMATS[name]

@@ -195,6 +195,7 @@ def test_a_run_keeps_its_guarantee_and_resumes_on_other_ranks(tmp_path):
     assert coarse_cells(resumed.domain) == coarse_cells(whole.domain)
 
 
+@pytest.mark.long
 def test_the_loop_merges_the_cells_with_the_smallest_indicators():
     first = dgapost.shape("unit_square", 4)
     fine = split(first, everything(first))
@@ -216,6 +217,7 @@ def test_uniform_refinement_is_refused():
         dgapost.refine(dgapost.shape("unit_square", 1), coarsen=[0], hanging=True)
 
 
+@pytest.mark.long
 def test_periodic_sides_stay_joined():
     sides = "boundary={left = {periodic = 'right'}, default = {dirichlet = 0}}"
     source = "equation={exact = 'exp(8*cos(2*pi*x) - 8) * sin(pi*y)'}"

@@ -74,6 +74,7 @@ def solve_public_meshes():
     return estimates
 
 
+@pytest.mark.long
 @needs_meshes
 def test_public_meshes_solve_refine_and_keep_their_measures():
     assert on_ranks(2, solve_public_meshes) == pytest.approx(solve_public_meshes(), rel=1e-6)
@@ -170,11 +171,13 @@ def fuzz(tmp_path, content, name, rounds):
     assert refused > rounds / 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("text", [SQUARE, SINK], ids=["2.2", "4.1"])
 def test_fuzzed_ascii_meshes(tmp_path, text):
     fuzz(tmp_path, text.encode(), "mesh.msh", 600)
 
 
+@pytest.mark.long
 @needs_meshes
 @pytest.mark.parametrize("name", ["petsc_square_bin_physnames", "petsc_gmsh-3d-binary-64"])
 def test_fuzzed_binary_meshes(tmp_path, name):
@@ -205,6 +208,7 @@ def test_xdmf_as_dolfinx_writes_it(tmp_path, encoding):
             dgapost.read_mesh(tmp_path / "mesh.xdmf")
 
 
+@pytest.mark.long
 def test_fuzzed_xdmf(tmp_path):
     write_xdmf(tmp_path / "first.xdmf", read(tmp_path, SQUARE), "ASCII")
     fuzz(tmp_path, (tmp_path / "first.xdmf").read_bytes(), "mesh.xdmf", 600)
@@ -294,6 +298,7 @@ def adopt_high_order(folder):
             assert straightened(domain) == (bool(bulge) and cell == "quadrilateral")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_straightening_is_known_for_dolfinx_and_xdmf_and_after_refinement(tmp_path, ranks):
     on_ranks(ranks, adopt_high_order, tmp_path)

@@ -109,6 +109,7 @@ def refine_and_coarsen(name):
     return all_cells(last), all_cells(coarser)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_joined_meshes_conform(name):
     refine_and_coarsen(name)

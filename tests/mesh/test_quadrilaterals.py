@@ -32,6 +32,7 @@ def trapezoid(x):
     x[0] *= 1 + x[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("change", [shear, trapezoid])
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_orders_of_convergence(degree, change):
@@ -77,6 +78,7 @@ def histories():
     return uniform.history, local.history
 
 
+@pytest.mark.long
 def test_tags_survive_and_the_ranks_agree():
     for serial, parallel in zip(histories(), on_ranks(3, histories)):
         assert_same_numbers(serial, parallel)

@@ -34,6 +34,7 @@ def refine_shapes():
     return meshes
 
 
+@pytest.mark.long
 def test_meshes_conform_keep_their_groups_and_are_the_same_on_any_ranks():
     serial = refine_shapes()
     assert on_ranks(2, refine_shapes) == serial
@@ -69,6 +70,7 @@ def ghost_tags():
     ), measures(domain)
 
 
+@pytest.mark.long
 def test_ghosts_and_their_tags_survive_rebalancing():
     skeleton, sizes = on_ranks(3, ghost_tags)
     layout = layout_of(refined(dgapost.shape("battery", 1), 2))
@@ -87,6 +89,7 @@ def corner_loads():
             return max(loads)
 
 
+@pytest.mark.long
 def test_the_load_stays_balanced_under_corner_refinement():
     assert on_ranks(3, corner_loads) <= 1.2
 
@@ -99,10 +102,12 @@ def tiny_meshes():
     ]
 
 
+@pytest.mark.long
 def test_more_ranks_than_cells():
     assert on_ranks(4, tiny_meshes) == pytest.approx(tiny_meshes())
 
 
+@pytest.mark.long
 def test_old_levels_release_their_communicators():
     # MPICH has 2048, and each mesh holds several.
     first = dgapost.shape("unit_interval", 2)
@@ -137,6 +142,7 @@ def own_meshes():
     return values
 
 
+@pytest.mark.long
 def test_a_users_own_mesh_with_or_without_ghosts():
     serial = own_meshes()
     assert serial[0] == pytest.approx(7 / 24 + 1 / 240, rel=1e-2)

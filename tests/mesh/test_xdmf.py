@@ -198,6 +198,7 @@ def fanning_out(levels):
     return [pointers[0], *rest, tag(f"L{levels}", tag("Time"))]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("grids", "message"),
     [

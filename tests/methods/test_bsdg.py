@@ -11,6 +11,7 @@ from dgapost.mesh.domain import layout_of
 BSDG = Method("bsdg")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "n", "tau", "published", "within"),
     [
@@ -69,6 +70,7 @@ def test_the_space_holds_the_physical_bubble_and_no_other_quadratic():
     assert errors[1] > 1e-2
 
 
+@pytest.mark.long
 def test_the_optimal_rate_and_tiny_cells():
     last = run("stamm_2", "adapt.max_dofs=30000")
     dofs, errors = column(last, "dofs"), column(last, "error")

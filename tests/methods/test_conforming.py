@@ -7,6 +7,7 @@ from dgapost import Dirichlet, Method, Neumann, Problem, Robin
 P1 = Method("conforming")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shape", "degree"), [("unit_interval", 2), ("unit_square", 3), ("unit_cube", 1)]
 )
@@ -40,6 +41,7 @@ def test_the_true_error_counts_a_layer_that_no_quadrature_point_meets():
     assert step.error == pytest.approx(1e3, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["residual", "error-dominated"])
 def test_a_line_source_converges(name):
     last = run("line_source", f"estimator.name={name}", "adapt.max_dofs=3000")

@@ -7,6 +7,7 @@ from dgapost import Dirichlet, Method, Neumann, Problem
 from dgapost.mesh.domain import layout_of
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [1, 1e-4, 1e-8, 0])
 def test_convergence_with_a_compressible_flow(eps):
     problem = Problem(
@@ -37,6 +38,7 @@ def test_without_diffusion_only_the_inflow_data_count():
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [1, 1e-2, 1e-4, 0])
 def test_example_1_has_the_checked_effectivities(eps):
     effectivity = column(run("ghm_1", f"parameters.eps={eps}"), "effectivity")
@@ -82,6 +84,7 @@ def test_the_theorems_refuse_what_they_do_not_cover():
     assert "one dimension only" in run("ghm_4", "adapt.max_levels=1").notes[0]
 
 
+@pytest.mark.long
 def test_schoetzau_zhu_is_robust_in_the_augmented_norm_only():
     steps = [
         run(
@@ -102,6 +105,7 @@ def test_schoetzau_zhu_is_robust_in_the_augmented_norm_only():
     assert steps[-1].effectivity > 3 * steps[0].effectivity
 
 
+@pytest.mark.long
 def test_the_data_term_falls_faster_than_the_estimate():
     last = run("esv", "estimator.name=schoetzau-zhu", "mesh.n=32", "adapt.max_levels=2")
     coarse, fine = (level["parts"] for level in last.history)

@@ -40,6 +40,7 @@ def with_solution(exact, **data):
     return Problem(exact=exact, boundary={"default": Dirichlet(exact)}, **data)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*METHODS, "nipg"])
 def test_one_degree_everywhere_gives_the_scheme_of_that_degree(name):
     problem = Problem(diffusion="1 + x", reaction=2, source="1 + y^2")
@@ -52,7 +53,8 @@ def test_one_degree_everywhere_gives_the_scheme_of_that_degree(name):
     assert cut.evaluate(places) == pytest.approx(fixed.evaluate(places), abs=1e-10)
 
 
-@pytest.mark.parametrize("dim", [1, 2, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("name", METHODS)
 def test_mixed_degrees_hold_a_polynomial_of_the_lowest(name, dim):
     problem, domain = (
@@ -101,6 +103,7 @@ def mixed_levels():
     return found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_mixed_degrees_give_the_same_numbers_on_all_ranks(ranks):
     serial, parallel = mixed_levels(), on_ranks(ranks, mixed_levels)

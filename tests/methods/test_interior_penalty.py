@@ -29,6 +29,7 @@ def orders(problem, dim, method):
     return np.log(coarse / fine) / np.log(sizes[1] / sizes[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_orders_with_each_kind_of_condition(dim, degree):
@@ -42,6 +43,7 @@ def test_orders_with_each_kind_of_condition(dim, degree):
         assert orders(problem, dim, Method("sipg", degree)) == pytest.approx(expected, abs=0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 4])
 @pytest.mark.parametrize("name", ["iipg", "nipg"])
 def test_nonsymmetric_variants_with_variable_diffusion(name, degree):
@@ -56,6 +58,7 @@ def test_a_jump_written_as_a_formula_has_two_sides():
     assert step.estimate.total < 1e-8
 
 
+@pytest.mark.long
 def test_the_effectivity_is_robust_in_the_contrast():
     ratios = []
     for contrast in 1, 1e3, 1e8:
@@ -105,6 +108,7 @@ def test_a_penalty_that_is_too_small_is_reported():
     assert any("penalty is too small" in note for note in step.notes)
 
 
+@pytest.mark.long
 def test_shuffling_the_cells_changes_nothing():
     points, cells = arrays(5)
     random = np.random.default_rng(0)
@@ -114,6 +118,7 @@ def test_shuffling_the_cells_changes_nothing():
     assert one.parts == pytest.approx(other.parts, rel=1e-9)
 
 
+@pytest.mark.long
 def test_numbers_ufl_and_callables_state_the_same_problem():
     domain = dgapost.shape("unit_square", 3)
     x = ufl.SpatialCoordinate(domain.mesh)

@@ -19,6 +19,7 @@ def iterations(history):
     return max(level["solver"]["iterations"] for level in history)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize(("name", "levels"), [("l_shape", 8), ("kellogg", 8), ("fichera", 2)])
 def test_few_iterations_find_the_direct_solution(name, levels, degree):
@@ -40,13 +41,15 @@ def other_schemes():
     return [both_solvers(*case, "adapt.max_levels=3") for case in cases]
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_each_scheme_has_a_multigrid(ranks):
     for direct, iterative in on_ranks(ranks, other_schemes):
         assert_same_numbers(direct, iterative)
         assert iterative[-1]["solver"]["pc"] == "mg"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [1, 1e-2, 1e-3, 1e-4, 1e-8])
 def test_multigrid_holds_from_diffusion_to_transport(eps):
     problem = Problem(
@@ -60,6 +63,7 @@ def test_multigrid_holds_from_diffusion_to_transport(eps):
     assert iterative.integral == pytest.approx(direct.integral, rel=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["sipg", "conforming", "bsdg"])
 def test_a_warm_start_and_an_early_stop_leave_the_error_alone(monkeypatch, method):
     settings = f"method.name={method}", "estimator.name=residual", "adapt.marking=uniform"
@@ -71,6 +75,7 @@ def test_a_warm_start_and_an_early_stop_leave_the_error_alone(monkeypatch, metho
     assert 2 * iterations(early.history[-1:]) < iterations(cold.history)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["flux", "sharp"])
 def test_the_guarantee_survives_a_careless_solver(monkeypatch, estimator):
     monkeypatch.setitem(solvers.DIRECT_LIMIT, 2, 0)

@@ -28,6 +28,7 @@ def solved(name, **given):
     return scheme.solve(level, solvers.Request(given)), level.values[scheme.u].copy()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SUITED)
 def test_each_krylov_method_solves_a_large_system(monkeypatch, name):
     monkeypatch.setitem(solvers.DIRECT_LIMIT, 2, 0)

@@ -60,6 +60,7 @@ def order(step):
     return np.log2(np.divide(*column(step, "error")[-2:]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "dim"),
     [
@@ -149,6 +150,7 @@ def test_the_penalty_is_safe_for_a_system_on_flat_cells():
     assert np.linalg.eigvalsh(matrix)[0] > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sipg", pytest.param("conforming", marks=long)])
 def test_a_matrix_unknown_with_each_kind_of_condition(name):
     equation = Equation(
@@ -248,6 +250,7 @@ def test_a_new_pde_is_short(name):
     assert len((ROOT / "demos" / f"{name}.py").read_text().splitlines()) < 25
 
 
+@pytest.mark.long
 def test_later_levels_compile_nothing_and_take_few_steps(monkeypatch):
     compiled, compile_form = [], jit.compile_form
     monkeypatch.setattr(jit, "compile_form", lambda *a: compiled.append(1) or compile_form(*a))
@@ -258,6 +261,7 @@ def test_later_levels_compile_nothing_and_take_few_steps(monkeypatch):
     assert max(steps(step)[1:]) < steps(step)[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sipg", "conforming"])
 @pytest.mark.parametrize("case", ["elasticity", pytest.param("minimal_surface", marks=long)])
 def test_multigrid_gives_the_direct_solution(case, name):
@@ -272,11 +276,13 @@ def test_multigrid_gives_the_direct_solution(case, name):
     assert cycled.solution.x.array == pytest.approx(direct.solution.x.array, abs=1e-8)
 
 
+@pytest.mark.long
 def test_a_large_system_is_solved_iteratively():
     step = once(demo("semilinear")[0], dgapost.shape("l_shape", 36))
     assert (step.dofs > 20_000, step.history[0]["solver"]["pc"], step.notes) == (True, "mg", ())
 
 
+@pytest.mark.long
 def test_solver_options_reach_newtons_method():
     (equation, domain), unused = demo("semilinear"), "PETSc did not use the option solver.snes_odd."
     loose = once(equation, domain, solver={"SNES_rtol": 0.5, "snes_odd": 1})
@@ -305,6 +311,7 @@ def test_a_start_far_away_does_not_loosen_the_iteration():
     assert step.evaluate([0.3]) == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.long
 def test_goals_of_a_system():
     """A bar of Young's modulus 5/2 and Poisson's ratio 1/4 under the tension 1."""
     equation = Equation(
@@ -371,6 +378,7 @@ def refusals():
     return MPI.COMM_WORLD.allreduce(len(BAD))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_a_bad_flux_is_named_on_all_ranks(ranks):
     assert on_ranks(ranks, refusals) == ranks * len(BAD)

@@ -35,6 +35,7 @@ def cubic(method="sipg", levels=5):
     return dgapost.solve(problem, dgapost.shape("unit_square", 1 + (levels > 3)), **settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_the_bound_is_tight(method):
     step = cubic(method, 8)
@@ -46,6 +47,7 @@ def history():
     return cubic(levels=3).history
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", TWO_AND_THREE)
 def test_any_ranks_give_the_same_bound(ranks):
     assert_same_numbers(history(), on_ranks(ranks, history))

@@ -22,6 +22,7 @@ def inside(step):
     return step.evaluate(np.linspace(0.03, 0.97, 20)[:, None])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [{}, {"snes_rtol": 1e-6}, {"snes_stol": 1e-8}, {"snes_atol": 1e30}, {"snes_rtol": 1e-14}],
@@ -36,6 +37,7 @@ def test_what_a_loose_tolerance_leaves_is_in_the_estimate():
     assert solved(snes_rtol=0.1).estimate.parts["newton"] > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("search", ["bt", "basic", "cp", "bisection"])
 def test_other_line_searches_solve(search):
     """Bratu's solution in the middle, as in test_equation.py."""
@@ -50,6 +52,7 @@ def test_other_line_searches_solve(search):
     assert step.evaluate([0.5]) == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("key", "value"),
     [
@@ -95,6 +98,7 @@ def test_a_maximum_above_a_large_offset():
     assert step.goals["top"].lower - 1e8 < 1.025**0.5 - 1 < step.goals["top"].upper - 1e8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("search", ["nleqerr", "basic"])
 def test_the_return_from_a_wild_step_is_no_convergence(search):
     """Bratu's problem has no solution for 3.6."""

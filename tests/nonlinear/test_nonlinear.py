@@ -58,6 +58,7 @@ def assert_holds(interval, truth, width):
     assert not interval.guaranteed
 
 
+@pytest.mark.long
 def test_nafems_t2_from_its_file(tmp_path, capsys):
     assert solve(T2, tmp_path, flags=()) == 0
     assert re.search(r"end +927\.00395.* estimated", capsys.readouterr().out)
@@ -68,6 +69,7 @@ def test_nafems_t2_from_its_file(tmp_path, capsys):
     assert "emissivity 0.98, ambient 300" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_radiation_joins_convection_and_needs_no_other_anchor():
     air = "boundary.right.convection={coefficient = 10, ambient = 280}"
     for more, h in ([air], 10), (["boundary.right.radiation.ambient=0"], 0):
@@ -79,7 +81,8 @@ def test_radiation_joins_convection_and_needs_no_other_anchor():
     assert "only the terms in u fix the level" in step.notes[0]
 
 
-@pytest.mark.parametrize("name", ["sipg", pytest.param("conforming", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["sipg", "conforming"])
 def test_a_wall_matches_kirchhoffs_transform(wall, name):
     """2 (u + u^2 / 200) is linear in x."""
     hot, cold = 2 * (300 + 450), 2 * (20 + 2)
@@ -120,6 +123,7 @@ def run_on(source, folder, levels):
     return solve(source, folder, *settings, flags=("--no-report", "--resume"))
 
 
+@pytest.mark.long
 def test_a_run_resumes_on_other_ranks(wall, tmp_path):
     assert run_on(wall, tmp_path / "whole", 3) == 0
     for ranks, levels in (1, 1), (3, 2), (1, 3):
@@ -129,6 +133,7 @@ def test_a_run_resumes_on_other_ranks(wall, tmp_path):
     assert parts[-1]["goals"]["flow"] == pytest.approx(whole[-1]["goals"]["flow"], rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_parameter_named_u_keeps_its_meaning(wall):
     step = dgapost.solve(**dgapost.load(wall, "parameters.u=50", "goals={flow.outflow = 'right'}"))
     flow = step.goals["flow"]
@@ -155,7 +160,8 @@ def negative_diffusions():
     return found
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_a_negative_diffusion_is_reported_with_its_place_and_u(ranks):
     on_the_way, at_the_start = on_ranks(ranks, negative_diffusions)
     for message in on_the_way, at_the_start:
@@ -184,6 +190,7 @@ def test_a_failure_keeps_the_earlier_levels(tmp_path, capsys):
     assert dgapost.load_result(tmp_path).evaluate([0.5]) > 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sipg", "conforming"])
 def test_a_contact_and_callables_of_u(name):
     """The flow q crosses K = 1 + u, a contact, and K = 2, and leaves as u^3."""

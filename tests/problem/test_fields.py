@@ -94,6 +94,7 @@ def layered_error(step, across):
     return np.sqrt(np.mean(k * ((slope[0] - exact) ** 2 + slope[1] ** 2)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("across", [True, False])
 def test_layers_give_the_harmonic_and_the_arithmetic_mean(across):
     first, last = layered(across)
@@ -129,6 +130,7 @@ def test_numbers_of_materials_are_never_averaged(n):
     assert bound(ids, dgapost.shape("unit_square", n), formula)[2] == pytest.approx(1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change",
     [

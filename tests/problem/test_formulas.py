@@ -118,6 +118,7 @@ def test_parameters_cannot_loop_or_explode():
         value("p0", **{f"p{i}": f"p{i + 1} * p{i + 1}" for i in range(25)}, p25="x")
 
 
+@pytest.mark.long
 def test_fuzzed_formulas_give_a_value_or_an_input_error():
     words = (
         "x y 0 1 2.5 1e308 pi + - * / ^ ( ) , < == and not sin( sqrt( ln( where( max( atan2( é ."

@@ -45,6 +45,7 @@ def assert_rate(step, rate, dim=2):
     assert found == pytest.approx(rate, abs=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "estimator", "most"),
     [("sipg", "sharp", 1.1), ("sipg", "flux", 2), ("conforming", "sharp", 1.1)],
@@ -100,6 +101,7 @@ def channel():
     return step.history
 
 
+@pytest.mark.long
 def test_the_bound_holds_in_a_channel():
     channel()
 
@@ -152,18 +154,21 @@ def test_a_body_of_revolution_is_periodic_along_its_axis():
     assert_rate(step, 1)
 
 
+@pytest.mark.long
 def test_without_a_reaction_the_solution_has_the_mean_zero():
     step = dgapost.solve(replace(TORUS, reaction=0), square(), adapt=UNIFORM)
     assert_guaranteed(step, 1.1)
     assert step.integral == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.long
 def test_a_goal_holds_its_value():
     goal = dgapost.solve(TORUS, square(), goal=Goal(weight=WAVE), adapt=UNIFORM).goal
     assert goal.guaranteed
     assert goal.lower <= 0.25 <= goal.upper < goal.lower + 1e-3
 
 
+@pytest.mark.long
 def test_hanging_nodes_and_multigrid():
     step = dgapost.solve(TORUS, square(), adapt=Adapt(max_levels=3, refinement="hanging"))
     assert_guaranteed(step, 1.3)
@@ -261,6 +266,7 @@ VELOCITIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", VELOCITIES)
 def test_the_normal_velocity_must_be_the_same_on_both_sides(name):
     velocity, proven = VELOCITIES[name]
@@ -354,7 +360,8 @@ def solve_file(path, levels):
     assert main(["solve", str(path), "--out", str(path.parent / "out"), *words]) == 0
 
 
-@pytest.mark.parametrize("between", [1, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("between", [1, 3])
 def test_a_run_resumes(tmp_path, between):
     (path := tmp_path / "torus.toml").write_text(FILE)
     for ranks, levels in (1, 1), (between, 3), (1, 4):

@@ -20,6 +20,7 @@ CLOSED = {"default": Neumann("exact")}
 EXACT = "exp(x)*cos(pi*y) + x^2 - 1/3"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 def test_the_solution_and_its_goals(method):
     cases = {
@@ -33,6 +34,7 @@ def test_the_solution_and_its_goals(method):
     assert step.evaluate([[0.5, 0.5]]) == pytest.approx(-1 / 12, abs=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "cell"), [("bsdg", None), ("sipg", "quadrilateral")])
 def test_without_a_guarantee(method, cell):
     step = once(Problem(exact=EXACT, boundary=CLOSED), square(16, cell=cell), method=Method(method))
@@ -67,6 +69,7 @@ def apart(held):
     return step.evaluate([[1, 0.5], [3, 0.5]]), (found.guaranteed, found.lower, found.upper)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("held", "ranks"),
     [(True, 1), (False, 1), (False, 3), pytest.param(True, 2, marks=pytest.mark.long)],
@@ -85,6 +88,7 @@ def test_incompatible_data_are_refused_with_the_imbalance(estimator):
         once(problem, square(), estimator=estimator)
 
 
+@pytest.mark.long
 def test_a_narrow_source_counts_in_the_balance():
     source = "exp(-((x - 0.31)^2 + (y - 0.62)^2)/1e-6)/(pi*1e-6)"
     with pytest.raises(InputError, match="The imbalance is 1"):
@@ -97,6 +101,7 @@ def test_a_narrow_source_counts_in_the_balance():
     assert found.lower <= 0.31**2 / 4 - 0.31**3 / 6 - 1 / 24 + 1e-6 * 0.19 / 4 <= found.upper
 
 
+@pytest.mark.long
 def test_what_is_uncertain_of_a_weight_is_uncertain_of_its_constant(monkeypatch):
     seen, centred = [], loads._centred
 

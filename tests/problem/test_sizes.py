@@ -23,6 +23,7 @@ SQUARE = 0.035144253738788
 """The mean of the solution for a unit load on the unit square, from its series."""
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
@@ -49,6 +50,7 @@ def test_a_weight_out_of_range_is_refused(weight):
         steps(Problem(source=1), square(2), {"it": Goal(integral="default", weight=weight)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("source", "diffusion"), [(1e-90, 1), (1e90, 1), (1e-90, 1e-90), (1, 1e80)]
 )
@@ -77,6 +79,7 @@ def test_the_round_off_of_survey_coordinates_is_in_the_interval():
     check(Problem(source=1), domain, {"mean": (Goal(mean="default"), 0.01 / 12, 1e-9)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["sipg", "conforming"])
 @pytest.mark.parametrize(("coefficient", "ambient"), [(1e12, 0), (1e12, 20), (1e18, 20)])
 def test_a_large_robin_coefficient_costs_what_dirichlet_data_do(method, coefficient, ambient):
@@ -109,6 +112,7 @@ def test_a_large_omega_absorbs_a_density_at_its_true_cost():
         assert not action.absorbed.any() and not action.unsigned.any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["sharp", "flux"])
 @pytest.mark.parametrize("reaction", [1e-12, 1e-14])
 def test_a_weak_reaction_sees_a_large_constant(estimator, reaction):
@@ -129,6 +133,7 @@ def test_flux_allows_for_round_off():
     assert step.error <= step.estimate.total < 1e-2
 
 
+@pytest.mark.long
 def test_a_reaction_that_is_infinite_on_the_axis_leaves_a_useful_estimate():
     """The potential of a solenoid is r / 2 - r^2 / 3."""
     boundary = {"right": Robin(coefficient=1, value=0), "default": Neumann(0)}

@@ -86,6 +86,7 @@ def test_two_discs_are_not_shown_to_cancel():
     assert "known only to within" in doubt(2, source=f"{DISC} - {other}")
 
 
+@pytest.mark.long
 def test_on_quadrilaterals_a_quadrature_decides():
     domain, found = dgapost.shape("unit_square", 4, cell="quadrilateral"), []
     for source in "cos(pi*x)", DISC + " - 0.12566":

@@ -66,7 +66,8 @@ def ball(tmp_path_factory):
     return step, fields_of(step, folder), folder / "saved"
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_paraview_has_the_values_at_their_places_on_the_disc(tmp_path, ranks):
     on_ranks(ranks, save_disc, tmp_path, 4)
     grid = pyvista.read(tmp_path / "solution.pvtu")

@@ -6,6 +6,7 @@ import sys
 from html.parser import HTMLParser
 
 import numpy as np
+import pytest
 from PIL import Image
 from reports import HOSTILE
 from support import ROOT, command, python, run
@@ -29,6 +30,7 @@ class Page(HTMLParser):
             self.text += data
 
 
+@pytest.mark.long
 def test_a_parallel_run_writes_one_page_that_opens_with_the_answer(tmp_path):
     name = HOSTILE
     mesh = (ROOT / "demos" / "heat_sink.msh").read_text().replace('"chip"', f'"{name}"')
@@ -64,6 +66,7 @@ def test_without_pillow_the_results_stand_and_report_draws_later(tmp_path, monke
     assert main(["report", str(tmp_path / "none")]) == 2
 
 
+@pytest.mark.long
 def test_a_row_says_guaranteed_only_if_its_goal_is_too():
     for weight, word in ("1", "yes"), ("hypot(x + 0.5, y - 0.5)^-2", "no"):
         (level,) = run("l_shape_load", f"goal.weight={weight}", "adapt.max_levels=1").history

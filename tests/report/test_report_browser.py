@@ -84,6 +84,7 @@ def point_at(page, figure, right=0, down=0):
     return float(x.removeprefix("x = ")), float(y.removeprefix("y = ")), what
 
 
+@pytest.mark.long
 def test_the_page_opens_with_the_table_of_goals(page):
     assert find(page, "table").get_attribute("id") == "goals"
     rows = [texts(page, f"#goals tbody tr:nth-child({n}) > *") for n in (1, 2, 3)]
@@ -101,6 +102,7 @@ def test_the_page_opens_with_the_table_of_goals(page):
     assert texts(page, "#model .key li")[:3] == ["left: u = 10", "right: u = 0", "default: no flow"]
 
 
+@pytest.mark.long
 def test_the_wheel_zooms_about_the_mouse_and_dragging_moves(page):
     x, y, band = point_at(page, "solution", 200, 40)
     low, _, high = band.split(" < ")
@@ -115,6 +117,7 @@ def test_the_wheel_zooms_about_the_mouse_and_dragging_moves(page):
     assert point_at(page, "solution", 50, 10)[:2] == pytest.approx((x, y), rel=0.01)
 
 
+@pytest.mark.long
 def test_the_buttons_zoom_and_the_view_stays_sharp(page):
     whole = texts(page, "#model .tick.x")
     assert (whole[0], whole[-1]) == ("0", "50")
@@ -131,6 +134,7 @@ def test_the_buttons_zoom_and_the_view_stays_sharp(page):
     assert texts(page, "#model .tick.x") == whole
 
 
+@pytest.mark.long
 def test_a_thin_domain_says_that_it_is_stretched_and_has_a_true_scale(page):
     assert "y, stretched 20 times" in texts(page, "#solution text")
     press(page, "solution", "True scale")
@@ -139,6 +143,7 @@ def test_a_thin_domain_says_that_it_is_stretched_and_has_a_true_scale(page):
     assert y1 - y0 == pytest.approx(x1 - x0, abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zooms", [0, 2])
 def test_no_labels_overlap_and_names_stay_text(page, zooms):
     press(page, "model", "Zoom in", zooms)
@@ -153,6 +158,7 @@ def test_no_labels_overlap_and_names_stay_text(page, zooms):
     assert page.find_elements(By.TAG_NAME, "img") == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["ghm_1", "fichera"])
 def test_lines_and_solids_are_drawn_and_zoom_without_an_error(browser, tmp_path, name):
     sets = ["--set=adapt.max_levels=2", *["--set=estimator.name=residual"] * (name == "fichera")]

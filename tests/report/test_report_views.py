@@ -60,6 +60,7 @@ def cube(tmp_path_factory):
     return fields_of(step, tmp_path_factory.mktemp("cube"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", [None, "quadrilateral"])
 def test_a_view_has_the_whole_polynomial_with_its_isolines_and_extremes(tmp_path, cell):
     step = polynomial(dgapost.shape("unit_square", 2, cell=cell), "x^3 + x*y")

@@ -37,6 +37,7 @@ def no_locks(*_):
     raise OSError(errno.ENOSYS, "Function not implemented")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flock", [fcntl.flock, no_locks], ids=["local locks", "no locks"])
 @pytest.mark.parametrize("host", ["", "node-7"], ids=["this node", "another node"])
 def test_a_live_run_keeps_its_folder_and_a_killed_one_does_not(tmp_path, monkeypatch, flock, host):

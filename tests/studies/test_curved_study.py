@@ -19,7 +19,8 @@ QUICK = [68, 69, 88, 140]
 LONG = [16, 81, 82, 86, 104, 108, 110, 113, 123, 124, 129, 130, 134, 139, 141, 143]
 
 
-@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.long) for s in LONG)])
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [*QUICK, *(s for s in LONG)])
 def test_every_claim_holds(seed):
     record = trial(seed)
     assert (record.exception, record.false, record.missed) == (None, [], [])
@@ -30,6 +31,7 @@ def test_the_sample_has_every_family():
     assert set(map(family_of, QUICK + LONG)) == set(FAMILIES)
 
 
+@pytest.mark.long
 def test_false_claims_are_found_out(monkeypatch):
     def faulty(**arguments):
         for step in iterate(**arguments):

@@ -59,6 +59,7 @@ def test_the_search_finds_the_higher_of_two_peaks():
     assert truth.largest(s, s.blocks[0], broad + 1.001 * narrow) == pytest.approx(1.001, rel=1e-12)
 
 
+@pytest.mark.long
 def test_an_interval_that_is_moved_or_narrowed_is_found_out(monkeypatch):
     def faulty(**arguments):
         for step in iterate(**arguments):
@@ -77,7 +78,8 @@ def test_an_interval_that_is_moved_or_narrowed_is_found_out(monkeypatch):
     assert len(record.missed) == 1
 
 
-@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.long) for s in LONG)])
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [*QUICK, *(s for s in LONG)])
 def test_every_interval_holds(seed):
     record = trial(seed)
     assert (record.exception, record.false, record.missed) == (None, [], [])
