@@ -8,6 +8,7 @@ import numpy as np
 
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.settings import UNPROVEN, Adapt, resolved
+from dgapost.adapt.steering import NEARLY_ROUND_OFF
 from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import indicator_function
 from dgapost.estimators.stability import RESONANT
@@ -99,7 +100,7 @@ def settled(step: Step) -> list[str]:
 
 def _is_round_off(interval: Interval) -> bool:
     # Beyond the allowance itself, the terms that the shares come from are round-off too.
-    return interval.upper - interval.lower <= 1.1 * interval._round_off
+    return interval.upper - interval.lower <= NEARLY_ROUND_OFF * interval._round_off
 
 
 def combined(
