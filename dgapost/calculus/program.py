@@ -5,7 +5,6 @@ to cell. A program can, for any UFL expression without arguments, and needs no C
 """
 
 import functools
-import importlib
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -14,12 +13,10 @@ from typing import Any
 import numpy as np
 from ufl import classes
 
+from dgapost.calculus.elementary import ELEMENTARY, from_scipy
+from dgapost.calculus.lowering import Component, Lowering, Scope
 from dgapost.errors import InputError
 from dgapost.forms.law import expanded
-
-
-def _special(name: str) -> Callable[..., np.ndarray]:
-    return lambda *operands: getattr(importlib.import_module("scipy.special"), name)(*operands)
 
 
 def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
@@ -28,14 +25,12 @@ def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": _power,
-    "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": _special("erf"),
-    "Sin": np.sin, "Cos": np.cos, "Tan": np.tan, "Sinh": np.sinh, "Cosh": np.cosh,
-    "Tanh": np.tanh, "Asin": np.arcsin, "Acos": np.arccos, "Atan": np.arctan,
-    "Atan2": np.arctan2, "MinValue": np.minimum, "MaxValue": np.maximum,
+    "Abs": np.abs, "Atan2": np.arctan2, "MinValue": np.minimum, "MaxValue": np.maximum,
     "LT": np.less, "LE": np.less_equal, "GT": np.greater, "GE": np.greater_equal,
     "EQ": np.equal, "NE": np.not_equal, "AndCondition": np.logical_and,
     "OrCondition": np.logical_or, "NotCondition": np.logical_not, "Conditional": np.where,
-    "BesselJ": _special("jv"), "BesselY": _special("yv"),
+    "BesselJ": from_scipy("jv"), "BesselY": from_scipy("yv"),
+    **{function.ufl_class: function.of_array for function in ELEMENTARY},
 }  # fmt: skip
 
 _GEOMETRY = (
@@ -84,19 +79,12 @@ class Program:
         straight: bool = False,
     ) -> None:
         self._given = expressions, on_straight or {}
-        self._replaced = self._given[1] if straight else {}
-        self._steps: list[tuple[Any, ...]] = []
-        self._degrees: list[float] = []
-        self._slots: dict[Any, int] = {}
-        self._seen: dict[Any, int] = {}
         lowered = [expanded(e) for e in expressions]
         self.shapes = [e.ufl_shape for e in lowered]
-        self._outputs = [
-            [self._trace(e, component, {}, 0) for component in np.ndindex(e.ufl_shape)]
-            for e in lowered
-        ]
-        self._seen, self._slots = {}, {}
-        self.degrees = [max(self._degrees[slot] for slot in slots) for slots in self._outputs]
+        writer = _Writer(self._given[1] if straight else {})
+        self._outputs = writer.lower(lowered)
+        self._steps = writer.steps
+        self.degrees = [max(writer.degrees[slot] for slot in slots) for slots in self._outputs]
         self.degree = max(self.degrees)
         self._plan = self._schedule()
         self.two_sided = any(step[0] == "leaf" and step[1][4] for _, step, _ in self._plan)
@@ -141,98 +129,95 @@ class Program:
                 plan.append((slot, step, expired))
         return plan[::-1]
 
+
+class _Writer(Lowering):
+    """Writes the steps of a program. UFL has moved all derivatives onto the fields.
+
+    Attributes:
+        steps: ``("number", value)``, ``("leaf", Leaf)``, or an operation and its operands' slots.
+        degrees: The polynomial degree of each step on a cell.
+
+    Args:
+        replaced: Expressions that stand for some fields, and are constant on each cell.
+    """
+
+    operations = OPERATIONS
+
+    def __init__(self, replaced: Mapping[Any, Any]) -> None:
+        super().__init__()
+        self.steps: list[tuple[Any, ...]] = []
+        self.degrees: list[float] = []
+        self._slots: dict[tuple[Any, ...], int] = {}
+        self._replaced = replaced
+
     def _emit(self, step: tuple[Any, ...], degree: float) -> int:
         if step not in self._slots:
-            self._slots[step] = len(self._steps)
-            self._steps.append(step)
-            self._degrees.append(degree)
+            self._slots[step] = len(self.steps)
+            self.steps.append(step)
+            self.degrees.append(degree)
         return self._slots[step]
 
-    def _number(self, value: float) -> int:
+    def _leaf(self, leaf: Leaf, degree: int = 0) -> int:
+        return self._emit(("leaf", leaf), degree)
+
+    def number(self, value: float) -> int:
         return self._emit(("number", float(value)), 0)
 
-    def _operation(self, name: str, *operands: int) -> int:
-        zero, one = self._number(0), self._number(1)
+    def operation(self, name: str, *operands: int) -> int:
+        zero = self.number(0)
+        one = self.number(1)
+        if name == "Product" and zero in operands:
+            return zero
         if name in ("Sum", "Product"):
-            if name == "Product" and zero in operands:
-                return zero
-            if (neutral := zero if name == "Sum" else one) in operands:
-                return operands[operands[0] == neutral]
-            operands = tuple(sorted(operands))
-        degrees = [self._degrees[i] for i in operands]
-        last = self._steps[operands[-1]]
+            first, second = operands
+            neutral = zero if name == "Sum" else one
+            if neutral in operands:
+                return second if first == neutral else first
+            operands = tuple(sorted(operands))  # So a + b and b + a share a step.
+        return self._emit((name, *operands), self._degree(name, operands))
+
+    def _degree(self, name: str, operands: Sequence[int]) -> float:
+        degrees = [self.degrees[i] for i in operands]
+        if name == "Sum":
+            return max(degrees)
         if name == "Product":
-            degree = sum(degrees)
-        elif name == "Power" and last[0] == "number" and last[1] > 0 and last[1].is_integer():
-            degree = degrees[0] * last[1]
-        elif (name, 0) in (("Division", degrees[-1]), ("Conditional", degrees[0])) or name == "Sum":
-            degree = max(degrees)
-        else:
-            degree = math.inf if any(degrees) else 0
-        return self._emit((name, *operands), degree)
+            return sum(degrees)
+        if name == "Division" and degrees[1] == 0:
+            return degrees[0]
+        if name == "Conditional" and degrees[0] == 0:  # The whole cell takes one branch.
+            return max(degrees)
+        if name == "Power":
+            kind, exponent = self.steps[operands[1]][:2]
+            if kind == "number" and exponent > 0 and exponent.is_integer():
+                return degrees[0] * exponent
+        return math.inf if any(degrees) else 0
 
-    def _fold(self, name: str, slots: Sequence[int]) -> int:
-        return functools.reduce(lambda a, b: self._operation(name, a, b), slots)
-
-    def _trace(self, e: Any, component: tuple[int, ...], bound: dict[int, int], side: int) -> int:
-        free = () if isinstance(e, classes.Condition) else e.ufl_free_indices
-        key = (id(e), component, tuple(bound[i] for i in free), side)
-        if key not in self._seen:
-            self._seen[key] = self._translate(e, component, bound, side)
-        return self._seen[key]
-
-    def _translate(self, e: Any, at: tuple[int, ...], bound: dict[int, int], side: int) -> int:
-        name, operands = type(e).__name__, e.ufl_operands
-        if name == "Indexed":
-            fixed = classes.FixedIndex
-            at = tuple(int(i) if isinstance(i, fixed) else bound[i.count()] for i in operands[1])
-            return self._trace(operands[0], at, bound, side)
-        if name == "ComponentTensor":
-            inner = bound | {index.count(): i for index, i in zip(operands[1], at)}
-            return self._trace(operands[0], (), inner, side)
-        if name == "IndexSum":
-            bindings = (bound | {e.index().count(): i} for i in range(e.dimension()))
-            return self._fold("Sum", [self._trace(operands[0], at, b, side) for b in bindings])
-        if name == "ListTensor":
-            return self._trace(operands[at[0]], at[1:], bound, side)
-        if isinstance(e, classes.Restricted):
-            return self._trace(operands[0], at, bound, int(e.side() == "-"))
-        if name in ("Conj", "Real", "Variable"):
-            return self._trace(operands[0], at, bound, side)
-        if name in OPERATIONS:
-            slots = [
-                self._trace(
-                    o,
-                    at if not isinstance(o, classes.Condition) and o.ufl_shape else (),
-                    bound,
-                    side,
-                )
-                for o in operands
-            ]
-            return self._operation(name, *slots)
-        if isinstance(e, classes.Grad | classes.Coefficient):
-            return self._field(e, at, side)
-        if name == "Zero":
-            return self._number(0)
-        if name == "Identity":
-            return self._number(at[0] == at[1])
-        if isinstance(e, classes.ScalarValue):
-            return self._number(e.value())
-        if isinstance(e, classes.Constant):
-            return self._emit(("leaf", ("Constant", e, at, (), 0)), 0)
+    def special(self, node: Any, at: Component, scope: Scope) -> int:
+        name = type(node).__name__
+        if isinstance(node, classes.Restricted):
+            return self.slot(node.ufl_operands[0], at, Scope(scope.indices, _side(node)))
+        if isinstance(node, classes.Grad | classes.Coefficient):
+            return self._field(node, at, scope.side)
+        if isinstance(node, classes.Constant):
+            return self._leaf(("Constant", node, at, (), 0))
         if name in _GEOMETRY:
-            return self._emit(("leaf", (name, None, at, (), side)), name == "SpatialCoordinate")
+            return self._leaf((name, None, at, (), scope.side), name == "SpatialCoordinate")
         raise InputError(f"UFL's {name} cannot be used in the data of a problem.")
 
-    def _field(self, e: Any, at: tuple[int, ...], side: int) -> int:
-        """Trace a coefficient or its gradients, by the chain rule from the reference cell."""
-        while not isinstance(e, classes.Coefficient):
-            side = int(e.side() == "-") if isinstance(e, classes.Restricted) else side
-            e = e.ufl_operands[0]
-        component, axes = at[: len(e.ufl_shape)], at[len(e.ufl_shape) :]
-        if e in self._replaced:
-            return self._number(0) if axes else self._trace(self._replaced[e], component, {}, side)
-        element = e.ufl_element()
+    def _field(self, node: Any, at: Component, side: int) -> int:
+        """Write a coefficient or its gradients, by the chain rule from the reference cell."""
+        while not isinstance(node, classes.Coefficient):
+            if isinstance(node, classes.Restricted):
+                side = _side(node)
+            node = node.ufl_operands[0]
+        rank = len(node.ufl_shape)
+        component = at[:rank]
+        axes = at[rank:]  # Each gradient has added one.
+        if node in self._replaced:
+            if axes:
+                return self.number(0)
+            return self.slot(self._replaced[node], component, Scope({}, side))
+        element = node.ufl_element()
         cell = _cell_of(element)
         degree = element.embedded_superdegree - len(axes)
         if axes and element.embedded_superdegree and not cell.is_simplex:
@@ -240,13 +225,16 @@ class Program:
                 raise InputError("second derivatives of a discrete function need simplices.")
             degree = element.embedded_superdegree + 1  # Exact on parallelograms.
         if degree < 0:
-            return self._number(0)
+            return self.number(0)
         terms = []
         for path in itertools.product(range(cell.topological_dimension), repeat=len(axes)):
-            leaf = ("Coefficient", e, component, tuple(sorted(path)), side)
             factors = [
-                self._emit(("leaf", ("JacobianInverse", None, pair, (), side)), 0)
-                for pair in zip(path, axes)
+                self._leaf(("JacobianInverse", None, pair, (), side)) for pair in zip(path, axes)
             ]
-            terms.append(self._fold("Product", [*factors, self._emit(("leaf", leaf), degree)]))
-        return self._fold("Sum", terms)
+            value = self._leaf(("Coefficient", node, component, tuple(sorted(path)), side), degree)
+            terms.append(self.fold("Product", [*factors, value]))
+        return self.fold("Sum", terms)
+
+
+def _side(restricted: Any) -> int:
+    return int(restricted.side() == "-")

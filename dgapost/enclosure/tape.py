@@ -4,15 +4,13 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-FUNCTIONS: dict[str, Callable[[float], float]] = {
-    "exp": math.exp, "ln": math.log, "sin": math.sin, "cos": math.cos, "sinh": math.sinh,
-    "cosh": math.cosh, "tanh": math.tanh, "atan": math.atan, "erf": math.erf,
-}  # fmt: skip
+from dgapost.calculus.elementary import PRIMITIVES
 
 SWITCHES = ("where", "kink")
 """The operations that choose a branch by a sign. A ``kink`` is known to be continuous."""
 
 _LONGEST_CHAIN = 1024
+"""The largest whole exponent that is written as products. It takes ten squarings."""
 
 
 class Input(NamedTuple):
@@ -148,9 +146,9 @@ class Tape:
             return self.number(math.nan)
 
     def function(self, name: str, argument: int) -> int:
-        """Return one of ``FUNCTIONS``."""
+        """Return one of the ``PRIMITIVES``."""
         if self.value(argument) is not None:
-            return self._folded(FUNCTIONS[name], argument)
+            return self._folded(PRIMITIVES[name].of_number, argument)
         return self._emit(name, argument)
 
     def atan2(self, y: int, x: int) -> int:
@@ -183,7 +181,7 @@ class Tape:
         """Return an operation on other operands, simplified anew."""
         if name in SWITCHES:
             return self.switch(name, *operands)
-        if name in FUNCTIONS:
+        if name in PRIMITIVES:
             return self.function(name, *operands)
         if name == "power":
             return self.power(operands[0], self.steps[operands[1]][1])
@@ -293,21 +291,9 @@ class Tape:
         if name == "power":
             exponent = self.steps[self.steps[slot][2]][1]
             return self.scale(exponent, self.power(a, exponent - 1))
-        slopes: dict[str, Callable[[], int]] = {
-            "square": lambda: self.scale(2, a),
-            "exp": lambda: slot,
-            "ln": lambda: self.power(a, -1),
-            "sin": lambda: self.function("cos", a),
-            "cos": lambda: self.scale(-1, self.function("sin", a)),
-            "sinh": lambda: self.function("cosh", a),
-            "cosh": lambda: self.function("sinh", a),
-            "tanh": lambda: self.subtract(self.one, self.power(slot, 2)),
-            "atan": lambda: self.power(self.add(self.one, self.power(a, 2)), -1),
-            "erf": lambda: self.scale(
-                2 / math.sqrt(math.pi), self.function("exp", self.scale(-1, self.power(a, 2)))
-            ),
-        }
-        return slopes[name]()
+        if name == "square":
+            return self.scale(2, a)
+        return PRIMITIVES[name].derivative(self, a)
 
     def branch_degree(self, output: int) -> float:
         """Return the highest polynomial degree of an output's branches, which may be infinite."""
@@ -318,8 +304,10 @@ class Tape:
                 degrees[slot] = self.steps[slot][1].degree
             elif name in ("mul", "square"):
                 degrees[slot] = given[0] + given[-1]
-            elif name == "add" or name in SWITCHES:
-                degrees[slot] = max(given[name != "add" :])
+            elif name == "add":
+                degrees[slot] = max(given)
+            elif name in SWITCHES:  # The sign only chooses among the branches.
+                degrees[slot] = max(given[1:])
             else:
                 degrees[slot] = math.inf if any(given) else 0
         return degrees[output]

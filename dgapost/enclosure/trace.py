@@ -11,7 +11,9 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dgapost.enclosure.tape import FUNCTIONS, Input, Tape
+from dgapost.calculus.elementary import ELEMENTARY, Elementary, Primitive
+from dgapost.calculus.lowering import Component, Lowering, Scope
+from dgapost.enclosure.tape import Input, Tape
 
 _HOLDS = {
     "LT": (True, False, False), "LE": (True, True, False), "EQ": (False, True, False),
@@ -20,11 +22,43 @@ _HOLDS = {
 """Whether a comparison holds where its left side is less than, equal to, and above its right."""
 
 _FLAT_TANH = 20
+"""Beyond this, tanh differs from 1 by less than 1e-17."""
+
 _SAMPLED_DEGREE = 4
+"""That of the polynomial which interpolates an operation without an enclosure."""
 
 
-class Tracer:
+def _power(tape: Tape, base: int, exponent: int) -> int:
+    if (number := tape.value(exponent)) is not None and math.isfinite(number):
+        return tape.power(base, number)
+    return tape.function("exp", tape.multiply(exponent, tape.function("ln", base)))
+
+
+def _elementary(function: Elementary) -> Callable[[Tape, int], int]:
+    if isinstance(function.on_tape, Primitive):
+        return lambda tape, a: tape.function(function.name, a)
+    return function.on_tape
+
+
+OPERATIONS: dict[str, Callable[..., int]] = {
+    "Sum": Tape.add,
+    "Product": Tape.multiply,
+    "Division": Tape.divide,
+    "Power": _power,
+    "Abs": lambda tape, a: tape.switch("kink", a, tape.scale(-1, a), tape.zero, a),
+    "MinValue": lambda tape, a, b: tape.compare("kink", a, b, a, a, b),
+    "MaxValue": lambda tape, a, b: tape.compare("kink", a, b, b, a, a),
+    "Atan2": Tape.atan2,
+    **{function.ufl_class: _elementary(function) for function in ELEMENTARY},
+}
+"""How each of UFL's operations is written onto a tape, given the slots of its operands."""
+
+
+class Tracer(Lowering):
     """Translates expressions onto one tape.
+
+    The tape takes the derivatives in space itself, branch by branch. It has no truth values, so a
+    condition becomes a switch on a sign.
 
     Args:
         constants: The value of each UFL constant.
@@ -33,99 +67,83 @@ class Tracer:
             Here the condition stays in place, and only a tie is decided from inside the cell.
     """
 
+    operations = OPERATIONS.keys() - {"Tanh"}  # That first loses its clamp.
+
     def __init__(
         self,
         constants: Mapping[Any, np.ndarray],
         degrees: Mapping[Any, int] | None = None,
         centre: Sequence[Any] = (),
     ) -> None:
+        super().__init__()
         self.tape = Tape()
-        self._constants, self._degrees = constants, degrees or {}
+        self._constants = constants
+        self._degrees = degrees or {}
         self._centre = {field: axis for axis, field in enumerate(centre)}
-        self._seen: dict[Any, int] = {}
 
     def __call__(self, expression: Any) -> list[int]:
         """Return the slot of each component."""
         lowered = apply_algebra_lowering(ufl.as_ufl(expression))
         if any(isinstance(e, classes.VariableDerivative) for e in unique_pre_traversal(lowered)):
             lowered = apply_derivatives(lowered)
-        self._seen = {}
-        return [self._trace(lowered, at, {}) for at in np.ndindex(lowered.ufl_shape)]
+        return self.lower([lowered])[0]
 
     def along(self, slot: int, kind: str, source: Any, dim: int) -> int:
         """Return a derivative along an input vector."""
         vector = {axis: self.tape.input(Input(kind, source, (axis,))) for axis in range(dim)}
         return self.tape.derivative(slot, vector)
 
-    def _trace(self, e: Any, at: tuple[int, ...], bound: dict[int, int]) -> int:
-        key = id(e), at, tuple(bound[i] for i in e.ufl_free_indices)
-        if key not in self._seen:
-            translate = self._terminal if isinstance(e, ufl.classes.Terminal) else self._operator
-            self._seen[key] = translate(e, at, bound)
-        return self._seen[key]
+    def number(self, value: float) -> int:
+        """Return the slot of a number."""
+        return self.tape.number(value)
 
-    def _sampled(self, e: Any, at: tuple[int, ...]) -> int:
-        """An operation without an enclosure is interpolated, which proves nothing."""
-        return self.tape.input(Input("sampled", e, at, degree=_SAMPLED_DEGREE))
+    def operation(self, name: str, *operands: int) -> int:
+        """Return the slot of one of the ``OPERATIONS``."""
+        return OPERATIONS[name](self.tape, *operands)
 
-    def _terminal(self, e: Any, at: tuple[int, ...], _: dict[int, int]) -> int:
+    def special(self, node: Any, at: Component, scope: Scope) -> int:
+        """Return the slot of an input, a derivative or a choice."""
         tape = self.tape
-        if isinstance(e, classes.Zero | classes.Identity):
-            return tape.number(isinstance(e, classes.Identity) and at[0] == at[1])
-        if isinstance(e, classes.ScalarValue):
-            return tape.number(e.value())
-        if isinstance(e, classes.Constant):
-            return tape.number(self._constants[e][at])
-        if isinstance(e, classes.SpatialCoordinate):
+        operands = node.ufl_operands
+        if isinstance(node, classes.Constant):
+            return tape.number(self._constants[node][at])
+        if isinstance(node, classes.SpatialCoordinate):
             return tape.input(Input("x", None, at, degree=1))
-        if isinstance(e, classes.FacetNormal):
+        if isinstance(node, classes.FacetNormal):
             return tape.input(Input("normal", None, at))
-        if not isinstance(e, classes.Coefficient):
-            return self._sampled(e, at)
-        if e in self._centre:
-            return tape.input(Input("x", None, (self._centre[e],), degree=1))
-        degree = self._degrees.get(e, e.ufl_element().embedded_superdegree)
-        return tape.input(Input("field", e, at, degree=degree))
+        if isinstance(node, classes.Coefficient):
+            return self._field(node, at)
+        if isinstance(node, classes.Grad):
+            return tape.derivative(self.slot(operands[0], at[:-1], scope), {at[-1]: tape.one})
+        if isinstance(node, classes.Conditional):
+            yes = self.slot(operands[1], at, scope)
+            no = self.slot(operands[2], at, scope)
+            return self._choice(operands[0], yes, no, scope)
+        if isinstance(node, classes.Tanh):
+            return self.operation("Tanh", self.slot(_unclamped(operands[0]), (), scope))
+        # What has no enclosure is interpolated, which proves nothing.
+        return tape.input(Input("sampled", node, at, degree=_SAMPLED_DEGREE))
 
-    def _operator(self, e: Any, at: tuple[int, ...], bound: dict[int, int]) -> int:
-        tape, name, operands = self.tape, type(e).__name__, e.ufl_operands
-        if name == "Indexed":
-            fixed = classes.FixedIndex
-            at = tuple(int(i) if isinstance(i, fixed) else bound[i.count()] for i in operands[1])
-            return self._trace(operands[0], at, bound)
-        if name == "ComponentTensor":
-            inner = bound | {index.count(): i for index, i in zip(operands[1], at)}
-            return self._trace(operands[0], (), inner)
-        if name == "IndexSum":
-            bindings = (bound | {e.index().count(): i} for i in range(e.dimension()))
-            return tape.add(*(self._trace(operands[0], at, b) for b in bindings))
-        if name == "ListTensor":
-            return self._trace(operands[at[0]], at[1:], bound)
-        if name in ("Conj", "Real", "Variable"):
-            return self._trace(operands[0], at, bound)
-        if name == "Grad":
-            return tape.derivative(self._trace(operands[0], at[:-1], bound), {at[-1]: tape.one})
-        if name == "Conditional":
-            yes, no = (self._trace(branch, at, bound) for branch in operands[1:])
-            return self._choice(operands[0], yes, no, bound)
-        if name == "Tanh":
-            operands = (_unclamped(operands[0]),)
-        if name not in _LOWERINGS and name.lower() not in FUNCTIONS:
-            return self._sampled(e, at)
-        slots = [self._trace(o, at if o.ufl_shape else (), bound) for o in operands]
-        if name in _LOWERINGS:
-            return _LOWERINGS[name](tape, *slots)
-        return tape.function(name.lower(), *slots)
+    def _field(self, field: Any, at: Component) -> int:
+        if field in self._centre:
+            return self.tape.input(Input("x", None, (self._centre[field],), degree=1))
+        degree = self._degrees.get(field, field.ufl_element().embedded_superdegree)
+        return self.tape.input(Input("field", field, at, degree=degree))
 
-    def _choice(self, condition: Any, yes: int, no: int, bound: dict[int, int]) -> int:
-        name, (first, *rest) = type(condition).__name__, condition.ufl_operands
+    def _choice(self, condition: Any, yes: int, no: int, scope: Scope) -> int:
+        """Return switches that give one of two slots, by a condition."""
+        name = type(condition).__name__
+        operands = condition.ufl_operands
         if name == "NotCondition":
-            return self._choice(first, no, yes, bound)
+            return self._choice(operands[0], no, yes, scope)
         if name in ("AndCondition", "OrCondition"):
-            second = self._choice(rest[0], yes, no, bound)
-            outcomes = (second, no) if name == "AndCondition" else (yes, second)
-            return self._choice(first, *outcomes, bound)
-        tape, (left, right) = self.tape, (self._trace(e, (), bound) for e in (first, *rest))
+            by_second = self._choice(operands[1], yes, no, scope)
+            if name == "AndCondition":
+                return self._choice(operands[0], by_second, no, scope)
+            return self._choice(operands[0], yes, by_second, scope)
+        tape = self.tape
+        left = self.slot(operands[0], (), scope)
+        right = self.slot(operands[1], (), scope)
         below, tie, above = (yes if holds else no for holds in _HOLDS[name])
         if any(e in self._centre for e in ufl.algorithms.extract_coefficients(condition)):
             slope = self.along(tape.subtract(left, right), "inward", None, len(self._centre))
@@ -141,30 +159,3 @@ def _unclamped(argument: Any) -> Any:
             return argument
         inner = inner.ufl_operands[0]
     return inner
-
-
-def _power(tape: Tape, base: int, exponent: int) -> int:
-    if (number := tape.value(exponent)) is not None and math.isfinite(number):
-        return tape.power(base, number)
-    return tape.function("exp", tape.multiply(exponent, tape.function("ln", base)))
-
-
-def _asin(tape: Tape, a: int) -> int:
-    cosine = tape.power(tape.multiply(tape.subtract(tape.one, a), tape.add(tape.one, a)), 0.5)
-    return tape.atan2(a, cosine)
-
-
-_LOWERINGS: dict[str, Callable[..., int]] = {
-    "Sum": Tape.add,
-    "Product": Tape.multiply,
-    "Division": Tape.divide,
-    "Power": _power,
-    "Sqrt": lambda t, a: t.power(a, 0.5),
-    "Abs": lambda t, a: t.switch("kink", a, t.scale(-1, a), t.zero, a),
-    "MinValue": lambda t, a, b: t.compare("kink", a, b, a, a, b),
-    "MaxValue": lambda t, a, b: t.compare("kink", a, b, b, a, a),
-    "Tan": lambda t, a: t.divide(t.function("sin", a), t.function("cos", a)),
-    "Asin": _asin,
-    "Acos": lambda t, a: t.subtract(t.number(math.pi / 2), _asin(t, a)),
-    "Atan2": Tape.atan2,
-}
