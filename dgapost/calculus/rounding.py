@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgapost.calculus.elementary import ELEMENTARY
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import OPERATIONS, Leaf, Program
 from dgapost.roundoff import ROUND_OFF
@@ -25,8 +26,11 @@ _EXACT = "Abs", "MinValue", "MaxValue", "Conditional", *_CONDITIONS
 _FIELD_TERMS = 16
 """A field's value is a sum over a basis, of coefficients that come from another such sum."""
 
-_WAVES = "Sin", "Cos", "BesselJ"
+_WAVES = "BesselJ", *(f.ufl_class for f in ELEMENTARY if f.graph == "wave")
 """A large argument may span a crest. Their slopes are at most 1."""
+
+_FROM_0 = "Power", *(f.ufl_class for f in ELEMENTARY if f.domain in ("positive", "nonnegative"))
+"""Their domains may end at 0."""
 
 
 class Rounded(NamedTuple):
@@ -122,7 +126,7 @@ def _inherited(name: str, value: Any, operands: list[_Sized]) -> Any:
         return turn / (first.value**2 + last.value**2)
     argument = last if name.startswith("Bessel") else first
     step = ROUND_OFF * argument.terms
-    if name in ("Power", "Sqrt", "Ln"):  # An argument that is 0 has not been rounded away from it.
+    if name in _FROM_0:  # An argument that is 0 has not been rounded away from it.
         step = np.minimum(step, np.abs(argument.value))
     nearer = argument.value - np.copysign(step, argument.value)
     others = [operand.value for operand in operands]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.calculus.elementary import ELEMENTARY
 from dgapost.enclosure.identities import jumps, normal_jumps
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.subdivision import Aim, subdivide
@@ -18,7 +19,8 @@ from dgapost.enclosure.tape import Input, Tape
 from dgapost.enclosure.taylor import Code
 
 _ARITHMETIC = {"number", "input", "add", "mul", "square"}
-_ENTIRE = {"exp", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf"}
+_ENTIRE = {function.name for function in ELEMENTARY if function.domain == "real"}
+_POSITIVE = {function.name for function in ELEMENTARY if function.positive}
 
 
 class Continuity:
@@ -67,7 +69,7 @@ class Continuity:
         name, *arguments = self._tape.steps[slot]
         if name == "number":
             return int(np.sign(arguments[0]))
-        if name in ("exp", "cosh"):
+        if name in _POSITIVE:
             return 1
         if name not in ("add", "mul", "square", "power"):
             return -1

@@ -6,15 +6,17 @@ an operation. A condition is the pair (it is sure, it is possible), as 0 or 1.
 
 import collections
 import functools
-import importlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from dgapost.calculus.elementary import ELEMENTARY, Elementary
 from dgapost.calculus.program import Leaf, Program
 
 type Range = tuple[Any, Any]
+
+_UNKNOWN = np.nan, np.nan
 
 
 def _hull(*values: Any) -> Range:
@@ -51,16 +53,15 @@ def _power(a: Range, b: Range) -> Range:
     return _only_if(exists, _hull(*(p**q for p in base for q in b)))
 
 
-def _rising(function: Callable[[Any], Any]) -> Callable[[Range], Range]:
-    return lambda a: (function(a[0]), function(a[1]))
-
-
-def _erf(x: Any) -> Any:
-    return importlib.import_module("scipy.special").erf(x)
-
-
-def _wave(a: Range) -> Range:
-    return _only_if(_known(a), (-1.0, 1.0))
+def _elementary(function: Elementary, a: Range) -> Range:
+    if function.graph == "other":
+        return _UNKNOWN
+    if function.graph == "wave":
+        return _only_if(_known(a), (-1.0, 1.0))
+    low, high = _abs(a) if function.graph == "even" else a
+    ends = function.of_array(low), function.of_array(high)
+    # Below its domain a function is NaN anyway, but at 0 a logarithm is infinite.
+    return _only_if(low > 0, ends) if function.domain == "positive" else ends
 
 
 def _less(a: Range, b: Range) -> Range:
@@ -97,16 +98,7 @@ _RULES: dict[str, Callable[..., Range]] = {
     "Division": lambda a, b: _product(a, _reciprocal(b)),
     "Power": _power,
     "Abs": _abs,
-    "Sqrt": _rising(np.sqrt),
-    "Exp": _rising(np.exp),
-    "Ln": lambda a: _only_if(a[0] > 0, _rising(np.log)(a)),
-    "Erf": _rising(_erf),
-    "Sinh": _rising(np.sinh),
-    "Cosh": lambda a: _rising(np.cosh)(_abs(a)),
-    "Tanh": _rising(np.tanh),
-    "Atan": _rising(np.arctan),
-    "Sin": _wave,
-    "Cos": _wave,
+    **{function.ufl_class: functools.partial(_elementary, function) for function in ELEMENTARY},
     "MinValue": _smaller,
     "MaxValue": _larger,
     "LT": _less,
@@ -134,5 +126,5 @@ def _on_ranges(rule: Callable[..., Range]) -> Callable[..., Range]:
 def ranges(program: Program, leaf_range: Callable[[Leaf], Range]) -> list[Range]:
     """Return the range of each scalar expression, given those of its inputs."""
     rules = {name: _on_ranges(rule) for name, rule in _RULES.items()}
-    operations = collections.defaultdict(lambda: lambda *_: (np.nan, np.nan), rules)
+    operations = collections.defaultdict(lambda: lambda *_: _UNKNOWN, rules)
     return [_as_range(value) for (value,) in program(leaf_range, operations)]

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dgapost.calculus.elementary import PRIMITIVES
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.pieces import Rows
 from dgapost.enclosure.tape import SWITCHES, Input, Tape
 from dgapost.native import library
 
 MAX_ORDER = 20
+"""That of ``native/ranges.h``, whose arrays of coefficients have a fixed size."""
 
-OPERATIONS = (
-    "number", "input", "add", "mul", "square", "switch", "atan2",
-    "power", "exp", "ln", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf",
-)  # fmt: skip
+OPERATIONS = "number", "input", "add", "mul", "square", "switch", "atan2", "power", *PRIMITIVES
+"""An operation's place is its code in ``native/ranges.h``."""
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,17 @@ from typing import Any
 
 import ufl
 
+from dgapost.calculus.elementary import ELEMENTARY
 from dgapost.calculus.symbols import Symbols
 from dgapost.errors import InputError, naming, real, unknown
 from dgapost.problem.formula import COMPARISONS, Node, check_depth, names_in, parse
 
 MAX_OPERATIONS = 5000
 
-_ONE_ARGUMENT = "sqrt exp ln sin cos tan asin acos atan sinh cosh tanh erf sign"
 # Each function and operator: what it takes (n: a number, c: a condition), and its UFL.
 _FUNCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
-    **{name: ("n", getattr(ufl, name)) for name in _ONE_ARGUMENT.split()},
+    **{function.name: ("n", getattr(ufl, function.name)) for function in ELEMENTARY},
+    "sign": ("n", ufl.sign),
     "log": ("n", ufl.ln),
     "log10": ("n", lambda a: ufl.ln(a) / math.log(10)),
     # UFL turns the abs of an abs into a node that is its own operand.
