@@ -29,10 +29,8 @@ def _radials(settings: Mapping[str, Any]) -> list[Radial]:
 def _interpolant(layout: Layout, like: Any, radials: Sequence[Radial]) -> Any:
     """Interpolate the singular part. A pole is cut off at a quarter of the nodes' distance."""
     element = like.function_space.ufl_element().basix_element
-    nodes = layout.cell.shape_functions(element.points)[0] @ layout.corners
-    if layout.bends is not None:
-        hats, bent = layout.cell.shape_functions(element.points)[0], layout.bends.cells
-        nodes[bent] = layout.places(bent, hats)
+    hats = layout.cell.shape_functions(element.points)[0]
+    nodes = hats @ layout.corners + layout.shifts(np.arange(layout.count), hats)
     values, result = np.zeros(cell_dofs(like).shape), like.copy()
     for psi in radials:
         at = np.array(psi.at)

@@ -27,16 +27,14 @@ def probe(layout: Layout, function: Any, points: npt.ArrayLike) -> np.ndarray:
     reach = np.abs(layout.corners).max(initial=0)
     owned = np.arange(layout.owned, dtype=np.int32)
     slack = cell_gaps(layout)
-    sway = slack if layout.bends is None else slack + layout.bends.sway(owned)
+    sway = slack + layout.cell_sway(owned)
     padding = 1e-14 * reach + sway.max(initial=0)
     tree = dolfinx.geometry.bb_tree(layout.mesh, dim, padding=padding, entities=owned)
     near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
     which, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
     reference = pull_back(layout.cell, layout.corners[cells], x[which, None])[:, 0]
-    if layout.bends is not None:
-        bent = layout.bends.find(cells)[0]
-        found = layout.bends.barycentric(cells[bent], layout.corners[cells[bent]], x[which[bent]])
-        reference[bent] = np.nan_to_num(found[:, 1:], nan=-1)
+    curved, barycentric = layout.preimages(cells, x[which])
+    reference[curved] = np.nan_to_num(barycentric[:, 1:], nan=-1)
     allowed = 1e-10 + (slack * layout.diameter[owned] ** (dim - 1) / layout.volume[owned])[cells]
     inside = layout.cell.shape_functions(reference)[0].min(axis=1) > -allowed
     which, cells = which[inside], cells[inside]

@@ -100,7 +100,7 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
     first = -(-comm.rank * count // comm.size)
     pairs = _pairs(tell.send(before) - first, ask.send(after) - first)
     if anywhere(comm, pairs is None) or not (
-        old.outline.curves or old.bends or abs(source.volume() / target.volume() - 1) < 1e-9
+        old.curved or abs(source.volume() / target.volume() - 1) < 1e-9
     ):
         raise InputError(_UNRELATED)
     assert pairs is not None

@@ -21,6 +21,7 @@ from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Deviation
 from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, place
+from dgapost.geometry.weight import weight_of
 from dgapost.goals.functionals import Functional, Term
 from dgapost.mesh import locate
 from dgapost.methods.nodes import dirichlet_values
@@ -97,7 +98,7 @@ def simplices_of(model: EnclosedModel, level: Level, term: Term) -> Simplices:
 def pointwise_scale(level: Level) -> np.ndarray:
     """Return what turns a function's energy on each owned cell into h_T times its slope's rms."""
     layout, spectrum = level.layout, level.spectrum
-    touches_axis = layout.revolution(layout.corners).min(axis=1) == 0
+    touches_axis = weight_of(layout).touches_axis(layout.corners)
     kappa = np.where(touches_axis, spectrum.largest / 4, spectrum.smallest)
     return (layout.diameter / np.sqrt(layout.volume * kappa))[: layout.owned]
 
@@ -152,7 +153,7 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
     shares /= total(level.comm, shares)
     _as_cell_means(load, ball, shares, shares * values)
     on_axis = np.isin(star.rows, premises.axis.cells)
-    on_axis |= layout.revolution(layout.corners[star.rows]).min(axis=1) == 0
+    on_axis |= weight_of(layout).touches_axis(layout.corners[star.rows])
     if level.cell.dim == 1 and not anywhere(level.comm, on_axis):
         length = layout.diameter[: layout.owned]
         load.rest += shares * np.sqrt(length / (3 * premises.diffusion.least))
@@ -223,7 +224,7 @@ def _centred(
         unsure + floating.sums(carried[1]) / volumes,
     )
     load.cells.coefficients -= floating.spread(constant)[:, None] * revolution
-    heaviest = layout.revolution(cells.corners).max(axis=1)
+    heaviest = weight_of(layout).range(cells.corners)[1]
     if e is not None:  # On curved cells the density of the volume has a stand-in.
         share = floating.sums(e.loose_mean * cells.measure) / volumes
         unsure = (unsure + np.abs(constant) * share) / (1 - share)

@@ -47,8 +47,7 @@ def _mirrored(points: np.ndarray) -> np.ndarray:
 def _geometry_order(step: Step) -> int:
     """Return the order that shows the shape of the cells of all ranks. Collective."""
     layout = layout_of(step.domain)
-    own = layout.bends.basis.degree if layout.bends and len(layout.bends.cells) else 1
-    return min(max(layout.comm.allgather(own)), _MOST_ORDER)
+    return min(max(layout.comm.allgather(layout.map_degree)), _MOST_ORDER)
 
 
 def sample(step: Step, least_order: int = 1) -> Piece:
@@ -70,9 +69,7 @@ def sample(step: Step, least_order: int = 1) -> Piece:
     inverted, geometry = _inverted(corners), scalar_element(layout.cell.coordinate_element)
     for cells, rule in (~inverted, Rule(nodes)), (inverted, Rule(_mirrored(nodes))):
         hats = rule.table(geometry)[0]
-        points[cells] = hats @ corners[cells]
-        if layout.bends:
-            points[cells] += layout.bends.shifts(np.flatnonzero(cells), hats)
+        points[cells] = hats @ corners[cells] + layout.shifts(np.flatnonzero(cells), hats)
         values[cells] = np.einsum("pn,cn...->cp...", rule.table(element)[0], dofs[cells])
     degrees = {}
     if step.degrees is not None:

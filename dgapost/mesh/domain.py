@@ -121,7 +121,8 @@ class Layout:
     of the nonmatching mesh. Otherwise the two are the same.
 
     All sizes and places are those of the straight cells. ``bends`` has the map onto the curved
-    ones, if the mesh is of high order, or is of simplices and follows curves.
+    ones, if the mesh is of high order, or is of simplices and follows curves. The methods that
+    say where a point lies in the curved domain hold for any mesh, with or without a map.
 
     ``near`` lists the ranks that share a vertex with this one, or is None on all if that is not
     known. The argument may list more.
@@ -166,11 +167,41 @@ class Layout:
         rows = np.flatnonzero(dense.any(axis=(1, 2)))
         return Bends(rows, dense[rows])
 
+    @property
+    def curved(self) -> bool:
+        """Whether the domain is another than that of the straight cells, so refinement moves it."""
+        return self.bends is not None or bool(self.outline.curves)
+
+    @property
+    def map_degree(self) -> int:
+        """The degree of the map on this rank's cells."""
+        return self.bends.basis.degree if self.bends and len(self.bends.cells) else 1
+
     def places(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return where barycentric points of some simplices lie in the curved domain."""
         if self.bends is None:
             return combination(points, self.corners[cells])
         return self.bends.places(cells, self.corners[cells], points)
+
+    def shifts(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return how the map moves barycentric points of some cells: (cell, point, axis)."""
+        if self.bends is None:
+            return np.zeros((len(cells), points.shape[-2], self.cell.dim))
+        return self.bends.shifts(cells, points)
+
+    def preimages(self, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Invert the map on the curved ones among some cells, each of which has a point in x.
+
+        Return their positions, and the barycentric points. Those are NaN well outside a cell.
+        """
+        if self.bends is None:
+            return np.zeros(0, int), np.zeros((0, self.cell.dim + 1))
+        rows = self.bends.find(cells)[0]
+        return rows, self.bends.barycentric(cells[rows], self.corners[cells[rows]], x[rows])
+
+    def cell_sway(self, cells: np.ndarray) -> np.ndarray:
+        """Bound how far the map moves the points of some cells."""
+        return np.zeros(len(cells)) if self.bends is None else self.bends.sway(cells)
 
     def sway(self, sides: np.ndarray) -> np.ndarray:
         """Bound how far the map moves the points of some sides."""

@@ -163,8 +163,7 @@ def _function(key: str, field: Field, first: Layout) -> Piecewise:
             parts = (np.array_split(array, comm.size) for array in (corners, values))
             shares = [(file.cell, *share, linear) for share in zip(*parts)]
     cell, corners, values, linear = comm.scatter(shares)
-    curved = bool(first.outline.curves) or first.bends is not None
-    return MeshArray(key, cell, corners, values, linear, comm, curved=curved)
+    return MeshArray(key, cell, corners, values, linear, comm, curved=first.curved)
 
 
 class Fields(dict[str, Piecewise]):

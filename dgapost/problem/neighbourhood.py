@@ -25,6 +25,7 @@ from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code
 from dgapost.enclosure.trace import Tracer
 from dgapost.forms.data import Data, Expr
+from dgapost.geometry.weight import weight_of
 from dgapost.mesh import geometry, locate
 from dgapost.mesh.locate import Star
 from dgapost.parallel import anywhere, largest, total
@@ -101,6 +102,7 @@ class Neighbourhoods:
         gaps: Gaps | None = None,
     ) -> None:
         self._gaps = gaps
+        self._weight = weight_of(level.layout)
         self._level, self._data, self._plain = level, data, unweighted
         self._foreign, self._hosts = coefficients.foreign, coefficients.hosts(level.layout)
         degrees = {symbol: function.degree for symbol, function in self._foreign.items()}
@@ -266,7 +268,8 @@ class Neighbourhoods:
         known = np.concatenate(comm.allgather(diffusion))
         if not (len(known) and np.isfinite(known).all()):
             return "the diffusion is not known to have one value at the point"
-        metric, on_axis = np.eye(dim), layout.outline.axisymmetric and x[0] <= self._noise
+        metric = np.eye(dim)
+        on_axis = self._weight.is_on_axis(x, self._noise)
         if self._tensor:
             values, vectors = np.linalg.eigh(known[0])
             if values[0] <= 0:
@@ -291,7 +294,7 @@ class Neighbourhoods:
         # In the metric's coordinates 2 pi r is near + radial . y, and det(metric) is 1.
         angles, directions = _cones(star, metric)
         near = 0 if on_axis else float(layout.revolution(x))
-        radial = 2 * math.pi * np.linalg.inv(metric)[0] * layout.outline.axisymmetric
+        radial = self._weight.gradient @ np.linalg.inv(metric)
         weights = directions @ radial if on_axis else near * angles
         space = dim + int(on_axis)
         factor = strength * radius ** (2 - space) / total(comm, diffusion * weights)
@@ -309,7 +312,7 @@ class Neighbourhoods:
         # On the axis the derivative of 2 pi r is part of the Laplacian in space.
         diffusion = self._plain["diffusion"] if on_axis else data.diffusion
         outer, slope = data.revolution if on_axis else 1, None
-        ring = self._level.layout.outline.axisymmetric and not on_axis
+        ring = self._weight.gradient.any() and not on_axis
         if self._tensor and ring:
             slope = self._plain["diffusion"] * ufl.grad(data.revolution)
         elif not self._tensor and (ring or any(given.degree for given in self._inputs)):

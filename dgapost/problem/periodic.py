@@ -11,12 +11,12 @@ from dgapost.bends import lattice
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.errors import InputError, naming
+from dgapost.geometry.weight import weight_of
 from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
 from dgapost.mesh.groups import Group
 from dgapost.mesh.periodic.gluing import Request, glue
 from dgapost.parallel import largest, require
-from dgapost.problem.boundary import axis_sides
 from dgapost.problem.coefficients import REST, assign, rest_key
 from dgapost.problem.statement import Neumann, Periodic, Problem
 from dgapost.roundoff import ROUND_OFF
@@ -95,7 +95,7 @@ def _require_same(outline: Outline, requests: list[Request]) -> None:
 
 def _require_no_boundary(layout: Layout) -> None:
     """Refuse the sides that a table of periodic conditions alone leaves without a condition."""
-    sides = np.setdiff1d(layout.boundary_sides, axis_sides(layout))
+    sides = np.setdiff1d(layout.boundary_sides, weight_of(layout).axis_sides())
     labels, where = layout.facet_labels.ravel()[sides], layout.side_corners(sides).mean(axis=1)
     assign(layout.outline.boundaries, "boundary", [], labels, where, layout)
 

@@ -84,10 +84,9 @@ def project_samples(
     weighted = (basis.T * rule.weights)[:, :gauss]
     projector = np.linalg.solve(weighted @ basis[:gauss], weighted)
     width, rows, ranges = math.prod(element.reference_value_shape), [], []
+    hats = frame.cell.shape_functions(rule.points[0])[0]
     for points in frame.in_cells(rule, np.arange(frame.layout.count)):
-        x = np.array(points.x)
-        if (bends := frame.layout.bends) is not None:
-            x += bends.shifts(points.cells, frame.cell.shape_functions(rule.points[0])[0]).T
+        x = np.array(points.x) + frame.layout.shifts(points.cells, hats).T
         values = call(np.reshape(x, (frame.cell.dim, -1)))
         values = values.reshape(width, rule.size, len(points.cells))
         with np.errstate(all="ignore"):
@@ -109,8 +108,7 @@ def project_samples(
 
 def _at(layout: Layout, cells: np.ndarray, x: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Move the places (cell, point, axis) of some reference points with the curved cells."""
-    if layout.bends is not None:
-        x = x + layout.bends.shifts(cells, layout.cell.shape_functions(points)[0])
+    x = x + layout.shifts(cells, layout.cell.shape_functions(points)[0])
     return x.reshape(-1, layout.cell.dim).T
 
 

@@ -9,6 +9,7 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
+from dgapost.geometry.weight import weight_of
 from dgapost.parallel import anywhere, largest, require
 
 
@@ -21,16 +22,10 @@ def extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
 
 def weighted_extremes(frame: Frame, program: Program) -> tuple[np.ndarray, np.ndarray]:
     """The same for weights of the energy, with 2 pi r taken at each cell's centre."""
-    values = (_at_centre(p, np.array(p.run(program))) for p in _samples(frame, program))
+    weight = weight_of(frame.layout)
+    values = (weight.at_centres(p, np.array(p.run(program))) for p in _samples(frame, program))
     low, high = gather((v.min(axis=1), v.max(axis=1)) for v in values)
     return low, high
-
-
-def _at_centre(points: Points, values: np.ndarray) -> np.ndarray:
-    """Take the factor r of a body of revolution at the cells' centres, where it is not 0."""
-    if not points.layout.outline.axisymmetric:
-        return values
-    return values * (points.layout.centre[points.cells, 0] / points.x[0])
 
 
 def constant_value(frame: Frame, program: Program) -> float | None:
@@ -90,16 +85,15 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
 
 def sampled_spectrum(frame: Frame, program: Program) -> tuple[Spectrum, np.ndarray, np.ndarray]:
     """Return K's spectrum, and flags for the cells on which it is finite and is symmetric."""
+    weight = weight_of(frame.layout)
 
     def sampled(own: Program, cells: np.ndarray) -> list[np.ndarray]:
-        samples = (_at_centre(p, p.run(own)[0]) for p in _samples(frame, own, cells))
+        samples = (weight.at_centres(p, p.run(own)[0]) for p in _samples(frame, own, cells))
         return gather(_spectrum(frame, v) for v in samples)
 
     found = frame.by_shape(program, sampled, ghosts=True)
     finite, symmetric, smallest, greatest, variation = found
-    if frame.layout.outline.axisymmetric:
-        variation = variation * frame.layout.corners[..., 0].max(axis=1) / frame.layout.centre[:, 0]
-    return Spectrum(smallest, greatest, variation), finite, symmetric
+    return Spectrum(smallest, greatest, variation * weight.variation()), finite, symmetric
 
 
 def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:

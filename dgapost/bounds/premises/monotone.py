@@ -11,6 +11,7 @@ from dgapost.calculus.program import Leaf, Program
 from dgapost.enclosure.intervals import Range, ranges
 from dgapost.forms.data import Expr
 from dgapost.forms.law import derivatives, expanded
+from dgapost.geometry.weight import weight_of
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
 from dgapost.problem.rewrite import holds
@@ -70,9 +71,8 @@ class _Inputs:
         self._model, self._level, self._u, self._cells = model, level, u, cells
         layout = level.layout
         corners, margin = layout.corners[cells], _beyond_corners(level)[cells, None]
-        self._box = corners.min(axis=1) - margin, corners.max(axis=1) + margin
-        if layout.outline.axisymmetric:
-            self._box[0][:, 0] = np.maximum(self._box[0][:, 0], 0)
+        lowest = weight_of(layout).clipped(corners.min(axis=1) - margin)
+        self._box = lowest, corners.max(axis=1) + margin
 
     def _coordinate(self, axis: int, rows: slice) -> Range:
         return self._box[0][rows, axis].min(), self._box[1][rows, axis].max()
