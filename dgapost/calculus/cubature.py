@@ -19,7 +19,23 @@ from dgapost.calculus.rules import Rule, simplex_rule
 from dgapost.parallel import total
 
 _INSET = 1e-13
+"""Points keep this far from the cube's faces, on which a singularity may have no value."""
+
 _NARROWEST = 2.0**-40
+"""A box is not halved below this width, which is about ten times that inset."""
+
+_SPARE_DEGREES = 8
+"""For a polynomial up to so far above the given degree, one exact rule is cheaper than boxes."""
+
+_SPARE_POINTS = 2
+"""The points on each axis beyond those that the degree needs, since a collapse raises it."""
+
+_BOXES_EACH = 100
+_SPARE_BOXES = 100_000
+"""The budget: so many new boxes for each cell, and so many more."""
+
+_NEARLY_WORST = 0.3
+"""An axis is halved only if it has this share of the worst one's error. So a layer gets slabs."""
 
 
 @dataclass(frozen=True)
@@ -161,20 +177,22 @@ def integrate(
     Returns:
         The integrals, and whether the tolerance was met within a fixed amount of work.
     """
-    if program.degree <= degree + 8 and parts is None:
-        return frame.over_cells(program, degree + 8)[0], True
+    if program.degree <= degree + _SPARE_DEGREES and parts is None:
+        return frame.over_cells(program, degree + _SPARE_DEGREES)[0], True
     cells, count = frame.owned if parts is None else parts.cells, frame.domain.num_cells
     rows = np.arange(len(cells))
     boxes = np.tile([[0.0], [1.0]], (len(rows), 1, frame.cell.dim))
     result = np.zeros(frame.layout.owned)
-    budget, whole = 100_000 + 100.0 * count, parts is None
+    budget: float = _SPARE_BOXES + _BOXES_EACH * count
+    whole = parts is None
+    points_per_axis = (degree + 1) // 2 + _SPARE_POINTS
     while True:
         roots = rows if parts is None else parts[rows]
-        gauss, *others = _apply(frame, program, (degree + 5) // 2, roots, boxes, whole)
+        gauss, *others = _apply(frame, program, points_per_axis, roots, boxes, whole)
         share = (total(frame.comm, result.sum() + gauss.sum()) + floor) / count
         doubt = np.where(boxes[:, 1] > _NARROWEST, np.transpose(others), 0)
         worst = doubt.max(axis=1, keepdims=True)
-        axes = (doubt > tolerance * (gauss[:, None] + share)) & (doubt > 0.3 * worst)
+        axes = (doubt > tolerance * (gauss[:, None] + share)) & (doubt > _NEARLY_WORST * worst)
         unsettled = axes.any(axis=1)
         waiting = total(frame.comm, 2.0 ** axes[unsettled].sum(axis=1))
         budget -= waiting

@@ -18,14 +18,7 @@ import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import batches, cell_dofs
-from dgapost.calculus.overlay import (
-    ROUND_OFF,
-    Overlay,
-    Shapes,
-    covering_boxes,
-    inverse_maps,
-    wanted,
-)
+from dgapost.calculus.overlay import Overlay, Shapes, covering_boxes, inverse_maps, wanted
 from dgapost.calculus.points import pull_back
 from dgapost.calculus.touching import Polynomials, jumps_where_parts_touch
 from dgapost.errors import InputError
@@ -33,12 +26,19 @@ from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.reference import SIMPLICES
 from dgapost.parallel import Route, anywhere, largest, require
+from dgapost.roundoff import ROUND_OFF
 
 _DIGITS = 1e-10
 """The share of a cell by which the digits of a mesh file may misplace a node."""
 
 GAP = 1e-8
 """The share of a cell by which the domain may reach beyond the function's mesh."""
+
+_MOST_SLACK = 1e-2
+"""However few digits the function's mesh has, they excuse no larger gap than this share."""
+
+_BULGE_MARGIN = 4
+"""A curved cell's bulge is seen only at inner points, so its simplices reach this much further."""
 
 _SIMPLICES_OF = {
     "interval": [[0, 1]],
@@ -417,7 +417,7 @@ class _SourceCells:
         """Return hosts whose tolerances also allow for the round-off of the whole mesh."""
         sensitivity = (np.abs(inverse_maps(frames)) * self._reach).sum(axis=(1, 2))
         blur = blur + np.minimum(ROUND_OFF * sensitivity, _DIGITS)
-        slack = slack + GAP + 2 * blur + np.minimum(2 * self._precision * sensitivity, 1e-2)
+        slack = slack + GAP + 2 * blur + np.minimum(2 * self._precision * sensitivity, _MOST_SLACK)
         return Shapes(cubes, frames, blur, slack)
 
 
@@ -489,7 +489,7 @@ def _fit_on_simplices(
         weighted = table.swapaxes(1, 2) * basis.weights
         coefficients[rows] = fit(np.linalg.solve(weighted @ table, weighted), values[rows])
     bulge = 0.0 if cells.polygons else np.abs(found - basis.points).sum(axis=2).max(axis=1)
-    return cells.shapes(False, frames, 0.0, 4 * bulge), coefficients
+    return cells.shapes(False, frames, 0.0, _BULGE_MARGIN * bulge), coefficients
 
 
 def project(hosts: Hosts, layout: Layout, element: Any) -> tuple[np.ndarray, ...]:

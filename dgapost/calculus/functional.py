@@ -11,6 +11,9 @@ from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 
+_HIGHEST_DEGREE = 30
+"""Basix's economical rules on triangles end there. Beyond it, a rule has many more points."""
+
 
 @dataclass(frozen=True)
 class Functional:
@@ -28,7 +31,7 @@ class Functional:
 
     def moments(self, frame: Frame, element: Any) -> np.ndarray:
         """Test with each basis function of each owned cell: (dof, cell)."""
-        degree = min(self.degree + element.degree, 30)
+        degree = min(self.degree + element.degree, _HIGHEST_DEGREE)
 
         def tested(points: Points, program: Program) -> list[np.ndarray]:
             r, field = points.run(program)

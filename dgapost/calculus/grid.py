@@ -7,14 +7,14 @@ import basix
 import numpy as np
 
 from dgapost.calculus.foreign import GAP, Basis, Piecewise, fit
-from dgapost.calculus.overlay import ROUND_OFF, Shapes
+from dgapost.calculus.overlay import Shapes
 from dgapost.errors import InputError
 from dgapost.memory import limits
 from dgapost.mesh.domain import Layout
 from dgapost.mesh.locate import MESHER_NOISE
 from dgapost.mesh.moves import border_sides
 from dgapost.parallel import largest
-from dgapost.roundoff import is_round_off
+from dgapost.roundoff import ROUND_OFF, is_round_off
 
 _MOST_BLUR = 1e-3
 """No more than this share of a block is ever taken for round-off."""
@@ -24,6 +24,9 @@ _THINNEST = 1e-6
 
 _BYTES = {1: 400, 2: 1200, 3: 6000}
 """By dimension, about what the pieces of one block take while they are enclosed."""
+
+_SURELY_FITS = 1e8
+"""For fewer bytes than this, the free memory is not looked up."""
 
 _BLOCKS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
@@ -87,7 +90,7 @@ class GridFunction(Piecewise):
 
     def _require_memory(self, first: Layout) -> None:
         """Refuse a grid whose blocks in the domain do not fit, unless they are too few to ask."""
-        if self._values.size * _BYTES[first.cell.dim] < 1e8:
+        if self._values.size * _BYTES[first.cell.dim] < _SURELY_FITS:
             return
         covered = first.volume[: first.owned].sum() / self._width.prod()
         need = limits.resident() + min(covered, self._values.size) * _BYTES[first.cell.dim]
@@ -126,9 +129,8 @@ class GridFunction(Piecewise):
         frames = self._box[:, 0] + (blocks + np.eye(dim + 1, dim, -1)) * self._width
         reach = np.abs(self._box).max(axis=1) / self._width
         blur = self._blur + min(ROUND_OFF * reach.sum(), _MOST_BLUR)
-        shapes = Shapes(
-            True, frames, *np.outer([blur, self._slack + 2 * blur], np.ones(len(frames)))
-        )
+        slack = self._slack + 2 * blur
+        shapes = Shapes(True, frames, np.full(len(frames), blur), np.full(len(frames), slack))
         if not self._linear:
             return shapes, self._values[met][:, None]
         corners = basix.geometry(self._basis.cell).astype(int)

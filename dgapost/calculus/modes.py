@@ -9,11 +9,14 @@ import numpy as np
 from dgapost.calculus.rules import Rule
 from dgapost.mesh.reference import Reference
 
+_DEGREES = 16
+"""How many degrees are counted, which is more than any scheme has."""
+
 
 @functools.cache
 def counts(dim: int) -> np.ndarray:
     """Return the number of polynomials of at most each degree."""
-    return np.array([math.comb(degree + dim, dim) for degree in range(16)])
+    return np.array([math.comb(degree + dim, dim) for degree in range(_DEGREES)])
 
 
 def tabulate(name: str, degree: int, points: np.ndarray, derivatives: int = 0) -> np.ndarray:

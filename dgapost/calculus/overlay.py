@@ -11,11 +11,13 @@ import numpy as np
 
 from dgapost.mesh.geometry import invert
 from dgapost.native import library
-
-ROUND_OFF = 16 * np.finfo(float).eps
-"""How far a point may be off, relative to its coordinates. ``overlay.c`` has the same."""
+from dgapost.roundoff import ROUND_OFF
 
 _BOXES_PER_RANK = 16
+"""Every rank gets all these boxes, so they are few. More would select the hosts more closely."""
+
+_SPARE_PIECES = 1 << 14
+"""The first attempt at a cut has room for two pieces of each simplex, and for so many more."""
 
 
 def inverse_maps(frames: np.ndarray) -> np.ndarray:
@@ -121,6 +123,7 @@ class Overlay:
     def __init__(self, shapes: Shapes, cells: np.ndarray) -> None:
         self.shapes, self.cells = shapes, np.ascontiguousarray(cells)
         count, _, dim = shapes.frames.shape
+        # A row is a host_t of overlay.c: the origin, the two bounds, the inverse, blur and slack.
         vectors = np.zeros((count, 6, 3))
         vectors[:, 0, :dim] = shapes.frames[:, 0]
         vectors[:, 1:3, :dim] = shapes.bounds.swapaxes(0, 1)
@@ -150,7 +153,7 @@ class Overlay:
                 raise MemoryError
             return total, pieces
 
-        total, pieces = attempt(2 * count + (1 << 14))
+        total, pieces = attempt(2 * count + _SPARE_PIECES)
         if total > len(pieces.parents):
             return attempt(total)[1]
         return Pieces(*(array[:total] for array in pieces))

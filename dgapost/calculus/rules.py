@@ -10,6 +10,15 @@ import numpy as np
 from dgapost.forms.data import positive_degree
 from dgapost.mesh.reference import SIMPLICES, Reference
 
+_AT_A_VERTEX = 1e-15
+"""A hat function within this of 0 or 1 has that value: a few units of round-off."""
+
+_JUST_INSIDE = 1e-9
+"""The share by which sampled corners are drawn in, so that a jump at a vertex has its own side."""
+
+_SAMPLE_DEGREE = 4
+"""That of the quadrature whose points are the samples within a cell."""
+
 
 class Rule:
     """Variants of a set of reference points: (variant, point, coordinate).
@@ -30,7 +39,8 @@ class Rule:
             values = element.basix_element.tabulate(len(derivative), self.points.reshape(-1, dim))
             if key[1] == 0 and element.embedded_superdegree == 1:
                 # A vertex must be hit exactly, since a root magnifies round-off at its zero.
-                values = np.where(np.abs(values - values.round()) < 1e-15, values.round(), values)
+                nearest = values.round()
+                values = np.where(np.abs(values - nearest) < _AT_A_VERTEX, nearest, values)
             self._tables[key] = values.reshape(len(values), *self.points.shape[:2], element.dim)
         return self._tables[key][basix.index(*map(derivative.count, range(dim)))]
 
@@ -80,5 +90,5 @@ def one_facet_rule(cell: Reference, degree: int, facet: int) -> Rule:
 def sample_rule(cell: Reference) -> Rule:
     """Return points for minima and maxima: the corners first, just inside, then Gauss points."""
     centre = cell.vertices.mean(axis=0)
-    corners = centre + (1 - 1e-9) * (cell.vertices - centre)
-    return Rule(np.vstack([corners, _gauss(cell.name, 4)[0]]))
+    corners = centre + (1 - _JUST_INSIDE) * (cell.vertices - centre)
+    return Rule(np.vstack([corners, _gauss(cell.name, _SAMPLE_DEGREE)[0]]))

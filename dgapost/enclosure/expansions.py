@@ -16,11 +16,16 @@ import numpy as np
 from dgapost.roundoff import ROUND_OFF, is_round_off
 
 MOST_TERMS = 2000
+"""A product with more terms is given up, since exact arithmetic is slow. That proves nothing."""
 
 _LARGEST_EXACT = 2**40
+"""Whole numbers up to this are exact. A larger one may be whole only because it was rounded."""
 
 _UNEXPLAINED = 1e-11
 """The share of a round-off that its fit, which is in floating point, may leave."""
+
+_RANK_CUT = _UNEXPLAINED / 100
+"""The fit drops singular values below this share of the largest, well within what it may leave."""
 
 
 class TooLongError(Exception):
@@ -108,7 +113,7 @@ def _explanation(small: list[Coefficient]) -> dict[Hashable, float] | None:
     terms = np.array([coefficient.terms for coefficient in small])
     slopes = np.array([[c.slopes.get(key, 0.0) for key in keys] for c in small]) / terms[:, None]
     values = np.array([float(c.value / Fraction(c.terms)) for c in small])
-    errors = np.linalg.lstsq(slopes, values, rcond=_UNEXPLAINED / 100)[0]
+    errors = np.linalg.lstsq(slopes, values, rcond=_RANK_CUT)[0]
     left = np.abs(slopes @ errors - values).max()
     if np.abs(errors).max() > ROUND_OFF or left > _UNEXPLAINED * np.abs(values).max():
         return None

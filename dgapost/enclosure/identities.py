@@ -22,6 +22,9 @@ from dgapost.enclosure.expansions import (
 )
 from dgapost.enclosure.tape import SWITCHES, Tape
 
+_NUDGE = 1e-8
+"""The relative step of a difference quotient, which keeps half of the digits."""
+
 
 class _Algebra:
     """Expands slots in one set of atoms. None stands for what has no value, such as 1 / 0."""
@@ -79,17 +82,17 @@ class _Algebra:
 
     def _folded(self, name: str, argument: float, *others: float) -> Polynomial | None:
         """Return a function of numbers. It has its own round-off, and that of its argument."""
-        tape, nudge = self._tape, 1e-8
+        tape = self._tape
         value, nearby = (
             tape.steps[tape.rebuilt(name, *map(tape.number, (at, *others)))][1]
-            for at in (argument, argument * (1 - nudge))
+            for at in (argument, argument * (1 - _NUDGE))
         )
-        slope = abs(value) + abs(nearby - value) / nudge
+        slope = abs(value) + abs(nearby - value) / _NUDGE
         if not math.isfinite(slope):
             return None
-        return (
-            {(): Coefficient(Fraction(value), {(name, argument, *others): slope})} if slope else {}
-        )
+        if slope == 0:
+            return {}
+        return {(): Coefficient(Fraction(value), {(name, argument, *others): slope})}
 
 
 def simplified(tape: Tape, slot: int) -> int:
@@ -103,6 +106,8 @@ def simplified(tape: Tape, slot: int) -> int:
 
 
 def _divides(divisor: Polynomial, polynomial: Polynomial) -> bool:
+    """Tell whether long division leaves only round-off. The terms are ordered by degree first."""
+
     def order(atoms: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
         return len(atoms), atoms[::-1]
 

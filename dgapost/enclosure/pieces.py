@@ -10,6 +10,9 @@ import numpy as np
 UNSET = 2
 """The state of a sign that is not known."""
 
+_ON_A_CUT = 1e-6
+"""A corner within this share of a slab from a cut lies on it, lest it leave a sliver."""
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -105,6 +108,7 @@ def cut(pieces: Pieces, values: np.ndarray) -> tuple[Pieces, np.ndarray, np.ndar
         ends, each = edges[crossed[split].argmax(axis=1)], np.arange(split.sum())
         a, b = (rows[split][each, ends[:, i], -1] for i in range(2))
         children, shares = _split_edges(rows[split], ends, a / (a - b))
+        # The new corner is exactly on the cut, or round-off would have its edges cut again.
         children[each, ends[:, 1], -1] = children[len(each) + each, ends[:, 0], -1] = 0
         rows = np.concatenate([rows[~split], children])
         parents = np.concatenate([parents[~split], parents[split], parents[split]])
@@ -134,7 +138,8 @@ def cut_slabs(pieces: Pieces, plane: np.ndarray, count: int) -> Pieces:
     """
     low = plane.min(axis=1, keepdims=True)
     height = (plane - low) / np.ptp(plane, axis=1, keepdims=True) * count
-    height = np.where(np.abs(height - height.round()) < 1e-6, height.round(), height)
+    nearest = height.round()
+    height = np.where(np.abs(height - nearest) < _ON_A_CUT, nearest, height)
     slabs = []
     while len(pieces):
         pieces, _, height = cut(pieces, height - 1)

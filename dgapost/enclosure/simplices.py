@@ -1,6 +1,5 @@
 """Cells, facets or edges of a mesh as the roots of an enclosure, and its inputs' values on them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +16,12 @@ from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.mesh import geometry
 from dgapost.roundoff import EPSILON
+
+_NO_TILT = 4 * EPSILON
+"""A smaller entry of a unit tangent is round-off. As 0, it keeps a side parallel to an axis."""
+
+_POINTS_PER_PIECE = 4
+"""In a batch, a piece counts as so many points: the corners of a tetrahedron."""
 
 
 class Simplices:
@@ -129,7 +134,7 @@ class Simplices:
             for earlier in found:
                 edge = edge - earlier * (edge * earlier).sum(axis=1, keepdims=True)
             length = np.sqrt(geometry.squared_length(edge))[:, None]
-            found.append(np.where(np.abs(edge) > 4 * math.ulp(1) * length, edge, 0) / length)
+            found.append(np.where(np.abs(edge) > _NO_TILT * length, edge, 0) / length)
         return np.stack(found, axis=1)
 
     @cached_property
@@ -242,7 +247,8 @@ class Simplices:
         """Enclose some outputs on each piece."""
 
         def run(own: Code, some: Pieces) -> list[Models]:
-            return [self._run(code, own, some[rows]) for rows in batches(len(some), 4)]
+            parts = batches(len(some), _POINTS_PER_PIECE)
+            return [self._run(code, own, some[rows]) for rows in parts]
 
         if code.straight is None or self.frame.bent is None:
             return Models.join(run(code, pieces))
@@ -250,4 +256,5 @@ class Simplices:
         if bent.all():
             return Models.join(run(code, pieces))
         found = Models.join(run(code.straight, pieces[~bent]) + run(code, pieces[bent]))
+        # The straight pieces came first. The inverse of that permutation restores the order.
         return found[np.argsort(np.argsort(bent, kind="stable"))]

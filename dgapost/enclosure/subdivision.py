@@ -2,7 +2,7 @@
 
 The result is an enclosure however early this stops. The work is bounded by a multiple of the
 number of simplices, and all decisions rest on sums over all ranks, so it is the same on any number
-of them.
+of them. The constants here only steer that work: no bound depends on their values.
 """
 
 from collections.abc import Callable
@@ -27,10 +27,61 @@ NARROWEST = 1e-13
 """No piece is cut that is thinner than this share of its coordinates."""
 
 _LOOSEST = 1e-3
-_SLABS = 6
-_OUTLIER = 10
+"""However much an aim allows, no more than this share of a datum is left uncertain for it."""
+
 _MOST_PASSES = 150
+"""Enough for a piece to be halved down to ``NARROWEST`` along three axes."""
+
+_NEARLY_MEAN = 0.9
+"""Pieces just below the mean are cut too, or else a datum that is alike on all would get no cut."""
+
+_OUTLIER = 10
+"""Once the tolerance is met, a piece is cut only if it has so many times its part of it."""
+
+_NEGLIGIBLE = 0.01
+"""A piece with less than this share of its part of the tolerance is not looked at again."""
+
+_EXCESSES = [4**n for n in range(6)]
+"""If the budget is short, only the pieces that are so many times worse than the mean are cut."""
+
+_RESERVES = 1, 2, 4
+"""The further budgets of urgent pieces, of those without any bound, and of exact cuts."""
+
+_FEW_CUTS = SPARE_PIECES / 30
+"""With fewer cuts, a pass costs more than its pieces do. So each is halved twice."""
+
 _POLE_PIECE = 2.0**-10
+"""Near a pole, pieces are cut down to this share of their root's diameter."""
+
+_LOOSE_NEAR_POLE = 0.1
+"""There a piece is cut while its rest is above this share of the output."""
+
+_OPPOSITE_POLE = 4
+"""An edge opposite a pole counts as so many times longer, since halving it narrows the angle."""
+
+_EQUAL_EDGES = 1e-3
+"""Lengths within this share of each other are equal, so that round-off does not choose."""
+
+_CLEARLY_ABOVE = 1.001
+"""A thickness must exceed the least one by this factor, so that round-off does not decide."""
+
+_SLABS = 6
+"""A piece that a straight layer crosses is cut into so many slabs, of about two pieces each."""
+
+_ROUGH = 0.02
+"""A layer is worth slabs if the rest is above this share of the output."""
+
+_SLAB_ASPECT = 8
+"""A piece is a slab already if its square width is so many times its area, both in its root."""
+
+_WIDEST_BAND = 0.5
+"""A band that leaves a larger share of a piece undecided gains less than a bisection."""
+
+_BAND_PASSES = 3
+"""How often the parts outside a band are looked at again, for the bands of further switches."""
+
+_TINY = 1e-300
+"""The size of an output that is 0 throughout, so that one may divide by it."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +137,13 @@ def _band_share(models: Models) -> np.ndarray:
     corners = models.plane.shape[1]
     with np.errstate(all="ignore"):
         share = corners * models.band / np.ptp(models.plane, axis=1)
-    return np.where((models.sign >= 0) & (share < 0.5), share, 1)
+    return np.where((models.sign >= 0) & (share < _WIDEST_BAND), share, 1)
+
+
+def _rest_is_above(models: Models, share: float) -> np.ndarray:
+    """Flag the pieces on which the rest of some output is above a share of that output's size."""
+    size = np.maximum(-models.low, models.high)
+    return (models.rest > share * size).any(axis=1)
 
 
 class _Subdivision:
@@ -129,8 +186,7 @@ class _Subdivision:
         self.near_pole[root[poles]] = True
         if self.aim.power == 1 and self.near_pole.any():
             # The integral hardly sees a pole, but the other norms do.
-            size = np.maximum(-models.low, models.high)
-            loose = poles | (self.near_pole[root] & (models.rest > 0.1 * size).any(axis=1))
+            loose = poles | (self.near_pole[root] & _rest_is_above(models, _LOOSE_NEAR_POLE))
             width = self.lengths(leaves.pieces).max(axis=1)
             loose &= leaves.pieces.share > _POLE_PIECE**self.simplices.dim
             flags |= loose & (width > _POLE_PIECE * self.simplices.diameter[root])
@@ -141,11 +197,11 @@ class _Subdivision:
         root = pieces.root[rows]
         least = NARROWEST * self.simplices.reach[root].max(axis=1)
         wide = pieces.share[rows] * self.simplices.diameter[root] > least
-        if not wide.all():
+        if not wide.all():  # That is a lower bound, so the others are measured more closely.
             small, diameter = pieces[rows[~wide]], self.simplices.diameter[root[~wide]]
             length = np.maximum(self.lengths(small).max(axis=1), least[~wide]) / diameter
             thickness = np.minimum(small.share / length ** (self.simplices.dim - 1), length)
-            wide[~wide] = thickness * diameter > 1.001 * least[~wide]
+            wide[~wide] = thickness * diameter > _CLEARLY_ABOVE * least[~wide]
         return wide
 
     def choose(
@@ -160,10 +216,10 @@ class _Subdivision:
         rows = np.flatnonzero(urgent | (excess > 1))
         rows = rows[self.can_cut(leaves.pieces, rows)]
         urgent = urgent[rows]
-        options = [urgent | (excess[rows] > 4**n) for n in range(6)]
+        options = [urgent | (excess[rows] > factor) for factor in _EXCESSES]
         exact, unbounded = leaves.models.band[rows] == 0, np.isinf(leaves.models.rest[rows])
         options += [urgent, exact | unbounded.any(axis=1), exact]
-        allowed = allowed.repeat([6, 1, 1, 1])
+        allowed = np.concatenate([allowed[:1].repeat(len(_EXCESSES)), allowed[1:]])
         added = np.where(self.has_ridge(leaves)[rows], 2 * _SLABS, 1)
         sizes, costs = self.simplices.comm.allreduce(
             np.array([np.sum(options, axis=1), options @ added])
@@ -180,9 +236,8 @@ class _Subdivision:
         lengths = self.lengths(pieces)
         if singular is not None:
             opposite = ((singular[:, None, None] >> self.edges) & 1).sum(axis=2) == 0
-            lengths = lengths * np.where(opposite, 4, 1)
-        # Round-off must not decide between equal edges.
-        longest = lengths > (1 - 1e-3) * lengths.max(axis=1, keepdims=True)
+            lengths = lengths * np.where(opposite, _OPPOSITE_POLE, 1)
+        longest = lengths > (1 - _EQUAL_EDGES) * lengths.max(axis=1, keepdims=True)
         return bisected(pieces, longest.argmax(axis=1))
 
     def has_ridge(self, leaves: Leaves) -> np.ndarray:
@@ -190,12 +245,12 @@ class _Subdivision:
         models, pieces = leaves.models, leaves.pieces
         if self.simplices.dim != 2:  # A slab of a tetrahedron has too many pieces to pay.
             return np.zeros(len(leaves), bool)
-        rough = (models.rest > 0.02 * np.maximum(-models.low, models.high)).any(axis=1)
+        rough = _rest_is_above(models, _ROUGH)
         thin = np.zeros(len(leaves), bool)
-        if (small := models.ridge & (pieces.share < 1 / 8)).any():
+        if (small := models.ridge & (pieces.share < 1 / _SLAB_ASPECT)).any():
             # In barycentric coordinates all roots have one shape.
             width = np.ptp(pieces.corners[small], axis=1).max(axis=1)
-            thin[small] = width**2 > 8 * pieces.share[small]
+            thin[small] = width**2 > _SLAB_ASPECT * pieces.share[small]
         return models.ridge & (rough | thin | (models.exponent < 0).any(axis=1))
 
     def children(self, leaves: Leaves, twice: bool) -> Pieces:
@@ -229,7 +284,7 @@ class _Subdivision:
         whole if the integral of its rest is below ``harmless``.
         """
         done = []
-        for _ in range(3):
+        for _ in range(_BAND_PASSES):
             banded = (_band_share(leaves.models) < 1) & (leaves.models.band > 0)
             banded &= leaves.pieces.share > self.aim.jump_share
             if harmless:
@@ -260,7 +315,7 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         urgent = work.urgent(leaves, doubt)
         doubt = np.where(np.isfinite(doubt), doubt, 0)
         sums = comm.allreduce(settled + np.array([doubt.sum(axis=0), certain.sum(axis=0)]))
-        scale = np.maximum(sums.max(axis=0), 1e-300)
+        scale = np.maximum(sums.max(axis=0), _TINY)
         if aim.alike:
             scale[:] = scale.max(initial=0)
         with np.errstate(over="ignore"):
@@ -269,18 +324,18 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
         budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1)
         highest = max(highest, budget)
-        allowed = np.array([budget, highest + limit, highest + 2 * limit, highest + 4 * limit])
+        allowed = np.array([budget, *(highest + reserve * limit for reserve in _RESERVES)])
         # Once the sum is small enough, outliers still matter to the other norms.
-        excess = (
-            score * count / (0.9 * whole if whole > tolerance else _OUTLIER * tolerance or np.inf)
-        )
+        outlier = _OUTLIER * tolerance or np.inf
+        worth_a_cut = _NEARLY_MEAN * whole if whole > tolerance else outlier
+        excess = score * count / worth_a_cut
         chosen, wanted = work.choose(leaves, excess, urgent, allowed - count)
         if wanted == 0:
             break
-        negligible = ~chosen & (score < 0.01 * tolerance / count)
+        negligible = ~chosen & (score < _NEGLIGIBLE * tolerance / count)
         settled = settled + np.array([v[negligible].sum(axis=0) for v in (doubt, certain)])
         done.append(leaves[negligible])
-        fresh = work.leaves(work.children(leaves[chosen], twice=wanted < SPARE_PIECES / 30))
+        fresh = work.leaves(work.children(leaves[chosen], twice=wanted < _FEW_CUTS))
         count += comm.allreduce(len(fresh)) - wanted
         leaves = Leaves.join([leaves[~chosen & ~negligible], fresh])
     harmless = tolerance * scale.sum() / count if aim.allowed else 0

@@ -7,7 +7,8 @@
 
 #include "ridge.h"
 
-#define MAX_BRANCHES 96
+#define MAX_BRANCHES 96 /* A simplex with so many has no bounds. Its smaller pieces have fewer. */
+#define DEEPEST_TERM 8  /* How far down a formula a cut is sought. The work may double each time. */
 
 enum { REST, LOW, HIGH, SMOOTH_REST, EXPONENT, FILM, FILM_MISS, FILM_LOW, FILM_HIGH, BOUNDS };
 enum { SIGN, SINGULAR, IS_UNDEFINED, TOUCHES, OPEN, RIDGE, STEEP, FLAGS };
@@ -75,8 +76,8 @@ static void offer_switch(const walk_t *w, found_t *found) {
 /* A singular point lies where the affine terms of its formula vanish. Cut there. */
 static int offer_term(const walk_t *w, int slot, found_t *found, int depth) {
   const step_t *a = w->steps + slot;
-  const int32_t *code = w->code + 5 * slot;
-  if (a->run != w->run || depth > 8) return 0;
+  const int32_t *code = w->code + STEP_WIDTH * slot;
+  if (a->run != w->run || depth > DEEPEST_TERM) return 0;
   if (crosses_zero(w, a)) return set_plane(w, a, found), 1;
   if (is_affine(&a->model) || code[0] == INPUT || code[0] == NUMBER) return 0;
   if (code[0] == SWITCH) {
@@ -90,7 +91,7 @@ static int offer_term(const walk_t *w, int slot, found_t *found, int depth) {
 
 /* Set the vertices at which the culprit's argument is 0. */
 static void locate(const walk_t *w, int culprit, found_t *found) {
-  const int32_t *code = w->code + 5 * culprit;
+  const int32_t *code = w->code + STEP_WIDTH * culprit;
   if (code[0] != POWER && code[0] != LN) return;
   if (found->plane[w->space.dim + 1] != 0 && offer_term(w, code[1], found, 0))
     found->flags[SIGN] = -1;
@@ -113,6 +114,7 @@ static void merge_ends(const walk_t *w, const step_t *out, double *ends, int fir
   }
 }
 
+/* Drop the sign that the last choice has just run, and go back while that leaves it none. */
 static int next_branch(walk_t *w) {
   for (w->chosen = w->depth; w->chosen > 0; w->chosen--)
     if ((w->choices[w->chosen - 1].signs &= w->choices[w->chosen - 1].signs - 1)) return 1;
@@ -243,12 +245,12 @@ int64_t enclose(int64_t dim, int64_t order, const int32_t *starts, const int32_t
                 const int8_t *states,
                 double *polynomials, double *bounds, double *planes, double *ends, int32_t *flags) {
   int size = starts[order + 1];
-  double *room = calloc((length + 6) * size, sizeof(double));
+  double *room = calloc((length + SPARES) * size, sizeof(double));
   step_t *steps = calloc(length, sizeof(step_t));
   walk_t w = {{dim, order, size, starts, products, weights, vertices, room},
               code, numbers, signs, watched, .steps = steps, .seeks_ramps = values > 0};
   int failed = !room || !steps;
-  for (int64_t i = 0; i < length && !failed; i++) steps[i].model.c = room + (i + 6) * size;
+  for (int64_t i = 0; i < length && !failed; i++) steps[i].model.c = room + (i + SPARES) * size;
   for (int64_t i = 0; i < pieces && !failed; i++) {
     found_t found = {polynomials + i * count * size, bounds + i * count * BOUNDS,
                      planes + i * (dim + 2), ends + i * 4, flags + i * FLAGS, count, values,

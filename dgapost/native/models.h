@@ -8,13 +8,19 @@
 
 #include "ranges.h"
 
+#define SPARES 6 /* The polynomials that compose and angle need for their work. */
+
+/* An arc tangent gives the turn from the centre only up to 2 pi, as one within pi / 2. That is the
+   true turn if no angle is further from the centre than this, which is below 3 pi / 2. */
+#define WIDEST_TURN 4
+
 typedef struct {
   int dim, order, size;
   const int32_t *starts;   /* The first monomial of each degree, up to order + 1. */
   const int32_t *products; /* (size, size): the monomial that is the product of two. */
   const double *weights;   /* A bound on each monomial. */
   const double *vertices;  /* (dim + 1, dim) */
-  double *scratch;         /* Room for 6 polynomials. */
+  double *scratch;         /* Room for the SPARES. */
 } space_t;
 
 typedef struct {
@@ -143,7 +149,8 @@ static void angle(const space_t *s, model_t *out, const model_t *y, const model_
   range_t range = range_angle(y->range, x->range, side);
   double centre = atan2(y->c[0], x->c[0]);
   if (x->c[0] < 0 && (side < 0) != (centre < 0)) centre += side < 0 ? -2 * PI : 2 * PI;
-  if (!(largest(range_sum(range, (range_t){-centre, -centre})) < 4)) return set_range(out, range);
+  if (!(largest(range_sum(range, (range_t){-centre, -centre})) < WIDEST_TURN))
+    return set_range(out, range);
   model_t along = spare(s, 2), across = spare(s, 3), inverse = spare(s, 4), slope = spare(s, 5);
   combine(s, &along, cos(centre), x, sin(centre), y);
   combine(s, &across, cos(centre), y, -sin(centre), x);

@@ -11,8 +11,9 @@
 
 #include "boxes.h"
 
-#define ROUND_OFF (16 * DBL_EPSILON)
-#define THICKEST_SLIVER 1e-8
+#define ROUND_OFF (16 * DBL_EPSILON) /* That of roundoff.py. */
+#define THICKEST_SLIVER 1e-8 /* No thicker share of a simplex is ever taken for round-off. */
+#define SPECK 1024 /* Where planes cross at small angles, round-off moves a corner so much more. */
 #define MAX_VERTICES 40
 #define MAX_SIMPLICES (2 * MAX_VERTICES)
 
@@ -229,7 +230,7 @@ static int sliver(const job_t *job, const piece_t *piece, const int *simplex) {
   for (int a = 1; a <= j; a++)
     for (int i = 0; i <= j; i++)
       width = most(width, fabs(v[simplex[a]].barycentric[i] - v[simplex[0]].barycentric[i]));
-  if (j > 1 && width <= 1024 * limit) return 1;
+  if (j > 1 && width <= SPECK * limit) return 1;
   for (int a = 1; a < j; a++) limit *= width;
   return simplex_share(j, piece, simplex) <= limit;
 }

@@ -6,8 +6,12 @@
 #define PI 3.14159265358979323846
 #define MAX_ORDER 20
 #define TINY 1e-300 /* Above all that underflows. */
+#define CRAMER 1.0865 /* Above the constant of Cramer's inequality for the Hermite functions. */
+#define FAR_POLES 0.1 /* Above the sum of ((k + 1/2) pi)^-2 over k >= 1, for the poles of tanh. */
 
-/* The operations of a tape, in the order of OPERATIONS in enclosure/taylor.py. */
+/* The operations of a tape, in the order of OPERATIONS in enclosure/taylor.py. Those after POWER
+   are the PRIMITIVES of calculus/elementary.py. Each has a case in function_at, in
+   taylor_coefficients and in derivative_bound, and one in function_range unless it is monotone. */
 enum { NUMBER, INPUT, ADD, MUL, SQUARE, SWITCH, ATAN2,
        POWER, EXP, LN, SIN, COS, SINH, COSH, TANH, ATAN, ERF };
 
@@ -75,7 +79,8 @@ static double function_at(int op, double p, double x) {
   case COSH: return cosh(x);
   case TANH: return tanh(x);
   case ATAN: return atan(x);
-  default: return erf(x);
+  case ERF: return erf(x);
+  default: return NAN;
   }
 }
 
@@ -109,7 +114,7 @@ static void taylor_coefficients(int op, double p, double c, int n, double *a) {
   case COSH: a[1] = sinh(c); break;
   case TANH: a[1] = 1 / (cosh(c) * cosh(c)); break;
   case ATAN: a[1] = 1 / (1 + c * c); break;
-  default: a[1] = 2 / sqrt(PI) * exp(-c * c);
+  case ERF: a[1] = 2 / sqrt(PI) * exp(-c * c);
   }
   for (int i = 2; i <= n + 1; i++) { /* Each follows from the function's differential equation. */
     double square = 0;
@@ -124,7 +129,7 @@ static void taylor_coefficients(int op, double p, double c, int n, double *a) {
       a[i] = -square / i;
       break;
     case ATAN: a[i] = -(2 * c * (i - 1) * a[i - 1] + (i - 2) * a[i - 2]) / (i * (1 + c * c)); break;
-    default: a[i] = -2 * (c * (i - 1) * a[i - 1] + (i - 2) * a[i - 2]) / (i * (i - 1));
+    case ERF: a[i] = -2 * (c * (i - 1) * a[i - 1] + (i - 2) * a[i - 2]) / (i * (i - 1));
     }
   }
 }
@@ -148,12 +153,13 @@ static double derivative_bound(int op, double p, range_t a, int m) {
   case ATAN: return 1 / (m * whole_power(sqrt(1 + d * d), m));
   case TANH: { /* By the sum over its poles, or by its series in exp(-2 x). */
     double pole = sqrt(d * d + PI * PI / 4), ratio = whole_power(2, m) * exp(-2 * d);
-    double by_poles = 2 * (1 / (pole * pole) + 0.1) / whole_power(pole, m - 1);
+    double by_poles = 2 * (1 / (pole * pole) + FAR_POLES) / whole_power(pole, m - 1);
     return ratio < 1 ? least(by_poles, 2 * ratio / factorial) : by_poles;
   }
-  default: /* Cramer's inequality for the Hermite functions. */
-    return 2 / sqrt(PI) * 1.0865 * sqrt(whole_power(2, m - 1) * factorial / m) *
+  case ERF: /* Its derivatives are Hermite polynomials times a Gaussian. */
+    return 2 / sqrt(PI) * CRAMER * sqrt(whole_power(2, m - 1) * factorial / m) *
            exp(-d * d / 2) / factorial;
+  default: return INFINITY;
   }
 }
 

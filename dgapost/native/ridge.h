@@ -2,6 +2,7 @@
    That only steers the subdivision: no bound depends on it. */
 
 #define STRAIGHT 40 /* The least ratio of a ridge's rise to its curvature. */
+#define ALIKE 30    /* Two terms of an argument both count if their ratio is below this. */
 
 /* Return the operand of a sum or a product that adds most to its rest, or to its curvature. In a
    function's argument, two that are alike make a spot and no ridge: then return -1. */
@@ -14,7 +15,7 @@ static int worst_operand(const walk_t *w, const int32_t *code, int in_argument) 
   double of_a = exact ? curved_part(&w->space, a) : a->rest;
   double of_b = exact ? curved_part(&w->space, b) : b->rest;
   if (code[0] == MUL) of_a = times(of_a, largest(b->range)), of_b = times(of_b, largest(a->range));
-  if (in_argument && 30 * least(of_a, of_b) > most(of_a, of_b)) return -1;
+  if (in_argument && ALIKE * least(of_a, of_b) > most(of_a, of_b)) return -1;
   return of_a > of_b || (of_a == of_b && a->degree > b->degree) ? code[1] : code[2];
 }
 
@@ -23,7 +24,7 @@ static int worst_operand(const walk_t *w, const int32_t *code, int in_argument) 
 static int find_ridge(const walk_t *w, int slot, double *plane) {
   for (int in_argument = 0; slot >= 0;) {
     const model_t *m = &w->steps[slot].model;
-    const int32_t *code = w->code + 5 * slot;
+    const int32_t *code = w->code + STEP_WIDTH * slot;
     if (m->degree == 0 && m->rest == 0) return 0;
     range_t span = {INFINITY, -INFINITY};
     for (int v = 0; v <= w->space.dim; v++)

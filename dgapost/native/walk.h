@@ -5,9 +5,11 @@
 
 #include "laws.h"
 
-#define UNSET 2
-#define MAX_CHOICES 64
+#define UNSET 2        /* The state of a sign that is not known, as in enclosure/pieces.py. */
+#define MAX_CHOICES 64 /* A branch that meets more undecided signs has no bounds. */
+#define STEP_WIDTH 5   /* A step's code is its operation and up to four operands. */
 
+enum { NEGATIVE = 1, ZERO = 2, POSITIVE = 4 }; /* The bits of a set of signs. */
 enum { DEFINED, DOUBTFUL, UNDEFINED };
 
 typedef struct {
@@ -29,11 +31,11 @@ typedef struct {
   int64_t first_run;      /* and the run of that branch. */
 } step_t;
 
-typedef struct { int slot, signs; } choice_t; /* Bit 1 + s stands for the sign s. */
+typedef struct { int slot, signs; } choice_t; /* The set of the signs that are yet to be run. */
 
 typedef struct {
   space_t space;
-  const int32_t *code;   /* (step, 5): the operation and its operands. */
+  const int32_t *code;   /* (step, STEP_WIDTH) */
   const double *numbers; /* For each step. */
   const int32_t *signs;  /* For each step: its place among the signs, or -1. */
   const int8_t *watched; /* For each step: whether the formula may jump where it is 0. */
@@ -61,11 +63,11 @@ static step_t *step(walk_t *w, int slot);
 /* Narrow a step's range to what a branch says of it, and those of the terms of a sum. */
 static void clip(walk_t *w, int slot, range_t to) {
   range_t *range = &w->steps[slot].model.range;
-  const int32_t *code = w->code + 5 * slot;
+  const int32_t *code = w->code + STEP_WIDTH * slot;
   if (code[0] == NUMBER || !(to.lo > range->lo || to.hi < range->hi)) return;
   if (to.lo > range->hi || to.hi < range->lo) return;
   *range = to = meet(*range, to);
-  if (code[0] == MUL && w->code[5 * code[1]] == NUMBER)
+  if (code[0] == MUL && w->code[STEP_WIDTH * code[1]] == NUMBER)
     clip(w, code[2], range_scaled(to, 1 / w->numbers[code[1]]));
   for (int i = 1; i <= 2 && code[0] == ADD; i++)
     clip(w, code[i], range_sum(to, range_scaled(w->steps[code[3 - i]].model.range, -1)));
@@ -98,9 +100,9 @@ static int nonzero_within(const walk_t *w, const step_t *a) {
 
 static int possible_signs(const walk_t *w, const step_t *a) {
   range_t range = a->model.range;
-  if (is_zero(&a->model)) return 2;
+  if (is_zero(&a->model)) return ZERO;
   int zero = smallest(range) == 0 && !rarely_zero(w, a) && !nonzero_within(w, a);
-  return (range.lo < 0) | zero << 1 | (range.hi > 0) << 2;
+  return (range.lo < 0 ? NEGATIVE : 0) | (zero ? ZERO : 0) | (range.hi > 0 ? POSITIVE : 0);
 }
 
 /* Return the sign of a step in this branch. If it has several, that is a choice. */
@@ -109,8 +111,9 @@ static int sign_of(walk_t *w, int slot, int may_jump) {
   int first = a->state == UNSET, signs = possible_signs(w, a), given = w->given[w->signs[slot]];
   /* A given sign comes from a band, which may have been too thin to leave a piece of its own. */
   int near_zero = snapped(smallest(a->model.range), a->noise) == 0;
-  w->touches |= may_jump && (given != UNSET || (near_zero && signs != 2));
-  if (first && given == UNSET && signs & (signs - 1)) {
+  w->touches |= may_jump && (given != UNSET || (near_zero && signs != ZERO));
+  int several = signs & (signs - 1); /* That clears the lowest bit. */
+  if (first && given == UNSET && several) {
     if (w->depth == MAX_CHOICES) return a->domain = DOUBTFUL, 0;
     if (w->depth == w->chosen) w->choices[w->chosen++] = (choice_t){slot, signs};
     signs = w->choices[w->depth++].signs;
@@ -119,7 +122,7 @@ static int sign_of(walk_t *w, int slot, int may_jump) {
   for (int i = 0; i < w->depth; i++) w->open |= may_jump && w->choices[i].slot == slot;
   if (first) {
     if (a->false_tie) w->film = w->deep_film = 1;
-    a->state = given != UNSET ? given : signs & 1 ? -1 : signs & 2 ? 0 : 1;
+    a->state = given != UNSET ? given : signs & NEGATIVE ? -1 : signs & ZERO ? 0 : 1;
     if (w->asked_count < MAX_CHOICES) w->asked[w->asked_count++] = slot;
     clip(w, slot, (range_t){a->state < 0 ? -INFINITY : 0, a->state > 0 ? INFINITY : 0});
   }
@@ -329,7 +332,7 @@ static void settle_law(const walk_t *w, step_t *out) {
 static step_t *step(walk_t *w, int slot) {
   step_t *out = w->steps + slot;
   if (out->run == w->run) return out;
-  const int32_t *code = w->code + 5 * slot;
+  const int32_t *code = w->code + STEP_WIDTH * slot;
   out->domain = DEFINED, out->analytic = 1, out->culprit = -1, out->state = UNSET, out->noise = 0;
   out->blur = out->lost = out->held = 0, out->swallowed = 0;
   out->false_tie = 0;
