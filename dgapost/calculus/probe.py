@@ -13,6 +13,12 @@ from dgapost.errors import InputError
 from dgapost.mesh.curving.gaps import cell_gaps
 from dgapost.mesh.domain import Layout
 
+_PADDING = 1e-14
+"""The cells' boxes are widened by this share of the coordinates, well above their round-off."""
+
+_ON_A_CELL = 1e-10
+"""A point within this share of a cell lies on it, so that one on a facet finds both sides."""
+
 
 def probe(layout: Layout, function: Any, points: npt.ArrayLike) -> np.ndarray:
     """Return the values at points that all ranks pass alike. Collective.
@@ -28,14 +34,15 @@ def probe(layout: Layout, function: Any, points: npt.ArrayLike) -> np.ndarray:
     owned = np.arange(layout.owned, dtype=np.int32)
     slack = cell_gaps(layout)
     sway = slack + layout.cell_sway(owned)
-    padding = 1e-14 * reach + sway.max(initial=0)
+    padding = _PADDING * reach + sway.max(initial=0)
     tree = dolfinx.geometry.bb_tree(layout.mesh, dim, padding=padding, entities=owned)
     near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
     which, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
     reference = pull_back(layout.cell, layout.corners[cells], x[which, None])[:, 0]
     curved, barycentric = layout.preimages(cells, x[which])
     reference[curved] = np.nan_to_num(barycentric[:, 1:], nan=-1)
-    allowed = 1e-10 + (slack * layout.diameter[owned] ** (dim - 1) / layout.volume[owned])[cells]
+    gap_share = slack * layout.diameter[owned] ** (dim - 1) / layout.volume[owned]
+    allowed = _ON_A_CELL + gap_share[cells]
     inside = layout.cell.shape_functions(reference)[0].min(axis=1) > -allowed
     which, cells = which[inside], cells[inside]
     element = scalar_element(function.function_space.ufl_element()).basix_element

@@ -16,6 +16,9 @@ from dgapost.mesh.domain import Domain, Layout, layout_of
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import Route, anywhere, known_anywhere, offsets
 
+_SAME_VOLUME = 1e-9
+"""Two meshes of one domain differ in volume by less than this share, the round-off of a sum."""
+
 _UNRELATED = "the two domains must come from one another by refine and coarsen."
 
 
@@ -100,7 +103,7 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
     first = -(-comm.rank * count // comm.size)
     pairs = _pairs(tell.send(before) - first, ask.send(after) - first)
     if anywhere(comm, pairs is None) or not (
-        old.curved or abs(source.volume() / target.volume() - 1) < 1e-9
+        old.curved or abs(source.volume() / target.volume() - 1) < _SAME_VOLUME
     ):
         raise InputError(_UNRELATED)
     assert pairs is not None

@@ -21,7 +21,7 @@ _HOLDS = {
 }  # fmt: skip
 """Whether a comparison holds where its left side is less than, equal to, and above its right."""
 
-_FLAT_TANH = 20
+FLAT_TANH = 20
 """Beyond this, tanh differs from 1 by less than 1e-17."""
 
 _SAMPLED_DEGREE = 4
@@ -154,7 +154,7 @@ class Tracer(Lowering):
 def _unclamped(argument: Any) -> Any:
     """Undo ``without_overflow``. Beyond its clamp tanh is constant to round-off."""
     inner = argument
-    for kind, limit in ((classes.MaxValue, -_FLAT_TANH), (classes.MinValue, _FLAT_TANH)):
+    for kind, limit in ((classes.MaxValue, -FLAT_TANH), (classes.MinValue, FLAT_TANH)):
         if not (isinstance(inner, kind) and inner.ufl_operands[1] == ufl.as_ufl(limit)):
             return argument
         inner = inner.ufl_operands[0]

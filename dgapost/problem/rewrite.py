@@ -7,6 +7,7 @@ import ufl
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dgapost.enclosure.trace import FLAT_TANH
 from dgapost.internals import fenics
 
 
@@ -25,7 +26,8 @@ def without_overflow(expression: Any) -> Any:
     def change(node: Any) -> Any:
         if not isinstance(node, ufl.classes.Tanh):
             return node
-        return ufl.tanh(ufl.max_value(ufl.min_value(node.ufl_operands[0], 20), -20))
+        capped = ufl.min_value(node.ufl_operands[0], FLAT_TANH)
+        return ufl.tanh(ufl.max_value(capped, -FLAT_TANH))
 
     return rewrite(expression, change)
 
