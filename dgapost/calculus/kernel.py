@@ -4,16 +4,21 @@ No sparsity pattern is built and no message is sent: a facet between two ranks i
 both. The test and the trial element must be of Lagrange type.
 """
 
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 
-from dgapost.calculus import jit
+from dgapost.calculus import jit, reuse
 from dgapost.calculus.points import OnSides
+from dgapost.calculus.signature import Signature
+from dgapost.calculus.straight import straight_form
+from dgapost.calculus.symbols import Symbols
 from dgapost.mesh.domain import Layout
 from dgapost.native import library
 
@@ -25,12 +30,14 @@ class Kernel:
     """A compiled linear or bilinear form. The constructor is collective."""
 
     def __init__(self, comm: MPI.Comm, form: ufl.Form) -> None:
-        self._compiled = jit.compile_form(comm, form)
-        code, ffi = self._compiled.ufcx_form, self._compiled.module.ffi
+        compiled = jit.compile_form(comm, form)
+        self._library = compiled.module  # The addresses below hold while it is loaded.
+        code = compiled.ufcx_form
+        ffi = compiled.module.ffi
         self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         positions = (code.original_coefficient_positions[i] for i in range(code.num_coefficients))
         self._fields = [form.coefficients()[position] for position in positions]
-        self._constants = form.constants()
+        self._constants = list(form.constants())
         self._integrals = [
             (
                 kind,
@@ -40,6 +47,13 @@ class Kernel:
             for kind in (CELLS, BOUNDARY, INTERIOR)
             for i in range(code.form_integral_offsets[kind], code.form_integral_offsets[kind + 1])
         ]
+
+    def renamed(self, names: Mapping[Any, Any]) -> Self:
+        """Return the kernel of the same form in other symbols."""
+        twin = copy.copy(self)
+        twin._fields = [names[symbol] for symbol in self._fields]
+        twin._constants = [names[symbol] for symbol in self._constants]
+        return twin
 
     def add(
         self,
@@ -98,3 +112,35 @@ class Kernel:
             *(constants, layout.owned, out.shape[1], rows, columns, bilinear, out),
             *(np.empty(2 * widths.sum()), np.empty(4 * rows * columns)),
         )
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """A form's kernel, and perhaps a quicker one for the straight cells of a curved domain."""
+
+    general: Kernel
+    straight: Kernel | None
+
+    @property
+    def size(self) -> int:
+        """The number of kernels."""
+        return 1 if self.straight is None else 2
+
+    def renamed(self, names: Mapping[Any, Any]) -> "Kernels":
+        """Return those of the same form in other symbols."""
+        straight = None if self.straight is None else self.straight.renamed(names)
+        return Kernels(self.general.renamed(names), straight)
+
+
+def kernels_of(comm: MPI.Comm, form: ufl.Form, symbols: Symbols) -> Kernels:
+    """Return a form's kernels. Only the first form of its structure is compiled. Collective."""
+
+    def compiled() -> Kernels:
+        straight = straight_form(form, symbols.on_straight, symbols.straight_degrees)
+        return Kernels(Kernel(comm, form), None if straight is None else Kernel(comm, straight))
+
+    signature = Signature()
+    signature.add_form(form)
+    signature.add_replacements(symbols.on_straight)
+    degrees = frozenset(symbols.straight_degrees.items() if symbols.on_straight else ())
+    return reuse.TRANSLATIONS.reused((Kernels, degrees), signature, compiled, comm)

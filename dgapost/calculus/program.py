@@ -4,17 +4,20 @@ Compiled forms cannot take minima, sum norms facet by facet, or use points that 
 to cell. A program can, for any UFL expression without arguments, and needs no C compiler.
 """
 
+import copy
 import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ufl import classes
 
+from dgapost.calculus import reuse
 from dgapost.calculus.elementary import ELEMENTARY, from_scipy
 from dgapost.calculus.lowering import Component, Lowering, Scope
+from dgapost.calculus.signature import Signature
 from dgapost.errors import InputError
 from dgapost.forms.law import expanded
 
@@ -59,6 +62,8 @@ def _cell_of(element: Any) -> Any:
 class Program:
     """Evaluates some expressions together, each common subexpression once.
 
+    Its ``Steps`` are written only for the first expressions of their structure, in any run.
+
     Attributes:
         shapes: The shape of each expression.
         degrees: The polynomial degree of each on a cell; infinite if it is no polynomial.
@@ -79,21 +84,24 @@ class Program:
         straight: bool = False,
     ) -> None:
         self._given = expressions, on_straight or {}
-        lowered = [expanded(e) for e in expressions]
-        self.shapes = [e.ufl_shape for e in lowered]
-        writer = _Writer(self._given[1] if straight else {})
-        self._outputs = writer.lower(lowered)
-        self._steps = writer.steps
-        self.degrees = [max(writer.degrees[slot] for slot in slots) for slots in self._outputs]
+        replaced = self._given[1] if straight else {}
+        signature = Signature()
+        for expression in expressions:
+            signature.add(expression)
+        signature.add_replacements(replaced)
+        self._steps = reuse.TRANSLATIONS.reused(
+            Steps, signature, lambda: Steps(expressions, replaced)
+        )
+        self.shapes = self._steps.shapes
+        self.degrees = self._steps.degrees
         self.degree = max(self.degrees)
-        self._plan = self._schedule()
-        self.two_sided = any(step[0] == "leaf" and step[1][4] for _, step, _ in self._plan)
+        self.two_sided = any(leaf[4] for leaf in self._steps.leaves.values())
 
     @functools.cached_property
     def straight(self) -> "Program | None":
         """The shorter program for straight cells, if there is one."""
         expressions, on_straight = self._given
-        leaves = (step[1] for _, step, _ in self._plan if step[0] == "leaf")
+        leaves = self._steps.leaves.values()
         if not any(leaf[0] == "Coefficient" and leaf[1] in on_straight for leaf in leaves):
             return None
         return Program(expressions, on_straight, straight=True)
@@ -104,30 +112,65 @@ class Program:
         operations: Mapping[str, Callable[..., Any]] = OPERATIONS,
     ) -> list[list[Any]]:
         """Return the components of each expression, as numbers or as arrays that broadcast."""
-        values: list[Any] = [None] * len(self._steps)
+        steps = self._steps
+        values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for slot, (name, *operands), expired in self._plan:
+            for slot, (name, *operands), expired in steps.plan:
                 if name == "number":
                     values[slot] = operands[0]
                 elif name == "leaf":
-                    values[slot] = leaf_value(operands[0])
+                    values[slot] = leaf_value(steps.leaves[slot])
                 else:
                     values[slot] = operations[name](*[values[i] for i in operands])
                 for i in expired:
-                    values[i] = None
-        return [[values[slot] for slot in slots] for slots in self._outputs]
+                    del values[i]
+        return [[values[slot] for slot in slots] for slots in steps.outputs]
 
-    def _schedule(self) -> list[tuple[int, tuple[Any, ...], list[int]]]:
-        """Keep the steps that are needed, and free each value after its last use."""
-        needed = {slot for slots in self._outputs for slot in slots}
-        plan = []
-        for slot in reversed(range(len(self._steps))):
+
+class Steps:
+    """The code of a program. All programs with the same structure of UFL share one plan.
+
+    Attributes:
+        shapes: The shape of each expression.
+        outputs: The slots of each one's entries.
+        degrees: The polynomial degree of each.
+        plan: For each step that is needed: its slot, the step, and the slots that it reads last.
+        leaves: The inputs, by their slots. Only they hold symbols.
+    """
+
+    def __init__(self, expressions: Sequence[Any], replaced: Mapping[Any, Any]) -> None:
+        lowered = [expanded(e) for e in expressions]
+        writer = _Writer(replaced)
+        self.shapes = tuple(e.ufl_shape for e in lowered)
+        self.outputs = writer.lower(lowered)
+        self.degrees = tuple(max(writer.degrees[slot] for slot in slots) for slots in self.outputs)
+        self.plan: list[tuple[int, tuple[Any, ...], list[int]]] = []
+        self.leaves: dict[int, Leaf] = {}
+        needed = {slot for slots in self.outputs for slot in slots}
+        for slot in reversed(range(len(writer.steps))):
             if slot in needed:
-                name, *operands = step = self._steps[slot]
+                name, *operands = step = writer.steps[slot]
+                if name == "leaf":
+                    self.leaves[slot] = operands[0]
+                    step = (name,)
                 expired = list(set(operands) - needed) if name in OPERATIONS else []
                 needed.update(expired)
-                plan.append((slot, step, expired))
-        return plan[::-1]
+                self.plan.append((slot, step, expired))
+        self.plan.reverse()
+
+    @property
+    def size(self) -> int:
+        """The number of steps."""
+        return len(self.plan)
+
+    def renamed(self, names: Mapping[Any, Any]) -> Self:
+        """Return the steps of the same expressions in other symbols."""
+        twin = copy.copy(self)
+        twin.leaves = {
+            slot: (kind, None if symbol is None else names[symbol], component, derivative, side)
+            for slot, (kind, symbol, component, derivative, side) in self.leaves.items()
+        }
+        return twin
 
 
 class _Writer(Lowering):

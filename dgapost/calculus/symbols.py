@@ -1,6 +1,7 @@
 """The symbols of one run. Forms are written and compiled in them once, for all levels."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -11,6 +12,15 @@ import ufl
 
 from dgapost.calculus.program import Program
 from dgapost.mesh.reference import Reference
+
+_FIRST_COUNT = 10**9
+"""UFL sorts constants by their counts as text. These have one length in every run, so its forms
+come out alike whatever ran before. They also lie far from the counts of a user's constants."""
+
+
+@functools.cache
+def _element(family: str, cell: str, degree: int, variant: Any, shape: tuple[int, ...]) -> Any:
+    return basix.ufl.element(family, cell, degree, lagrange_variant=variant, shape=shape or None)
 
 
 class Symbols:
@@ -50,9 +60,13 @@ class Symbols:
         return twin
 
     def constant(self, value: Any) -> Any:
-        """Return a constant, so that another value needs no other compiled code."""
-        array = np.asarray(value, float)
-        symbol = ufl.Constant(self.mesh, array.shape)
+        """Return a constant, so that a run with another value needs no other program or kernel.
+
+        It keeps its value, since tapes fold that in. What changes within a run is a ``field``.
+        """
+        array = np.array(value, float)
+        array.flags.writeable = False
+        symbol = ufl.Constant(self.mesh, array.shape, _FIRST_COUNT + len(self.constants))
         self.constants[symbol] = array
         return symbol
 
@@ -60,18 +74,11 @@ class Symbols:
         """Return the discontinuous element of a degree, with a nodal or an orthogonal basis."""
         variants = basix.LagrangeVariant
         variant = variants.legendre if orthogonal and degree else variants.unset
-        return self.once(
-            ("element", degree, shape, variant),
-            lambda: basix.ufl.element(
-                "DG", self.cell.name, degree, lagrange_variant=variant, shape=shape or None
-            ),
-        )
+        return _element("DG", self.cell.name, degree, variant, shape)
 
     def continuous(self, degree: int) -> Any:
         """Return the continuous Lagrange element of a degree."""
-        return self.once(
-            ("continuous", degree), lambda: basix.ufl.element("Lagrange", self.cell.name, degree)
-        )
+        return _element("Lagrange", self.cell.name, degree, basix.LagrangeVariant.unset, ())
 
     def space(self, element: Any) -> Any:
         """Return the UFL space of an element."""

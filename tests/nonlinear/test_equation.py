@@ -27,7 +27,7 @@ from dgapost import (
     Robin,
     forms,
 )
-from dgapost.calculus import jit
+from dgapost.calculus import jit, reuse
 
 DEMOS = ["elasticity", "semilinear", "minimal_surface", "burgers", "reaction_system"]
 long = pytest.mark.long
@@ -252,6 +252,7 @@ def test_a_new_pde_is_short(name):
 
 @pytest.mark.long
 def test_later_levels_compile_nothing_and_take_few_steps(monkeypatch):
+    monkeypatch.setattr(reuse, "TRANSLATIONS", reuse.Translations())
     compiled, compile_form = [], jit.compile_form
     monkeypatch.setattr(jit, "compile_form", lambda *a: compiled.append(1) or compile_form(*a))
     counts, settings = [], {"adapt": Adapt(max_levels=4), "goals": {"u": Goal(mean="default")}}
