@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds import contact, noise
+from dgapost.bounds import noise
 from dgapost.bounds.ball import Ball
 from dgapost.bounds.integrals import in_cells, integrals, measures, spreads
 from dgapost.bounds.missed import missed
 from dgapost.bounds.premises.model import Premises
+from dgapost.contact import bounds as contact
 from dgapost.forms import sharp as forms
 from dgapost.parallel import total
 from dgapost.problem.model import Level

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds import contact, paths
+from dgapost.bounds import paths
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.oscillation import Action
 from dgapost.bounds.premises.model import Premises
 from dgapost.bounds.premises.sinks import at_sinks
+from dgapost.contact import bounds as contact
 from dgapost.parallel import anywhere, largest, root_of_sum, total
 from dgapost.problem.model import Level
 from dgapost.reconstruction.balance import Balance, balance

@@ -7,9 +7,9 @@ no solve, and holds under any conditions. It serves for means that are nearly ro
 
 import numpy as np
 
-from dgapost.bounds import contact
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.premises.model import Premises
+from dgapost.contact import bounds as contact
 from dgapost.forms.data import DIRICHLET
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import ufl
 
+from dgapost.contact import indicators as contact
 from dgapost.errors import InputError
 from dgapost.estimators.assembly import assemble_parts
 from dgapost.estimators.catalogue import ESTIMATORS
-from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.estimate import Error, Estimate, Estimator, Procedure, from_squares
 from dgapost.estimators.norms import TrueError, energy_error
 from dgapost.forms.problem_data import ProblemData
@@ -100,8 +100,7 @@ class Estimation(Procedure):
             )
             require(level.comm, negative, layout.centre[: layout.owned], message)
             squares[name] = np.maximum(values, 0)
-        if self.data.contacts:
-            squares["contact"] = contact_squares(solution)
+        squares |= contact.named_squares(solution)
         notes = tuple(note for note in notes_on_geometry(level) if note not in solution.notes)
         return from_squares(level, squares, notes=notes)
 

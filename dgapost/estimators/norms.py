@@ -11,6 +11,7 @@ from dgapost.calculus import cubature
 from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
+from dgapost.contact import indicators as contact
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Error
 from dgapost.estimators.thin_features import find_features, relative
@@ -20,8 +21,6 @@ from dgapost.forms.facets import jump
 from dgapost.forms.law import expanded
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere, root_of_sum, total
-from dgapost.problem.contact import OnJoints, conductances
-from dgapost.problem.rewrite import one_sided
 
 _ROUGH = "The true error is approximate: its integrand is too rough for this mesh."
 _THIN = "The true error may be too small: the formulas may have thin features that it has missed."
@@ -37,6 +36,9 @@ _PROJECTED = (
 
 _INSIDE = 1e-7
 """So much of a one-sided condition's shift is kept, to decide a point that lies on a facet."""
+
+_ON_FACETS = 8
+"""The degrees that a rule on facets has beyond those of u_h squared, for the exact solution."""
 
 OVERLOOKED = 1e-3
 """If a cell's pieces give more than the cubature by this share, that has passed over a feature."""
@@ -58,7 +60,9 @@ class TrueError:
     """Adds up squares of the error u - u_h. All methods are collective."""
 
     def __init__(self, solution: Solution) -> None:
-        self.scheme, self.level = solution.scheme, solution.level
+        self._solution = solution
+        self.scheme = solution.scheme
+        self.level = solution.level
         self.data, self.symbols = self.scheme.model.stated, self.scheme.symbols
         if self.data.exact is None:
             raise InputError("the error needs equation.exact.")
@@ -118,28 +122,21 @@ class TrueError:
             density = norms.boundary_density(self.data, condition, self.data.exact - self.scheme.u)
             program = self.scheme.model.program(("boundary error", condition.part), density)
             sides = self.level.sides[condition.part]
-            square += self.level.over_sides(program, 2 * self.scheme.degree + 8, sides)[0].sum()
+            square += self.level.over_sides(program, 2 * self.scheme.degree + _ON_FACETS, sides)[
+                0
+            ].sum()
         return total(self.level.comm, square)
-
-    def joints(self) -> float:
-        """Return the energy of the error's jumps across the contacts."""
-        if self.level.joints is None:
-            return 0.0
-        programs = conductances(self.level, self.data, "stated")
-        rule = OnJoints(self.level, programs, 2 * self.scheme.degree + 8)
-        exact = one_sided(self.data.exact, self.symbols.x, self.data.centre)
-        program = self.scheme.model.program("joint error", jump(exact - self.scheme.u))
-        return total(self.level.comm, rule.energy(rule.run(program)[0]))
 
     def energy(self) -> float:
         """Return the square of the broken energy norm."""
         volume = self.cells("energy", lambda v: norms.energy_density(self.data, v))
-        return volume + self.natural_boundary() + self.joints()
+        jumps = contact.error_energy(self._solution, 2 * self.scheme.degree + _ON_FACETS)
+        return volume + self.natural_boundary() + jumps
 
     def result(self, square: float, **quantities: float) -> Error:
         """Return the error with this square."""
         if not math.isfinite(square):
-            self.scheme.model.diagnose(self.level, 2 * self.scheme.degree + 8)
+            self.scheme.model.diagnose(self.level, 2 * self.scheme.degree + _ON_FACETS)
             raise InputError("equation.exact, or its gradient, is NaN or infinite in the domain.")
         notes = []
         if not self.resolved:

@@ -1,7 +1,7 @@
 """``residual`` for the interior penalty methods."""
 
+from dgapost.contact.indicators import contact_squares
 from dgapost.estimators.assembly import assemble_parts
-from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import TrueError, jump_square
 from dgapost.forms import residual as forms

@@ -5,14 +5,12 @@ import math
 import numpy as np
 
 from dgapost.bounds import noise
+from dgapost.contact import indicators as contact
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import root_of_sum
 
 IN_A_SLOPE = 1e-12
 """What the slope of a polynomial of high degree loses, as a share of its values over h."""
-
-IN_A_JUMP = 1e-15
-"""A jump is a plain difference, and loses fewer digits."""
 
 
 def of_values(solution: Solution) -> float:
@@ -22,10 +20,7 @@ def of_values(solution: Solution) -> float:
     values = np.abs(level.values[solution.scheme.u][: layout.owned])
     size = values.reshape(layout.owned, math.prod(values.shape[1:])).max(axis=1)
     squares = weight[: layout.owned] * (IN_A_SLOPE * size) ** 2
-    if level.joints is not None and level.conductances:
-        rule = level.on_joints(0)
-        jumps = IN_A_JUMP * size[rule.joints.cells]
-        squares += layout.to_cells(rule.joints.sides, rule.energy(jumps))
+    contact.add_round_off(squares, level, size)
     return root_of_sum(level.comm, squares)
 
 

@@ -1,7 +1,7 @@
 """A mesh as a problem with conditions on interior facets sees it: cut open along those.
 
-A *wall* has Dirichlet data, and the flux may jump across it. A *joint* has a contact, and the
-solution may jump across it. The domain and its DOLFINx mesh stay whole.
+The flux may jump across an interior Dirichlet facet, and the solution across a contact interface.
+The domain and its DOLFINx mesh stay whole.
 """
 
 from dataclasses import replace
@@ -58,26 +58,30 @@ def split_mesh(layout: Layout, cut: np.ndarray) -> Any:
     return rebuild_mesh(layout.comm, layout.cell, cells, *ghosts, periodic, layout.near)
 
 
-class Joints:
+class ContactFacets:
     """The facets that have a contact. The constructor is collective.
 
     Attributes:
-        sides: Their owned sides, rising. Arrays over the joints have this order.
+        sides: Their owned sides, rising. Arrays over the contacts have this order.
         cells: The cell of each.
-        facets: Its local facet.
+        local: Its local facet.
         partners: The other side of each, which may be a ghost's.
+        cells_across: The cell of that.
     """
 
     def __init__(self, whole: Layout, flags: np.ndarray) -> None:
-        self._whole, self._flags = whole, flags
+        self._whole = whole
+        self._flags = flags
         self.sides = np.flatnonzero(flags[: whole.neighbours.size])
-        self.cells, self.facets = whole.split(self.sides)
+        self.cells, self.local = whole.split(self.sides)
         self.partners = whole.twin[self.sides]
-        cells, facets = whole.split(self.partners)
+        self.cells_across, local_across = whole.split(self.partners)
         owners = np.concatenate([np.full(whole.owned, whole.comm.rank), whole.cell_map.owners])
-        self._route, width = Route(whole.comm, owners[cells]), len(whole.cell.facets)
-        arriving = self._route.send(_cell_numbers(whole)[cells] * width + facets)
+        self._route = Route(whole.comm, owners[self.cells_across])
+        width = len(whole.cell.facets)
+        arriving = self._route.send(_cell_numbers(whole)[self.cells_across] * width + local_across)
         self._order = np.argsort(arriving)
+        self.facets = self.local
 
     def rows(self, sides: np.ndarray) -> np.ndarray:
         """Return the positions of some sides among all."""
@@ -112,7 +116,7 @@ class CutLayout(Layout):
     def __init__(self, whole: Layout, walls: np.ndarray, joints: np.ndarray) -> None:
         vars(self).update({k: v for k, v in vars(whole).items() if k not in _FROM_TWIN})
         self.whole, self._walls, sides = whole, walls, np.arange(len(walls))
-        self.joints = Joints(whole, joints) if anywhere(self.comm, joints) else None
+        self.joints = ContactFacets(whole, joints) if anywhere(self.comm, joints) else None
         self.walled = anywhere(self.comm, walls)
         self.partner = np.where(walls, sides, whole.twin)
         self.twin = np.where(joints, sides, self.partner)

@@ -9,7 +9,6 @@ import ufl
 from petsc4py import PETSc
 
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
-from dgapost.mesh.cut import Joints
 from dgapost.methods.indices import require_numbers
 from dgapost.methods.system import System
 from dgapost.native import library
@@ -38,11 +37,6 @@ class BlockMatrix:
         self.blocks[:, 0] = self.tensors
         level.assemble(key, build, (INTERIOR,), self.blocks)
         self.x = dolfinx.la.vector(layout.cell_map, self.size)
-
-    def couple(self, joints: Joints, own: np.ndarray, across: np.ndarray) -> None:
-        """Add two blocks for each side of the joints."""
-        np.add.at(self.blocks[:, 0], joints.cells, own)
-        self.blocks[joints.cells, 1 + joints.facets] += across
 
     @property
     def owned(self) -> np.ndarray:

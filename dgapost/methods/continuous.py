@@ -8,7 +8,8 @@ import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.kernel import BOUNDARY, CELLS
-from dgapost.methods import hierarchy, joints, multigrid, schwarz, solvers
+from dgapost.contact import matrices as contact
+from dgapost.methods import hierarchy, multigrid, schwarz, solvers
 from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import Scheme
 from dgapost.methods.system import Hierarchy, Multigrid, System, numbering
@@ -34,13 +35,14 @@ def set_operator(
         return hierarchy.linear_level(system, level, element, tensors, held)
 
     def cheap(system: System) -> Multigrid:
-        if (locked := joints.locked_sides(level)) is None:
+        coarse = contact.Locked(level).coarse
+        if coarse is level:
             below = levels(system)
         else:
             dofs, _, owned = numbering(space, len(tensors))
             same = element.degree, np.eye(element.dim), (dofs, owned)
-            below = hierarchy.continuous_levels(system, level.mended(locked), *same, tensors, held)
-        return multigrid.continuous(system, system.matrix, below, level.joints is not None)
+            below = hierarchy.continuous_levels(system, coarse, *same, tensors, held)
+        return multigrid.continuous(system, system.matrix, below, contact.weak_entries(level))
 
     def sturdy(system: System) -> Multigrid:
         dofs, numbers, owned = numbering(space, len(tensors))
@@ -51,7 +53,7 @@ def set_operator(
             below = schwarz.grid_level(system, metric, points, free)
         return schwarz.cycle(system, metric, system.matrix, numbers, below)
 
-    system.matrix = joints.continuous_matrix(system, level, element, tensors, held)
+    system.matrix = hierarchy.continuous_matrix(system, level, element, tensors, held)
     system.multigrid = cheap
     if system.width == 1:
         system.sturdy, system.flat = sturdy, metric.flat
@@ -84,14 +86,15 @@ def solve(
     cells = np.flatnonzero(held.any(axis=1))
     loads[cells] -= np.einsum("cij,cj->ci", tensors[cells], (x * flags)[dofs[cells]])
     loads[held] = 0
-    lifted = 0 if level.joints is None else joints.Jumps(level, element).times(x * flags) * ~flags
+    load = node_sums(space, dofs, loads)
+    contact.lift(load, level, element, x, flags)
     guess = None
     if request.guess is not None:
         x[dofs] = request.guess
         guess = (x * ~flags)[:owned]
     with System(level.comm, level.cell.dim, symmetric) as system:
         set_operator(system, Metric(level, scheme.model), level, element, tensors, held)
-        system.load = (node_sums(space, dofs, loads) - lifted)[:owned]
+        system.load = load[:owned]
         x[:owned], report = solvers.solve(system, request.starting(guess))
     x[fixed] = given
     function.x.scatter_forward()

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from dgapost.methods import hierarchy, joints, multigrid, schwarz, solvers
+from dgapost.contact import matrices as contact
+from dgapost.methods import hierarchy, multigrid, schwarz, solvers
 from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.cycle import Cycle
 from dgapost.methods.embedding import restricted
@@ -80,23 +81,21 @@ def _multigrid(
         matrix = BlockMatrix(level, "norm", forms.norm)
     flowing = level.speed * level.layout.diameter >= TRANSPORT * level.spectrum.smallest
     flowing = flowing[: level.layout.owned]
-    locked = joints.locked_sides(level)
-    coarse = level if locked is None else level.mended(locked)
+    locked = contact.Locked(level)
+    coarse = locked.coarse
     levels = (
         _levels(scheme, coarse, forms, matrix, system) if anywhere(level.comm, ~flowing) else []
     )
     order = level.owned if scheme.data.velocity is None else downwind(scheme, level)
     cycle = Cycle(system, matrix, order, flowing, levels[0][0] if levels else None)
-    if locked is not None:
-        cycle.beside = joints.strip_solver(system, matrix, locked)
-    return multigrid.discontinuous(system, cycle, levels, coarse.joints is not None)
+    cycle.beside = locked.solver(system, matrix)
+    return multigrid.discontinuous(system, cycle, levels, contact.weak_entries(coarse))
 
 
 def block_matrix(scheme: Scheme, level: Level, key: str, forms: Forms) -> BlockMatrix:
     """Assemble the bilinear form, with the contacts' term. Collective."""
     matrix = BlockMatrix(level, key, forms.bilinear)
-    if level.joints is not None:
-        matrix.couple(level.joints, *joints.cell_blocks(level, scheme.u.ufl_element()))
+    contact.add_blocks(matrix, level, scheme.u.ufl_element())
     scheme.require_finite(level, matrix.blocks[:, 0])
     return matrix
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus.rules import Rule
-from dgapost.methods.joints import continuous_matrix
+from dgapost.contact import matrices as contact
 from dgapost.methods.system import Hierarchy, System, numbering
 from dgapost.problem.model import Level
 
@@ -32,6 +32,15 @@ def _upwinded(tensors: np.ndarray) -> np.ndarray:
     other = tensors.swapaxes(1, 2)
     added = np.clip(np.maximum(tensors, other), 0, np.abs(tensors - other)) / 2
     return tensors - added + added.sum(axis=2, keepdims=True) * np.eye(tensors.shape[1])
+
+
+def continuous_matrix(
+    system: System, level: Level, element: Any, tensors: np.ndarray, held: np.ndarray | None
+) -> Any:
+    """Return the sum of the cells' matrices and the contacts', without ``held``. Collective."""
+    matrix = system.from_cells(level.space(element), tensors, held)
+    contact.add_continuous(matrix, system, level, element, held)
+    return matrix
 
 
 def continuous_levels(

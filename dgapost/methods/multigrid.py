@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from dgapost.methods.cycle import Cycle
 from dgapost.methods.system import Hierarchy, Multigrid, System
 
-WEAK = 0.01
-"""The relative size below which an entry joins no aggregate, where joints may conduct poorly."""
+NONE_WEAK = -1
+"""The threshold with which GAMG keeps all entries in its graph."""
 
 
 def _smoother(system: System) -> dict[str, Any]:
@@ -20,13 +20,13 @@ def _smoother(system: System) -> dict[str, Any]:
     }
 
 
-def _algebraic(system: System, prefix: str, jointed: bool) -> dict[str, Any]:
+def _algebraic(system: System, prefix: str, weak: float) -> dict[str, Any]:
     """GAMG runs a few cycles only, so it is set for a cheap set-up."""
     options = {
         "pc_type": "gamg",
         "pc_gamg_aggressive_coarsening": 1,
         "pc_gamg_aggressive_square_graph": False,
-        "pc_gamg_threshold": WEAK if jointed else -1,
+        "pc_gamg_threshold": weak,
         "pc_gamg_coarse_eq_limit": 1000,
         "pc_gamg_esteig_ksp_max_it": 4,
     }
@@ -35,10 +35,13 @@ def _algebraic(system: System, prefix: str, jointed: bool) -> dict[str, Any]:
     return {prefix + key: value for key, value in options.items()}
 
 
-def continuous(system: System, finest: Any, levels: Hierarchy, jointed: bool = False) -> Multigrid:
-    """Return multigrid for an assembled matrix and the spaces below it, if there are any."""
+def continuous(system: System, finest: Any, levels: Hierarchy, weak: float) -> Multigrid:
+    """Return multigrid for an assembled matrix and the spaces below it, if there are any.
+
+    An entry whose relative size is below ``weak`` joins no aggregate.
+    """
     if not levels:
-        return _algebraic(system, "", jointed), lambda _: None
+        return _algebraic(system, "", weak), lambda _: None
 
     def attach(pc: Any) -> None:
         pc.setType("mg")
@@ -48,14 +51,14 @@ def continuous(system: System, finest: Any, levels: Hierarchy, jointed: bool = F
             pc.setMGInterpolation(number + 1, interpolation)
             pc.getMGSmoother(number).setOperators(matrix)
 
-    options = _smoother(system) | _algebraic(system, "mg_coarse_", jointed)
+    options = _smoother(system) | _algebraic(system, "mg_coarse_", weak)
     return options | {"mg_coarse_ksp_type": "preonly"}, attach
 
 
-def discontinuous(system: System, cycle: Cycle, levels: Hierarchy, jointed: bool) -> Multigrid:
+def discontinuous(system: System, cycle: Cycle, levels: Hierarchy, weak: float) -> Multigrid:
     """Return a cycle on the cells, whose coarse solver has the prefix ``coarse_``."""
     options, attach_coarse = (
-        continuous(system, levels[0][1], levels[1:], jointed) if levels else ({}, None)
+        continuous(system, levels[0][1], levels[1:], weak) if levels else ({}, None)
     )
 
     def attach(pc: Any) -> None:

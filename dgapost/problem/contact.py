@@ -1,121 +1,17 @@
-"""The contacts on one mesh: their conductance at quadrature points, and its checks."""
+"""Names that lie in ``contact.conductance``."""
 
-from collections.abc import Mapping
-from typing import Any
+from dgapost.contact.conductance import ContactRule as OnJoints
+from dgapost.contact.conductance import (
+    conductances,
+    require_conductances,
+    require_meaning,
+    require_no_crossing,
+)
 
-import numpy as np
-import ufl
-
-from dgapost.calculus.frame import Frame
-from dgapost.calculus.program import Program
-from dgapost.errors import InputError
-from dgapost.forms.data import Data
-from dgapost.parallel import require
-from dgapost.problem import survey
-
-_HIGHEST = 12
-"""The degree that a quadrature takes a conductance to have, if it has a higher one or none."""
-
-
-def conductances(frame: Frame, data: Data, key: str) -> dict[int, Program]:
-    """Return the program of the conductance on each part. ``key`` names the data."""
-    return {
-        contact.part: frame.symbols.program(
-            ("conductance", key, contact.part),
-            lambda h=contact.conductance: [h],  # type: ignore[misc]
-        )
-        for contact in data.contacts
-    }
-
-
-class OnJoints:
-    """A quadrature on all sides of the joints, for the conductance times a polynomial.
-
-    Arrays are (point, side), and the two sides of a facet have the same points in the same order.
-    A jump is a side's own value less the other's. The constructor is collective.
-
-    Attributes:
-        joints: The sides.
-        degree: That of the rule.
-        points: Its points, in the sides' own cells.
-        other: The same in the cells across.
-        weights: Its weights, with the areas.
-        conductance: h, the mean of what the two sides have.
-    """
-
-    def __init__(self, frame: Frame, programs: Mapping[int, Program], degree: int) -> None:
-        assert frame.joints is not None
-        self.joints = joints = frame.joints
-        self.degree = degree + int(min(max(p.degree for p in programs.values()), _HIGHEST))
-        self.points, self.other = (
-            frame.side_points(self.degree, sides) for sides in (joints.sides, joints.partners)
-        )
-        self.weights = self.points.rule.weights[:, None] * self.points.measure
-        own = np.zeros(self.weights.shape)
-        for part, program in programs.items():
-            sides = frame.sides[part]
-            own[:, joints.rows(sides)] = frame.side_points(self.degree, sides).run(program)[0]
-        self.conductance = joints.mean(own.T).T
-
-    def run(self, program: Program) -> list[np.ndarray]:
-        """Evaluate expressions in which "+" is each side itself."""
-        return self.points.run(program, self.other)
-
-    def integral(self, values: np.ndarray) -> np.ndarray:
-        """Return the integral over each side."""
-        return (self.weights * values).sum(axis=0)
-
-    def energy(self, jumps: np.ndarray) -> np.ndarray:
-        """Return each side's half of the integral of h times the square."""
-        return self.integral(self.conductance * jumps**2) / 2
-
-    def tables(self, element: Any) -> list[np.ndarray]:
-        """Return a basis in the sides' own cells, and in those across: (side, point, dof)."""
-        return [p.rule.table(element)[p.variants] for p in (self.points, self.other)]
-
-
-def require_meaning(data: Data) -> None:
-    """Refuse an equation in which a contact means nothing, or could mean several things."""
-    for key in (f"boundary.{contact.name}" for contact in data.contacts):
-        if not data.diffusive:
-            raise InputError(f"{key}: a contact needs diffusion.")
-        if data.source_field is not None:
-            raise InputError(
-                f"{key}: a contact does not go with equation.source_divergence, whose jump there "
-                "would belong to neither side. Give the divergence as equation.source."
-            )
-
-
-def require_conductances(frame: Frame, data: Data, foreign: Mapping[Any, Any]) -> None:
-    """Refuse a conductance that is not positive, or that has two values. Collective."""
-    assert frame.joints is not None
-    programs = conductances(frame, data, "stated")
-    rule = OnJoints(frame, programs, 4)
-    for contact in data.contacts:
-        key, sides = f"boundary.{contact.name}.contact", frame.sides[contact.part]
-        points = frame.side_points(rule.degree, sides)
-        survey.require_finite(frame, key, programs[contact.part], [points])
-        (own,), where = points.run(programs[contact.part]), np.stack(points.x, axis=-1)
-        message = (
-            f"{key} must be positive, but is not at {{where}}. For a joint through which nothing "
-            "flows, give a tiny conductance, or mesh a slit."
-        )
-        require(frame.comm, own <= 0, where, message)
-        # The two cells have projections of their own of a function from another mesh.
-        if not any(f in foreign for f in ufl.algorithms.extract_coefficients(contact.conductance)):
-            gap = np.abs(own - rule.conductance[:, rule.joints.rows(sides)])
-            message = f"{key} differs between the two sides of the joint at {{where}}."
-            require(frame.comm, gap > 1e-6 * own.max(axis=0), where, message)
-
-
-def require_no_crossing(frame: Frame, data: Data, speed: np.ndarray) -> None:
-    """Refuse a velocity that crosses a contact. ``speed`` is |b| on each cell. Collective."""
-    for contact in data.contacts if data.velocity is not None else ():
-        points = frame.side_points(6, frame.sides[contact.part])
-        (flow,) = points.run(frame.symbols.program("crossing", lambda: [data.normal_velocity]))
-        message = (
-            f"boundary.{contact.name}: equation.velocity crosses this contact at {{where}}. "
-            "Only a flow along a contact has a meaning."
-        )
-        crossing = np.abs(flow) > 1e-12 * speed[points.cells]
-        require(frame.comm, crossing, np.stack(points.x, axis=-1), message)
+__all__ = [
+    "OnJoints",
+    "conductances",
+    "require_conductances",
+    "require_meaning",
+    "require_no_crossing",
+]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus import rules
+from dgapost.contact import conductance
 from dgapost.errors import InputError
 from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model
@@ -84,10 +85,9 @@ def require_moderate_data(model: Model, level: Level) -> None:
     for key, (coefficient, part) in exchanges.items():
         if (size := _size(model, level, "coefficient", coefficient, part)) > MOST:
             raise _refusal(f"the coefficient of {key}", size)
-    if level.joints is not None:
-        size = largest(level.comm, level.on_joints(0).conductance)
+    for name, size in conductance.sizes(level, level.conductances).items():
         if not LEAST <= size <= MOST:
-            raise _refusal("a contact's conductance", size)
+            raise _refusal(name, size)
     if 0 < (diffusion := coefficients["equation.diffusion"]) < LEAST:
         raise _refusal("equation.diffusion", diffusion)
 

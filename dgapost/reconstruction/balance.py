@@ -5,13 +5,15 @@ Given m_T, the integral of the residual over each cell, find p and fluxes Phi wi
     sum of Phi over the facets of T + mu_T |T| p_T = m_T,
 
 where Phi = w_F [p] on interior and Dirichlet facets, and Phi = omega_F |F| p on natural ones.
-On a joint, the contact's resistance is added to 1 / w_F.
+On a contact, its resistance is added to 1 / w_F.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from dgapost.contact import reconstruction as contact
+from dgapost.contact.matrices import weak_entries
 from dgapost.errors import SolveError, exhausted
 from dgapost.forms.data import DIRICHLET
 from dgapost.methods import multigrid, schwarz, solvers
@@ -36,7 +38,7 @@ class Balance:
 
 
 def _conductances(
-    level: Level, kappa: np.ndarray, omega: np.ndarray, contacts: np.ndarray | None
+    level: Level, kappa: np.ndarray, omega: np.ndarray, contacts: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Return w_F for each owned side, and flags for the natural ones: (cell, facet)."""
     layout, sides = level.layout, np.arange(len(omega))
@@ -48,10 +50,7 @@ def _conductances(
         radius = layout.side_corners(sides)[..., 0].max(axis=1)
         cells = (layout.centre[layout.split(s)[0], 0] for s in (sides, level.partner[sides]))
         weight *= np.minimum(1, 2 * radius / sum(cells))
-    if level.joints is not None:
-        assert contacts is not None
-        joints = level.joints.sides
-        weight[joints] = 1 / (1 / weight[joints] + 1 / (contacts * area[joints]))
+    contact.put_in_series(weight, level, contacts)
     natural = level.partner[sides] == sides
     natural[level.sides[DIRICHLET]] = False
     weight = np.where(natural, omega * area, weight)
@@ -64,12 +63,12 @@ def balance(
     mu: np.ndarray,
     omega: np.ndarray,
     imbalance: np.ndarray,
-    contacts: np.ndarray | None = None,
+    contacts: np.ndarray,
 ) -> Balance:
     """Return fluxes that carry away each owned cell's imbalance. Collective.
 
     ``kappa`` is given on the local cells, ``mu`` on the owned ones, and ``omega`` on their sides.
-    ``contacts`` is the conductance on each side of the joints.
+    ``contacts`` is the conductance on each side of the contacts.
     """
     layout, owned = level.layout, level.layout.owned
     weight, natural = _conductances(level, kappa, omega, contacts)
@@ -86,7 +85,7 @@ def balance(
     with System(level.comm, level.cell.dim, True, load=imbalance) as system:
         system.matrix = system.from_rows(columns, entries, owned)
         system.multigrid = lambda system: multigrid.continuous(
-            system, system.matrix, [], level.joints is not None
+            system, system.matrix, [], weak_entries(level)
         )
         metric, centres = Metric(level, None), layout.centre[:owned]
         system.sturdy = lambda s: schwarz.cycle(

@@ -9,9 +9,9 @@ import ufl
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather, node_sums
+from dgapost.contact import reconstruction as contact
 from dgapost.forms import conforming
 from dgapost.forms.data import DIRICHLET, Condition, Expr, OnFacets
-from dgapost.forms.facets import jump
 from dgapost.forms.interior_penalty import convective_flux, diffusive_flux
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import total
@@ -75,10 +75,7 @@ def _galerkin_defects(solution: Solution) -> np.ndarray:
         program = scheme.model.program(("side residual", part), density)
         for points in level.on_sides(scheme.quadrature, level.sides[part]):
             np.add.at(defects, points.cells, points.moments(hats, points.run(program)[0]))
-    if level.joints is not None:
-        rule = level.on_joints(2 * scheme.degree)
-        flux = rule.conductance * rule.run(scheme.model.program("jump", jump(scheme.u)))[0]
-        np.subtract.at(defects, rule.joints.cells, rule.points.moments(hats, flux))
+    contact.subtract_flows(defects, solution, hats)
     return (areas * node_sums(space, dofs, defects)[vertices] / around[vertices]).sum(axis=1)
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from dgapost.calculus import rules
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.program import Program
+from dgapost.contact import reconstruction as contact
 from dgapost.errors import InputError
 from dgapost.forms import flux as forms
 from dgapost.forms.data import Condition, OnFacets
-from dgapost.methods.scheme import Approximation, Scheme, Solution
+from dgapost.methods.scheme import Approximation, Solution
 from dgapost.problem.model import Level
 from dgapost.problem.survey import constant_value
-from dgapost.reconstruction import joints
 from dgapost.reconstruction.raviart_thomas import Moments, as_conforming
 from dgapost.reconstruction.revolution import unweighted
 
@@ -79,8 +79,7 @@ def penalised_moments(
             for field, normal in zip(fields, values):
                 field.add_normal(points, normal)
             fields[0].add_interior(points, values[2])
-    if level.joints is not None:
-        joints.add_flux(scheme, level, fields[0], own=isinstance(scheme, Scheme))
+    contact.add_flux(scheme, level, fields[0])
     return fields
 
 

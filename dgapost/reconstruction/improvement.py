@@ -17,18 +17,18 @@ from dgapost.calculus.frame import gather, node_sums
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
+from dgapost.contact import reconstruction as contact
 from dgapost.mesh import geometry
 from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
 from dgapost.methods.hierarchy import nodal_table
-from dgapost.methods.joints import Jumps
 from dgapost.methods.scheme import Approximation
 from dgapost.methods.system import System
 from dgapost.problem.model import Level
-from dgapost.reconstruction import joints, revolution, robin
+from dgapost.reconstruction import revolution, robin
 from dgapost.reconstruction.coarse import Coarse, affordable
-from dgapost.reconstruction.sweeps import DenseTerm, Energy, Sweeps, Term
+from dgapost.reconstruction.sweeps import Energy, Sweeps, Term
 
 
 def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ def _cell_dofs(scheme: Approximation, level: Level) -> np.ndarray:
 
 
 def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> list[Any]:
-    """Return the energy's terms but for the joints', given the unknowns as (dof, owned cell)."""
+    """Return the energy's terms but for the contacts', given the unknowns as (dof, owned cell)."""
     layout, cell, element = level.layout, level.cell, scheme.u.ufl_element()
     volume = layout.volume[: layout.owned]
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
@@ -119,17 +119,12 @@ def potential_step(
     """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
     element, moments = scheme.u.ufl_element(), _residual(scheme, level)
     space, terms = level.space(element), _potential_terms(scheme, level, _cell_dofs(scheme, level))
-    if level.joints is None:
-        energy = Energy(space, terms)
-        return energy.lower(energy.assemble([moments]), fixed, sweeps)
-
-    jumps = Jumps(level, element)
-    energy = Energy(space, [*terms, DenseTerm(jumps.dofs.T, jumps.factor)])
-    load = energy.assemble([moments]) - jumps.times(level.function(scheme.u).x.array)
-    if not joints.is_stiff(level):
-        return energy.lower(load, fixed, sweeps)
-    with System(level.comm, level.cell.dim, symmetric=True) as system:
-        return energy.descend(load, jumps.solver(system, energy.diagonal(slice(-1)), fixed), sweeps)
+    jumps = contact.JumpEnergy(level, scheme.u)
+    energy = Energy(space, [*terms, *jumps.terms])
+    load = energy.assemble([moments])
+    jumps.add_residual(load)
+    with jumps.preconditioner(energy, fixed) as precondition:
+        return energy.descend(load, precondition, sweeps)
 
 
 def error_parts(
@@ -137,7 +132,7 @@ def error_parts(
 ) -> list[np.ndarray]:
     """Return continuous functions near the errors of ``start`` and of ``scheme.u``. Collective.
 
-    They vanish where ``fixed``, and are given as (owned cell, dof). There must be no joints.
+    They vanish where ``fixed``, and are given as (owned cell, dof). There must be no contacts.
     """
     element, dofs = scheme.u.ufl_element(), _cell_dofs(scheme, level)
     broken = _potential_terms(scheme, level, np.arange(dofs.size).reshape(dofs.shape))
@@ -240,9 +235,10 @@ def flux_correction(
         terms[0], parts[0] = revolution.stream_term(level, element, terms[0].dofs, inverse, misfit)
     curls = functools.partial(_normal_curls, groups, dofs, piola, basis)
     stiff = robin.stiff_sides(scheme, level)
-    on_sides = list(robin.curl_terms(scheme, level, flux, curls, stiff))
-    if level.joints is not None:
-        on_sides.append(joints.curl_term(scheme, level, flux, curls))
+    on_sides = [
+        *robin.curl_terms(scheme, level, flux, curls, stiff),
+        *contact.curl_terms(scheme, level, flux, curls),
+    ]
     energy = Energy(space, [*terms, *(term for term, _ in on_sides)])
     load = energy.assemble([*parts, *(part for _, part in on_sides)])
     stream = energy.lower(load, _natural_unknowns(scheme, level, space, stiff), sweeps)

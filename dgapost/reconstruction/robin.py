@@ -73,7 +73,7 @@ def curl_terms(
 ) -> Iterator[tuple[DenseTerm, np.ndarray]]:
     """Yield |(t + curl) . n - alpha s + g|^2 / alpha as terms, each with its load.
 
-    ``curls`` is as for ``joints.curl_term``.
+    ``curls`` is as for ``contact.reconstruction.curl_terms``.
     """
     # In a body of revolution the flux is only equal to the curl at the points of this rule.
     degree = 2 * scheme.degree - 1 - level.layout.outline.axisymmetric

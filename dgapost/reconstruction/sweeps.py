@@ -143,6 +143,13 @@ class Energy:
             term.apply(x, piece)
         return self.assemble()
 
+    def jacobi(self, fixed: np.ndarray) -> Solve:
+        """Return the inverse of the diagonal, which gives 0 at the ``fixed`` unknowns."""
+        diagonal = self.diagonal()
+        inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
+        inverse[fixed] = 0
+        return lambda residual: inverse * residual
+
     def lower(
         self, load: np.ndarray, fixed: np.ndarray, sweeps: Sweeps, coarse: Solve | None = None
     ) -> np.ndarray:
@@ -150,10 +157,7 @@ class Energy:
 
         If the diagonal takes more than ``PATIENCE`` steps, ``coarse`` is added to it.
         """
-        diagonal = self.diagonal()
-        inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
-        inverse[fixed] = 0
-        return self.descend(load, lambda residual: inverse * residual, sweeps, coarse)
+        return self.descend(load, self.jacobi(fixed), sweeps, coarse)
 
     def descend(
         self, load: np.ndarray, precondition: Solve, sweeps: Sweeps, coarse: Solve | None = None

@@ -256,7 +256,7 @@ def test_the_flux_of_the_ball_is_continuous_across_a_joint(dim):
     ball = find_ball(Pair(solution.scheme, premises.data), solution, premises)
     rule = ball.level.on_joints(4)
     (normal,) = rule.run(Program([ufl.dot(ball.terms.t, premises.data.normal)]))
-    assert normal == pytest.approx(-rule.joints.swap(normal.T).T, rel=1e-10)
+    assert normal == pytest.approx(-rule.facets.swap(normal.T).T, rel=1e-10)
 
 
 def test_many_joints_have_their_own_conductances():

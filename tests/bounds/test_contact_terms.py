@@ -12,11 +12,12 @@ from cut_meshes import grid, halves, on
 from support import once
 
 from dgapost import Contact, Dirichlet, Estimator, Method, Neumann, Problem
-from dgapost.bounds import ball, contact
+from dgapost.bounds import ball
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.means import carrying_flux
 from dgapost.bounds.premises.datum import Enclosed
 from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.contact import bounds as contact
 from dgapost.estimators import sharp
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution, create_scheme
@@ -112,7 +113,7 @@ def test_sharp(name, monkeypatch):
 
 
 def test_what_rho_leaves_over(monkeypatch):
-    monkeypatch.setattr(contact, "jump_part", lambda *_: contact.JumpPart(np.zeros((1, 2)), 2))
+    monkeypatch.setattr(ball.contact, "jump_part", lambda *_: contact.JumpPart(np.zeros((1, 2)), 2))
     assert_holds(*chosen(monkeypatch, Case()), 1)
 
 

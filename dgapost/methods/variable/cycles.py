@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dgapost.contact import matrices as contact
 from dgapost.methods import multigrid
 from dgapost.methods.cycle import DAMPING
 from dgapost.methods.system import Multigrid, System, factorisation
@@ -37,8 +38,8 @@ def continuous(system: System, space: Continuous, matrix: Any) -> Multigrid:
     columns = np.full((space.owned, 1), -1)
     columns[rows, 0] = np.arange(*coarse.getOwnershipRange())
     injection = system.from_rows(columns, np.ones(columns.shape), len(rows))
-    jointed = space.level.joints is not None
-    return multigrid.continuous(system, matrix, [(injection, coarse)], jointed)
+    weak = contact.weak_entries(space.level)
+    return multigrid.continuous(system, matrix, [(injection, coarse)], weak)
 
 
 class _Cycle:

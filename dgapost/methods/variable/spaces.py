@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dgapost.calculus import modes
 from dgapost.calculus.frame import node_sums
+from dgapost.contact import matrices as contact
 from dgapost.methods.indices import require_numbers
 from dgapost.methods.system import System
 from dgapost.methods.variable import hierarchical
@@ -172,11 +173,10 @@ class Continuous:
 
     def _room(self) -> list[np.ndarray]:
         """Bound the entries of each row: in this rank's columns, and in the others'."""
-        slots, joints = self.slots[: self.level.layout.owned], self.level.joints
+        slots = self.slots[: self.level.layout.owned]
         sizes = self.width * self.free[self.slots].sum(axis=1)
         reach = sizes[: len(slots)].copy()
-        if joints is not None:
-            np.add.at(reach, joints.cells, sizes[self.level.coupled[joints.cells, joints.facets]])
+        contact.add_reach(reach, self.level, sizes)
         rim = (slots >= self._space.dofmap.index_map.size_local).any(axis=1)
         rim |= (self.level.coupled >= len(slots)).any(axis=1)
         return [
