@@ -27,7 +27,7 @@ from dgapost.problem.model import Level
 
 @dataclass(frozen=True)
 class JumpPart:
-    """The representer on the contacts: a polynomial on each side, as orthonormal (function, side)."""
+    """The representer on the contacts, in an orthonormal basis on each side: (function, side)."""
 
     coefficients: np.ndarray
     degree: int
@@ -89,7 +89,7 @@ def jump_part(level: Level, terms: Terms) -> JumpPart:
 def energies(
     level: Level, premises: Premises, steps: Sequence[tuple[Any, float]], rho: JumpPart
 ) -> list[Energy]:
-    """Return the energy on the contacts of [v] + n rho, for some pairs (v or None, n). Collective."""
+    """Return the energy on the contacts of [v] + n rho, for pairs (v or None, n). Collective."""
     rule = level.on_joints(2 * rho.degree)
     key = "contact steps", tuple(v for v, _ in steps)
     program = level.symbols.program(key, lambda: [0 if v is None else jump(v) for v, _ in steps])
@@ -164,7 +164,7 @@ def lifting_energy(level: Level, premises: Premises, w: Lifting) -> np.ndarray:
 
 
 def centre(level: Level, premises: Premises, primal: Centred, dual: Centred) -> np.ndarray:
-    """Return the contacts' part of B(e, z) + <rho, rho*> / 2 on each owned cell, and what it misses.
+    """Return the contacts' part of B(e, z) + <rho, rho*> / 2 by owned cell, and what it misses.
 
     ``level`` has the fields of both balls. Collective.
     """

@@ -63,7 +63,7 @@ def error_energy(solution: Solution, degree: int) -> float:
 
 
 def add_round_off(squares: np.ndarray, level: Level, size: np.ndarray) -> None:
-    """Add the energy of the round-off in [u], given the size of u on each owned cell. Collective."""
+    """Add the energy of the round-off in [u], given the size of u by owned cell. Collective."""
     # A law's level has conductances only once its scheme has given it a function.
     if level.joints is None or not level.conductances:
         return

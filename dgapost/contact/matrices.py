@@ -90,7 +90,7 @@ def add_continuous(
 
 
 def lift(load: np.ndarray, level: Level, element: Any, x: np.ndarray, fixed: np.ndarray) -> None:
-    """Take from a continuous space's load the term of the unknowns flagged ``fixed``. Collective."""
+    """Take from a continuous space's load the term of x where it is ``fixed``. Collective."""
     if level.joints is not None:
         load -= Jumps(level, element).times(x * fixed) * ~fixed
 
