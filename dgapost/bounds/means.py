@@ -34,6 +34,9 @@ UNSEEN = 1e-8
 UNSEEN_IF_UNSIGNED = 1e-3
 """The same for the means that the stand-ins miss, which no solver's round-off has touched."""
 
+_EXPONENTS = 2, 8, 64
+"""The q of Sobolev's inequality in 2D. Each gives a bound, and these span its useful range."""
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -70,7 +73,7 @@ def sobolev_bound(level: Level, kappa: float, means: np.ndarray) -> float:
     size = total(comm, volume)
     constants = (
         {math.inf: math.sqrt(size) / 2},
-        {q: q / (4 * math.sqrt(math.pi)) * size ** (1 / q) for q in (2, 8, 64)},
+        {q: q / (4 * math.sqrt(math.pi)) * size ** (1 / q) for q in _EXPONENTS},
         {6: (4 / math.pi**2) ** (1 / 3) / math.sqrt(3)},
     )[level.cell.dim - 1]
     bounds = (

@@ -19,6 +19,9 @@ from dgapost.enclosure import polynomials
 from dgapost.forms.sharp import Terms
 from dgapost.problem.model import Level
 
+_FLOOR = 1e-6
+"""A divisor is kept above this share of the largest mu. Any representer gives a bound."""
+
 
 @dataclass(frozen=True)
 class Part:
@@ -70,7 +73,7 @@ def value_part(level: Level, premises: Premises, terms: Terms, cutoffs: Cutoffs)
     rho = symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))
     least = premises.reaction.least
     if premises.axis.revolved:  # mu falls to 0 on the axis, but not at the points of a rule.
-        least = np.maximum(least, 1e-6 * premises.reaction.greatest)
+        least = np.maximum(least, _FLOOR * premises.reaction.greatest)
     fields = {floor: np.where(cutoffs.reactive, least, 0)}
     if rho is exact:
         return Part(rho, fields)

@@ -19,6 +19,9 @@ from dgapost.forms.sharp import Element
 from dgapost.parallel import total
 from dgapost.problem.model import Level
 
+_IN_RHO = 1e-12
+"""The round-off of rho as a share of the radius. It is made of slopes, which lose digits."""
+
 
 def _energies(
     level: Level, premises: Premises, ball: Ball, u: Expr, v: Expr, z: Expr
@@ -43,7 +46,7 @@ def split(
     ``level`` is the ball's, with values for ``v`` and ``z``. It has no contact and no flow.
     ``noise`` is the round-off in a norm of u_h. That of rho is added, since rho - z may cancel.
     """
-    noise += 1e-12 * ball.radius()
+    noise += _IN_RHO * ball.radius()
     size, rho, beyond, centre = _energies(level, premises, ball, u, v, z)
     # 2 <E, v> - |||v|||^2 = |s + rho - u_h|^2 - |s + rho - u_h - v|^2 + 2 R(v)
     least = total(level.comm, ball.reach.low - beyond.high)

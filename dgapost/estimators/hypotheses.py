@@ -12,6 +12,9 @@ from dgapost.problem import survey
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import spatial_conditions
 
+_SAME = 1e-12
+"""Sampled eigenvalues of K that differ by less than this share differ by round-off."""
+
 
 def unguaranteed(doubt: Doubt) -> str:
     """Word the reason why a bound is not guaranteed."""
@@ -30,7 +33,7 @@ def constant_diffusion(level: Level) -> bool:
         largest(level.comm, level.spectrum.largest[cells]),
         -largest(level.comm, -level.spectrum.smallest[cells]),
     )
-    return high <= (1 + 1e-12) * low
+    return high <= (1 + _SAME) * low
 
 
 def cut_cells(scheme: Scheme, level: Level, key: str, expression: Any) -> np.ndarray:

@@ -43,6 +43,9 @@ _ON_FACETS = 8
 OVERLOOKED = 1e-3
 """If a cell's pieces give more than the cubature by this share, that has passed over a feature."""
 
+_NEGLIGIBLE = 1e-18
+"""The share of u_h's square below which the error's is not resolved, lest round-off be chased."""
+
 
 def energy_norm(solution: Solution) -> float:
     """Return that of the discrete solution, cell by cell, by a rule of low degree. Collective."""
@@ -77,7 +80,7 @@ class TrueError:
         program = self.symbols.program(
             (key, "error"), lambda: [self._in_place(density(self.data.exact - u))]
         )
-        squares, resolved = cubature.integrate(level, program, degree, 1e-18 * whole)
+        squares, resolved = cubature.integrate(level, program, degree, _NEGLIGIBLE * whole)
         self.resolved &= resolved
         return total(level.comm, self._with_thin_features(program, squares, whole))
 
@@ -101,7 +104,7 @@ class TrueError:
         features = find_features(self.scheme, level, relative(square, whole))
         if features is None:
             return squares
-        parts, floor = features.parts, square + 1e-18 * whole
+        parts, floor = features.parts, square + _NEGLIGIBLE * whole
         by_parts = cubature.over_parts(level, program, degree + 2, parts)
         overlooked = by_parts - squares > OVERLOOKED * (squares + floor / level.layout.total)
         if anywhere(level.comm, overlooked):

@@ -13,6 +13,9 @@ from dgapost.contact import matrices as contact
 from dgapost.methods.system import Hierarchy, System, numbering
 from dgapost.problem.model import Level
 
+_ZERO = 1e-12
+"""A basis function whose value at a node is below this vanishes there but for round-off."""
+
 
 def nodal_table(coarse: Any, fine: Any) -> np.ndarray:
     """Return one element's basis at the nodes of another: (node, dof)."""
@@ -75,7 +78,7 @@ def continuous_levels(
     source = np.empty(rows.max(initial=-1) + 1, np.int64)
     source[rows.ravel()] = np.arange(rows.size)
     cell, node = np.divmod(source[:count], len(table))
-    used = np.abs(table) > 1e-12
+    used = np.abs(table) > _ZERO
     slots = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
     entries = np.take_along_axis(table * used, slots, axis=1).take(node, axis=0)
     free = numbers if held is None else np.where(held, -1, numbers)

@@ -15,6 +15,12 @@ _SAMPLE = 500
 _NARROWEST = 2.5
 """A box is cut only if its cells' centres scatter so many times as widely as a cell's corners."""
 
+_DEFINITE = 1e-12
+"""Is added to the diagonal of K over its trace, so that Cholesky's method takes a singular K."""
+
+_ONE_IN = 10
+"""A mesh counts as flat if more than one cell in so many is. A few do not slow the sweeps."""
+
 
 def _outer(vectors: np.ndarray) -> np.ndarray:
     return vectors[..., :, None] * vectors[..., None, :]
@@ -42,7 +48,7 @@ class Metric:
         program = model.program("diffusion", model.data.diffusion)
         batches = level.in_cells(rules.cell_rule(level.cell, 0), cells)
         values = gather(points.run(program) for points in batches)[0][:, :, 0].T
-        return values / np.einsum("cii->c", values)[:, None, None] + 1e-12 * identity
+        return values / np.einsum("cii->c", values)[:, None, None] + _DEFINITE * identity
 
     @cached_property
     def _resistance(self) -> np.ndarray:
@@ -56,7 +62,7 @@ class Metric:
         variances, _ = _principal(scatter, self._diffusion_at(cells))
         flags = variances[:, -1] > FLAT**2 * variances[:, 0]
         flat, count = self._level.comm.allreduce(np.array([flags.sum(), len(flags)]))
-        return bool(10 * flat > count)
+        return bool(_ONE_IN * flat > count)
 
     def _sums(self, box: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
         sums = np.zeros((count, *values.shape[1:]))

@@ -10,6 +10,12 @@ from dgapost.methods.system import Hierarchy, Multigrid, System
 NONE_WEAK = -1
 """The threshold with which GAMG keeps all entries in its graph."""
 
+_COARSEST = 1000
+"""GAMG stops coarsening at so many unknowns, whose factorisation costs next to nothing."""
+
+_EIGENVALUE_STEPS = 4
+"""The Krylov steps for the eigenvalue that damps the prolongation. A rough one is enough."""
+
 
 def _smoother(system: System) -> dict[str, Any]:
     """An incomplete factorisation follows a flow, but can be unstable under anisotropy."""
@@ -27,8 +33,8 @@ def _algebraic(system: System, prefix: str, weak: float) -> dict[str, Any]:
         "pc_gamg_aggressive_coarsening": 1,
         "pc_gamg_aggressive_square_graph": False,
         "pc_gamg_threshold": weak,
-        "pc_gamg_coarse_eq_limit": 1000,
-        "pc_gamg_esteig_ksp_max_it": 4,
+        "pc_gamg_coarse_eq_limit": _COARSEST,
+        "pc_gamg_esteig_ksp_max_it": _EIGENVALUE_STEPS,
     }
     # An aggregate that is too small to rotate leaves a row of zeros. Only Jacobi's method takes it.
     options |= {"mg_levels_pc_type": "jacobi"} if system.rigid else _smoother(system)

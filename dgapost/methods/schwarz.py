@@ -29,6 +29,15 @@ SPACING = 3.0
 _GRID_NODES = 200_000
 """The most nodes of that grid, in the box around the mesh."""
 
+_WIDER = 1.25
+"""The factor by which the spacing grows until the grid fits, so that it is not much too coarse."""
+
+_NO_EXTENT = 1e-30
+"""Stands for an extent of 0, so that each axis has one step."""
+
+_ROUND_OFF = 1e-12
+"""A weight below this is dropped, and the coarse diagonal grows by this share to stay definite."""
+
 
 class _Balanced:
     """Corrects in the coarse space, on the boxes, and in the coarse space: a PETSc preconditioner.
@@ -87,15 +96,15 @@ def grid_level(
     low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
     comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
     comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
-    spacing, extent = SPACING, np.maximum(high - low, 1e-30)
+    spacing, extent = SPACING, np.maximum(high - low, _NO_EXTENT)
     while np.prod((steps := np.ceil(extent / spacing)) + 1) > _GRID_NODES:
-        spacing *= 1.25
+        spacing *= _WIDER
     x, shape = (x - low) / extent * steps, tuple(steps.astype(int) + 1)
     corners = np.array(list(itertools.product((0, 1), repeat=system.dim)))
     nodes = np.minimum(np.floor(x), steps - 1)[:, None] + corners
     weights = (1 - np.abs(x[:, None] - nodes)).prod(axis=2) * np.reshape(free, (-1, 1))
     columns = np.ravel_multi_index(tuple(np.moveaxis(nodes.astype(int), 2, 0)), shape)
-    kept = weights > 1e-12
+    kept = weights > _ROUND_OFF
     used = comm.allreduce(np.bincount(columns[kept], minlength=int(np.prod(shape)))) > 0
     used[0] |= not used.any()
     columns = np.where(kept, np.cumsum(used)[columns] - 1, -1)
@@ -103,7 +112,7 @@ def grid_level(
     matrix = system.keep(system.matrix.PtAP(interpolation))
     # At the rim of the mesh the grid's functions may depend on each other.
     diagonal = system.keep(matrix.getDiagonal())
-    diagonal.array[:] = np.where(diagonal.array_r > 0, (1 + 1e-12) * diagonal.array_r, 1)
+    diagonal.array[:] = np.where(diagonal.array_r > 0, (1 + _ROUND_OFF) * diagonal.array_r, 1)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.setDiagonal(diagonal)
     return [(interpolation, matrix)]

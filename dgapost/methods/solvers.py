@@ -24,6 +24,18 @@ TIGHT = 1e-10
 MAX_ITERATIONS = 150
 FALLBACK = "Multigrid did not converge, so a direct solver took over. Its cost is not linear."
 
+_MUMPS_NO_MEMORY = -5, -7, -13
+"""The values of MUMPS's INFOG(1) after an allocation has failed."""
+
+_MUMPS_NEGATIVE_PIVOTS = 12
+"""The entry of INFOG that counts them."""
+
+_BACKWARD_ERROR = 1e-9
+"""The largest residual of a direct solve, over |A| |x| + |b|. A stable one leaves far less."""
+
+_OF_THE_LOAD = 1e-2
+"""The same over |b| alone, since the huge x of a singular matrix would excuse any residual."""
+
 
 class Kept:
     """Holds one system with its solver, in a ``with``, so that further loads need no set-up."""
@@ -147,7 +159,7 @@ def _verify(system: System, solver: Any, right: Any, solution: Any, strict: bool
     if reason <= 0:
         pc = solver.getPC()
         mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
-        if mumps and pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13):  # Failed allocations
+        if mumps and pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_NO_MEMORY:
             raise MemoryError
         raise SolveError(
             f"{failure} with {_REASONS.get(reason, reason)} after {solver.getIterationNumber()} "
@@ -160,7 +172,7 @@ def _verify(system: System, solver: Any, right: Any, solution: Any, strict: bool
     solved = np.isfinite(left)
     if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # No tolerance was tested.
         scale = system.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
-        solved = left <= min(1e-9 * (scale + load), 1e-2 * load)
+        solved = left <= min(_BACKWARD_ERROR * (scale + load), _OF_THE_LOAD * load)
     elif strict:
         solved = left <= math.sqrt(solver.rtol) * load
         if not solved and (system.symmetric or solver.getPC().getType() == "lu"):
@@ -192,7 +204,7 @@ def _run(
         pc, iterations = solver.getPC(), solver.getIterationNumber()
         report = Report({"ksp": solver.getType(), "pc": pc.getType(), "iterations": iterations})
         if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
-            report.indefinite = pc.getFactorMatrix().getMumpsInfog(12) > 0
+            report.indefinite = pc.getFactorMatrix().getMumpsInfog(_MUMPS_NEGATIVE_PIVOTS) > 0
         report.notes = unused_notes(_PREFIX, given)
 
     def again(load: np.ndarray) -> tuple[np.ndarray, Report]:

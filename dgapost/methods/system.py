@@ -21,6 +21,9 @@ type Hierarchy = list[tuple[Any, Any]]
 type Multigrid = tuple[dict[str, Any], Callable[[Any], None]]
 """PETSc's options for a preconditioner, and a function that gives it its levels."""
 
+_PIVOTING_MARGIN = 100
+"""MUMPS's extra workspace, in per cent. Pivoting needs more than its default of 20 leaves."""
+
 
 def _widened(nodes: np.ndarray, width: int) -> np.ndarray:
     unknowns = nodes[..., None] * width + np.arange(width, dtype=nodes.dtype)
@@ -45,8 +48,7 @@ def factorisation(symmetric: bool) -> dict[str, Any]:
     """Return PETSc's options for a direct solver."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
-        # Pivoting needs more room than MUMPS's default margin of 20% leaves.
-        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": _PIVOTING_MARGIN}
     return options
 
 

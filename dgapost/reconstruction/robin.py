@@ -28,6 +28,12 @@ NOISY = 1e9
 type Stiff = list[tuple[Condition, np.ndarray]]
 """Some conditions, each with those of its owned sides that are stiff."""
 
+_OFF_ROUND_NUMBERS = 1.000001
+"""Moves a limit, so that a ratio of round numbers does not fall on either side by round-off."""
+
+_FLOOR = 1e-6
+"""A coefficient that divides is kept above this share of its maximum. Any curl is admissible."""
+
 
 def stiff_sides(scheme: Approximation, level: Level, ratio: float = STIFF) -> Stiff:
     """Return the conditions that have such sides on any rank. Collective."""
@@ -37,8 +43,8 @@ def stiff_sides(scheme: Approximation, level: Level, ratio: float = STIFF) -> St
         cells = layout.split(sides)[0]
         program = scheme.model.program(("coefficient", condition.part), condition.coefficient)
         (least,) = gather([p.run(program)[0].min(axis=0)] for p in level.on_sides(2, sides))
-        # A ratio of round numbers must not fall on either side of the limit by round-off.
-        flags = least > 1.000001 * ratio * level.spectrum.largest[cells] / layout.diameter[cells]
+        limit = _OFF_ROUND_NUMBERS * ratio * level.spectrum.largest[cells] / layout.diameter[cells]
+        flags = least > limit
         if anywhere(level.comm, flags):
             stiff.append((condition, sides[flags]))
     return stiff
@@ -83,7 +89,7 @@ def curl_terms(
         program = scheme.model.program(("stiff", condition.part), alpha, misfit)
         points = level.side_points(degree, sides)
         coefficient, values = points.run(program)
-        coefficient = np.maximum(coefficient, 1e-6 * coefficient.max(axis=0))
+        coefficient = np.maximum(coefficient, _FLOOR * coefficient.max(axis=0))
         root = np.sqrt(np.outer(points.rule.weights, points.measure) / coefficient)
         dofs, traces = curls(points)
         term = DenseTerm(dofs.T, traces * root.T[..., None])

@@ -26,6 +26,15 @@ INNER = 5
 GAIN = 5e-4
 """The share of the bound's square that a step must gain to be worth its time."""
 
+_RITZ_MARGIN = 1.1
+"""A Ritz value lies below the largest eigenvalue, and the sweeps need a bound from above."""
+
+_CONVERGED = 1e-14
+"""The share of its first size at which the residual's square counts as round-off."""
+
+_IN_THE_KERNEL = 1e-10
+"""A direction with less curvature lies in the kernel of a curl, where round-off would grow."""
+
 
 @dataclass(frozen=True)
 class Sweeps:
@@ -181,7 +190,8 @@ class Energy:
         def both(residual: np.ndarray) -> np.ndarray:
             return precondition(residual) + (0 if coarse is None else coarse(residual))
 
-        top = 1.1 * _largest_ritz_value(np.array(lengths), np.array(sizes)) + (coarse is not None)
+        ritz = _largest_ritz_value(np.array(lengths), np.array(sizes))
+        top = _RITZ_MARGIN * ritz + (coarse is not None)
         polynomial = partial(self._chebyshev, both, top)
         for length, size in self._steps(x, residual, polynomial, sizes[0]):
             gains += [length * size / INNER] * INNER
@@ -202,8 +212,7 @@ class Energy:
         while True:
             image = self.times(direction)
             curvature = self._dot(direction, image)
-            # The second test stops round-off from growing in the kernel of a curl.
-            if not (size > 1e-14 * first and curvature > 1e-10 * size):
+            if not (size > _CONVERGED * first and curvature > _IN_THE_KERNEL * size):
                 return
             x += size / curvature * direction
             residual -= size / curvature * image

@@ -19,6 +19,9 @@ from dgapost.problem.model import Level
 MEAN_INVERSE_ROOT = 1, 2, 8 / 3, 16 / 5
 """The mean of lambda^(-1/2) on a simplex of each dimension, for a barycentric coordinate."""
 
+_CONVERSION = 1e-13
+"""A Bernstein coefficient below this share of the largest is the change of basis's round-off."""
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -83,7 +86,7 @@ def find_axis(level: Level, diffusion: Program, cells: np.ndarray, closed: np.nd
     cell = level.cell
     points, to_bernstein = _bernstein(cell.dim, int(diffusion.degree))
     values = to_bernstein @ level.points(Rule(points @ cell.vertices), cells).run(diffusion)[0]
-    values[np.abs(values) <= 1e-13 * np.abs(values).max(axis=0)] = 0
+    values[np.abs(values) <= _CONVERSION * np.abs(values).max(axis=0)] = 0
     slopes = np.array([(values[p > 0] / p[p > 0, None]).min(axis=0) for p in points.T])
     in_cell, on_sides = slopes.max(axis=0), slopes[cell.facets].max(axis=1)
     vanishes = np.array([~values[points[:, v] == 0].any(axis=0) for v in cell.opposite])

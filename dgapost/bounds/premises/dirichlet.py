@@ -34,6 +34,9 @@ _UNPROVEN = "the Dirichlet data cannot be shown to be continuous near {where}"
 _RAMP = "the Dirichlet data change within the round-off of the coordinates near {where}"
 _STEEP = "the Dirichlet data cannot be shown to have finite energy near {where}"
 
+_FOR_A_ZERO = 6
+"""The extra order of Taylor models that must show a difference to be round-off, in few cuts."""
+
 
 @dataclass(frozen=True)
 class Poles:
@@ -308,7 +311,7 @@ class DirichletPremise:
             own, leading = (self._slots[self._conditions[index].part][0] for index in pair)
             return simplified(tape, tape.subtract(own, tape.replaced(leading, across)))
 
-        code = encloser.code([encloser.symbols.once(("gap", pair), gap)], 1, more=6)
+        code = encloser.code([encloser.symbols.once(("gap", pair), gap)], 1, more=_FOR_A_ZERO)
         leaves = subdivide(simplices, code, Aim(0, measured=0, rests=noise[simplices.cells] / 4))
         noise = noise[simplices.cells[leaves.pieces.root]]
         apart = ~(np.maximum(-leaves.models.low, leaves.models.high)[:, 0] <= noise)

@@ -25,6 +25,9 @@ from dgapost.mesh.domain import Layout, Seam
 from dgapost.parallel import Route, anywhere
 from dgapost.problem.model import Level
 
+_FOR_A_ZERO = 6
+"""The extra order of Taylor models that must show a difference to be round-off, in few cuts."""
+
 
 def _has_fields(encloser: Encloser, slots: Sequence[int]) -> bool:
     """Tell whether formulas have an input, other than x, that varies within a cell."""
@@ -56,7 +59,7 @@ def _lowest_image(simplices: Simplices, records: np.ndarray, rows: np.ndarray) -
 
 def _not_zero(encloser: Encloser, slot: int, simplices: Simplices, noise: np.ndarray) -> np.ndarray:
     """Return the cells of the simplices on which a formula is not proven to be within noise."""
-    code = encloser.code([slot], simplices.dim, more=6)
+    code = encloser.code([slot], simplices.dim, more=_FOR_A_ZERO)
     leaves = subdivide(simplices, code, Aim(0, measured=0, rests=noise[simplices.cells] / 4))
     noise = noise[simplices.cells[leaves.pieces.root]]
     size = np.maximum(-leaves.models.low, leaves.models.high)[:, 0]

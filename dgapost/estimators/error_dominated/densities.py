@@ -34,6 +34,12 @@ _UNDERFLOW = 1e-100
 _ZEROS = ufl.classes.Abs | ufl.classes.Atan2
 _COMPARISONS = ufl.classes.LT | ufl.classes.LE | ufl.classes.GT | ufl.classes.GE
 
+_SHORTER = 1e-3
+"""So much of a one-sided condition's shift is kept, to decide a point that lies on a facet."""
+
+_NOISE = 1e-13
+"""A Taylor model's rest below this share of its constant term is its own round-off."""
+
 
 @dataclass(frozen=True)
 class Patches(Rows):
@@ -157,7 +163,7 @@ class Density:
     def _stated(self, expression: Any) -> Any:
         """Shorten the step of ``one_sided``, which would carry a jump across a narrow strip."""
         x, centre = self._model.symbols.x, self._model.centre
-        nearer = {field: x[i] + 1e-3 * (field - x[i]) for i, field in enumerate(centre)}
+        nearer = {field: x[i] + _SHORTER * (field - x[i]) for i, field in enumerate(centre)}
         return ufl.replace(ufl.as_ufl(expression), nearer)
 
     @cached_property
@@ -221,7 +227,7 @@ class Density:
                 sizes = np.abs(models.polynomial)
                 missed = np.where(models.exponent < 0, np.inf, models.rest)
                 bend = sizes @ curved
-                noise = 1e-13 * sizes[:, :, 0] + _UNDERFLOW
+                noise = _NOISE * sizes[:, :, 0] + _UNDERFLOW
                 fits = np.isfinite(bend) & (missed <= RESOLVED * bend + noise)
                 rest += (weights * np.where(fits, 0, missed)).sum(axis=1)
                 size += (weights * np.where(fits, bend, 0)).sum(axis=1)

@@ -26,6 +26,12 @@ _THIN = 2e-3
 
 _NOTE = "The true error is approximate, to about 1%: the solution has a layer inside of cells."
 
+_ABOVE_NOISE = 1e3
+"""An error is resolved only down to so many times the round-off of u_h's values."""
+
+_LAYERED = 0.01
+"""The share of a cell's square in thin intervals from which the lines replace the cubature."""
+
 
 def error_with_layers(solution: Solution) -> Error:
     """Return the error in the energy norm, on simplices in two or three dimensions. Collective."""
@@ -40,14 +46,14 @@ def error_with_layers(solution: Solution) -> Error:
     energy = scheme.symbols.once(
         "error density", lambda: Density(scheme.model, energy_density(data, data.exact - scheme.u))
     )
-    floor = (1e3 * of_values(solution)) ** 2
+    floor = (_ABOVE_NOISE * of_values(solution)) ** 2
     squares, error.resolved = cubature.integrate(level, energy.program, 2 * scheme.degree, floor)
     on_boundary, found = error.natural_boundary(), squares.copy()
     mean = total(level.comm, squares) / level.domain.volume()
     cut = cut[energy.unresolved(level, Patches.of_cells(level, cut), _AGREEMENT * mean)]
     for rows, samples in lines.sample(level, energy, Patches.of_cells(level, cut)):
         whole, thin = (samples.mean(samples.mass * (samples.width < w)) for w in (1, _THIN))
-        layered = thin > 0.01 * whole
+        layered = thin > _LAYERED * whole
         found[cut[rows][layered]] = (whole * level.layout.volume[cut[rows]])[layered]
     by_boxes, by_lines = (total(level.comm, v) + on_boundary for v in (squares, found))
     if not abs(by_lines - by_boxes) > _AGREEMENT * by_boxes + floor:

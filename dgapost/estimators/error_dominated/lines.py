@@ -33,6 +33,61 @@ _NEGLIGIBLE = 1e-7
 _LINES, _INTERVALS, _BATCH = 10_000, 1_000_000, 1024
 """The lines and the intervals that a level spends if it has few rough simplices; lines at once."""
 
+_NARROW_BAND = 0.25
+"""The half-width, in its interval, up to which cutting out a band gains more than halving."""
+
+_BRACKET = 1e-7
+"""The share of its first width to which the bracket of a change of sign is narrowed."""
+
+_RESOLUTION = 1e-14
+"""No bracket gets narrower, since places on a line have no more digits."""
+
+_BESIDE = 0.01
+"""Two trials lie so far from the secant's zero, and shrink the bracket 50 times if it is good."""
+
+_ALONG_SURFACE = 1e-9
+"""A jump along the surface leaves round-off in the normal one, up to this share of the field."""
+
+_WIDEST_JUMP = 1e-6
+"""The largest share of a line over which a jump is spread, where the line grazes its surface."""
+
+_AT_A_POLE = 0.01
+"""A line with more of its mass in the narrowest intervals has a pole that is not integrable."""
+
+_OFF_THE_ENDS = 0.01
+"""A shift keeps this far from 0 and 1, so that no panel is empty."""
+
+_TRIALS = [0.25, 0.55, 0.9]
+"""Where the three trial lines start, from short ones to one beside the edge itself."""
+
+_TRIAL_SHIFTS = [0.2, 0.2, 0.1]
+"""How far each is shifted at most, so that they stay apart and within the simplex."""
+
+_TIE = 1e-3
+"""An earlier edge is preferred by this share, so that round-off does not decide between equals."""
+
+_PANELS = {1: (4, 32), 2: (2, 5)}
+"""By the number of axes across the lines, the fewest and the most panels on each.
+
+The fewest still sample the whole simplex, and the most keep its lines to a few hundred.
+"""
+
+_PER_LINE = 64, 8192
+"""The least and the largest allowance of intervals on a line.
+
+The least is enough to halve down to ``_NARROWEST`` at one feature. The largest bounds the work on a
+wave.
+"""
+
+_NEAR_A_POINT = 256
+"""That allowance on the lines that crowd towards a point, which meet a few features only."""
+
+_GRADED = {1: 0.4 ** np.arange(18), 2: 0.25 ** np.arange(8)}
+"""By the number of axes, the distances of their cuts from it. Two axes square the cost."""
+
+_INWARDS = 1e-9
+"""That point moves by this share towards the centre, so that no coordinate that divides is 0."""
+
 
 @dataclass(frozen=True)
 class _Intervals(Rows):
@@ -129,7 +184,7 @@ def _shifts(frame: Frame, patches: Patches, count: int) -> np.ndarray:
     """Return numbers in (0, 1) for each patch that look random, and are the same on any ranks."""
     keys = cell_keys(frame.layout.cells.keys[patches.cells])[:, None]
     keys = keys + (count * patches.facets[:, None] + np.arange(count)).astype(np.uint64)
-    return 0.01 + 0.98 * scramble(keys) / 2.0**64
+    return _OFF_THE_ENDS + (1 - 2 * _OFF_THE_ENDS) * scramble(keys) / 2.0**64
 
 
 def _across(cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +220,7 @@ def _children(parents: _Intervals, fit: Fit) -> _Intervals:
     with np.errstate(all="ignore"):
         centre = first / (first - last)
         margin = np.maximum(2 * fit.band / np.abs(first - last), _JUMP / 4 / parents.width)
-        narrow = (margin < 0.25) & (centre > -margin) & (centre < 1 + margin)
+        narrow = (margin < _NARROW_BAND) & (centre > -margin) & (centre < 1 + margin)
         inner = np.where(narrow, [centre - margin, centre + margin], 0.5).T.clip(0, 1)
     cuts = np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, 1)) * parents.width[:, None]
     starts, widths = parents.start[:, None] + cuts[:, :-1], np.diff(cuts)
@@ -207,19 +262,21 @@ def _subdivide(
 def _first_change(
     function: Callable[[np.ndarray, np.ndarray], np.ndarray], ends: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Narrow brackets (row, end) to 1e-7 of their width, around the first change of any sign.
+    """Narrow brackets (row, end) by ``_BRACKET``, around the first change of any sign.
 
     ``function(rows, places)`` gives values as ``values`` has them: (row, place, component). Each
     step tries the middle, and places on both sides of the secant's zero.
     """
-    ends, values, goal = ends.copy(), values.copy(), 1e-7 * np.diff(ends)[:, 0]
-    while len(rows := np.flatnonzero(np.diff(ends)[:, 0] > np.maximum(goal, 1e-14))):
+    ends = ends.copy()
+    values = values.copy()
+    goal = _BRACKET * np.diff(ends)[:, 0]
+    while len(rows := np.flatnonzero(np.diff(ends)[:, 0] > np.maximum(goal, _RESOLUTION))):
         first, last, width = values[rows, 0], values[rows, 1], np.diff(ends[rows])
         with np.errstate(all="ignore"):
             zero = np.fmin.reduce(np.where((first > 0) != (last > 0), first / (first - last), 1), 1)
         near = goal[rows, None] / (3 * width) * [-1, 1]
         middle = np.full(len(rows), 0.5)
-        tried = np.column_stack([zero[:, None] + near, zero - 0.01, zero + 0.01, middle])
+        tried = np.column_stack([zero[:, None] + near, zero - _BESIDE, zero + _BESIDE, middle])
         places = ends[rows, :1] + width * np.sort(np.nan_to_num(tried).clip(0, 1))
         found = np.concatenate([first[:, None], function(rows, places), last[:, None]], axis=1)
         places = np.column_stack([ends[rows, 0], places, ends[rows, 1]])
@@ -268,12 +325,13 @@ def find_jumps(
     slope = (normal * np.diff(segments[line].physical(frame), axis=1)[:, 0]).sum(axis=1)
     jump, wider = np.einsum("isj,ji->sj", field[:, 1::2] - field[:, ::2], normal)
     # What grows with the bracket is a slope, and a jump along the surface leaves round-off.
-    noise = 1e-9 * np.einsum("isj,ji->j", np.abs(field), np.abs(normal)) + 2 * np.abs(wider - jump)
+    noise = _ALONG_SURFACE * np.einsum("isj,ji->j", np.abs(field), np.abs(normal))
+    noise += 2 * np.abs(wider - jump)
     jump = np.where(np.abs(jump) <= noise, 0, jump)
     thickness = _NARROWEST * frame.layout.diameter[segments.cells[line]]
     with np.errstate(all="ignore"):
         length = np.sqrt((normal**2).sum(axis=1))
-        width = np.fmin(thickness * length / np.abs(slope), 1e-6)
+        width = np.fmin(thickness * length / np.abs(slope), _WIDEST_JUMP)
         return [line, high, width, np.where(slope != 0, -jump / slope, 0), np.abs(jump) / length]
 
 
@@ -299,7 +357,7 @@ def _sample(
     if not density.sides:  # A divergence that is not integrable gathers in the narrowest intervals.
         held = np.abs(masses).sum(axis=1)
         at_poles = np.bincount(intervals.line, np.where(intervals.width <= _JUMP, held, 0))
-        failed |= at_poles > 0.01 * np.bincount(intervals.line, held)
+        failed |= at_poles > _AT_A_POLE * np.bincount(intervals.line, held)
     columns = [intervals.line.repeat(_POINTS), positions.ravel(), widths.ravel(), masses.ravel()]
     largest = np.full(len(patches), -1.0)
     if density.level_sets is not None:
@@ -329,7 +387,7 @@ def _directions(
     if dim == 1:
         return orders.repeat(count, axis=0)
     shifts = _shifts(frame, patches, 6).reshape(count, 2, 3).repeat(len(orders), axis=0)
-    first = [0.25, 0.55, 0.9] + shifts[:, 0] * [0.2, 0.2, 0.1]
+    first = _TRIALS + shifts[:, 0] * _TRIAL_SHIFTS
     second = (1 - first) * shifts[:, 1]
     across = np.stack([first, 1 - first] if dim == 2 else [first, second, 1 - first - second], 2)
     copies = patches[np.arange(count).repeat(len(orders))]
@@ -343,8 +401,7 @@ def _directions(
     square = trial.along(trial.mass**2 / trial.width).sum(axis=1)
     with np.errstate(all="ignore"):
         ratios = np.where(square > 0, dual / square, np.inf).reshape(count, -1)
-    # Round-off must not decide between equal edges.
-    return orders[(ratios * (1 + 1e-3 * np.arange(len(orders)))).argmin(axis=1)]
+    return orders[(ratios * (1 + _TIE * np.arange(len(orders)))).argmin(axis=1)]
 
 
 def _slices(count: int, lines: int) -> Iterator[slice]:
@@ -363,9 +420,9 @@ def sample(
     count, axes = max(total(frame.comm, len(patches)), 1), patches.dim - 1
     points = 5 - axes
     wanted = (effort * _LINES / count) ** (1 / max(axes, 1)) / points
-    panels = int(np.clip(wanted, *((4, 32) if axes == 1 else (2, 5))))
+    panels = int(np.clip(wanted, *_PANELS[1 if axes == 1 else 2]))
     each = (panels * points) ** axes
-    most = int(np.clip(_INTERVALS / (count * each), 64, 8192))
+    most = int(np.clip(_INTERVALS / (count * each), *_PER_LINE))
     for rows in _slices(len(patches), each):
         part = patches[rows]
         cuts = (np.arange(-1, panels) + _shifts(frame, part, axes).T[:, :, None]) / (panels - 1)
@@ -377,9 +434,10 @@ def sample_near(
     frame: Frame, density: Density, patches: Patches, points: np.ndarray
 ) -> Iterator[tuple[slice, Samples]]:
     """Do so with lines that crowd towards a barycentric point of each patch."""
-    axes, most = patches.dim - 1, 256
-    steps = 0.4 ** np.arange(18) if axes == 1 else 0.25 ** np.arange(8)
-    points = (1 - 1e-9) * points + 1e-9 / (patches.dim + 1)
+    axes = patches.dim - 1
+    most = _NEAR_A_POINT
+    steps = _GRADED[1 if axes == 1 else 2]
+    points = (1 - _INWARDS) * points + _INWARDS / (patches.dim + 1)
     for rows in _slices(len(patches), (2 * len(steps) * (5 - axes)) ** axes):
         part = patches[rows]
         order = _directions(frame, density, part, most, points[rows])

@@ -25,6 +25,12 @@ from dgapost.problem.model import Level, Model
 _UNSEEN = 1e-3
 """The share of the residual in a cell that may go unresolved."""
 
+_NOISE = 1e-13
+"""What a projection loses to round-off, as a share of the largest polynomial."""
+
+_BUBBLE_EFFORT = 0.1
+"""The share of the usual lines for the bubbles' means. A mean needs fewer than a dual norm."""
+
 
 class Residual:
     """v -> (r, v) + (G, grad v) over the cells, plus (density, v) over some parts of ``ds``.
@@ -78,7 +84,7 @@ def _negligible(level: Level, polynomials: np.ndarray, share: float = _UNSEEN) -
     """Return a share of each polynomial's size, or the round-off of the largest. Collective."""
     sizes = np.sqrt(np.einsum("cn,cn->c", polynomials, polynomials))
     sizes[~np.isfinite(sizes)] = 0
-    return np.maximum(share * sizes, 1e-13 * max(largest(level.comm, sizes), 0))
+    return np.maximum(share * sizes, _NOISE * max(largest(level.comm, sizes), 0))
 
 
 def _from_twins(level: Level, degree: int, polynomials: np.ndarray) -> np.ndarray:
@@ -141,7 +147,7 @@ def _on_squeezed_bubbles(
     points, means = patches[~rough].part(hats), np.zeros((len(patches), corners))
     rest = density.values(level, points) - (points.corners @ linear[~rough, :, None])[:, :, 0]
     means[~rough] = (rest * weights) @ hats[:, cell.facets].prod(axis=2)
-    for rows, samples in lines.sample(level, density, patches[rough], effort=0.1):
+    for rows, samples in lines.sample(level, density, patches[rough], effort=_BUBBLE_EFFORT):
         chosen = np.flatnonzero(rough)[rows]
         rest = bubbles.sampled_rest(samples, linear[chosen])
         means[chosen] = bubbles.sampled_on_face_bubbles(cell, samples, rest)

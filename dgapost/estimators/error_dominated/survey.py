@@ -25,6 +25,15 @@ _TAIL = 1e-6
 _MOST_REPEATED = {2: 400, 3: 50}
 """By their dimension, the most simplices of a level that are sampled again."""
 
+_SEARCH = 0.1
+"""The tolerance of the search for a missed feature. It must find the place, and not the size."""
+
+_REACH = 1.5
+"""A look from a centre goes so many times as far as the facet, and so into the next piece."""
+
+_ON_THE_WAY = 0.3
+"""Where it takes its one inner sample: short of the facet, and off the dyadic points."""
+
 
 class Survey:
     """Samples a density on some whole cells or sides.
@@ -89,7 +98,7 @@ class Survey:
         if not anywhere(frame.comm, len(rows) > 0):
             return rows, np.zeros((0, patches.dim + 1))
         code = density.code(patches.dim, 2)
-        leaves = subdivide(density.simplices(frame, patches[rows]), code, Aim(0.1, power=2))
+        leaves = subdivide(density.simplices(frame, patches[rows]), code, Aim(_SEARCH, power=2))
         root, points = rows[leaves.pieces.root], leaves.pieces.corners.mean(axis=1)
         least = np.fmax(np.fmax(leaves.models.low, -leaves.models.high), 0).sum(axis=1)
         values = density.values(frame, patches[root].part(points[:, None]))[:, 0]
@@ -113,7 +122,7 @@ class Survey:
         """Look from the leaves' centres across their facets: each jump's patch, place and size."""
         corners, count = leaves.pieces.corners, leaves.pieces.corners.shape[1]
         centres = corners.mean(axis=1, keepdims=True)
-        beyond = centres + 1.5 * (centres - corners) / (count - 1)
+        beyond = centres + _REACH * (centres - corners) / (count - 1)
         ends = np.stack(np.broadcast_arrays(centres, beyond), axis=2).reshape(-1, 2, count)
         inside = (ends > 0).all(axis=(1, 2))
         root, ends = root.repeat(count)[inside], ends[inside]
@@ -121,7 +130,7 @@ class Survey:
             return root, ends[:, 0], np.zeros(0)
         segments, each = self._patches[root].part(ends), np.arange(len(root))
         line, position, *_, sizes = lines.find_jumps(
-            self._frame, self._density, segments, each, np.full((len(root), 1), 0.3)
+            self._frame, self._density, segments, each, np.full((len(root), 1), _ON_THE_WAY)
         )
         places = ends[line, 0] + position[:, None] * (ends[line, 1] - ends[line, 0])
         return root[line], places, sizes
