@@ -8,6 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import ufl
 
+from dgapost.forms.reals import in_reals
 from dgapost.internals import fenics
 from dgapost.native.library import cache_folder, compilation_failure
 from dgapost.parallel import together
@@ -51,6 +52,7 @@ def _compile_here(form: ufl.Form) -> Any:
 
 def compile_form(comm: MPI.Comm, form: ufl.Form) -> Any:
     """Return the compiled form. Rank 0 goes first, so that the others find it in the cache."""
+    form = in_reals(form)
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with together(comm):
             if my_turn:

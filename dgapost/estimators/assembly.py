@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from dgapost.errors import InputError
+from dgapost.forms.reals import in_reals
 from dgapost.problem.model import Level
 
 
@@ -20,7 +21,7 @@ def assemble_indicators(form: ufl.Form) -> Any:
     if len(arguments) != 1 or arguments[0].ufl_element().embedded_superdegree != 0:
         raise InputError("an indicator form has one test function, from a DG0 space.")
     function = dolfinx.fem.Function(arguments[0].ufl_function_space(), name="indicators")
-    dolfinx.fem.assemble_vector(function.x.array, dolfinx.fem.form(form))
+    dolfinx.fem.assemble_vector(function.x.array, dolfinx.fem.form(in_reals(form)))
     function.x.scatter_reverse(dolfinx.la.InsertMode.add)  # dS terms reach ghost cells.
     function.x.scatter_forward()
     return function

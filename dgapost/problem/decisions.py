@@ -24,10 +24,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dgapost.errors import SolveError
 from dgapost.internals import fenics
 
+_CONVERSIONS = "__float__", "__complex__", "__round__"
+
 _QUESTIONS = {
     **dict.fromkeys(fenics.UFL_COMPARISONS, "uses ==, != or in on a symbol"),
     **dict.fromkeys(fenics.UFL_HASHES, "looks a symbol up in a set or a table"),
-    **dict.fromkeys(("__float__", "__complex__", "__round__"), "turns a symbol into a number"),
+    **dict.fromkeys(_CONVERSIONS, "turns a symbol into a number"),
     **dict.fromkeys(("__str__", "__repr__"), "turns a symbol into text"),
     "__bool__": "takes a symbol for true or false",
 }
@@ -92,6 +94,13 @@ def _varies(value: Any) -> bool:
     return not all(isinstance(leaf, _FIXED) for leaf in leaves)
 
 
+def _is_a_number(value: Any) -> bool:
+    """Tell whether UFL can make a number of an expression. A DOLFINx constant has a ``value``."""
+    leaves = traverse_unique_terminals(value)
+    constants = [leaf for leaf in leaves if isinstance(leaf, ufl.classes.Constant)]
+    return not _varies(value) and all(hasattr(constant, "value") for constant in constants)
+
+
 def _is_transparent(function: Any, argument: Any) -> bool:
     """Tell whether a call learns nothing of its argument that the watch would miss."""
     if function is np.array or function is np.asarray:
@@ -137,9 +146,13 @@ class _Watch:
         """Note a question to UFL."""
         code, caller = frame.f_code, frame.f_back
         operands = [frame.f_locals[name] for name in code.co_varnames[: code.co_argcount]]
+        question = _QUESTIONS[code.co_name]
+        if code.co_name in _CONVERSIONS and not _is_a_number(operands[0]):
+            self.found.on_values = self.found.on_values or question
+            # UFL would go on trying, by a recursion that branches at each step and never ends.
+            raise TypeError("a symbol has no number. Use UFL's functions, and not those of math.")
         if caller is None or not _varies(operands):
             return
-        question = _QUESTIONS[code.co_name]
         hashed = code.co_name in fenics.UFL_HASHES
         if hashed and caller.f_code.co_code[caller.f_lasti] in _STORES:
             return
