@@ -86,13 +86,12 @@ class Case(Statement):
 
 
 def put(level, symbol, formula):
-    """Give a field on a level the values of a formula, which must be in its space."""
+    """Return a level whose field has the values of a formula, which must be in its space."""
 
     def values(points):
         return evaluate(formula, points.x[0])[(None,) * len(symbol.ufl_shape)]
 
-    level.project(symbol, values, 16)
-    return level.values[symbol]
+    return level.with_projection(symbol, values, 16)
 
 
 def hat_lifting(level, misses):
@@ -126,16 +125,16 @@ class Chosen:
         domain = dgapost.shape("unit_interval", case.cells)
         self.model = EnclosedModel(Model(case.problem(), domain, self._goals), DEGREE, self._goals)
         self.scheme = create_scheme(Method("sipg", DEGREE), self.model)
-        self.level = self.model.bind(domain)
-        put(self.level, self.scheme.u, case.u)
+        self.level = put(self.model.bind(domain), self.scheme.u, case.u)
         self.solution = Solution(self.scheme, self.level, 0)
 
     def _choose_for_flux(self, terms):
-        case, level = self.case, self.level.given({})
+        case, level = self.case, self.level
         self._misses[terms.s] = case.misses()
-        put(level, terms.s, case.s)
+        level = put(level, terms.s, case.s)
         nodes = dirichlet_nodes(self.model, level, terms.s.ufl_element())
-        t, q = put(level, terms.t, case.t), put(level, terms.q, case.q)
+        t = put(level, terms.t, case.t).values[terms.t]
+        q = put(level, terms.q, case.q).values[terms.q]
         moments = SimpleNamespace(nodal_values=lambda: t), SimpleNamespace(nodal_values=lambda: q)
         self._patch(flux, "oswald", lambda *_: (level.function(terms.s), nodes))
         self._patch(flux, "flux_moments", lambda *_: moments)
@@ -146,13 +145,12 @@ class Chosen:
 
         def potential(pair, start, _):
             level = start.level.branch(pair.model)
-            put(level, pair.u, case.s if pair is primal else case.z)
-            put(level, pair.averaged, case.s if case.averaged is None else case.averaged)
+            level = put(level, pair.u, case.s if pair is primal else case.z)
+            level = put(level, pair.averaged, case.s if case.averaged is None else case.averaged)
             return level, dirichlet_nodes(pair.model, level, pair.u.ufl_element())
 
         def with_flux(pair, level, *_):
-            put(level, pair.terms.t, case.t if pair is primal else case.dual_t)
-            return level
+            return put(level, pair.terms.t, case.t if pair is primal else case.dual_t)
 
         self._patch(Pair, "potential", potential)
         self._patch(ball, "_with_flux", with_flux)
@@ -178,7 +176,7 @@ class Chosen:
         self._choose_for_pairs(adjoint.pair)
 
         def solve(level, _):
-            put(level, adjoint._scheme.u, 0)
+            level = put(level, adjoint._scheme.u, 0)
             return Solution(adjoint._scheme, level, 0)
 
         def stand_in(enclosure, *arguments):
@@ -188,7 +186,6 @@ class Chosen:
 
         self._patch(adjoint, "_solve", solve)
         self._patch(Enclosure, "stand_in", stand_in)
-        found, _ = procedure.enclose(
-            self.solution, Request(kept=Kept()), dict.fromkeys(self._goals)
-        )
-        return found.popitem()[1].interval
+        primal = procedure.primal(self.solution, Request(kept=Kept()))
+        (key,) = self._goals
+        return procedure.enclose(key, primal, None).interval

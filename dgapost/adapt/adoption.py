@@ -104,5 +104,5 @@ def adopted(scheme: Scheme, level: Level, u: Any, given: Domain) -> Solution:
         set_cell_dofs(copy, values)
         copy.x.scatter_forward()
         _require_no_jump(level, copy, values)
-    level.set_function(scheme.u, copy)
+    level = level.with_function(scheme.u, copy)
     return Solution(scheme, level, copy.function_space.dofmap.index_map.size_global)

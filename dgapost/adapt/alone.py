@@ -49,7 +49,7 @@ def _linear(
         create_procedure(estimator, scheme, level),
     )
     require_moderate_data(scheme.model, level)
-    require_moderate_solution(scheme.model, level, scheme.u, "u")
+    require_moderate_solution(scheme.model, solution.level, scheme.u, "u")
     return checked(procedure.estimate(solution), procedure, solution)
 
 
@@ -67,7 +67,7 @@ def _nonlinear(
     level = scheme.on(solution.level, solution.level.values[scheme.u][: first.layout.owned])
     if (sample := scheme.diffusions.sample(level)).fault:
         raise InputError(f"{sample.fault}.")
-    scheme.diffusions.penalise(level, sample)
+    level = scheme.with_weights(scheme.diffusions.penalised(level, sample))
     require_moderate_loads(model, model.at_zero(level))
     require_moderate_solution(model, model.at_zero(level), scheme.u, "u")
     return estimation.estimate(replace(solution, level=level))[0]

@@ -8,6 +8,7 @@ import numpy as np
 
 from dgapost.adapt import stall, steering, targets
 from dgapost.adapt.assessment import Assessment, step_of
+from dgapost.adapt.hp.outlook import evidence_for, take_in
 from dgapost.adapt.solving import Solved
 from dgapost.adapt.spaces import Discrete
 from dgapost.adapt.step import Step
@@ -118,25 +119,36 @@ class LinearEstimator:
         )
 
     def _in_energy(self, solved: Solved, procedure: Procedure) -> Assessment:
-        level = solved.solution.level
-        assessed = self._assessment(solved, procedure, procedure.estimate(solved.solution))
-        flags = steering.in_doubt(level)
-        estimate = steering.pointing_to(level, assessed.estimate, flags)
-        return replace(assessed, estimate=estimate, unproven=flags)
+        solution = solved.solution
+        estimate, potential = procedure.with_potential(solution)
+        evidence = evidence_for(solution, self.reconstructs)
+        take_in(evidence, potential)
+        assessed = self._assessment(solved, procedure, estimate)
+        flags = steering.in_doubt(solution.level)
+        estimate = steering.pointing_to(solution.level, assessed.estimate, flags)
+        return replace(assessed, estimate=estimate, unproven=flags, evidence=evidence)
 
     def _for_goals(self, solved: Solved, procedure: Procedure, goals: GoalProcedure) -> Assessment:
         solution = solved.solution
         level = solution.level
         keys = self._aims.goals
-        wanted = {key: self._known.get(key) for key in keys if key not in self._settled}
-        enclosed, ball = goals.enclose(solution, solved.request, wanted)
-        assessed = self._assessment(solved, procedure, procedure.reusing(solution, ball))
+        primal = goals.primal(solution, solved.request)
+        evidence = evidence_for(solution, self.reconstructs)
+        take_in(evidence, primal.ball.potential)
+        intervals = {}
+        of_each_goal = []
+        for key in (key for key in keys if key not in self._settled):
+            # One goal at a time, since the potentials of all together may not fit into memory.
+            enclosed = goals.enclose(key, primal, self._known.get(key))
+            take_in(evidence, *enclosed.potentials)
+            intervals[key] = enclosed.interval
+            of_each_goal.append(cells_to_refine(enclosed.doubts))
+        assessed = self._assessment(solved, procedure, procedure.reusing(solution, primal.ball))
+        assessed = replace(assessed, evidence=evidence)
         estimate = assessed.estimate
 
-        intervals = {key: result.interval for key, result in enclosed.items()}
         settings = self._aims.settings
         aim = targets.combined(level, intervals, settings, estimate.indicators, self._stalled)
-        of_each_goal = [cells_to_refine(result.doubts) for result in enclosed.values()]
         unproven = None
         if curable := [flags for flags in of_each_goal if flags is not None]:
             unproven = np.any(curable, axis=0)

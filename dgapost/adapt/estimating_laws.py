@@ -8,6 +8,7 @@ import numpy as np
 
 from dgapost.adapt import stall, steering, targets
 from dgapost.adapt.assessment import Assessment, step_of
+from dgapost.adapt.hp.outlook import evidence_for, take_in
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.solving import NEWTON_SHARE, Solved
@@ -126,14 +127,16 @@ class LawEstimator:
         intervals: Mapping[str, Interval] = {}
         aim = None
         if self._goals is None:
-            estimate, seen = self._estimation.estimate(solution)
+            estimate, seen, potential = self._estimation.estimate(solution)
             unproven = steering.in_doubt(seen.level)
             estimate = steering.pointing_to(seen.level, estimate, unproven)
         else:
             goals = self._goals.enclose(solution, solved.request, NEWTON_SHARE * solved.target)
-            estimate, seen = self._estimation.estimate(solution, goals.missed)
+            estimate, seen, potential = self._estimation.estimate(solution, goals.missed)
             estimate, aim, unproven = self._with_evidence(solution, estimate, goals)
             intervals = goals.intervals
+        evidence = evidence_for(solution, self.has_potential)
+        take_in(evidence, potential)
         linear = self._estimation.as_linear(solution)
         has_fixed_diffusion = self._scheme.diffusions.reserve is None
         return Assessment(
@@ -146,6 +149,7 @@ class LawEstimator:
             goals=intervals,
             aim=aim,
             unproven=unproven,
+            evidence=evidence,
             too_small=solved.too_small,
         )
 

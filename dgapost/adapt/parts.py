@@ -108,14 +108,11 @@ class ErrorEstimator[Discrete, Solved, Assessed](Protocol):
         """Return the step, with the indicators to refine by. The loop gives it its place."""
 
 
-class Refiner[Discrete](Protocol):
+class Refiner(Protocol):
     """Chooses each level's mesh and degrees."""
 
     def first(self, domain: Domain) -> Plan:
         """Return the plan of the first level."""
-
-    def prepare(self, discrete: Discrete) -> None:
-        """Take note of a level before it is solved."""
 
     def observe(self, step: Step) -> Step:
         """Return a step with all that ``refine`` needs of it, so that a checkpoint has that."""

@@ -29,7 +29,7 @@ class Pipeline[Discrete, Solved, Assessed]:
     space: Space[Discrete]
     solver: Solver[Discrete, Solved]
     estimator: ErrorEstimator[Discrete, Solved, Assessed]
-    refiner: Refiner[Discrete]
+    refiner: Refiner
     budget: Budget
     notes: tuple[str, ...] = ()
     keeps_warnings: bool = False
@@ -57,10 +57,9 @@ class Pipeline[Discrete, Solved, Assessed]:
         self.estimator.follow(step)
 
     def bind(self, plan: Plan) -> Discrete:
-        """Return a level's discrete problem, with all parts ready for it."""
+        """Return a level's discrete problem, with the estimator ready for it."""
         discrete = self.space.bind(plan)
         self.estimator.prepare(discrete)
-        self.refiner.prepare(discrete)
         return discrete
 
     def step(self, plan: Plan) -> Step:

@@ -65,9 +65,6 @@ class HRefiner:
         """Return the plan of the first level."""
         return Plan(domain)
 
-    def prepare(self, discrete: Any) -> None:
-        """Do nothing: the indicators are all that is needed."""
-
     def observe(self, step: Step) -> Step:
         """Return the step as it is."""
         return step

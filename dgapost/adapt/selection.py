@@ -77,7 +77,7 @@ def _linear(run: _Run) -> tuple[AnyPipeline, Plan, Model]:
     space = LinearSpace(run.problem, domain, method, run.estimator, run.aims.goals)
     solver = LinearSolver(run.solver, keeps_matrix=bool(run.aims.goals))
     estimator = LinearEstimator(space.scheme, domain, run.estimator, run.aims, run.solver)
-    refiner: Refiner[Any] = HRefiner(run.adapt, space.fitted)
+    refiner: Refiner = HRefiner(run.adapt, space.fitted)
     if isinstance(method, CutOff):
         refiner = HpRefiner(run.adapt, dim, LINEAR, space.fitted, lambda: estimator.reconstructs)
     pipeline = Pipeline(space, solver, estimator, refiner, Budget(domain))
@@ -89,7 +89,7 @@ def _law(run: _Run) -> tuple[AnyPipeline, Plan]:
     layout = layout_of(domain)
     space = LawSpace(run.problem, method, run.aims.goals)
     estimator = LawEstimator(run.estimator, run.aims, run.solver)
-    refiner: Refiner[Any] = HRefiner(run.adapt, space.fitted)
+    refiner: Refiner = HRefiner(run.adapt, space.fitted)
     if isinstance(method, CutOff):
         dim = layout.cell.dim
         refiner = HpRefiner(run.adapt, dim, LAWS, space.fitted, lambda: estimator.has_potential)

@@ -95,11 +95,14 @@ class LinearSolver:
             request = replace(self._request(discrete), kept=kept if self._keeps_matrix else None)
             solution = scheme.solve(level, request)
             request = request.starting(None)
-            refusal = too_small(scheme.model, level, scheme.u)
+            refusal = too_small(scheme.model, solution.level, scheme.u)
             self._multigrid_failed |= solution.multigrid_failed
             if level.floating is not None:
                 integrals = scheme.model.singular_integrals
-                level.floating.centre(level, scheme.u, scheme.data.volume, integrals)
+                centred = level.floating.centred(
+                    solution.level, scheme.u, scheme.data.volume, integrals
+                )
+                solution = replace(solution, level=centred)
             yield Solved(solution, request, refusal)
 
 

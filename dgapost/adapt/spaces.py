@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ufl
 
@@ -38,9 +38,10 @@ class Discrete[Kind: Scheme]:
 
 
 def _with_degrees(level: Level, degrees: Degrees | None) -> Level:
-    if degrees is not None:
-        level.cut_off = level.layout.with_ghosts(degrees.top - degrees.on(level.layout.owned))
-    return level
+    if degrees is None:
+        return level
+    layout = level.layout
+    return replace(level, cut_off=layout.with_ghosts(degrees.top - degrees.on(layout.owned)))
 
 
 def _along_grids(model: Model, domain: Domain) -> Domain | None:

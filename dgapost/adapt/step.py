@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from dgapost.adapt.hp.outlook import Evidence
 from dgapost.adapt.whole import whole_values
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate
@@ -62,6 +63,7 @@ class Step:
     _solution: Solution | None = field(default=None, repr=False)
     _aim: Any = field(default=None, repr=False)
     _unproven: np.ndarray | None = field(default=None, repr=False)
+    _evidence: Evidence | None = field(default=None, repr=False)
     _outlook: Any = field(default=None, repr=False)
     _numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)

@@ -33,6 +33,21 @@ SWEEPS, MOST_SWEEPS = 4, 72
 
 
 @dataclass(frozen=True)
+class Potential:
+    """A function whose error a bound depends on. Its modes tell which degrees would lower that.
+
+    Attributes:
+        symbol: Its field.
+        values: Those of the field.
+        errors: A measure of its error in each owned cell.
+    """
+
+    symbol: Any
+    values: np.ndarray
+    errors: np.ndarray
+
+
+@dataclass(frozen=True)
 class Ball:
     """The arrays are bounds on norms on each owned cell.
 
@@ -74,6 +89,11 @@ class Ball:
     doubts: list[Doubt]
     jump: contact.JumpPart | None = None
     stability: float = 1
+
+    @property
+    def potential(self) -> Potential:
+        """The potential s."""
+        return Potential(self.pair.u, self.level.values[self.pair.u], self.rho)
 
     def norm(self, values: np.ndarray) -> float:
         """Return the root of the sum of squares. Collective."""
@@ -220,8 +240,6 @@ def ball_around(
         lifted = contact.lifting_energy(level, premises, dirichlet.lifting)
         dirichlet = replace(dirichlet, energy=np.sqrt(dirichlet.energy**2 + lifted))
 
-    if level.watch is not None:
-        level.watch(level, pair.u, size.norm)
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
     scale = replace(scale, estimate=sum(root_of_sum(comm, values**2) for values in local))
     return Ball(

@@ -1,9 +1,12 @@
 """The values of a run's symbols on one mesh."""
 
-import copy
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, Self
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -19,6 +22,7 @@ from dgapost.calculus.straight import straight_form
 from dgapost.calculus.symbols import Symbols
 from dgapost.mesh.cut import CutLayout
 from dgapost.mesh.domain import Domain, Layout, layout_of
+from dgapost.mesh.reference import Reference
 
 BATCH = 1 << 15
 """The number of points that are evaluated at once, chosen so that they stay in the cache."""
@@ -50,15 +54,27 @@ def node_sums(space: Any, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
     return sums.array
 
 
+def _shaped(symbol: Any, values: np.ndarray) -> np.ndarray:
+    """Return a field's values as (cell, dof, *shape)."""
+    dofs = scalar_element(symbol.ufl_element()).dim
+    # NumPy's take would copy an array that is not contiguous, once for each batch.
+    return np.ascontiguousarray(values).reshape(len(values), dofs, *symbol.ufl_shape)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Frame:
     """Binds symbols to a domain, and assembles or evaluates what is written in them.
 
+    A frame never changes. ``given`` and the methods ``with_...`` return another, which shares all
+    arrays but the new ones.
+
     Attributes:
-        values: The number for each constant, and (cell, dof, *shape) for each field.
+        symbols: The run's.
+        domain: The mesh.
+        owned: The numbers of the cells that this rank owns.
+        values: An array (cell, dof, *shape) for each field.
         sides: The owned sides in each subdomain of ``ds``.
         layout: The domain's, or a view of it that is cut along interior conditions.
-        joints: The facets that have a contact; None if no rank has any.
-        walled: Whether any interior facets have Dirichlet data.
         bent: On a curved domain, flags for the local cells whose map is not the identity.
         uncertain: For a field that is only known to be small, bounds on each owned cell: on its
             entries, and then on their first derivatives. Enclosures read them.
@@ -66,48 +82,106 @@ class Frame:
             from resolving them, and 0 on the others.
     """
 
+    symbols: Symbols
+    domain: Domain
+    layout: Layout
+    owned: np.ndarray
+    values: Mapping[Any, Any] = field(default_factory=dict)
+    sides: Mapping[int, np.ndarray] = field(default_factory=dict)
     bent: np.ndarray | None = None
-    uncertain: Mapping[Any, tuple[np.ndarray, ...]] = {}
-    unresolved: Mapping[Any, np.ndarray] = {}
+    uncertain: Mapping[Any, tuple[np.ndarray, ...]] = field(default_factory=dict)
+    unresolved: Mapping[Any, np.ndarray] = field(default_factory=dict)
+    # What was made of the above. All frames on one layout share the spaces.
+    _spaces: dict[Any, Any] = field(default_factory=dict)
+    _functions: dict[Any, Any] = field(default_factory=dict)
 
-    def __init__(self, symbols: Symbols, domain: Domain, view: Layout | None = None) -> None:
-        self.symbols, self.domain = symbols, domain
-        self._look_through(view or layout_of(domain))
-        self.comm, self.cell = self.layout.comm, self.layout.cell
-        self.owned = np.arange(self.layout.owned)
-        self.values: dict[Any, Any] = dict(symbols.constants)
-        self.sides: dict[int, np.ndarray] = {}
-        self._spaces: dict[Any, Any] = {}
-        self._functions: dict[Any, Any] = {}
+    @classmethod
+    def on(cls, symbols: Symbols, domain: Domain, view: Layout | None = None) -> Self:
+        """Return a frame that has no fields yet."""
+        layout = view or layout_of(domain)
+        return cls(symbols=symbols, domain=domain, layout=layout, owned=np.arange(layout.owned))
 
-    def _look_through(self, view: Layout) -> None:
-        self.layout = view
-        self._cut = view if isinstance(view, CutLayout) else None
-        self.joints = None if self._cut is None else self._cut.joints
-        self.walled = self._cut is not None and self._cut.walled
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks."""
+        return self.layout.comm
+
+    @property
+    def cell(self) -> Reference:
+        """The kind of cell."""
+        return self.layout.cell
+
+    @property
+    def inputs(self) -> dict[Any, Any]:
+        """The values of the constants and of the fields."""
+        return {**self.symbols.constants, **self.values}
+
+    @property
+    def _cut(self) -> CutLayout | None:
+        return self.layout if isinstance(self.layout, CutLayout) else None
+
+    @property
+    def joints(self) -> Any:
+        """The facets that have a contact; None if no rank has any."""
+        return None if self._cut is None else self._cut.joints
+
+    @property
+    def walled(self) -> bool:
+        """Whether any interior facets have Dirichlet data."""
+        return self._cut is not None and self._cut.walled
 
     def mended(self, sides: np.ndarray) -> Self:
         """Return a frame whose spaces do not jump across some sides of the joints. Collective."""
         assert self._cut is not None
-        twin = self.given({})
-        twin._look_through(self._cut.mended(sides))
-        twin.sides = {part: np.setdiff1d(held, sides) for part, held in self.sides.items()}
-        twin._spaces = dict(self._spaces)
-        return twin
+        return replace(
+            self,
+            layout=self._cut.mended(sides),
+            sides={part: np.setdiff1d(held, sides) for part, held in self.sides.items()},
+            _spaces=dict(self._spaces),
+            _functions=dict(self._functions),
+        )
+
+    def _holding(self, fields: Mapping[Any, Any], functions: Mapping[Any, Any]) -> Self:
+        values = MappingProxyType({**self.values, **fields})
+        unchanged = {key: known for key, known in self._functions.items() if key not in fields}
+        return replace(self, values=values, _functions={**unchanged, **functions})
 
     def given(self, fields: Mapping[Any, np.ndarray]) -> Self:
-        """Return a frame that also has these fields. Nothing that is set on it reaches this one."""
-        twin = copy.copy(self)
-        twin.values, twin._functions = dict(self.values), dict(self._functions)
-        for symbol, values in fields.items():
-            twin.set(symbol, values)
-        return twin
+        """Return a frame that also has these fields, whose values are those on the local cells.
+
+        Programs in owned cells need only the values on those.
+        """
+        return self._holding({key: _shaped(key, values) for key, values in fields.items()}, {})
+
+    def with_owned(self, symbol: Any, values: np.ndarray) -> Self:
+        """The same for values on the owned cells, which are sent to the ghosts. Collective."""
+        return self.given({symbol: self.layout.with_ghosts(values)})
+
+    def with_on_sides(self, symbol: Any, sides: np.ndarray, values: np.ndarray) -> Self:
+        """The same for a scalar's values (side, dof) on more owned sides. On others it is 0."""
+        layout = self.layout
+        dofs = np.zeros((len(self.cell.facets), layout.count, values.shape[1]))
+        held = sides
+        if (before := self.values.get(symbol)) is not None:
+            # Only those sides are copied, since the zeros take no memory until they are written.
+            cells, facets = layout.split(before.sides)
+            dofs[facets, cells] = before.dofs[facets, cells]
+            held = np.concatenate([before.sides, sides])
+        cells, facets = layout.split(sides)
+        dofs[facets, cells] = values
+        return self._holding({symbol: OnSides(dofs, held)}, {})
+
+    def with_function(self, symbol: Any, function: Any) -> Self:
+        """The same for a DOLFINx function of the field's element."""
+        return self._holding({symbol: _shaped(symbol, cell_dofs(function))}, {symbol: function})
+
+    def with_parts(self, sides: Mapping[int, np.ndarray]) -> Self:
+        """Return a frame that also has these subdomains of ``ds``."""
+        return replace(self, sides=MappingProxyType({**self.sides, **sides}))
 
     def joined(self, other: "Frame") -> Self:
         """Return a frame that has the fields of this one and of another on the same mesh."""
-        twin = self.given({})
-        twin.values = other.values | twin.values
-        return twin
+        return self._holding({**other.values, **self.values}, self._functions)
 
     @property
     def partner(self) -> np.ndarray:
@@ -140,30 +214,6 @@ class Frame:
         if (id(mesh), element) not in self._spaces:
             self._spaces[id(mesh), element] = dolfinx.fem.functionspace(mesh, element)
         return self._spaces[id(mesh), element]
-
-    def set(self, symbol: Any, values: np.ndarray) -> None:
-        """Give a field its values on the local cells. Programs in owned cells need only those."""
-        dofs = scalar_element(symbol.ufl_element()).dim
-        # NumPy's take would copy an array that is not contiguous, once for each batch.
-        contiguous = np.ascontiguousarray(values)
-        self.values[symbol] = contiguous.reshape(len(values), dofs, *symbol.ufl_shape)
-        self._functions.pop(symbol, None)
-
-    def set_owned(self, symbol: Any, values: np.ndarray) -> None:
-        """Give a field its values on the owned cells, and send them to the ghosts. Collective."""
-        self.set(symbol, self.layout.with_ghosts(values))
-
-    def set_on_sides(self, symbol: Any, sides: np.ndarray, values: np.ndarray) -> None:
-        """Give a scalar field values (side, dof) on some owned sides. It starts as 0 on all."""
-        shape = len(self.cell.facets), self.layout.count, values.shape[1]
-        if symbol not in self.values:
-            self.values[symbol] = OnSides(np.zeros(shape))
-        self.values[symbol].dofs[self.layout.split(sides)[::-1]] = values
-
-    def set_function(self, symbol: Any, function: Any) -> None:
-        """Let a field be a DOLFINx function of the same element."""
-        self.set(symbol, cell_dofs(function))
-        self._functions[symbol] = function
 
     def function(self, symbol: Any) -> Any:
         """Return a field as a DOLFINx function. Collective."""
@@ -200,7 +250,7 @@ class Frame:
         if out is None:
             assert len(kernel.shape) == 1 or INTERIOR not in kinds
             out = np.zeros((self.layout.owned, 1, *kernel.shape))
-        given = self.layout, self.values | self.symbols.constants, self.sides, kinds, out
+        given = self.layout, self.inputs, self.sides, kinds, out
         if straight is None or (bent := self.bent) is None:
             kernel.add(*given)
         else:
@@ -217,8 +267,7 @@ class Frame:
         self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray | None
     ) -> Points:
         """Return the points of a rule in some cells."""
-        self.values.update(self.symbols.constants)
-        points = Points(self.layout, self.values, rule, cells, *variants_and_facets)
+        points = Points(self.layout, self.inputs, rule, cells, *variants_and_facets)
         points.bent = self.bent
         return points
 
@@ -295,12 +344,14 @@ class Frame:
         pairs = self.across(degree, sides)
         return gather([p.integral(v) for v in p.run(program, other)] for p, other in pairs)
 
-    def project(self, symbol: Any, values: Callable[[Points], np.ndarray], degree: int) -> None:
-        """Set a field to the L2 projection of ``values``, integrated with a rule of this degree."""
+    def with_projection(
+        self, symbol: Any, values: Callable[[Points], np.ndarray], degree: int
+    ) -> Self:
+        """Return a frame whose field is the L2 projection of ``values``, by a rule of a degree."""
         rule = rules.cell_rule(self.cell, degree)
         basis = rule.table(scalar_element(symbol.ufl_element()))[0]
         weighted = basis.T * rule.weights
         projector = np.linalg.solve(weighted @ basis, weighted)
         everywhere = self.in_cells(rule, np.arange(self.layout.count))
         (dofs,) = gather([projector @ values(points)] for points in everywhere)
-        self.set(symbol, np.moveaxis(dofs, (-1, -2), (0, 1)))
+        return self.given({symbol: np.moveaxis(dofs, (-1, -2), (0, 1))})

@@ -32,9 +32,15 @@ def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray
 
 @dataclass(frozen=True)
 class OnSides:
-    """A field that has its own polynomial for each side: (local facet, cell, dof)."""
+    """A field that has its own polynomial for each side.
+
+    Attributes:
+        dofs: (local facet, cell, dof).
+        sides: Those on which it may differ from 0.
+    """
 
     dofs: np.ndarray
+    sides: np.ndarray
 
 
 class Points:

@@ -1,14 +1,14 @@
 """The choice of an estimator, what it returns, and what each one provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import dolfinx
 import numpy as np
 
-from dgapost.bounds.ball import Ball
+from dgapost.bounds.ball import Ball, Potential
 from dgapost.errors import InputError
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
@@ -112,15 +112,13 @@ class Procedure(ABC):
         """Record settings whose defaults are now known."""
         self.settings = replace(self.settings, **settings)
 
-    def projection(
-        self, solution: Solution, key: str, build: Callable[[], Any], degree: int
-    ) -> Any:
-        """Return a field that is set to the L2 projection of an expression on each cell."""
-        return self.scheme.projection(solution.level, key, build, degree)
-
     @abstractmethod
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error."""
+
+    def with_potential(self, solution: Solution) -> tuple[Estimate, Potential | None]:
+        """Do so, and also return the potential of a higher degree, if the estimator builds one."""
+        return self.estimate(solution), None
 
     def reusing(self, solution: Solution, ball: Ball) -> Estimate:
         """Do so when a goal has found a ball around the exact solution, which may save work."""

@@ -50,9 +50,9 @@ class Estimation(flux.Estimation):
 
     def _seminorm_squares(self, solution: Solution) -> np.ndarray:
         anisotropy, spectrum = self.symbols.field("anisotropy"), solution.level.spectrum
-        solution.level.set(anisotropy, spectrum.largest / spectrum.smallest)
+        level = solution.level.given({anisotropy: spectrum.largest / spectrum.smallest})
         return jump_squares(
-            solution,
+            replace(solution, level=level),
             "#",
             lambda: forms.jump_seminorm_weight(self.data, self.scheme.penalty, anisotropy),
         )

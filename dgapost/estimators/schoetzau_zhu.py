@@ -18,6 +18,7 @@ from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, largest, root_of_sum
+from dgapost.problem.model import Level
 
 
 class Estimation(Procedure):
@@ -29,12 +30,16 @@ class Estimation(Procedure):
         super().__init__(scheme, settings)
         self.beta = self.symbols.field("beta")
 
+    def _with_beta(self, level: Level) -> tuple[Level, float]:
+        """Return a level that has the least c - div b / 2 in each cell, and that number."""
+        beta = -largest(level.comm, -level.cellwise(self.data.reaction_min))
+        return level.given({self.beta: np.full(level.layout.count, beta)}), beta
+
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on eps."""
-        scheme, level, comm = self.scheme, solution.level, solution.level.comm
-        beta = -largest(comm, -level.cellwise(self.data.reaction_min))
-        level.set(self.beta, np.full(level.layout.count, beta))
-        discrete = scheme.project_data(level)
+        scheme = self.scheme
+        level, beta = self._with_beta(solution.level)
+        level, discrete = scheme.project_data(level)
         squares = assemble_parts(
             level,
             "schoetzau-zhu",
@@ -46,7 +51,7 @@ class Estimation(Procedure):
         reasons = []
         if not hypotheses.constant_diffusion(level):
             reasons.append("the diffusion is not one scalar constant")
-        if beta == 0 and anywhere(comm, level.reaction_max + level.compression > 0):
+        if beta == 0 and anywhere(level.comm, level.reaction_max + level.compression > 0):
             reasons.append("c - div b / 2 has no positive lower bound, yet c or div b is not 0")
         result = from_squares(level, squares, notes=tuple(map(hypotheses.outside, reasons)))
         eta = math.hypot(*(result.parts[name] for name in forms.PARTS[:3]))
@@ -75,6 +80,7 @@ class Estimation(Procedure):
 
     def error(self, solution: Solution) -> Error:
         """Measure the error, and beside it the left-hand side of Theorem 2.7.2."""
+        solution = replace(solution, level=self._with_beta(solution.level)[0])
         data, error = self.data, TrueError(solution)
         square = error.cells("2.6.1", lambda v: norms.energy_density(data, v, self.beta))
         square += error.natural_boundary() + jump_square(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgapost.bounds.ball import MOST_SWEEPS, Ball, find_ball
+from dgapost.bounds.ball import MOST_SWEEPS, Ball, Potential, find_ball
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import premises_of
 from dgapost.bounds.split import split
@@ -70,14 +70,18 @@ class Estimation(Procedure):
 
     def estimate(self, solution: Solution) -> Estimate:
         """Bound the error from above and from below."""
+        return self.with_potential(solution)[0]
+
+    def with_potential(self, solution: Solution) -> tuple[Estimate, Potential]:
+        """Do so, and also return the potential."""
         level = solution.level
         ball = find_ball(self.pair, solution, premises_of(level))
         with Kept() as kept:
             stability = stability_of(self.scheme, level, Request(kept=kept))
         result = self.reusing(solution, replace(ball, stability=stability.constant))
-        if stability.unresolved is None or not result.total:
-            return result
-        return _near_resonance(level, result, stability.unresolved)
+        if stability.unresolved is not None and result.total:
+            result = _near_resonance(level, result, stability.unresolved)
+        return result, ball.potential
 
     def reusing(self, solution: Solution, ball: Ball) -> Estimate:
         """Do so with a ball that is known."""

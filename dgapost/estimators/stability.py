@@ -98,23 +98,21 @@ class _Modes:
 
     def _with_weights(self, start: Level) -> Level:
         """Return the adjoint's level, with the means of the negative parts. Collective."""
-        level = start.branch(self._scheme.model)
-        level.reaction_max = level.reaction_max + level.compression
-        level.watch = None  # The degrees are chosen for the solution and the goals alone.
+        level = start.adjoint(self._scheme.model)
         layout = level.layout
         data = self._data
         degree = self._scheme.operator_quadrature
 
         negative = self._program("negative", ufl.max_value(-data.effective_reaction, 0))
         (integrals,) = level.over_cells(negative, degree)
-        level.set_owned(self._in_cells, integrals / layout.volume[: layout.owned])
+        level = level.with_owned(self._in_cells, integrals / layout.volume[: layout.owned])
         for condition in data.natural:
             weight = ufl.max_value(-data.boundary_weight(condition), 0)
             negative = self._program(("negative", condition.part), weight)
             sides = level.sides[condition.part]
             (integrals,) = level.over_sides(negative, degree, sides)
             means = integrals / layout.side_area(sides)
-            level.set_on_sides(self._on_sides, sides, means[:, None])
+            level = level.with_on_sides(self._on_sides, sides, means[:, None])
         return level
 
     def _norm(self, level: Level, values: np.ndarray) -> float:

@@ -94,8 +94,7 @@ def _code(scheme: Approximation) -> Code | None:
 
 def _roots(level: Level) -> Simplices:
     """Return the owned cells. A quadrilateral gives two triangles."""
-    frame = level.given({})
-    frame.uncertain = {}  # The gap to a curve is no feature.
+    frame = replace(level, uncertain={})  # The gap to a curve is no feature.
     if level.cell.simplex:
         vertices = np.tile(np.arange(level.cell.dim + 1), (len(level.owned), 1))
         return _Roots(frame, {}, level.owned, vertices)

@@ -13,6 +13,7 @@ from dgapost.forms.data import OnFacets
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import largest, require, total
 from dgapost.problem import survey
+from dgapost.problem.model import Level
 
 
 class Estimation(Procedure):
@@ -29,9 +30,10 @@ class Estimation(Procedure):
         self.resolve(theorem=self.theorem)
         self.weight = forms.norm_weight(self.data, self.theorem)
 
-    def _bind_weights(self, solution: Solution) -> list[str]:
-        """Set gamma's maxima and c_out. Return the hypotheses that fail."""
-        level, comm, speed = solution.level, solution.level.comm, forms.speed(self.data)
+    def _with_weights(self, level: Level) -> Level:
+        """Return a level that has gamma's maxima and c_out."""
+        comm = level.comm
+        speed = forms.speed(self.data)
         low, high = survey.extremes(level, self.scheme.model.program("gamma", self.weight, speed))
         need = "c > 0; use 4.3" if self.theorem == "4.2" else "c + |b| - eps > 0; use 'flux'"
         message = f"estimator: at {{where}} Theorem {self.theorem} does not apply. It needs {need}."
@@ -43,10 +45,11 @@ class Estimation(Procedure):
             )
         # Where b varies, its largest value stands for the paper's constant.
         least = -largest(comm, -low[0]) + (b + largest(comm, -low[1])) * (self.theorem == "4.3")
-        level.set(self.symbols.field("gamma"), high[0])
-        level.set(
-            self.symbols.field("c_out"), np.full(level.layout.count, max(gamma / b, b / least))
-        )
+        c_out = np.full(level.layout.count, max(gamma / b, b / least))
+        field = self.symbols.field
+        return level.given({field("gamma"): high[0], field("c_out"): c_out})
+
+    def _failed_hypotheses(self, level: Level) -> list[str]:
         if level.cell.dim > 1:
             return ["it is proven in one dimension only, and this is its analogue"]
         if level.layout.outline.seams:
@@ -58,11 +61,14 @@ class Estimation(Procedure):
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on eps."""
         scheme, data, field = self.scheme, self.data, self.symbols.field
-        reasons = self._bind_weights(solution)
-        load = self.projection(solution, "load", lambda: forms.load(data, scheme.u), scheme.degree)
+        level = self._with_weights(solution.level)
+        reasons = self._failed_hypotheses(level)
+        level, load = scheme.projection(
+            level, "load", lambda: forms.load(data, scheme.u), scheme.degree
+        )
         weights = (self.weight, field("gamma")), field("c_out"), scheme.penalty
         squares = assemble_parts(
-            solution.level,
+            level,
             "vanishing-viscosity",
             forms.PARTS,
             lambda w: forms.indicator_form(data, *weights, load, scheme.u, w, scheme.measures()),

@@ -34,7 +34,9 @@ class Estimation(Procedure):
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on the reaction."""
         scheme, data, level = self.scheme, self.data, solution.level
-        f_h = self.projection(solution, "f", lambda: forms.cell_source(data), scheme.degree - 1)
+        level, f_h = scheme.projection(
+            level, "f", lambda: forms.cell_source(data), scheme.degree - 1
+        )
         squares = assemble_parts(
             level,
             "verfuerth",

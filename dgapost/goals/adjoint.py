@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.bounds import noise
-from dgapost.bounds.ball import Ball, find_ball
+from dgapost.bounds.ball import Ball, Potential, find_ball
 from dgapost.bounds.interval import enclose_goal
 from dgapost.bounds.premises.datum import to_element
 from dgapost.bounds.premises.dirichlet import Dirichlet
@@ -45,6 +45,7 @@ class Bound:
         doubts: Why this is only an estimate.
         noise: The part of ``half`` that is for round-off.
         terms: The sum of the sizes of the cells' parts of the value.
+        potentials: Those of the adjoint problems that were solved for it.
     """
 
     value: float
@@ -54,6 +55,7 @@ class Bound:
     doubts: list[Doubt]
     noise: float = 0
     terms: float = 0
+    potentials: tuple[Potential, ...] = ()
 
     def __add__(self, other: "Bound") -> "Bound":
         """Every field of a sum is the sum of the fields, so none can be left out."""
@@ -149,22 +151,22 @@ class Adjoint:
 
     def _given(self, start: Level, premises: Premises, load: Load) -> tuple[Level, Premises]:
         """Return the adjoint's level with the load's values, and premises that cover them."""
-        level, cell = start.branch(self._scheme.model), start.cell
-        level.reaction_max = level.reaction_max + level.compression
+        level = start.adjoint(self._scheme.model)
+        cell = level.cell
         whole = to_element(cell, self._in_cells.ufl_element(), tuple(range(cell.dim + 1)))
-        level.set_owned(self._in_cells, load.cells.coefficients @ whole)
+        level = level.with_owned(self._in_cells, load.cells.coefficients @ whole)
         sides = np.concatenate([load.through[:0], *(level.sides[part] for part in self._parts)])
         maps = np.array(
             [to_element(cell, self._on_sides.ufl_element(), tuple(f)) for f in cell.facets]
         )
         facets = level.layout.split(sides)[1]
         dofs = np.einsum("sn,snm->sm", load.sides.coefficients[sides], maps[facets])
-        level.set_on_sides(self._on_sides, sides, dofs)
-        level.set_on_sides(self._through, load.through, np.ones((len(load.through), 1)))
+        level = level.with_on_sides(self._on_sides, sides, dofs)
+        level = level.with_on_sides(self._through, load.through, np.ones((len(load.through), 1)))
         if self._step is not None:
-            level.set_owned(self._step, seams.step_values(level, load.across))
+            level = level.with_owned(self._step, seams.step_values(level, load.across))
         if self.sheets is not None:
-            self.sheets.put(level, load.sheets)
+            level = self.sheets.bind(level, load.sheets)
         if not self._inexact:
             return level, premises
         deviations = {(self._in_cells, None): load.cells.deviation} | {
@@ -217,6 +219,7 @@ class Adjoint:
             shares += _by_error(primal, amplified / 2) + _by_error(dual, amplified / 2)
         half += found.noise
         weighed = Bound(found.value, half, shares, found.missed, [], found.noise, found.terms)
+        weighed = replace(weighed, potentials=(dual.potential,))
         return weighed + without_adjoint(level, load, premises.doubts + load.doubts + doubts)
 
 

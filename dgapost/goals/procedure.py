@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgapost.bounds.ball import Ball, find_ball
+from dgapost.bounds.ball import Ball, Potential, find_ball
 from dgapost.bounds.premises.doubts import Doubt, curable
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.enclosure.subdivision import Aim
@@ -46,13 +46,31 @@ class _Extreme:
 
 @dataclass(frozen=True)
 class Found:
-    """A goal's interval, and the reasons why it has no proof.
+    """A goal's interval, the reasons why it has no proof, and its adjoints' potentials.
 
     A resonance that is not resolved is given alone: it needs refinement, whatever else is in doubt.
     """
 
     interval: Interval
     doubts: list[Doubt]
+    potentials: tuple[Potential, ...]
+
+
+@dataclass(frozen=True)
+class Primal:
+    """What all goals of a level share.
+
+    Attributes:
+        solution: The discrete solution.
+        ball: That around u.
+        request: How to solve the adjoint problems.
+        resonance: The doubt about one that is not resolved, if there is any.
+    """
+
+    solution: Solution
+    ball: Ball
+    request: Request
+    resonance: list[Doubt]
 
 
 def _at_a_jump(goal: Functional, primal: Ball) -> list[Doubt]:
@@ -76,11 +94,12 @@ def divided(bound: Bound, measure: Offset) -> Bound:
         bound.doubts + measure.doubts,
         (bound.noise + factor * measure.noise) / measure.value,
         bound.terms / measure.value,
+        bound.potentials,
     )
 
 
 class GoalProcedure:
-    """Encloses some goals, given by their keys. The constructor and ``enclose`` are collective."""
+    """Encloses some goals, given by their keys. All is collective."""
 
     def __init__(self, scheme: Scheme, goals: Mapping[str, Goal], domain: Domain) -> None:
         require_pair(scheme, "[goal]" if SINGLE in goals else "[goals]")
@@ -183,7 +202,8 @@ class GoalProcedure:
         bound = self._weighed(goal, solution, primal, request, expected)
         rest, exact = bound.half - bound.missed, all(term.density.exact for term in goal.weights)
         if not exact and bound.missed > rest and rest < expected / 4:
-            bound = self._weighed(goal, solution, primal, request, rest)
+            closer = self._weighed(goal, solution, primal, request, rest)
+            bound = replace(closer, potentials=bound.potentials + closer.potentials)
         offset = self._offset(goal, level, bound.half)
         whole = bound + Bound(missed=0, **vars(offset))
         whole = replace(whole, doubts=whole.doubts + goal.doubts(level))
@@ -216,43 +236,40 @@ class GoalProcedure:
         doubts = [doubt for doubt in bound.doubts if doubt.reason != _NO_BOUND] + [Doubt(_NO_BOUND)]
         size = largest(comm, np.abs(primal.level.values[primal.terms.s]))
         value, half = goal.sign * (low + high) / 2, (high - low) / 2
-        return Bound(value, half, shares, 0, doubts, bound.noise, max(bound.terms, size))
+        terms = max(bound.terms, size)
+        return Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials)
 
-    def enclose(
-        self, solution: Solution, request: Request, wanted: Mapping[str, Interval | None]
-    ) -> tuple[dict[str, Found], Ball]:
-        """Return some of the goals, and the ball around u.
-
-        ``request`` gave the solution. ``wanted`` names the goals, each with its interval on the
-        level before, if there was one.
-        """
-        level, found = solution.level, {}
-        primal = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
+    def primal(self, solution: Solution, request: Request) -> Primal:
+        """Return what the goals of a level share. ``request`` gave the solution."""
+        level = solution.level
+        ball = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
         request = self._adjoint.request(request)
         stability = stability_of(solution.scheme, level, request)
-        primal = replace(primal, stability=stability.constant)
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]
-        for key, before in wanted.items():
-            if isinstance(goal := self._goals[key], _Extreme):
-                bound = self._extreme(key, goal, solution, primal, request)
-            else:
-                bound = self._linear(goal, solution, primal, request, before)
-            subject = "the goal's interval" if key == SINGLE else key
-            if not np.isfinite(bound.value + bound.half):
-                raise SolveError(f"{subject} is not finite.")
-            subject = subject.replace("the", "The", key == SINGLE)
-            reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts + resonance)
-            interval = Interval(
-                value=bound.value,
-                lower=bound.value - bound.half,
-                upper=bound.value + bound.half,
-                guaranteed=not bound.doubts,
-                indicators=indicator_function(level, bound.shares),
-                notes=tuple(f"{subject} is not guaranteed: {reason}." for reason in reasons),
-                at=tuple(self._at[key].tolist()) if key in self._at else None,
-                _round_off=2 * bound.noise,
-                _terms=bound.terms,
-            )
-            found[key] = Found(interval, resonance or bound.doubts)
-        return found, primal
+        return Primal(solution, replace(ball, stability=stability.constant), request, resonance)
+
+    def enclose(self, key: str, primal: Primal, before: Interval | None) -> Found:
+        """Return one goal. ``before`` is its interval on the level before, if there was one."""
+        solution = primal.solution
+        if isinstance(goal := self._goals[key], _Extreme):
+            bound = self._extreme(key, goal, solution, primal.ball, primal.request)
+        else:
+            bound = self._linear(goal, solution, primal.ball, primal.request, before)
+        subject = "the goal's interval" if key == SINGLE else key
+        if not np.isfinite(bound.value + bound.half):
+            raise SolveError(f"{subject} is not finite.")
+        subject = subject.replace("the", "The", key == SINGLE)
+        reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts + primal.resonance)
+        interval = Interval(
+            value=bound.value,
+            lower=bound.value - bound.half,
+            upper=bound.value + bound.half,
+            guaranteed=not bound.doubts,
+            indicators=indicator_function(solution.level, bound.shares),
+            notes=tuple(f"{subject} is not guaranteed: {reason}." for reason in reasons),
+            at=tuple(self._at[key].tolist()) if key in self._at else None,
+            _round_off=2 * bound.noise,
+            _terms=bound.terms,
+        )
+        return Found(interval, primal.resonance or bound.doubts, bound.potentials)

@@ -33,13 +33,15 @@ class Sheets:
         self.jumps = flux_symbol(symbols, "sheet flux", degree - 1)
         self._weight = symbols.field("sheet weight", symbols.element(degree, orthogonal=True))
 
-    def put(self, level: Level, coefficients: np.ndarray) -> None:
-        """Set the fields, given orthonormal coefficients on all owned sides. Collective."""
+    def bind(self, level: Level, coefficients: np.ndarray) -> Level:
+        """Return a level with the fields, for orthonormal coefficients on all sides. Collective."""
         cell, layout, element = level.cell, level.layout, self.source.ufl_element()
         sides = np.flatnonzero(coefficients.any(axis=1))
         maps = np.array([to_element(cell, element, tuple(facet)) for facet in cell.facets])
         maps = maps[layout.split(sides)[1], : coefficients.shape[1]]
-        level.set_on_sides(self._weight, sides, np.einsum("sn,snm->sm", coefficients[sides], maps))
+        level = level.with_on_sides(
+            self._weight, sides, np.einsum("sn,snm->sm", coefficients[sides], maps)
+        )
         program = level.symbols.program("sheet weight", lambda: [self._weight])
         flux, moments = Moments(level, self._flux_degree), np.zeros((layout.owned, element.dim))
         for points in level.on_sides(2 * element.degree, sides):
@@ -48,5 +50,7 @@ class Sheets:
             np.add.at(moments, points.cells, points.moments(element, weight))
         # Each function of the orthogonal basis has the mean square of the first.
         square = rules.cell_rule(cell, 0).table(element)[0, 0, 0] ** 2
-        level.set_owned(self.source, moments / (square * layout.volume[: layout.owned, None]))
-        level.set(self.jumps, flux.nodal_values())
+        level = level.with_owned(
+            self.source, moments / (square * layout.volume[: layout.owned, None])
+        )
+        return level.given({self.jumps: flux.nodal_values()})

@@ -76,10 +76,9 @@ class Discretization(Scheme):
         guess = None if request.guess is None else self._unknowns(level, request.guess)
         unknowns, report = discontinuous.solve(self, level, system, request.starting(guess))
         dofs = level.layout.with_ghosts(unknowns)
-        level.set(self._parts[0], dofs[:, :-1])
-        level.set(self._parts[1], dofs[:, -1])
+        level = level.given({self._parts[0]: dofs[:, :-1], self._parts[1]: dofs[:, -1]})
         whole = self.symbols.program("whole u", lambda: [forms.enrich(data, *self._parts)])
-        level.project(self.u, lambda points: points.run(whole)[0], 4)
+        level = level.with_projection(self.u, lambda points: points.run(whole)[0], 4)
         count = level.layout.total * self._element.dim
         notes += report.notes
         return Solution(self, level, count, report.summary, notes, report.multigrid_failed)

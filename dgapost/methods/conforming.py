@@ -38,7 +38,7 @@ class Discretization(Scheme):
         v = ufl.TestFunction(space)
         system = self._bilinear, lambda: forms.linear(self.data, v, self.measures())
         _, report = continuous.solve(self, level, system, function, nodes.dofs, request)
-        level.set_function(self.u, function)
+        level = level.with_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global
         return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
 

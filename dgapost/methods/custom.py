@@ -146,7 +146,7 @@ class Discretization(Scheme):
         _, report = continuous.solve(
             self, level, forms, function, nodes.dofs, request, symmetric=False
         )
-        level.set_function(self.u, function)
+        level = level.with_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global
         return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
 
@@ -155,7 +155,7 @@ class Discretization(Scheme):
         table = nodal_table(self.symbols.continuous(self.degree), element)
         forms = discontinuous.Forms(lambda: system[0], lambda: system[1], False, table)
         unknowns, report = discontinuous.solve(self, level, forms, request)
-        level.set_owned(self.u, unknowns)
+        level = level.with_owned(self.u, unknowns)
         count = level.layout.total * element.dim
         return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
 

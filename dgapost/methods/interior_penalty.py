@@ -42,7 +42,9 @@ class Discretization(Scheme):
         """Assemble and solve."""
         space, element = self.u.ufl_function_space(), self.u.ufl_element()
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        data = self.project_data(level) if self.method.projected_data else self.data
+        data = self.data
+        if self.method.projected_data:
+            level, data = self.project_data(level)
         terms = data, self.penalty, self.theta
         bilinear = forms.advective_bilinear if self.projects("velocity") else forms.bilinear
         system = discontinuous.Forms(
@@ -52,7 +54,7 @@ class Discretization(Scheme):
             nodal_table(self.symbols.continuous(self.degree), element),
         )
         unknowns, report = discontinuous.solve(self, level, system, request)
-        level.set_owned(self.u, unknowns)
+        level = level.with_owned(self.u, unknowns)
         notes = report.notes
         if report.indefinite and self.method.penalty is not None and not level.indefinite:
             notes += ("method.penalty is too small for this mesh: the scheme is not stable.",)

@@ -50,9 +50,7 @@ class _ExactPoints(Points):
         variants: np.ndarray,
         facets: np.ndarray,
     ) -> None:
-        super().__init__(
-            level.layout, level.values | level.symbols.constants, rule, cells, variants, facets
-        )
+        super().__init__(level.layout, level.inputs, rule, cells, variants, facets)
         self._hosts = hosts
 
     def _coefficient(self, symbol: Any, at: tuple[int, ...], derivative: tuple[int, ...]) -> Any:
@@ -69,10 +67,10 @@ def _from_within(level: Level, value: Any) -> tuple[Level, Any]:
     """Decide a datum's conditions just inside each side: it may jump where a contact ends."""
     if level.joints is None or not may_jump(value):
         return level, value
-    level, sides = level.given({}), level.sides[DIRICHLET]
+    sides = level.sides[DIRICHLET]
     centre = [level.symbols.field(("side centre", axis)) for axis in range(level.cell.dim)]
     for symbol, values in zip(centre, level.layout.side_corners(sides).mean(axis=1).T):
-        level.set_on_sides(symbol, sides, values[:, None])
+        level = level.with_on_sides(symbol, sides, values[:, None])
     return level, one_sided(value, level.symbols.x, ufl.as_vector(centre), 1e-9)
 
 

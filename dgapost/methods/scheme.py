@@ -178,13 +178,17 @@ class Approximation:
         limit = 6 if self.symbols.cell.dim == 3 else 8
         return self.method.quadrature_degree or 2 * self.degree + int(min(excess, limit))
 
-    def projection(self, level: Level, key: str, build: Callable[[], Any], degree: int) -> Any:
-        """Return a field that is set to the L2 projection of an expression on each cell."""
+    def projection(
+        self, level: Level, key: str, build: Callable[[], Any], degree: int
+    ) -> tuple[Level, Any]:
+        """Return a level that has an expression's L2 projection on each cell, and that field."""
         program = self.symbols.program(("projected", key), lambda: [build()])
         element = self.symbols.element(degree, program.shapes[0], orthogonal=True)
         symbol = self.symbols.field(("projected", key), element)
-        level.project(symbol, lambda points: points.run(program)[0], self.quadrature)
-        return symbol
+        level = level.with_projection(
+            symbol, lambda points: points.run(program)[0], self.quadrature
+        )
+        return level, symbol
 
     @cached_property
     def beyond_degree(self) -> dict[str, Expr]:
@@ -200,13 +204,13 @@ class Approximation:
         """Tell whether the method solves with a projection that differs from this datum."""
         return self.method.projected_data and name in self.beyond_degree
 
-    def project_data(self, level: Level) -> Data:
-        """Return the data with f, b and c projected onto the polynomials of the method's degree."""
-        fields = {
-            name: self.projection(level, name, partial(ufl.as_ufl, value), self.degree)
-            for name, value in self.beyond_degree.items()
-        }
-        return replace(self.data, **fields)
+    def project_data(self, level: Level) -> tuple[Level, Data]:
+        """Project f, b and c onto the method's polynomials. Return a level that has those too."""
+        fields = {}
+        for name, value in self.beyond_degree.items():
+            build = partial(ufl.as_ufl, value)
+            level, fields[name] = self.projection(level, name, build, self.degree)
+        return level, replace(self.data, **fields)
 
 
 class Scheme(Approximation, ABC):

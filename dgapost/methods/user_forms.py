@@ -98,7 +98,7 @@ def _coordinates(expressions: Iterable[Any]) -> set[int]:
 
 
 def _require_known_terms(subject: str, form: ufl.Form, data: ProblemData, level: Level) -> None:
-    known = level.values | level.symbols.constants
+    known = level.inputs
     if not all(term in known for term in (*form.coefficients(), *form.constants())):
         raise InputError(
             f"{subject} holds a function or a constant that is not among the data, and so has no "

@@ -1,6 +1,6 @@
 """Sample a law's diffusion at an iterate, and keep the penalty safe for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class Diffusions:
             self.reserve = symbols.field("reserve", symbols.element(0, law.u.ufl_shape))
 
     def sample(self, level: Level) -> Sample:
-        """Sample at the level's u, and give the level its ``spectrum``. Collective."""
+        """Sample at the level's u. Collective."""
         entries, fault = [], ""
         for matrix, program in zip(self._matrices, self._programs):
             entries.append(found := survey.sampled_spectrum(level, program)[0])
@@ -85,9 +85,7 @@ class Diffusions:
                 fault = f"{self._name} is negative {where}"
                 if not holds(matrix, self._u):
                     raise InputError(f"{fault}.")
-        sample = Sample(entries, fault)
-        level.spectrum = sample.spectrum
-        return sample
+        return Sample(entries, fault)
 
     def _needed(self, level: Level, sample: Sample) -> np.ndarray:
         """Return (local cell, entry). A gradient may soon be as large as the neighbours' is."""
@@ -100,23 +98,22 @@ class Diffusions:
             columns.append(np.maximum(most, DEGENERATE * largest(level.comm, found.largest)))
         return np.column_stack(columns)
 
-    def penalise(self, level: Level, sample: Sample) -> None:
-        """Set the fields of the penalty. Collective."""
+    def penalised(self, level: Level, sample: Sample) -> Level:
+        """Return a level that has the sample's spectrum, and the penalty's fields. Collective."""
+        level = replace(level, surveyed=sample.spectrum)
         scale = geometry.trace_scale(level.layout.corners)
         if self.reserve is None:
-            level.set(self._scale, np.clip(sample.spectrum.variation, 1, 1 / DEGENERATE**2) * scale)
-        else:
-            level.set(self._scale, scale)
-            level.set(self.reserve, self._needed(level, sample))
+            variation = np.clip(sample.spectrum.variation, 1, 1 / DEGENERATE**2)
+            return level.given({self._scale: variation * scale})
+        return level.given({self._scale: scale, self.reserve: self._needed(level, sample)})
 
-    def raised(self, level: Level, sample: Sample | None) -> bool:
-        """Raise the reserve if the diffusion has outgrown the penalty, and say so. Collective."""
+    def raised(self, level: Level, sample: Sample | None) -> Level | None:
+        """Return a level with more reserve, if the diffusion has outgrown it. Collective."""
         if self.reserve is None or sample is None:
-            return False
+            return None
         reserve = level.values[self.reserve].reshape(level.layout.count, len(sample.entries))
         for found, held in zip(sample.entries, reserve.T):
             needed = _to_cover(found)
             if anywhere(level.comm, needed > MARGIN * (held + found.largest)):
-                level.set(self.reserve, np.maximum(reserve, self._needed(level, sample)))
-                return True
-        return False
+                return level.given({self.reserve: np.maximum(reserve, self._needed(level, sample))})
+        return None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from dgapost.bounds.ball import Potential
 from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
@@ -17,7 +18,7 @@ from dgapost.forms.interior_penalty import diffusive_penalty
 from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
-from dgapost.methods.variable.solving import bind_degrees
+from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear import faults, residual, sharp
 from dgapost.nonlinear.equation import EquationModel
 from dgapost.nonlinear.evidence import UNRESOLVED, MissedData, outweighing
@@ -112,16 +113,18 @@ class Estimation:
 
     def estimate(
         self, solution: Solution, missed: MissedData | None = None
-    ) -> tuple[Estimate, Solution]:
-        """Return the estimate, and the solution as the estimator sees it.
+    ) -> tuple[Estimate, Solution, Potential | None]:
+        """Return the estimate, the solution as the estimator sees it, and any potential.
 
         ``missed`` saves enclosing the data again, if the goals have done so.
         """
         procedure: Any = self.procedure
         seen = solution
+        potential = None
         if isinstance(procedure, sharp.Estimation):
             seen, ball = procedure.frozen(solution)
             found = procedure.reusing(seen, ball)
+            potential = ball.potential
         else:
             found = self._completed(procedure.estimate(solution), solution, missed)
         found = checked(found, procedure, seen)
@@ -130,13 +133,12 @@ class Estimation:
             found = replace(found, notes=(*found.notes, note))
         if notes := self._below_zero(solution.level):
             found = replace(found, guaranteed=False, lower_bound=None, notes=(*found.notes, *notes))
-        return found, seen
+        return found, seen, potential
 
     def as_linear(self, solution: Solution) -> Solution | None:
         """Return the solution as that of the ``frozen`` scheme, if there is one."""
         if self.frozen is None:
             return None
-        level = solution.level.branch(self.frozen.model)
-        bind_degrees(self.frozen, level)
-        level.set(self.frozen.u, level.values[self._scheme.u])
+        level = with_degrees(self.frozen, solution.level.branch(self.frozen.model))
+        level = level.given({self.frozen.u: level.values[self._scheme.u]})
         return replace(solution, scheme=self.frozen, level=level)

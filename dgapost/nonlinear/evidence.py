@@ -196,8 +196,8 @@ class MissedData:
         ``jumps`` are those of z, and ``stiffness`` that of a layer, on each side.
         """
         scheme, terms, layout = self._scheme, self._terms, self._level.layout
-        level = self._level.given({})
-        level.set_owned(scheme.u, dual.values)  # A jump across a contact needs the ghosts.
+        # A jump across a contact needs the ghosts.
+        level = self._level.with_owned(scheme.u, dual.values)
         value = scheme.model.program("tested", scheme.u)
         slope = scheme.model.program("tested slope", ufl.grad(scheme.u))
         by_cell = layout.owned, len(level.cell.facets), self._entries

@@ -92,8 +92,8 @@ class HpDiscontinuous(_Restricted):
         return (coefficients @ self._table.T).ravel()
 
     def bind(self, x: np.ndarray) -> None:
-        """Give the level's ``u`` these values."""
-        self.level.set_owned(self.scheme.u, self.nodal(x).reshape(self._used.shape))
+        """Make this the present iterate."""
+        self.level = self.level.with_owned(self.scheme.u, self.nodal(x).reshape(self._used.shape))
 
     def residual(self) -> np.ndarray:
         """Return that of the level's ``u``."""
@@ -162,11 +162,11 @@ class HpContinuous(_Restricted):
         return ((self._space.expanded(x) + self._given) @ self._table.T).ravel()
 
     def bind(self, x: np.ndarray) -> None:
-        """Give the level's ``u`` these values. The cells at a node agree only to round-off."""
+        """Make this the present iterate. The cells at a node agree only to round-off."""
         entries = self.nodal(x).reshape(-1, self.width).T
         sums = np.column_stack([node_sums(self._lagrange, self._dofs, each) for each in entries])
         means = sums / self._sharers[:, None]
-        self.level.set(self.scheme.u, means[self._lagrange.dofmap.list])
+        self.level = self.level.given({self.scheme.u: means[self._lagrange.dofmap.list]})
 
     def residual(self) -> np.ndarray:
         """Return that of the level's ``u``."""

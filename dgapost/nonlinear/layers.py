@@ -123,8 +123,8 @@ class Sides:
 
     def jumps(self, values: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Return the largest jump of a function like ``u``, with constant Dirichlet data."""
-        scheme, level = self._scheme, self._level.given({})
-        level.set_owned(scheme.u, values)
+        scheme = self._scheme
+        level = self._level.with_owned(scheme.u, values)
         program = scheme.symbols.program("entries", lambda: _entries(scheme.law, scheme.u))
         found, held = np.zeros(data.shape), level.sides[DIRICHLET]
         pairs = level.across(self._degree, self.inner)

@@ -216,8 +216,7 @@ class Inspector:
         for cause in encloser.lacking(key, term.slots):
             self._note(cause)
         # The gap to a curve is no feature of the data. It is counted apart.
-        frame: Any = level.given({})
-        frame.uncertain = {}
+        frame = replace(level, uncertain={})
         of = Simplices.of_sides if on_sides else Simplices.of_cells
         simplices, count = of(frame, encloser.hosts(level), rows), len(term.slots)
         code = encloser.code([*term.slots, *self._varying(diffusions or [])], simplices.dim)

@@ -180,7 +180,7 @@ class Newton:
         self._unknowns.bind(x)
         diffusions = self._unknowns.scheme.diffusions
         if diffusions.reserve is not None:
-            self.sample = diffusions.sample(self._unknowns.level)
+            self.sample = self._unknowns.sample_diffusion()
         fault = self.sample.fault if self.sample else ""
         self._bound = None if fault else x.copy()
         return fault

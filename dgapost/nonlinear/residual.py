@@ -2,14 +2,11 @@
 
 import functools
 
-import numpy as np
-
 from dgapost.estimators.assembly import assemble_parts
 from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import TrueError
 from dgapost.forms import law_indicators as forms
-from dgapost.forms.law_schemes import TINY
 from dgapost.methods.scheme import Solution
 
 
@@ -21,8 +18,6 @@ class Estimation(Procedure):
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to an unknown constant."""
         scheme, level = self.scheme, solution.level
-        level.set(self.data.diffusion_min, np.maximum(level.spectrum.smallest, TINY))
-        level.set(self.data.reaction_min, np.zeros(level.layout.count))
         build = functools.partial(forms.indicator_form, scheme.flux)
         squares = assemble_parts(level, "indicators", forms.PARTS, build)
         squares["flux_jump"] += contact_squares(solution)

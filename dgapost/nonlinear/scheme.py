@@ -15,12 +15,13 @@ from dgapost.errors import InputError, SolveError
 from dgapost.forms import law_schemes
 from dgapost.forms.data import Data, Expr
 from dgapost.forms.law import Law, derivatives, entry, substituted
+from dgapost.forms.law_schemes import TINY
 from dgapost.methods import joints
 from dgapost.methods.interior_penalty import THETA
 from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
 from dgapost.methods.scheme import CutOff, Method, Scheme, Solution
-from dgapost.methods.solvers import Request
-from dgapost.methods.variable.solving import bind_degrees
+from dgapost.methods.solvers import Report, Request
+from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear import faults
 from dgapost.nonlinear.affine import solve_affine, switches
 from dgapost.nonlinear.diffusions import Diffusions
@@ -180,15 +181,21 @@ class Derived(Scheme):
     def on(self, level: Level, values: np.ndarray) -> Level:
         """Return the scheme's own level, with ``u`` given on the owned cells. Collective."""
         level = level.branch(self.model)
-        level.set_owned(self.u, values)
-        bind_degrees(self, level)
-        level.conductances = contact.conductances(level, self.data, "solved")
-        level.speed = np.zeros(level.layout.count)
+        level = level.with_owned(self.u, values)
+        level = with_degrees(self, level)
+        conductances = contact.conductances(level, self.data, "solved")
+        level = replace(level, conductances=conductances, speed=np.zeros(level.layout.count))
         if (b := self.data.velocity) is not None:
             speed = self.symbols.program("speed", lambda: [ufl.sqrt(ufl.inner(b, b))])
-            level.speed = survey.extremes(level, speed)[1][0]
+            level = replace(level, speed=survey.extremes(level, speed)[1][0])
             contact.require_no_crossing(level, self.data, level.speed)
         return level
+
+    def with_weights(self, level: Level) -> Level:
+        """Return a level that has the estimators' weights, from its spectrum."""
+        least = np.maximum(level.spectrum.smallest, TINY)
+        none = np.zeros(level.layout.count)
+        return level.given({self.data.diffusion_min: least, self.data.reaction_min: none})
 
     def _unknowns(self, level: Level) -> Unknowns:
         """Return those on the scheme's own level. Collective."""
@@ -200,28 +207,32 @@ class Derived(Scheme):
     def solve(self, level: Level, request: Request, target: float = 0) -> Solution:
         """Solve from ``request.guess``. Newton's method, if needed, leaves ``target`` in energy."""
         assert request.guess is not None
-        level = self.on(level, request.guess)
-        unknowns = self._unknowns(level)
+        unknowns = self._unknowns(self.on(level, request.guess))
         x = unknowns.vector(request.guess)
         unknowns.bind(x)
-        if (sample := self.diffusions.sample(level)).fault:
+        if (sample := self.diffusions.sample(unknowns.level)).fault:
             raise SolveError(f"Newton's method cannot start: {sample.fault}.")
-        self.diffusions.penalise(level, sample)
+        unknowns.level = self.diffusions.penalised(unknowns.level, sample)
         if self.affine:
             report = solve_affine(unknowns, x, request)
-            return Solution(
-                self, level, unknowns.count, report.summary, report.notes, report.multigrid_failed
-            )
+        else:
+            report = self._iterate(unknowns, x, request, target)
+        level = self.with_weights(unknowns.level)
+        count = unknowns.count
+        return Solution(self, level, count, report.summary, report.notes, report.multigrid_failed)
+
+    def _iterate(
+        self, unknowns: Unknowns, x: np.ndarray, request: Request, target: float
+    ) -> Report:
+        """Run Newton's method, and again as long as the penalty must be raised."""
         outcome = Outcome()
         while True:
             newton = Newton(unknowns, request, target, outcome)
             x = newton.solve(x)
-            if self.method.name == "conforming" or not self.diffusions.raised(level, newton.sample):
-                return Solution(
-                    self,
-                    level,
-                    unknowns.count,
-                    outcome.summary(),
-                    outcome.notes,
-                    outcome.multigrid_failed,
-                )
+            if self.method.name == "conforming":
+                break
+            stiffer = self.diffusions.raised(unknowns.level, newton.sample)
+            if stiffer is None:
+                break
+            unknowns.level = stiffer
+        return Report(outcome.summary(), outcome.notes, multigrid_failed=outcome.multigrid_failed)

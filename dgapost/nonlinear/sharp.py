@@ -21,7 +21,7 @@ from dgapost.forms.law import derivatives, substituted
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
-from dgapost.methods.variable.solving import bind_degrees
+from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear.model import NonlinearModel
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import holds
@@ -73,9 +73,9 @@ def lacking_proof(model: NonlinearModel, frozen: Scheme, first: Level) -> str:
             return f"{subject} cannot be shown to be continuous in u and to rise with it"
     linear = model.linear(lambda term: term, data)
     level, loose = first.branch(linear), "only the terms in u fix the level of the solution"
-    linear.survey_diffusion(level)
+    level = linear.survey_diffusion(level)
     try:
-        linear.survey_energy(level)
+        level = linear.survey_energy(level)
     except InputError:
         return loose
     if level.indefinite:
@@ -111,16 +111,14 @@ class Estimation(sharp.Estimation):
         self.orthogonal, self._flux = False, None
 
     def _as(self, scheme: Scheme, level: Level, solution: Solution) -> Solution:
-        bind_degrees(scheme, level)
-        level.set(scheme.u, solution.level.values[self._u])
+        level = with_degrees(scheme, level).given({scheme.u: solution.level.values[self._u]})
         return replace(solution, scheme=scheme, level=level)
 
     def potential(self, solution: Solution) -> tuple[np.ndarray, DirichletNodes]:
         """Return s on the local cells. Any that has the Dirichlet data at its nodes would do."""
         model, pair = self._tangent.model, self._first_pair
         level = solution.level.branch(model)
-        model.survey_diffusion(level)
-        model.survey_energy(level)
+        level = model.survey_energy(model.survey_diffusion(level))
         level, nodes = pair.potential(self._as(self._tangent, level, solution), sweeps_of(pair)[0])
         return level.values[pair.u], nodes
 
@@ -132,11 +130,11 @@ class Estimation(sharp.Estimation):
         model, pair, (s, nodes) = self.scheme.model, self.pair, self.potential(solution)
         level = solution.level.branch(model)
         table = nodal_table(pair.u.ufl_element(), self._s.ufl_element())
-        level.set(self._s, s @ table.T)
-        level.set(self._lifting, np.zeros((level.layout.count, level.cell.dim + 1)))
+        none = np.zeros((level.layout.count, level.cell.dim + 1))
+        level = level.given({self._s: s @ table.T, self._lifting: none})
         potentials = {pair.u: s, pair.averaged: s}
         w = lift(level.given(potentials), model.enclose_dirichlet(level), pair.u)
-        level.uncertain = {**level.uncertain, self._lifting: (w.largest,)}
+        level = replace(level, uncertain={**level.uncertain, self._lifting: (w.largest,)})
         start = self._as(self.scheme, model.enclose(level), solution)
         level = start.level.branch(pair.model).given(potentials)
         return start, ball_around(pair, start, premises_of(start.level), level, nodes)

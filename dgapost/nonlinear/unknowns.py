@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -15,6 +16,7 @@ from dgapost.methods import continuous, discontinuous
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.metric import Metric
 from dgapost.methods.system import System, numbering
+from dgapost.nonlinear.diffusions import Sample
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 
@@ -30,7 +32,7 @@ class Unknowns(ABC):
 
     Attributes:
         scheme: A ``Derived`` scheme.
-        level: Its level.
+        level: That of the present iterate.
         width: The entries of u.
         count: The unknowns on all ranks.
     """
@@ -56,7 +58,13 @@ class Unknowns(ABC):
 
     @abstractmethod
     def bind(self, x: np.ndarray) -> None:
-        """Give the level's ``u`` these values."""
+        """Make this the present iterate."""
+
+    def sample_diffusion(self) -> Sample:
+        """Sample it at the present iterate, whose level then has its spectrum."""
+        sample = self.scheme.diffusions.sample(self.level)
+        self.level = replace(self.level, surveyed=sample.spectrum)
+        return sample
 
     @abstractmethod
     def residual(self) -> np.ndarray:
@@ -80,8 +88,8 @@ class Discontinuous(Unknowns):
         return np.array(values, float).ravel()
 
     def bind(self, x: np.ndarray) -> None:
-        """Give the level's ``u`` these values."""
-        self.level.set_owned(self.scheme.u, x.reshape(-1, self._size).copy())
+        """Make this the present iterate."""
+        self.level = self.level.with_owned(self.scheme.u, x.reshape(-1, self._size).copy())
 
     def residual(self) -> np.ndarray:
         """Return that of the level's ``u``."""
@@ -132,13 +140,13 @@ class Continuous(Unknowns):
         return np.where(self._fixed[: self._owned], self._given[: self._owned], means)
 
     def bind(self, x: np.ndarray) -> None:
-        """Give the level's ``u`` these values."""
+        """Make this the present iterate."""
         local = self._local
         local.array[: self._owned] = x
         local.scatter_forward()
         local.array[self._fixed] = self._given[self._fixed]
         nodes = local.array.reshape(-1, self.width)
-        self.level.set(self.scheme.u, nodes.take(self._space.dofmap.list, axis=0))
+        self.level = self.level.given({self.scheme.u: nodes.take(self._space.dofmap.list, axis=0)})
 
     def residual(self) -> np.ndarray:
         """Return that of the level's ``u``, with 0 at the Dirichlet nodes."""

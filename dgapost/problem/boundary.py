@@ -244,12 +244,13 @@ class Boundary:
         interior = layout.twin != np.arange(len(labels))
         return CutLayout(layout, *(interior & np.isin(labels, held) for held in (walls, joints)))
 
-    def bind(self, frame: Frame) -> None:
-        """Give a frame the sides of each part, and the families' numbers. Collective."""
+    def bind[Kind: Frame](self, frame: Kind) -> Kind:
+        """Return a frame that has the sides of each part, and the families' numbers. Collective."""
+        of_parts = {}
         layout, groups = frame.layout, frame.layout.outline.boundaries
         labels, sides = layout.facet_labels.ravel(), layout.boundary_sides
         if self._axis is not None:
-            frame.sides[self._axis] = axis = axis_sides(layout)
+            of_parts[self._axis] = axis = axis_sides(layout)
             self._require_free_axis(frame, axis)
             sides = np.setdiff1d(sides, axis)
         where = layout.side_corners(sides).mean(axis=1)
@@ -258,24 +259,25 @@ class Boundary:
         parts = self._parts[chosen, facets]
         for condition in self.conditions:
             if condition.part != self._axis:
-                frame.sides[condition.part] = sides[parts == condition.part]
+                of_parts[condition.part] = sides[parts == condition.part]
         for contact in self.contacts:
-            frame.sides[contact.part] = sides[parts == contact.part]
+            of_parts[contact.part] = sides[parts == contact.part]
         dirichlet = [condition.part for condition in self.conditions if condition.dirichlet]
-        frame.sides[DIRICHLET] = sides[np.isin(parts, dirichlet)]
+        of_parts[DIRICHLET] = sides[np.isin(parts, dirichlet)]
+        frame = frame.with_parts(of_parts)
         for part, family, fields in self._fields:
             members = np.searchsorted(family.members, chosen[parts == part])
             if part < 0:
                 for slot, symbol in fields.items():
-                    frame.set_on_sides(
-                        symbol, frame.sides[part], family.numbers[members, slot, None]
-                    )
+                    values = family.numbers[members, slot, None]
+                    frame = frame.with_on_sides(symbol, frame.sides[part], values)
                 continue
             member = np.zeros(layout.owned, int)
             member[cells[parts == part]] = members
             member = layout.with_ghosts(member)
             for slot, symbol in fields.items():
-                frame.set(symbol, family.numbers[member, slot])
+                frame = frame.given({symbol: family.numbers[member, slot]})
+        return frame
 
     def _require_free_axis(self, frame: Frame, axis: np.ndarray) -> None:
         """Refuse a condition that would only act on the axis, and so not at all."""

@@ -4,6 +4,7 @@ import functools
 import itertools
 import numbers
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -154,7 +155,7 @@ class Coefficients:
         self._symbols, self.unknown = symbols, unknown
         self._first: Layout | None = first
         self._comm, self._curved = first.comm, first.bends is not None
-        self._setters: list[Callable[[Frame], None]] = []
+        self._setters: list[Callable[[Any], Any]] = []
         self._carried: dict[Any, Any] = {}
         self._probes = probes(first)
         self._notes: list[str] = []
@@ -185,11 +186,12 @@ class Coefficients:
         fields = {slot: self._symbols.field((key, "slot", slot)) for slot in family.varying}
         return family.written(first, self.formulas, fields), fields
 
-    def bind(self, frame: Frame) -> None:
-        """Give all fields their values on a mesh. Collective."""
+    def bind[Kind: Frame](self, frame: Kind) -> Kind:
+        """Return a frame that has the values of all fields. Collective."""
         self._first = None
         for setter in self._setters:
-            setter(frame)
+            frame = setter(frame)
+        return frame
 
     def hosts(self, layout: Layout) -> dict[Any, Hosts]:
         """Return the cells of each DOLFINx function or field that meet this rank's. Collective."""
@@ -305,10 +307,10 @@ class Coefficients:
         symbol = self._symbols.field(("function", len(self._setters)), element)
         scalar = scalar_element(element)
 
-        def setter(frame: Frame) -> None:
+        def setter(frame: Frame) -> Frame:
             projection = project(foreign.near(frame.layout), frame.layout, scalar)
             dofs = _attained(*projection[:3]) if attained else limited(scalar, *projection)
-            frame.set_owned(symbol, dofs)
+            return frame.with_owned(symbol, dofs)
 
         self._setters.append(setter)
         self._carried[foreign, attained], self.foreign[symbol] = symbol, foreign
@@ -326,16 +328,16 @@ class Coefficients:
         symbol = self._symbols.field(("sampled", len(self._setters)), element)
         on_boundary = key.startswith("boundary")
 
-        def setter(frame: Frame) -> None:
+        def setter(frame: Frame) -> Frame:
             with together(comm):
                 dofs, ranges = project_samples(frame, element, call)
                 if on_boundary:
                     fit_to_boundary(frame, element, call, dofs)
             if on_boundary:
                 dofs = frame.layout.with_ghosts(dofs[: frame.layout.owned])
-            frame.set(symbol, dofs)
             if not shape:
-                frame.unresolved = {**frame.unresolved, symbol: ranges}
+                frame = replace(frame, unresolved={**frame.unresolved, symbol: ranges})
+            return frame.given({symbol: dofs})
 
         self._setters.append(setter)
         return symbol
@@ -376,11 +378,10 @@ class Coefficients:
         result = _selected(position, list(branches.items()), result)
         columns |= entries | {position: leader.astype(float)}
 
-        def setter(frame: Frame) -> None:
+        def setter(frame: Frame) -> Frame:
             layout = frame.layout
             chosen = assign(layout.outline.regions, key, names, layout.label, layout.centre, layout)
-            for symbol, column in columns.items():
-                frame.set(symbol, column[chosen])
+            return frame.given({symbol: column[chosen] for symbol, column in columns.items()})
 
         self._setters.append(setter)
         return result

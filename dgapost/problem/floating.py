@@ -71,7 +71,9 @@ class Floating:
         held[self.anchors] = values[self.anchors, 0]
         return values - self.spread(self.sums(held))[:, None]
 
-    def centre(self, level: Frame, u: Any, volume: Expr, integrals: Mapping[int, float]) -> None:
+    def centred[Kind: Frame](
+        self, level: Kind, u: Any, volume: Expr, integrals: Mapping[int, float]
+    ) -> Kind:
         """Shift a nodal field so that it, plus these integrals over some pieces, has the mean 0."""
         program = level.symbols.program(("mean", u), lambda: [volume * u, volume])
         rule = rules.cell_rule(
@@ -80,4 +82,4 @@ class Floating:
         found = gather([p.integral(v) for v in p.run(program)] for p in level.in_cells(rule))
         means = (self.sums(found[0]) + self.of_pieces(integrals)) / self.sums(found[1])
         shifts = level.layout.with_ghosts(self.spread(means))
-        level.set(u, level.values[u] - shifts[:, None])
+        return level.given({u: level.values[u] - shifts[:, None]})

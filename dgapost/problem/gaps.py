@@ -6,7 +6,7 @@ In 2D let gamma be a curved edge, nu the normal of its chord, and F the curve's 
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -140,9 +140,9 @@ def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np
     rows = np.flatnonzero((distance > noise) & ~layout.on_seam[sides])
     if not anywhere(frame.comm, len(rows) > 0):
         return found
-    strip, width = frame.given({}), np.zeros(layout.owned)
+    width = np.zeros(layout.owned)
     np.maximum.at(width, layout.split(sides[rows])[0], 2 * distance[rows])
-    strip.uncertain = {pull.gap: (width, 0 * width)}
+    strip = replace(frame, uncertain={pull.gap: (width, 0 * width)})
     floor = largest(frame.comm, distance[rows] / layout.side_area(sides[rows]))
     along, least, broken = _ranges(strip, sides[rows], codes[1], 20 * floor)
     held = (
@@ -170,7 +170,7 @@ def add_cones(
 
 
 def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
-    """Return the gaps of a level, and let its enclosures count them. Collective.
+    """Return the gaps of a level. Collective.
 
     There are none if all curves are proven to be met, to round-off.
     """
@@ -204,9 +204,14 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
         gaps.wide, gaps.slope, gaps.radial = excess > 1, gaps.slope / excess, gaps.radial / excess
     volume = layout.volume[: layout.owned]
     gaps.mean_slope = total(frame.comm, gaps.slope * volume) / total(frame.comm, volume)
-    if isinstance(pull, PullBack):
-        assert frame.bent is not None
-        frame.bent |= layout.with_ghosts(gaps.value) > 0
-        by_axis = {} if pull.radius is None else {pull.radius.gap: (gaps.radial,)}
-        frame.uncertain = {pull.gap: (gaps.value, gaps.slope), **by_axis}
     return gaps
+
+
+def with_gaps[Kind: Frame](frame: Kind, pull: Straight, gaps: Gaps | None) -> Kind:
+    """Return a frame whose enclosures count its gaps. Collective."""
+    if gaps is None or not isinstance(pull, PullBack):
+        return frame
+    assert frame.bent is not None
+    bent = frame.bent | (frame.layout.with_ghosts(gaps.value) > 0)
+    by_axis = {} if pull.radius is None else {pull.radius.gap: (gaps.radial,)}
+    return replace(frame, bent=bent, uncertain={pull.gap: (gaps.value, gaps.slope), **by_axis})

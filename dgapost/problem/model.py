@@ -1,8 +1,8 @@
 """A problem in UFL, written once, and its checked values on each mesh."""
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.compatibility import Compatibility
 from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
-from dgapost.problem.gaps import Gaps, find_gaps
+from dgapost.problem.gaps import Gaps, find_gaps, with_gaps
 from dgapost.problem.neighbourhood import Neighbourhoods
 from dgapost.problem.periodic import require_alike_on_seams
 from dgapost.problem.poles import find_pole
@@ -40,15 +40,18 @@ from dgapost.problem.sources import (
 from dgapost.problem.statement import Dirichlet, Goal, Problem
 from dgapost.problem.wording import described
 
-_NONE = np.zeros(1)
-"""The size of a term on all cells of a level that does not survey it, as a law's does not."""
+
+def _none() -> np.ndarray:
+    """Return a term's size on all cells of a level that does not survey it, as a law's does not."""
+    return np.zeros(1)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Level(Frame):
     """A problem's data on one mesh. Its extremes are sampled, so no guaranteed bound uses them.
 
     Attributes:
-        spectrum: The eigenvalues of K on each cell.
+        surveyed: The ``spectrum``, once K is sampled.
         speed: The largest |b| on each cell.
         reaction_max: The largest |c| on each cell.
         compression: The largest |div b| on each cell.
@@ -61,16 +64,14 @@ class Level(Frame):
         misfit: The strain of taking grids to follow facets, and functions' cells for affine.
         premises: What is proven of the data, if the model encloses them.
         cut_off: How far each local cell's degree lies below the top one, if the degrees differ.
-        watch: Is shown each potential: its level, its symbol, and a measure of its error in each
-            owned cell.
     """
 
-    spectrum: survey.Spectrum
-    speed: np.ndarray = _NONE
-    reaction_max: np.ndarray = _NONE
-    compression: np.ndarray
+    surveyed: survey.Spectrum | None = None
+    speed: np.ndarray = field(default_factory=_none)
+    reaction_max: np.ndarray = field(default_factory=_none)
+    compression: np.ndarray = field(default_factory=_none)
     indefinite: str = ""
-    conductances: Mapping[int, Program] = {}
+    conductances: Mapping[int, Program] = field(default_factory=dict)
     floating: Floating | None = None
     unbalanced: str = ""
     implausible: bool = False
@@ -78,13 +79,20 @@ class Level(Frame):
     misfit: float = 0
     premises: Any = None
     cut_off: np.ndarray | None = None
-    watch: Callable[["Level", Any, np.ndarray], None] | None = None
+
+    @property
+    def spectrum(self) -> survey.Spectrum:
+        """The eigenvalues of K on each cell."""
+        assert self.surveyed is not None
+        return self.surveyed
 
     def branch(self, model: "Model") -> Self:
-        """Return a copy of this level, as a branch of its model sees it."""
-        twin = self.given({})
-        twin.symbols = model.symbols
-        return twin
+        """Return this level as a branch of its model sees it."""
+        return replace(self, symbols=model.symbols)
+
+    def adjoint(self, model: "Model") -> Self:
+        """The same for a branch that is the adjoint problem, whose reaction is c - div b."""
+        return replace(self.branch(model), reaction_max=self.reaction_max + self.compression)
 
     def cellwise(self, symbol: Any) -> np.ndarray:
         """Return a field that has one number for each local cell."""
@@ -219,43 +227,42 @@ class Model:
 
     def bind(self, domain: Domain) -> Level:
         """Return the data on the first domain or on a refinement of it, checked. Collective."""
-        level = self.place(domain)
-        self.survey_diffusion(level)
-        self.survey_energy(level)
-        self.survey_balance(level)
-        return level
+        level = self.survey_diffusion(self.place(domain))
+        return self.survey_balance(self.survey_energy(level))
 
-    def survey_balance(self, level: Level) -> None:
+    def survey_balance(self, level: Level) -> Level:
         """Refuse data that leave a floating piece without a solution, or doubt them. Collective."""
-        if level.floating is not None:
-            level.unbalanced = self._compatibility.examine(level, level.floating, self.sources)
-            level.implausible = bool(level.unbalanced) and not self._compatibility.plausible
+        if level.floating is None:
+            return level
+        reason = self._compatibility.examine(level, level.floating, self.sources)
+        implausible = bool(reason) and not self._compatibility.plausible
+        return replace(level, unbalanced=reason, implausible=implausible)
 
     def place(self, domain: Domain) -> Level:
         """Return a level that has the stated data's fields and the boundary's parts. Collective."""
         first, self._first = self._first, None
         if first is not None and first.domain is domain:
             return first
-        level = Level(self.symbols, domain, self._boundary.view(layout_of(domain)))
-        self.pull_back.bind(level)
-        level.gaps = find_gaps(level, self.pull_back)
-        level.misfit = sum(f.misfit(level.layout) for f in self.coefficients.foreign.values())
-        self.coefficients.bind(level)
-        for axis, symbol in enumerate(self.centre):
-            level.set(symbol, level.layout.centre[:, axis])
-        level.set(self.data.size, level.layout.diameter)
-        self._boundary.bind(level)
-        self._bind_interfaces(level)
+        layout = self._boundary.view(layout_of(domain))
+        level = self.pull_back.bind(Level.on(self.symbols, domain, layout))
+        gaps = find_gaps(level, self.pull_back)
+        level = with_gaps(level, self.pull_back, gaps)
+        misfit = sum(function.misfit(layout) for function in self.coefficients.foreign.values())
+        level = self.coefficients.bind(replace(level, gaps=gaps, misfit=misfit))
+        centres = dict(zip(self.centre, layout.centre.T))
+        level = level.given({**centres, self.data.size: layout.diameter})
+        level = self._bind_interfaces(self._boundary.bind(level))
         if self.data.contacts:
             contact.require_conductances(level, self.data, self.coefficients.foreign)
         return level
 
-    def survey_diffusion(self, level: Level) -> None:
-        """Sample and check K, and set the fields that follow from it. Collective."""
-        data, scale = self.data, geometry.trace_scale(level.layout.corners)
-        level.spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
-        level.set(data.diffusion_min, level.spectrum.smallest)
-        level.set(data.trace_scale, level.spectrum.variation * scale)
+    def survey_diffusion(self, level: Level) -> Level:
+        """Sample and check K. Return a level with the fields that follow from it. Collective."""
+        data = self.data
+        spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
+        scale = spectrum.variation * geometry.trace_scale(level.layout.corners)
+        level = level.given({data.diffusion_min: spectrum.smallest, data.trace_scale: scale})
+        return replace(level, surveyed=spectrum)
 
     def diagnose(self, level: Level, degree: int) -> None:
         """Name the datum that is NaN or infinite at the quadrature points, if one is."""
@@ -344,7 +351,7 @@ class Model:
             for part, (name, value) in enumerate(given.items(), first)
         )
 
-    def _bind_interfaces(self, level: Level) -> None:
+    def _bind_interfaces(self, level: Level) -> Level:
         layout, taken = level.layout, np.zeros(0, int)
         for interface in self.data.interfaces:
             key = f"equation.interface_source.{interface.name}"
@@ -361,10 +368,14 @@ class Model:
             taken = np.concatenate([taken, sides])
             program = self.program(("density", interface.part), interface.density)
             survey.require_finite(level, key, program, level.on_sides(6, sides))
-            level.sides[interface.part] = sides
+            level = level.with_parts({interface.part: sides})
+        return level
 
-    def survey_energy(self, level: Level) -> None:
-        """Sample the weights of the energy's L2 parts, and check that the solution is unique."""
+    def survey_energy(self, level: Level) -> Level:
+        """Return a level with the sampled weights of the energy's L2 parts. Collective.
+
+        A problem whose solution is not unique is refused.
+        """
         data, layout, comm = self.data, level.layout, level.comm
         program = self.program(
             "reaction weights", data.effective_reaction, data.reaction, data.divergence
@@ -381,15 +392,18 @@ class Model:
             require(comm, np.isnan(speed), layout.centre, message)
             message = "equation.velocity is infinite, or too large to compute with, near {where}."
             require(comm, np.isinf(speed), layout.centre, message)
-        level.speed, level.conductances = speed, contact.conductances(level, data, "solved")
+        level = replace(
+            level, speed=speed, conductances=contact.conductances(level, data, "solved")
+        )
         contact.require_no_crossing(level, data, speed)
-        level.reaction_max, compression = np.maximum(-low[1:], high[1:])
+        reaction_max, compression = np.maximum(-low[1:], high[1:])
         cancelled = np.minimum(1e-12 * speed / layout.diameter, compression)
-        level.compression = np.where(compression > cancelled, compression, 0)
+        compression = np.where(compression > cancelled, compression, 0)
+        level = replace(level, reaction_max=reaction_max, compression=compression)
         noise = cancelled + 1e-12 * np.abs(low[1])
-        level.set(data.reaction_min, np.where(low[0] > noise, low[0], 0))
+        level = level.given({data.reaction_min: np.where(low[0] > noise, low[0], 0)})
         if anywhere(comm, low[0] < -noise):
-            level.indefinite = "c - div b / 2 is negative somewhere"
+            level = replace(level, indefinite="c - div b / 2 is negative somewhere")
 
         anchored, crossed = level.reaction_max > 0, np.zeros(layout.count, bool)
         anchored[layout.split(level.sides[DIRICHLET])[0]] = True
@@ -406,7 +420,8 @@ class Model:
             anchored[cells[(coefficient != 0).any(axis=0)]] = True
             crossed[cells[(np.abs(inflow) > 1e-12 * speed[cells]).any(axis=0)]] = True
             if anywhere(comm, weight < -1e-12 * speed[cells]):
-                level.indefinite = f"coefficient + b . n / 2 is negative somewhere on {key}"
+                reason = f"coefficient + b . n / 2 is negative somewhere on {key}"
+                level = replace(level, indefinite=reason)
             if not data.diffusive:
                 message = (
                     f"{key}: with no diffusion the inflow, as at {{where}}, needs dirichlet data."
@@ -416,13 +431,13 @@ class Model:
         if not data.diffusive:
             message = "the diffusion, the velocity and the reaction all vanish near {where}."
             require(comm, speed + level.reaction_max == 0, layout.centre, message)
-        self._find_floating(level, anchored[: layout.owned], crossed)
+        return self._with_floating(level, anchored[: layout.owned], crossed)
 
-    def _find_floating(self, level: Level, anchored: np.ndarray, crossed: np.ndarray) -> None:
+    def _with_floating(self, level: Level, anchored: np.ndarray, crossed: np.ndarray) -> Level:
         """Note the pieces on which constants solve the homogeneous problem, and its adjoint."""
         layout, loose = level.layout, adrift(level, anchored)
         if not anywhere(level.comm, loose):
-            return
+            return level
         some = anywhere(level.comm, anchored)
         message = (
             f"{'the piece of the mesh at {where}' if some else 'the problem'} has only Neumann "
@@ -439,7 +454,7 @@ class Model:
         flowing = (crossed | (level.compression > 0))[: layout.owned]
         unfit = flowing | (not (plain and self.data.diffusive))
         require(level.comm, loose & unfit, layout.centre[: layout.owned], message)
-        level.floating = Floating.of(level, loose)
+        return replace(level, floating=Floating.of(level, loose))
 
 
 def adrift(level: Level, anchored: np.ndarray) -> np.ndarray:

@@ -55,8 +55,9 @@ class Straight:
         """Return a whole problem. ``diffusion`` is its K without that factor."""
         return data
 
-    def bind(self, frame: Frame) -> None:
-        """Give the fields their values. Collective."""
+    def bind[Kind: Frame](self, frame: Kind) -> Kind:
+        """Return a frame that has the values of the fields. Collective."""
+        return frame
 
 
 class PullBack(Straight):
@@ -178,21 +179,23 @@ class PullBack(Straight):
             stretch=self.map.determinant * (1 if self.radius is None else self.radius.ratio),
         )
 
-    def bind(self, frame: Frame) -> None:
-        """Give the fields their values. A mesh of a released checkpoint may have no map."""
-        layout, bends = frame.layout, frame.layout.bends
-        for field in self.fields:
-            dofs = len(barycentric_nodes(field))
-            frame.set(field, np.zeros((layout.count, dofs, *field.ufl_shape)))
-        frame.bent = np.zeros(layout.count, bool)
-        gaps = self.gap, self.radius and self.radius.gap
-        frame.uncertain = {gap: (np.zeros(layout.owned),) * 3 for gap in gaps if gap is not None}
+    def bind[Kind: Frame](self, frame: Kind) -> Kind:
+        """Return a frame that has the fields. A mesh of a released checkpoint may have no map."""
+        layout = frame.layout
+        bends = layout.bends
+        values = {
+            field: np.zeros((layout.count, len(barycentric_nodes(field)), *field.ufl_shape))
+            for field in self.fields
+        }
+        bent = np.zeros(layout.count, bool)
         if bends is not None:
-            frame.bent[bends.cells] = True
+            bent[bends.cells] = True
             for field, axes in (self._numerator, slice(-1)), (self._weight, -1):
                 if field is not None:
                     table = bends.basis.table(barycentric_nodes(field))
-                    values = combination(table, bends.coefficients)
-                    frame.values[field][bends.cells] = values[..., axes]
+                    values[field][bends.cells] = combination(table, bends.coefficients)[..., axes]
         if self.radius is not None:
-            self.radius.bind(frame)
+            values |= self.radius.values(layout)
+        gaps = self.gap, self.radius and self.radius.gap
+        uncertain = {gap: (np.zeros(layout.owned),) * 3 for gap in gaps if gap is not None}
+        return replace(frame.given(values), bent=bent, uncertain=uncertain)

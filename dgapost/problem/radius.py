@@ -12,10 +12,10 @@ import ufl
 
 from dgapost.bends import Bends
 from dgapost.calculus import rules
-from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.symbols import Symbols
 from dgapost.forms.data import Expr
+from dgapost.mesh.domain import Layout
 from dgapost.parallel import require
 
 LIFT = 2.0**-1000
@@ -57,17 +57,18 @@ class RadiusRatio:
         theta = ufl.min_value(self._affine / (symbols.x[0] + self._lift), 2)
         self.ratio = 1 + inverse * (self._a + self._b * theta) + self.gap
 
-    def bind(self, frame: Frame) -> None:
-        """Give the fields, which are 0 so far, their values. Collective."""
-        layout, bends = frame.layout, frame.layout.bends
-        frame.values[self._lift][:] = 1
+    def values(self, layout: Layout) -> dict[Any, np.ndarray]:
+        """Return those of the fields on the local cells. Collective."""
+        values = {field: np.zeros((layout.count, field.ufl_element().dim)) for field in self.fields}
+        values[self._lift][:] = 1
+        bends = layout.bends
         if bends is None:
-            return
+            return values
         radii, cells = layout.corners[bends.cells, :, 0], np.arange(len(bends.cells))
         along = [~radii[:, entity].any(axis=1) for entity, _ in bends.basis.functions]
         leaves = (np.transpose(along) & (bends.coefficients[..., 0] != 0)).any(axis=1)
         message = "mesh.axisymmetric: the curved edge at {where} has both ends on the axis."
-        require(frame.comm, leaves, layout.centre[bends.cells], message)
+        require(layout.comm, leaves, layout.centre[bends.cells], message)
 
         element = self._a.ufl_element()
         rule = rules.cell_rule(layout.cell, 2 * element.degree)
@@ -81,8 +82,9 @@ class RadiusRatio:
         a = np.choose(on_axis, [0 * outer, middle, outer])
         b = np.choose(on_axis, [whole, outer - middle, 0 * outer])
         to_nodes = np.linalg.pinv(rule.table(element)[0]).T
-        frame.values[self._a][bends.cells] = a @ to_nodes
-        frame.values[self._b][bends.cells] = b @ to_nodes
+        values[self._a][bends.cells] = a @ to_nodes
+        values[self._b][bends.cells] = b @ to_nodes
         outermost = np.eye(3)[order[:, 2]] * radii
-        frame.values[self._affine][bends.cells] = np.where(on_axis > 0, outermost, least)
-        frame.values[self._lift][bends.cells] = np.choose(on_axis, [0, LIFT, 1])
+        values[self._affine][bends.cells] = np.where(on_axis > 0, outermost, least)
+        values[self._lift][bends.cells] = np.choose(on_axis, [0, LIFT, 1])
+        return values

@@ -89,19 +89,19 @@ class Pair(Approximation):
         function, nodes = oswald(source, self.degree)
         if joints.is_stiff(source.level):
             joints.fit_jumps(source, function, nodes.dofs)
-        level = start.level.branch(self.model)
-        self._set_potential(level, function)
-        level.set(self.averaged, level.values[self.u])
+        level = self._with_potential(start.level.branch(self.model), function)
+        level = level.given({self.averaged: level.values[self.u]})
         if self._upwind is None:
             function.x.array[:] += improvement.potential_step(self, level, nodes.dofs, sweeps)
-            self._set_potential(level, function)
+            level = self._with_potential(level, function)
         return level, nodes
 
-    def _set_potential(self, level: Level, function: Any) -> None:
-        level.set_function(self.u, function)
-        if (step := self.data.step) is not None:
-            table = nodal_table(step.ufl_element(), self.u.ufl_element())
-            level.set(self.u, level.values[self.u] + level.values[step] @ table.T)
+    def _with_potential(self, level: Level, function: Any) -> Level:
+        level = level.with_function(self.u, function)
+        if (step := self.data.step) is None:
+            return level
+        table = nodal_table(step.ufl_element(), self.u.ufl_element())
+        return level.given({self.u: level.values[self.u] + level.values[step] @ table.T})
 
     def first_flux(self, level: Level, start: Solution) -> np.ndarray:
         """Return the values of a flux to start from.

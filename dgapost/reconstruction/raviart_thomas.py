@@ -138,7 +138,7 @@ def as_conforming(frame: Frame, values: np.ndarray, degree: int) -> Any:
     Its normal part jumps across interior Dirichlet data, so with those it stays discontinuous.
     """
     symbol = flux_symbol(frame.symbols, "conforming flux", degree)
-    frame.set_owned(symbol, values)
+    frame = frame.with_owned(symbol, values)
     if frame.walled:
         frame.function(symbol).name = "flux"
         return frame.function(symbol)

@@ -20,7 +20,7 @@ def test_two_functions_have_their_own_distances(monkeypatch):
     for slope in 1, 3:
         scheme, level = copy.copy(chosen.scheme), chosen.level
         scheme.u = level.symbols.field(("time step", slope), scheme.u.ufl_element())
-        put(level, scheme.u, f"{slope}*x")
+        level = put(level, scheme.u, f"{slope}*x")
         ball = find_ball(pair, Solution(scheme, level, 0), premises_of(level))
         for found in ball.distance.norm, ball.reach.norm, ball.gap:
             assert np.linalg.norm(found) == pytest.approx(slope)

@@ -19,12 +19,12 @@ def norm(values):
 
 def test_two_potentials_have_their_own_nonconformities_and_residuals(monkeypatch):
     chosen = Chosen(Case(c=1, u=0), monkeypatch)
-    terms, level = chosen.flux().terms, chosen.level.given({})
-    put(level, terms.t, 0)
-    put(level, terms.q, 0)
+    terms, level = chosen.flux().terms, chosen.level
+    level = put(level, terms.t, 0)
+    level = put(level, terms.q, 0)
     for height in 1, 3:
         s = level.symbols.field(("potential", height), terms.s.ufl_element())
-        put(level, s, f"{height}*x")
+        level = put(level, s, f"{height}*x")
         own = replace(terms, s=s)
         gap = flux_terms.nonconformity(level, premises_of(level), own)
         assert norm(gap) == pytest.approx(height * np.sqrt(1 + 1 / 3))

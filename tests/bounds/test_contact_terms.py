@@ -68,19 +68,18 @@ def chosen(monkeypatch, case, problem=None, domain=None):
     def potential(pair, start, _):
         level = start.level.branch(pair.model)
         for symbol in pair.u, pair.averaged:
-            put(level, symbol, raised(case.s))
+            level = put(level, symbol, raised(case.s))
         return level, dirichlet_nodes(pair.model, level, pair.u.ufl_element())
 
     def with_flux(pair, level, *_, **__):
-        put(level, pair.terms.t, case.t)
-        return level
+        return put(level, pair.terms.t, case.t)
 
     with monkeypatch.context() as patch:
         patch.setattr(Enclosed, "stand_ins", stand_ins)
         scheme, level = bound(problem or case.problem(), domain or halves(1, 2))
     monkeypatch.setattr(Pair, "potential", potential)
     monkeypatch.setattr(ball, "_with_flux", with_flux)
-    put(level, scheme.u, raised(case.u))
+    level = put(level, scheme.u, raised(case.u))
     return sharp.Estimation(scheme, Estimator("sharp")), Solution(scheme, level, 0)
 
 

@@ -55,7 +55,7 @@ def reasons(domain, **problem):
     nodes, potential = dirichlet_nodes(model, level, element), model.symbols.field("s", element)
     values = dolfinx.fem.Function(level.space(element))
     values.x.array[nodes.dofs] = nodes.values
-    level.set_function(potential, values)
+    level = level.with_function(potential, values)
     premises = level.premises
     share = dirichlet_share(level, premises, Cutoffs(level.layout, premises), potential, nodes)
     return " ".join(doubt.reason for doubt in premises.doubts + share.doubts)

@@ -50,7 +50,7 @@ def bounds_with(case, v, z, monkeypatch):
     Chosen(case, monkeypatch).sharp()
     level, premises, ball, u, *symbols, noise = seen
     for symbol, formula in zip(symbols, (v, z)):
-        put(level, symbol, formula)
+        level = put(level, symbol, formula)
     line = Line(case)
     return line.energy(line.solution() - line.of(case.u)), lambda change: split.split(
         level, premises, change(ball), u, *symbols, noise

@@ -44,7 +44,7 @@ def as_field(chosen, formula, degree=4):
     """Return a polynomial as a field on the level."""
     symbols = chosen.level.symbols
     field = symbols.field(("test", formula), symbols.element(degree))
-    put(chosen.level, field, formula)
+    chosen.level = put(chosen.level, field, formula)
     return field
 
 
@@ -77,7 +77,8 @@ def test_what_a_product_misses(name, monkeypatch):
     tail, orthogonal, loose, factor, degree = PRODUCTS[name]
     case = Case(f=ONE, jumps=(1e-3,))
     line, chosen = Line(case), Chosen(case, monkeypatch)
-    level, source, q = chosen.level, chosen.model.data.source, as_field(chosen, factor, degree)
+    q = as_field(chosen, factor, degree)
+    level, source = chosen.level, chosen.model.data.source
     tail, loose = line.of(tail)[0], line.of(loose)[0]
     level.premises.deviations[source, None] = exact_deviation(line, tail, loose, orthogonal)
     found = missed(level, level.premises, "product", lambda: source * q, degree=1)
@@ -93,7 +94,8 @@ def test_what_a_product_misses(name, monkeypatch):
 def test_what_a_product_with_a_pole_misses(monkeypatch):
     case = Case(f=ONE, jumps=(1e-3,))
     line, chosen = Line(case), Chosen(case, monkeypatch)
-    level, source, q = chosen.level, chosen.model.data.source, as_field(chosen, PEAK, 2)
+    q = as_field(chosen, PEAK, 2)
+    level, source = chosen.level, chosen.model.data.source
     pole = line.of(SPIKE)[0]
     level.premises.deviations[source, None] = exact_deviation(line, 0 * pole, 0 * pole, 4, pole)
     found = missed(level, level.premises, "product", lambda: source * q)
@@ -200,7 +202,8 @@ WEIGHTS = {
 def test_the_energy_with_a_poor_stand_in(name, monkeypatch):
     case, formula = WEIGHTS[name]
     line, chosen = Line(case), Chosen(case, monkeypatch)
-    level, v = chosen.level, as_field(chosen, formula, 2 + (formula != PEAK))
+    v = as_field(chosen, formula, 2 + (formula != PEAK))
+    level = chosen.level
     (inside,) = cell_energies(level, level.premises, "test", lambda: [(ufl.grad(v), v)])
     energy = inside + boundary_energies(level, level.premises, "test", [v])[0]
     true = line.energy(line.of(formula)) ** 2
@@ -216,7 +219,8 @@ def test_the_energy_with_a_poor_stand_in(name, monkeypatch):
 def test_the_flux_that_the_stand_in_misses(diffusion, factor, p, monkeypatch):
     case = Case(K=diffusion, jumps=(1e-3,), stand_ins={"equation.diffusion": factor})
     line, chosen = Line(case), Chosen(case, monkeypatch)
-    level, field = chosen.level, as_field(chosen, p, 2)
+    field = as_field(chosen, p, 2)
+    level = chosen.level
     (stand_in,) = level.over_cells(chosen.model.program("K", chosen.model.data.diffusion), 8)
     true = np.sqrt(line.dx @ ((line.K - stand_in) ** 2 / line.K * line.of(p)[0] ** 2))
     found = representer.missed_flux(level, level.premises, "test", lambda: ufl.as_vector([field]))
@@ -226,8 +230,8 @@ def test_the_flux_that_the_stand_in_misses(diffusion, factor, p, monkeypatch):
 def leftover_of_nothing(case, monkeypatch):
     """Return ``leftover`` where rho is 0, and the true action of K s' + t."""
     line, chosen = Line(case), Chosen(case, monkeypatch)
-    level, cutoffs = chosen.level, Cutoffs(chosen.level.layout, chosen.level.premises)
     t, zero = (as_field(chosen, formula, 8) for formula in (case.t, 0))
+    level, cutoffs = chosen.level, Cutoffs(chosen.level.layout, chosen.level.premises)
     terms = Terms(chosen.model.polynomial, zero, ufl.as_vector([t]))
     rho = representer.Part(ufl.as_vector([zero]), {zero: level.values[zero]})
     true = line.dual_norm(line.functional(flux=line.of(case.t)[0]))
@@ -248,7 +252,8 @@ def test_what_the_representer_leaves_on_the_axis(monkeypatch):
 def test_a_flux_integrated_by_parts(p, monkeypatch):
     case = Case(K=1e-4, c=1, left=FREE, right=FREE)
     line, chosen = Line(case), Chosen(case, monkeypatch)
-    level, field = chosen.level, as_field(chosen, p, 2)
+    field = as_field(chosen, p, 2)
+    level = chosen.level
     cutoffs = Cutoffs(level.layout, level.premises)
     found = representer.by_parts(level, cutoffs, "test", lambda: ufl.as_vector([field]))
     assert line.dual_norm(line.functional(flux=line.of(p)[0])) <= found

@@ -36,7 +36,7 @@ def test_the_blocks_are_what_dolfinx_assembles(name, cell):
     model = Model(dgapost.Problem(), domain)
     level, element = model.bind(domain), model.symbols.element(2)
     field = model.symbols.field("field", element)
-    level.set(field, np.random.default_rng(1).random((level.layout.count, element.dim)))
+    level = level.given({field: np.random.default_rng(1).random((level.layout.count, element.dim))})
 
     def form(space, w, ds):
         u, v, n = (

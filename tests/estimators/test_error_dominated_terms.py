@@ -32,7 +32,7 @@ class Source:
         self.level, self.kappa = model.bind(domain), kappa
         self.layout, self.opposite = self.level.layout, self.level.cell.opposite
         self.corners = self.layout.corners
-        self.level.set(scheme.u, np.zeros(self.corners.shape[:2]))
+        self.level = self.level.given({scheme.u: np.zeros(self.corners.shape[:2])})
         self.estimation = error_dominated.Estimation(scheme, dgapost.Estimator())
         self.parts = self.estimation.split(self.level, self.estimation.residual)
         self.projected = self.parts.projected
@@ -79,10 +79,10 @@ def test_bi_orthogonality(dim, kappa_h):
     r, j = (symbols.field(name, symbols.element(2)) for name in "rj")
     nodes = level.cell.shape_functions(r.ufl_element().basix_element.points)[0]
     cells, shares = random.normal(size=(2, layout.owned, dim + 1))
-    level.set(r, cells @ nodes.T)
+    level = level.given({r: cells @ nodes.T})
     every = np.arange(cells.size)
-    level.set_on_sides(j, every, shares.reshape(-1, 1).repeat(len(nodes), axis=1))
-    level.sides[100] = every
+    level = level.with_on_sides(j, every, shares.reshape(-1, 1).repeat(len(nodes), axis=1))
+    level = level.with_parts({100: every})
     residual = Residual(source.estimation.scheme.model, r, ufl.zero(dim), {100: j})
     found = source.estimation.split(level, residual)
     assert found.projected.cells == pytest.approx(cells, abs=1e-10)

@@ -158,7 +158,7 @@ def local_constants(n, parameters):
     for size in 0, 0.1:
         noise = np.random.default_rng(n).normal(size=(step.cells, 1))
         u_h.x.array[u_h.function_space.dofmap.list] += size * noise
-        solution.level.set_function(solution.scheme.u, u_h)
+        solution.level = solution.level.with_function(solution.scheme.u, u_h)
         paper, parts = Paper(problem, step.domain, u_h), estimation.bound(solution).parts
         parts["residual"] = parts["residual"] - paper.rho[0]
         rows.append([(parts[name] / side).max() for name, side in paper.theorem_3_2().items()])

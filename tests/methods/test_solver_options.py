@@ -25,7 +25,8 @@ def bound(name):
 
 def solved(name, **given):
     scheme, level = bound(name)
-    return scheme.solve(level, solvers.Request(given)), level.values[scheme.u].copy()
+    solution = scheme.solve(level, solvers.Request(given))
+    return solution, solution.level.values[scheme.u]
 
 
 @pytest.mark.long

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.bounds.ball import Potential
 from dgapost.calculus import modes, rules
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.mesh.reference import Reference
+from dgapost.methods.scheme import Solution
+from dgapost.methods.variable.solving import degrees_of
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level
 
@@ -88,11 +91,12 @@ class Evidence:
         self._spectrum = np.full((cells, len(_DEGREES)), 1e-300)
         self.empty = True
 
-    def add(self, level: Level, symbol: Any, errors: np.ndarray) -> None:
-        """Take in a field, relative to the root of the sum of its errors' squares. Collective."""
-        values = level.values[symbol][: self._layout.owned]
-        for entry in np.ndindex(symbol.ufl_shape):
-            self._add_scalar(scalar_element(symbol.ufl_element()), values[:, :, *entry], errors)
+    def add(self, potential: Potential) -> None:
+        """Take in a function, relative to the root of its errors' sum of squares. Collective."""
+        values = potential.values[: self._layout.owned]
+        element = scalar_element(potential.symbol.ufl_element())
+        for entry in np.ndindex(potential.symbol.ufl_shape):
+            self._add_scalar(element, values[:, :, *entry], potential.errors)
 
     def _add_scalar(self, element: Any, values: np.ndarray, errors: np.ndarray) -> None:
         layout = self._layout
@@ -144,3 +148,26 @@ class Evidence:
         if unproven is not None:  # No degree brings their proof.
             decay = np.where(unproven, 1, decay)
         return Outlook(np.clip(decay, 0.03, 1), halving, reach, self._spectrum)
+
+
+def evidence_for(solution: Solution, has_potentials: bool) -> Evidence | None:
+    """Return what takes in the modes of a level's functions; None if the run has one degree.
+
+    A potential's modes can be trusted above a cell's own degree.
+    """
+    level = solution.level
+    if level.cut_off is None:
+        return None
+    telling = degrees_of(solution.scheme, level)[: level.layout.owned]
+    if has_potentials and solution.scheme.data.velocity is not None:
+        telling = telling + 1 + (level.cell.dim < 3)
+    elif has_potentials:
+        telling = np.maximum(telling + 2, 4)
+    return Evidence(level, telling)
+
+
+def take_in(evidence: Evidence | None, *potentials: Potential | None) -> None:
+    """Add those potentials that there are, if the run chooses its degrees. Collective."""
+    for potential in potentials:
+        if evidence is not None and potential is not None:
+            evidence.add(potential)

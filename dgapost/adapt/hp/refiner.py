@@ -9,15 +9,15 @@ import numpy as np
 
 from dgapost.adapt import targets
 from dgapost.adapt.hp import planning
-from dgapost.adapt.hp.outlook import Evidence, Outlook
+from dgapost.adapt.hp.outlook import Outlook
 from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.marking import largest_values
 from dgapost.adapt.parts import Degrees, Lacks, Plan
 from dgapost.adapt.refining import Fitting, Foresight, HRefiner, marking_squares
 from dgapost.adapt.settings import Adapt
-from dgapost.adapt.spaces import Discrete
 from dgapost.adapt.start import EXACT_LIMIT, GUARANTEED
 from dgapost.adapt.step import Step
+from dgapost.bounds.ball import Potential
 from dgapost.calculus import modes
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import set_cell_dofs
@@ -25,6 +25,7 @@ from dgapost.mesh.domain import Domain, Layout, layout_of
 from dgapost.mesh.refining.refinement import graded, triangulated
 from dgapost.methods.scheme import AUTO
 from dgapost.methods.solvers import TIGHT
+from dgapost.methods.variable.solving import degrees_of
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level
 
@@ -136,11 +137,6 @@ def _is_child(finer: Domain, layout: Layout) -> bool:
     return origin is not None and origin.source() is layout
 
 
-def _degrees_of(level: Level, top: int) -> np.ndarray:
-    assert level.cut_off is not None
-    return top - level.cut_off[: level.layout.owned]
-
-
 class HpRefiner:
     """The ``Refiner`` that cuts some cells and raises the degree of others.
 
@@ -170,7 +166,6 @@ class HpRefiner:
         self._foresight = Foresight()
         self._promise = _Promise()
         self._reduction = TIGHT
-        self._evidence: Evidence | None = None
 
     def _plan(self, domain: Domain, degrees: Degrees) -> Plan:
         """A small level is solved to all digits, so that any number of ranks marks alike."""
@@ -182,17 +177,6 @@ class HpRefiner:
     def first(self, domain: Domain) -> Plan:
         """Return the plan of the first level."""
         return self._plan(domain, Degrees(self._tops[0]))
-
-    def prepare(self, discrete: Discrete[Any]) -> None:
-        """Have the modes of the level's potentials collected."""
-        level = discrete.level
-        telling = _degrees_of(level, discrete.scheme.degree)
-        if self._reconstructs() and discrete.scheme.data.velocity is not None:
-            telling = telling + 1 + (self._dim < 3)
-        elif self._reconstructs():
-            telling = np.maximum(telling + 2, 4)
-        self._evidence = Evidence(level, telling)
-        level.watch = self._evidence.add
 
     def _trust(self, step: Step, singular: float) -> float:
         """Correct the trust by the digits that a step gained, over those that were promised.
@@ -209,25 +193,24 @@ class HpRefiner:
 
     def observe(self, step: Step) -> Step:
         """Return a step with its degrees, and with what each cell's modes predict."""
-        evidence = self._evidence
-        self._evidence = None
+        evidence = step._evidence
         assert step._solution is not None and evidence is not None
         level = step._solution.level
         scheme = step._solution.scheme
-        level.watch = None
         comm, squares = marking_squares(step)
         if evidence.empty:
-            evidence.add(level, scheme.u, np.sqrt(squares))
+            evidence.add(Potential(scheme.u, level.values[scheme.u], np.sqrt(squares)))
         outlook = evidence.outlook(level, squares, step._unproven)
         singular = total(comm, squares[outlook.halving.any(axis=1)]) / (total(comm, squares) or 1)
 
-        degrees = _degrees_of(level, scheme.degree)
+        degrees = degrees_of(scheme, level)[: level.layout.owned]
         span = [-int(largest(comm, -1.0 * degrees)), int(largest(comm, 1.0 * degrees))]
         method = {**step.settings["method"], "degree": AUTO, "quadrature_degree": None}
         return replace(
             step,
             degrees=_function(level, "degree", degrees),
             settings={**step.settings, "method": method},
+            _evidence=None,
             _outlook=_function(level, "outlook", outlook.packed()),
             _numbers={**step._numbers, "degrees": span, "trust": self._trust(step, singular)},
         )

@@ -73,8 +73,8 @@ class ContactPremise:
             # Where it is constant, the model's own check by samples is a proof.
             self._flow = slots * (encloser.polynomial_degree(data.normal_velocity, slots) > 0)
 
-    def enclose(self, level: Level, speed: np.ndarray) -> Contacts:
-        """Bind the stand-ins, and return the bounds. ``speed`` is above |b|. Collective."""
+    def enclose(self, level: Level, speed: np.ndarray) -> tuple[Level, Contacts]:
+        """Return a level with the stand-ins, and the bounds. ``speed`` is above |b|. Collective."""
         joints = level.joints
         bounds = np.zeros((0 if joints is None else len(joints.sides), 6))
         deviations: Deviations = {}
@@ -82,16 +82,17 @@ class ContactPremise:
         if joints is not None:
             for contact in self.polynomial:
                 rows = joints.rows(level.sides[contact.part])
-                bounds[rows] = self._bounds(level, contact, deviations, found).T
+                level, on_part = self._bounds(level, contact, deviations, found)
+                bounds[rows] = on_part.T
                 found += self._crossing(level, contact, speed)
             bounds = joints.mean(bounds)
         least, mean, greatest = bounds.T[:3]
-        return Contacts(least, mean, greatest, bounds.T[3:], deviations, found)
+        return level, Contacts(least, mean, greatest, bounds.T[3:], deviations, found)
 
     def _bounds(
         self, level: Level, contact: Contact, deviations: Deviations, found: list[Doubt]
-    ) -> np.ndarray:
-        """Return the arrays of ``Contacts`` on one part, and add to the deviations and doubts."""
+    ) -> tuple[Level, np.ndarray]:
+        """Do so for one part, as the arrays of ``Contacts``. Add to the deviations and doubts."""
         layout, datum, sides = level.layout, self._data[contact.part], level.sides[contact.part]
         miss = np.zeros((3, len(sides)))
         if not datum.constant:
@@ -99,12 +100,14 @@ class ContactPremise:
             enclosed = self._encloser.enclose(
                 level, datum.key, [datum], ranges, part=contact.part, unsettled=_unsettled
             )
-            for key, e in enclosed.bind(enclosed.weights(datum)).items():
+            stand_ins = enclosed.weights(datum)
+            level = enclosed.bind(stand_ins)
+            for key, e in enclosed.deviations(stand_ins).items():
                 deviations[key], miss = e, np.array([e.largest, e.rms, e.mean])
         program = self._encloser.model.program(("mean", contact.part), contact.conductance)
         guess = level.over_sides(program, datum.degree, sides)[0] / layout.side_area(sides)
         if datum.constant:
-            return np.vstack([guess, guess, guess, miss])
+            return level, np.vstack([guess, guess, guess, miss])
 
         leaves = enclosed.enclosure.leaves
         nowhere = (leaves.models.high[:, -1] <= 0) & (leaves.pieces.share > 1e-12)
@@ -122,7 +125,7 @@ class ContactPremise:
         reason = f"{datum.key} cannot be shown to be positive near {{where}}"
         flags = doubts.flagged(layout, layout.split(sides[unproven])[0])
         found += enclosed.unbounded(datum.key) + doubts.curable(layout, flags, reason)
-        return np.vstack([least, np.where(mean > 0, mean, high / 2), high, miss])
+        return level, np.vstack([least, np.where(mean > 0, mean, high / 2), high, miss])
 
     def _crossing(self, level: Level, contact: Contact, speed: np.ndarray) -> list[Doubt]:
         if not self._flow:

@@ -271,18 +271,24 @@ class Enclosed:
             found[symbol] = found[symbol].flattened(rough & (low >= 0))
         return found
 
-    def bind(self, stand_ins: dict[Any, StandIn]) -> Deviations:
-        """Give the level the stand-ins' values, and return what they miss. Collective."""
-        level, cell = self.level, self.level.cell
+    def bind(self, stand_ins: dict[Any, StandIn]) -> Level:
+        """Return the level with the stand-ins' values. Collective."""
+        level = self.level
+        cell = level.cell
         for symbol, stand_in in stand_ins.items():
-            element, given = symbol.ufl_element(), stand_in.coefficients
+            element = symbol.ufl_element()
+            given = stand_in.coefficients
             if self.part is None:
-                whole = tuple(range(cell.dim + 1))
-                level.set_owned(symbol, (given @ to_element(cell, element, whole))[self.position])
+                whole = to_element(cell, element, tuple(range(cell.dim + 1)))
+                level = level.with_owned(symbol, (given @ whole)[self.position])
             else:
                 maps = np.array([to_element(cell, element, tuple(f)) for f in cell.facets])
                 dofs = np.einsum("sn,snm->sm", given, maps[self.simplices.facets])
-                level.set_on_sides(symbol, level.sides[self.part], dofs)
+                level = level.with_on_sides(symbol, level.sides[self.part], dofs)
+        return level
+
+    def deviations(self, stand_ins: dict[Any, StandIn]) -> Deviations:
+        """Return what the stand-ins miss."""
         return {(s, self.part): found.deviation[self.position] for s, found in stand_ins.items()}
 
     def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:

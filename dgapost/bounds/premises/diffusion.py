@@ -129,10 +129,10 @@ class DiffusionPremise:
         skew = survey.extremes(level, program)[1][0, : level.layout.owned]
         return doubts.final(level.layout, skew > _SYMMETRIC**2, _SKEW)
 
-    def enclose(self, level: Level) -> Diffusion | None:
-        """Bind the stand-in, and return the bounds; None if samples give them. Collective."""
+    def enclose(self, level: Level) -> tuple[Level, Diffusion | None]:
+        """Return a level with the stand-in, and the bounds unless samples give them. Collective."""
         if self.datum.constant:
-            return None
+            return level, None
         enclosed = self._encloser.enclose(
             level,
             KEY,
@@ -154,9 +154,10 @@ class DiffusionPremise:
         result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
         result = replace(result, strain=self._strain(enclosure, result))
         if self.datum.symbols:
-            result = self._with_stand_in(enclosed, result, least, greatest)
+            level, result = self._with_stand_in(enclosed, result, least, greatest)
         arrays = (item for item in vars(result).items() if isinstance(item[1], np.ndarray))
-        return replace(result, **{name: values[at] for name, values in arrays})  # type: ignore[arg-type]
+        on_cells: dict[str, Any] = {name: values[at] for name, values in arrays}
+        return level, replace(result, **on_cells)
 
     def _strain(self, enclosure: Enclosure, bounds: Diffusion) -> np.ndarray:
         """Weigh each film's share of its cell by the factor by which it leaves the cell's bounds.
@@ -186,7 +187,7 @@ class DiffusionPremise:
 
     def _with_stand_in(
         self, enclosed: Enclosed, bounds: Diffusion, least: np.ndarray, greatest: np.ndarray
-    ) -> Diffusion:
+    ) -> tuple[Level, Diffusion]:
         """Where the projection may be far from K, take one matrix between K's means instead.
 
         The geometric mean of the arithmetic and the harmonic one suits a flow along a jump as well
@@ -205,11 +206,11 @@ class DiffusionPremise:
         spectrum = np.linalg.eigvalsh(np.transpose(entries).reshape(-1, self._size, self._size))
         root, flat = enclosure.leaves.pieces.root, rough & (spectrum[:, 0] >= 0)
         cap = np.where(flat[root], greatest + spectrum[root, -1] ** 2 * inverse, np.inf)
-        return replace(
+        return enclosed.bind(stand_ins), replace(
             bounds,
             largest_miss=enclosure.maximum(largest),
             mean_miss=enclosure.mean(rms),
             largest_relative_miss=np.sqrt(enclosure.maximum(np.fmin(largest**2 * inverse, cap))),
             relative_miss=np.sqrt(enclosure.mean(np.fmin(rms**2 * inverse, cap))),
-            deviations=enclosed.bind(stand_ins),
+            deviations=enclosed.deviations(stand_ins),
         )

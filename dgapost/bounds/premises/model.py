@@ -156,20 +156,22 @@ class EnclosedModel(Model):
 
     def _enclose_loads(
         self, level: Level, loads: dict[int | None, Datum]
-    ) -> tuple[Deviations, list[Doubt]]:
+    ) -> tuple[Level, Deviations, list[Doubt]]:
         deviations: Deviations = {}
         found = []
         for part, datum in loads.items():
             if datum.symbols:
                 enclosed = self.encloser.enclose(level, datum.key, [datum], part=part)
-                deviations |= enclosed.bind(enclosed.stand_ins(datum))
+                stand_ins = enclosed.stand_ins(datum)
+                level = enclosed.bind(stand_ins)
+                deviations |= enclosed.deviations(stand_ins)
                 found += enclosed.unbounded(datum.key, poles=True)
                 (symbol,) = datum.symbols.values()
                 deviations[symbol, part], strong = revolution.poles_near_axis(
                     enclosed, 0, deviations[symbol, part], datum.key
                 )
                 found += strong
-        return deviations, found
+        return level, deviations, found
 
     def _positive(
         self, level: Level, bounds: Diffusion | None, natural: Natural, deviations: Deviations
@@ -226,10 +228,13 @@ class EnclosedModel(Model):
         natural: Natural,
         contacts: Contacts,
         diffusion: Diffusion,
-    ) -> tuple[float, list[Doubt]]:
-        """Count what is taken for 0 of div b and b . n, as a share of the energy. Collective."""
+    ) -> tuple[Level, float, list[Doubt]]:
+        """Count what is taken for 0 of div b and b . n, as a share of the energy. Collective.
+
+        Also return a level that counts it in its ``misfit``.
+        """
         if self.stated.velocity is None:
-            return 0, []
+            return level, 0, []
         comm, extent = level.comm, level.layout.extent
         dropped = natural.dropped + extent * reaction.dropped
         if self.stated.contacts or level.layout.outline.seams or self._reaction.is_by_regions:
@@ -240,15 +245,16 @@ class EnclosedModel(Model):
         with_unseen = largest(comm, np.array(dropped + unseen))
         dropped = largest(comm, np.array(dropped))
         if with_unseen == 0:
-            return 0, []
-        level.misfit += dropped / conduction
+            return level, 0, []
+        level = replace(level, misfit=level.misfit + dropped / conduction)
         # A function that is weakly held has large values for its energy, and the flow meets those.
         held = _surface(level) * sinks.resistance(level, reaction, natural, contacts)
         resistance = 1 / conduction + held
         if with_unseen * resistance <= FIRST_ORDER:
-            return dropped * resistance, []
+            return level, dropped * resistance, []
         outweighed = "the diffusion" if held * conduction < 1 else "what holds the solution"
-        return 0, [Doubt(f"the velocity so outweighs {outweighed} that its round-off matters")]
+        reason = f"the velocity so outweighs {outweighed} that its round-off matters"
+        return level, 0, [Doubt(reason)]
 
     @staticmethod
     def _hidden_films(level: Level, diffusion: Diffusion) -> tuple[Diffusion, list[Doubt]]:
@@ -294,27 +300,26 @@ class EnclosedModel(Model):
         corners = find_corners(level, self.stated.dirichlet)
         if self._dirichlet.degree <= self._degree:
             return Dirichlet(corners=corners)
-        # The patches keep their frame. With the level itself, that would be a cycle.
-        return self._dirichlet.enclose(level.given({}), corners)
+        return self._dirichlet.enclose(level, corners)
 
     def enclose(self, level: Level) -> Level:
-        """Give a placed level the stand-ins' values and its ``premises``. Collective."""
-        bounds = self._diffusion.enclose(level)
-        self.survey_diffusion(level)
-        reaction = self._reaction.enclose(level)
-        natural = self._natural.enclose(level, reaction.speed)
-        contacts = self._contacts.enclose(level, reaction.speed)
-        self.survey_energy(level)
-        level.indefinite = reaction.negative or natural.negative
+        """Return a placed level with the stand-ins' values and its ``premises``. Collective."""
+        level, bounds = self._diffusion.enclose(level)
+        level = self.survey_diffusion(level)
+        level, reaction = self._reaction.enclose(level)
+        level, natural = self._natural.enclose(level, reaction.speed)
+        level, contacts = self._contacts.enclose(level, reaction.speed)
+        level = self.survey_energy(level)
+        level = replace(level, indefinite=reaction.negative or natural.negative)
         reaction, natural = self._anchored(level, reaction, natural)
-        loads, load_doubts = self._enclose_loads(level, self._loads)
-        self.survey_balance(level)
+        level, loads, load_doubts = self._enclose_loads(level, self._loads)
+        level = self.survey_balance(level)
         if level.unbalanced and not load_doubts:
             load_doubts = [Doubt(level.unbalanced)]
         deviations = loads | reaction.deviations | natural.deviations
         deviations |= contacts.deviations
         diffusion, axis = self._positive(level, bounds, natural, deviations)
-        slack, crossing = self._dropped_flow(level, reaction, natural, contacts, diffusion)
+        level, slack, crossing = self._dropped_flow(level, reaction, natural, contacts, diffusion)
         films: list[Doubt] = []
         if bounds is not None:
             diffusion, films = self._hidden_films(level, diffusion)
@@ -331,7 +336,7 @@ class EnclosedModel(Model):
         ]
         others = self._approximations(level) + diffusion.doubts + load_doubts + dirichlet.doubts
         others += contacts.doubts + gap_doubts(level) + crossing + films
-        level.premises = Premises(
+        premises = Premises(
             data=self.polynomial,
             deviations=deviations | diffusion.deviations | self._guessed(level),
             diffusion=diffusion,
@@ -344,4 +349,4 @@ class EnclosedModel(Model):
             outside=any(doubt.cells is None for doubt in outside),
             slack=slack,
         )
-        return level
+        return replace(level, premises=premises)

@@ -82,16 +82,18 @@ class NaturalPremise:
             given = {*self.coefficients[part].slots, *encloser.trace(key, condition.value)}
             self._closed[part] = given == {encloser.tape.zero}
 
-    def enclose(self, level: Level, speed: np.ndarray) -> Natural:
-        """Bind the stand-ins, and return the bounds. ``speed`` is above |b|. Collective."""
+    def enclose(self, level: Level, speed: np.ndarray) -> tuple[Level, Natural]:
+        """Return a level with the stand-ins, and the bounds. ``speed`` is above |b|. Collective."""
         least, greatest, outflow = np.zeros((3, level.layout.owned * len(level.cell.facets)))
         result = Natural(least, greatest, outflow, np.zeros(len(least), bool), {}, "", [])
         for condition in self._data.natural:
             result.closed[level.sides[condition.part]] = self._closed[condition.part]
-            result = self._with_part(level, condition.part, speed, result)
-        return result
+            level, result = self._with_part(level, condition.part, speed, result)
+        return level, result
 
-    def _with_part(self, level: Level, part: int, speed: np.ndarray, found: Natural) -> Natural:
+    def _with_part(
+        self, level: Level, part: int, speed: np.ndarray, found: Natural
+    ) -> tuple[Level, Natural]:
         layout, sides, alpha = level.layout, level.sides[part], self.coefficients[part]
         root, key = np.arange(len(sides)), alpha.key
         if alpha.constant and self.flow.constant:
@@ -106,7 +108,8 @@ class NaturalPremise:
             low, high = leaves.models.low[:, -4:].T, leaves.models.high[:, -4:].T
             root = leaves.pieces.root
             stand_ins = enclosed.weights(alpha) | enclosed.stand_ins(self.flow)
-            found.deviations.update(enclosed.bind(stand_ins))
+            level = enclosed.bind(stand_ins)
+            found.deviations.update(enclosed.deviations(stand_ins))
             found.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
 
         cells = layout.split(sides)[0][root]
@@ -134,11 +137,13 @@ class NaturalPremise:
         vanishing = doubts.flagged(layout, cells[np.isinf(outflow) & (high[3] <= noise)])
         subject, place = "coefficient + b . n / 2", f"on {key}, near {{where}}"
         if negative := doubts.final(layout, below, f"{subject} is negative {place}"):
-            return replace(found, negative=negative[0].reason, doubts=found.doubts + negative)
+            return level, replace(
+                found, negative=negative[0].reason, doubts=found.doubts + negative
+            )
         reason = f"{subject} cannot be shown to be at least 0 {place}"
         found.doubts.extend(doubts.curable(layout, maybe_below, reason))
         reason = f"{subject} vanishes where b . n does not, {place}"
         found.doubts.extend(
             doubts.final(layout, vanishing, reason) or doubts.curable(layout, weightless, reason)
         )
-        return found
+        return level, found

@@ -116,8 +116,8 @@ class ReactionPremise:
         size = np.maximum(-models.low[:, -3:], models.high[:, -3:]).max(axis=1)
         return (models.low[:, -1] < -NOISE * size) & (models.high[:, -1] >= 0)
 
-    def enclose(self, level: Level) -> Reaction:
-        """Bind the stand-ins, and return the bounds. Collective."""
+    def enclose(self, level: Level) -> tuple[Level, Reaction]:
+        """Return a level with the stand-ins, and the bounds. Collective."""
         layout, data = level.layout, [self.reaction, self.velocity, self.divergence]
         found: list[Doubt] = []
         deviations: Deviations = {}
@@ -140,7 +140,9 @@ class ReactionPremise:
             bottom, top = _signs_of_mu(enclosure)
             low, high, bottom, top = (v[..., enclosed.position] for v in (low, high, bottom, top))
             stand_ins = enclosed.stand_ins(self.velocity) | enclosed.stand_ins(self.divergence)
-            deviations = enclosed.bind(stand_ins | enclosed.weights(self.reaction))
+            stand_ins |= enclosed.weights(self.reaction)
+            level = enclosed.bind(stand_ins)
+            deviations = enclosed.deviations(stand_ins)
             found += enclosed.unbounded(self._key)
             if anywhere(level.comm, enclosure.leaves.models.touches):  # That may be in c alone.
                 touching = self._continuity.touching(enclosed.simplices)[enclosed.position]
@@ -168,7 +170,9 @@ class ReactionPremise:
         bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
         dropped = np.maximum(np.minimum(-bottom, noise), sizes[-2] - compression)
         bounds = replace(bounds, dropped=np.nan_to_num(dropped).max(initial=0))
-        return bounds.weighted(*weight_range(layout)) if layout.outline.axisymmetric else bounds
+        if layout.outline.axisymmetric:
+            bounds = bounds.weighted(*weight_range(layout))
+        return level, bounds
 
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
         """Only fields have two sides, so only they can make b . n jump across a facet."""

@@ -59,6 +59,7 @@ class Discretization(conforming.Discretization):
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
+        level = solving.with_degrees(self, level)
         element, table = self.u.ufl_element(), solving.at_nodes(self)
         function = dolfinx.fem.Function(level.space(element), name="u")
         dofs = function.function_space.dofmap.list[: level.layout.owned]
@@ -73,7 +74,7 @@ class Discretization(conforming.Discretization):
             values += given[: len(values)]
         sums = node_sums(function.function_space, dofs, values @ table.T)
         function.x.array[:] = sums / node_sums(function.function_space, dofs, np.ones(dofs.shape))
-        level.set_function(self.u, function)
+        level = level.with_function(self.u, function)
         return Solution(
             self, level, space.dimension, report.summary, report.notes, report.multigrid_failed
         )

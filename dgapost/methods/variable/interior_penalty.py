@@ -57,6 +57,7 @@ class Discretization(interior_penalty.Discretization):
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
+        level = solving.with_degrees(self, level)
         space = Broken(level, self.degree, solving.degrees_of(self, level))
         bilinear, linear = self.symbols.once("variable forms", self._forms)
         values, used = linear.vector(level, space.degrees), space.numbers[: len(level.owned)] >= 0
@@ -67,7 +68,7 @@ class Discretization(interior_penalty.Discretization):
                 self._system(space, bilinear, system)
                 found = solvers.solve(system, request.starting(0 * load))
         values[used], values[~used], report = found[0], 0, found[1]
-        level.set_owned(self.u, values @ solving.at_nodes(self).T)
+        level = level.with_owned(self.u, values @ solving.at_nodes(self).T)
         return Solution(
             self, level, space.dimension, report.summary, report.notes, report.multigrid_failed
         )

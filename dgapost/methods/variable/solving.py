@@ -12,17 +12,16 @@ from dgapost.problem.model import Level
 
 
 def degrees_of(scheme: Scheme, level: Level) -> np.ndarray:
-    """Return a scheme's degree on each local cell, and give the level its field of those."""
+    """Return a scheme's degree on each local cell."""
     assert level.cut_off is not None
-    degrees = scheme.degree - level.cut_off
-    level.set(scheme.cell_degree, degrees.astype(float))
-    return degrees
+    return scheme.degree - level.cut_off
 
 
-def bind_degrees(scheme: Scheme, level: Level) -> None:
-    """Give a level a scheme's field of degrees, if it has one."""
-    if isinstance(scheme.method, CutOff):
-        degrees_of(scheme, level)
+def with_degrees(scheme: Scheme, level: Level) -> Level:
+    """Return a level that has a scheme's field of degrees, if there is one."""
+    if not isinstance(scheme.method, CutOff):
+        return level
+    return level.given({scheme.cell_degree: degrees_of(scheme, level).astype(float)})
 
 
 def shared_parts(level: Level, bilinear: Form, top: int, degrees: np.ndarray) -> Iterator[Blocks]:
