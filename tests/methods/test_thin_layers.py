@@ -53,7 +53,7 @@ def compared(case, name, degree, more=None):
     for solver in ("lu", "mg"):
         with mock.patch.object(schwarz, "BOX", 200):
             solution = scheme.solve(level, solvers.Request({"pc_type": solver}))
-        values.append(level.values[scheme.u].copy())
+        values.append(solution.level.values[scheme.u])
     distance = np.abs(values[0] - values[1]).max() / np.abs(values[0]).max()
     return solution.solver["iterations"], max(level.comm.allgather(distance))
 
@@ -91,8 +91,8 @@ def test_other_krylov_methods_are_not_failed_for_a_stiff_matrix_s_residual(name)
     level = scheme.model.bind(domain)
     for method in ("gmres", "fgmres", "bcgs", "lgmres"):
         with mock.patch.object(schwarz, "BOX", 200):
-            scheme.solve(level, solvers.Request({"pc_type": "mg", "ksp_type": method}))
-        assert level.values[scheme.u].max() == pytest.approx(0.5, rel=1e-2), method
+            solution = scheme.solve(level, solvers.Request({"pc_type": "mg", "ksp_type": method}))
+        assert solution.level.values[scheme.u].max() == pytest.approx(0.5, rel=1e-2), method
 
 
 def test_boxes_span_the_thickness():
