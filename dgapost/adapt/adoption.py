@@ -93,7 +93,7 @@ def adopted(scheme: Scheme, level: Level, u: Any, given: Domain) -> Solution:
     u = u.copy()
     u.x.scatter_forward()  # The owners' values are the function, and the ghosts may be stale.
     continuous = u.function_space.ufl_element() in ufl.H1 and level.domain is given
-    if element not in ufl.H1 or (continuous and level.joints is None):
+    if element not in ufl.H1 or (continuous and level.potential_mesh is level.layout.mesh):
         copy = _copied(level, element, u, given)
     else:
         # With contacts the scheme's space lies on a mesh that is cut along them.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.bounds import contact, means, representer
+from dgapost.bounds import means, representer
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.dirichlet import DirichletShare, dirichlet_share
 from dgapost.bounds.energy import Energy, boundary_energies, cell_energies
@@ -20,6 +20,7 @@ from dgapost.bounds.missed import missed
 from dgapost.bounds.oscillation import Action, cell_action, missed_action, natural_action
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import Premises
+from dgapost.contact import bounds as contact
 from dgapost.forms.sharp import Element, Terms
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Solution
@@ -67,7 +68,7 @@ class Ball:
         means: The global bounds on what their means do.
         dirichlet: The share of the Dirichlet data that s misses.
         doubts: Why the ball may not hold the solution.
-        jump: The part of rho on the joints, if there are any.
+        jump: The part of rho on the contacts, if there are any.
         stability: By how much the error of s may exceed its residual. It is 1 unless the problem
             is indefinite, and then an estimate.
     """
@@ -230,15 +231,13 @@ def ball_around(
     action, missing = _residual_actions(level, premises, cutoffs, terms, value.expression)
     dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
 
-    jump = None
-    if level.joints is not None:
-        jump, ahead = contact.jump_part(level, terms), terms.s - u
-        steps = [(None, 1), (ahead, 0.5), (ahead, 1), (pair.averaged - u, 0)]
-        on_joints = contact.energies(level, premises, steps, jump)
-        size, distance, reach, gap = map(Energy.__add__, (size, distance, reach, gap), on_joints)
-        leftover = leftover + contact.leftover(level, premises, cutoffs, terms, jump)
-        lifted = contact.lifting_energy(level, premises, dirichlet.lifting)
-        dirichlet = replace(dirichlet, energy=np.sqrt(dirichlet.energy**2 + lifted))
+    contacts = contact.share(level, premises, cutoffs, terms, u, pair.averaged, dirichlet.lifting)
+    size += contacts.size
+    distance += contacts.distance
+    reach += contacts.reach
+    gap += contacts.gap
+    leftover = leftover + contacts.leftover
+    dirichlet = replace(dirichlet, energy=np.hypot(dirichlet.energy, contacts.lifting))
 
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
     scale = replace(scale, estimate=sum(root_of_sum(comm, values**2) for values in local))
@@ -258,5 +257,5 @@ def ball_around(
         means=means.global_terms(level, premises, cutoffs, action + missing, scale),
         dirichlet=dirichlet,
         doubts=premises.doubts + dirichlet.doubts,
-        jump=jump,
+        jump=contacts.jump,
     )

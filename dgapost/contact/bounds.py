@@ -37,6 +37,29 @@ class JumpPart:
         return _basis(rule, self.degree) @ self.coefficients
 
 
+@dataclass(frozen=True)
+class Share:
+    """What the contacts add to the terms of a hypercircle, on each owned cell.
+
+    Attributes:
+        jump: The part of rho on the contacts, if there are any.
+        size: Its energy.
+        distance: That of s + rho / 2 - u_h.
+        reach: That of s + rho - u_h.
+        gap: That of the potential before its sweeps, less u_h.
+        leftover: The bound on what rho leaves of the residual.
+        lifting: That on the norm of the lifting of the Dirichlet data.
+    """
+
+    jump: JumpPart | None
+    size: Energy
+    distance: Energy
+    reach: Energy
+    gap: Energy
+    leftover: np.ndarray
+    lifting: np.ndarray
+
+
 class Centred(Protocol):
     """What the contacts need to know of a ball."""
 
@@ -161,6 +184,29 @@ def lifting_energy(level: Level, premises: Premises, w: Lifting) -> np.ndarray:
     jumps = 2 * facets.mean(w.trace[facets.cells]) * premises.dirichlet.parted
     weights = premises.contacts.greatest * layout.side_area(facets.sides)
     return layout.to_cells(facets.sides, weights * jumps**2 / 2)
+
+
+def share(
+    level: Level,
+    premises: Premises,
+    cutoffs: Cutoffs,
+    terms: Terms,
+    u: Any,
+    averaged: Any,
+    w: Lifting,
+) -> Share:
+    """Return that for u_h, given the potential before its sweeps, and the lifting. Collective."""
+    if level.joints is None:
+        zero = np.zeros(level.layout.owned)
+        none = Energy(zero, zero)
+        return Share(None, none, none, none, none, zero, zero)
+    rho = jump_part(level, terms)
+    ahead = terms.s - u
+    steps = [(None, 1), (ahead, 0.5), (ahead, 1), (averaged - u, 0)]
+    size, distance, reach, gap = energies(level, premises, steps, rho)
+    left = leftover(level, premises, cutoffs, terms, rho)
+    lifted = np.sqrt(lifting_energy(level, premises, w))
+    return Share(rho, size, distance, reach, gap, left, lifted)
 
 
 def centre(level: Level, premises: Premises, primal: Centred, dual: Centred) -> np.ndarray:

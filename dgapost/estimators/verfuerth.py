@@ -3,9 +3,9 @@
 import numpy as np
 import ufl
 
+from dgapost.contact.indicators import contact_squares
 from dgapost.estimators import hypotheses
 from dgapost.estimators.assembly import assemble_parts
-from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.error_dominated.inner_layers import error_with_layers
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import energy_error

@@ -81,7 +81,6 @@ class ContactFacets:
         width = len(whole.cell.facets)
         arriving = self._route.send(_cell_numbers(whole)[self.cells_across] * width + local_across)
         self._order = np.argsort(arriving)
-        self.facets = self.local
 
     def rows(self, sides: np.ndarray) -> np.ndarray:
         """Return the positions of some sides among all."""

@@ -14,6 +14,7 @@ from dgapost.calculus import modes
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.kernel import BOUNDARY, CELLS
 from dgapost.calculus.program import scalar_element
+from dgapost.contact import matrices as contact
 from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.discontinuous import downwind
 from dgapost.methods.hierarchy import mapped_dofs
@@ -69,7 +70,7 @@ class _Restricted(Unknowns):
             yield Blocks(rows[chosen], columns[chosen], table.T @ tensors[rows[chosen]] @ table)
 
     def _contacts(self) -> Iterator[Blocks]:
-        return solving.contact_parts(self.level, self.scheme.degree)
+        return contact.modal_blocks(self.level, self.scheme.degree)
 
 
 class HpDiscontinuous(_Restricted):

@@ -2,8 +2,8 @@
 
 import functools
 
+from dgapost.contact.indicators import contact_squares
 from dgapost.estimators.assembly import assemble_parts
-from dgapost.estimators.contact import contact_squares
 from dgapost.estimators.estimate import Error, Estimate, Procedure, from_squares
 from dgapost.estimators.norms import TrueError
 from dgapost.forms import law_indicators as forms

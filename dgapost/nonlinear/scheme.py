@@ -11,12 +11,13 @@ import ufl
 from dgapost.calculus import rules
 from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR
 from dgapost.calculus.program import Program, scalar_element
+from dgapost.contact import conductance
+from dgapost.contact.matrices import add_residual
 from dgapost.errors import InputError, SolveError
 from dgapost.forms import law_schemes
 from dgapost.forms.data import Data, Expr
 from dgapost.forms.law import Law, derivatives, entry, substituted
 from dgapost.forms.law_schemes import TINY
-from dgapost.methods import joints
 from dgapost.methods.interior_penalty import THETA
 from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
 from dgapost.methods.scheme import CutOff, Method, Scheme, Solution
@@ -31,7 +32,7 @@ from dgapost.nonlinear.newton import Newton, Outcome
 from dgapost.nonlinear.tangent import tangent
 from dgapost.nonlinear.unknowns import Continuous, Discontinuous, Unknowns
 from dgapost.parallel import anywhere
-from dgapost.problem import contact, survey
+from dgapost.problem import survey
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import holds
 
@@ -127,11 +128,7 @@ class Derived(Scheme):
         v = ufl.TestFunction(self.u.ufl_function_space())
         kinds = CELLS, BOUNDARY, INTERIOR
         found = level.assemble("residual", lambda: self._form(v, self.quadrature), kinds)
-        if level.joints is not None:
-            sides = level.joints.sides, level.joints.partners
-            for blocks, side in zip(joints.cell_blocks(level, self.u.ufl_element()), sides):
-                values = level.values[self.u][level.layout.split(side)[0]]
-                np.add.at(found, level.joints.cells, np.einsum("sij,sj->si", blocks, values))
+        add_residual(found, level, self.u)
         return found
 
     def dirichlet_nodes(self, level: Level, degree: int) -> list[DirichletNodes]:
@@ -183,12 +180,12 @@ class Derived(Scheme):
         level = level.branch(self.model)
         level = level.with_owned(self.u, values)
         level = with_degrees(self, level)
-        conductances = contact.conductances(level, self.data, "solved")
+        conductances = conductance.conductances(level, self.data, "solved")
         level = replace(level, conductances=conductances, speed=np.zeros(level.layout.count))
         if (b := self.data.velocity) is not None:
             speed = self.symbols.program("speed", lambda: [ufl.sqrt(ufl.inner(b, b))])
             level = replace(level, speed=survey.extremes(level, speed)[1][0])
-            contact.require_no_crossing(level, self.data, level.speed)
+            conductance.require_no_crossing(level, self.data, level.speed)
         return level
 
     def with_weights(self, level: Level) -> Level:

@@ -98,7 +98,7 @@ class Boundary:
 
     Attributes:
         conditions: One for each part.
-        contacts: The same for the joints, whose parts have negative numbers.
+        contacts: The same for the contact interfaces, whose parts have negative numbers.
         surroundings: Those of the parts that have convection or radiation.
     """
 
@@ -219,8 +219,8 @@ class Boundary:
             set().union(*layout.comm.allgather(np.unique(labels[sides]).tolist()))
             for sides in (inside, layout.boundary_sides)
         )
-        walls: list[int] = []
-        joints: list[int] = []
+        dirichlet: list[int] = []
+        contacts: list[int] = []
         for name, stated in self._given.items():
             if name == rest_key(self._names):
                 continue
@@ -234,15 +234,17 @@ class Boundary:
                     _refuse(layout, layout.boundary_sides, held, f"boundary.{name}: {_OUTSIDE}")
                 if inner.isdisjoint(held):
                     raise InputError(f"boundary.{name}: this contact has no facets.")
-                joints += held
+                contacts += held
             elif isinstance(stated, Dirichlet):
-                walls += inner.intersection(held)
+                dirichlet += inner.intersection(held)
             elif not inner.isdisjoint(held):
                 _refuse(layout, inside, held, f"boundary.{name}: {_INSIDE}")
-        if not walls and not joints:
+        if not dirichlet and not contacts:
             return layout
         interior = layout.twin != np.arange(len(labels))
-        return CutLayout(layout, *(interior & np.isin(labels, held) for held in (walls, joints)))
+        return CutLayout(
+            layout, *(interior & np.isin(labels, held) for held in (dirichlet, contacts))
+        )
 
     def bind[Kind: Frame](self, frame: Kind) -> Kind:
         """Return a frame that has the sides of each part, and the families' numbers. Collective."""

@@ -12,13 +12,14 @@ from dgapost.calculus import rules
 from dgapost.calculus.frame import Frame, gather
 from dgapost.calculus.program import Program
 from dgapost.calculus.symbols import Symbols
+from dgapost.contact import conductance as contact
 from dgapost.enclosure.trace import Tracer
 from dgapost.errors import InputError, naming
 from dgapost.forms.data import DIRICHLET, Data, Interface
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.parallel import anywhere, require
-from dgapost.problem import contact, survey
+from dgapost.problem import survey
 from dgapost.problem.boundary import Boundary, axis_sides
 from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.compatibility import Compatibility
@@ -98,9 +99,9 @@ class Level(Frame):
         """Return a field that has one number for each local cell."""
         return self.values[symbol][:, 0]
 
-    def on_joints(self, degree: int) -> contact.OnJoints:
+    def on_joints(self, degree: int) -> contact.ContactRule:
         """Return a rule for the conductance times polynomials of this degree. Collective."""
-        return contact.OnJoints(self, self.conductances, degree)
+        return contact.ContactRule(self, self.conductances, degree)
 
 
 def require_statement(problem: Any, domain: Any) -> None:
@@ -252,8 +253,7 @@ class Model:
         centres = dict(zip(self.centre, layout.centre.T))
         level = level.given({**centres, self.data.size: layout.diameter})
         level = self._bind_interfaces(self._boundary.bind(level))
-        if self.data.contacts:
-            contact.require_conductances(level, self.data, self.coefficients.foreign)
+        contact.require_conductances(level, self.data, self.coefficients.foreign)
         return level
 
     def survey_diffusion(self, level: Level) -> Level:

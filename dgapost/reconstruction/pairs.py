@@ -7,6 +7,7 @@ import numpy as np
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
 from dgapost.calculus.program import Program
+from dgapost.contact import reconstruction as contact
 from dgapost.errors import InputError
 from dgapost.forms.data import Data, OnFacets
 from dgapost.forms.sharp import Terms
@@ -21,7 +22,7 @@ from dgapost.methods.scheme import (
 )
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level
-from dgapost.reconstruction import improvement, joints, robin
+from dgapost.reconstruction import improvement, robin
 from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import with_divergence
@@ -87,8 +88,7 @@ class Pair(Approximation):
         if self._upwind is not None:
             source = self._upwind.solve(start.level.branch(self._upwind.model), Request())
         function, nodes = oswald(source, self.degree)
-        if joints.is_stiff(source.level):
-            joints.fit_jumps(source, function, nodes.dofs)
+        contact.fit_jumps(source, function, nodes.dofs)
         level = self._with_potential(start.level.branch(self.model), function)
         level = level.given({self.averaged: level.values[self.u]})
         if self._upwind is None:

@@ -112,7 +112,7 @@ def test_sharp(name, monkeypatch):
 
 
 def test_what_rho_leaves_over(monkeypatch):
-    monkeypatch.setattr(ball.contact, "jump_part", lambda *_: contact.JumpPart(np.zeros((1, 2)), 2))
+    monkeypatch.setattr(contact, "jump_part", lambda *_: contact.JumpPart(np.zeros((1, 2)), 2))
     assert_holds(*chosen(monkeypatch, Case()), 1)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dgapost.calculus import modes
-from dgapost.methods import joints
+from dgapost.contact import matrices as contact
 from dgapost.methods.scheme import CutOff, Scheme
 from dgapost.methods.variable.tensors import Blocks, Form
 from dgapost.problem.model import Level
@@ -36,17 +36,7 @@ def shared_parts(level: Level, bilinear: Form, top: int, degrees: np.ndarray) ->
             blocks.tensors[anchors, 0, 0] += blocks.tensors[anchors, 1, 1]
             loose = np.setdiff1d(loose, blocks.rows)
         yield blocks
-    yield from contact_parts(level, top)
-
-
-def contact_parts(level: Level, top: int) -> Iterator[Blocks]:
-    """Yield the contacts' term, if there is one. Collective."""
-    if level.joints is not None:
-        element = level.symbols.element(top, orthogonal=True)
-        cells, tensors = level.joints.cells, joints.cell_blocks(level, element)
-        if len(cells):
-            yield Blocks(cells, cells, tensors[0])
-            yield Blocks(cells, level.coupled[cells, level.joints.facets], tensors[1])
+    yield from contact.modal_blocks(level, top)
 
 
 def at_nodes(scheme: Scheme) -> np.ndarray:
