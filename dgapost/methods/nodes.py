@@ -6,18 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import ufl
 
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Leaf
 from dgapost.calculus.rounding import Rounded, rounded, within
 from dgapost.calculus.rules import Rule, cell_rule
-from dgapost.forms.data import DIRICHLET
+from dgapost.contact import traces
 from dgapost.mesh import locate
 from dgapost.parallel import largest
 from dgapost.problem.model import Level, Model
-from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.survey import require_finite
 from dgapost.roundoff import EPSILON, ROUND_OFF
 
@@ -63,17 +61,6 @@ class _ExactPoints(Points):
         return values[(slice(None), 0, *at)].reshape(-1, size).T
 
 
-def _from_within(level: Level, value: Any) -> tuple[Level, Any]:
-    """Decide a datum's conditions just inside each side: it may jump where a contact ends."""
-    if level.joints is None or not may_jump(value):
-        return level, value
-    sides = level.sides[DIRICHLET]
-    centre = [level.symbols.field(("side centre", axis)) for axis in range(level.cell.dim)]
-    for symbol, values in zip(centre, level.layout.side_corners(sides).mean(axis=1).T):
-        level = level.with_on_sides(symbol, sides, values[:, None])
-    return level, one_sided(value, level.symbols.x, ufl.as_vector(centre), 1e-9)
-
-
 def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
     """Interpolate the Dirichlet data in a continuous Lagrange space. Collective."""
     space = level.space(element)
@@ -86,7 +73,7 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
     hosts = model.coefficients.hosts(level.layout) if level.cell.simplex else {}
     for condition in model.data.dirichlet:
         cells, facets = level.layout.split(level.sides[condition.part])
-        level, value = _from_within(level, condition.value)
+        level, value = traces.from_within(level, condition.value)
         program = model.program(("condition from within", condition.part), value)
         points = _ExactPoints(level, hosts, rule, cells, facets, facets)
         require_finite(level, f"boundary.{condition.name}", program, [points])

@@ -12,8 +12,9 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.corners import Corners
 from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.bounds.premises.edges import Edges, dirichlet_edges, parted
+from dgapost.bounds.premises.edges import Edges, dirichlet_edges
 from dgapost.bounds.premises.periodic import unequal_images
+from dgapost.contact.premises import parted
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.continuity import Continuity
 from dgapost.enclosure.identities import simplified
@@ -86,7 +87,7 @@ class Patch:
 class Dirichlet:
     """The patches that cover the boundary, g's degree, and what is not proven of it.
 
-    ``parted`` flags the sides of joints across which the lifting may jump. ``corners`` has the
+    ``parted`` flags the sides of contacts across which the lifting may jump. ``corners`` has the
     round-off of the data, unless they are exact, as an adjoint's 0 and 1 are.
     """
 
@@ -231,7 +232,7 @@ class DirichletPremise:
 
     def _on_edges(
         self, level: Level, facets: list[Simplices], noise: np.ndarray
-    ) -> tuple[list[_Findings], np.ndarray, np.ndarray | bool]:
+    ) -> tuple[list[_Findings], np.ndarray, np.ndarray]:
         """Return the edges' patches, the cells whose faces may differ on one, and ``parted``.
 
         ``noise`` is the difference that counts as round-off in each owned cell.
@@ -258,7 +259,7 @@ class DirichletPremise:
             rows = differs & (pairs == pair).all(axis=1)
             simplices = self._edges(level, of_faces[rows], own[rows])
             apart.append(self._disagreeing(pair, simplices, noise))
-        return found, np.concatenate(apart), level.joints is None or parted(level, every, formulas)
+        return found, np.concatenate(apart), parted(level, every, formulas)
 
     def _edges(self, level: Level, edges: Edges, records: np.ndarray) -> Simplices:
         """Return edges with the inputs in these records, and with their leaders' ``across``."""

@@ -43,29 +43,10 @@ def _leaders(
     return ask.reply(records[order[numbers[order].searchsorted(ask.send(asked))]])
 
 
-def _of_faces(layout: Layout) -> np.ndarray:
+def edges_of_faces(layout: Layout) -> np.ndarray:
     """Return the edges of each face of a cell."""
     cell = layout.cell
     return np.array([np.flatnonzero(np.isin(cell.edges, f).all(axis=1)) for f in cell.facets])
-
-
-def parted(frame: Frame, every: Edges, formulas: Sequence[int]) -> np.ndarray:
-    """Flag the sides of joints whose two cells may lift different data from an edge. Collective.
-
-    ``formulas`` names each condition's, whose position is the first entry of a record.
-    """
-    assert frame.joints is not None
-    layout, joints, cell = frame.layout, frame.joints, frame.cell
-    local = _of_faces(layout)[joints.facets]
-    ends = layout.vertex_numbers[joints.cells[:, None, None], cell.edges[local]]
-    local = np.take_along_axis(local, np.argsort(ends.sum(axis=2), axis=1), axis=1)
-    rows = np.full((layout.owned, len(cell.edges)), -1)
-    which = (every.vertices[:, None] == cell.edges).all(axis=2).argmax(axis=1)
-    rows[every.cells, which] = np.arange(len(which))
-    records = np.vstack([every.leader, np.full((1, every.leader.shape[1]), -1)])
-    records[:-1, 0] = np.array(formulas)[every.leader[:, 0].astype(int)]
-    leaders = records[rows[joints.cells[:, None], local]]
-    return (leaders != joints.swap(leaders)).any(axis=(1, 2))
 
 
 def dirichlet_edges(
@@ -79,7 +60,7 @@ def dirichlet_edges(
     layout, cell, topology = frame.layout, frame.cell, frame.potential_mesh.topology
     topology.create_entities(1)
     edges = topology.connectivity(3, 1).array.reshape(-1, len(cell.edges))[: layout.owned]
-    of_face = _of_faces(layout)
+    of_face = edges_of_faces(layout)
     cells, facets = layout.split(np.concatenate(sides))
     cells, local, own = (
         cells.repeat(3),

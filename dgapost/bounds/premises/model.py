@@ -6,7 +6,6 @@ import numpy as np
 
 from dgapost.bounds.premises import doubts, revolution, sinks
 from dgapost.bounds.premises.axis import Axis, find_axis
-from dgapost.bounds.premises.contact import ContactPremise, Contacts
 from dgapost.bounds.premises.corners import find_corners
 from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
@@ -15,6 +14,7 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.natural import Natural, NaturalPremise
 from dgapost.bounds.premises.reaction import NOISE, Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
+from dgapost.contact.premises import ContactPremise, Contacts
 from dgapost.enclosure.stand_in import Deviation
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.mesh.domain import Domain
@@ -39,7 +39,7 @@ class Premises:
         axis: The cells on which K falls to 0.
         reaction: The bounds on b and c.
         natural: Those on the Neumann and Robin boundaries.
-        contacts: Those on the joints.
+        contacts: Those on the contacts.
         dirichlet: The Dirichlet data, if a potential of the method's degree cannot match them.
         doubts: Why no bound on this level is guaranteed.
         outside: Whether the problem is outside the theory, on any mesh.
@@ -248,7 +248,8 @@ class EnclosedModel(Model):
             return level, 0, []
         level = replace(level, misfit=level.misfit + dropped / conduction)
         # A function that is weakly held has large values for its energy, and the flow meets those.
-        held = _surface(level) * sinks.resistance(level, reaction, natural, contacts)
+        to_sinks = sinks.at_sinks(level, reaction, natural) ** 2 + contacts.resistance(level)
+        held = _surface(level) * to_sinks
         resistance = 1 / conduction + held
         if with_unseen * resistance <= FIRST_ORDER:
             return level, dropped * resistance, []

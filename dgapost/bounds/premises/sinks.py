@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from dgapost.bounds.premises.contact import Contacts
 from dgapost.bounds.premises.natural import Natural
 from dgapost.bounds.premises.reaction import Reaction
 from dgapost.forms.data import DIRICHLET
-from dgapost.parallel import largest, total
+from dgapost.parallel import largest
 from dgapost.problem.model import Level
 
 
@@ -30,18 +29,3 @@ def at_sinks(level: Level, reaction: Reaction, natural: Natural) -> float:
     used = level.comm.allreduce(np.bincount(piece, minlength=count)) > 0
     weakest = sums[used].min()
     return 1 / math.sqrt(weakest) if weakest > 0 else math.inf
-
-
-def resistance(level: Level, reaction: Reaction, natural: Natural, contacts: Contacts) -> float:
-    """Return that of the weakest sinks and of all contacts, in series. Collective."""
-    found = at_sinks(level, reaction, natural) ** 2
-    if level.joints is None:
-        return found
-    for part in level.conductances:
-        sides = level.sides[part]
-        carrying = contacts.carrying[level.joints.rows(sides)]
-        # Each facet has two sides.
-        conductance = total(level.comm, carrying * level.layout.side_area(sides)) / 2
-        if conductance > 0:
-            found += 1 / conductance
-    return found

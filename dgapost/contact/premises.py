@@ -1,5 +1,6 @@
 """The contacts: stand-ins for their conductance h, bounds on it, and that no flow crosses them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,17 +8,27 @@ import numpy as np
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.edges import Edges, edges_of_faces
 from dgapost.bounds.premises.reaction import NOISE
 from dgapost.bounds.premises.revolution import over_weight, weight_range
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Contact, Data
-from dgapost.parallel import largest, require
+from dgapost.parallel import largest, require, total
 from dgapost.problem.model import Level
+
+_FIRM = 4
+"""A least h within this factor of its mean loses at most a factor 2 in a bound, and is used."""
+
+_POINT_LIKE = 1e-12
+"""A piece with a smaller share of its side may be an isolated zero of h, which is allowed."""
+
+_BELOW_NOISE = 100
+"""b . n is enclosed so many times more closely than the noise that it is compared with."""
 
 
 @dataclass(frozen=True)
 class Contacts:
-    """Bounds on each side of the joints. The two sides of a facet have the same.
+    """Bounds on each side of the contacts. The two sides of a facet have the same.
 
     Attributes:
         least: Below h, and at least 0.
@@ -38,12 +49,26 @@ class Contacts:
     @property
     def firm(self) -> np.ndarray:
         """Flags for the sides on which h stays away from 0, as it does not on an axis."""
-        return self.least >= self.mean / 4
+        return self.least >= self.mean / _FIRM
 
     @property
     def carrying(self) -> np.ndarray:
         """The conductance that a flow through each side can count on."""
         return np.where(self.firm, self.least, self.mean)
+
+    def resistance(self, level: Level) -> float:
+        """Return that of all contacts in series. Collective."""
+        if level.joints is None:
+            return 0.0
+        resistance = 0.0
+        for part in level.conductances:
+            sides = level.sides[part]
+            carrying = self.carrying[level.joints.rows(sides)]
+            # Each facet has two sides.
+            conductance = total(level.comm, carrying * level.layout.side_area(sides)) / 2
+            if conductance > 0:
+                resistance += 1 / conductance
+        return resistance
 
 
 def _unsettled(models: Models) -> np.ndarray:
@@ -75,22 +100,22 @@ class ContactPremise:
 
     def enclose(self, level: Level, speed: np.ndarray) -> tuple[Level, Contacts]:
         """Return a level with the stand-ins, and the bounds. ``speed`` is above |b|. Collective."""
-        joints = level.joints
-        bounds = np.zeros((0 if joints is None else len(joints.sides), 6))
+        facets = level.joints
+        bounds = np.zeros((0 if facets is None else len(facets.sides), 6))
         deviations: Deviations = {}
-        found: list[Doubt] = []
-        if joints is not None:
+        doubted: list[Doubt] = []
+        if facets is not None:
             for contact in self.polynomial:
-                rows = joints.rows(level.sides[contact.part])
-                level, on_part = self._bounds(level, contact, deviations, found)
+                rows = facets.rows(level.sides[contact.part])
+                level, on_part = self._bounds(level, contact, deviations, doubted)
                 bounds[rows] = on_part.T
-                found += self._crossing(level, contact, speed)
-            bounds = joints.mean(bounds)
+                doubted += self._crossing(level, contact, speed)
+            bounds = facets.mean(bounds)
         least, mean, greatest = bounds.T[:3]
-        return level, Contacts(least, mean, greatest, bounds.T[3:], deviations, found)
+        return level, Contacts(least, mean, greatest, bounds.T[3:], deviations, doubted)
 
     def _bounds(
-        self, level: Level, contact: Contact, deviations: Deviations, found: list[Doubt]
+        self, level: Level, contact: Contact, deviations: Deviations, doubted: list[Doubt]
     ) -> tuple[Level, np.ndarray]:
         """Do so for one part, as the arrays of ``Contacts``. Add to the deviations and doubts."""
         layout, datum, sides = level.layout, self._data[contact.part], level.sides[contact.part]
@@ -110,7 +135,7 @@ class ContactPremise:
             return level, np.vstack([guess, guess, guess, miss])
 
         leaves = enclosed.enclosure.leaves
-        nowhere = (leaves.models.high[:, -1] <= 0) & (leaves.pieces.share > 1e-12)
+        nowhere = (leaves.models.high[:, -1] <= 0) & (leaves.pieces.share > _POINT_LIKE)
         where = enclosed.simplices.physical(leaves.pieces).mean(axis=1)
         require(
             level.comm, nowhere, where, f"{datum.key} must be positive, but is not at {{where}}."
@@ -124,13 +149,13 @@ class ContactPremise:
         high = np.where(np.isfinite(high), high * heaviest, np.abs(guess))
         reason = f"{datum.key} cannot be shown to be positive near {{where}}"
         flags = doubts.flagged(layout, layout.split(sides[unproven])[0])
-        found += enclosed.unbounded(datum.key) + doubts.curable(layout, flags, reason)
+        doubted += enclosed.unbounded(datum.key) + doubts.curable(layout, flags, reason)
         return level, np.vstack([least, np.where(mean > 0, mean, high / 2), high, miss])
 
     def _crossing(self, level: Level, contact: Contact, speed: np.ndarray) -> list[Doubt]:
         if not self._flow:
             return []
-        floor = NOISE * largest(level.comm, speed) / 100
+        floor = NOISE * largest(level.comm, speed) / _BELOW_NOISE
 
         def unsettled(models: Models) -> np.ndarray:
             return (models.rest[:, 0] > floor) & (models.low * models.high <= 0)[:, 0]
@@ -142,3 +167,25 @@ class ContactPremise:
         crossed = ~(np.maximum(-enclosure.low(0), enclosure.high(0)) <= NOISE * speed[cells])
         reason = f"the velocity cannot be shown to run along boundary.{contact.name} near {{where}}"
         return doubts.final(level.layout, doubts.flagged(level.layout, cells[crossed]), reason)
+
+
+def parted(level: Level, every: Edges, formulas: Sequence[int]) -> np.ndarray:
+    """Flag the sides of contacts whose two cells may lift different data from an edge. Collective.
+
+    ``formulas`` names each Dirichlet condition's, whose position is the first entry of a record.
+    """
+    facets = level.joints
+    if facets is None:
+        return np.zeros(0, bool)
+    layout = level.layout
+    cell = level.cell
+    local = edges_of_faces(layout)[facets.local]
+    ends = layout.vertex_numbers[facets.cells[:, None, None], cell.edges[local]]
+    local = np.take_along_axis(local, np.argsort(ends.sum(axis=2), axis=1), axis=1)
+    rows = np.full((layout.owned, len(cell.edges)), -1)
+    which = (every.vertices[:, None] == cell.edges).all(axis=2).argmax(axis=1)
+    rows[every.cells, which] = np.arange(len(which))
+    records = np.vstack([every.leader, np.full((1, every.leader.shape[1]), -1)])
+    records[:-1, 0] = np.array(formulas)[every.leader[:, 0].astype(int)]
+    leaders = records[rows[facets.cells[:, None], local]]
+    return (leaders != facets.swap(leaders)).any(axis=(1, 2))
