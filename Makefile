@@ -41,6 +41,7 @@ bench: install
 	$(BIN)/python benchmarks/inputs.py
 	$(BIN)/python benchmarks/engineering.py
 	$(BIN)/python benchmarks/curved.py
+	$(BIN)/python benchmarks/parameters.py
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/nonlinear.py
 
 clean:

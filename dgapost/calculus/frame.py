@@ -13,12 +13,11 @@ import numpy as np
 import ufl
 
 from dgapost.calculus import rules
-from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR, Kernel
+from dgapost.calculus.kernel import BOUNDARY, CELLS, INTERIOR, kernels_of
 from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.calculus.points import OnSides, Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
-from dgapost.calculus.straight import straight_form
 from dgapost.calculus.symbols import Symbols
 from dgapost.mesh.cut import CutLayout
 from dgapost.mesh.domain import Domain, Layout, layout_of
@@ -244,9 +243,12 @@ class Frame:
     ) -> np.ndarray:
         """Return a form's tensor on each owned cell, or add it to ``out`` as ``Kernel.add`` does.
 
-        Only a run's first call builds and compiles the form, and is collective.
+        Only a run's first call writes the form and finds its kernels, and is collective.
         """
-        kernel, straight = self.symbols.once(("form", key), lambda: self._kernels(build()))
+        symbols = self.symbols
+        kernels = symbols.once(("form", key), lambda: kernels_of(self.comm, build(), symbols))
+        kernel = kernels.general
+        straight = kernels.straight
         if out is None:
             assert len(kernel.shape) == 1 or INTERIOR not in kinds
             out = np.zeros((self.layout.owned, 1, *kernel.shape))
@@ -257,11 +259,6 @@ class Frame:
             kernel.add(*given, lambda cells: bent[cells].any(axis=1))
             straight.add(*given, lambda cells: ~bent[cells].any(axis=1))
         return out[:, 0]
-
-    def _kernels(self, form: ufl.Form) -> tuple[Kernel, Kernel | None]:
-        """Return a form's, and perhaps a quicker one for the straight cells of a curved domain."""
-        straight = straight_form(form, self.symbols.on_straight, self.symbols.straight_degrees)
-        return Kernel(self.comm, form), None if straight is None else Kernel(self.comm, straight)
 
     def points(
         self, rule: Rule, cells: np.ndarray, *variants_and_facets: np.ndarray | None
