@@ -20,6 +20,9 @@ from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, largest, root_of_sum
 from dgapost.problem.model import Level
 
+_FOR_THE_EXACT = 8
+"""The degrees that a rule has beyond those of u_h squared, for the exact solution."""
+
 
 class Estimation(Procedure):
     """The estimate is eta + Theta, and the error is measured as in Definition 2.6.1."""
@@ -61,7 +64,8 @@ class Estimation(Procedure):
         """Approximate |b (u - u_h)|_* from below, with continuous elements two degrees higher."""
         scheme, level, data = self.scheme, solution.level, self.data
         element = self.symbols.continuous(scheme.degree + (2 if level.cell.dim < 3 else 1))
-        space, measures = self.symbols.space(element), scheme.measures(2 * scheme.degree + 8)
+        space = self.symbols.space(element)
+        measures = scheme.measures(2 * scheme.degree + _FOR_THE_EXACT)
         terms = (
             data,
             self.beta,

@@ -33,6 +33,9 @@ FINEST, COARSEST = 1e-6, 5e-2
 HIGHEST_ORDER = 7
 """Beyond it, cutting a cell is cheaper than a longer series."""
 
+_SMOOTH = 8
+"""A polynomial with at most so many degrees more than u_h squared has no thin features."""
+
 
 @dataclass(frozen=True)
 class Features:
@@ -81,7 +84,8 @@ def _code(scheme: Approximation) -> Code | None:
     slots = []
     for formula in (data.exact, data.diffusion, data.effective_reaction):
         formula = ufl.as_ufl(formula)
-        if Program([formula], symbols.on_straight, straight=True).degree <= 2 * scheme.degree + 8:
+        degree = Program([formula], symbols.on_straight, straight=True).degree
+        if degree <= 2 * scheme.degree + _SMOOTH:
             continue
         own = tracer(formula)
         slots += own

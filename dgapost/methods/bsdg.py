@@ -18,6 +18,9 @@ from dgapost.problem.model import Level, Model
 RESOLVED_REACTION = 1.0
 """The largest h^2 tau / eps that gets no warning. The theory's constant c_s is unknown."""
 
+_SAME = 1e-12
+"""Sampled eigenvalues of K that differ by less than this share differ by round-off."""
+
 
 class Discretization(Scheme):
     """The unknowns are those of DG1 x DG0. The solution is kept, exactly, in DG2."""
@@ -42,7 +45,7 @@ class Discretization(Scheme):
     def _notes(self, level: Level) -> tuple[str, ...]:
         spectrum, layout = level.spectrum, level.layout
         message = "equation.diffusion: bsdg needs a scalar that is constant on each cell ({where})."
-        varies = spectrum.largest > (1 + 1e-12) * spectrum.smallest
+        varies = spectrum.largest > (1 + _SAME) * spectrum.smallest
         require(level.comm, varies, layout.centre, message)
         ratio = largest(level.comm, layout.diameter**2 * level.reaction_max / spectrum.smallest)
         note = (

@@ -17,6 +17,9 @@ from dgapost.methods.system import System, numbering
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level, Model
 
+_ROUGHLY = 1e-4
+"""The reduction in the solve for a residual's norm. That norm errs by about its square."""
+
 
 class Discretization(Scheme):
     """The Galerkin method. The count of unknowns includes the Dirichlet nodes."""
@@ -58,7 +61,7 @@ class Discretization(Scheme):
         with System(level.comm, level.cell.dim, symmetric=True, load=load[:owned]) as system:
             metric = Metric(level, self.model)
             continuous.set_operator(system, metric, level, element, tensors, held)
-            representer, _ = solvers.solve(system, Request(reduction=1e-4))
+            representer, _ = solvers.solve(system, Request(reduction=_ROUGHLY))
         norm = root_of_sum(level.comm, representer * load[:owned])
         return norm, load[dofs] ** 2 / np.abs(diagonal[dofs])
 

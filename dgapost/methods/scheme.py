@@ -29,6 +29,12 @@ METHODS = {
     "conforming": ("conforming", "continuous elements, for reaction-diffusion"),
 }
 
+_HIGHEST_QUADRATURE = 30
+"""The highest degree that a user may ask for. Basix's compact rules on triangles end there."""
+
+_MOST_EXCESS = {1: 8, 2: 8, 3: 6}
+"""By dimension, the most degrees that a rule gains for the data. In 3D its points grow fastest."""
+
 
 def _degree(given: Any) -> int | str:
     if isinstance(given, str) and given.strip().lower() == AUTO:
@@ -73,7 +79,9 @@ class Method:
             values["penalty"] = real("method.penalty", self.penalty, above=0)
         if self.quadrature_degree is not None:
             key, least = "method.quadrature_degree", 2 * values["degree"]
-            values["quadrature_degree"] = whole(key, self.quadrature_degree, least, 30)
+            values["quadrature_degree"] = whole(
+                key, self.quadrature_degree, least, _HIGHEST_QUADRATURE
+            )
         if not isinstance(self.projected_data, bool):
             raise InputError(
                 f"method.projected_data must be true or false, not {self.projected_data!r}."
@@ -175,7 +183,7 @@ class Approximation:
 
     def _quadrature(self, excess: float) -> int:
         """A degree that is exact for polynomial data, up to a limit that other data get."""
-        limit = 6 if self.symbols.cell.dim == 3 else 8
+        limit = _MOST_EXCESS[self.symbols.cell.dim]
         return self.method.quadrature_degree or 2 * self.degree + int(min(excess, limit))
 
     def projection(

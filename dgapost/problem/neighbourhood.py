@@ -169,10 +169,10 @@ class Neighbourhoods:
         # Where K must be examined within the cells, the ball must keep to the straight ones too.
         curved, others = curved_walls(layout, self._gaps, sides, closely=self._plain_formula)
         in_the_way = ~curved & ~(harmless & self._is_on(height, layout.normals[sides]))
-        joint = level.partner[owned] != layout.twin[owned]
+        contact = level.partner[owned] != layout.twin[owned]
         kinds = {
-            "a wall": outer & ~joint,
-            "a contact": joint,
+            "a wall": outer & ~contact,
+            "a contact": contact,
             "a periodic side": apart,
             "a change of the diffusion": ~(outer | apart),
         }

@@ -32,10 +32,31 @@ _GAP_SHARE = 30
 type Deviations = dict[tuple[Any, int | None], Deviation]
 """For each stand-in's symbol: on the owned cells, or on the sides of one part of the boundary."""
 
+_FINEST = 1e-14
+"""The relative round-off of a Taylor model, below which no cut narrows it."""
+
+_FOR_A_GOAL = 3e-2
+"""The factor in the enclosures' tolerance if there is a goal. It then falls at twice the rate."""
+
+_FOR_THE_ERROR = 1e-3
+"""The same without one. It keeps the data's uncertainty far below the error."""
+
+_HIGHEST_ORDER = 17, 13, 7
+"""By dimension, the order beyond which a Taylor model's many terms cost more than cuts do."""
+
+_POINT_LIKE = 1e-12
+"""A piece with a smaller share of its cell may be taken for a pole that lies beside it."""
+
+_DIP = 1e-3
+"""A weight's polynomial may dip below 0 by this share of its maximum. Else its mean is used."""
+
+_DIP_ON_THE_AXIS = 0.1
+"""The same on the axis, where a weight is 0 and its mean would fit badly."""
+
 
 def finest_aim(level: Level) -> float:
     """Return the least relative uncertainty that cutting into pieces can reach."""
-    return 1e-14 if level.gaps is None else max(1e-14, _GAP_SHARE * level.gaps.mean_slope)
+    return _FINEST if level.gaps is None else max(_FINEST, _GAP_SHARE * level.gaps.mean_slope)
 
 
 @dataclass(frozen=True)
@@ -85,8 +106,9 @@ class Encloser:
         self.foreign = model.coefficients.foreign
         self.tracer = model.tracer()
         self.tape, self.degree = self.tracer.tape, degree + 2
-        self._factor, self._rate = (3e-2, 2 * degree + 2) if for_goal else (1e-3, degree)
-        self.order = max(degree + 3, min(self._rate + 1, (17, 13, 7)[self.dim - 1]))
+        self._factor = _FOR_A_GOAL if for_goal else _FOR_THE_ERROR
+        self._rate = 2 * degree + 2 if for_goal else degree
+        self.order = max(degree + 3, min(self._rate + 1, _HIGHEST_ORDER[self.dim - 1]))
         self._branch_degree = functools.cache(self.tape.branch_degree)
         self.unenclosed: dict[str, None] = {}
 
@@ -229,8 +251,8 @@ class Encloser:
         """Refuse a datum that is proven to have no value on some piece. Collective."""
         leaves = enclosure.leaves
         overflow = np.maximum(leaves.models.low, -leaves.models.high) >= np.finfo(float).max
-        # A piece within the round-off of a pole may be taken for the pole itself.
-        bad = (leaves.models.undefined | overflow.any(axis=1)) & (leaves.pieces.share > 1e-12)
+        bad = leaves.models.undefined | overflow.any(axis=1)
+        bad &= leaves.pieces.share > _POINT_LIKE
         if anywhere(level.comm, bad):
             self.model.diagnose(level, 2 * self.degree)
             where = simplices.physical(leaves.pieces).mean(axis=1)
@@ -267,7 +289,8 @@ class Enclosed:
         for slot, symbol in datum.symbols.items():
             output = self.slots.index(slot)
             low, high = self.enclosure.low(output), self.enclosure.high(output)
-            rough = found[symbol].deviation.largest > low / 2 + np.where(on_axis, 0.1, 1e-3) * high
+            dip = np.where(on_axis, _DIP_ON_THE_AXIS, _DIP)
+            rough = found[symbol].deviation.largest > low / 2 + dip * high
             found[symbol] = found[symbol].flattened(rough & (low >= 0))
         return found
 

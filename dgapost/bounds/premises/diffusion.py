@@ -27,6 +27,9 @@ _SYMMETRIC = 4 * ROUND_OFF
 _JUMP_SHARE = 0.01
 """A cell with a jump of K pays for all of it, so the jump's place need not be known better."""
 
+_NOISE_OF_ZERO = 1e-14
+"""An exact K whose least eigenvalue is 0 within this share of its largest gains nothing by cuts."""
+
 
 @dataclass(frozen=True)
 class Diffusion:
@@ -119,7 +122,7 @@ class DiffusionPremise:
     def _unsettled(self, models: Models) -> np.ndarray:
         least, greatest, indefinite = self._eigenvalues(models)
         exact = (models.rest == 0).all(axis=1)
-        return (least <= np.where(exact, -1e-14 * greatest, 0)) & ~indefinite
+        return (least <= np.where(exact, -_NOISE_OF_ZERO * greatest, 0)) & ~indefinite
 
     def constant_doubts(self, level: Level) -> list[Doubt]:
         """Return those about a K that is constant on each cell. Collective."""

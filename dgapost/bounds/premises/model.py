@@ -25,6 +25,9 @@ from dgapost.problem.sources import source_doubts
 FIRST_ORDER = 1e-3
 """A change of the energy by up to this share is covered by its effect to first order."""
 
+_DEFINITE = 1e-14
+"""K counts as positive where its least eigenvalue exceeds this round-off of its largest."""
+
 
 @dataclass(frozen=True)
 class Premises:
@@ -182,7 +185,7 @@ class EnclosedModel(Model):
         guess = Diffusion(*(spectrum / layout.revolution(layout.centre))[:, : layout.owned])
         if bounds is None:
             return replace(guess, doubts=self._diffusion.constant_doubts(level)), axis
-        weak, datum = ~(bounds.least > 1e-14 * bounds.greatest), self._diffusion.datum
+        weak, datum = ~(bounds.least > _DEFINITE * bounds.greatest), self._diffusion.datum
         plain = self.stated.velocity is None and not (layout.hanging or layout.outline.axisymmetric)
         if plain and not datum.symbols and not datum.polynomial.ufl_shape:
             candidates = weak.copy()

@@ -14,6 +14,9 @@ from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Data
 from dgapost.problem.model import Level
 
+_NEAR_THE_AXIS = 10
+"""Where 2 pi r varies by this factor on a side, the bounds are tighter with 0 for its least."""
+
 
 @dataclass(frozen=True)
 class Natural:
@@ -127,7 +130,7 @@ class NaturalPremise:
         np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
         # In a body of revolution the ranges are those without the factor 2 pi r.
         lightest, heaviest = weight_range(layout, layout.side_corners(sides))
-        found.least[sides] *= np.where(lightest > heaviest / 10, lightest, 0)  # Else 0 is tighter.
+        found.least[sides] *= np.where(lightest > heaviest / _NEAR_THE_AXIS, lightest, 0)
         found.greatest[sides] *= heaviest
         found.outflow[sides] *= heaviest
 
