@@ -19,7 +19,7 @@ from dgapost.calculus.points import OnSides, Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.calculus.symbols import Symbols
-from dgapost.mesh.cut import CutLayout
+from dgapost.mesh.cut import ContactFacets, CutLayout
 from dgapost.mesh.domain import Domain, Layout, layout_of
 from dgapost.mesh.reference import Reference
 
@@ -120,9 +120,9 @@ class Frame:
         return self.layout if isinstance(self.layout, CutLayout) else None
 
     @property
-    def joints(self) -> Any:
+    def joints(self) -> ContactFacets | None:
         """The facets that have a contact; None if no rank has any."""
-        return None if self._cut is None else self._cut.joints
+        return None if self._cut is None else self._cut.contact_facets
 
     @property
     def walled(self) -> bool:
@@ -130,7 +130,7 @@ class Frame:
         return self._cut is not None and self._cut.walled
 
     def mended(self, sides: np.ndarray) -> Self:
-        """Return a frame whose spaces do not jump across some sides of the joints. Collective."""
+        """Return a frame whose spaces do not jump across some sides of contacts. Collective."""
         assert self._cut is not None
         return replace(
             self,
@@ -184,21 +184,18 @@ class Frame:
 
     @property
     def partner(self) -> np.ndarray:
-        """The layout's ``twin``, which here leads across the joints too."""
+        """The layout's ``twin``, which here leads across the contacts too."""
         return self.layout.twin if self._cut is None else self._cut.partner
 
     @property
     def coupled(self) -> np.ndarray:
         """The same for its ``neighbours``."""
-        plain = self.layout.neighbours
-        if self.joints is None:
-            return plain
-        return self.layout.split(self.partner[: plain.size])[0].reshape(plain.shape)
+        return self.layout.neighbours if self._cut is None else self._cut.coupled
 
     @property
     def potential_mesh(self) -> Any:
-        """The mesh of the continuous functions, which may jump across the joints. Collective."""
-        return self.layout.mesh if self.joints is None else self.joints.mesh
+        """The mesh of the continuous functions, which may jump across contacts. Collective."""
+        return self.layout.mesh if self._cut is None else self._cut.potential_mesh
 
     def space(self, element: Any) -> Any:
         """Return the DOLFINx space of an element. Collective when first used."""
@@ -206,7 +203,7 @@ class Frame:
         return self._space(self.potential_mesh if potential else self.layout.mesh, element)
 
     def stream_space(self, element: Any) -> Any:
-        """The same for functions whose curls are fluxes. They may jump across walls only."""
+        """The same for functions whose curls are fluxes. They may jump across Dirichlet facets."""
         return self._space(self._cut.stream_mesh if self._cut else self.layout.mesh, element)
 
     def _space(self, mesh: Any, element: Any) -> Any:
@@ -224,7 +221,7 @@ class Frame:
         return self._functions[symbol]
 
     def on_domain(self, given: Any) -> Any:
-        """Return a function on ``domain.mesh``: a discontinuous one, if it may jump at joints."""
+        """Return a function on ``domain.mesh``: a discontinuous one, if it may jump at contacts."""
         if given.function_space.mesh is self.layout.mesh:
             return given
         element = given.ufl_element()

@@ -28,7 +28,8 @@ def _sectors(layout: Layout, cut: np.ndarray) -> np.ndarray:
     A part's name is the least number of its cells that have a cut side at the vertex. It spreads
     across the other facets. The result is (owned cell, vertex), and infinite off the cut.
     """
-    numbers, across = layout.vertex_numbers, layout.neighbours
+    numbers = layout.vertex_numbers
+    across = layout.neighbours
     cut = cut[: across.size].reshape(across.shape)
     names = np.full(numbers[: layout.owned].shape, np.inf)
     cells, facets = np.nonzero(cut)
@@ -50,11 +51,13 @@ def split_mesh(layout: Layout, cut: np.ndarray) -> Any:
     ``cut`` flags both sides of its facets. An edge or a facet stays whole if all its vertices do,
     as on the rim of a cut that ends within the domain.
     """
-    names, keys = _sectors(layout, cut), layout.cells.keys.copy()
+    names = _sectors(layout, cut)
+    keys = layout.cells.keys.copy()
     split = np.isfinite(names)
     keys[split] = scramble(scramble(keys[split]) + names[split].astype(np.uint64))
     cells = replace(layout.cells, keys=keys)
-    ghosts, periodic = (layout.cell_map, layout.with_ghosts), bool(layout.outline.seams)
+    ghosts = layout.cell_map, layout.with_ghosts
+    periodic = bool(layout.outline.seams)
     return rebuild_mesh(layout.comm, layout.cell, cells, *ghosts, periodic, layout.near)
 
 
@@ -70,8 +73,6 @@ class ContactFacets:
     """
 
     def __init__(self, whole: Layout, flags: np.ndarray) -> None:
-        self._whole = whole
-        self._flags = flags
         self.sides = np.flatnonzero(flags[: whole.neighbours.size])
         self.cells, self.local = whole.split(self.sides)
         self.partners = whole.twin[self.sides]
@@ -94,39 +95,53 @@ class ContactFacets:
         """Return the mean of the two sides' rows. Collective."""
         return (rows + self.swap(rows)) / 2
 
-    @cached_property
-    def mesh(self) -> Any:
-        """The mesh whose continuous functions may jump across the joints. Collective."""
-        return split_mesh(self._whole, self._flags)
-
 
 class CutLayout(Layout):
-    """A view of a layout in which the sides of walls and joints lie on the boundary.
+    """A view of a layout in which interior Dirichlet facets and contacts lie on the boundary.
 
-    ``walls`` and ``joints`` flag them among all local sides. The constructor is collective.
+    ``dirichlet`` and ``contacts`` flag their sides among all local ones. The constructor is
+    collective.
 
     Attributes:
         whole: The layout without the cut.
-        joints: None if there are none on any rank.
-        walled: Whether there are walls on any rank.
-        partner: As ``twin``, but it leads across the joints.
+        contact_facets: None if there are none on any rank.
+        walled: Whether any rank has interior Dirichlet facets.
+        partner: As ``twin``, but it leads across the contacts.
     """
 
-    def __init__(self, whole: Layout, walls: np.ndarray, joints: np.ndarray) -> None:
+    def __init__(self, whole: Layout, dirichlet: np.ndarray, contacts: np.ndarray) -> None:
         vars(self).update({k: v for k, v in vars(whole).items() if k not in _FROM_TWIN})
-        self.whole, self._walls, sides = whole, walls, np.arange(len(walls))
-        self.joints = ContactFacets(whole, joints) if anywhere(self.comm, joints) else None
-        self.walled = anywhere(self.comm, walls)
-        self.partner = np.where(walls, sides, whole.twin)
-        self.twin = np.where(joints, sides, self.partner)
+        self.whole = whole
+        self._dirichlet = dirichlet
+        self._contacts = contacts
+        self.contact_facets: ContactFacets | None = None
+        if anywhere(self.comm, contacts):
+            self.contact_facets = ContactFacets(whole, contacts)
+        self.walled = anywhere(self.comm, dirichlet)
+        sides = np.arange(len(dirichlet))
+        self.partner = np.where(dirichlet, sides, whole.twin)
+        self.twin = np.where(contacts, sides, self.partner)
 
     def mended(self, sides: np.ndarray) -> "CutLayout":
-        """Return the view in which some owned sides are no joints, but interior. Collective."""
-        joints = self.twin != self.partner
-        joints[sides] = joints[self.partner[sides]] = False
-        return CutLayout(self.whole, self._walls, joints)
+        """Return the view in which some owned sides of contacts are interior. Collective."""
+        contacts = self.twin != self.partner
+        contacts[sides] = False
+        contacts[self.partner[sides]] = False
+        return CutLayout(self.whole, self._dirichlet, contacts)
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """As ``neighbours``, but it leads across the contacts."""
+        return self.split(self.partner[: self.neighbours.size])[0].reshape(self.neighbours.shape)
+
+    @cached_property
+    def potential_mesh(self) -> Any:
+        """The mesh whose continuous functions may jump across the contacts. Collective."""
+        if self.contact_facets is None:
+            return self.mesh
+        return split_mesh(self.whole, self._contacts)
 
     @cached_property
     def stream_mesh(self) -> Any:
-        """The mesh on which the normal part of a curl may jump across the walls. Collective."""
-        return split_mesh(self.whole, self._walls) if self.walled else self.mesh
+        """That on which the normal part of a curl may jump across Dirichlet facets. Collective."""
+        return split_mesh(self.whole, self._dirichlet) if self.walled else self.mesh
