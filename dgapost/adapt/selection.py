@@ -19,6 +19,7 @@ from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import triangulated
+from dgapost.methods.custom import CustomMethod
 from dgapost.methods.scheme import AUTO, CutOff, Method
 from dgapost.nonlinear.detection import is_nonlinear
 from dgapost.nonlinear.equation import posed
@@ -55,7 +56,10 @@ def require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
     if method.degree == AUTO and (hanging or adapt.coarsen):
         other = "hanging nodes" if hanging else "adapt.coarsen"
         raise InputError(f'method.degree = "auto" does not go with {other}. Give a degree.')
-    if hanging and method.family != "interior_penalty":
+    if isinstance(method, CustomMethod):
+        if hanging and method.continuous:
+            raise InputError("hanging nodes need discontinuous elements, not method.continuous.")
+    elif hanging and method.family != "interior_penalty":
         raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
     if hanging and layout_of(domain).outline.curves:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')

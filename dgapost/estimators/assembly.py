@@ -17,6 +17,8 @@ def assemble_indicators(form: ufl.Form) -> Any:
 
     For squared indicators write ``r**2 * w * dx + j**2 * avg(w) * dS``.
     """
+    if not isinstance(form, ufl.Form):
+        raise InputError("assemble_indicators takes one form. Add up named parts with sum().")
     arguments = form.arguments()
     if len(arguments) != 1 or arguments[0].ufl_element().embedded_superdegree != 0:
         raise InputError("an indicator form has one test function, from a DG0 space.")

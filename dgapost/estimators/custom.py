@@ -76,7 +76,8 @@ class Estimation(Procedure):
         for name, form in given.items():
             user_forms.checked_name(f"the name of a part of {key}", name, _ADDED_PARTS)
             subject = f"the part '{name}' of {key}"
-            parts[name] = user_forms.checked_form(subject, form, {"w": self._w}, data, level)
+            square = user_forms.or_zero(form, self._w, data)
+            parts[name] = user_forms.checked_form(subject, square, {"w": self._w}, data, level)
         return parts
 
     def _joined(self, tests: dict[str, Any]) -> ufl.Form:
@@ -93,11 +94,10 @@ class Estimation(Procedure):
                 self._parts = self._write(level)
         squares = assemble_parts(level, "custom", list(self._parts), self._joined)
         for name, values in squares.items():
+            subject = f"the part '{name}' of estimator.indicators"
+            user_forms.require_finite(subject, self.scheme, level, values)
             negative = values < -ROUND_OFF * largest(level.comm, np.abs(values))
-            message = (
-                f"the part '{name}' of estimator.indicators is negative near {{where}}. "
-                "It must be a square."
-            )
+            message = f"{subject} is negative near {{where}}. It must be a square."
             require(level.comm, negative, layout.centre[: layout.owned], message)
             squares[name] = np.maximum(values, 0)
         squares |= contact.named_squares(solution)

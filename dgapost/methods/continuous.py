@@ -10,6 +10,7 @@ from dgapost.calculus.frame import node_sums
 from dgapost.calculus.kernel import BOUNDARY, CELLS
 from dgapost.contact import matrices as contact
 from dgapost.methods import hierarchy, multigrid, schwarz, solvers
+from dgapost.methods.facet_terms import FacetTerms
 from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import Scheme
 from dgapost.methods.system import Hierarchy, Multigrid, System, numbering
@@ -68,10 +69,12 @@ def solve(
     request: solvers.Request,
     *,
     symmetric: bool = True,
+    on_facets: FacetTerms | None = None,
 ) -> tuple[np.ndarray, solvers.Report]:
     """Fill in a function, which keeps its ``fixed`` unknowns. Also return this rank's load.
 
     ``forms`` builds the bilinear and the linear form. ``request.guess`` is (owned cell, dof).
+    If the bilinear form has terms on interior facets, ``on_facets`` must hold them.
     """
     space, x = function.function_space, function.x.array
     element, given = space.ufl_element(), x[fixed]
@@ -85,6 +88,9 @@ def solve(
     held = flags[dofs]
     cells = np.flatnonzero(held.any(axis=1))
     loads[cells] -= np.einsum("cij,cj->ci", tensors[cells], (x * flags)[dofs[cells]])
+    if on_facets is not None:
+        scheme.require_finite(level, on_facets.blocks)
+        loads -= on_facets.times(x * flags)
     loads[held] = 0
     load = node_sums(space, dofs, loads)
     contact.lift(load, level, element, x, flags)
@@ -94,6 +100,8 @@ def solve(
         guess = (x * ~flags)[:owned]
     with System(level.comm, level.cell.dim, symmetric) as system:
         set_operator(system, Metric(level, scheme.model), level, element, tensors, held)
+        if on_facets is not None:
+            on_facets.add(system, flags)
         system.load = load[:owned]
         x[:owned], report = solvers.solve(system, request.starting(guess))
     x[fixed] = given

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dolfinx
+import numpy as np
 import ufl
 
 from dgapost.errors import InputError, whole
 from dgapost.forms import interior_penalty
 from dgapost.forms.problem_data import ProblemData
 from dgapost.methods import continuous, discontinuous, user_forms
+from dgapost.methods.facet_terms import FacetTerms
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import MAX_DEGREE, METHODS, Method, Scheme, Solution
@@ -131,11 +133,14 @@ class Discretization(Scheme):
         bilinear = user_forms.checked_form(
             subject("bilinear"), system[0], {"u": u, "v": v}, data, level
         )
-        linear = user_forms.checked_form(subject("linear"), system[1], {"v": v}, data, level)
-        if self.stated_method.continuous and bilinear.integrals_by_type("interior_facet"):
-            raise InputError("method.forms: with continuous elements a bilinear form has no dS.")
+        linear = user_forms.or_zero(system[1], v, data)
+        linear = user_forms.checked_form(subject("linear"), linear, {"v": v}, data, level)
         self._require_geometry(bilinear, level)
         return bilinear, linear
+
+    def require_finite(self, level: Level, assembled: np.ndarray) -> None:
+        """If what was assembled is not finite, name the datum, or else the place. Collective."""
+        user_forms.require_finite("method.forms", self, level, assembled)
 
     def _solve_continuous(self, level: Level, system: System, request: Request) -> Solution:
         element = self.u.ufl_element()
@@ -143,8 +148,11 @@ class Discretization(Scheme):
         nodes = dirichlet_nodes(self.model, level, element)
         function.x.array[nodes.dofs] = nodes.values
         forms = (lambda: system[0]), (lambda: system[1])
+        on_facets = None
+        if system[0].integrals_by_type("interior_facet"):
+            on_facets = FacetTerms(level, element, forms[0])
         _, report = continuous.solve(
-            self, level, forms, function, nodes.dofs, request, symmetric=False
+            self, level, forms, function, nodes.dofs, request, symmetric=False, on_facets=on_facets
         )
         level = level.with_function(self.u, function)
         count = function.function_space.dofmap.index_map.size_global

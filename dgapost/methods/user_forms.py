@@ -8,6 +8,7 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
@@ -16,6 +17,8 @@ from dgapost.errors import DgapostError, InputError
 from dgapost.forms.data import DIRICHLET, Data
 from dgapost.forms.problem_data import ProblemData
 from dgapost.methods.scheme import Scheme
+from dgapost.parallel import anywhere, require
+from dgapost.problem.decisions import watched
 from dgapost.problem.model import Level
 
 _LIBRARIES = Path(ufl.__file__).parent, Path(__file__).parents[1]
@@ -70,8 +73,34 @@ def _blaming(subject: str) -> Iterator[None]:
 
 def call(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Return what a user's function does. Its failure is an ``InputError`` that names the line."""
-    with _blaming(f"{key} failed"):
+    # The watch ends float(symbol), from which UFL would never return.
+    with _blaming(f"{key} failed"), watched():
         return function(*arguments)
+
+
+def or_zero(form: Any, test: Any, data: ProblemData) -> Any:
+    """Give a linear form that vanishes its test function back, and return any other as it is.
+
+    UFL drops a term with the factor 0, and a sum over no conditions is the number 0.
+    """
+    if isinstance(form, ufl.Form):
+        vanishes = all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+    else:
+        vanishes = isinstance(form, int | float) and form == 0
+    return ufl.max_value(0, 0) * test * data.dx if vanishes else form
+
+
+def require_finite(subject: str, scheme: Scheme, level: Level, assembled: np.ndarray) -> None:
+    """Refuse a user's form that has no value on some owned cell. Collective."""
+    layout = level.layout
+    bad = ~np.isfinite(assembled).all(axis=tuple(range(1, assembled.ndim)))
+    if anywhere(level.comm, bad):
+        scheme.model.diagnose(level, scheme.quadrature)
+        message = (
+            f"{subject} has no finite value near {{where}}. Look for a division by a datum that "
+            "is 0 there, or the root of a negative number."
+        )
+        require(level.comm, bad, layout.centre[: layout.owned], message)
 
 
 def _expressions(value: Any) -> Iterator[Any]:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from support import column, on_ranks, once
 
 import dgapost
@@ -18,6 +19,7 @@ MEAN = {"mean": dgapost.Goal(integral="default")}
 SIPG = CustomMethod("mine", forms=forms.sipg_forms, continuous=False)
 GALERKIN = CustomMethod("mine", forms=forms.conforming_forms, continuous=True)
 RESIDUALS = CustomEstimator("own", indicators=forms.sipg_indicators)
+VOLUME = CustomEstimator(indicators=lambda data, u, w: {"volume": w * data.dx})
 TWO_LEVELS = dgapost.Adapt(max_levels=2)
 
 
@@ -162,6 +164,84 @@ def test_pure_transport_is_measured_in_l2():
     assert step.error == pytest.approx(once(problem, square()).l2_error())
 
 
+def edge_stabilized(data, u, v):
+    """Burman and Hansbo's penalty on the jumps of the gradient."""
+    bilinear, linear = forms.conforming_forms(data, u, v)
+    jumps = ufl.jump(ufl.grad(u), data.normal) * ufl.jump(ufl.grad(v), data.normal)
+    return bilinear + ufl.avg(data.size) ** 2 * jumps * data.dS, linear
+
+
+def edge_stabilized_twice(n):
+    """Return the integral of the solution, from the package and from plain DOLFINx."""
+    domain = square(n)
+    problem = dgapost.Problem(
+        velocity=[2, 1], source=1, boundary={"default": dgapost.Dirichlet("x")}
+    )
+    method = CustomMethod(degree=2, forms=edge_stabilized, continuous=True)
+    step = once(problem, domain, method=method, estimator=VOLUME)
+
+    mesh = domain.mesh
+    space = fem.functionspace(mesh, ("Lagrange", 2))
+    given = fem.Function(space)
+    given.interpolate(lambda x: x[0])
+    on_boundary = fem.locate_dofs_geometrical(space, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.499)
+    data = forms.problem_data(space, velocity=[2, 1], source=1, dirichlet=[(given, ufl.ds)])
+    u = LinearProblem(
+        *edge_stabilized(data, ufl.TrialFunction(space), ufl.TestFunction(space)),
+        bcs=[fem.dirichletbc(given, on_boundary)],
+        petsc_options_prefix="edges_",
+        petsc_options={"ksp_rtol": 1e-13},
+    ).solve()
+    return step.integral, mesh.comm.allreduce(fem.assemble_scalar(fem.form(u * ufl.dx)))
+
+
+def edge_stabilized_on_two_meshes():
+    return [edge_stabilized_twice(n) for n in (1, 3)]
+
+
+@pytest.mark.long
+def test_a_continuous_scheme_may_have_terms_on_interior_facets():
+    # The first mesh has two cells, so one rank is empty.
+    for own, plain in on_ranks(3, edge_stabilized_on_two_meshes):
+        assert own == pytest.approx(plain, rel=1e-9)
+
+
+@pytest.mark.long
+def test_a_discontinuous_scheme_may_have_hanging_nodes():
+    def doubled(data, u, v):
+        bilinear, linear = forms.sipg_forms(data, u, v)
+        return bilinear, 2 * linear
+
+    adapt = dgapost.Adapt(max_levels=3, refinement="hanging")
+    own, built_in = (dgapost.solve(SMOOTH, square(), method=m, adapt=adapt) for m in (SIPG, None))
+    for key in "dofs", "estimate", "error":
+        assert column(own, key) == pytest.approx(column(built_in, key), rel=1e-8)
+
+    wrong = CustomMethod(forms=doubled, continuous=False)
+    step = once(SMOOTH, own.domain, method=wrong, goals=MEAN)
+    mean = step.goals["mean"]
+    assert step.estimate.guaranteed and 1.5 < step.error <= step.estimate.total
+    assert mean.guaranteed and mean.lower <= 4 / math.pi**2 <= mean.upper
+    with pytest.raises(dgapost.InputError, match="need discontinuous elements"):
+        once(SMOOTH, own.domain, method=GALERKIN)
+
+
+@pytest.mark.long
+def test_a_form_that_vanishes_is_zero():
+    def laplace(data, u, v):
+        return forms.conforming_forms(data, u, v)[0], 0
+
+    def parts(data, u, w):
+        natural = sum(w * data.ds(condition) for condition in data.natural)
+        return {"natural": natural, "dropped": 0 * w * data.dx, "volume": w * data.dx}
+
+    problem = dgapost.Problem(boundary={"default": dgapost.Dirichlet("x")})
+    method = CustomMethod(forms=laplace, continuous=True)
+    step = once(problem, square(), method=method, estimator=CustomEstimator(indicators=parts))
+    assert step.integral == pytest.approx(0.5)
+    assert step.estimate.parts == pytest.approx({"natural": 0, "dropped": 0, "volume": 1})
+
+
 def foreign(data, u, v):
     return fem.Constant(square(1).mesh, 1.0) * u * v * data.dx
 
@@ -174,7 +254,12 @@ def foreign(data, u, v):
         (galerkin_with(lambda d, u, v: v * d.dx), "UFL refuses the bilinear form"),
         (galerkin_with(lambda d, u, v: u * v * d.dx(1)), "a measure that dgapost does not know"),
         (galerkin_with(lambda d, u, v: u * v * ufl.ds(7)), "a measure that dgapost does not know"),
-        (galerkin_with(lambda d, u, v: ufl.avg(u * v) * d.dS), "has no dS"),
+        (galerkin_with(lambda d, u, v: math.sqrt(d.size) * u * v * d.dx), "not those of math"),
+        (galerkin_with(lambda d, u, v: float(d.reaction) * u * v * d.dx), "not those of math"),
+        (
+            galerkin_with(lambda d, u, v: u * v / d.reaction * d.dx),
+            "forms has no finite value near",
+        ),
         (galerkin_with(foreign), "not among the data"),
         (CustomMethod(forms=lambda d, u, v: u * v * d.dx, continuous=True), "two forms"),
         (CustomMethod(forms=lambda d, u, v: (u * v, v), continuous=True), "must be a UFL form"),
@@ -193,6 +278,7 @@ def test_a_bad_method_is_refused(method, message):
         (lambda d, u, w: w * d.dx, "a dictionary of forms"),
         (lambda d, u, w: {"a": u * d.dx}, "linear in w"),
         (lambda d, u, w: {"a": -w * d.dx}, "It must be a square"),
+        (lambda d, u, w: {"a": w / d.reaction * d.dx}, "'a' of estimator.indicators has no finite"),
         (lambda d, u, w: {"geometry": w * d.dx}, "one of dgapost's own"),
         (lambda d, u: {}, "estimator.indicators failed: TypeError"),
     ],

@@ -47,6 +47,11 @@ def test_no_indicator_is_computed_in_integers():
     assert squares.x.array.sum() == pytest.approx(math.sqrt(2) + 1 / 5 + 1 / 3)
 
 
+def test_named_parts_are_not_one_form():
+    with pytest.raises(dgapost.InputError, match="takes one form"):
+        dgapost.assemble_indicators({})
+
+
 def test_other_integers_stay_as_they_are():
     x = ufl.SpatialCoordinate(rod().mesh)
     expression = ufl.max_value(2 * x[0] ** 2, 1)
