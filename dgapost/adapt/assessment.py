@@ -14,10 +14,10 @@ from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import Estimate, Procedure
 from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.round_off import of_bound
-from dgapost.goals.procedure import SINGLE
 from dgapost.goals.result import Interval, sizes
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import total
+from dgapost.problem.goals import SINGLE
 from dgapost.problem.sizes import LEAST, TooSmall
 
 _NO_SOLUTION = (

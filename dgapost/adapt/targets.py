@@ -12,10 +12,9 @@ from dgapost.adapt.steering import NEARLY_ROUND_OFF
 from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import indicator_function
 from dgapost.estimators.stability import RESONANT
-from dgapost.goals.procedure import SINGLE
 from dgapost.goals.result import Interval, numbers
 from dgapost.parallel import total
-from dgapost.problem.goals import checked_goals, checked_single, described
+from dgapost.problem.goals import SINGLE, checked_goals, checked_single, described
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
 from dgapost.tolerances import allowed, excess

@@ -35,6 +35,14 @@ SOLVER_NOISE = 1e-13
 """So are those that differ by this share of their size. The rivals count what a tie gives up."""
 
 
+@dataclass(frozen=True)
+class Extreme:
+    """The maximum of u over a place, or with the sign -1 the minimum."""
+
+    place: Place
+    sign: int
+
+
 @functools.cache
 def _lattice(dim: int, steps: int) -> np.ndarray:
     """Return barycentric points at equal distances."""
@@ -99,14 +107,14 @@ def _unresolved(ball: Ball) -> np.ndarray:
     return np.maximum(energy * pointwise_scale(level), ball.dirichlet.lifting.largest)
 
 
-def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, where: Place, sign: int) -> Peak:
-    """Return the maximum, or with the sign -1 the minimum. Collective.
+def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, extreme: Extreme) -> Peak:
+    """Return the peak of the ball's centre s. Collective.
 
     ``coarse`` is a solution of lower degree. s is taken to err by ``SAFETY`` times its distance.
     """
     level, s = ball.level, ball.terms.s
-    programs = height_programs(level, "whole", s + model.singular, abs(s - coarse), sign)
-    return highest(level, programs, s.ufl_element().degree, where, sign).lifted(_unresolved(ball))
+    programs = height_programs(level, "whole", s + model.singular, abs(s - coarse), extreme.sign)
+    return highest(level, programs, s.ufl_element().degree, extreme).lifted(_unresolved(ball))
 
 
 def height_programs(
@@ -121,8 +129,10 @@ def height_programs(
     ]
 
 
-def highest(level: Level, programs: list[Program], degree: int, where: Place, sign: int) -> Peak:
+def highest(level: Level, programs: list[Program], degree: int, extreme: Extreme) -> Peak:
     """Return the peak of a function of a degree."""
+    where = extreme.place
+    sign = extreme.sign
     (program, lifted), comm, rows, steps = programs, level.comm, where.rows(level), 2 * degree
     of = Simplices.of_sides if where.on_sides else Simplices.of_cells
     lattice, found = _lattice(level.cell.dim - where.on_sides, steps), []
@@ -156,8 +166,9 @@ def highest(level: Level, programs: list[Program], degree: int, where: Place, si
     return Peak(np.array(at), -depth, reach)
 
 
-def require_bounded(model: EnclosedModel, key: str, where: Place, sign: int, first: Level) -> None:
+def require_bounded(model: EnclosedModel, key: str, extreme: Extreme, first: Level) -> None:
     """Refuse an extreme that a point source makes infinite. Collective."""
+    where = extreme.place
     for source in model.sources:
         radial = source.psi.radial
         star = locate.owned_star(first.layout, np.array(radial.at))
@@ -166,5 +177,5 @@ def require_bounded(model: EnclosedModel, key: str, where: Place, sign: int, fir
             sides = locate.sides_at(first.layout, star)
             rows = np.concatenate([sides, first.layout.twin[sides]])
         held = anywhere(first.comm, np.isin(rows, where.rows(first)))
-        if held and radial.dimension > 1 and sign * source.strength > 0:
+        if held and radial.dimension > 1 and extreme.sign * source.strength > 0:
             raise InputError(f"{key} is infinite, at the point source at {place(radial.at)}.")

@@ -1,16 +1,27 @@
-"""The region or the boundary that a goal names."""
+"""The region, the boundary or the point that a goal names."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dgapost.errors import InputError, naming, unknown
+from dgapost.errors import InputError, naming, place, unknown
+from dgapost.forms.data import DIRICHLET
+from dgapost.mesh import locate
 from dgapost.mesh.domain import layout_of
 from dgapost.mesh.groups import Group, Groups
 from dgapost.parallel import anywhere, require, total
 from dgapost.problem.model import Level, Model
 from dgapost.problem.statement import Goal
+
+type Rows = Callable[[Level], np.ndarray]
+"""Gives some owned cells, or some owned sides, of a level."""
+
+
+def in_part(rows: Rows, part: int) -> Rows:
+    """Keep those of some sides that have one boundary condition."""
+    return lambda level: np.intersect1d(rows(level), level.sides[part])
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,10 @@ class Place:
         layout, sides = layout_of(level.domain), self.rows(level)
         return (layout.twin[sides] != sides) & ~layout.on_seam[sides]
 
-    def shares(self) -> list[tuple[float, Callable[[Level], np.ndarray]]]:
-        """Return the sides that count in full, and those that count half."""
+    def shares(self) -> list[tuple[float, Rows]]:
+        """Return the rows that count in full, and the sides that count half."""
+        if not self.on_sides:
+            return [(1, self.rows)]
         return [
             (1, lambda level: self.rows(level)[~self._doubled(level)]),
             (0.5, lambda level: self.rows(level)[self._doubled(level)]),
@@ -86,7 +99,7 @@ def any_place(name: str | int, level: Level) -> Place:
     raise unknown("region or boundary", name, ["default", *titles])
 
 
-def boundary_place(model: Model, name: str | int, level: Level) -> Place:
+def _boundary_place(model: Model, name: str | int, level: Level) -> Place:
     """Return a boundary. "default" is the part of it that no condition names."""
     groups = level.layout.outline.boundaries
     if not _is_default(name) or groups.knows("default"):
@@ -95,14 +108,31 @@ def boundary_place(model: Model, name: str | int, level: Level) -> Place:
     return Place(tuple(label for labels in named for label in labels), on_sides=True, others=True)
 
 
-def stated_place(key: str, kind: str, name: str | int, first: Level) -> Place:
-    """Return the place of a mean, an integral or an extreme, which must not be empty."""
-    with naming(f"{key}.{kind}"):
+def stated_place(label: str, name: str | int, first: Level) -> Place:
+    """Return a region or a boundary, which must not be empty. Collective."""
+    with naming(label):
         where = any_place(name, first)
     if not anywhere(first.comm, len(where.rows(first)) > 0):
-        raise InputError(f"{key}.{kind}: '{name}' holds no cell and no facet.")
-    if kind == "mean" and where.measure(first) == 0:
-        raise InputError(f"{key}.mean: '{name}' lies on the axis, so it has no area.")
+        raise InputError(f"{label}: '{name}' holds no cell and no facet.")
+    return where
+
+
+def outflow_place(model: Model, label: str, name: str | int, first: Level) -> Place:
+    """Return a boundary whose facets all let something out. Collective."""
+    with naming(label):
+        where = _boundary_place(model, name, first)
+    sides = where.rows(first)
+    parts = (first.sides[condition.part] for condition in model.physical.conditions)
+    conditioned = np.isin(sides, np.concatenate([sides[:0], *parts]))
+    message = (
+        f"{label}: at {{where}} '{name}' runs through the interior with no Dirichlet data, "
+        "so nothing flows out of the domain there. Ask for a boundary of the domain instead."
+    )
+    centres = first.layout.side_corners(sides).mean(axis=1)
+    periodic = first.layout.on_seam[sides]
+    require(first.comm, ~conditioned & ~periodic, centres, message)
+    if not anywhere(first.comm, len(sides) > 0):
+        raise InputError(f"{label}: '{name}' holds no facet.")
     return where
 
 
@@ -126,3 +156,28 @@ def single_place(model: Model, goal: Goal, first: Level) -> Place:
         centres = first.layout.side_corners(sides).mean(axis=1)
         require(first.comm, ~np.isin(sides, natural), centres, message)
     return where
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A point of the domain, and the ``reasons`` why it is not the one that was asked for."""
+
+    at: np.ndarray
+    reasons: list[str]
+
+
+def probe(label: str, given: Any, first: Level) -> Probe:
+    """Return the point that some coordinates or a name stand for. Collective."""
+    return Probe(*locate.placed_point(first.layout, label, given))
+
+
+def require_off_contacts(label: str, star: locate.Star, first: Level) -> None:
+    """Refuse a point on a contact. Collective."""
+    sides = locate.sides_at(first.layout, star)
+    # The level's view of the mesh is cut along the contacts and the interior Dirichlet facets.
+    cut = first.layout.twin[sides] != layout_of(first.domain).twin[sides]
+    if anywhere(first.comm, cut & ~np.isin(sides, first.sides[DIRICHLET])):
+        raise InputError(
+            f"{label}: {place(star.point)} lies on a contact, where u has two values. "
+            "Move it a little to one side."
+        )

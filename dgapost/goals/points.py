@@ -1,16 +1,15 @@
 """The value of u at a point."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import ufl
 
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.errors import InputError, place
 from dgapost.forms.data import DIRICHLET
-from dgapost.goals.functionals import Functional, Writer, in_part, near
+from dgapost.goals.functionals import Builder, Functional, near
+from dgapost.goals.placed import PlacedGoal
+from dgapost.goals.places import Probe, in_part, require_off_contacts
 from dgapost.mesh import locate
-from dgapost.mesh.domain import layout_of
 from dgapost.methods.nodes import dirichlet_ranges
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
@@ -24,24 +23,22 @@ _PLAIN_JUMP = 1e-9
 """Data that differ by this share of their size are refused. A smaller difference is a doubt."""
 
 
-def _from_green(writer: Writer, psi: Fundamental) -> None:
+def _from_green(builder: Builder, psi: Fundamental) -> None:
     """Write Green's identity with psi. The value is the sum of these, with psi on each right side:
 
     (f, .) + (value, .)_N + (u, div(K grad .) + div(b .) - c .) - (u, (coefficient + b . n) .)_N
     """
-    data, result = writer.model.physical, writer.functional
+    data, result = builder.model.physical, builder.functional
     cells = near(lambda level: level.owned, False, psi.radial)
     sides = near(lambda level: level.layout.boundary_sides, True, psi.radial)
     weight = psi.diffusion + psi.convection + (data.divergence - data.reaction) * psi.value
-    writer.add(result.weights, weight, cells, False)
-    writer.add(result.offsets, data.source * psi.value, cells, False)
+    builder.add(result.weights, weight, cells, False)
+    builder.add(result.offsets, data.source * psi.value, cells, False)
     for condition in data.natural:
-        rows, exchange = (
-            in_part(sides, condition.part),
-            condition.coefficient + data.normal_velocity,
-        )
-        writer.add(result.weights, -ufl.as_ufl(exchange) * psi.value, rows, True)
-        writer.add(result.offsets, condition.value * psi.value, rows, True)
+        rows = in_part(sides, condition.part)
+        exchange = condition.coefficient + data.normal_velocity
+        builder.add(result.weights, -ufl.as_ufl(exchange) * psi.value, rows, True)
+        builder.add(result.offsets, condition.value * psi.value, rows, True)
 
 
 def singular_value(model: EnclosedModel, key: str, x: np.ndarray) -> float:
@@ -60,12 +57,14 @@ def _may_be_off_the_curve(first: Level, cells: np.ndarray) -> bool:
     return anywhere(first.comm, unsure[cells])
 
 
-def _from_data(result: Functional, model: EnclosedModel, first: Level, star: locate.Star) -> None:
+def _from_data(
+    result: Functional, label: str, model: EnclosedModel, first: Level, star: locate.Star
+) -> None:
     """Write the value of the Dirichlet data, as all sides at the point give it. Collective."""
     found, where = dirichlet_ranges(model, first, star), place(star.point)
     apart = found.low.max() - found.high.min()
     if apart > _PLAIN_JUMP * np.abs(found.value).max():
-        raise InputError(f"{result.key}.point: the Dirichlet data jump at {where}.")
+        raise InputError(f"{label}: the Dirichlet data jump at {where}.")
     result.constant, result.held = float(found.value.min()), star.point
     result.half = float(found.high.max() - found.low.min())
     if found.jumps.any() or not (apart <= 0 and np.isfinite(result.half)):
@@ -74,43 +73,44 @@ def _from_data(result: Functional, model: EnclosedModel, first: Level, star: loc
         result.half = abs(result.constant)
 
 
-def point_value(
-    model: EnclosedModel, key: str, x: np.ndarray, first: Level, reasons: Sequence[str] = ()
-) -> Functional:
-    """Return the value at a point of the domain, with weights if there is room. Collective.
+def point_value(model: EnclosedModel, goal: PlacedGoal, point: Probe, first: Level) -> Functional:
+    """Return the value at a point of the domain, with weights if there is room. Collective."""
+    layout = first.layout
+    x = point.at
+    builder = Builder(model, goal.key)
+    result = builder.functional
+    result.at = x
+    result.reasons += point.reasons
 
-    ``reasons`` says why that is not the point that was asked for.
-    """
-    writer, layout = Writer(model, key), first.layout
-    result, star = writer.functional, locate.owned_star(layout, x)
-    result.reasons += reasons
-    sides, whole = locate.sides_at(layout, star), layout_of(first.domain)
+    def without_ball(reason: str) -> Functional:
+        result.point = x
+        result.no_ball = reason
+        return result
+
+    star = locate.owned_star(layout, x)
+    sides = locate.sides_at(layout, star)
     held = np.isin(sides, first.sides[DIRICHLET])
-    if _may_be_off_the_curve(first, layout.split(sides[held])[0]):
-        result.constant, result.point = singular_value(model, f"{key}.point", x), x
-        result.no_ball = "the point is not shown to lie on the true curve"
+    off_the_curve = _may_be_off_the_curve(first, layout.split(sides[held])[0])
+    at_a_wall = anywhere(first.comm, held)
+    if not at_a_wall:
+        require_off_contacts(goal.label, star, first)
+    elif not off_the_curve and anywhere(first.comm, ~locate.lies_off(layout, x, sides[held])):
+        _from_data(result, goal.label, model, first, star)
         return result
-    if anywhere(first.comm, held):
-        if anywhere(first.comm, ~locate.lies_off(layout, x, sides[held])):
-            _from_data(result, model, first, star)
-        else:  # A film may lie between the point and the wall.
-            result.constant, result.point = singular_value(model, f"{key}.point", x), x
-            result.no_ball = "the point lies beside a Dirichlet boundary, and too near for a ball"
-        return result
-    if anywhere(first.comm, layout.twin[sides] != whole.twin[sides]):
-        raise InputError(
-            f"{key}.point: {place(x)} lies on a contact, where u has two values. "
-            "Move it a little to one side."
-        )
-    result.constant = singular_value(model, f"{key}.point", x)
+
+    result.constant = singular_value(model, goal.label, x)
+    if off_the_curve:
+        return without_ball("the point is not shown to lie on the true curve")
+    if at_a_wall:  # A film may lie between the point and the wall.
+        return without_ball("the point lies beside a Dirichlet boundary, and too near for a ball")
     if not locate.is_distinct(layout, x):
-        result.point, result.no_ball = x, "round-off hides whether the point lies on a facet"
-        return result
+        return without_ball("round-off hides whether the point lies on a facet")
     psi = model.neighbourhoods(first).fundamental(x)
-    if isinstance(psi, str) or psi.room < LEAST_ROOM:
-        result.point, result.no_ball = x, psi if isinstance(psi, str) else psi.limit
-        return result
-    _from_green(writer, psi)
+    if isinstance(psi, str):
+        return without_ball(psi)
+    if psi.room < LEAST_ROOM:
+        return without_ball(psi.limit)
+    _from_green(builder, psi)
     if is_guessed(first.gaps):
         result.balls.append(psi.radial)
     return result

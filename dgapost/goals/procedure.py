@@ -13,35 +13,29 @@ from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
 from dgapost.estimators.stability import NEAR_RESONANCE, stability_of
-from dgapost.goals import extremes, functionals, places, points
+from dgapost.goal_kinds import Writer
+from dgapost.goals import extremes, points
 from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
+from dgapost.goals.extremes import Extreme
 from dgapost.goals.functionals import Functional
 from dgapost.goals.loads import Offset, find_load, find_offset
-from dgapost.goals.places import Place
+from dgapost.goals.placed import placed
 from dgapost.goals.result import Interval
+from dgapost.goals.writer import AffineWriter
 from dgapost.mesh import locate
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, largest, total
-from dgapost.problem.goals import kind_of
+from dgapost.problem.goals import SINGLE
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
 from dgapost.reconstruction.pairs import require_pair
-
-SINGLE = "goal"
-"""The key of a run's one ``goal``. Those of its ``goals`` are "goals.NAME"."""
 
 MINOR = 0.2
 """The share of a width up to which an uncertain integral is not worth a second look."""
 
 _NO_BOUND = "a minimum or maximum has no proven bound"
-
-
-@dataclass(frozen=True)
-class _Extreme:
-    place: Place
-    sign: int
 
 
 @dataclass(frozen=True)
@@ -105,9 +99,13 @@ class GoalProcedure:
         require_pair(scheme, "[goal]" if SINGLE in goals else "[goals]")
         model = scheme.model
         assert isinstance(model, EnclosedModel)
-        self._model, self._at = model, dict[str, np.ndarray]()
+        self._model = model
         first = model.placed(domain)
-        self._goals = {key: self._written(key, goal, first) for key, goal in goals.items()}
+        self._goals: dict[str, Functional | Extreme] = {}
+        for key, stated in goals.items():
+            goal = placed(model, key, stated, first)
+            writer: Writer[Functional | Extreme] = AffineWriter(model, goal, first)
+            self._goals[key] = goal.written(writer)
         linear = [goal for goal in self._goals.values() if isinstance(goal, Functional)]
         # The offsets are the same on all meshes, unless the data are approximated.
         inexact_data = (function.inexact for function in model.coefficients.foreign.values())
@@ -128,32 +126,6 @@ class GoalProcedure:
         inner = [len(term.rows(first)) > 0 for f in linear for term in f.inner]
         stepped, sheets = any(f.across for f in linear), anywhere(first.comm, np.array(inner))
         self._adjoint = Adjoint(scheme, self._degrees, inexact, stepped, sheets)
-
-    def _written(self, key: str, goal: Goal, first: Level) -> Functional | _Extreme:
-        model = self._model
-        if goal.component is not None:
-            raise InputError(f"{key}.component needs an Equation whose u is no scalar.")
-        if key == SINGLE:
-            where = places.single_place(model, goal, first)
-            return functionals.integral(model, SINGLE, where, model.weights[SINGLE], "goal.weight")
-        kind = kind_of(goal)
-        given = getattr(goal, kind)
-        if kind == "outflow":
-            return functionals.outflow(model, key, given, first)
-        if kind == "point":
-            self._at[key], reasons = locate.placed_point(first.layout, f"{key}.point", given)
-            return points.point_value(model, key, self._at[key], first, reasons)
-        where = places.stated_place(key, kind, given, first)
-        if kind in ("minimum", "maximum"):
-            sign = 1 if kind == "maximum" else -1
-            extremes.require_bounded(model, f"{key}.{kind}", where, sign, first)
-            return _Extreme(where, sign)
-        result = functionals.integral(model, key, where, model.weights[key], f"{key}.weight")
-        if kind == "mean":
-            result.measure = where.measure
-            if first.bent is not None:
-                result.extent = functionals.extent(model, key, where)
-        return result
 
     def _offset(self, functional: Functional, level: Level, half: float) -> Offset:
         """Return the first mesh's offset, unless it matters beside ``half``."""
@@ -213,18 +185,18 @@ class GoalProcedure:
         return divided(whole, self._offset(goal.extent, level, share * measure))
 
     def _extreme(
-        self, key: str, goal: _Extreme, solution: Solution, primal: Ball, request: Request
-    ) -> Bound:
-        """Estimate the value at the peak of s. Its rivals may err as that does, and locally too."""
+        self, key: str, goal: Extreme, solution: Solution, primal: Ball, request: Request
+    ) -> tuple[Bound, np.ndarray]:
+        """Estimate the value at the peak of s, and return that point too.
+
+        Its rivals may err as the peak does, and locally too.
+        """
         # With a velocity s has no sweeps, and only u_h is coarser.
         coarse = (
             self._adjoint.pair.averaged if self._model.data.velocity is None else solution.scheme.u
         )
-        peak, comm = (
-            extremes.find_peak(self._model, primal, coarse, goal.place, goal.sign),
-            solution.level.comm,
-        )
-        self._at[key] = peak.at
+        comm = solution.level.comm
+        peak = extremes.find_peak(self._model, primal, coarse, goal)
         constant = points.singular_value(self._model, key, peak.at)
         seen = goal.sign * peak.height - constant
         there = Functional(key, constant=constant, point=peak.at, no_ball=_NO_BOUND, seen=seen)
@@ -237,7 +209,7 @@ class GoalProcedure:
         size = largest(comm, np.abs(primal.level.values[primal.terms.s]))
         value, half = goal.sign * (low + high) / 2, (high - low) / 2
         terms = max(bound.terms, size)
-        return Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials)
+        return Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials), peak.at
 
     def primal(self, solution: Solution, request: Request) -> Primal:
         """Return what the goals of a level share. ``request`` gave the solution."""
@@ -252,10 +224,12 @@ class GoalProcedure:
     def enclose(self, key: str, primal: Primal, before: Interval | None) -> Found:
         """Return one goal. ``before`` is its interval on the level before, if there was one."""
         solution = primal.solution
-        if isinstance(goal := self._goals[key], _Extreme):
-            bound = self._extreme(key, goal, solution, primal.ball, primal.request)
+        at: np.ndarray | None
+        if isinstance(goal := self._goals[key], Extreme):
+            bound, at = self._extreme(key, goal, solution, primal.ball, primal.request)
         else:
             bound = self._linear(goal, solution, primal.ball, primal.request, before)
+            at = goal.at
         subject = "the goal's interval" if key == SINGLE else key
         if not np.isfinite(bound.value + bound.half):
             raise SolveError(f"{subject} is not finite.")
@@ -268,7 +242,7 @@ class GoalProcedure:
             guaranteed=not bound.doubts,
             indicators=indicator_function(solution.level, bound.shares),
             notes=tuple(f"{subject} is not guaranteed: {reason}." for reason in reasons),
-            at=tuple(self._at[key].tolist()) if key in self._at else None,
+            at=None if at is None else tuple(at.tolist()),
             _round_off=2 * bound.noise,
             _terms=bound.terms,
         )

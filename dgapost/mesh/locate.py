@@ -251,8 +251,3 @@ def placed_point(layout: Layout, key: str, given: Any) -> tuple[np.ndarray, list
     vertices = layout.corners[np.abs(layout.corners - x).max(axis=2) <= noise]
     beside = [vertex for some in comm.allgather(vertices.tolist()) for vertex in some]
     return np.array(min(beside, default=point)), []
-
-
-def stated_point(layout: Layout, key: str, given: Any) -> np.ndarray:
-    """Return a user's point, for a value that is only estimated. Collective."""
-    return placed_point(layout, key, given)[0]

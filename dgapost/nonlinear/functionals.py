@@ -9,19 +9,15 @@ from dgapost.bounds.premises.corners import find_corners
 from dgapost.calculus import rules
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.errors import InputError, place
-from dgapost.forms.data import DIRICHLET, Expr
+from dgapost.forms.data import Expr
 from dgapost.forms.law import derivatives, entry
-from dgapost.goals import places
-from dgapost.goals.functionals import Rows, in_part, outflow_place
-from dgapost.goals.places import Place
-from dgapost.goals.procedure import SINGLE
+from dgapost.goals.extremes import Extreme
+from dgapost.goals.placed import PlacedGoal
+from dgapost.goals.places import Place, Probe, Rows, in_part, require_off_contacts
 from dgapost.mesh import locate
-from dgapost.mesh.domain import layout_of
 from dgapost.nonlinear.scheme import Derived
-from dgapost.parallel import anywhere, largest, require, total
-from dgapost.problem.goals import kind_of
+from dgapost.parallel import largest, require, total
 from dgapost.problem.model import Level
-from dgapost.problem.statement import Goal
 from dgapost.roundoff import ROUND_OFF
 
 
@@ -52,7 +48,7 @@ class Functional:
         extent: The divisor of a mean.
         point: Where u counts.
         seen: The value there. On a contact it tells which side is meant.
-        peak: For an extreme, its place and its sign. Each level then finds the point.
+        peak: An extreme. Each level then finds the point.
         outflow: Whether the terms are a flow through their sides.
     """
 
@@ -61,7 +57,7 @@ class Functional:
     extent: list[Term] = field(default_factory=list)
     point: np.ndarray | None = None
     seen: float | None = None
-    peak: tuple[Place, int] | None = None
+    peak: Extreme | None = None
     outflow: bool = False
 
 
@@ -71,85 +67,87 @@ def entry_of(values: np.ndarray, component: tuple[int, ...]) -> np.ndarray:
     return values[index]
 
 
-def _component(key: str, given: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    index = () if given is None else tuple(np.atleast_1d(given).tolist())
-    if index not in list(np.ndindex(shape)):
-        if not shape:
-            raise InputError(f"{key}.component needs an Equation whose u is no scalar.")
-        raise InputError(f"{key} needs a component of u, whose shape is {shape}, not {given!r}.")
-    return tuple(map(int, index))
+@dataclass(frozen=True)
+class LawWriter:
+    """The ``Writer`` of a goal that is estimated. It writes in a discontinuous scheme's ``u``."""
 
+    scheme: Derived
+    goal: PlacedGoal
+    first: Level
 
-def _term(scheme: Derived, density: Expr, rows: Rows, on_sides: bool) -> Term:
-    return Term(Program([density, *derivatives(density, scheme.u)]), rows, on_sides)
+    def _term(self, density: Expr, rows: Rows, on_sides: bool, weight: Expr | None = None) -> Term:
+        program = Program([density, *derivatives(density, self.scheme.u)])
+        return Term(program, rows, on_sides, weight)
 
-
-def _integral(scheme: Derived, where: Place, weight: Expr, value: Expr) -> list[Term]:
-    weight = scheme.stated.pull_back.density(weight, where.on_sides)
-    shares = where.shares() if where.on_sides else [(1, where.rows)]
-    return [
-        replace(_term(scheme, share * weight * value, rows, where.on_sides), weight=share * weight)
-        for share, rows in shares
-    ]
-
-
-def _outflow(
-    scheme: Derived, key: str, name: Any, component: tuple[int, ...], first: Level
-) -> list[Term]:
-    where, law, data = outflow_place(scheme.stated, key, name, first), scheme.law, scheme.data
-    sides, layout = where.rows(first), first.layout
-    message = f"{key}.outflow: at {{where}} it is periodic, which needs a linear Problem."
-    require(first.comm, layout.on_seam[sides], layout.side_corners(sides).mean(axis=1), message)
-    if len(law.dirichlet) > 1 and data.diffusive:
-        nodes = scheme.dirichlet_nodes(first.branch(scheme.model), 1)[
-            law.components.index(component)
+    def _weighted(self, place: Place, weight: Expr, value: Expr) -> list[Term]:
+        """Return the integral of a physical weight times a value."""
+        weight = self.scheme.stated.pull_back.density(weight, place.on_sides)
+        return [
+            self._term(share * weight * value, rows, place.on_sides, share * weight)
+            for share, rows in place.shares()
         ]
-        pairs = zip(data.dirichlet, law.dirichlet)
-        conditions = [replace(c, value=entry(g, *component)) for c, (g, _) in pairs]
-        level = first.branch(scheme.model.branch())
+
+    def _require_finite_flow(self, sides: np.ndarray) -> None:
+        """Refuse sides that end where two Dirichlet conditions disagree."""
+        scheme = self.scheme
+        law = scheme.law
+        component = self.goal.component
+        if len(law.dirichlet) < 2 or not scheme.data.diffusive:
+            return
+        of_entries = scheme.dirichlet_nodes(self.first.branch(scheme.model), 1)
+        nodes = of_entries[law.components.index(component)]
+        conditions = [
+            replace(condition, value=entry(g, *component))
+            for condition, (g, _) in zip(scheme.data.dirichlet, law.dirichlet)
+        ]
+        level = self.first.branch(scheme.model.branch())
         corners = find_corners(level, conditions)
-        held = corners.sides
+        jumps = corners.jumps(level, nodes)[0] & np.isin(corners.sides, sides)
+        centres = level.layout.side_corners(corners.sides).mean(axis=1)
         message = (
-            f"{key}.outflow is infinite: the Dirichlet data jump near {{where}}, on that boundary."
+            f"{self.goal.label} is infinite: the Dirichlet data jump near {{where}}, "
+            "on that boundary."
         )
-        jumps = corners.jumps(level, nodes)[0] & np.isin(held, sides)
-        require(first.comm, jumps, layout.side_corners(held).mean(axis=1), message)
-    flows = [scheme.flux.dirichlet(g) for g, _ in law.dirichlet]
-    flows += [scheme.flux.neumann(g) for g, _ in law.neumann]
-    return [
-        _term(scheme, entry(flow, *component), in_part(where.rows, condition.part), True)
-        for flow, condition in zip(flows, (*data.dirichlet, *data.natural))
-    ]
+        require(level.comm, jumps, centres, message)
 
+    def integral(self, place: Place) -> Functional:
+        """Return the integral of weight * u."""
+        weight = self.scheme.stated.weights[self.goal.key]
+        value = entry(self.scheme.u, *self.goal.component)
+        return Functional(self.goal.component, self._weighted(place, weight, value))
 
-def _point(key: str, given: Any, first: Level) -> np.ndarray:
-    layout, x = first.layout, locate.stated_point(first.layout, f"{key}.point", given)
-    sides = locate.sides_at(layout, locate.owned_star(layout, x))
-    cut = layout.twin[sides] != layout_of(first.domain).twin[sides]
-    if anywhere(first.comm, cut & ~np.isin(sides, first.sides[DIRICHLET])):
-        raise InputError(f"{key}.point: {place(x)} lies on a contact, where u has two values.")
-    return x
-
-
-def written(scheme: Derived, key: str, goal: Goal, first: Level) -> Functional:
-    """Return a goal in a discontinuous scheme's ``u``. Collective."""
-    model = scheme.stated
-    component = _component(key, goal.component, model.shape)
-    value = entry(scheme.u, *component)
-    if key == SINGLE:
-        where = places.single_place(model, goal, first)
-        return Functional(component, _integral(scheme, where, model.weights[key], value))
-    kind = kind_of(goal)
-    if kind == "outflow":
-        terms = _outflow(scheme, key, goal.outflow, component, first)
+    def outflow(self, boundary: Place) -> Functional:
+        """Return the integral of the scheme's own numerical flux."""
+        scheme = self.scheme
+        layout = self.first.layout
+        component = self.goal.component
+        sides = boundary.rows(self.first)
+        message = f"{self.goal.label}: at {{where}} it is periodic, which needs a linear Problem."
+        centres = layout.side_corners(sides).mean(axis=1)
+        require(layout.comm, layout.on_seam[sides], centres, message)
+        self._require_finite_flow(sides)
+        flows = [scheme.flux.dirichlet(g) for g, _ in scheme.law.dirichlet]
+        flows += [scheme.flux.neumann(g) for g, _ in scheme.law.neumann]
+        terms = [
+            self._term(entry(flow, *component), in_part(boundary.rows, condition.part), True)
+            for flow, condition in zip(flows, (*scheme.data.dirichlet, *scheme.data.natural))
+        ]
         return Functional(component, terms, outflow=True)
-    if kind == "point":
-        return Functional(component, point=_point(key, goal.point, first))
-    where = places.stated_place(key, kind, getattr(goal, kind), first)
-    if kind in ("minimum", "maximum"):
-        return Functional(component, peak=(where, 1 if kind == "maximum" else -1))
-    extent = _integral(scheme, where, model.physical.revolution, 1) if kind == "mean" else []
-    return Functional(component, _integral(scheme, where, model.weights[key], value), extent)
+
+    def value(self, point: Probe) -> Functional:
+        """Return the value at a point."""
+        star = locate.owned_star(self.first.layout, point.at)
+        require_off_contacts(self.goal.label, star, self.first)
+        return Functional(self.goal.component, point=point.at)
+
+    def extreme(self, place: Place, sign: int) -> Functional:
+        """Return an extreme, whose point each level finds anew."""
+        return Functional(self.goal.component, peak=Extreme(place, sign))
+
+    def per_measure(self, functional: Functional, place: Place) -> Functional:
+        """Return a mean."""
+        revolution = self.scheme.stated.physical.revolution
+        return replace(functional, extent=self._weighted(place, revolution, 1))
 
 
 def _integrated(

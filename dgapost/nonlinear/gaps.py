@@ -76,9 +76,9 @@ def gap_effect(
         return np.zeros(level.layout.owned)
     adjoint = level.given({scheme.u: dual.values})
     sizes = _in_cells(scheme, level, adjoint) + _on_natural_sides(scheme, level, adjoint, dual)
+    own = abs(values.fine) * _of_terms(scheme, level, goal.extent)
     if not goal.outflow:  # An outflow is the residual at z, so those were its terms.
-        own = _of_terms(scheme, level, goal.terms)
-        own += abs(values.fine) * _of_terms(scheme, level, goal.extent)
-        sizes += own / values.extent
+        own += _of_terms(scheme, level, goal.terms)
+    sizes += own / values.extent
     # The slope of a wide gap is cut down. Such a gap may change all of the cell.
     return (gaps.slope + gaps.radial + gaps.wide) * sizes

@@ -24,14 +24,14 @@ from dgapost.estimators.estimate import indicator_function
 from dgapost.estimators.stability import NEAR_RESONANCE
 from dgapost.forms.law import entry
 from dgapost.goals import extremes
-from dgapost.goals.procedure import SINGLE
+from dgapost.goals.placed import placed
 from dgapost.goals.result import Interval
 from dgapost.methods import solvers
 from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.nonlinear.evidence import Dual, Evidence, MissedData, outweighing, summed
-from dgapost.nonlinear.functionals import Functional, Values, entry_of, evaluated, written
+from dgapost.nonlinear.functionals import Functional, LawWriter, Values, entry_of, evaluated
 from dgapost.nonlinear.gaps import gap_effect
 from dgapost.nonlinear.hp_unknowns import truncated
 from dgapost.nonlinear.missed import UNSEEN, Inspector
@@ -40,6 +40,7 @@ from dgapost.nonlinear.resonance import hides_a_resonance
 from dgapost.nonlinear.scheme import Derived
 from dgapost.nonlinear.unknowns import Discontinuous
 from dgapost.parallel import largest, root_of_sum, total
+from dgapost.problem.goals import SINGLE
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
 
@@ -83,7 +84,10 @@ class WeightedResiduals:
             )
         self._scheme = scheme
         self._rich = rich = Derived(Method("sipg", scheme.degree + 1), scheme.stated)
-        self._goals = {key: written(rich, key, goal, first) for key, goal in goals.items()}
+        self._goals: dict[str, Functional] = {}
+        for key, stated in goals.items():
+            goal = placed(scheme.stated, key, stated, first, scheme.stated.shape)
+            self._goals[key] = goal.written(LawWriter(rich, goal, first))
         elements = [scalar_element(each.u.ufl_element()) for each in (scheme, rich)]
         self._up, self._down = nodal_table(*elements), nodal_table(*elements[::-1])
         self._inspector = Inspector(rich, scheme.degree, for_goal=True)
@@ -131,10 +135,11 @@ class WeightedResiduals:
     ) -> tuple[extremes.Peak, np.ndarray]:
         """Also return its rivals with what the evidence adds to them."""
         assert goal.peak is not None
-        (where, sign), rich = goal.peak, self._rich
+        rich = self._rich
+        sign = goal.peak.sign
         u, coarse = (entry(scheme.u, *goal.component) for scheme in (rich, self._scheme))
         programs = extremes.height_programs(fine, goal.component, u, abs(u - coarse), sign)
-        peak = extremes.highest(fine, programs, rich.degree, where, sign)
+        peak = extremes.highest(fine, programs, rich.degree, goal.peak)
         rise = evidence.rise(rich.law.components.index(goal.component), sign, peak.height)
         return peak, peak.lifted(SAFETY * rise).rivals
 
@@ -149,7 +154,7 @@ class WeightedResiduals:
         entries, index = len(rich.law.components), rich.law.components.index(goal.component)
         data = np.zeros((layout.owned * len(fine.cell.facets), entries))
         for term in goal.terms if goal.outflow else ():
-            data[term.rows(fine), index] = 1
+            data[term.rows(fine), index] = 1 / values.extent
         dual = Dual(z, self._detail(z), data)
         signed, unsure = evidence.effect(dual)
         unsure += gap_effect(rich, fine, goal, values, dual)
@@ -186,7 +191,7 @@ class WeightedResiduals:
         fine, coarse = levels
         rich, comm, owned = self._rich, fine.comm, fine.layout.owned
         if goal.peak is not None:
-            (peak, rivals), sign = self._peak(goal, fine, evidence), goal.peak[1]
+            (peak, rivals), sign = self._peak(goal, fine, evidence), goal.peak.sign
             goal = replace(goal, point=peak.at, seen=sign * peak.height)
         values = evaluated(rich, goal, fine, coarse)
         z = self._adjoint(fine, values.derivative, request)

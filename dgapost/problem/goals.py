@@ -6,10 +6,15 @@ from typing import Any
 
 from dgapost import tolerances
 from dgapost.errors import InputError, real
+from dgapost.goal_kinds import KINDS, Site, kinds_in
 from dgapost.problem.statement import Goal
 
-KINDS = ("outflow", "mean", "integral", "point", "minimum", "maximum")
-KEYS = (*KINDS, "weight", *tolerances.KEYS)
+SINGLE = "goal"
+"""The key of a run's one ``goal``. Those of its ``goals`` are "goals.NAME"."""
+
+_OPTIONS = tuple(dict.fromkeys(option for kind in KINDS.values() for option in kind.options))
+
+KEYS = (*KINDS, *_OPTIONS, *tolerances.KEYS)
 """The keys of an entry of ``[goals]``."""
 
 SINGLE_KEYS = ("weight", "region", "boundary")
@@ -21,11 +26,6 @@ def _given(goal: Goal) -> list[str]:
     values = {field.name: getattr(goal, field.name) for field in fields(goal)}
     weighted = not (isinstance(goal.weight, int | float) and goal.weight == 1)
     return [k for k, value in values.items() if (weighted if k == "weight" else value is not None)]
-
-
-def kind_of(goal: Goal) -> str:
-    """Return the kind of a checked goal."""
-    return next(kind for kind in KINDS if getattr(goal, kind) is not None)
 
 
 def checked_single(goal: Any) -> Goal:
@@ -44,14 +44,18 @@ def _checked(key: str, goal: Any) -> Goal:
     if not isinstance(goal, Goal):
         raise InputError(f"{key} must be a Goal, not {goal!r}.")
     given = _given(goal)
-    kinds = [kind for kind in KINDS if kind in given]
+    kinds = kinds_in(vars(goal))
     if len(kinds) != 1 or not set(given) <= {*KEYS, "component"}:
         raise InputError(f"{key} needs exactly one of {', '.join(KINDS)}.")
-    if "weight" in given and kinds != ["integral"]:
-        raise InputError(f"{key}.weight goes with integral, not with {kinds[0]}.")
-    where = getattr(goal, kinds[0])
-    if kinds != ["point"] and (isinstance(where, bool) or not isinstance(where, str | int)):
-        raise InputError(f"{key}.{kinds[0]} must be a name or a tag number, not {where!r}.")
+    (kind,) = kinds
+    for option in _OPTIONS:
+        if option in given and option not in kind.options:
+            takers = " or ".join(name for name in KINDS if option in KINDS[name].options)
+            raise InputError(f"{key}.{option} goes with {takers}, not with {kind.name}.")
+    where = getattr(goal, kind.name)
+    is_name = isinstance(where, str | int) and not isinstance(where, bool)
+    if kind.site is not Site.POINT and not is_name:
+        raise InputError(f"{key}.{kind.name} must be a name or a tag number, not {where!r}.")
     limits: dict[str, Any] = {
         name: real(f"{key}.{name}", getattr(goal, name), above=0)
         for name in tolerances.KEYS

@@ -4,17 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dgapost.goal_kinds import KINDS, Kind, Site, kinds_in
 from dgapost.report.columns import aligned, plain
 from dgapost.report.digits import UNKNOWN, certain, finite, outwards, roughly, to_scale
 from dgapost.tolerances import excess
-
-_KINDS = {
-    "outflow": "outflow through",
-    "mean": "mean over",
-    "integral": "integral over",
-    "minimum": "minimum over",
-    "maximum": "maximum over",
-}
 
 
 @dataclass
@@ -41,6 +34,11 @@ def intervals(level: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
 def stated(name: str, settings: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return what the settings say of a goal."""
     return (settings.get("goals") or {}).get(name, {})
+
+
+def kind_of(goal: Mapping[str, Any]) -> Kind:
+    """Return a stated goal's kind. Of one that the settings lack, only its point is known."""
+    return next(iter(kinds_in(goal)), KINDS["point"])
 
 
 def width_of(interval: Mapping[str, Any]) -> float:
@@ -74,13 +72,16 @@ def _roughly_at(point: Sequence[float]) -> str:
 
 def _meaning(goal: Mapping[str, Any], place: Sequence[float] | None) -> str:
     """Say what a goal is, and where an extreme was found."""
-    for kind, words in _KINDS.items():
-        if kind in goal:
-            whole = "the boundary" if kind == "outflow" else "the domain"
-            text = f"{words} {whole if goal[kind] == 'default' else plain(str(goal[kind]))}"
-            text = text if goal.get("weight") in (None, 1) else f"weighted {text}"
-            return text if place is None else f"{text}, near {_roughly_at(place)}"
-    return "" if place is None else f"value at {coordinates(place)}"
+    kind = kind_of(goal)
+    if kind.site is Site.POINT:
+        return "" if place is None else f"{kind.words} {coordinates(place)}"
+    where = plain(str(goal[kind.name]))
+    if goal[kind.name] == "default":
+        where = "the boundary" if kind.site is Site.BOUNDARY else "the domain"
+    text = f"{kind.words} {where}"
+    if goal.get("weight") not in (None, 1):
+        text = f"weighted {text}"
+    return text if place is None else f"{text}, near {_roughly_at(place)}"
 
 
 def _answer(interval: Mapping[str, Any]) -> list[str]:

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.goal_kinds import Site
 from dgapost.report.columns import plain, shortened
 from dgapost.report.digits import UNKNOWN, certain, to_scale
 from dgapost.report.fields import Fields
-from dgapost.report.goals import intervals, stated
+from dgapost.report.goals import intervals, kind_of, stated
 from dgapost.report.picture import Mark
 from dgapost.report.scales import span
 
-_EXTREMES = ("minimum", "maximum")
 _ROOM = 32
+"""The most characters of a name in a label, so that one long name does not hide the picture."""
+
+_AT_A_SOURCE = 1e-2
+"""An extreme within this share of the domain's size from a point source is that source's pole."""
 
 
 def _point(fields: Fields, coordinates: Sequence[float]) -> np.ndarray:
@@ -32,7 +36,7 @@ def of_model(fields: Fields, level: Mapping[str, Any], settings: Mapping[str, An
     probes = [
         Mark(_point(fields, at), shortened(plain(name), _ROOM), "probe")
         for name, at in (level.get("places") or {}).items()
-        if not any(kind in stated(name, settings) for kind in _EXTREMES)
+        if kind_of(stated(name, settings)).site is Site.POINT
     ]
     return probes + _sources(fields, settings)
 
@@ -46,20 +50,21 @@ def of_solution(
     since the true solution has none there.
     """
     marks, goals, sources = [], intervals(level), _sources(fields, settings)
-    extremes = dict(zip(_EXTREMES, fields.extremes))
+    extremes = dict(zip(("minimum", "maximum"), fields.extremes))
     for name, at in (level.get("places") or {}).items():
         goal, text = stated(name, settings), shortened(plain(name), _ROOM)
-        kind = next((kind for kind in _EXTREMES if kind in goal), "probe")
-        if goal.get(kind) == "default":
-            extremes.pop(kind, None)
+        kind = kind_of(goal)
+        if goal.get(kind.name) == "default":
+            extremes.pop(kind.name, None)
         digits = certain(goals[name]["lower"], goals[name]["upper"], most=6)
         text = text if digits == UNKNOWN else f"{text} = {digits}"
-        marks.append(Mark(_point(fields, at), text, kind))
-    near = 1e-2 * (fields.box[1] - fields.box[0]) * (fields.dim > 1)
+        marks.append(Mark(_point(fields, at), text, kind.mark))
+    # In 1D the solution is finite at a point source.
+    near = _AT_A_SOURCE * (fields.box[1] - fields.box[0]) * (fields.dim > 1)
     low, high = span(*(value for value, _ in fields.extremes))
-    for kind, (value, at) in extremes.items():
+    for name, (value, at) in extremes.items():
         if not any((np.abs(at - source.at) < near).all() for source in sources):
-            marks.append(Mark(at, f"{kind[:3]} {to_scale(value, high - low)}", kind))
+            marks.append(Mark(at, f"{name[:3]} {to_scale(value, high - low)}", name))
     return marks + sources
 
 

@@ -1,0 +1,106 @@
+"""The goals of a linear problem, as weights on u and offsets that do not hold u."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+
+from dgapost.bounds.premises.density import Density
+from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.forms.data import DIRICHLET
+from dgapost.goals import extremes, points
+from dgapost.goals.extremes import Extreme
+from dgapost.goals.functionals import Builder, Functional, extent
+from dgapost.goals.placed import PlacedGoal
+from dgapost.goals.places import Place, Probe, Rows, in_part
+from dgapost.parallel import anywhere
+from dgapost.problem.model import Level
+
+
+@dataclass(frozen=True)
+class AffineWriter:
+    """The ``Writer`` of a goal whose interval is to be proven."""
+
+    model: EnclosedModel
+    goal: PlacedGoal
+    first: Level
+
+    def integral(self, place: Place) -> Functional:
+        """Return the integral of weight * u. On Dirichlet sides the data take the place of u."""
+        builder = Builder(self.model, self.goal.key)
+        result = builder.functional
+        data = self.model.physical
+        weight = self.model.weights[self.goal.key]
+        name = f"{self.goal.key}.weight"
+        if not place.on_sides:
+            builder.add(result.weights, weight, place.rows, False, name)
+            builder.singular(weight, place.rows, False)
+            return result
+
+        def natural(level: Level) -> np.ndarray:
+            parts = (level.sides[condition.part] for condition in data.natural)
+            return np.intersect1d(place.rows(level), np.concatenate([np.zeros(0, int), *parts]))
+
+        def inner(rows: Rows) -> Rows:
+            return lambda level: np.setdiff1d(
+                rows(level), [*natural(level), *level.sides[DIRICHLET]]
+            )
+
+        builder.add(result.weights, weight, natural, True, name)
+        for share, rows in place.shares():
+            for condition in data.dirichlet:
+                given = share * weight * condition.value
+                builder.add(result.offsets, given, in_part(rows, condition.part), True, name)
+            builder.add(result.inner, share * weight, inner(rows), True, name)
+            builder.singular(share * weight, rows, True)
+        return result
+
+    def outflow(self, boundary: Place) -> Functional:
+        """Return the flow of -K grad u + b u.
+
+        Under a Neumann or Robin condition it is (coefficient + b . n) u - value.
+        """
+        builder = Builder(self.model, self.goal.key)
+        result = builder.functional
+        data = self.model.physical
+        parts = [DIRICHLET]
+        for condition in data.conditions:
+            rows = in_part(boundary.rows, condition.part)
+            name = f"boundary.{condition.name}"
+            builder.add(result.weights, data.normal_velocity, rows, True, name)
+            if condition.dirichlet:
+                continue
+            if Density(self.model.encloser, name, condition.coefficient).vanishes:
+                builder.add(result.offsets, -ufl.as_ufl(condition.value), rows, True, name)
+            else:
+                parts.append(condition.part)
+        builder.singular(data.normal_velocity, boundary.rows, True)
+
+        def through(level: Level) -> np.ndarray:
+            return np.concatenate([in_part(boundary.rows, part)(level) for part in parts])
+
+        def across(level: Level) -> np.ndarray:
+            rows = boundary.rows(level)
+            return rows[level.layout.on_seam[rows]]
+
+        result.through = through
+        if anywhere(self.first.comm, len(across(self.first)) > 0):
+            result.across = across
+            builder.add(result.carried, data.normal_velocity, across, True, "equation.velocity")
+        return result
+
+    def value(self, point: Probe) -> Functional:
+        """Return the value at a point, by Green's identity where there is room for it."""
+        return points.point_value(self.model, self.goal, point, self.first)
+
+    def extreme(self, place: Place, sign: int) -> Extreme:
+        """Return an extreme, whose point each level finds anew."""
+        extreme = Extreme(place, sign)
+        extremes.require_bounded(self.model, self.goal.label, extreme, self.first)
+        return extreme
+
+    def per_measure(self, functional: Functional | Extreme, place: Place) -> Functional:
+        """Return a mean. On curved cells its divisor is enclosed, like any other integral."""
+        assert isinstance(functional, Functional)
+        enclosed = None if self.first.bent is None else extent(self.model, self.goal.key, place)
+        return replace(functional, measure=place.measure, extent=enclosed)
