@@ -34,6 +34,12 @@ TIE = 1e-10
 SOLVER_NOISE = 1e-13
 """So are those that differ by this share of their size. The rivals count what a tie gives up."""
 
+_SAME_PLACE = 1e-9
+"""Ties go to the least coordinates. Those within this share of the largest count as equal."""
+
+_MOST_MOVES = 13
+"""The trials of one step uphill in a tetrahedron: both ways along its six edges, or none."""
+
 
 @dataclass(frozen=True)
 class Extreme:
@@ -62,7 +68,7 @@ def _climb(
     """Move a point in each simplex uphill along the edges' directions. Return it and its height."""
     unit, rows = np.eye(simplices.dim + 1), np.arange(len(best))
     moves = np.array([0 * unit[0], *(a - b for a, b in itertools.permutations(unit, 2))])
-    for zoom in range(2 * ZOOMS):
+    for zoom in range(2 * ZOOMS):  # Two steps of each length.
         trials = np.maximum(best[:, None] + step * 0.5 ** (1 + zoom // 2) * moves, 0)
         trials /= trials.sum(axis=2, keepdims=True)
         heights = _heights(simplices, program, sign, trials)
@@ -129,41 +135,55 @@ def height_programs(
     ]
 
 
+def _first_of(level: Level, places: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Choose one of all ranks' tied places, the same for any partition. Collective."""
+    grain = _SAME_PLACE * largest(level.comm, np.abs(level.layout.corners))
+    order = np.round(places / grain).tolist()
+    mine = min(zip(order, places.tolist(), (-heights).tolist()), default=None)
+    _, at, depth = min(entry for entry in level.comm.allgather(mine) if entry is not None)
+    return np.array(at), -depth
+
+
 def highest(level: Level, programs: list[Program], degree: int, extreme: Extreme) -> Peak:
-    """Return the peak of a function of a degree."""
+    """Return the peak of a function of a degree. It is sampled, and then climbed. Collective."""
+    program, lifted = programs
+    comm = level.comm
     where = extreme.place
     sign = extreme.sign
-    (program, lifted), comm, rows, steps = programs, level.comm, where.rows(level), 2 * degree
+    rows = where.rows(level)
     of = Simplices.of_sides if where.on_sides else Simplices.of_cells
-    lattice, found = _lattice(level.cell.dim - where.on_sides, steps), []
+
+    steps = 2 * degree  # Twice the points that fix the polynomial, so that each hump has one.
+    lattice = _lattice(level.cell.dim - where.on_sides, steps)
+    sampled = []
     for span in batches(len(rows), len(lattice)):
         simplices = of(level, {}, rows[span])
-        values, upper = (_heights(simplices, p, sign, lattice) for p in (program, lifted))
+        values = _heights(simplices, program, sign, lattice)
         top = values.max(axis=0)
-        found.append([top, values.min(axis=0), values.argmax(axis=0), upper.max(axis=0) - top])
-    heights, lowest, first, margins = np.concatenate(found, axis=1)
+        margin = _heights(simplices, lifted, sign, lattice).max(axis=0) - top
+        sampled.append([top, values.min(axis=0), values.argmax(axis=0), margin])
+    heights, lowest, best_sample, margins = np.concatenate(sampled, axis=1)
     noise = TIE * (largest(comm, heights) + largest(comm, -lowest[np.isfinite(lowest)]))
     noise += SOLVER_NOISE * largest(comm, np.abs(heights))
+
+    # Between its samples a simplex is taken to rise by no more than their range.
     hopeful = np.flatnonzero(2 * heights - lowest >= largest(comm, heights) - noise)
     places = np.zeros((len(rows), level.cell.dim))
-    for some in (hopeful[span] for span in batches(len(hopeful), 13)):
+    for some in (hopeful[span] for span in batches(len(hopeful), _MOST_MOVES)):
         simplices = of(level, {}, rows[some])
-        best, heights[some] = _climb(
-            simplices, program, sign, lattice[first[some].astype(int)], 1 / steps
-        )
+        start = lattice[best_sample[some].astype(int)]
+        best, heights[some] = _climb(simplices, program, sign, start, 1 / steps)
         places[some] = np.einsum("sv,svi->si", best, simplices.corners)
         if level.layout.bends is not None:
             within = best[:, None] @ np.eye(level.cell.dim + 1)[simplices.vertices]
             places[some] += level.layout.bends.shifts(simplices.cells, within)[:, 0]
-    height, grain = largest(comm, heights), 1e-9 * largest(comm, np.abs(level.layout.corners))
-    tied = heights >= height - noise
-    order = np.round(places[tied] / grain).tolist()
-    mine = min(zip(order, places[tied].tolist(), (-heights[tied]).tolist()), default=None)
-    _, at, depth = min(entry for entry in comm.allgather(mine) if entry is not None)
+
+    tied = heights >= largest(comm, heights) - noise
+    at, height = _first_of(level, places[tied], heights[tied])
     cells = level.layout.split(rows)[0] if where.on_sides else rows
     reach = np.full(level.layout.owned, -np.inf)
-    np.maximum.at(reach, cells, heights + margins + depth)
-    return Peak(np.array(at), -depth, reach)
+    np.maximum.at(reach, cells, heights + margins - height)
+    return Peak(at, height, reach)
 
 
 def require_bounded(model: EnclosedModel, key: str, extreme: Extreme, first: Level) -> None:

@@ -22,6 +22,9 @@ LEAST_ROOM = 1e-4
 _PLAIN_JUMP = 1e-9
 """Data that differ by this share of their size are refused. A smaller difference is a doubt."""
 
+_AT_A_SOURCE = 1e-20
+"""A point with a smaller ``Radial.squares`` is taken for the source itself, and is refused."""
+
 
 def _from_green(builder: Builder, psi: Fundamental) -> None:
     """Write Green's identity with psi. The value is the sum of these, with psi on each right side:
@@ -44,7 +47,7 @@ def _from_green(builder: Builder, psi: Fundamental) -> None:
 def singular_value(model: EnclosedModel, key: str, x: np.ndarray) -> float:
     """Return what the point sources add to the regular part."""
     for radial in (source.psi.radial for source in model.sources):
-        if radial.dimension > 1 and radial.squares(x) < 1e-20:
+        if radial.dimension > 1 and radial.squares(x) < _AT_A_SOURCE:
             raise InputError(f"{key}: u is infinite at {place(x)}, where a point source lies.")
     return sum(float(source.psi.radial.values(x)) for source in model.sources)
 

@@ -35,6 +35,12 @@ from dgapost.reconstruction.pairs import require_pair
 MINOR = 0.2
 """The share of a width up to which an uncertain integral is not worth a second look."""
 
+_EXPECTED_FALL = 3
+"""A level is expected to narrow a goal's interval so many times. Weights are enclosed for that."""
+
+_SURPRISE = 4
+"""If it is so many times narrower still, and the weights then spoil it, they are enclosed again."""
+
 _NO_BOUND = "a minimum or maximum has no proven bound"
 
 
@@ -92,6 +98,25 @@ def divided(bound: Bound, measure: Offset) -> Bound:
     )
 
 
+def _data_move(model: EnclosedModel, first: Level) -> bool:
+    """Tell whether each mesh approximates the data anew. If not, all have the same offsets."""
+    foreign = model.coefficients.foreign
+    if model.coefficients.sampled or any(function.inexact for function in foreign.values()):
+        return True
+    return first.bent is not None and bool(foreign)
+
+
+def _weight_degrees(model: EnclosedModel, goals: list[Functional], first: Level) -> tuple[int, int]:
+    """Return the degrees that hold the weights of all goals: in the cells, and on the sides."""
+    # On a floating piece, a multiple of the volume's density is taken from the cells' weight.
+    curved = first.bent is not None
+    in_cells = [model.encloser.degree if curved else int(first.layout.outline.axisymmetric)]
+    on_sides = [0]
+    for term in (term for goal in goals for term in goal.weights):
+        (on_sides if term.on_sides else in_cells).append(term.density.degree)
+    return max(in_cells), max(on_sides)
+
+
 class GoalProcedure:
     """Encloses some goals, given by their keys. All is collective."""
 
@@ -107,25 +132,20 @@ class GoalProcedure:
             writer: Writer[Functional | Extreme] = AffineWriter(model, goal, first)
             self._goals[key] = goal.written(writer)
         linear = [goal for goal in self._goals.values() if isinstance(goal, Functional)]
-        # The offsets are the same on all meshes, unless the data are approximated.
-        inexact_data = (function.inexact for function in model.coefficients.foreign.values())
-        moving = any((model.coefficients.sampled, *inexact_data))
-        moving |= first.bent is not None and bool(model.coefficients.foreign)
-        fixed = [*linear, *(f.extent for f in linear if f.extent)]
-        self._offsets = {f.key: find_offset(f, model, first) for f in fixed if not moving}
-        terms = [term for functional in linear for term in functional.weights]
-        curved = first.bent is not None
-        least = model.encloser.degree if curved else int(first.layout.outline.axisymmetric), 0
-        cells, sides = (
-            max([least[side], *(t.density.degree for t in terms if t.on_sides == side)])
-            for side in (False, True)
+        self._offsets: dict[str, Offset] = {}
+        if not _data_move(model, first):
+            fixed = [*linear, *(goal.extent for goal in linear if goal.extent)]
+            self._offsets = {goal.key: find_offset(goal, model, first) for goal in fixed}
+        self._degrees = _weight_degrees(model, linear, first)
+        weights = [term for goal in linear for term in (*goal.weights, *goal.carried)]
+        inner = [len(term.rows(first)) > 0 for goal in linear for term in goal.inner]
+        self._adjoint = Adjoint(
+            scheme,
+            self._degrees,
+            inexact=first.bent is not None or not all(term.density.exact for term in weights),
+            stepped=any(goal.across for goal in linear),
+            sheets=anywhere(first.comm, np.array(inner)),
         )
-        self._degrees = cells, sides
-        inexact = not all(t.density.exact for f in linear for t in (*f.weights, *f.carried))
-        inexact |= curved
-        inner = [len(term.rows(first)) > 0 for f in linear for term in f.inner]
-        stepped, sheets = any(f.across for f in linear), anywhere(first.comm, np.array(inner))
-        self._adjoint = Adjoint(scheme, self._degrees, inexact, stepped, sheets)
 
     def _offset(self, functional: Functional, level: Level, half: float) -> Offset:
         """Return the first mesh's offset, unless it matters beside ``half``."""
@@ -167,13 +187,14 @@ class GoalProcedure:
         request: Request,
         before: Interval | None,
     ) -> Bound:
-        """``before`` is the goal's interval on the last level. A third of its width is expected."""
+        """``before`` is the goal's interval on the last level."""
         level = solution.level
         measure = goal.measure(level) if goal.measure else 1
-        expected = math.inf if before is None else measure * (before.upper - before.lower) / 6
+        width = math.inf if before is None else before.upper - before.lower
+        expected = measure * width / (2 * _EXPECTED_FALL)
         bound = self._weighed(goal, solution, primal, request, expected)
         rest, exact = bound.half - bound.missed, all(term.density.exact for term in goal.weights)
-        if not exact and bound.missed > rest and rest < expected / 4:
+        if not exact and bound.missed > rest and rest < expected / _SURPRISE:
             closer = self._weighed(goal, solution, primal, request, rest)
             bound = replace(closer, potentials=bound.potentials + closer.potentials)
         offset = self._offset(goal, level, bound.half)
@@ -181,6 +202,7 @@ class GoalProcedure:
         whole = replace(whole, doubts=whole.doubts + goal.doubts(level))
         if goal.extent is None:
             return divided(whole, Offset(measure, 0, 0 * whole.shares, []))
+        # The divisor need be known no better, relative to its size, than the integral is.
         share = whole.half / (abs(whole.value) + whole.half or 1)
         return divided(whole, self._offset(goal.extent, level, share * measure))
 

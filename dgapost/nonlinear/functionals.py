@@ -1,5 +1,6 @@
 """The goals of a ``Law``, with their values and their derivatives at a discrete function."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dgapost.bounds.premises.corners import find_corners
 from dgapost.calculus import rules
+from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program, scalar_element
 from dgapost.errors import InputError, place
 from dgapost.forms.data import Expr
@@ -19,6 +21,10 @@ from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import largest, require, total
 from dgapost.problem.model import Level
 from dgapost.roundoff import ROUND_OFF
+
+_MOST_EXTRA_DEGREE = 8
+"""A goal's quadrature exceeds that of a product of two basis functions by at most so many degrees.
+What it then misses of a weight is found by enclosures."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,15 @@ class Term:
 
     def rule(self, scheme: Derived) -> int:
         """Return the degree of its quadrature."""
-        return int(min(self.program.degree + scheme.degree, 2 * scheme.degree + 8))
+        tested = self.program.degree + scheme.degree
+        return int(min(tested, 2 * scheme.degree + _MOST_EXTRA_DEGREE))
+
+    def points(self, scheme: Derived, level: Level) -> Iterator[Points]:
+        """Yield the points of that quadrature in batches."""
+        degree = self.rule(scheme)
+        if self.on_sides:
+            return level.on_sides(degree, self.rows(level))
+        return level.in_cells(rules.cell_rule(level.cell, degree), self.rows(level))
 
 
 @dataclass
@@ -154,20 +168,18 @@ def _integrated(
     scheme: Derived, level: Level, terms: list[Term], loads: np.ndarray | None
 ) -> tuple[float, float]:
     """Return the sum of some terms, and that of their sizes. Add their derivative to ``loads``."""
-    element, sums = scalar_element(scheme.u.ufl_element()), np.zeros(2)
+    element = scalar_element(scheme.u.ufl_element())
+    sums = np.zeros(2)
     for term in terms:
-        degree = term.rule(scheme)
-        rows, rule = term.rows(level), rules.cell_rule(level.cell, degree)
-        for points in level.on_sides(degree, rows) if term.on_sides else level.in_cells(rule, rows):
+        for points in term.points(scheme, level):
             density, by_value, by_slope = points.run(term.program)
             sums += points.integral(density).sum(), points.integral(np.abs(density)).sum()
             if loads is None:
                 continue
             for at in scheme.law.components:
-                moments = points.moments(element, by_value[at]) + points.gradient_moments(
-                    element, by_slope[at]
-                )
-                np.add.at(entry_of(loads, at), points.cells, moments)
+                of_value = points.moments(element, by_value[at])
+                of_slope = points.gradient_moments(element, by_slope[at])
+                np.add.at(entry_of(loads, at), points.cells, of_value + of_slope)
     return total(level.comm, sums[0]), total(level.comm, sums[1])
 
 

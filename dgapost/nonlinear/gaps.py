@@ -7,7 +7,6 @@ slope multiplies the sizes of the goal's own terms, and of the residual's terms 
 import numpy as np
 import ufl
 
-from dgapost.calculus import rules
 from dgapost.calculus.program import Program
 from dgapost.forms.data import Expr
 from dgapost.forms.law import Law, entry
@@ -60,10 +59,7 @@ def _of_terms(scheme: Derived, level: Level, terms: list[Term]) -> np.ndarray:
     """Return the integrals of the sizes of a goal's densities on each owned cell."""
     sizes = np.zeros(level.layout.owned)
     for term in terms:
-        degree = term.rule(scheme)
-        rows = term.rows(level)
-        rule = rules.cell_rule(level.cell, degree)
-        for points in level.on_sides(degree, rows) if term.on_sides else level.in_cells(rule, rows):
+        for points in term.points(scheme, level):
             np.add.at(sizes, points.cells, points.integral(np.abs(points.run(term.program)[0])))
     return sizes
 

@@ -47,6 +47,12 @@ from dgapost.problem.statement import Goal
 SAFETY = 2
 """This covers an error of u+ up to two thirds of that of u_h, as at a strong singularity."""
 
+_NOISE_OF_TERMS = 1e-13
+"""The round-off of a goal's value, as a share of its terms' sizes: some hundred roundings."""
+
+_NOISE_OF_RESIDUAL = 1e-14
+"""That of the residual at z, as a share of its diagonal terms, which add up as random errors do."""
+
 ESTIMATED = (
     "The goals' intervals are estimated, by dual-weighted residuals. They have no guarantee."
 )
@@ -69,6 +75,75 @@ class Estimated:
     unresolved: dict[str, np.ndarray]
     missed: MissedData
     coarse: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class _Compared:
+    """The solutions of two degrees on one mesh, both in the richer space.
+
+    Attributes:
+        fine: The level that has u+.
+        coarse: The one that has u_h.
+        fine_residual: R(u+; .), as (owned cell, unknown). It is what Newton's method has left.
+        coarse_residual: R(u_h; .).
+        evidence: What both degrees leave open.
+    """
+
+    fine: Level
+    coarse: Level
+    fine_residual: np.ndarray
+    coarse_residual: np.ndarray
+    evidence: Evidence
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """A goal is taken to lie within ``half`` of ``value``, plus the sum of ``left_open``.
+
+    Attributes:
+        value: The middle.
+        half: What the difference of the two degrees shows, with ``round_off``.
+        shares: Each owned cell's part of that.
+        left_open: What each owned cell may add that both degrees miss alike.
+        round_off: The allowance for it.
+    """
+
+    value: float
+    half: float
+    shares: np.ndarray
+    left_open: np.ndarray
+    round_off: float
+
+
+def _with_rivals(
+    at_peak: _Estimate,
+    level: Level,
+    sign: int,
+    star: np.ndarray,
+    peak: extremes.Peak,
+    rivals: np.ndarray,
+) -> _Estimate:
+    """Widen the estimate at a peak, on one side, by how far other cells may pass it. Collective.
+
+    ``rivals`` are the peak's own, with what the evidence adds. ``star`` holds the peak.
+    """
+    comm = level.comm
+    rival = max(largest(comm, rivals), 0)
+    seen = max(largest(comm, peak.rivals), 0)
+    portion = rivals / (total(comm, rivals) or 1)
+    # Along a ridge each rival has the peak's own error too, and all must be refined.
+    in_star = (at_peak.shares + at_peak.left_open)[star]
+    own = total(comm, in_star)
+    moved = min(own, rival)
+    shares = at_peak.shares.copy()
+    shares[star] -= in_star * moved / (own or 1)
+    return replace(
+        at_peak,
+        value=at_peak.value + sign * rival / 2,
+        half=at_peak.half + seen / 2,
+        shares=shares + (seen / 2 + moved) * portion,
+        left_open=at_peak.left_open + (rival - seen) / 2 * portion,
+    )
 
 
 class WeightedResiduals:
@@ -123,7 +198,8 @@ class WeightedResiduals:
         """Return that of the goal's own terms, and that of the residual at z."""
         u = level.values[self._rich.u][: level.layout.owned].ravel()
         weights = np.abs(z.ravel() * self._diagonal) + np.abs(values.derivative.ravel())
-        return 1e-13 * values.size + 1e-14 * root_of_sum(level.comm, (weights * u) ** 2)
+        diagonal_terms = root_of_sum(level.comm, (weights * u) ** 2)
+        return _NOISE_OF_TERMS * values.size + _NOISE_OF_RESIDUAL * diagonal_terms
 
     def _terms(self, level: Level, goal: Functional, values: Values) -> float:
         """Return the size of what is added up for a value. At a point that is u around it."""
@@ -179,61 +255,61 @@ class WeightedResiduals:
                 unsure += (loose + second) / values.extent
         return correction, summed(fine, signed) + unsure
 
-    def _interval(
-        self,
-        goal: Functional,
-        levels: tuple[Level, Level],
-        residuals: list[np.ndarray],
-        evidence: Evidence,
-        request: Request,
-    ) -> tuple[Interval, np.ndarray]:
-        """Also flag the cells that are not resolved."""
-        fine, coarse = levels
-        rich, comm, owned = self._rich, fine.comm, fine.layout.owned
-        if goal.peak is not None:
-            (peak, rivals), sign = self._peak(goal, fine, evidence), goal.peak.sign
-            goal = replace(goal, point=peak.at, seen=sign * peak.height)
-        values = evaluated(rich, goal, fine, coarse)
-        z = self._adjoint(fine, values.derivative, request)
-        flat, near = (v.reshape(residuals[0].shape) for v in (z, self._interpolant(fine, z)))
-        left = total(comm, residuals[0] * flat)
-        value, eta = values.fine - left, -(residuals[1] * (flat - near)).sum(axis=1)
-        remainder = value - values.coarse + total(comm, residuals[1] * near) - total(comm, eta)
+    def _estimate(
+        self, goal: Functional, values: Values, both: _Compared, request: Request
+    ) -> _Estimate:
+        """Solve a goal's adjoint problem, and weigh the residuals with its solution."""
+        fine = both.fine
+        comm = fine.comm
+        adjoint = self._adjoint(fine, values.derivative, request)
+        z = adjoint.reshape(both.fine_residual.shape)
+        z_h = self._interpolant(fine, adjoint).reshape(z.shape)
+        # To first order this is the goal's part of the error that Newton's method has left in u+.
+        unsolved = total(comm, both.fine_residual * z)
+        value = values.fine - unsolved
+        eta = -(both.coarse_residual * (z - z_h)).sum(axis=1)
+        difference = value - values.coarse + total(comm, both.coarse_residual * z_h)
+        remainder = difference - total(comm, eta)
+
         shares = np.abs(eta)
         # At a point u_h may be right by chance, so its error around there counts too.
-        detail = self._detail(fine.values[rich.u][values.star])
-        index = rich.law.components.index(goal.component)
+        detail = self._detail(fine.values[self._rich.u][values.star])
+        index = self._rich.law.components.index(goal.component)
         shares[values.star] += detail[:, index] / (total(comm, len(detail)) or 1)
-        half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(left)
-        round_off = self._round_off(fine, z, values)
-        half += round_off
+        round_off = self._round_off(fine, adjoint, values)
+        half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(unsolved) + round_off
         shares *= half / (total(comm, shares) or 1)
-        correction, left_open = self._left_open(goal, fine, evidence, values, z)
-        value += correction
-        left_open *= SAFETY
+
+        correction, left_open = self._left_open(goal, fine, both.evidence, values, adjoint)
+        return _Estimate(value + correction, half, shares, SAFETY * left_open, round_off)
+
+    def _interval(
+        self, goal: Functional, both: _Compared, request: Request
+    ) -> tuple[Interval, np.ndarray]:
+        """Also flag the cells that are not resolved."""
+        fine = both.fine
         if goal.peak is not None:
-            rival, seen = (max(largest(comm, each), 0) for each in (rivals, peak.rivals))
-            portion = rivals / (total(comm, rivals) or 1)
-            value, half = value + sign * rival / 2, half + seen / 2
-            # Along a ridge each rival has the peak's own error too, and all must be refined.
-            at_peak = total(comm, (shares + left_open)[values.star])
-            moved = min(at_peak, rival)
-            shares[values.star] -= (shares + left_open)[values.star] * moved / (at_peak or 1)
-            shares += (seen / 2 + moved) * portion
-            left_open += (rival - seen) / 2 * portion
-        unresolved = outweighing(fine, left_open, half)
-        half += total(comm, left_open)
+            peak, rivals = self._peak(goal, fine, both.evidence)
+            goal = replace(goal, point=peak.at, seen=goal.peak.sign * peak.height)
+        values = evaluated(self._rich, goal, fine, both.coarse)
+        estimate = self._estimate(goal, values, both, request)
+        if goal.peak is not None:
+            estimate = _with_rivals(estimate, fine, goal.peak.sign, values.star, peak, rivals)
+        unresolved = outweighing(fine, estimate.left_open, estimate.half)
+        value = estimate.value
+        half = estimate.half + total(fine.comm, estimate.left_open)
         if not np.isfinite(value + half):
             raise SolveError("a goal's interval is not finite.")
+        shares = np.maximum(estimate.shares + estimate.left_open, 0)
         interval = Interval(
             value=value,
             lower=value - half,
             upper=value + half,
             guaranteed=False,
-            indicators=indicator_function(fine, np.maximum(shares + left_open, 0)[:owned]),
+            indicators=indicator_function(fine, shares[: fine.layout.owned]),
             notes=(ESTIMATED, *self._inspector.notes),
             at=None if goal.point is None else tuple(goal.point.tolist()),
-            _round_off=2 * round_off,
+            _round_off=2 * estimate.round_off,
             _terms=self._terms(fine, goal, values),
         )
         return interval, unresolved
@@ -248,6 +324,7 @@ class WeightedResiduals:
         if not hides_a_resonance(self._rich, fine, lower):
             return flags, notes
         detail = self._detail(fine.values[self._rich.u][: fine.layout.owned]).sum(axis=1)
+        # Only the mesh as a whole resolves a mode, so all cells with half the mean detail count.
         rough = detail >= total(fine.comm, detail) / fine.layout.total / 2
         note = f"Do not trust this level: {NEAR_RESONANCE}."
         return rough if flags is None else rough | flags, (*notes, note)
@@ -258,15 +335,16 @@ class WeightedResiduals:
         start = mapped_dofs(self._up, level.values[self._scheme.u])
         request = replace(request, options=without_tolerances(request.options))
         fine = rich.solve(level, request.starting(start[: level.layout.owned]), target).level
-        levels = fine, fine.given({rich.u: start})
-        residuals = [rich.residual(each) for each in levels]
+        lower = fine.given({rich.u: start})
+        residuals = [rich.residual(each) for each in (fine, lower)]
         evidence = Evidence(self._inspector, rich, fine)
+        both = _Compared(fine, lower, residuals[0], residuals[1], evidence)
         coarse, notes = self._too_coarse(fine, start)
         found = Estimated({}, {}, evidence.missed, coarse)
         with Kept() as kept:
             linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
             for key, goal in self._goals.items():
-                interval, flags = self._interval(goal, levels, residuals, evidence, linear)
+                interval, flags = self._interval(goal, both, linear)
                 found.intervals[key] = replace(interval, notes=interval.notes + notes)
                 found.unresolved[key] = flags
         return found
