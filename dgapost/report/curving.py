@@ -20,6 +20,14 @@ _MOST = {2: 50_000, 3: 400_000}  # The triangles that this may add, before it is
 
 _BATCH = 10_000  # Simplices that are mapped at once.
 
+_SURVEY = 4  # The steps along an edge at which a cell's bend is sampled. They include its middle.
+
+# The box is found by a search in the cells whose samples go furthest. Each step shrinks the samples
+# towards the best one, and all steps together shrink them to far below a pixel.
+_CANDIDATES = 12
+_SEARCH_STEPS = 30
+_SHRINK = 0.6
+
 # By the number of corners: the parts of a halved simplex. Each corner is the mean of two old ones.
 _HALVED = {
     2: "00 01, 01 11",
@@ -53,6 +61,7 @@ class Curving:
         straight = np.delete(corners, bends.cells, axis=0).reshape(-1, self._dim)
         points = np.concatenate([straight, self._outermost(reaches)])
         self.box = np.array([points.min(axis=0), points.max(axis=0)])
+        # A halving leaves a quarter of a bulge, and makes four triangles of one.
         for tolerance in (_TOLERANCE[self._dim] * 2**n for n in itertools.count()):
             self._halvings = np.ceil(np.log2(np.maximum(bulges / tolerance, 1)) / 2).astype(int)
             if (4.0 ** self._halvings[:, -1] - 1).sum() <= _MOST[self._dim]:
@@ -61,7 +70,7 @@ class Curving:
 
     def _survey(self, cells: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far each entity is from flat, and how far each cell goes each way."""
-        hats = lattice(self._dim, 4)
+        hats = lattice(self._dim, _SURVEY)
         x = self._bends.places(cells, self._corners[cells], hats)
         distances = np.linalg.norm((x - hats @ x[:, hats.argmax(axis=0)]) / size, axis=2)
         within = (_entities(hats) & ~entity == 0 for entity in range(2 << self._dim))
@@ -70,13 +79,13 @@ class Curving:
 
     def _outermost(self, reaches: np.ndarray) -> np.ndarray:
         """Close in on the furthest point of the cells that go furthest each way."""
-        best, hats = np.argsort(-reaches, axis=0)[:12], lattice(self._dim, 4)
+        best, hats = np.argsort(-reaches, axis=0)[:_CANDIDATES], lattice(self._dim, _SURVEY)
         cells, ways = self._bends.cells[best.ravel()], np.indices(best.shape)[1].ravel()
         rows, points = np.arange(len(cells)), np.broadcast_to(hats, (len(cells), *hats.shape))
-        for _ in range(30):
+        for _ in range(_SEARCH_STEPS):
             x = self._bends.places(cells, self._corners[cells], points)
             at = rows, np.concatenate([-x, x], axis=2)[rows, :, ways].argmax(axis=1)
-            points = 0.6 * points + 0.4 * points[at][:, None]
+            points = _SHRINK * points + (1 - _SHRINK) * points[at][:, None]
         return x[at]
 
     def shifts(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -108,10 +117,8 @@ class Curving:
                 above, slack = heights(x), self._slack * 4.0**left
                 going &= (above.min(axis=1) < slack) & (above.max(axis=1) > -slack)
             halves = self._halved(own[rows[going]], points[going], done)
-            rows, points = (
-                rows[going].repeat(halves.shape[1]),
-                halves.reshape(-1, *points.shape[1:]),
-            )
+            rows = rows[going].repeat(halves.shape[1])
+            points = halves.reshape(-1, *points.shape[1:])
         return [np.concatenate(column) for column in zip(*parts)]
 
     def _halved(self, own: np.ndarray, points: np.ndarray, done: int) -> np.ndarray:

@@ -11,6 +11,15 @@ from dgapost.report.columns import plain
 from dgapost.report.fields import Fields
 from dgapost.report.scales import strong
 
+_APART = 1e-6
+"""Twins further apart than this share of the box are the two sides of a periodic boundary."""
+
+_ON_AXIS = 1e-12
+"""A radius below this share of the largest is round-off."""
+
+_AXIS_COLOUR = "#b5bac4"
+_DEFAULT_COLOUR = "#6b7280"
+
 
 class Facets:
     """Each facet of each cell. They are numbered cell by cell.
@@ -25,14 +34,17 @@ class Facets:
         self._fields = fields
         self.vertices = np.array(basix.topology(fields.cell)[fields.dim - 1])
         self.labels = fields.arrays["facet_labels"].ravel()
+        # A facet is named by the sum of its vertices' keys, so twins are neighbours once sorted.
         names = self._sums(fields.keys)
         order = np.argsort(names)
         pairs = np.flatnonzero(names[order[1:]] == names[order[:-1]])
         self.twin = np.full(len(names), -1)
         self.twin[order[pairs]], self.twin[order[pairs + 1]] = order[pairs + 1], order[pairs]
         low, high = fields.box
-        along = self._sums((fields.corners - low) @ (np.sqrt([2, 3, 5])[: len(low)] / (high - low)))
-        self.outer = (self.twin < 0) | (np.abs(along - along[self.twin]) > 1e-6)
+        # No period is likely to be at right angles to a direction with irrational slopes.
+        direction = np.sqrt([2, 3, 5])[: len(low)] / (high - low)
+        along = self._sums((fields.corners - low) @ direction)
+        self.outer = (self.twin < 0) | (np.abs(along - along[self.twin]) > _APART)
 
     def _sums(self, at_vertices: np.ndarray) -> np.ndarray:
         return np.add.reduce([at_vertices[:, column] for column in self.vertices.T]).ravel()
@@ -79,7 +91,7 @@ class Part:
 
 def _on_axis(fields: Fields, facets: Facets) -> np.ndarray:
     flags, outer = np.zeros_like(facets.outer), np.flatnonzero(facets.outer)
-    flags[outer] = facets.corners(outer)[..., 0].max(axis=1) <= 1e-12 * fields.box[1, 0]
+    flags[outer] = facets.corners(outer)[..., 0].max(axis=1) <= _ON_AXIS * fields.box[1, 0]
     return flags
 
 
@@ -93,6 +105,7 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
     def holding(labels: list[int]) -> np.ndarray:
         return labelled[np.isin(facets.labels[labelled], labels)]
 
+    # Each facet goes to the first that holds it: the axis, the named parts, and then the default.
     conditions = sorted(
         settings.get("conditions") or (),
         key=lambda condition: (condition["kind"] != "axis", condition.get("labels") is None),
@@ -104,9 +117,9 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
     free, found = np.ones(len(facets.labels), bool), list[Part]()
     for number, condition in enumerate(conditions):
         if condition["kind"] == "axis":
-            own, colour = np.flatnonzero(_on_axis(fields, facets)), "#b5bac4"
+            own, colour = np.flatnonzero(_on_axis(fields, facets)), _AXIS_COLOUR
         elif condition.get("labels") is None:
-            own, colour = np.flatnonzero(facets.twin < 0), "#6b7280"
+            own, colour = np.flatnonzero(facets.twin < 0), _DEFAULT_COLOUR
         else:
             own, colour = holding(condition["labels"]), strong(number)
             own = np.union1d(own, facets.twin[own][facets.twin[own] >= 0])

@@ -12,6 +12,21 @@ from dgapost.report.curving import Curving, Heights
 from dgapost.report.scales import round_below
 from dgapost.store.saved import Checkpoint
 
+_SLENDER = 2.5
+"""An axis is stretched until the domain is about so many times longer than it is thin."""
+
+_SAMPLES = 200_000
+"""So many points are sampled at once, and about so many are searched for the extremes."""
+
+_CELLS_AT_ONCE = 50_000
+
+_FINEST = 8
+"""Even on a few cells, more steps than this along an edge or between nodes show nothing new."""
+
+# A view has about so many triangles: shared evenly among its cells, or by their areas.
+_EVEN_TRIANGLES = 30_000
+_TRIANGLES_BY_AREA = 15_000
+
 
 class Fields:
     """All cells of a checkpoint, whichever ranks wrote them. ``corners`` are the straight ones."""
@@ -67,7 +82,7 @@ class Fields:
     def stretch(self) -> np.ndarray:
         """The round factor by which each axis is drawn longer, so that a thin domain shows."""
         extent = self.box[1] - self.box[0]
-        wanted = np.maximum(extent.max() / extent / 2.5, 1)
+        wanted = np.maximum(extent.max() / extent / _SLENDER, 1)
         return np.array(
             [np.floor(factor) if factor < 10 else round_below(factor) for factor in wanted]
         )
@@ -118,10 +133,10 @@ class Fields:
     def extremes(self) -> list[tuple[float, np.ndarray]]:
         """The least and the largest value on a lattice in each cell, and where they are."""
         degree, count = max(self.element["degree"], 1), len(self.keys)
-        finer = int(np.clip((200_000 / count) ** (1 / self.dim) / degree, 1, 8))
+        finer = int(np.clip((_SAMPLES / count) ** (1 / self.dim) / degree, 1, _FINEST))
         points = basix.create_lattice(self.cell, degree * finer, basix.LatticeType.equispaced, True)
         found = []
-        for cells in np.array_split(np.arange(count), 1 + count // 50_000):
+        for cells in np.array_split(np.arange(count), 1 + count // _CELLS_AT_ONCE):
             x, u = self.sample(cells, points)
             found += [(u.flat[at], x.reshape(-1, self.dim)[at]) for at in (u.argmin(), u.argmax())]
         return [choose(found, key=lambda pair: pair[0]) for choose in (min, max)]
@@ -135,7 +150,7 @@ class Fields:
         for count in np.unique(cuts):
             weights, triangles = _lattice(int(count))
             chosen = np.flatnonzero(cuts == count)
-            for rows in np.array_split(chosen, 1 + len(chosen) * len(weights) // 200_000):
+            for rows in np.array_split(chosen, 1 + len(chosen) * len(weights) // _SAMPLES):
                 x, u = self.sample(cells[rows], weights @ faces[rows])
                 x, u = x[:, triangles].reshape(-1, 3, self.dim), u[:, triangles].reshape(-1, 3)
                 parts.append((x, u, np.repeat(rows, len(triangles))))
@@ -146,8 +161,8 @@ class Fields:
         straight = self.element["degree"] <= 1 and self.cell != basix.CellType.quadrilateral
         if straight and not self.element["shape"]:
             return np.ones(len(shares), int)
-        least = np.clip(np.sqrt(30_000 / len(shares)), 1, 8)
-        return np.maximum(least, np.sqrt(15_000 * shares)).astype(int)
+        least = np.clip(np.sqrt(_EVEN_TRIANGLES / len(shares)), 1, _FINEST)
+        return np.maximum(least, np.sqrt(_TRIANGLES_BY_AREA * shares)).astype(int)
 
 
 def _lattice(cuts: int) -> tuple[np.ndarray, np.ndarray]:

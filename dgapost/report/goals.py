@@ -9,6 +9,9 @@ from dgapost.report.columns import aligned, plain
 from dgapost.report.digits import UNKNOWN, certain, finite, outwards, roughly, to_scale
 from dgapost.tolerances import excess
 
+_NO_FLOW = 1e-11
+"""A flow below this share of the largest is the solver's round-off, and is shown as 0."""
+
 
 @dataclass
 class Table:
@@ -116,7 +119,7 @@ def flow_table(level: Mapping[str, Any]) -> Table:
     balance, goals = level.get("balance") or {}, intervals(level)
     outflows = balance.get("outflows", level.get("boundary_flux") or {})
     numbers = [*outflows.values(), *(balance.get(key) for key in ("unnamed", "total", "produced"))]
-    noise = 1e-11 * max((abs(number) for number in numbers if finite(number)), default=0)
+    noise = _NO_FLOW * max((abs(number) for number in numbers if finite(number)), default=0)
 
     def row(name: str, flow: float) -> list[str]:
         return [name, roughly(0 if finite(flow) and abs(flow) <= noise else flow), "", ""]

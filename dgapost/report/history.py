@@ -11,6 +11,11 @@ from dgapost.report.goals import excesses, intervals, width_of
 from dgapost.report.picture import Entry, Lines, Picture
 
 _LINES = 8
+"""The most curves in a chart: as many as there are strong colours."""
+
+# In pixels.
+_CURVE_WIDTH = 1.5
+_DOT_WIDTH = 6
 
 
 def _points(dofs: np.ndarray, values: Sequence[float | None]) -> np.ndarray:
@@ -22,12 +27,13 @@ def _points(dofs: np.ndarray, values: Sequence[float | None]) -> np.ndarray:
 def _curve(points: np.ndarray, colour: str) -> list[Lines]:
     """Join points, and put a dot on each."""
     return [
-        Lines(np.stack([points[:-1], points[1:]], axis=1), colour, 1.5),
-        Lines(np.stack([points, points], axis=1), colour, 6),
+        Lines(np.stack([points[:-1], points[1:]], axis=1), colour, _CURVE_WIDTH),
+        Lines(np.stack([points, points], axis=1), colour, _DOT_WIDTH),
     ]
 
 
 def _slope(points: np.ndarray) -> str:
+    """Word the rate of the later half, if that has three levels and doubles the unknowns."""
     late = points[len(points) // 2 :]
     if len(late) < 3 or np.ptp(late[:, 0]) < np.log10(2):
         return ""

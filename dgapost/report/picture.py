@@ -6,6 +6,9 @@ import numpy as np
 
 INK = "#1c2330"
 
+_MIDDLE = np.array([0.55, 0.45])
+"""Where labels change sides. It is off the centre, on which the marks of a symmetric body lie."""
+
 
 @dataclass
 class Axis:
@@ -116,7 +119,7 @@ class Picture:
         """
         if mark.kind == "text":
             return [(0, 0)]
-        right, down = (-1 if at > 0.55 else 1 for at in self.unit(mark.at) + np.array([0, 0.1]))
+        right, down = (-1 if beyond else 1 for beyond in self.unit(mark.at) > _MIDDLE)
         if mark.kind == "boundary":
             right, down = -right, -down
         corners = [(right, down), (-right, down), (right, -down), (-right, -down)]

@@ -18,6 +18,15 @@ _GAP = 26  # Between a view and its axes, for the boundaries' names.
 _LINE = 22  # The height of a line of text.
 _ENTRIES, _MARKS = 16, 1000  # The most that are drawn.
 _FINE = 2  # Lines are drawn so many times larger and then reduced, which smooths them.
+_KEY_WIDTH = 520  # A narrow picture is widened to this, so that its key has room.
+_KEY_LETTERS = (90, 60, 45, 25)  # An entry of the key is cut to the first of these that fits.
+_TICK = 5  # The length of a tick.
+_X_TICKS, _Y_TICKS = 70, 40  # The room for each tick's number.
+_LEAST_TICKS = 4  # Even a short axis may have so many, or it might get none.
+_CROWD = 40  # With more regions' names than this, they keep a distance, so the model still shows.
+_DISTANCE = 24
+_OFFSET = 5  # From a mark to its label.
+_HALO = 3  # The white rim that makes a label legible on any colour.
 
 
 def encoded(pixels: np.ndarray | Image.Image) -> bytes:
@@ -52,7 +61,7 @@ class Sheet:
         self.corner = np.array([_LEFT if picture.y.label else _RIGHT, _TOP])
         self.right, self.bottom = (self.corner + self.size).tolist()
         key = _LINE * min(len(picture.key), _ENTRIES + 1)
-        whole = max(self.right + _RIGHT + _BAR * bool(picture.bar), 520 * bool(key))
+        whole = max(self.right + _RIGHT + _BAR * bool(picture.bar), _KEY_WIDTH * bool(key))
         self._taken: list[tuple[float, ...]] = []
         self.image = self._areas_and_lines((whole, self.bottom + _BOTTOM + key))
         self._pen = ImageDraw.Draw(self.image)
@@ -95,11 +104,11 @@ class Sheet:
         width, height = _length(text) + 6, _LINE - 3
         left, top = x + (side[0] - 1) * width / 2, y + (side[1] - 1) * height / 2
         right, bottom = left + width, top + height
-        if min(left, top, self.image.width - right, self.image.height - bottom) < 0 or any(
-            left < x1 + gap and x0 < right + gap and top < y1 + gap and y0 < bottom + gap
-            for x0, y0, x1, y1 in self._taken
-        ):
+        if min(left, top, self.image.width - right, self.image.height - bottom) < 0:
             return False
+        for x0, y0, x1, y1 in self._taken:
+            if left < x1 + gap and x0 < right + gap and top < y1 + gap and y0 < bottom + gap:
+                return False
         self._taken.append((left, top, right, bottom))
         style = {"font": _font(), "anchor": "lm", "stroke_width": halo, "stroke_fill": "white"}
         self._pen.text((round(left + 3), round(top + height / 2)), text, INK, **style)
@@ -110,7 +119,11 @@ class Sheet:
         x, y, stretch = picture.x, picture.y, picture.stretch
 
         def marked(axis: Axis, most: int) -> list[tuple[float, str]]:
-            return ticks(axis.low, axis.high, max(most, 4)) if axis.ticks is None else axis.ticks
+            return (
+                ticks(axis.low, axis.high, max(most, _LEAST_TICKS))
+                if axis.ticks is None
+                else axis.ticks
+            )
 
         gap = _GAP if picture.zoom == "xy" else 0
         across, up = self.bottom + gap, left - gap
@@ -118,17 +131,17 @@ class Sheet:
             self._pen.line((left, across, self.right, across), INK)
             label = x.label + f", stretched {1 / stretch:g} times" * (stretch < 1)
             self._write(label, (left + self.right) / 2, across + 28, (0, 1))
-            for value, text in marked(x, self.size[0] // 70):
+            for value, text in marked(x, self.size[0] // _X_TICKS):
                 at = self.at(np.array([value, y.low]))[0]
-                self._pen.line((at, across, at, across + 5), INK)
-                self._write(text, at, across + 6, (0, 1))
+                self._pen.line((at, across, at, across + _TICK), INK)
+                self._write(text, at, across + _TICK + 1, (0, 1))
         if y.label:
             self._pen.line((up, top, up, self.bottom), INK)
             self._write(y.label + f", stretched {stretch:g} times" * (stretch > 1), 50, 4, (1, 1))
-            for value, text in marked(y, self.size[1] // 40):
+            for value, text in marked(y, self.size[1] // _Y_TICKS):
                 at = self.at(np.array([x.low, value]))[1]
-                self._pen.line((up - 5, at, up, at), INK)
-                self._write(text, up - 6, at, (-1, 0))
+                self._pen.line((up - _TICK, at, up, at), INK)
+                self._write(text, up - _TICK - 1, at, (-1, 0))
 
     def _bar(self) -> None:
         if (bar := self.picture.bar) is None:
@@ -146,7 +159,7 @@ class Sheet:
         for number, entry in enumerate(key[:_ENTRIES]):
             y, half = top + number * _LINE, 7 if entry.area else 2
             self._pen.rectangle((_RIGHT, y - half, _RIGHT + 20, y + half), entry.colour)
-            for room in 90, 60, 45, 25:
+            for room in _KEY_LETTERS:
                 if self._write(shortened(entry.text, room), _RIGHT + 26, y, (1, 0)):
                     break
         if len(key) > _ENTRIES:
@@ -158,11 +171,13 @@ class Sheet:
             if mark.kind not in ("name", "boundary", "text"):
                 self._glyph(mark.kind, x, y, mark.hidden)
                 self._taken.append((x - 4, y - 4, x + 4, y + 4))
-        crowded = sum(mark.kind == "name" for mark, _ in marks) > 40
+        crowded = sum(mark.kind == "name" for mark, _ in marks) > _CROWD
         for mark, (x, y) in marks:
-            gap = 24 if crowded and mark.kind == "name" else 0
+            gap = _DISTANCE if crowded and mark.kind == "name" else 0
             tries = (
-                self._write(mark.text, x + 5 * side[0], y + 5 * side[1], side, 3, gap)
+                self._write(
+                    mark.text, x + _OFFSET * side[0], y + _OFFSET * side[1], side, _HALO, gap
+                )
                 for side in self.picture.sides(mark)
             )
             if any(tries) and mark.kind in ("name", "boundary"):

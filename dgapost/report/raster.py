@@ -5,6 +5,7 @@ import numpy as np
 from dgapost.report.scales import channels
 
 _BATCH = 4_000_000  # Pixels of triangles' boxes that are worked on at once.
+_EDGE_ON = 1e-9  # A triangle with less area, in pixels, is seen edge-on, and gets no slope.
 
 
 def _ranges(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +38,7 @@ def _planes(triangles: np.ndarray, values: np.ndarray) -> np.ndarray:
     (x1, y1), (x2, y2) = (triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)
     v1, v2 = (values[:, 1:] - values[:, :1]).T
     area = x1 * y2 - x2 * y1
-    area[np.abs(area) < 1e-9] = np.inf
+    area[np.abs(area) < _EDGE_ON] = np.inf
     b, c = (v1 * y2 - v2 * y1) / area, (v2 * x1 - v1 * x2) / area
     x, y = triangles[:, 0].T - 0.5
     return np.array([values[:, 0] - b * x - c * y, b, c])

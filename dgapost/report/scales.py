@@ -14,7 +14,15 @@ LIGHT_TO_DARK = ["#fdf6dc", "#f7b879", "#dc5f6a", "#8a3088", "#2d1656"]
 
 _STRONG = ["#1f62c4", "#d92b2b", "#128a3e", "#e07b00", "#8a3fc0", "#0097a7", "#c2258f", "#7a5230"]
 _DECADES = 4  # The range of the indicators' scale.
-_DEGREES = 8
+_DEGREES = 8  # The degrees that have a colour: all that a method may have.
+
+_SNAP = 1e-9  # A tick that misses a whole step, or a power of ten, by this much is on it.
+_CONSTANT = 1e-11  # A range below this share of its values is round-off.
+_SPARE = 0.05  # The share that is added around a constant, and around a logarithmic range.
+_SOLUTION_LEVELS = 20  # More colours than this are not told apart.
+_INDICATOR_LEVELS = 16
+_CLEAR_OF_ENDS = 0.015  # The share of the solution's range, at each end, that has no level.
+_GOLDEN_TURN = 0.382  # Hues that step by the golden angle never come close to the last few.
 
 
 def round_below(number: float) -> float:
@@ -25,26 +33,30 @@ def round_below(number: float) -> float:
 
 def ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
     """Return at most so many evenly spaced round numbers in a range, and their texts."""
+    # Rounding down takes at most the factor 2.5, from just below 5 to 2.
     step = round_below(2.5 * (high - low) / most)
     size = max(abs(low), abs(high))
-    place, leading = (math.floor(math.log10(number) + 1e-9) for number in (step, size))
+    place, leading = (math.floor(math.log10(number) + _SNAP) for number in (step, size))
     style = f".{max(-place, 0)}f" if -4 <= leading < 7 else f".{max(leading - place, 0)}e"
-    numbers = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
+    numbers = range(math.ceil(low / step - _SNAP), math.floor(high / step + _SNAP) + 1)
     return [(n * step, format(n * step, style) if n else "0") for n in numbers]
 
 
 def span(low: float, high: float, margin: float = 0.0) -> tuple[float, float]:
     """Widen a range by a share of itself, or by more if it is only round-off."""
     size = max(abs(low), abs(high))
-    spare = margin * (high - low) if high - low > 1e-11 * size else 0.05 * size or 1
+    varies = high - low > _CONSTANT * size
+    spare = margin * (high - low) if varies else (_SPARE * size or 1)
     return float(low - spare), float(high + spare)
 
 
 def logarithmic(label: str, logarithms: np.ndarray) -> Axis:
     """Return an axis whose coordinate is the logarithm to base 10 of what it shows."""
     low, high = logarithms.min(), logarithms.max()
-    spare = max(0.05 * (high - low), 0.05)
+    spare = _SPARE * max(high - low, 1)
     low, high = float(low - spare), float(high + spare)
+    # Under a decade the ticks are evenly spaced. Up to 3 they are 1, 2 and 5 times its powers, and
+    # beyond that at most 9 powers.
     if high - low < 0.8:
         found = [value for value, _ in ticks(10**low, 10**high, 7)]
     else:
@@ -66,7 +78,10 @@ def _written(red_green_blue: np.ndarray) -> str:
 
 def pale(count: int) -> list[str]:
     """Return colours for regions. Those that follow each other differ much."""
-    shades = [((0.58 + 0.382 * n) % 1, (0.84, 0.76, 0.89)[n % 3], 0.6) for n in range(count)]
+    blue = 0.58
+    lightness = (0.84, 0.76, 0.89)
+    saturation = 0.6
+    shades = [((blue + _GOLDEN_TURN * n) % 1, lightness[n % 3], saturation) for n in range(count)]
     return [_written(255 * np.array(colorsys.hls_to_rgb(*shade))) for shade in shades]
 
 
@@ -110,8 +125,8 @@ def solution_bands(label: str, low: float, high: float) -> Bands:
     """
     if (wide := span(low, high)) != (low, high):
         return Bands.of(label, [(level, f"{level:.4g}") for level in wide], COLD_TO_HOT)
-    spare = 0.015 * (high - low)
-    return Bands.of(label, ticks(low + spare, high - spare, 20), COLD_TO_HOT)
+    spare = _CLEAR_OF_ENDS * (high - low)
+    return Bands.of(label, ticks(low + spare, high - spare, _SOLUTION_LEVELS), COLD_TO_HOT)
 
 
 def indicator_bands(indicators: np.ndarray) -> tuple[Bands, np.ndarray]:
@@ -119,7 +134,7 @@ def indicator_bands(indicators: np.ndarray) -> tuple[Bands, np.ndarray]:
     sizes = np.log10(np.nan_to_num(np.abs(indicators)).clip(1e-300, 1e300))
     top = sizes.max()
     least = np.clip(sizes.min(), top - _DECADES, top - 0.5)
-    marked = [(level, f"{10**level:.1e}") for level, _ in ticks(least, top, 16)]
+    marked = [(level, f"{10**level:.1e}") for level, _ in ticks(least, top, _INDICATOR_LEVELS)]
     bands = Bands.of("indicator", marked, LIGHT_TO_DARK)
     return bands, bands.position(sizes)
 

@@ -8,7 +8,7 @@ from dgapost.report.columns import plain, shortened, width
 from dgapost.report.digits import certain, finite, scientific, width_above
 from dgapost.report.goals import excesses, width_of
 
-_NAME = 14
+_NAME = 14  # The columns for a goal's name, so that a row fits a terminal.
 _FIXED_BELOW = 1e8  # A larger effectivity would not fit its column.
 
 _COLUMNS = {

@@ -11,13 +11,16 @@ from dgapost.report.goals import excesses
 
 _NORMS = {"augmented_estimate": "the augmented norm", "energy_estimate": "energy"}
 
+_NAMED = 3
+"""A sentence names at most so many goals. The table of goals has them all."""
+
 
 def missed(level: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """Name the tolerances that a run has not reached, or return "" if it has none."""
     if level.get("goals"):
         names = [plain(name) for name, ratio in excesses(level, settings).items() if not ratio <= 1]
-        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-        return f"the tolerance of {', '.join(names[:3])}{more}" if names else ""
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        return f"the tolerance of {', '.join(names[:_NAMED])}{more}" if names else ""
     adapt = settings.get("adapt", {})
     return " or ".join(
         f"the {key.replace('_', ' ')} {adapt[key]:g}"
@@ -66,31 +69,29 @@ def cautions(level: Mapping[str, Any]) -> list[str]:
 
 def findings(level: Mapping[str, Any]) -> list[str]:
     """Say what is known of the goal, if there is one, and of the error."""
-    down, up, sentences = decimal.ROUND_FLOOR, decimal.ROUND_CEILING, []
+    sentences = []
     if goal := level.get("goal"):
         low, high = outwards(goal["lower"], goal["upper"])
         certainty = "guaranteed" if goal["guaranteed"] else "without a guarantee"
         sentences.append(f"The goal lies between {low} and {high}, {certainty}.")
-    if not finite(level["estimate"]):
-        return [*sentences, "The error in energy has no finite bound."]
+    return sentences + _of_the_error(level)
+
+
+def _of_the_error(level: Mapping[str, Any]) -> list[str]:
+    estimate = level["estimate"]
+    if not finite(estimate):
+        return ["The error in energy has no finite bound."]
     if guarantees := level.get("guarantees"):
+        sentences = []
         for name, proven in guarantees.items():
-            value = rounded(level["quantities"][name], 4, up)
+            value = rounded(level["quantities"][name], 4, decimal.ROUND_CEILING)
             claim = f"at most {value}, guaranteed"
             claim = claim if proven else f"estimated at {value}, without a guarantee"
             sentences.append(f"The error in {_NORMS[name]} is {claim}.")
         return sentences
     if not level["guaranteed"]:
-        return [
-            *sentences,
-            f"The error in energy is estimated at {level['estimate']:.4g}, without a guarantee.",
-        ]
-    least = (
-        f"at least {rounded(level['lower_bound'], 4, down)} and "
-        if level.get("lower_bound")
-        else ""
-    )
-    return [
-        *sentences,
-        f"The error in energy is {least}at most {rounded(level['estimate'], 4, up)}, guaranteed.",
-    ]
+        return [f"The error in energy is estimated at {estimate:.4g}, without a guarantee."]
+    claim = f"at most {rounded(estimate, 4, decimal.ROUND_CEILING)}"
+    if level.get("lower_bound"):
+        claim = f"at least {rounded(level['lower_bound'], 4, decimal.ROUND_FLOOR)} and {claim}"
+    return [f"The error in energy is {claim}, guaranteed."]

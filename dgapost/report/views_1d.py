@@ -12,7 +12,16 @@ from dgapost.report.fields import Fields
 from dgapost.report.picture import Axis, Entry, Fill, Lines, Mark, Picture
 
 _MOST = 60_000
+"""With more segments the page grows large and slow, so they are moved onto ``_GRID``."""
+
 _GRID = np.array([8000, 1000])
+
+_SAMPLES = 4000
+"""The points of the solution's curve, if the cells are few: several for each pixel."""
+
+# Heights over widths.
+_STRIP = 0.09
+_SOLUTION = 0.33
 
 
 def _chart(x: Axis, y: Axis, segments: np.ndarray) -> Picture:
@@ -20,6 +29,7 @@ def _chart(x: Axis, y: Axis, segments: np.ndarray) -> Picture:
     if len(segments) > _MOST:
         low, step = np.array([x.low, y.low]), np.array([x.high - x.low, y.high - y.low]) / _GRID
         nodes = np.rint((segments - low) / step).astype(np.int64).reshape(-1, 4)
+        # A segment's four numbers are each below 2^14, so one integer holds them.
         _, distinct = np.unique(nodes @ (1 << 14) ** np.arange(4), return_index=True)
         segments = low + step * nodes[distinct].reshape(-1, 2, 2)
     return Picture(x, y, zoom="x", lines=[Lines(segments, scales.strong(0), 1.8)])
@@ -31,12 +41,13 @@ def _model(fields: Fields, x: Axis, points: list[Mark], settings: Mapping[str, A
     ends = np.sort(fields.corners[..., 0], axis=1)
     order = np.argsort(ends[:, 0])
     ends, region = ends[order], region[order]
+    # Cells that touch and have one region are drawn as one run, of two triangles.
     first = np.flatnonzero(np.r_[True, (np.diff(region) != 0) | (ends[1:, 0] > ends[:-1, 1])])
     runs = np.column_stack([ends[first, 0], ends[np.r_[first[1:] - 1, -1], 1]])
     halves = runs[:, [[0, 1, 1], [0, 1, 0]]]
     heights = np.broadcast_to([[0, 0, 1], [0, 1, 1]], halves.shape)
     fill = Fill(np.stack([halves, heights], axis=3).reshape(-1, 3, 2), region[first].repeat(2))
-    picture = Picture(x, Axis("", 0, 1), 0.09, zoom="x", fill=fill, names=names)
+    picture = Picture(x, Axis("", 0, 1), _STRIP, zoom="x", fill=fill, names=names)
     picture.palette = scales.pale(len(names))
     picture.marks = [replace(mark, at=np.array([mark.at[0], 0.2])) for mark in points]
     for part in parts(fields, facets, settings):
@@ -64,7 +75,7 @@ def views(
     yield "model", _model(fields, x, marks.of_model(fields, level, settings), settings)
 
     cells, ends = np.arange(len(fields.keys)), fields.corners[..., 0]
-    count = max(4000 // len(cells), fields.element["degree"] + 1, 2)
+    count = max(_SAMPLES // len(cells), fields.element["degree"] + 1, 2)
     at, u = fields.sample(cells, np.linspace(0, 1, count)[:, None])
     curves = np.stack([at[..., 0], u], axis=2)
     segments = np.stack([curves[:, :-1], curves[:, 1:]], axis=2).reshape(-1, 2, 2)
@@ -74,7 +85,7 @@ def views(
         sides = u[distances == distances.min()]  # At a jump there are two.
         height = {"minimum": sides.min(), "maximum": sides.max()}.get(mark.kind, sides.mean())
         solution.marks.append(replace(mark, at=np.array([mark.at[0], height])))
-    yield "solution", replace(solution, shape=0.33)
+    yield "solution", replace(solution, shape=_SOLUTION)
 
     if (degrees := fields.degrees) is not None:
         marked = [(float(degree), str(degree)) for degree in range(1, degrees.max() + 1)]

@@ -16,6 +16,14 @@ MOST = 120_000
 """A view with more triangles holds pixels, and a set of more lines is left out."""
 
 _PIXELS = 2000
+"""The longer side of such a view: twice that of a PNG file, so that it bears some zooming."""
+
+_MANY_REGIONS = 30
+"""From so many on, the lines between them are thin, or they would hide the colours."""
+
+_FEW_EDGES = 1600
+"""Up to so many, a mesh's edges are a pixel wide. More get thinner, down to half of that."""
+
 _EDGES = "#4a5160"
 
 
@@ -63,17 +71,21 @@ def views(
 ) -> Iterator[tuple[str, Picture]]:
     """Yield the views of the model, the solution, the mesh and the indicators."""
     frame, facets, (region, names) = _frame(fields, settings), Facets(fields), fields.regions
+    # A quadrilateral is drawn as two triangles.
     halves = np.array([[0, 1, 2], [1, 2, 3]][: fields.corners.shape[1] - 2])
     owners = np.repeat(np.arange(len(region)), len(halves))
     rows, faces, flat = fields.flatten(owners, np.tile(halves, (len(region), 1)))
     cells, counts = owners[rows], np.bincount(rows)
-    (x1, y1), (x2, y2) = (frame.unit(flat[:, n]).T - frame.unit(flat[:, 0]).T for n in (1, 2))
+    in_view = frame.unit(flat)
+    x1, y1 = (in_view[:, 1] - in_view[:, 0]).T
+    x2, y2 = (in_view[:, 2] - in_view[:, 0]).T
     areas = np.bincount(rows, np.abs(x1 * y2 - x2 * y1) / 2)
     borders = facets.between(region)
-    outer, inner = (
-        facets.drawn(borders[facets.outer[borders] == kind])[0] for kind in (True, False)
+    outer = facets.drawn(borders[facets.outer[borders]])[0]
+    inner = facets.drawn(borders[~facets.outer[borders]])[0]
+    outlines = _lines(inner, INK, 1.0 if len(names) < _MANY_REGIONS else 0.3) + _lines(
+        outer, INK, 1.0
     )
-    outlines = _lines(inner, INK, 1.0 if len(names) < 30 else 0.3) + _lines(outer, INK, 1.0)
 
     found, palette = parts(fields, facets, settings), scales.pale(len(names))
     drawn, anonymous = [part for part in found if part.colour], names == ["no region"]
@@ -106,7 +118,7 @@ def views(
 
     # The edges within a cell with hanging nodes are left out.
     if len(edges := facets.between(fields.coarse)) <= MOST:
-        width = float(np.clip(40 / np.sqrt(len(edges)), 0.5, 1))
+        width = float(np.clip(np.sqrt(_FEW_EDGES / len(edges)), 0.5, 1))
         lines, outlined = [Lines(facets.drawn(edges)[0], _EDGES, width)], None
     else:
         lines, outlined = outlines, fields.coarse[cells]

@@ -17,7 +17,24 @@ _EYES = np.array([[1.0, 0.5, 0.42], [-0.5, -1.0, 0.42], [0.3, -0.62, 1.0]])
 """From where a cut across each axis is seen."""
 
 _WHOLE = np.array([1.0, 0.62, 0.6])
+"""From where the whole body is seen. No face along the axes is then seen edge-on."""
+
 _UNNAMED = "#e4e6ea"
+
+_ON_PLANE = 1e-9
+"""A point within this share of the body's size lies on a cut, so that round-off cuts no slivers."""
+
+_RIM = 0.2
+"""No cut lies within this share of the body's ends, where it would leave or take almost all."""
+
+_POSITIONS = 20
+"""A cut lies at a round coordinate, of which the body has at least so many."""
+
+_THINNING = 3
+"""Names are placed by looking at one pixel in so many along each axis."""
+
+_WELL_INSIDE = 12
+"""So many of those from any border is room enough. Of such places the most central is taken."""
 
 
 @dataclass
@@ -31,7 +48,7 @@ class Plane:
     def heights(self, points: np.ndarray) -> np.ndarray:
         """Return the distances towards the viewer. Points that are all but on it get 0."""
         heights = (points[..., self.axis] - self.at) * np.sign(_EYES[self.axis, self.axis])
-        return np.where(np.abs(heights) < 1e-9 * self.size, 0, heights)
+        return np.where(np.abs(heights) < _ON_PLANE * self.size, 0, heights)
 
 
 def choose_plane(fields: Fields) -> Plane:
@@ -43,13 +60,14 @@ def choose_plane(fields: Fields) -> Plane:
         below = (plane.heights(fields.corners) < 0).sum(axis=1)
         if not (cut := (below > 0) & (below < 4)).any():
             return (0,)
+        # In quarters of u's range, so that cuts which show about as much are tied.
         shown = round(4 * np.ptp(values[cut]) / (np.ptp(values) or 1))
         return len(np.unique(fields.regions[0][cut])), shown, -plane.size
 
     planes = []
     for axis, (low, high) in enumerate(fields.box.T):
-        size, step = high - low, scales.round_below((high - low) / 20)
-        at = np.clip(np.median(centres[:, axis]), low + 0.2 * size, high - 0.2 * size)
+        size, step = high - low, scales.round_below((high - low) / _POSITIONS)
+        at = np.clip(np.median(centres[:, axis]), low + _RIM * size, high - _RIM * size)
         planes.append(Plane(axis, step * round(at / step), size))
     return max(planes, key=merit)
 
@@ -68,14 +86,14 @@ def cut_open(fields: Fields, facets: Facets, plane: Plane) -> tuple[np.ndarray, 
 
 def _names(shot: Shot, names: list[str], groups: np.ndarray) -> list[Mark]:
     """Name the groups of triangles well inside where they show. Those in group -1 have no name."""
-    seen = np.where(shot.covered < 0, -1, groups[shot.covered])[::3, ::3]
-    depth = ndimage.distance_transform_cdt(~raster.borders(seen)).clip(0, 12)
+    seen = np.where(shot.covered < 0, -1, groups[shot.covered])[::_THINNING, ::_THINNING]
+    depth = ndimage.distance_transform_cdt(~raster.borders(seen)).clip(0, _WELL_INSIDE)
     deepest = np.zeros(len(names) + 1, depth.dtype)
     np.maximum.at(deepest, seen, depth)
     rows, columns = np.nonzero((seen >= 0) & (depth == deepest[seen]))
     if not len(rows):
         return []
-    points = 3.0 * np.column_stack([columns, rows]) + 0.5
+    points = _THINNING * np.column_stack([columns, rows]) + 0.5
     return marks.named(names, seen[rows, columns], points, np.ones(len(rows)))
 
 
