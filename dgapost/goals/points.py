@@ -23,7 +23,7 @@ _PLAIN_JUMP = 1e-9
 """Data that differ by this share of their size are refused. A smaller difference is a doubt."""
 
 _AT_A_SOURCE = 1e-20
-"""A point with a smaller ``Radial.squares`` is taken for the source itself, and is refused."""
+"""Within this squared distance, in radii of a source's ball, a point is the source's pole."""
 
 
 def _from_green(builder: Builder, psi: Fundamental) -> None:

@@ -14,6 +14,9 @@ from dgapost.problem.model import Level
 
 _ENDS = "the periodic side ends on Dirichlet data or on another periodic side, near {where}"
 
+_NO_STEP = 1e-9
+"""A jump whose mean squared error is below this is the wanted one, of size 1, but for round-off."""
+
 
 def _wanted(level: Level, sides: np.ndarray) -> np.ndarray:
     """Return the adjoint's jump from each owned side to its twin. Collective."""
@@ -33,10 +36,8 @@ def step_values(level: Level, sides: np.ndarray) -> np.ndarray:
     nodes.array[layout.nodes[cells[:, None], facets[local]]] = 1
     nodes.scatter_reverse(dolfinx.la.InsertMode.add)
     nodes.scatter_forward()
-    space, (cells, local) = (
-        level.space(level.symbols.continuous(1)),
-        layout.split(level.sides[DIRICHLET]),
-    )
+    space = level.space(level.symbols.continuous(1))
+    cells, local = layout.split(level.sides[DIRICHLET])
     vertices = space.dofmap.list[: layout.owned]
     held = vertices[cells[:, None], facets[local]]
     free = node_sums(space, held, np.ones(held.shape))[vertices] == 0
@@ -56,7 +57,8 @@ def missed_step(primal: Ball, dual: Ball, sides: np.ndarray) -> tuple[np.ndarray
     program = level.symbols.program(key, lambda: [flow, flow * step, step, step**2])
     flows, made, mean, square = level.over_facets(program, int(program.degree), seam)
     areas = layout.side_area(seam)
-    lacking = square - 2 * wanted * mean + wanted**2 * areas > 1e-9 * areas
+    # The integral of (step - wanted)^2, multiplied out.
+    lacking = square - 2 * wanted * mean + wanted**2 * areas > _NO_STEP * areas
     cells = doubts.flagged(layout, layout.split(seam[lacking])[0])
     missed = layout.to_cells(seam, lacking * (wanted * flows - made) / 2)
     return missed, doubts.final(layout, cells, _ENDS)

@@ -19,6 +19,10 @@ from dgapost.problem.rewrite import holds
 ROOM = 300.0
 """The least start under radiation, in kelvin. Near 0 its derivative vanishes."""
 
+_TRACE = 1e-8
+"""This reaction, over the squared size of the domain, fixes u on a piece that has no Dirichlet
+data. It hardly bends u on the others."""
+
 
 def _ambient(scheme: Derived, level: Level) -> float:
     """Return the mean of the surroundings' values, or else 0. Collective."""
@@ -40,7 +44,7 @@ def _poisson(
     u, ds = model.unknown, ufl.Measure("ds", model.symbols.mesh)
     extent = max(largest(level.comm, x) + largest(level.comm, -x) for x in layout.corners.T)
     constant = model.spread(model.symbols.constant(value))
-    source = model.symbols.constant(1e-8 / extent**2) * (constant - u)
+    source = model.symbols.constant(_TRACE / extent**2) * (constant - u)
     law = Law(
         u,
         diffusive_flux=ufl.grad(u),
