@@ -16,7 +16,7 @@ import curved_meshes as meshes
 import dolfinx
 import numpy as np
 import scipy.stats
-from goal_formulas import Values, Writer, absolute, dot, exp, ln, sign, sin, sqrt, where
+from formulas import Values, Writer, absolute, dot, exp, ln, sign, sin, sqrt, where
 from goal_problems import Truth, judge
 from goal_sketch import Sketch
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import scipy.optimize
 import scipy.special
-from goal_formulas import (
+from formulas import (
     Tabulated,
     Values,
     X,

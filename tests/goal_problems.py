@@ -15,8 +15,8 @@ import dolfinx
 import goal_truth as truth
 import numpy as np
 import ufl
+from formulas import Values, Writer, dot, exp
 from goal_families import FAMILIES
-from goal_formulas import Values, Writer, dot, exp
 from goal_sketch import Face, Sketch
 from rough_truth import Polynomials
 

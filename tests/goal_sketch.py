@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from goal_formulas import X, derivative, dot, exp, sin
+from formulas import X, derivative, dot, exp, sin
 
 SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 import scipy.special
-from goal_formulas import Values, X, dot
+from formulas import Values, X, dot
 
 DEPTHS = {1: 110, 2: 24, 3: 13}
 """How often a box of each dimension is halved towards a pole."""

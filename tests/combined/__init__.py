@@ -6,7 +6,7 @@ order 1, and ``units`` then moves and scales it.
 | Module | Job |
 | --- | --- |
 | ``features`` | Draw which features a seed combines |
-| ``formulas`` | Formulas with derivatives, values and a text |
+| ``symbols`` | The leaves of its formulas, and their values and texts by region |
 | ``body``, ``units`` | The domain in local coordinates, and the way from those to the user's |
 | ``solutions``, ``equation`` | The closed form, and the data that it solves |
 | ``goals``, ``extremes`` | The goals and their true values |

@@ -8,10 +8,11 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from formulas import PI, Number, derivative, most, sin, sqrt
 
 from combined.features import between, one_of
-from combined.formulas import PI, Number, Values, Y, derivative, most, sin, sqrt
 from combined.quadrature import gauss_panels
+from combined.symbols import Values, Y
 
 SIDES = {
     "left": (0, 0),

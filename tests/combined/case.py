@@ -7,9 +7,9 @@ import numpy as np
 from combined.body import Body
 from combined.equation import Equation
 from combined.features import between, draw_features, pick
-from combined.formulas import Writer, X
 from combined.goals import Goals
 from combined.mesh_file import draw_lines, mesh_text
+from combined.symbols import Writer, X
 
 LEVELS = {1: {13: 100}, 2: {1: 20, 2: 45, 3: 27, 6: 8}, 3: {1: 50, 2: 50}}
 """By dimension, the odds of each ``max_levels``. A level costs far more in 2D than in 1D."""

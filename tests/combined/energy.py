@@ -7,9 +7,10 @@ of its curved cells.
 from typing import NamedTuple
 
 import numpy as np
+from formulas import derivative, dot, gradient
 
-from combined.formulas import Values, derivative, dot, gradient
 from combined.quadrature import simplex_rule
+from combined.symbols import Values
 from dgapost.mesh.domain import layout_of
 
 NOISE = 8 * np.finfo(float).eps

@@ -1,11 +1,12 @@
 """The data that a closed form solves: in local units, and as a problem file states them."""
 
+import formulas as fn
 import numpy as np
+from formulas import Number, derivative, dot, gradient
 
-from combined import formulas as fn
 from combined.features import between
-from combined.formulas import UNKNOWN, Number, Values, X, derivative, dot, gradient, over_x
 from combined.solutions import Solution
+from combined.symbols import UNKNOWN, Values, X, over_x
 from combined.units import STEFAN_BOLTZMANN, Units
 
 SINKS = {"cubic": lambda v: v**3, "sinh": fn.sinh, "saturation": lambda v: fn.atan(5 * v)}

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
-from combined.formulas import Values
+from combined.symbols import Values
 
 RIVALS = 4
 ZOOMS = 36

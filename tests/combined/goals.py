@@ -4,13 +4,14 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import formulas as fn
 import numpy as np
+from formulas import PRECISE, dot
 
-from combined import formulas as fn
 from combined.body import SIDES
 from combined.extremes import largest
 from combined.features import between, one_of, pick
-from combined.formulas import PRECISE, Values, X, Y, dot
+from combined.symbols import Values, X, Y
 
 KINDS = {"mean": 12, "integral": 20, "outflow": 24, "point": 28, "minimum": 8, "maximum": 8}
 ORDERS = {1: (24, 32), 2: (14, 18), 3: (10, 13)}

@@ -6,11 +6,12 @@ region so that it is clear of the curved cells.
 
 from dataclasses import dataclass
 
+import formulas as fn
 import numpy as np
+from formulas import PI, Number, Profile, dot, gradient
 
-from combined import formulas as fn
 from combined.features import between, one_of
-from combined.formulas import BEYOND, PI, Number, Profile, X, Y, Z, dot, gradient
+from combined.symbols import BEYOND, X, Y, Z
 
 WIDTHS = {1: (1e-4, 2e-2), 2: (1e-3, 5e-2), 3: (1, 1)}
 """Of the narrow features. In 2D, isotropic cells resolve a thinner one only at a great cost."""

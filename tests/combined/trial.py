@@ -6,10 +6,11 @@ import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from formulas import PRECISE
+
 from combined import command
 from combined.case import EARLIER_MESH, Case
 from combined.energy import energy_error
-from combined.formulas import PRECISE
 
 EXTRA_ORDERS = (0, 4, 12)
 """The error is measured again with these while a bound lies within its uncertainty."""

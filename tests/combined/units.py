@@ -1,9 +1,9 @@
 """From local units to the user's: x = origin + length X, u = offset + amplitude V, and K."""
 
 import numpy as np
+from formulas import PRECISE, Number
 
 from combined.features import between, one_of
-from combined.formulas import PRECISE, Number
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 SURVEY = {1: [5e6], 2: [5e5, 5e6], 3: [5e5, 5e6, 1e3]}

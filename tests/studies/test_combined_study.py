@@ -13,10 +13,11 @@ from combined.body import Body
 from combined.case import Case
 from combined.extremes import largest
 from combined.features import BLOCK, SHAPES, draw_features
-from combined.formulas import PI, PRECISE, Number, Values, X, Y, dot, exp, gradient, sin
 from combined.quadrature import simplex_rule
 from combined.summary import passed, summary
+from combined.symbols import Values, X, Y
 from combined.trial import Claim, Record, judged, trial
+from formulas import PI, PRECISE, Number, dot, exp, gradient, sin
 
 from dgapost import InputError
 from dgapost.adapt import loop

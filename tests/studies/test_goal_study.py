@@ -11,7 +11,7 @@ import goal_problems
 import goal_truth as truth
 import numpy as np
 import pytest
-from goal_formulas import Values, X, atan2, derivative, exp, ln, sin, sqrt
+from formulas import Values, X, atan2, derivative, exp, ln, sin, sqrt
 from goal_problems import SLOTS, draw, trial
 from goal_sketch import Sketch
 from support import on_ranks

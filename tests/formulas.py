@@ -1,7 +1,6 @@
-"""Formulas in the local coordinates, with derivatives, values and a text.
+"""Formulas for the random studies, with derivatives, values and a text. No dgapost is in them.
 
-No two numbers are ever multiplied out. So the closed form solves exactly the problem that is
-written, and problems that differ only in their numbers share their compiled forms.
+A float is a parameter of the text, and an int is a part of it.
 """
 
 import functools
@@ -13,9 +12,6 @@ import scipy.special
 
 PRECISE = mpmath.MPContext()
 PRECISE.dps = 40
-
-LONGEST_TEXT = 300
-"""A longer part of a formula becomes a parameter, since a formula has at most 4,000 characters."""
 
 OPERATORS = {
     "+": operator.add,
@@ -52,13 +48,21 @@ def is_literal(term, whole):
 
 
 class Formula:
-    """An operation on formulas and whole numbers. A float among them becomes a ``Number``."""
+    """An operation on formulas and numbers.
+
+    Attributes:
+        exact: Whether a float that meets it becomes a ``Number``, as it does once any operand is
+            exact. No two of those are ever multiplied out, not even in a derivative.
+    """
 
     __array_ufunc__ = None
 
-    def __init__(self, name, *operands):
+    def __init__(self, name, *operands, exact=False):
         self.name = name
-        self.operands = [Number(term) if isinstance(term, float) else term for term in operands]
+        self.exact = exact or any(isinstance(term, Formula) and term.exact for term in operands)
+        self.operands = [
+            Number(term) if self.exact and isinstance(term, float) else term for term in operands
+        ]
         self.derivatives = {}
 
     def __add__(self, other):
@@ -82,7 +86,9 @@ class Formula:
         return 0 if is_literal(other, 0) else Formula("/", other, self)
 
     def __pow__(self, power):
-        return self if power == 1 else Formula("^", self, power)
+        if is_literal(power, 0):
+            return 1
+        return self if is_literal(power, 1) else Formula("^", self, power)
 
     def __neg__(self):
         return 0 - self
@@ -98,8 +104,25 @@ class Number(Formula):
     """A parameter of the problem file."""
 
     def __init__(self, value):
-        super().__init__("number")
+        super().__init__("number", exact=True)
         self.value = float(value)
+
+
+class Coordinate(Formula):
+    """The coordinate along an axis, by its name in the text."""
+
+    def __init__(self, name, axis, exact=False):
+        super().__init__(name, exact=exact)
+        self.axis = axis
+
+
+class Tabulated(Formula):
+    """A function of the points that has no text, with a list of its derivatives."""
+
+    def __init__(self, function, derivatives):
+        super().__init__("tabulated")
+        self.function = function
+        self.derivatives = dict(enumerate(derivatives))
 
 
 class Profile(Formula):
@@ -111,13 +134,8 @@ class Profile(Formula):
         self.slopes = slopes
 
 
-COORDINATES = [Formula(name) for name in ("s1", "s2", "s3")]
-X, Y, Z = COORDINATES
-PI = Formula("pi")
-UNKNOWN = Formula("v")
-"""The solution in local units, as the data of a nonlinear problem hold it."""
-BEYOND = Formula("beyond")
-"""0 in the inner region, and 1 in the outer one."""
+X = [Coordinate(f"X{axis + 1}", axis) for axis in range(3)]
+PI = Formula("pi", exact=True)
 
 exp, ln, sin, cos, sinh, cosh, tanh, sqrt, erf, atan, atan2, absolute, sign, least, most, where = (
     functools.partial(Formula, name) for name in FUNCTIONS
@@ -132,7 +150,7 @@ _RULES = {
     "+": lambda f, a, b, da, db: da + db,
     "-": lambda f, a, b, da, db: da - db,
     "*": lambda f, a, b, da, db: da * b + a * db,
-    "/": lambda f, a, b, da, db: (da - f * db) / b,
+    "/": lambda f, a, b, da, db: 0 if is_literal(top := da - f * db, 0) else top / b,
     "^": lambda f, a, b, da, db: b * a ** (b - 1) * da,
     "exp": lambda f, a, da: f * da,
     "ln": lambda f, a, da: da / a,
@@ -141,6 +159,11 @@ _RULES = {
     "sinh": lambda f, a, da: cosh(a) * da,
     "cosh": lambda f, a, da: sinh(a) * da,
     "sqrt": lambda f, a, da: da / (2 * f),
+    "abs": lambda f, a, da: sign(a) * da,
+    "sign": lambda f, a, da: 0,
+    "atan2": lambda f, a, b, da, db: (b * da - a * db) / (a**2 + b**2),
+    "<": lambda f, a, b, da, db: 1,
+    "where": lambda f, c, a, b, dc, da, db: where(c, da, db),
     "max": lambda f, a, b, da, db: where(a < b, db, da),
 }
 
@@ -148,8 +171,8 @@ _RULES = {
 def derivative(formula, axis):
     if not isinstance(formula, Formula):
         return 0
-    if not formula.operands:
-        return int(formula is COORDINATES[axis])
+    if isinstance(formula, Coordinate):
+        return int(formula.axis == axis)
     if axis not in formula.derivatives:
         formula.derivatives[axis] = _derived(formula, axis)
     return formula.derivatives[axis]
@@ -169,87 +192,84 @@ def gradient(formula, dim):
     return [derivative(formula, axis) for axis in range(dim)]
 
 
-def over_x(formula):
-    """Cancel the factor X from each term. Return None if a term has no such factor."""
-    if formula is X:
-        return 1
+def fixed(formula, axis, level):
+    """Return the formula with a number in the place of one coordinate."""
     if not isinstance(formula, Formula):
-        return 0 if is_literal(formula, 0) else None
-    if formula.name not in ("+", "-", "*", "/"):
-        return None
-    first, second = formula.operands
-    reduced = over_x(first)
-    if formula.name == "/":
-        return None if reduced is None else reduced / second
-    if formula.name == "*" and reduced is not None:
-        return reduced * second
-    other = over_x(second)
-    if other is None or (formula.name != "*" and reduced is None):
-        return None
-    return first * other if formula.name == "*" else OPERATORS[formula.name](reduced, other)
+        return formula
+    if isinstance(formula, Coordinate):
+        return level if formula.axis == axis else formula
+    return Formula(formula.name, *(fixed(operand, axis, level) for operand in formula.operands))
 
 
 class Values:
     """Evaluates formulas at points (..., axis), or with mpmath at one point of its numbers."""
 
-    def __init__(self, points, beyond, precise=False):
-        coordinates = points if precise else np.moveaxis(points, -1, 0)
+    def __init__(self, points, precise=False):
+        self.points = points if precise else np.asarray(points, float)
+        self._coordinates = points if precise else np.moveaxis(self.points, -1, 0)
         self._number = PRECISE.mpf if precise else float
         self._precise = precise
-        self._zero = 0 if precise else np.zeros(points.shape[:-1])
-        self._known = dict(zip(COORDINATES, coordinates))
-        self._known[BEYOND] = beyond
-        self._known[PI] = +PRECISE.pi if precise else np.pi
+        self._zero = 0 if precise else np.zeros(self.points.shape[:-1])
+        self._known = {PI: +PRECISE.pi if precise else np.pi}
 
     def __call__(self, formula):
-        with np.errstate(under="ignore", over="ignore"):
+        # A pole, or a branch that is not taken, may have no value.
+        with np.errstate(all="ignore"):
             return self._value(formula) + self._zero
 
     def _value(self, formula):
-        if isinstance(formula, Number):
-            return self._number(formula.value)
         if not isinstance(formula, Formula):
             return self._number(formula)
+        if formula not in self._known:
+            self._known[formula] = self._evaluated(formula)
+        return self._known[formula]
+
+    def _evaluated(self, formula):
+        if isinstance(formula, Number):
+            return self._number(formula.value)
+        if isinstance(formula, Coordinate):
+            return self._coordinates[formula.axis]
+        if isinstance(formula, Tabulated):
+            return formula.function(self.points)
         if isinstance(formula, Profile):
             return self._value(formula.operands[0])
-        if formula not in self._known:
-            function = OPERATORS.get(formula.name) or FUNCTIONS[formula.name][self._precise]
-            self._known[formula] = function(*map(self._value, formula.operands))
-        return self._known[formula]
+        function = OPERATORS.get(formula.name) or FUNCTIONS[formula.name][self._precise]
+        return function(*map(self._value, formula.operands))
 
 
 class Writer:
-    """Turns formulas into the text of a problem file, and collects its ``parameters``."""
+    """Turns formulas into text, and collects their ``parameters``."""
 
     def __init__(self):
         self.parameters = {}
         self._names = {}
+        self._floats = []
 
     def __call__(self, formula):
-        """Return a coefficient, which is a table by region if the regions differ."""
-        inner = self._text(formula, 0)
-        outer = self._text(formula, 1)
-        return inner if inner == outer else {"inner": inner, "outer": outer}
+        """Return a coefficient: numbers stay numbers."""
+        if isinstance(formula, list):
+            return [self(entry) for entry in formula]
+        return self._text(formula) if isinstance(formula, Formula) else formula
 
     def _parameter(self, key, value):
         name = self._names.setdefault(key, f"p{len(self._names)}")
         self.parameters[name] = value
         return name
 
-    def _text(self, formula, beyond):
-        if isinstance(formula, list):
-            return [self._text(entry, beyond) for entry in formula]
+    def _text(self, formula):
         if isinstance(formula, int):
             return f"({formula})" if formula < 0 else str(formula)
+        if not isinstance(formula, Formula):
+            # One object is one parameter, so that data that agree by algebra are seen to.
+            self._floats.append(formula)  # While it lives, no other has its id.
+            return self._parameter(id(formula), float(formula))
         if isinstance(formula, Number):
             return self._parameter(formula, formula.value)
         if not formula.operands:
-            return str(beyond) if formula is BEYOND else formula.name
-        texts = self._text(formula.operands, beyond)
+            return formula.name
+        texts = [self._text(operand) for operand in formula.operands]
         if isinstance(formula, Profile):
             return texts[0]
         if formula.name in OPERATORS:
-            text = f"({formula.name.join(texts)})"
-        else:
-            text = f"{formula.name}({', '.join(texts)})"
-        return self._parameter(text, text) if len(text) > LONGEST_TEXT else text
+            return f"({formula.name.join(texts)})"
+        return f"{formula.name}({', '.join(texts)})"
