@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dgapost.bounds import noise
@@ -23,11 +21,20 @@ from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, place
 from dgapost.geometry.weight import weight_of
 from dgapost.goals.functionals import Functional, Term
+from dgapost.goals.places import on_seen_side
 from dgapost.mesh import locate
 from dgapost.methods.nodes import dirichlet_values
 from dgapost.parallel import anywhere, total
 from dgapost.problem.model import Level
-from dgapost.roundoff import ROUND_OFF
+
+_OFFSET_AIM = 1e-10
+"""The offsets are mostly integrated once for a whole run, so to nearly all their digits."""
+
+_OFFSET_ORDERS = 4
+"""For that their Taylor models get so many more orders, which is cheaper than more pieces."""
+
+_NOISE_OF_CONSTANT = 1e-14
+"""The round-off of a functional's constant, as a share of it: that of some dozen operations."""
 
 
 @dataclass
@@ -99,6 +106,7 @@ def pointwise_scale(level: Level) -> np.ndarray:
     """Return what turns a function's energy on each owned cell into h_T times its slope's rms."""
     layout, spectrum = level.layout, level.spectrum
     touches_axis = weight_of(layout).touches_axis(layout.corners)
+    # On the axis the least diffusion is 0, so a share of the largest stands for the mean.
     kappa = np.where(touches_axis, spectrum.largest / 4, spectrum.smallest)
     return (layout.diameter / np.sqrt(layout.volume * kappa))[: layout.owned]
 
@@ -140,16 +148,14 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
     level, layout, key, x = ball.level, ball.level.layout, goal.key, goal.point
     assert x is not None
     star, shares = locate.owned_star(layout, x), np.zeros(layout.owned)
+    # Any shares that add up to 1 would do. The stiffest cells bound the value most closely.
     shares[star.rows] = (level.spectrum.largest * layout.volume)[star.rows]
     if not total(level.comm, shares):
         raise InputError(f"{key}: the point {place(x)} lies outside the curved domain.")
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
     points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
     values[star.rows] = points.run(_potential(ball))[0][0]
-    if goal.seen is not None and level.joints is not None:
-        gaps = np.abs(values[star.rows] - goal.seen)
-        nearest = level.comm.allreduce(gaps.min(initial=np.inf), MPI.MIN)
-        shares[star.rows[gaps > nearest + ROUND_OFF * abs(goal.seen)]] = 0
+    shares[star.rows] *= on_seen_side(level, values[star.rows], goal.seen, terms=1)
     shares /= total(level.comm, shares)
     _as_cell_means(load, ball, shares, shares * values)
     on_axis = np.isin(star.rows, premises.axis.cells)
@@ -219,10 +225,8 @@ def _centred(
     on_sides = load.sides.coefficients[:, 0] + load.sheets[:, :1].sum(axis=1)
     constant = sums(load.cells.coefficients[:, 0], on_sides) / volumes
     unsure = sums(load.cells.deviation.loose_mean, load.sides.deviation.loose_mean) / volumes
-    constant, unsure = (
-        constant + floating.sums(carried[0]) / volumes,
-        unsure + floating.sums(carried[1]) / volumes,
-    )
+    constant = constant + floating.sums(carried[0]) / volumes
+    unsure = unsure + floating.sums(carried[1]) / volumes
     load.cells.coefficients -= floating.spread(constant)[:, None] * revolution
     heaviest = weight_of(layout).range(cells.corners)[1]
     if e is not None:  # On curved cells the density of the volume has a stand-in.
@@ -266,10 +270,8 @@ def find_load(
         rows(level) if rows else np.zeros(0, int)
         for rows in (functional.through, functional.across)
     )
-    cells, sides = (
-        Weights.zero(owned, dim, degrees[0]),
-        Weights.zero(owned * (dim + 1), dim - 1, degrees[1]),
-    )
+    cells = Weights.zero(owned, dim, degrees[0])
+    sides = Weights.zero(owned * (dim + 1), dim - 1, degrees[1])
     offsets, rest, unsure, guess = np.zeros((4, owned))
     count = 0 if sheet_degree is None else polynomials.count(dim - 1, sheet_degree)
     sheets = np.zeros((owned * (dim + 1), count))
@@ -318,11 +320,13 @@ class Offset:
 def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
     """Integrate a functional's offsets as closely as the enclosures can. Collective."""
     sums, doubts = np.zeros((4, level.layout.owned)), gap_doubts(level)
-    aim = Aim(max(1e-10, finest_aim(level)))
+    aim = Aim(max(_OFFSET_AIM, finest_aim(level)))
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0
-            found = term.density.on(simplices_of(model, level, term), degree, aim, more=4)
+            found = term.density.on(
+                simplices_of(model, level, term), degree, aim, more=_OFFSET_ORDERS
+            )
             values, loose = found.integrals()
             sums += [values, loose, noise.of_integrals(level, values), np.abs(values)]
             doubts += found.doubts
@@ -331,6 +335,6 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
     if functional.held is not None:
         values = dirichlet_values(model, level, locate.owned_star(level.layout, functional.held))
         constant = float(values.min()) if len(values) else constant
-    round_off += 1e-14 * abs(constant) + functional.half
+    round_off += _NOISE_OF_CONSTANT * abs(constant) + functional.half
     terms += abs(constant)
     return Offset(constant + value, loose + round_off, sums[1], doubts, round_off, terms)

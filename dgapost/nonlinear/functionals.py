@@ -15,12 +15,11 @@ from dgapost.forms.data import Expr
 from dgapost.forms.law import derivatives, entry
 from dgapost.goals.extremes import Extreme
 from dgapost.goals.placed import PlacedGoal
-from dgapost.goals.places import Place, Probe, Rows, in_part, require_off_contacts
+from dgapost.goals.places import Place, Probe, Rows, in_part, on_seen_side, require_off_contacts
 from dgapost.mesh import locate
 from dgapost.nonlinear.scheme import Derived
-from dgapost.parallel import largest, require, total
+from dgapost.parallel import require, total
 from dgapost.problem.model import Level
-from dgapost.roundoff import ROUND_OFF
 
 _MOST_EXTRA_DEGREE = 8
 """A goal's quadrature exceeds that of a product of two basis functions by at most so many degrees.
@@ -79,6 +78,11 @@ def entry_of(values: np.ndarray, component: tuple[int, ...]) -> np.ndarray:
     """Return a view of one entry of values (cell, dof, *shape)."""
     index: Any = (..., *component)
     return values[index]
+
+
+def entry_program(scheme: Derived, component: tuple[int, ...]) -> Program:
+    """Return the program of one entry of a scheme's ``u``."""
+    return scheme.model.program(("entry", component), entry(scheme.u, *component))
 
 
 @dataclass(frozen=True)
@@ -189,10 +193,10 @@ def _at_point(scheme: Derived, level: Level, goal: Functional) -> tuple[np.ndarr
     star = locate.owned_star(level.layout, goal.point)
     rule = rules.Rule((star.barycentric @ level.cell.vertices)[:, None])
     cells, basis = star.rows, rule.table(scalar_element(scheme.u.ufl_element()))[:, 0]
-    if goal.seen is not None and level.joints is not None:
-        gaps = np.abs((basis * level.values[scheme.u][cells]).sum(axis=1) - goal.seen)
-        near = gaps <= -largest(level.comm, -gaps) + basis.shape[1] * ROUND_OFF * abs(goal.seen)
-        cells, basis = cells[near], basis[near]
+    values = (basis * entry_of(level.values[scheme.u], goal.component)[cells]).sum(axis=1)
+    counts = on_seen_side(level, values, goal.seen, terms=basis.shape[1])
+    cells = cells[counts]
+    basis = basis[counts]
     if not (count := total(level.comm, len(cells))):
         raise InputError(f"the point {place(goal.point)} lies outside the curved domain.")
     return cells, basis / count

@@ -11,7 +11,7 @@ from dgapost.calculus.program import Program
 from dgapost.forms.data import Expr
 from dgapost.forms.law import Law, entry
 from dgapost.nonlinear.evidence import Dual
-from dgapost.nonlinear.functionals import Functional, Term, Values
+from dgapost.nonlinear.functionals import Functional, Term, Values, entry_program
 from dgapost.nonlinear.scheme import Derived
 from dgapost.problem.model import Level
 
@@ -48,7 +48,7 @@ def _on_natural_sides(scheme: Derived, level: Level, adjoint: Level, dual: Dual)
         sides = level.sides[condition.part]
         for index, at in enumerate(law.components):
             load = scheme.model.program(("moved load", condition.part, at), entry(g, *at))
-            test = scheme.model.program(("entry", index), entry(law.u, *at))
+            test = entry_program(scheme, at)
             points = level.side_points(degree, sides)
             z = adjoint.side_points(degree, sides).run(test)[0] - dual.data[sides, index]
             sizes += level.layout.to_cells(sides, points.integral(np.abs(points.run(load)[0] * z)))

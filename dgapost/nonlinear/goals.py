@@ -31,7 +31,14 @@ from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.nonlinear.evidence import Dual, Evidence, MissedData, outweighing, summed
-from dgapost.nonlinear.functionals import Functional, LawWriter, Values, entry_of, evaluated
+from dgapost.nonlinear.functionals import (
+    Functional,
+    LawWriter,
+    Values,
+    entry_of,
+    entry_program,
+    evaluated,
+)
 from dgapost.nonlinear.gaps import gap_effect
 from dgapost.nonlinear.hp_unknowns import truncated
 from dgapost.nonlinear.missed import UNSEEN, Inspector
@@ -237,7 +244,7 @@ class WeightedResiduals:
         heights = evidence.heights(index)
         unsure[values.star] += heights[values.star] / (total(fine.comm, len(values.star)) or 1)
         error = heights + self._detail(fine.values[rich.u][: layout.owned])[:, index]
-        u = rich.model.program(("entry", index), entry(rich.u, *goal.component))
+        u = entry_program(rich, goal.component)
         correction = 0.0
         for term in (term for term in goal.terms if term.weight is not None):
             missed = self._inspector.missed(
