@@ -255,7 +255,8 @@ class GoalProcedure:
         subject = "the goal's interval" if key == SINGLE else key
         if not np.isfinite(bound.value + bound.half):
             raise SolveError(f"{subject} is not finite.")
-        subject = subject.replace("the", "The", key == SINGLE)
+        if key == SINGLE:
+            subject = subject.capitalize()
         reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts + primal.resonance)
         interval = Interval(
             value=bound.value,

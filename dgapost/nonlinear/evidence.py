@@ -151,9 +151,12 @@ class MissedData:
         heights = np.zeros((self._level.layout.owned, self._entries))
         for missed, scales in self._loads():
             kappa, h, decay = scales.least, scales.size, scales.decay
-            spread, absorbed = kappa / h**2, kappa / h**2 + decay
+            # Diffusion alone spreads a load over the cell. With absorption, its peak is the limit.
+            spread = kappa / h**2
+            absorbed = spread + decay
             if missed.simplices.facets is not None:
-                spread, absorbed = kappa / h, np.sqrt(kappa) * np.sqrt(absorbed)
+                spread = kappa / h
+                absorbed = np.sqrt(kappa) * np.sqrt(absorbed)
             rms, peak = self._flat(missed.rms), self._flat(missed.largest)
             heights += self._on_cells(missed, np.minimum(rms / spread, peak / absorbed))
         if (flux := self._terms.flux) is not None:

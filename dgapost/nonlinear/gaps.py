@@ -12,6 +12,7 @@ from dgapost.forms.data import Expr
 from dgapost.forms.law import Law, entry
 from dgapost.nonlinear.evidence import Dual
 from dgapost.nonlinear.functionals import Functional, Term, Values, entry_program
+from dgapost.nonlinear.missed import whole_flux
 from dgapost.nonlinear.scheme import Derived
 from dgapost.problem.model import Level
 
@@ -26,15 +27,12 @@ def _squares(law: Law, value: Expr, vector: Expr) -> list[Expr]:
 def _in_cells(scheme: Derived, level: Level, adjoint: Level) -> np.ndarray:
     """Return |S| |z| + |F - G| |grad z| on each owned cell, with the norms of L2."""
     law = scheme.law
-
-    def of_law() -> list[Expr]:
-        flux = law.flux(law.diffusive_flux) - law.flux(law.convective_flux)
-        return _squares(law, law.load, flux)
+    flux = whole_flux(scheme)
 
     def norms(where: Level, program: Program) -> np.ndarray:
         return np.sqrt(np.abs(where.over_cells(program, 2 * scheme.degree)))
 
-    terms = scheme.symbols.program("moved terms", of_law)
+    terms = scheme.symbols.program("moved terms", lambda: _squares(law, law.load, flux))
     tests = scheme.symbols.program("moved tests", lambda: _squares(law, law.u, ufl.grad(law.u)))
     return (norms(level, terms) * norms(adjoint, tests)).sum(axis=0)
 

@@ -221,6 +221,7 @@ class Inspector:
         simplices, count = of(frame, encloser.hosts(level), rows), len(term.slots)
         code = encloser.code([*term.slots, *self._varying(diffusions or [])], simplices.dim)
         rule = scheme.quadrature if rule is None else rule
+        # The rule must integrate the square of the polynomial, unless that is the scheme's own.
         degree = min(scheme.degree + 2, max(rule // 2, scheme.degree), code.order)
         seen = self._seen(term, simplices, rows, rule, degree)
         aim = Aim(encloser.tolerance(level), measured=count, alike=not scheme.u.ufl_shape)
@@ -283,6 +284,14 @@ def missed_flows(
     return found
 
 
+def whole_flux(scheme: Derived) -> Expr:
+    """Return F - G. It is written once, since UFL gives a difference new indices each time."""
+    law = scheme.law
+    return scheme.symbols.once(
+        "whole flux", lambda: law.flux(law.diffusive_flux) - law.flux(law.convective_flux)
+    )
+
+
 @dataclass(frozen=True)
 class MissedTerms:
     """What is missed of each term of a law. A condition's or a contact's comes with its sides."""
@@ -298,10 +307,7 @@ class MissedTerms:
         """Return those at a level's ``u``. Collective."""
         law, data = scheme.law, scheme.data
         inspector.start_level()
-        # Once, since UFL writes a difference with new indices each time.
-        flux = scheme.symbols.once(
-            "whole flux", lambda: law.flux(law.diffusive_flux) - law.flux(law.convective_flux)
-        )
+        flux = whole_flux(scheme)
         axes = range(level.cell.dim)
         diffusions = [law.diffusion(a)[i, i] for a in law.components for i in axes]
 

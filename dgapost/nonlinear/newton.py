@@ -58,6 +58,12 @@ LEFT = "newton_error"
 BLOCKED = 12
 """After so many steps in a row whose full length makes no sense, the iterates only creep."""
 
+_SLOWEST_RATE = 0.9
+"""At a slower rate, the geometric series of the remaining steps says nothing of the error."""
+
+_SHOWN = 3
+"""A failure's message has so many of the first residuals, and of the last."""
+
 
 @dataclass
 class Outcome:
@@ -158,9 +164,10 @@ class Newton:
         self._unknowns, self._target, self._outcome = unknowns, target, outcome
         self._comm = unknowns.level.comm
         self._options, linear = split_options(request.options)
-        asked = (key for key, value in self._options.items() if value not in _OFF)
-        for key in (key for key in asked if key.startswith(_OWN_MATRIX)):
-            raise InputError(f"solver.{key} is not supported: Newton's matrix is always derived.")
+        for key, value in self._options.items():
+            if value not in _OFF and key.startswith(_OWN_MATRIX):
+                reason = "Newton's matrix is always derived"
+                raise InputError(f"solver.{key} is not supported: {reason}.")
         self._request = replace(request, options=linear)
         self._system: System | None = None
         self._bound: np.ndarray | None = None
@@ -251,8 +258,10 @@ class Newton:
         sizes = self._sizes
         # A line search may let the residual rise. Its fall from such a peak is no convergence.
         rate = self._residuals[-1] / min(self._residuals[:-1])
-        rate = max(rate, sizes[-1] / sizes[-2]) if sizes[1:] and sizes[-2] else math.sqrt(rate)
-        if rate > 0.9:
+        has_two_steps = len(sizes) > 1 and sizes[-2] != 0
+        # After one step only the residual has a rate, so its root is taken for safety.
+        rate = max(rate, sizes[-1] / sizes[-2]) if has_two_steps else math.sqrt(rate)
+        if rate > _SLOWEST_RATE:
             return self._settled()
         return sizes[-1] * rate / (1 - rate) <= max(self._target, self._noise)
 
@@ -311,7 +320,8 @@ class Newton:
 
     def _failure(self, cause: str) -> SolveError:
         norms = [f"{norm:.2e}" for norm in self._residuals]
-        norms = [*norms[:3], "...", *norms[-3:]] if len(norms) > 7 else norms
+        if len(norms) > 2 * _SHOWN + 1:
+            norms = [*norms[:_SHOWN], "...", *norms[-_SHOWN:]]
         if not norms:
             return SolveError(f"Newton's method cannot start: {cause}.")
         count = len(self._residuals) - 1

@@ -20,11 +20,14 @@ from dgapost.nonlinear.diffusions import Sample
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 
+_SKEW = 1e-12
+"""A block whose skew part is below this share of its entries is symmetric but for round-off."""
+
 
 def _symmetric(level: Level, blocks: np.ndarray) -> bool:
     """The cells' own blocks tell. A wrong answer would only slow Newton's method. Collective."""
     skew = np.abs(blocks - blocks.swapaxes(1, 2)).max(axis=(1, 2))
-    return not anywhere(level.comm, skew > 1e-12 * np.abs(blocks).max(axis=(1, 2)))
+    return not anywhere(level.comm, skew > _SKEW * np.abs(blocks).max(axis=(1, 2)))
 
 
 class Unknowns(ABC):

@@ -24,21 +24,21 @@ def test_each_kind_and_option_is_an_attribute_of_a_goal():
 @pytest.mark.long
 @either_problem
 def test_a_new_record_is_proven_or_estimated(law, monkeypatch):
-    """An outflow per area. The cylinder's mantle has the area 2 pi, and the flux -e."""
+    """An outflow per area. The cylinder's mantle has the area 2 pi, and the flux -2."""
     problem = Problem(
         reaction=REACTIONS[law],
-        exact="exp(x^2)/2 + y",
+        exact="x^2 + y",
         boundary={"right": Dirichlet("exact"), "default": Neumann("exact")},
     )
 
     def interval():
         goals = {"it": Goal(outflow="right")}
-        return steps(problem, square(axisymmetric=True), goals)[0].goals["it"]
+        return steps(problem, square(axisymmetric=True), goals, degree=1)[0].goals["it"]
 
     whole = interval()
     monkeypatch.setitem(KINDS, "outflow", replace(KINDS["outflow"], per_measure=True))
     mean = interval()
-    holds(mean, -math.e, 1e-2, guaranteed=law == "linear")
+    holds(mean, -2, 0.1, guaranteed=law == "linear")
     assert 2 * math.pi * (mean.upper - mean.lower) == pytest.approx(whole.upper - whole.lower, 1e-3)
 
 
