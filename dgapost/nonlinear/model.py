@@ -11,12 +11,12 @@ from dgapost.calculus.frame import gather
 from dgapost.errors import InputError
 from dgapost.forms.data import DIRICHLET, Data, Expr
 from dgapost.forms.law import Law, derivatives, substituted
+from dgapost.geometry.pullback import is_zero
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.parallel import require
 from dgapost.problem import survey
 from dgapost.problem.boundary import Surroundings
 from dgapost.problem.model import Level, Model, adrift
-from dgapost.problem.pullback import is_zero
 from dgapost.problem.rewrite import holds
 from dgapost.problem.statement import Goal, Problem
 

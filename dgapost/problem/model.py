@@ -16,20 +16,22 @@ from dgapost.contact import conductance as contact
 from dgapost.enclosure.trace import Tracer
 from dgapost.errors import InputError, naming
 from dgapost.forms.data import DIRICHLET, Data, Interface
-from dgapost.mesh import geometry
+from dgapost.geometry.gaps import Gaps
+from dgapost.geometry.geometry import Geometry, bind_geometry
+from dgapost.geometry.pullback import Straight, pull_back_of
+from dgapost.geometry.weight import weight_of
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.mesh.geometry import trace_scale
 from dgapost.parallel import anywhere, require
 from dgapost.problem import survey
-from dgapost.problem.boundary import Boundary, axis_sides
+from dgapost.problem.boundary import Boundary
 from dgapost.problem.coefficients import REST, Coefficients
 from dgapost.problem.compatibility import Compatibility
 from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
-from dgapost.problem.gaps import Gaps, find_gaps, with_gaps
 from dgapost.problem.neighbourhood import Neighbourhoods
 from dgapost.problem.periodic import require_alike_on_seams
 from dgapost.problem.poles import find_pole
-from dgapost.problem.pullback import PullBack, Straight
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.sources import (
     Source,
@@ -52,6 +54,7 @@ class Level(Frame):
     """A problem's data on one mesh. Its extremes are sampled, so no guaranteed bound uses them.
 
     Attributes:
+        geometry: Its curved cells, their gaps to the true curves, and its weight.
         surveyed: The ``spectrum``, once K is sampled.
         speed: The largest |b| on each cell.
         reaction_max: The largest |c| on each cell.
@@ -61,12 +64,12 @@ class Level(Frame):
         floating: The pieces of the domain on which the solution has the mean 0, if there are any.
         unbalanced: Why the problem is not shown to have a solution on those; empty if it is.
         implausible: Whether that leaves a real chance that it has none.
-        gaps: How far the curves that are not met exactly lie from the cells, if there are any.
         misfit: The strain of taking grids to follow facets, and functions' cells for affine.
         premises: What is proven of the data, if the model encloses them.
         cut_off: How far each local cell's degree lies below the top one, if the degrees differ.
     """
 
+    geometry: Geometry
     surveyed: survey.Spectrum | None = None
     speed: np.ndarray = field(default_factory=_none)
     reaction_max: np.ndarray = field(default_factory=_none)
@@ -76,7 +79,6 @@ class Level(Frame):
     floating: Floating | None = None
     unbalanced: str = ""
     implausible: bool = False
-    gaps: Gaps | None = None
     misfit: float = 0
     premises: Any = None
     cut_off: np.ndarray | None = None
@@ -86,6 +88,11 @@ class Level(Frame):
         """The eigenvalues of K on each cell."""
         assert self.surveyed is not None
         return self.surveyed
+
+    @property
+    def gaps(self) -> Gaps | None:
+        """Those of the geometry, if there are any."""
+        return self.geometry.gaps if self.geometry.gaps.exist else None
 
     def branch(self, model: "Model") -> Self:
         """Return this level as a branch of its model sees it."""
@@ -113,7 +120,7 @@ def require_statement(problem: Any, domain: Any) -> None:
 class Model:
     """The UFL of a problem on the cells of a first domain. Collective.
 
-    Unless it is ``curved``, the cells are taken for straight, and ``gaps`` says what that misses.
+    Unless it is ``curved``, the cells are taken for straight, and the gaps say what that misses.
 
     Attributes:
         physical: The data as the user gave them.
@@ -147,17 +154,16 @@ class Model:
             symbols, problem.parameters, layout, fields, self._unknown()
         )
         self.centre = [symbols.field(("centre", i)) for i in range(layout.cell.dim)]
-        revolution = 2 * np.pi * symbols.x[0] if layout.outline.axisymmetric else 1
+        weight = weight_of(layout)
+        revolution = weight.expression(symbols.x)
         self.data = self._equation(problem, revolution)
         given = problem.boundary or {REST: Dirichlet(0 if problem.exact is None else "exact")}
-        on_axis = anywhere(layout.comm, len(axis_sides(layout)) > 0)
+        on_axis = anywhere(layout.comm, len(weight.axis_sides()) > 0)
         self._boundary = Boundary(given, self.coefficients, self.data, on_axis, self._exact_value)
         self.data = replace(self.data, conditions=tuple(self._boundary.conditions))
         self.data = replace(self.data, contacts=tuple(self._boundary.contacts))
         self.data = replace(self.data, interfaces=self._interfaces(problem.interface_source))
-        self.pull_back = Straight()
-        if curved and layout.bends is not None:
-            self.pull_back = PullBack(symbols, layout, self.centre)
+        self.pull_back = pull_back_of(symbols, layout, self.centre) if curved else Straight()
         self._state(self.data)
 
         self.weights = {
@@ -245,11 +251,9 @@ class Model:
         if first is not None and first.domain is domain:
             return first
         layout = self._boundary.view(layout_of(domain))
-        level = self.pull_back.bind(Level.on(self.symbols, domain, layout))
-        gaps = find_gaps(level, self.pull_back)
-        level = with_gaps(level, self.pull_back, gaps)
+        frame, geometry = bind_geometry(Frame.on(self.symbols, domain, layout), self.pull_back)
         misfit = sum(function.misfit(layout) for function in self.coefficients.foreign.values())
-        level = self.coefficients.bind(replace(level, gaps=gaps, misfit=misfit))
+        level = self.coefficients.bind(Level(**vars(frame), geometry=geometry, misfit=misfit))
         centres = dict(zip(self.centre, layout.centre.T))
         level = level.given({**centres, self.data.size: layout.diameter})
         level = self._bind_interfaces(self._boundary.bind(level))
@@ -260,7 +264,7 @@ class Model:
         """Sample and check K. Return a level with the fields that follow from it. Collective."""
         data = self.data
         spectrum = survey.diffusion_spectrum(level, self.program("diffusion", data.diffusion))
-        scale = spectrum.variation * geometry.trace_scale(level.layout.corners)
+        scale = spectrum.variation * trace_scale(level.layout.corners)
         level = level.given({data.diffusion_min: spectrum.smallest, data.trace_scale: scale})
         return replace(level, surveyed=spectrum)
 

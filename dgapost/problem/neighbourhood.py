@@ -25,12 +25,12 @@ from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code
 from dgapost.enclosure.trace import Tracer
 from dgapost.forms.data import Data, Expr
+from dgapost.geometry.gaps import Gaps
 from dgapost.geometry.weight import weight_of
 from dgapost.mesh import geometry, locate
 from dgapost.mesh.locate import Star
 from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.coefficients import Coefficients
-from dgapost.problem.gaps import Gaps
 from dgapost.problem.radial import Radial, RadialTerms
 from dgapost.problem.rewrite import spatial_conditions
 from dgapost.problem.walls import Obstacles, curved_walls

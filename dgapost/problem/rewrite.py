@@ -1,23 +1,12 @@
 """Rewrite users' UFL so that it can be evaluated safely."""
 
-from collections.abc import Callable
 from typing import Any
 
 import ufl
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dgapost.calculus.traversal import contains, rewrite
 from dgapost.enclosure.trace import FLAT_TANH
-from dgapost.internals import fenics
-
-
-def rewrite(expression: Any, change: Callable[[Any], Any]) -> Any:
-    """Pass each node through ``change``, operands first."""
-
-    def visit(node: Any, *operands: Any) -> Any:
-        return change(fenics.with_operands(node, operands))
-
-    return map_expr_dag(visit, ufl.as_ufl(expression), compress=False)
 
 
 def without_overflow(expression: Any) -> Any:
@@ -30,11 +19,6 @@ def without_overflow(expression: Any) -> Any:
         return ufl.tanh(ufl.max_value(capped, -FLAT_TANH))
 
     return rewrite(expression, change)
-
-
-def contains(expression: Any, kind: Any) -> bool:
-    """Tell whether an expression has a node of some class."""
-    return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
 
 
 def holds(expression: Any, symbol: Any) -> bool:

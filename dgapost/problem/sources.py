@@ -11,10 +11,10 @@ from dgapost.calculus.frame import Frame
 from dgapost.calculus.program import Leaf, Program
 from dgapost.errors import InputError, place, real, unknown
 from dgapost.forms.data import DIRICHLET, Data, Expr
+from dgapost.geometry.gaps import Gaps
 from dgapost.mesh import locate
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere, largest
-from dgapost.problem.gaps import Gaps
 from dgapost.problem.neighbourhood import Fundamental, Neighbourhoods
 from dgapost.problem.statement import PointSource
 from dgapost.problem.translate import Formulas

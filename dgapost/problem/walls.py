@@ -7,10 +7,10 @@ import numpy as np
 
 from dgapost.bends import lattice
 from dgapost.errors import place
+from dgapost.geometry.gaps import Gaps
 from dgapost.mesh import locate
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere
-from dgapost.problem.gaps import Gaps
 from dgapost.problem.radial import Radial
 from dgapost.roundoff import ROUND_OFF
 

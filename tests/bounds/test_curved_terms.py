@@ -14,12 +14,12 @@ from dgapost.calculus.program import Program
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.subdivision import Aim
 from dgapost.forms.data import DIRICHLET
+from dgapost.geometry.gaps import Gaps, add_cones
 from dgapost.goals import functionals, loads, places
 from dgapost.goals.adjoint import Bound
 from dgapost.goals.procedure import divided
 from dgapost.mesh.domain import layout_of
 from dgapost.problem import curves
-from dgapost.problem.gaps import Gaps, add_cones
 from dgapost.problem.model import Model
 from dgapost.problem.radial import Radial
 
@@ -127,7 +127,7 @@ def true_shifts(layout, side, points):
 def test_the_gap_is_bounded_and_not_by_much():
     domain = loosely_fitted(quartic())
     level = Model(Problem(), domain).place(domain)
-    layout, gaps, ratios = level.layout, level.gaps, []
+    layout, gaps, ratios = level.layout, level.geometry.gaps, []
     assert not gaps.unproven and not gaps.wide.any()
     t = np.linspace(1e-4, 1 - 1e-4, 200)
     for side in level.sides[DIRICHLET]:
@@ -158,7 +158,7 @@ def test_a_cone_rises_by_its_height_and_by_its_slope():
         s for s in layout.boundary_sides if not layout.side_corners(np.array([s]))[0, :, 1].any()
     )
     for height, slope, least in (1, 0, (1, 1, 0)), (0, 1, (0, 2**0.5, 1)):
-        gaps = Gaps(*np.zeros((3, 2)), np.zeros(2, bool))
+        gaps = Gaps.none(2)
         add_cones(level, gaps, np.array([side]), np.array([height]), np.array([slope]))
         found = [bound[side // 3] for bound in (gaps.value, gaps.slope, gaps.radial)]
         assert (np.array(found) >= np.array(least) - 1e-14).all()
@@ -216,15 +216,15 @@ def doubts_of(domain, **problem):
 def test_a_conic_has_no_gap_however_it_is_written():
     for formula in "x^2 + y^2 - 1", "hypot(x, y) - 1", "ln(abs(x)^2 + y^2)":
         domain = dgapost.with_curves(ellipse().domain, {"rim": formula})
-        assert Model(Problem(), domain).place(domain).gaps is None
+        assert not Model(Problem(), domain).place(domain).geometry.gaps.exist
 
 
 def test_a_bump_between_all_samples_is_found():
     bump = "1e-9*exp(-((x - 0.9823)^2 + (y - 0.1873)^2)/1e-7)"
     domain = dgapost.with_curves(ellipse().domain, {"rim": f"x^2 + y^2 - 1 - {bump}"})
     assert layout_of(domain).outline.curve_degree == 3
-    gaps = Model(Problem(), domain).place(domain).gaps
-    assert gaps is not None and 4e-10 < gaps.value.max() < 1e-8
+    gaps = Model(Problem(), domain).place(domain).geometry.gaps
+    assert gaps.exist and 4e-10 < gaps.value.max() < 1e-8
 
 
 @pytest.mark.long
@@ -240,7 +240,7 @@ def test_a_gap_that_is_not_bounded_is_in_doubt():
 def test_a_polar_curve_is_proven_if_it_closes(turns, proven):
     formula = f"hypot(x, y) - 1 - 0.02*sin({turns}*atan2(y, x))"
     domain = dgapost.with_curves(*star(lambda t: 1 + 0.02 * np.sin(3 * t), formula, 4))
-    gaps = Model(Problem(), domain).place(domain).gaps
+    gaps = Model(Problem(), domain).place(domain).geometry.gaps
     assert (not gaps.unproven) == proven
 
 
@@ -252,7 +252,7 @@ def test_the_gap_to_a_surface_is_only_estimated():
     cells, facets = level.layout.split(level.sides[DIRICHLET])
     x = level.layout.places(cells, points @ np.eye(4)[level.cell.facets[facets]])
     gap = np.abs(np.linalg.norm(x, axis=2) - 1).max(axis=1)
-    assert (gap <= level.gaps.value[cells]).all() and gap.max() < 1e-5
+    assert (gap <= level.geometry.gaps.value[cells]).all() and gap.max() < 1e-5
 
 
 def test_a_field_on_curved_cells_is_in_doubt():

@@ -19,11 +19,11 @@ from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.enclosure.trace import Tracer
+from dgapost.geometry.pullback import PullBack, Straight
 from dgapost.mesh import geometry
 from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.curving.projection import Curve
 from dgapost.parallel import anywhere, largest, total
-from dgapost.problem.pullback import PullBack, Straight
 
 _ORDER = 14
 _STEEPNESS = 12
@@ -37,6 +37,8 @@ _WIDEST = 0.01
 class Gaps:
     """Bounds on each owned cell. They are estimates on the ``unproven`` ones.
 
+    They are all 0 on a mesh that follows no curves, or is proven to meet them to round-off.
+
     Attributes:
         value: Above |E|.
         slope: Above |grad E|.
@@ -44,6 +46,7 @@ class Gaps:
         mean_slope: The mean of ``slope`` over the domain.
         unproven: For each curve's key, flags for the cells whose bounds rest on samples.
         wide: Flags for the cells whose gap is too large to count. Their bounds are cut down.
+        exist: Whether any rank has a gap, or has not proven that it has none.
     """
 
     value: np.ndarray
@@ -52,6 +55,23 @@ class Gaps:
     wide: np.ndarray
     mean_slope: float = 0
     unproven: dict[str, np.ndarray] = field(default_factory=dict)
+    exist: bool = False
+
+    @staticmethod
+    def none(cells: int) -> "Gaps":
+        """Return those of so many cells that end on the true curves."""
+        value, slope, radial = np.zeros((3, cells))
+        return Gaps(value, slope, radial, np.zeros(cells, bool))
+
+    @property
+    def estimated(self) -> np.ndarray:
+        """Flags for the cells whose bounds rest on samples, for any curve."""
+        return np.any([np.zeros(len(self.value), bool), *self.unproven.values()], axis=0)
+
+    @property
+    def possible(self) -> np.ndarray:
+        """Flags for the cells that are not shown to end on the true curves."""
+        return (self.value > 0) | self.estimated
 
 
 def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code, bool]:
@@ -169,14 +189,10 @@ def add_cones(
         gaps.radial += layout.to_cells(sides, rise / np.maximum(ends[..., 0].max(axis=1), 1e-300))
 
 
-def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
-    """Return the gaps of a level. Collective.
-
-    There are none if all curves are proven to be met, to round-off.
-    """
+def find_gaps(frame: Frame, pull: Straight) -> Gaps:
+    """Return the gaps of a level. Collective."""
     layout = frame.layout
-    value, slope, radial = np.zeros((3, layout.owned))
-    gaps = Gaps(value, slope, radial, np.zeros(layout.owned, bool))
+    gaps = Gaps.none(layout.owned)
     if layout.bends is not None and not isinstance(pull, PullBack):
         sides = np.arange(layout.neighbours.size)
         sway = layout.sway(sides)
@@ -184,7 +200,7 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
             frame, gaps, sides, sway, 4 * sway / geometry.diameter(layout.side_corners(sides))
         )
     elif not layout.outline.curves:
-        return None
+        return gaps
     for curve in layout.outline.curves:
         sides = np.flatnonzero(curve.group.holds(layout.cells.facet_labels))
         found: Any = np.full((2, len(sides)), np.nan)
@@ -198,7 +214,8 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
             gaps.unproven[curve.key] = layout.to_cells(sides, unproven) > 0
         add_cones(frame, gaps, sides, *found)
     if not (gaps.unproven or anywhere(frame.comm, gaps.value > 0)):
-        return None
+        return Gaps.none(layout.owned)
+    gaps.exist = True
     if isinstance(pull, PullBack):
         excess = np.maximum(np.maximum(gaps.slope, gaps.radial) / _WIDEST, 1)
         gaps.wide, gaps.slope, gaps.radial = excess > 1, gaps.slope / excess, gaps.radial / excess
@@ -207,9 +224,9 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps | None:
     return gaps
 
 
-def with_gaps[Kind: Frame](frame: Kind, pull: Straight, gaps: Gaps | None) -> Kind:
+def with_gaps(frame: Frame, pull: Straight, gaps: Gaps) -> Frame:
     """Return a frame whose enclosures count its gaps. Collective."""
-    if gaps is None or not isinstance(pull, PullBack):
+    if not gaps.exist or not isinstance(pull, PullBack):
         return frame
     assert frame.bent is not None
     bent = frame.bent | (frame.layout.with_ghosts(gaps.value) > 0)

@@ -10,14 +10,14 @@ import ufl
 from dgapost.bends import combination
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.symbols import Symbols
+from dgapost.calculus.traversal import contains, rewrite
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.trace import Tracer
 from dgapost.forms.data import Condition, Data, Expr
 from dgapost.forms.law import expanded
 from dgapost.forms.pullback import Map
+from dgapost.geometry.radius import RadiusRatio, barycentric_nodes
 from dgapost.mesh.domain import Layout
-from dgapost.problem.radius import RadiusRatio, barycentric_nodes
-from dgapost.problem.rewrite import contains, rewrite
 
 
 def is_zero(expression: Expr, constants: Mapping[Any, np.ndarray], centre: Sequence[Any]) -> bool:
@@ -55,7 +55,7 @@ class Straight:
         """Return a whole problem. ``diffusion`` is its K without that factor."""
         return data
 
-    def bind[Kind: Frame](self, frame: Kind) -> Kind:
+    def bind(self, frame: Frame) -> Frame:
         """Return a frame that has the values of the fields. Collective."""
         return frame
 
@@ -179,7 +179,7 @@ class PullBack(Straight):
             stretch=self.map.determinant * (1 if self.radius is None else self.radius.ratio),
         )
 
-    def bind[Kind: Frame](self, frame: Kind) -> Kind:
+    def bind(self, frame: Frame) -> Frame:
         """Return a frame that has the fields. A mesh of a released checkpoint may have no map."""
         layout = frame.layout
         bends = layout.bends
@@ -199,3 +199,8 @@ class PullBack(Straight):
         gaps = self.gap, self.radius and self.radius.gap
         uncertain = {gap: (np.zeros(layout.owned),) * 3 for gap in gaps if gap is not None}
         return replace(frame.given(values), bent=bent, uncertain=uncertain)
+
+
+def pull_back_of(symbols: Symbols, first: Layout, centre: Sequence[Any]) -> Straight:
+    """Return what writes the data of a first mesh, and of its refinements, on straight cells."""
+    return Straight() if first.bends is None else PullBack(symbols, first, centre)
