@@ -107,9 +107,14 @@ class Derived(Scheme):
             return law_schemes.conforming_residual(law, v)
         return law_schemes.penalised_residual(replace(self.flux, law=law), self._theta, v)
 
-    def _derivative(self, degree: int) -> ufl.Form:
-        v = ufl.TestFunction(self.u.ufl_function_space())
-        return ufl.algorithms.expand_derivatives(ufl.derivative(self._form(v, degree), self.u))
+    def _derivative(self, degree: int, transposed: bool = False) -> ufl.Form:
+        """Working it out is slow, and is left to the compiler: a later run then skips that."""
+        space = self.u.ufl_function_space()
+        v = ufl.TestFunction(space)
+        change = ufl.TrialFunction(space)
+        if transposed:
+            return ufl.derivative(self._form(change, degree), self.u, v)
+        return ufl.derivative(self._form(v, degree), self.u, change)
 
     def jacobian(self) -> ufl.Form:
         """Return the derivative of the residual."""
@@ -121,7 +126,7 @@ class Derived(Scheme):
 
     def adjoint(self) -> ufl.Form:
         """Return the transpose of that derivative."""
-        return ufl.adjoint(self._derivative(self.operator_quadrature))
+        return self._derivative(self.operator_quadrature, transposed=True)
 
     def residual(self, level: Level) -> np.ndarray:
         """Return the residual of the level's ``u`` as (owned cell, dof). Collective."""
