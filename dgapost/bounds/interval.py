@@ -16,6 +16,9 @@ from dgapost.forms import sharp as forms
 from dgapost.parallel import total
 from dgapost.problem.model import Level
 
+_PER_TERM = 1e-15
+"""What each term of a sum over a basis may lose: a few units in the last place."""
+
 
 @dataclass(frozen=True)
 class Enclosure:
@@ -98,7 +101,7 @@ def _cancellation(
     program = level.symbols.program(key, lambda: [abs(dual.terms.s - through)])
     (factor,) = level.over_sides(program, 2 * dual.pair.degree, sides)
     exchange += layout.to_cells(sides, premises.natural.greatest[sides] * factor)
-    return 1e-15 * s.shape[1] * (stiffness * slopes + exchange * size)
+    return _PER_TERM * s.shape[1] * (stiffness * slopes + exchange * size)
 
 
 def enclose_goal(

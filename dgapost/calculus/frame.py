@@ -120,14 +120,14 @@ class Frame:
         return self.layout if isinstance(self.layout, CutLayout) else None
 
     @property
-    def joints(self) -> ContactFacets | None:
+    def contact_facets(self) -> ContactFacets | None:
         """The facets that have a contact; None if no rank has any."""
         return None if self._cut is None else self._cut.contact_facets
 
     @property
-    def walled(self) -> bool:
+    def has_interior_dirichlet(self) -> bool:
         """Whether any interior facets have Dirichlet data."""
-        return self._cut is not None and self._cut.walled
+        return self._cut is not None and self._cut.has_interior_dirichlet
 
     def mended(self, sides: np.ndarray) -> Self:
         """Return a frame whose spaces do not jump across some sides of contacts. Collective."""
@@ -299,7 +299,7 @@ class Frame:
         order[self.partner[sides] == sides] = 0
         rule = rules.facet_rule(self.cell, degree)
         points = self.points(rule, cells, facets * len(orders) + order, facets)
-        if self.joints is not None:
+        if self.contact_facets is not None:
             points.across = functools.partial(self.side_points, degree, self.partner[sides])
         return points
 

@@ -100,7 +100,7 @@ def jump_part(level: Level, terms: Terms) -> JumpPart:
     """Return q - [s], where h q has the moments of t . n. Collective."""
     varies = any(program.degree for program in level.conductances.values())
     degree = terms.s.ufl_element().degree + varies
-    rule = level.on_joints(2 * degree)
+    rule = level.contact_rule(2 * degree)
     jumps, normal = _traces(level, terms, rule)
     basis = _basis(rule, degree)
     h = rule.divisor
@@ -113,7 +113,7 @@ def energies(
     level: Level, premises: Premises, steps: Sequence[tuple[Any, float]], rho: JumpPart
 ) -> list[Energy]:
     """Return the energy on the contacts of [v] + n rho, for pairs (v or None, n). Collective."""
-    rule = level.on_joints(2 * rho.degree)
+    rule = level.contact_rule(2 * rho.degree)
     key = "contact steps", tuple(v for v, _ in steps)
     program = level.symbols.program(key, lambda: [0 if v is None else jump(v) for v, _ in steps])
     values = (jumps + n * rho.at(rule) for jumps, (_, n) in zip(rule.run(program), steps))
@@ -130,10 +130,10 @@ def _action(
 
     Where h falls to 0, r is split into a multiple of h and a part with the mean 0.
     """
-    assert level.joints is not None
+    assert level.contact_facets is not None
     layout = level.layout
     bounds = premises.contacts
-    sides = level.joints.sides
+    sides = level.contact_facets.sides
     area = layout.side_area(sides)
     norm, largest, integral = sizes
     squares = np.where(bounds.firm, norm**2, integral**2 / area) / bounds.carrying
@@ -148,7 +148,7 @@ def leftover(
 ) -> np.ndarray:
     """Bound (t . n - h q, [v]) / |||v|||_T in the true h, with q = [s] + rho. Collective."""
     own = int(max(program.degree for program in level.conductances.values()))
-    rule = level.on_joints(2 * rho.degree + own)
+    rule = level.contact_rule(2 * rho.degree + own)
     dim = level.cell.dim - 1
     area = rule.points.measure
     jumps, normal = _traces(level, terms, rule)
@@ -168,9 +168,9 @@ def leftover(
 
 def carried(level: Level, premises: Premises, cutoffs: Cutoffs, flux: np.ndarray) -> np.ndarray:
     """Bound (phi . n, [v]) / |||v|||_T, for a flux that is given as (owned cell, facet)."""
-    if level.joints is None:
+    if level.contact_facets is None:
         return np.zeros(level.layout.owned)
-    sides = level.joints.sides
+    sides = level.contact_facets.sides
     flow = np.abs(flux.ravel()[sides])
     area = level.layout.side_area(sides)
     return _action(level, premises, cutoffs, (flow / np.sqrt(area), flow / area, flow))
@@ -178,8 +178,8 @@ def carried(level: Level, premises: Premises, cutoffs: Cutoffs, flux: np.ndarray
 
 def lifting_energy(level: Level, premises: Premises, w: Lifting) -> np.ndarray:
     """Bound each cell's half of (h [w], [w]), for the lifting of the Dirichlet data. Collective."""
-    assert level.joints is not None
-    facets = level.joints
+    assert level.contact_facets is not None
+    facets = level.contact_facets
     layout = level.layout
     jumps = 2 * facets.mean(w.trace[facets.cells]) * premises.dirichlet.parted
     weights = premises.contacts.greatest * layout.side_area(facets.sides)
@@ -196,7 +196,7 @@ def share(
     w: Lifting,
 ) -> Share:
     """Return that for u_h, given the potential before its sweeps, and the lifting. Collective."""
-    if level.joints is None:
+    if level.contact_facets is None:
         zero = np.zeros(level.layout.owned)
         none = Energy(zero, zero)
         return Share(None, none, none, none, none, zero, zero)
@@ -218,7 +218,7 @@ def centre(level: Level, premises: Premises, primal: Centred, dual: Centred) -> 
         return np.zeros((2, level.layout.owned))
     s = primal.terms.s
     z = dual.terms.s
-    rule = level.on_joints(primal.jump.degree + dual.jump.degree)
+    rule = level.contact_rule(primal.jump.degree + dual.jump.degree)
     (product,) = rule.run(level.symbols.program(("jumps", s, z), lambda: [jump(s) * jump(z)]))
     rho = primal.jump.at(rule)
     dual_rho = dual.jump.at(rule)

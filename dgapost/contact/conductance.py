@@ -62,8 +62,8 @@ class ContactRule:
     """
 
     def __init__(self, frame: Frame, programs: Mapping[int, Program], degree: int) -> None:
-        assert frame.joints is not None
-        self.facets = frame.joints
+        assert frame.contact_facets is not None
+        self.facets = frame.contact_facets
         self.degree = degree + int(min(max(p.degree for p in programs.values()), _HIGHEST))
         self.points = frame.side_points(self.degree, self.facets.sides)
         self.other = frame.side_points(self.degree, self.facets.partners)
@@ -102,7 +102,7 @@ class ContactRule:
 
 def sizes(frame: Frame, programs: Mapping[int, Program]) -> dict[str, float]:
     """Return the largest conductance, under the name that a message gives it. Collective."""
-    if frame.joints is None:
+    if frame.contact_facets is None:
         return {}
     rule = ContactRule(frame, programs, 0)
     return {"a contact's conductance": largest(frame.comm, rule.conductance)}
@@ -123,7 +123,7 @@ def require_meaning(data: Data) -> None:
 
 def require_conductances(frame: Frame, data: Data, foreign: Mapping[Any, Any]) -> None:
     """Refuse a conductance that is not positive, or that has two values. Collective."""
-    if frame.joints is None:
+    if frame.contact_facets is None:
         return
     programs = conductances(frame, data, "stated")
     rule = ContactRule(frame, programs, _CONDUCTANCE_SAMPLES)

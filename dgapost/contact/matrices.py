@@ -28,7 +28,7 @@ _ABOVE_ROUND_OFF = 1 + 1e-14
 
 def _cell_blocks(level: Level, element: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of each side's cell: for its own unknowns, and for those across."""
-    rule = level.on_joints(2 * element.degree)
+    rule = level.contact_rule(2 * element.degree)
     own, other = rule.tables(element)
     tests = own.swapaxes(1, 2) * (rule.weights * rule.conductance).T[:, None]
     return tests @ own, -tests @ other
@@ -36,7 +36,7 @@ def _cell_blocks(level: Level, element: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def add_blocks(matrix: BlockMatrix, level: Level, element: Any) -> None:
     """Add the term to the matrix of a discontinuous space. Collective."""
-    facets = level.joints
+    facets = level.contact_facets
     if facets is None:
         return
     own, across = _cell_blocks(level, element)
@@ -46,7 +46,7 @@ def add_blocks(matrix: BlockMatrix, level: Level, element: Any) -> None:
 
 def add_residual(residual: np.ndarray, level: Level, u: Any) -> None:
     """Add (h [u], [v]) for a field u to a residual, which is (owned cell, dof). Collective."""
-    facets = level.joints
+    facets = level.contact_facets
     if facets is None:
         return
     blocks = _cell_blocks(level, u.ufl_element())
@@ -57,7 +57,7 @@ def add_residual(residual: np.ndarray, level: Level, u: Any) -> None:
 
 def modal_blocks(level: Level, degree: int) -> Iterator[Blocks]:
     """Yield the term in the orthonormal modes of an hp space. Collective."""
-    facets = level.joints
+    facets = level.contact_facets
     if facets is None:
         return
     own, across = _cell_blocks(level, level.symbols.element(degree, orthogonal=True))
@@ -68,7 +68,7 @@ def modal_blocks(level: Level, degree: int) -> Iterator[Blocks]:
 
 def add_reach(reach: np.ndarray, level: Level, unknowns: np.ndarray) -> None:
     """Add to each owned cell's count of columns the ``unknowns`` of the cells across contacts."""
-    facets = level.joints
+    facets = level.contact_facets
     if facets is not None:
         np.add.at(reach, facets.cells, unknowns[facets.cells_across])
 
@@ -77,7 +77,7 @@ def add_continuous(
     matrix: Any, system: System, level: Level, element: Any, held: np.ndarray | None
 ) -> None:
     """Add the term to a matrix from ``System.from_cells``, which left out ``held``. Collective."""
-    if level.joints is None:
+    if level.contact_facets is None:
         return
     space = level.space(element)
     index_map = space.dofmap.index_map
@@ -91,18 +91,18 @@ def add_continuous(
 
 def lift(load: np.ndarray, level: Level, element: Any, x: np.ndarray, fixed: np.ndarray) -> None:
     """Take from a continuous space's load the term of x where it is ``fixed``. Collective."""
-    if level.joints is not None:
+    if level.contact_facets is not None:
         load -= Jumps(level, element).times(x * fixed) * ~fixed
 
 
 def weak_entries(level: Level) -> float:
     """Return the relative size below which algebraic multigrid must pass over an entry."""
-    return multigrid.NONE_WEAK if level.joints is None else WEAK
+    return multigrid.NONE_WEAK if level.contact_facets is None else WEAK
 
 
 def stiffness(level: Level) -> np.ndarray:
     """Return h over the conductance K / h_T of the poorer cell, on each side. Collective."""
-    rule = level.on_joints(0)
+    rule = level.contact_rule(0)
     cells = (level.spectrum.largest / level.layout.diameter)[rule.facets.cells]
     return rule.conductance.max(axis=0) / np.minimum(cells, rule.facets.swap(cells))
 
@@ -118,9 +118,9 @@ class Locked:
     def __init__(self, level: Level) -> None:
         self.coarse = level
         self._sides: np.ndarray | None = None
-        if level.joints is None:
+        if level.contact_facets is None:
             return
-        sides = level.joints.sides[stiffness(level) > LOCKING]
+        sides = level.contact_facets.sides[stiffness(level) > LOCKING]
         if anywhere(level.comm, len(sides) > 0):
             self.coarse = level.mended(sides)
             self._sides = sides
@@ -183,7 +183,7 @@ class Jumps:
 
     def __init__(self, level: Level, element: Any) -> None:
         self.space = level.space(element)
-        self.rule = level.on_joints(2 * element.degree)
+        self.rule = level.contact_rule(2 * element.degree)
         self.root = np.sqrt(np.maximum(self.rule.weights * self.rule.conductance, 0) / 2)
         closure = np.array(element.entity_closure_dofs[level.cell.dim - 1])
         dofs = []

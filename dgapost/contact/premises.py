@@ -58,12 +58,12 @@ class Contacts:
 
     def resistance(self, level: Level) -> float:
         """Return that of all contacts in series. Collective."""
-        if level.joints is None:
+        if level.contact_facets is None:
             return 0.0
         resistance = 0.0
         for part in level.conductances:
             sides = level.sides[part]
-            carrying = self.carrying[level.joints.rows(sides)]
+            carrying = self.carrying[level.contact_facets.rows(sides)]
             # Each facet has two sides.
             conductance = total(level.comm, carrying * level.layout.side_area(sides)) / 2
             if conductance > 0:
@@ -100,7 +100,7 @@ class ContactPremise:
 
     def enclose(self, level: Level, speed: np.ndarray) -> tuple[Level, Contacts]:
         """Return a level with the stand-ins, and the bounds. ``speed`` is above |b|. Collective."""
-        facets = level.joints
+        facets = level.contact_facets
         bounds = np.zeros((0 if facets is None else len(facets.sides), 6))
         deviations: Deviations = {}
         doubted: list[Doubt] = []
@@ -174,7 +174,7 @@ def parted(level: Level, every: Edges, formulas: Sequence[int]) -> np.ndarray:
 
     ``formulas`` names each Dirichlet condition's, whose position is the first entry of a record.
     """
-    facets = level.joints
+    facets = level.contact_facets
     if facets is None:
         return np.zeros(0, bool)
     layout = level.layout

@@ -27,7 +27,7 @@ STIFF = 1.0
 
 def _is_stiff(level: Level) -> bool:
     """Tell whether some contact conducts better than the cells beside it. Collective."""
-    return level.joints is not None and anywhere(level.comm, stiffness(level) > STIFF)
+    return level.contact_facets is not None and anywhere(level.comm, stiffness(level) > STIFF)
 
 
 def fit_jumps(source: Solution, function: Any, fixed: np.ndarray) -> None:
@@ -62,7 +62,7 @@ class JumpEnergy:
         self._s = s
         self._jumps: Jumps | None = None
         self.terms: list[DenseTerm] = []
-        if level.joints is not None:
+        if level.contact_facets is not None:
             self._jumps = Jumps(level, s.ufl_element())
             self.terms.append(DenseTerm(self._jumps.dofs.T, self._jumps.factor))
 
@@ -89,9 +89,9 @@ def add_flux(scheme: Approximation, level: Level, field: Moments) -> None:
     A scheme's own is h [u]. For any other function that is mixed with the mean of -K grad u . n,
     which is the better guess where h is large.
     """
-    if level.joints is None:
+    if level.contact_facets is None:
         return
-    rule = level.on_joints(2 * scheme.degree)
+    rule = level.contact_rule(2 * scheme.degree)
     program = scheme.symbols.program("contact flux", lambda: forms.fluxes(scheme.data, scheme.u))
     jumps, mean, conduction = rule.run(program)
     flux = rule.conductance * jumps
@@ -104,9 +104,9 @@ def add_flux(scheme: Approximation, level: Level, field: Moments) -> None:
 def subtract_flows(moments: np.ndarray, solution: Solution, element: Any) -> None:
     """Subtract (h [u], v) from the moments (owned cell, dof) of an element's basis. Collective."""
     scheme = solution.scheme
-    if solution.level.joints is None:
+    if solution.level.contact_facets is None:
         return
-    rule = solution.level.on_joints(2 * scheme.degree)
+    rule = solution.level.contact_rule(2 * scheme.degree)
     flux = rule.conductance * rule.run(scheme.model.program("jump", jump(scheme.u)))[0]
     np.subtract.at(moments, rule.facets.cells, rule.points.moments(element, flux))
 
@@ -117,9 +117,9 @@ def put_in_series(weights: np.ndarray, level: Level, conductance: np.ndarray) ->
     ``weights`` has the scheme's conductance on each owned side, and ``conductance`` has h on each
     side of the contacts.
     """
-    if level.joints is None:
+    if level.contact_facets is None:
         return
-    sides = level.joints.sides
+    sides = level.contact_facets.sides
     area = level.layout.side_area(sides)
     weights[sides] = 1 / (1 / weights[sides] + 1 / (conductance * area))
 
@@ -135,10 +135,10 @@ def curl_terms(
     ``curls`` gives the unknowns of the sides' cells (side, dof), and the normal parts of their
     curls at some points (side, point, dof).
     """
-    if level.joints is None:
+    if level.contact_facets is None:
         return
     # In a body of revolution the flux is only equal to the curl at the points of this rule.
-    rule = level.on_joints(2 * scheme.degree - 1 - level.layout.outline.axisymmetric)
+    rule = level.contact_rule(2 * scheme.degree - 1 - level.layout.outline.axisymmetric)
     key = "contact", flux
     program = scheme.symbols.program(key, lambda: forms.traces(scheme.data, scheme.u, flux))
     jumps, normal = rule.run(program)

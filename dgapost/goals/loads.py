@@ -14,6 +14,7 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel, Premises, gap_doubts
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
+from dgapost.contact.traces import on_seen_side
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Deviation
@@ -21,7 +22,6 @@ from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, place
 from dgapost.geometry.weight import weight_of
 from dgapost.goals.functionals import Functional, Term
-from dgapost.goals.places import on_seen_side
 from dgapost.mesh import locate
 from dgapost.methods.nodes import dirichlet_values
 from dgapost.parallel import anywhere, total

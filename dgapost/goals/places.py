@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.errors import InputError, naming, place, unknown
-from dgapost.forms.data import DIRICHLET
+from dgapost.errors import InputError, naming, unknown
 from dgapost.mesh import locate
 from dgapost.mesh.domain import layout_of
 from dgapost.mesh.groups import Group, Groups
-from dgapost.parallel import anywhere, largest, require, total
+from dgapost.parallel import anywhere, require, total
 from dgapost.problem.model import Level, Model
 from dgapost.problem.statement import Goal
-from dgapost.roundoff import ROUND_OFF
 
 type Rows = Callable[[Level], np.ndarray]
 """Gives some owned cells, or some owned sides, of a level."""
@@ -170,28 +168,3 @@ class Probe:
 def probe(label: str, given: Any, first: Level) -> Probe:
     """Return the point that some coordinates or a name stand for. Collective."""
     return Probe(*locate.placed_point(first.layout, label, given))
-
-
-def require_off_contacts(label: str, star: locate.Star, first: Level) -> None:
-    """Refuse a point on a contact. Collective."""
-    sides = locate.sides_at(first.layout, star)
-    # The level's view of the mesh is cut along the contacts and the interior Dirichlet facets.
-    cut = first.layout.twin[sides] != layout_of(first.domain).twin[sides]
-    if anywhere(first.comm, cut & ~np.isin(sides, first.sides[DIRICHLET])):
-        raise InputError(
-            f"{label}: {place(star.point)} lies on a contact, where u has two values. "
-            "Move it a little to one side."
-        )
-
-
-def on_seen_side(level: Level, values: np.ndarray, seen: float | None, terms: int) -> np.ndarray:
-    """Flag those of the cells at a point that count, given the function's values there.
-
-    On a contact they are those of the side that has the value ``seen``, to the round-off of a sum
-    of so many terms. Collective.
-    """
-    if seen is None or level.joints is None:
-        return np.ones(len(values), bool)
-    gaps = np.abs(values - seen)
-    nearest = -largest(level.comm, -gaps)
-    return gaps <= nearest + terms * ROUND_OFF * abs(seen)

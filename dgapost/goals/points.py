@@ -4,11 +4,12 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.contact.traces import require_off_contacts
 from dgapost.errors import InputError, place
 from dgapost.forms.data import DIRICHLET
 from dgapost.goals.functionals import Builder, Functional, near
 from dgapost.goals.placed import PlacedGoal
-from dgapost.goals.places import Probe, in_part, require_off_contacts
+from dgapost.goals.places import Probe, in_part
 from dgapost.mesh import locate
 from dgapost.methods.nodes import dirichlet_ranges
 from dgapost.parallel import anywhere

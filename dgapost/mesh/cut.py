@@ -105,7 +105,7 @@ class CutLayout(Layout):
     Attributes:
         whole: The layout without the cut.
         contact_facets: None if there are none on any rank.
-        walled: Whether any rank has interior Dirichlet facets.
+        has_interior_dirichlet: Whether any rank has interior Dirichlet facets.
         partner: As ``twin``, but it leads across the contacts.
     """
 
@@ -117,7 +117,7 @@ class CutLayout(Layout):
         self.contact_facets: ContactFacets | None = None
         if anywhere(self.comm, contacts):
             self.contact_facets = ContactFacets(whole, contacts)
-        self.walled = anywhere(self.comm, dirichlet)
+        self.has_interior_dirichlet = anywhere(self.comm, dirichlet)
         sides = np.arange(len(dirichlet))
         self.partner = np.where(dirichlet, sides, whole.twin)
         self.twin = np.where(contacts, sides, self.partner)
@@ -144,4 +144,4 @@ class CutLayout(Layout):
     @cached_property
     def stream_mesh(self) -> Any:
         """That on which the normal part of a curl may jump across Dirichlet facets. Collective."""
-        return split_mesh(self.whole, self._dirichlet) if self.walled else self.mesh
+        return split_mesh(self.whole, self._dirichlet) if self.has_interior_dirichlet else self.mesh

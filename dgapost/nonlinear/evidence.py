@@ -12,10 +12,11 @@ import numpy as np
 import ufl
 
 from dgapost.calculus.program import Program
+from dgapost.contact.indicators import contact_jumps
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.nonlinear.layers import Layers, Scales, cell_scales
-from dgapost.nonlinear.missed import Inspector, Missed, MissedTerms, contact_jumps
+from dgapost.nonlinear.missed import Inspector, Missed, MissedTerms
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level

@@ -10,12 +10,13 @@ from dgapost.bounds.premises.corners import find_corners
 from dgapost.calculus import rules
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program, scalar_element
+from dgapost.contact.traces import on_seen_side, require_off_contacts
 from dgapost.errors import InputError, place
 from dgapost.forms.data import Expr
 from dgapost.forms.law import derivatives, entry
 from dgapost.goals.extremes import Extreme
 from dgapost.goals.placed import PlacedGoal
-from dgapost.goals.places import Place, Probe, Rows, in_part, on_seen_side, require_off_contacts
+from dgapost.goals.places import Place, Probe, Rows, in_part
 from dgapost.mesh import locate
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import require, total

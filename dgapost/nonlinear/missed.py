@@ -12,10 +12,10 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises.datum import POLE_POWER, Encloser
-from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import cell_rule
+from dgapost.contact.indicators import contact_jumps
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure
@@ -261,14 +261,6 @@ class Inspector:
         return Missed(simplices, degree, contrast=contrast, **arrays)
 
 
-def contact_jumps(scheme: Scheme, level: Level, sides: np.ndarray) -> np.ndarray:
-    """Return the largest jump of a level's ``u`` across each of some sides of the joints."""
-    program = scheme.model.program("at a contact", scheme.u)
-    pairs = level.across(2 * scheme.degree, sides)
-    (jumps,) = gather([own.run(program)[0] - other.run(program)[0]] for own, other in pairs)
-    return np.abs(jumps).max(axis=0)
-
-
 def missed_flows(
     inspector: Inspector, scheme: Scheme, level: Level
 ) -> list[tuple[np.ndarray, Missed]]:
@@ -277,7 +269,7 @@ def missed_flows(
     for contact in scheme.data.contacts:
         key = f"boundary.{contact.name}.contact"
         sides = level.sides[contact.part]
-        rule = level.on_joints(2 * scheme.degree).degree
+        rule = level.contact_rule(2 * scheme.degree).degree
         missed = inspector.missed(level, key, contact.conductance, sides, on_sides=True, rule=rule)
         if missed is not None:
             found.append((sides, missed.times(contact_jumps(scheme, level, sides))))

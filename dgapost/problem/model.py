@@ -106,7 +106,7 @@ class Level(Frame):
         """Return a field that has one number for each local cell."""
         return self.values[symbol][:, 0]
 
-    def on_joints(self, degree: int) -> contact.ContactRule:
+    def contact_rule(self, degree: int) -> contact.ContactRule:
         """Return a rule for the conductance times polynomials of this degree. Collective."""
         return contact.ContactRule(self, self.conductances, degree)
 

@@ -99,7 +99,7 @@ def upwind_reconstruction(solution: Solution) -> Any:
         b = constant_value(level, scheme.model.program("direction", velocity[0]))
     if not b:
         raise InputError("the upwind reconstruction needs one dimension and a constant velocity.")
-    if level.walled:
+    if level.has_interior_dirichlet:
         raise InputError("the upwind reconstruction does not go with interior Dirichlet data.")
     values = flux_moments(solution, scheme.degree)[1].nodal_values() / b
     vector = as_conforming(level, values, scheme.degree)

@@ -139,7 +139,7 @@ def as_conforming(frame: Frame, values: np.ndarray, degree: int) -> Any:
     """
     symbol = flux_symbol(frame.symbols, "conforming flux", degree)
     frame = frame.with_owned(symbol, values)
-    if frame.walled:
+    if frame.has_interior_dirichlet:
         frame.function(symbol).name = "flux"
         return frame.function(symbol)
     flux = dolfinx.fem.Function(frame.space(conforming_element(frame.cell, degree)), name="flux")

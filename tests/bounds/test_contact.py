@@ -254,7 +254,7 @@ def test_the_flux_of_the_ball_is_continuous_across_a_joint(dim):
     solution = once(stepped("1 + y^2", "H", size=10), halves(dim, 2))._solution
     premises = solution.level.premises
     ball = find_ball(Pair(solution.scheme, premises.data), solution, premises)
-    rule = ball.level.on_joints(4)
+    rule = ball.level.contact_rule(4)
     (normal,) = rule.run(Program([ufl.dot(ball.terms.t, premises.data.normal)]))
     assert normal == pytest.approx(-rule.facets.swap(normal.T).T, rel=1e-10)
 

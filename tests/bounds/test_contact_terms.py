@@ -139,7 +139,7 @@ def test_a_flow_through_a_joint_that_varies(h, mean):
 
 def _carried(level):
     flux = np.zeros(level.layout.neighbours.shape)
-    flux.flat[level.joints.sides] = 1, -1
+    flux.flat[level.contact_facets.sides] = 1, -1
     return contact.carried(level, level.premises, Cutoffs(level.layout, level.premises), flux)
 
 
@@ -207,7 +207,7 @@ def test_the_means_are_carried_through_a_joint(axisymmetric):
     x, y = level.layout.centre.T
     sums, cutoffs = 1.0 * (x > y), Cutoffs(level.layout, level.premises)
     flux = carrying_flux(level, level.premises, cutoffs, sums).flux
-    crossing = flux.ravel()[level.joints.sides]
+    crossing = flux.ravel()[level.contact_facets.sides]
     assert flux.sum(axis=1) == pytest.approx(sums, abs=1e-12)
-    assert crossing == pytest.approx(-level.joints.swap(crossing))
-    assert crossing @ sums[level.joints.cells] == pytest.approx(sums.sum())
+    assert crossing == pytest.approx(-level.contact_facets.swap(crossing))
+    assert crossing @ sums[level.contact_facets.cells] == pytest.approx(sums.sum())
