@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 
 from dgapost.errors import InputError
 from dgapost.forms.data import DIRICHLET, Condition, Data, Expr, Measures
+from dgapost.forms.reals import in_reals
 
 _SMOOTH_DATA = 4
 """What the default quadrature adds to twice the degree, for data that are not constant."""
@@ -41,6 +43,8 @@ class ProblemData(Data):
 
     def ds(self, condition: Condition) -> ufl.Measure:
         """Return the facets that have a boundary condition."""
+        if not isinstance(condition, Condition):
+            raise InputError("data.ds takes an entry of data.dirichlet or of data.natural.")
         return self.measures.ds(condition.part)
 
 
@@ -65,7 +69,22 @@ def _entries(key: str, given: Any, *names: str) -> list[tuple[Any, ...]]:
     return [tuple(entry) for entry in given]
 
 
+def _require_apart(parts: Sequence[ufl.Measure], mesh: ufl.Mesh) -> None:
+    """Refuse measures that would count a facet twice, or that have no facets."""
+    tags: list[Any] = []
+    for ds in parts:
+        tag = ds.subdomain_id()
+        tags += tag if isinstance(tag, tuple) else [tag]
+        # A form on a mesh of UFL alone gets its facets later.
+        if tag != "everywhere" and ds.subdomain_data() is None and mesh.ufl_cargo() is not None:
+            raise InputError(f"the measure ds({tag}) has no facets. Give it subdomain_data.")
+    if len(set(tags)) < len(tags) or ("everywhere" in tags and len(tags) > 1):
+        raise InputError("the boundary conditions overlap. Give each its own ds(tag).")
+
+
 def _datum(key: str, given: Any, *shapes: tuple[int, ...]) -> Expr:
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
     try:
         value = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
     except (ValueError, TypeError):
@@ -75,7 +94,7 @@ def _datum(key: str, given: Any, *shapes: tuple[int, ...]) -> Expr:
         wanted = " or ".join(map(str, allowed))
         raise InputError(f"{key} must have the shape {wanted}, not {value.ufl_shape}.")
     # FFCx would compute the root of max(2, 2) in integers.
-    return ufl.as_ufl(float(value)) if isinstance(value, ufl.classes.IntValue) else value
+    return ufl.as_ufl(float(value)) if isinstance(value, ufl.classes.IntValue) else in_reals(value)
 
 
 def _least_eigenvalue(diffusion: Expr) -> Expr:
@@ -120,6 +139,8 @@ def problem_data(
     """
     if not isinstance(space, ufl.FunctionSpace):
         raise InputError("problem_data needs a function space.")
+    if space.value_shape and not space.ufl_element().is_mixed:
+        raise InputError("problem_data needs a scalar space. For a system, use a Law.")
     mesh = space.ufl_domain()
     dim = mesh.geometric_dimension
     degree = space.ufl_element().embedded_superdegree
@@ -138,9 +159,17 @@ def problem_data(
     )
     rule = {"quadrature_degree": quadrature_degree}
     parts = [ds.reconstruct(domain=mesh, metadata=rule | ds.metadata()) for *_, ds in stated]
+    _require_apart(parts, mesh)
     inside = Measures.of_degree(mesh, quadrature_degree)
 
     diffusion = _datum("diffusion", diffusion, (), (dim, dim))
+    diffusive = not isinstance(diffusion, ufl.classes.Zero)
+    if diffusive and degree == 0:
+        raise InputError("diffusion needs a space of degree 1 or more.")
+    source = _datum("source", source)
+    if isinstance(source, ufl.classes.Zero):
+        # UFL drops a term with the factor 0, and a linear form without terms has no space.
+        source = ufl.max_value(0, 0)
     reaction = _datum("reaction", reaction)
     divergence = 0
     if velocity is not None:
@@ -149,10 +178,10 @@ def problem_data(
     return ProblemData(
         mesh=mesh,
         diffusion=diffusion,
-        diffusive=not isinstance(diffusion, ufl.classes.Zero),
+        diffusive=diffusive,
         velocity=velocity,
         reaction=reaction,
-        source=_datum("source", source),
+        source=source,
         conditions=conditions,
         exact=None,
         size=ufl.CellDiameter(mesh),

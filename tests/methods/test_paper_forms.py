@@ -88,6 +88,41 @@ def test_they_give_the_packages_solution_and_parts(name):
     assert dict.fromkeys(expected, 0) | parts == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.long
+def test_a_diffusion_may_choose_between_integers_and_the_source_may_be_left_out():
+    mesh = dgapost.shape("unit_interval", 4).mesh
+    x = ufl.SpatialCoordinate(mesh)[0]
+    centre = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    centre.interpolate(lambda x: x[0])
+    diffusion = ufl.conditional(centre < 0.5, 2, 6)
+
+    space = fem.functionspace(mesh, ("DG", 1))
+    data = forms.problem_data(space, diffusion=diffusion, dirichlet=[(x, ufl.ds)])
+    u = solved(space, forms.sipg_forms(data, ufl.TrialFunction(space), ufl.TestFunction(space)))
+    assert fem.assemble_scalar(fem.form(u * ufl.dx)) == pytest.approx(5 / 8)
+
+    law = forms.Law(u, diffusive_flux=diffusion * ufl.grad(u), dirichlet=[(x, ufl.ds)])
+    residual = forms.interior_penalty_residual(law, ufl.TestFunction(space))
+    w = ufl.TestFunction(centre.function_space)
+    for form in residual, forms.residual_indicators(law, w):
+        assert fem.assemble_vector(fem.form(form)).array == pytest.approx(0, abs=1e-10)
+
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    data = forms.problem_data(space, diffusion=np.array([[2.0]]), dirichlet=[(1, ufl.ds)])
+    system = forms.conforming_forms(data, ufl.TrialFunction(space), ufl.TestFunction(space))
+    ends = fem.locate_dofs_geometrical(space, lambda x: x[0] * (1 - x[0]) < 1e-9)
+    assert solved(space, system, [fem.dirichletbc(1.0, ends, space)]).x.array == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("element", "message"), [(("DG", 0), "degree 1 or more"), (("DG", 1, (2,)), "a scalar space")]
+)
+def test_a_space_that_does_not_suit_is_refused(element, message):
+    space = fem.functionspace(dgapost.shape("unit_square", 1).mesh, element)
+    with pytest.raises(dgapost.InputError, match=message):
+        forms.problem_data(space, dirichlet=[(0, ufl.ds)])
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
@@ -97,6 +132,8 @@ def test_they_give_the_packages_solution_and_parts(name):
         ({"robin": [(0, ufl.ds)]}, r"list of tuples \(alpha, g, ds\)"),
         ({"velocity": 1}, r"velocity must have the shape \(2,\)"),
         ({"source": "x"}, "source must be a number or a UFL expression"),
+        ({"neumann": [(1, ufl.ds)]}, "the boundary conditions overlap"),
+        ({"dirichlet": [(0, ufl.ds(1))]}, r"ds\(1\) has no facets"),
     ],
 )
 def test_bad_data_are_refused(terms, message):
