@@ -14,14 +14,15 @@ from dgapost.forms.facets import (
     weights,
 )
 from dgapost.forms.law import Law
-from dgapost.forms.law_indicators import residual_indicators
-from dgapost.forms.law_schemes import conforming_residual, interior_penalty_residual
 from dgapost.forms.papers import (
     bsdg_forms,
     bsdg_function,
     bsdg_indicators,
     conforming_forms,
     conforming_indicators,
+    conforming_residual,
+    interior_penalty_residual,
+    residual_indicators,
     schoetzau_zhu_indicators,
     sipg_forms,
     sipg_indicators,

@@ -1,8 +1,10 @@
-"""Continuous elements for reaction-diffusion, and Verfuerth's robust estimator.
+"""Continuous elements, and Verfuerth's robust estimator for reaction-diffusion.
 
 Numbers refer to Tantardini and Verfuerth, "Robust a posteriori error estimators with
 error-dominated oscillation for the reaction-diffusion equation". There K = 1 and c = kappa^2.
 """
+
+from collections.abc import Sequence
 
 import ufl
 from ufl import dot, grad
@@ -10,6 +12,8 @@ from ufl import dot, grad
 from dgapost.forms import facets, indicators
 from dgapost.forms.data import Condition, Data, Expr, Measures, OnFacets
 from dgapost.forms.indicators import cutoff
+from dgapost.forms.linear_terms import homogeneous, linear_pde
+from dgapost.forms.terms import PDE, Term, product, total
 
 PARTS = ("residual", "flux_jump", "oscillation", "boundary_data")
 
@@ -26,23 +30,35 @@ def natural_load(data: Data, condition: Condition) -> Expr:
     return condition.value + dot(source_field(data), data.normal)
 
 
-def bilinear(data: Data, u: Expr, v: Expr, m: Measures) -> ufl.Form:
-    """Return the left-hand side of (2.3)."""
-    form = (dot(data.flux(u), grad(v)) + data.reaction * u * v) * m.dx
-    for condition in data.natural:
-        form += condition.coefficient * u * v * m.ds(condition.part)
+def natural_flux(terms: Sequence[Term], g: Expr) -> Expr:
+    """Return what flows out through a facet on which F n = g."""
+    return total([*(term.natural_flux() for term in terms), -g])
+
+
+def residual(pde: PDE, v: Expr) -> ufl.Form:
+    """Return Galerkin's residual at the equation's u. The space must hold the Dirichlet data."""
+    form = total(term.weak(v) for term in pde.terms) * pde.dx
+    for condition in pde.natural:
+        form += product(natural_flux(pde.terms, condition.value), v) * condition.ds
     return form
 
 
+def bilinear(data: Data, u: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return the left-hand side of (2.3)."""
+    return residual(linear_pde(homogeneous(data), u, m), v)
+
+
 def linear(data: Data, v: Expr, m: Measures) -> ufl.Form:
-    """Return <f, v>. Each side of an interface carries half of its density."""
-    form = (data.source * v - dot(source_field(data), grad(v))) * m.dx
-    if data.step is not None:
-        form -= bilinear(data, data.step, v, m)
+    """Return <f, v>, which may be more than a function. Each side of an interface has half."""
+    form = -residual(linear_pde(data, ufl.zero(), m), v)
+    if data.source_field is not None:
+        form -= dot(data.source_field, grad(v)) * m.dx
+        for condition in data.natural:
+            form += dot(data.source_field, data.normal) * v * m.ds(condition.part)
     for interface in data.interfaces:
         form += interface.density / 2 * v * m.ds(interface.part)
-    for condition in data.natural:
-        form += natural_load(data, condition) * v * m.ds(condition.part)
+    if data.step is not None:
+        form -= bilinear(data, data.step, v, m)
     return form
 
 

@@ -146,7 +146,9 @@ class Data:
 
     def flux(self, u: Expr) -> Expr:
         """Return K grad u."""
-        return self.diffusion * ufl.grad(u) if self.diffusive else ufl.zero(ufl.grad(u).ufl_shape)
+        if not self.diffusive or isinstance(u, ufl.classes.Zero):
+            return ufl.zero(self.mesh.geometric_dimension)
+        return self.diffusion * ufl.grad(u)
 
     def normal_flux(self, u: Expr) -> Expr:
         """Return K grad u . n."""

@@ -12,6 +12,9 @@ from dgapost.forms.data import Expr, OnFacets
 
 SIDES = ("+", "-")
 
+TINY = 1e-100
+"""Is added to a diffusion that is divided by, since it may be 0."""
+
 
 def jump(v: Expr) -> Expr:
     """Return v(+) - v(-), the jump (2.10) along the normal n(+)."""
@@ -62,6 +65,25 @@ def facet_size(mesh: Any, cell_size: Expr | None = None) -> OnFacets:
     return OnFacets(size("+"), size)
 
 
+def one_sided_penalty(mesh: Any, degree: Expr, stiffness: Expr, scale: Expr | None) -> Expr:
+    """Return 2 (d + 1) C stiffness |F| / |T|: what ``safe_penalty`` asks for one cell."""
+    mesh = ufl.domain.as_domain(mesh)
+    dim = mesh.topological_dimension
+    if mesh.ufl_cell().is_simplex:
+        constant = 2 * (dim + 1) * degree * (degree + dim - 1) / dim
+        volume = ufl.CellVolume(mesh)
+    else:
+        constant = 8 * (degree + 1) ** 2
+        volume = abs(ufl.JacobianDeterminant(mesh))
+    return constant * stiffness * (1 / volume if scale is None else scale) * _facet_area(mesh)
+
+
+def shared_penalty(one_sided: Expr, delta: Expr) -> Expr:
+    """Return the sum of omega_T^2 times each side's. For delta itself it is gamma_K,F of (2.16)."""
+    omega = weights(delta)
+    return sum(omega[side] ** 2 * one_sided(side) for side in SIDES)
+
+
 def safe_penalty(mesh: Any, degree: Expr, delta: Expr, scale: Expr | None = None) -> OnFacets:
     """Return twice the penalty that the proof of coercivity needs, on cells of any shape.
 
@@ -76,11 +98,5 @@ def safe_penalty(mesh: Any, degree: Expr, delta: Expr, scale: Expr | None = None
         delta: The normal diffusion, from ``normal_diffusion``.
         scale: Takes the place of 1 / |T|.
     """
-    mesh = ufl.domain.as_domain(mesh)
-    dim = mesh.topological_dimension
-    constant, volume = 2 * (dim + 1) * degree * (degree + dim - 1) / dim, ufl.CellVolume(mesh)
-    if not mesh.ufl_cell().is_simplex:
-        constant, volume = 8 * (degree + 1) ** 2, abs(ufl.JacobianDeterminant(mesh))
-    one_sided = constant * delta * (1 / volume if scale is None else scale) * _facet_area(mesh)
-    omega = weights(delta)
-    return OnFacets(sum(omega[side] ** 2 * one_sided(side) for side in SIDES), one_sided)
+    one_sided = one_sided_penalty(mesh, degree, delta, scale)
+    return OnFacets(shared_penalty(one_sided, delta), one_sided)

@@ -11,6 +11,11 @@ def cutoff(size: Expr, diffusion: Expr, reaction: Expr) -> Expr:
     return 1 / ufl.sqrt(ufl.max_value(diffusion / size**2, reaction))
 
 
+def capped(weight: Expr, coefficient: Expr) -> Expr:
+    """Return min(weight, 1 / coefficient), for the residual of a Robin condition."""
+    return weight / ufl.max_value(1, weight * coefficient)
+
+
 def flux_jump(data: Data, u: Expr) -> Expr:
     """Return the jump of K grad u . n."""
     return ufl.jump(data.flux(u), data.normal)
@@ -31,6 +36,6 @@ def natural_terms(data: Data, weight: Expr, u: Expr, w: Expr, m: Measures) -> uf
     """Return min(weight, 1 / coefficient) |value - K grad u . n - coefficient u|_F^2."""
     form = ufl.Form([])
     for condition in data.natural:
-        capped = weight / ufl.max_value(1, weight * condition.coefficient)
-        form += capped * data.natural_residual(condition, u) ** 2 * w * m.ds(condition.part)
+        square = data.natural_residual(condition, u) ** 2
+        form += capped(weight, condition.coefficient) * square * w * m.ds(condition.part)
     return form

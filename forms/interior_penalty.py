@@ -1,82 +1,137 @@
 """The weighted and upwinded interior penalty scheme (2.13) of Ern, Stephansen and Vohralik.
 
+With the diffusive flux F, H = dF / d grad u, and [u] = u - g on a Dirichlet facet, its residual is
+
+    Galerkin's + <the terms' numerical fluxes + gamma [u], [v]> - theta <n . {H^T grad v}, [u]>
+
 theta = 1, 0 and -1 give SIPG, IIPG and NIPG. With constant K it is the scheme of Vici's thesis.
 With K = 0 only the upwind terms remain, so Dirichlet data act on the inflow boundary alone.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import ufl
-from ufl import dot, grad, inner
+from ufl import dot, grad
 
-from dgapost.forms import facets
+from dgapost.forms import conforming, facets
 from dgapost.forms.data import DIRICHLET, Data, Expr, Measures, OnFacets
 from dgapost.forms.facets import jump
+from dgapost.forms.linear_terms import (
+    Convection,
+    Diffusion,
+    homogeneous,
+    interior_normal_velocity,
+    linear_pde,
+)
+from dgapost.forms.terms import PDE, DiffusiveTerm, Term, product, total
 
 
-def diffusive_penalty(data: Data, degree: Expr, alpha: Expr | None) -> OnFacets:
-    """Return alpha_F gamma_K,F / h_F of (2.15) and (2.16), or the safe penalty without alpha."""
-    if not data.diffusive:
+def penalty_of(
+    diffusion: DiffusiveTerm | None,
+    degree: Expr,
+    alpha: Expr | None = None,
+    size: Expr | None = None,
+    scale: Expr | None = None,
+) -> OnFacets:
+    """Return alpha_F gamma_K,F / h_F of (2.15) and (2.16), or the safe penalty without alpha.
+
+    Args:
+        diffusion: The diffusive term. Without one the penalty is 0.
+        degree: The polynomial degree, or a DG0 function that has each cell's.
+        alpha: alpha_F.
+        size: Takes the place of h_T.
+        scale: Takes the place of 1 / |T| in the safe penalty. It must hold the factor by which the
+            diffusion varies within a cell, or half of that.
+    """
+    if diffusion is None:
         return OnFacets(ufl.zero(), ufl.zero())
-    delta = facets.normal_diffusion(data.diffusion, data.normal)
+    mesh = ufl.domain.extract_unique_domain(diffusion.normal)
+    stiffness = diffusion.stiffness
     if alpha is None:
-        return facets.safe_penalty(data.mesh, degree, delta, data.trace_scale)
-    h = facets.facet_size(data.mesh, data.size)
-    harmonic = facets.weights(delta)["+"] * delta("+")
-    return OnFacets(alpha * harmonic / h.interior, alpha * delta / h.boundary)
+        one_sided = facets.one_sided_penalty(mesh, degree, stiffness, scale)
+        return OnFacets(facets.shared_penalty(one_sided, diffusion.delta), one_sided)
+    h = facets.facet_size(mesh, size)
+    harmonic = facets.shared_penalty(stiffness, diffusion.delta)
+    return OnFacets(alpha * harmonic / h.interior, alpha * stiffness / h.boundary)
 
 
-def interior_normal_velocity(data: Data) -> Expr:
-    """Return b . n(+), averaged over the sides in case it jumps."""
-    return ufl.zero() if data.velocity is None else jump(data.normal_velocity) / 2
+def penalised(gamma: Expr, difference: Expr) -> Expr:
+    """Return gamma [u]. For a system, gamma may be a matrix."""
+    if not ufl.as_ufl(gamma).ufl_shape:
+        return gamma * difference
+    rows = ufl.indices(len(difference.ufl_shape))
+    columns = ufl.indices(len(difference.ufl_shape))
+    return ufl.as_tensor(gamma[rows + columns] * difference[columns], rows)
 
 
-def upwind_penalty(data: Data) -> OnFacets:
-    """Return gamma_b,F = |b . n| / 2."""
-    return OnFacets(abs(interior_normal_velocity(data)) / 2, abs(data.normal_velocity) / 2)
+@dataclass(frozen=True, eq=False)
+class NumericalFlux:
+    """What the scheme lets flow through the facets: each term's flux, and the diffusive penalty."""
+
+    u: Expr
+    terms: Sequence[Term]
+    penalty: OnFacets
+
+    def interior(self) -> Expr:
+        """Return the flux along n(+)."""
+        fluxes = [term.interior_flux() for term in self.terms]
+        return total([penalised(self.penalty.interior, jump(self.u)), *fluxes])
+
+    def dirichlet(self, g: Expr) -> Expr:
+        """Return the flux through a facet on which u = g."""
+        fluxes = [term.dirichlet_flux(g) for term in self.terms]
+        return total([penalised(self.penalty.boundary, self.u - g), *fluxes])
+
+    def neumann(self, g: Expr) -> Expr:
+        """Return the flux through a facet on which F n = g."""
+        return conforming.natural_flux(self.terms, g)
 
 
-def mean_flux(data: Data, u: Expr) -> Expr:
-    """Return n(+) . {K grad u}_omega."""
-    if not data.diffusive:
-        return ufl.zero()
-    delta = facets.normal_diffusion(data.diffusion, data.normal)
-    return dot(facets.weighted_average(data.flux(u), delta), data.normal("+"))
+def residual(pde: PDE, penalty: OnFacets, theta: Expr, v: Expr) -> ufl.Form:
+    """Return the scheme's residual at the equation's u. For a linear one, B_h(u, v) - (f, v)."""
+    flux = NumericalFlux(pde.u, pde.terms, penalty)
+    diffusion = pde.diffusion
+    form = conforming.residual(pde, v)
 
+    between = product(flux.interior(), jump(v))
+    if diffusion is not None:
+        between -= product(theta * diffusion.mean(diffusion.adjoint_flux(v)), jump(pde.u))
+    if not isinstance(between, ufl.classes.Zero):  # A load has no such term.
+        form += between * pde.dS
 
-def diffusive_flux(data: Data, penalty: OnFacets, u: Expr, g: Expr = 0) -> OnFacets:
-    """Return the numerical flux of -K grad u: along n(+), and through a boundary where u = g."""
-    return OnFacets(
-        -mean_flux(data, u) + penalty.interior * jump(u),
-        -data.normal_flux(u) + penalty.boundary * (u - g),
-    )
-
-
-def convective_flux(data: Data, u: Expr, g: Expr = 0) -> OnFacets:
-    """Return the numerical flux of b u: along n(+), and through a boundary where u = g."""
-    return OnFacets(
-        facets.upwind_flux(interior_normal_velocity(data), u("+"), u("-")),
-        facets.upwind_flux(data.normal_velocity, u, g),
-    )
-
-
-def bilinear(data: Data, penalty: OnFacets, theta: Expr, u: Expr, v: Expr, m: Measures) -> ufl.Form:
-    """Return B_h(u, v)."""
-    flux = diffusive_flux(data, penalty, u) + convective_flux(data, u)
-    cell = inner(data.flux(u), grad(v)) + (data.reaction - data.divergence) * u * v
-    if data.velocity is not None:
-        cell -= u * dot(data.velocity, grad(v))
-    form = cell * m.dx + (flux.interior * jump(v) - theta * mean_flux(data, v) * jump(u)) * m.dS
-    if data.dirichlet:
-        form += (flux.boundary * v - theta * data.normal_flux(v) * u) * m.ds(DIRICHLET)
-    for condition in data.natural:
-        form += (condition.coefficient + data.normal_velocity) * u * v * m.ds(condition.part)
+    for condition in pde.dirichlet:
+        outer = product(flux.dirichlet(condition.value), v)
+        if diffusion is not None:
+            adjoint = dot(diffusion.adjoint_flux(v), diffusion.normal)
+            outer -= product(theta * adjoint, pde.u - condition.value)
+        form += outer * condition.ds
     return form
 
 
-def _inflow(data: Data) -> Expr:
-    """Return -b . n where that is positive, and else 0."""
-    return -facets.upwind_flux(data.normal_velocity, 0, 1)
+def bilinear(data: Data, penalty: OnFacets, theta: Expr, u: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return B_h(u, v) of a linear problem."""
+    return residual(linear_pde(homogeneous(data), u, m), penalty, theta, v)
+
+
+def linear(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return (f, v) and the terms of the boundary data."""
+    form = -residual(linear_pde(data, ufl.zero(), m), penalty, theta, v)
+    if data.step is not None:
+        form += _step_load(data, penalty, theta, v, m)
+    return form
+
+
+def _step_load(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
+    """Return the load that gives u + step the jumps of ``data.step``.
+
+    It is -B_h(step, v), but for the terms that would drive those jumps to 0.
+    """
+    size = jump(data.step)
+    flow = interior_normal_velocity(data)
+    given = (penalty.interior * jump(v) - theta * mean_flux(data, v)) * size
+    given -= facets.upwind_flux(flow, 0, size) * v("+") + facets.upwind_flux(flow, size, 0) * v("-")
+    return given * m.dS - bilinear(data, penalty, theta, data.step, v, m)
 
 
 def advective_bilinear(
@@ -89,34 +144,41 @@ def advective_bilinear(
     """
     form = bilinear(replace(data, velocity=None, given_divergence=None), penalty, theta, u, v, m)
     form += dot(data.velocity, grad(u)) * v * m.dx
-    weight = _inflow(data) * v
-    form += jump(u) * jump(weight) * m.dS
+    inflow = -facets.upwind_flux(data.normal_velocity, 0, 1)
+    form += jump(u) * jump(inflow * v) * m.dS
     if data.dirichlet:
-        form += u * weight * m.ds(DIRICHLET)
+        form += u * inflow * v * m.ds(DIRICHLET)
     return form
 
 
-def step_load(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
-    """Return the load that gives u + step the jumps of ``data.step``.
-
-    It is -B_h(step, v), but for the terms that would drive those jumps to 0.
-    """
-    size, flow = jump(data.step), interior_normal_velocity(data)
-    given = (penalty.interior * jump(v) - theta * mean_flux(data, v)) * size
-    given -= facets.upwind_flux(flow, 0, size) * v("+") + facets.upwind_flux(flow, size, 0) * v("-")
-    return given * m.dS - bilinear(data, penalty, theta, data.step, v, m)
+# The pieces of a linear problem's scheme that the reconstructions and the papers' estimators read.
 
 
-def linear(data: Data, penalty: OnFacets, theta: Expr, v: Expr, m: Measures) -> ufl.Form:
-    """Return (f, v) and the terms of the boundary data."""
-    form = data.source * v * m.dx
-    if data.step is not None:
-        form += step_load(data, penalty, theta, v, m)
-    for condition in data.dirichlet:
-        g = condition.value
-        inflow = -facets.upwind_flux(data.normal_velocity, 0, g)
-        terms = (penalty.boundary * g + inflow) * v - theta * data.normal_flux(v) * g
-        form += terms * m.ds(condition.part)
-    for condition in data.natural:
-        form += condition.value * v * m.ds(condition.part)
-    return form
+def diffusive_penalty(data: Data, degree: Expr, alpha: Expr | None) -> OnFacets:
+    """Return the diffusive part of the penalty gamma_F."""
+    diffusion = Diffusion(data, ufl.zero()) if data.diffusive else None
+    return penalty_of(diffusion, degree, alpha, data.size, data.trace_scale)
+
+
+def upwind_penalty(data: Data) -> OnFacets:
+    """Return its convective part, gamma_b,F."""
+    convection = Convection(data, ufl.zero())
+    return OnFacets(convection.interior_dissipation(), convection.dirichlet_dissipation(0))
+
+
+def mean_flux(data: Data, u: Expr) -> Expr:
+    """Return n(+) . {K grad u}_omega."""
+    return Diffusion(data, u).mean(data.flux(u)) if data.diffusive else ufl.zero()
+
+
+def diffusive_flux(data: Data, penalty: OnFacets, u: Expr, g: Expr = 0) -> OnFacets:
+    """Return the numerical flux of -K grad u: along n(+), and through a boundary where u = g."""
+    terms = [Diffusion(data, u)] if data.diffusive else []
+    flux = NumericalFlux(u, terms, penalty)
+    return OnFacets(flux.interior(), flux.dirichlet(g))
+
+
+def convective_flux(data: Data, u: Expr, g: Expr = 0) -> OnFacets:
+    """Return the numerical flux of b u: along n(+), and through a boundary where u = g."""
+    convection = Convection(data, u)
+    return OnFacets(convection.interior_flux(), convection.dirichlet_flux(g))

@@ -123,11 +123,10 @@ class Law:
         """The homogeneity tensor dF / d grad u. For F = K grad u it is K."""
         return derivatives(self.flux(self.diffusive_flux), self.u)[1]
 
-    def linear_flux(self, gradient: Expr, side: str | None = None) -> Expr:
-        """Return the homogeneity tensor, on one side of a facet, times a gradient."""
-        tensor = self.homogeneity if side is None else self.homogeneity(side)
+    def linear_flux(self, gradient: Expr) -> Expr:
+        """Return the homogeneity tensor times a gradient."""
         rows, columns = (ufl.indices(len(gradient.ufl_shape)) for _ in "ij")
-        return ufl.as_tensor(tensor[(*rows, *columns)] * gradient[columns], rows)
+        return ufl.as_tensor(self.homogeneity[(*rows, *columns)] * gradient[columns], rows)
 
     def diffusion(self, component: tuple[int, ...]) -> Expr:
         """Return the matrix by which one entry's own gradient drives its flux."""

@@ -1,11 +1,12 @@
-"""The papers' schemes and indicators, for a ``ProblemData``.
+"""The papers' schemes and indicators, for a ``ProblemData`` or a ``Law``.
 
-These are the forms that the package solves and estimates with. A scheme takes a trial and a test
-function, and returns its bilinear and its linear form. An estimator takes the solution and a DG0
-test function, and returns the squares of its parts by their names.
+These are the forms that the package solves and estimates with. For a ``ProblemData``, a scheme
+takes a trial and a test function, and returns its bilinear and its linear form. An estimator takes
+the solution and a DG0 test function, and returns the squares of its parts by their names.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import ufl
 
@@ -19,6 +20,9 @@ from dgapost.forms import (
     vanishing_viscosity,
 )
 from dgapost.forms.data import Expr
+from dgapost.forms.law import Law
+from dgapost.forms.law_terms import law_pde
+from dgapost.forms.linear_terms import Convection, linear_pde
 from dgapost.forms.problem_data import ProblemData
 
 type System = tuple[ufl.Form, ufl.Form]
@@ -72,11 +76,11 @@ def sipg_indicators(data: ProblemData, u: Expr, w: Expr, *, penalty: Expr | None
     """Return the parts of the estimator ``residual``, which is Karakashian and Pascal's."""
     _require_diffusion(data, "sipg_indicators")
     weight = interior_penalty.diffusive_penalty(data, data.degree, penalty)
-    weight += interior_penalty.upwind_penalty(data)
+    pde = linear_pde(data, u, data.measures)
     return _by_name(
         residual.PARTS,
         w,
-        lambda tests: residual.indicator_form(data, data.degree, weight, u, tests, data.measures),
+        lambda tests: residual.indicator_form(pde, weight, data.size, data.degree, tests),
     )
 
 
@@ -122,9 +126,10 @@ def upwind_indicators(data: ProblemData, u: Expr, w: Expr, *, projected: Expr = 
 def conforming_forms(data: ProblemData, u: Expr, v: Expr) -> System:
     """Return the Galerkin method, with any velocity. The Dirichlet data are not in the forms."""
     _require_diffusion(data, "conforming_forms")
-    form = conforming.bilinear(data, u, v, data.measures)
+    form = conforming.bilinear(replace(data, velocity=None), u, v, data.measures)
     if data.velocity is not None:
-        form += ufl.dot(data.velocity, ufl.grad(u)) * v * data.dx
+        # Not integrated by parts, so b . n may jump.
+        form += Convection(data, u).strong() * v * data.dx
     return form, conforming.linear(data, v, data.measures)
 
 
@@ -169,3 +174,34 @@ def bsdg_indicators(data: ProblemData, u: Expr, w: Expr) -> Parts:
     return _by_name(
         bsdg.PARTS, w, lambda tests: bsdg.indicator_form(data, whole, tests, data.measures)
     )
+
+
+def conforming_residual(law: Law, v: Expr) -> ufl.Form:
+    """Return (F - G, grad v) - (S, v) + <G n - g, v> on the Neumann boundary.
+
+    The space must hold the Dirichlet data. Nothing is upwinded.
+    """
+    return conforming.residual(law_pde(law), v)
+
+
+def interior_penalty_residual(law: Law, v: Expr, theta: Expr = 1) -> ufl.Form:
+    """Return the residual of SIPG, or for theta = 0 and -1 of IIPG and NIPG, with a safe penalty.
+
+    It is 0 for all test functions v at the discrete solution. ``ufl.derivative`` gives Newton's
+    matrix.
+    """
+    pde = law_pde(law)
+    penalty = interior_penalty.penalty_of(pde.diffusion, law.u.ufl_element().embedded_subdegree)
+    return interior_penalty.residual(pde, penalty, theta, v)
+
+
+def residual_indicators(law: Law, w: Expr) -> ufl.Form:
+    """Return the squared indicators of the law's u, as a form in the DG0 test function ``w``.
+
+    They hold for both schemes, and estimate the error up to an unknown constant.
+    """
+    pde = law_pde(law)
+    degree = law.u.ufl_element().embedded_subdegree
+    penalty = interior_penalty.penalty_of(pde.diffusion, degree)
+    tests = dict.fromkeys(residual.PARTS, w)
+    return residual.indicator_form(pde, penalty, ufl.CellDiameter(law.mesh), degree, tests)

@@ -13,6 +13,8 @@ import ufl
 from dgapost.calculus.program import Program
 from dgapost.errors import InputError, SolveError, choice, real, whole
 from dgapost.forms.data import Condition, Data, Expr, Measures
+from dgapost.forms.linear_terms import linear_pde
+from dgapost.forms.terms import PDE
 from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
@@ -259,6 +261,10 @@ class Scheme(Approximation, ABC):
     def measures(self, degree: int | None = None) -> Measures:
         """Return measures of this degree: by default, that for the data."""
         return Measures.of_degree(self.data.mesh, self.quadrature if degree is None else degree)
+
+    def pde(self, degree: int | None = None) -> PDE:
+        """Return the equation as terms in ``u``, with the quadrature of ``measures``."""
+        return linear_pde(self.data, self.u, self.measures(degree))
 
     def outflow(self, condition: Condition) -> Expr | None:
         """Return the scheme's conservative flux through a part of the boundary, if it has one."""

@@ -6,20 +6,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import ufl
 
 from dgapost.bounds.ball import Potential
 from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.registry import ESTIMATORS, checked
+from dgapost.estimators.residual import LawEstimation
 from dgapost.estimators.round_off import of_bound
-from dgapost.forms.interior_penalty import diffusive_penalty
 from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.methods.variable.solving import with_degrees
-from dgapost.nonlinear import faults, residual, sharp
+from dgapost.nonlinear import faults, sharp
 from dgapost.nonlinear.equation import EquationModel
 from dgapost.nonlinear.evidence import UNRESOLVED, MissedData, outweighing
 from dgapost.nonlinear.missed import Inspector
@@ -34,15 +33,12 @@ UNDERSHOOT = 1e-2
 
 def _frozen(scheme: Derived) -> Scheme:
     """Return the linear scheme whose data are taken at u_h, and that has the same outflows."""
-    model, reserve = scheme.stated, scheme.diffusions.reserve
+    model = scheme.stated
     frozen = create_scheme(
         scheme.method, model.linear(lambda term: substituted(term, model.unknown, scheme.u))
     )
-    if reserve is not None and isinstance(frozen, interior_penalty.Discretization):
-        diffusion = frozen.data.diffusion
-        added = reserve * ufl.Identity(diffusion.ufl_shape[0]) if diffusion.ufl_shape else reserve
-        stiffer = replace(frozen.data, diffusion=diffusion + added)
-        frozen.penalty = diffusive_penalty(stiffer, frozen.cell_degree, scheme.flux.alpha)
+    if isinstance(frozen, interior_penalty.Discretization):
+        frozen.penalty = scheme.penalty  # That may have a reserve.
     return frozen
 
 
@@ -70,7 +66,7 @@ class Estimation:
         if name == "sharp" and self._lacking:
             raise InputError(f"estimator.name: 'sharp' does not apply, since {self._lacking}.")
         # This one also checks the settings.
-        self.procedure: Procedure = residual.Estimation(scheme, replace(settings, name="residual"))
+        self.procedure: Procedure = LawEstimation(scheme, replace(settings, name="residual"))
         if name != "residual" and not self._lacking:
             self.procedure = sharp.Estimation(model, scheme.method, scheme.u)
         self._inspector = Inspector(scheme, scheme.degree, for_goal=False)

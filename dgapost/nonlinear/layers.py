@@ -17,8 +17,8 @@ from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.forms.data import DIRICHLET, Expr
+from dgapost.forms.facets import TINY
 from dgapost.forms.law import Law, entry, expanded
-from dgapost.forms.law_schemes import TINY
 from dgapost.nonlinear.scheme import Derived
 from dgapost.problem.model import Level
 

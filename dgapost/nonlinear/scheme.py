@@ -14,10 +14,12 @@ from dgapost.calculus.program import Program, scalar_element
 from dgapost.contact import conductance
 from dgapost.contact.matrices import add_residual
 from dgapost.errors import InputError, SolveError
-from dgapost.forms import law_schemes
+from dgapost.forms import conforming, interior_penalty
 from dgapost.forms.data import Data, Expr
+from dgapost.forms.facets import TINY
 from dgapost.forms.law import Law, derivatives, entry, substituted
-from dgapost.forms.law_schemes import TINY
+from dgapost.forms.law_terms import law_pde
+from dgapost.forms.terms import PDE
 from dgapost.methods.interior_penalty import THETA
 from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
 from dgapost.methods.scheme import CutOff, Method, Scheme, Solution
@@ -51,6 +53,7 @@ class Derived(Scheme):
     Attributes:
         stated: The problem.
         law: Its law, or the one that was given, written in ``u``.
+        penalty: The diffusive part of the penalty. For a system it is a matrix.
         flux: The numerical flux.
         linear: Whether Newton's matrix is the same for all u.
         affine: Whether, moreover, no term jumps with u. One linear solve then gives the solution.
@@ -67,9 +70,11 @@ class Derived(Scheme):
         self._theta = self.symbols.constant(THETA.get(method.name, 1))
         scale, size = self.data.trace_scale, self.data.size
         self.diffusions = Diffusions(self.symbols, self.law, scale, stated.DIFFUSION)
-        reserve = self.diffusions.reserve
-        degree = self.cell_degree if isinstance(method, CutOff) else None
-        self.flux = law_schemes.NumericalFlux(self.law, alpha, scale, size, reserve, degree)
+        pde = self.pde()
+        self.penalty = interior_penalty.penalty_of(
+            pde.diffusion, self.cell_degree, alpha, size, scale
+        )
+        self.flux = interior_penalty.NumericalFlux(self.u, pde.terms, self.penalty)
         self.linear = not any(holds(term, self.u) for term in self._slopes)
         self.affine = self.linear and not switches(self.law)
 
@@ -101,11 +106,15 @@ class Derived(Scheme):
         loads += [law.flux(law.diffusive_flux), law.flux(law.convective_flux)]
         return [*self._slopes, law.wave_speed(law.normal)], loads
 
+    def pde(self, degree: int | None = None) -> PDE:
+        """Return the law as terms in ``u``, with the quadrature of ``measures``."""
+        law = self.law if degree is None else replace(self.law, quadrature_degree=degree)
+        return law_pde(law, self.diffusions.reserve)
+
     def _form(self, v: Expr, degree: int) -> ufl.Form:
-        law = replace(self.law, quadrature_degree=degree)
         if self.method.name == "conforming":
-            return law_schemes.conforming_residual(law, v)
-        return law_schemes.penalised_residual(replace(self.flux, law=law), self._theta, v)
+            return conforming.residual(self.pde(degree), v)
+        return interior_penalty.residual(self.pde(degree), self.penalty, self._theta, v)
 
     def _derivative(self, degree: int, transposed: bool = False) -> ufl.Form:
         """Working it out is slow, and is left to the compiler: a later run then skips that."""

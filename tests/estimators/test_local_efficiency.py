@@ -234,12 +234,12 @@ def thesis_constants(n, degree, eps):
     method = Method(degree=degree, penalty=PENALTY * degree**2)
     step = once(problem, dgapost.shape("unit_square", n), method=method, estimator="residual")
     scheme, norms = step._solution.scheme, Norms(problem, step.domain, step.solution)
-    terms = scheme.data, degree, scheme.full_penalty, scheme.u
+    terms = scheme.pde(), scheme.penalty, scheme.data.size, degree
     parts = assemble_parts(
         step._solution.level,
         "residual",
         residual.PARTS,
-        lambda w: residual.indicator_form(*terms, w, scheme.measures()),
+        lambda w: residual.indicator_form(*terms, w),
     )
     errors = norms.energies()
     around = errors + norms.by_cell(errors[norms.sides.cells[norms.twin]] * norms.interior)
