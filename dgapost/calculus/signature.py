@@ -102,7 +102,7 @@ class Signature:
         return self._free_index(index.count())
 
     def _row(self, node: Any) -> Hashable:
-        kind = type(node)
+        kind: Any = type(node)
         if kind in _PLAIN_OPERATORS:
             return kind, *[self._row_by_id[id(operand)] for operand in node.ufl_operands]
         if kind is classes.MultiIndex:
