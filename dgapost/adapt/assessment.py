@@ -14,6 +14,7 @@ from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import Estimate, Procedure
 from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.round_off import of_bound
+from dgapost.geometry.geometry import VOLUME_DEGREE
 from dgapost.goals.result import Interval, sizes
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import total
@@ -44,9 +45,6 @@ _UNSEEN_LOAD = 1e3
 
 _MEASURING_ERROR = 1.01
 """The true error is integrated to much better than 1%, so a bound below that is contradicted."""
-
-_DEGREE_OF_A_MAP = 8
-"""What the Jacobian of a curved cell adds to the degree of an integrand, at most."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +84,7 @@ def _integral(solution: Solution) -> float:
     scheme = solution.scheme
     level = solution.level
     program = scheme.symbols.program("integral", lambda: [scheme.data.volume * scheme.u])
-    degree = scheme.degree + (1 if level.bent is None else _DEGREE_OF_A_MAP)
+    degree = scheme.degree + VOLUME_DEGREE
     (values,) = level.over_cells(program, degree)
     return total(level.comm, values) + sum(scheme.model.singular_integrals.values())
 

@@ -103,7 +103,7 @@ class _OwnEstimator:
         dofmap = u.function_space.dofmap
         layout = layout_of(domain)
         notes = layout.outline.notes
-        if layout.bends is not None or layout.outline.curves:
+        if layout.curved:
             notes += (_STRAIGHT,)
         return Step(
             domain=domain,

@@ -11,8 +11,8 @@ import numpy as np
 
 from dgapost.bounds.premises.datum import POLE_POWER
 from dgapost.bounds.premises.model import Premises
-from dgapost.bounds.premises.revolution import effective_weight
 from dgapost.enclosure import polynomials
+from dgapost.geometry.constants import effective_weight
 from dgapost.mesh import geometry
 from dgapost.mesh.domain import Layout
 

@@ -25,7 +25,6 @@ from dgapost.enclosure import polynomials
 from dgapost.enclosure.simplices import Simplices
 from dgapost.forms.data import DIRICHLET
 from dgapost.forms.facets import jump
-from dgapost.geometry.weight import weight_of
 from dgapost.mesh import geometry
 from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
@@ -139,7 +138,7 @@ def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
     load = missed(level, premises, ("load", ball.terms.s), lambda: ball.terms.load)
     weak = (bounds.largest_miss > 1e-12 * bounds.least) | (load.pole > 0)
     weak |= (reaction.least == 0) & (reaction.greatest + reaction.compression > 0)
-    weak |= weight_of(layout).touches_axis()
+    weak |= level.geometry.weight.touches_axis()
     weak[premises.axis.cells] = True
     return {
         "another condition is near": np.setdiff1d(layout.boundary_sides, level.sides[DIRICHLET]),

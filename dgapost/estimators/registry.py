@@ -114,6 +114,6 @@ def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estim
         result = replace(result, guaranteed=False, lower_bound=None, guarantees=refused)
         if not any(level.indefinite in note for note in result.notes):
             result = replace(result, notes=(*result.notes, hypotheses.outside(level.indefinite)))
-    if level.gaps is not None and not entry.encloses:
+    if level.geometry.gaps.exist and not entry.encloses:
         result = with_geometry(result, solution)
     return replace(result, notes=(*result.notes, *solution.scheme.model.coefficients.notes))

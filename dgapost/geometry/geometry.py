@@ -27,11 +27,11 @@ from dgapost.geometry.weight import Weight, weight_of
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere
 
-_DEGREE_OF_A_STRAIGHT_CELL = 2
-"""What the weight and the Jacobian of a quadrilateral add to the degree of an integrand."""
+VOLUME_DEGREE = 8
+"""What the density of the volume adds to the degree of an integrand, at most.
 
-_DEGREE_OF_A_CURVED_CELL = 8
-"""What the weight and the Jacobian of a curved cell add to it, at most."""
+Only curved cells pay for it: ``Frame.over_cells`` takes no higher rule than a polynomial needs.
+"""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,11 +57,6 @@ class Geometry:
     def is_in_the_data(self) -> bool:
         """Whether K and the other data have any factor that the user did not write."""
         return self.pulled_back or self.weight.degree > 0
-
-    @property
-    def volume_degree(self) -> int:
-        """What the density of the volume adds to the degree of an integrand."""
-        return _DEGREE_OF_A_CURVED_CELL if self.pulled_back else _DEGREE_OF_A_STRAIGHT_CELL
 
     def reach(self, cells: np.ndarray) -> np.ndarray:
         """Bound how far some owned cells of the true domain reach beyond the straight ones."""

@@ -174,9 +174,8 @@ def highest(level: Level, programs: list[Program], degree: int, extreme: Extreme
         start = lattice[best_sample[some].astype(int)]
         best, heights[some] = _climb(simplices, program, sign, start, 1 / steps)
         places[some] = np.einsum("sv,svi->si", best, simplices.corners)
-        if level.layout.bends is not None:
-            within = best[:, None] @ np.eye(level.cell.dim + 1)[simplices.vertices]
-            places[some] += level.layout.bends.shifts(simplices.cells, within)[:, 0]
+        within = best[:, None] @ np.eye(len(level.cell.vertices))[simplices.vertices]
+        places[some] += level.layout.shifts(simplices.cells, within)[:, 0]
 
     tied = heights >= largest(comm, heights) - noise
     at, height = _first_of(level, places[tied], heights[tied])

@@ -103,14 +103,14 @@ def _data_move(model: EnclosedModel, first: Level) -> bool:
     foreign = model.coefficients.foreign
     if model.coefficients.sampled or any(function.inexact for function in foreign.values()):
         return True
-    return first.bent is not None and bool(foreign)
+    return first.geometry.pulled_back and bool(foreign)
 
 
 def _weight_degrees(model: EnclosedModel, goals: list[Functional], first: Level) -> tuple[int, int]:
     """Return the degrees that hold the weights of all goals: in the cells, and on the sides."""
     # On a floating piece, a multiple of the volume's density is taken from the cells' weight.
-    curved = first.bent is not None
-    in_cells = [model.encloser.degree if curved else int(first.layout.outline.axisymmetric)]
+    curved = first.geometry.pulled_back
+    in_cells = [model.encloser.degree if curved else first.geometry.weight.degree]
     on_sides = [0]
     for term in (term for goal in goals for term in goal.weights):
         (on_sides if term.on_sides else in_cells).append(term.density.degree)
@@ -142,7 +142,7 @@ class GoalProcedure:
         self._adjoint = Adjoint(
             scheme,
             self._degrees,
-            inexact=first.bent is not None or not all(term.density.exact for term in weights),
+            inexact=first.geometry.pulled_back or not all(term.density.exact for term in weights),
             stepped=any(goal.across for goal in linear),
             sheets=anywhere(first.comm, np.array(inner)),
         )

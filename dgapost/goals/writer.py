@@ -102,5 +102,6 @@ class AffineWriter:
     def per_measure(self, functional: Functional | Extreme, place: Place) -> Functional:
         """Return a mean. On curved cells its divisor is enclosed, like any other integral."""
         assert isinstance(functional, Functional)
-        enclosed = None if self.first.bent is None else extent(self.model, self.goal.key, place)
+        pulled_back = self.first.geometry.pulled_back
+        enclosed = extent(self.model, self.goal.key, place) if pulled_back else None
         return replace(functional, measure=place.measure, extent=enclosed)

@@ -73,7 +73,7 @@ class CustomMethod(Method):
 
 def notes_on_geometry(level: Level) -> tuple[str, ...]:
     """Say what a user's forms see of curved cells."""
-    return () if level.bent is None else (_PULLED_BACK,)
+    return (_PULLED_BACK,) if level.geometry.pulled_back else ()
 
 
 class Discretization(Scheme):
@@ -110,8 +110,7 @@ class Discretization(Scheme):
 
     def _require_geometry(self, bilinear: ufl.Form, level: Level) -> None:
         """A form without K would solve on the straight cells, or in the plane."""
-        is_plain = level.bent is None and not level.layout.outline.axisymmetric
-        if is_plain or not self.data.diffusive:
+        if not (level.geometry.is_in_the_data and self.data.diffusive):
             return
         of_diffusion = ufl.inner(self.data.diffusion, self.data.diffusion) * self._given.dx
         needed = {*of_diffusion.coefficients(), *of_diffusion.constants()}

@@ -134,7 +134,7 @@ def _require_known_terms(subject: str, form: ufl.Form, data: ProblemData, level:
             "values on the next mesh. Use numbers, and expressions in data.x."
         )
     own = _coordinates(integral.integrand() for integral in form.integrals())
-    if level.bent is not None and not own <= _coordinates(_expressions(data)):
+    if level.geometry.pulled_back and not own <= _coordinates(_expressions(data)):
         raise InputError(
             f"{subject} holds ufl.SpatialCoordinate, which on a curved domain is the position in "
             "the straight cell. Use data.x."

@@ -66,7 +66,8 @@ def gap_effect(
     scheme: Derived, level: Level, goal: Functional, values: Values, dual: Dual
 ) -> np.ndarray:
     """Estimate what the gap of each owned cell may add to a goal. Collective."""
-    if (gaps := level.gaps) is None:
+    gaps = level.geometry.gaps
+    if not gaps.exist:
         return np.zeros(level.layout.owned)
     adjoint = level.given({scheme.u: dual.values})
     sizes = _in_cells(scheme, level, adjoint) + _on_natural_sides(scheme, level, adjoint, dual)

@@ -12,6 +12,7 @@ from dgapost.calculus.frame import Frame
 from dgapost.errors import InputError, naming
 from dgapost.forms import data as forms
 from dgapost.forms.data import DIRICHLET, Condition, Data
+from dgapost.geometry.weight import weight_of
 from dgapost.mesh.cut import CutLayout
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere, require
@@ -77,13 +78,6 @@ def _values(stated: Any) -> tuple[Any, ...]:
     if isinstance(stated, Convection):
         return stated.ambient, stated.coefficient
     return (stated.value, stated.coefficient) if isinstance(stated, Robin) else (stated.value,)
-
-
-def axis_sides(layout: Layout) -> np.ndarray:
-    """Return the owned sides on the axis of a body of revolution."""
-    sides = layout.boundary_sides
-    on_axis = ~layout.side_corners(sides)[..., 0].any(axis=1)
-    return sides[on_axis & layout.outline.axisymmetric]
 
 
 class Boundary:
@@ -252,7 +246,7 @@ class Boundary:
         layout, groups = frame.layout, frame.layout.outline.boundaries
         labels, sides = layout.facet_labels.ravel(), layout.boundary_sides
         if self._axis is not None:
-            of_parts[self._axis] = axis = axis_sides(layout)
+            of_parts[self._axis] = axis = weight_of(layout).axis_sides()
             self._require_free_axis(frame, axis)
             sides = np.setdiff1d(sides, axis)
         where = layout.side_corners(sides).mean(axis=1)

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.calculus import rules
-from dgapost.calculus.frame import Frame, gather
+from dgapost.calculus.frame import Frame
 from dgapost.forms.data import Expr
+from dgapost.geometry.geometry import VOLUME_DEGREE
 from dgapost.mesh.cells import cell_keys
 
 
@@ -76,10 +76,7 @@ class Floating:
     ) -> Kind:
         """Shift a nodal field so that it, plus these integrals over some pieces, has the mean 0."""
         program = level.symbols.program(("mean", u), lambda: [volume * u, volume])
-        rule = rules.cell_rule(
-            level.cell, u.ufl_element().embedded_superdegree + (2 if level.bent is None else 8)
-        )
-        found = gather([p.integral(v) for v in p.run(program)] for p in level.in_cells(rule))
+        found = level.over_cells(program, u.ufl_element().embedded_superdegree + VOLUME_DEGREE)
         means = (self.sums(found[0]) + self.of_pieces(integrals)) / self.sums(found[1])
         shifts = level.layout.with_ghosts(self.spread(means))
         return level.given({u: level.values[u] - shifts[:, None]})

@@ -46,10 +46,8 @@ def _conductances(
     mine, other = (resistance[layout.split(s)[0]] for s in (sides, level.partner[sides]))
     weight = area**2 / (mine + other)
     weight[level.sides[DIRICHLET]] *= 2
-    if layout.outline.axisymmetric:  # A side near the axis has little area.
-        radius = layout.side_corners(sides)[..., 0].max(axis=1)
-        cells = (layout.centre[layout.split(s)[0], 0] for s in (sides, level.partner[sides]))
-        weight *= np.minimum(1, 2 * radius / sum(cells))
+    # A side near the axis has little area.
+    weight *= level.geometry.weight.side_shares(sides, level.partner[sides])
     contact.put_in_series(weight, level, contacts)
     natural = level.partner[sides] == sides
     natural[level.sides[DIRICHLET]] = False

@@ -82,7 +82,7 @@ def curl_terms(
     ``curls`` is as for ``contact.reconstruction.curl_terms``.
     """
     # In a body of revolution the flux is only equal to the curl at the points of this rule.
-    degree = 2 * scheme.degree - 1 - level.layout.outline.axisymmetric
+    degree = 2 * scheme.degree - 1 - level.geometry.weight.degree
     for condition, sides in stiff:
         alpha = condition.coefficient
         misfit = alpha * scheme.u - condition.value - ufl.dot(flux, scheme.data.normal)

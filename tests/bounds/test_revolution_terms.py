@@ -13,10 +13,11 @@ import dgapost
 from dgapost import Dirichlet, Problem, Robin
 from dgapost.bounds import representer
 from dgapost.bounds.premises.model import EnclosedModel
-from dgapost.bounds.premises.revolution import hardy, poles_near_axis
+from dgapost.bounds.premises.revolution import poles_near_axis
 from dgapost.calculus import rules
 from dgapost.calculus.program import Program
 from dgapost.forms.sharp import Terms
+from dgapost.geometry.constants import hardy
 from dgapost.problem.model import Model
 from dgapost.reconstruction.raviart_thomas import Moments
 from dgapost.reconstruction.revolution import Flux

@@ -7,13 +7,13 @@ vanishes" in docs/mathematics.md.
 import functools
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import beta
 
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
+from dgapost.geometry.constants import Axis
 from dgapost.problem.model import Level
 
 MEAN_INVERSE_ROOT = 1, 2, 8 / 3, 16 / 5
@@ -21,37 +21,6 @@ MEAN_INVERSE_ROOT = 1, 2, 8 / 3, 16 / 5
 
 _CONVERSION = 1e-13
 """A Bernstein coefficient below this share of the largest is the change of basis's round-off."""
-
-
-@dataclass(frozen=True)
-class Axis:
-    """Constants C with: the mean of |v - v_T| over a cell, or a side, is at most C |||v|||_T.
-
-    Attributes:
-        cells: The owned cells that have them.
-        in_cell: C on each.
-        on_sides: C on each of their sides: (cell, facet). It is 0 where K vanishes on the side,
-            since no flux crosses that.
-        reaction: For a body of revolution, a number mu on each with mu |v|_T^2 <= |||v|||_T^2.
-    """
-
-    cells: np.ndarray
-    in_cell: np.ndarray
-    on_sides: np.ndarray
-    reaction: np.ndarray | None = None
-
-    @property
-    def revolved(self) -> bool:
-        """Whether they are those of a body of revolution, which bound root mean squares too.
-
-        That in a cell then holds for (v - v_T) (max r / r)^(1/4).
-        """
-        return self.reaction is not None
-
-    @staticmethod
-    def none(facets: int) -> "Axis":
-        """Return no cells."""
-        return Axis(np.zeros(0, int), np.zeros(0), np.zeros((0, facets)))
 
 
 @functools.cache

@@ -56,7 +56,7 @@ _DIP_ON_THE_AXIS = 0.1
 
 def finest_aim(level: Level) -> float:
     """Return the least relative uncertainty that cutting into pieces can reach."""
-    return _FINEST if level.gaps is None else max(_FINEST, _GAP_SHARE * level.gaps.mean_slope)
+    return max(_FINEST, _GAP_SHARE * level.geometry.gaps.mean_slope)
 
 
 @dataclass(frozen=True)
@@ -285,7 +285,7 @@ class Enclosed:
         """The same for a weight of the energy, with means where a projection might change sign."""
         found = self.stand_ins(datum)
         # On the axis of a body of revolution a weight is 0, and its mean is far from it.
-        on_axis = self.level.layout.revolution(self.simplices.corners).min(axis=1) == 0
+        on_axis = self.level.geometry.weight.touches_axis(self.simplices.corners)
         for slot, symbol in datum.symbols.items():
             output = self.slots.index(slot)
             low, high = self.enclosure.low(output), self.enclosure.high(output)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dgapost.bounds.premises import doubts, revolution, sinks
-from dgapost.bounds.premises.axis import Axis, find_axis
+from dgapost.bounds.premises.axis import find_axis
 from dgapost.bounds.premises.corners import find_corners
 from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
@@ -17,6 +17,7 @@ from dgapost.calculus.foreign import MeshArray
 from dgapost.contact.premises import ContactPremise, Contacts
 from dgapost.enclosure.stand_in import Deviation
 from dgapost.forms.data import DIRICHLET, Condition, Data
+from dgapost.geometry.constants import Axis, axis_constants
 from dgapost.mesh.domain import Domain
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level, Model, adrift
@@ -70,27 +71,18 @@ def premises_of(level: Level) -> Premises:
 
 def gap_doubts(level: Level) -> list[Doubt]:
     """Doubt the cells whose gap to a curve is only estimated. Collective."""
-    if level.gaps is None:
-        return []
-    reason = "the cell at {where} is too coarse for its curve"
-    if wide := doubts.curable(level.layout, level.gaps.wide, reason):
-        return wide
-    unproven = level.gaps.unproven
-    if level.cell.dim == 3:
-        return [
-            Doubt(f"the gap to the surface of {key} is estimated") for key in list(unproven)[:1]
-        ]
-    reason = "the gap to {} cannot be bounded near {{where}}, and is estimated"
-    found = (doubts.curable(level.layout, flags, reason.format(k)) for k, flags in unproven.items())
-    return [doubt for some in found for doubt in some]
+    found = []
+    for reason, cells in level.geometry.doubts():
+        found += [Doubt(reason)] if cells is None else doubts.curable(level.layout, cells, reason)
+    return found
 
 
 def _surface(level: Level) -> float:
     """Return the area of the boundary, and one cross-section for a flow within. Collective."""
     layout = level.layout
     sides = layout.boundary_sides
-    area = layout.side_area(sides) * revolution.weight_range(layout, layout.side_corners(sides))[1]
-    volume = layout.volume[: layout.owned] * revolution.weight_range(layout)[1]
+    area = layout.side_area(sides) * level.geometry.weight.range(layout.side_corners(sides))[1]
+    volume = layout.volume[: layout.owned] * level.geometry.weight.range()[1]
     return total(level.comm, area) + total(level.comm, volume) / layout.extent
 
 
@@ -288,8 +280,7 @@ class EnclosedModel(Model):
         reasons = [function.inexact for function in functions if function.inexact]
         reasons += level.layout.outline.doubts
         reasons += source_doubts(self.sources, level.layout, level.gaps)
-        if level.bent is not None:
-            reasons += [f"{f.key} is read on the straight cells, not the curved" for f in functions]
+        reasons += level.geometry.misread(function.key for function in functions)
         if any(isinstance(function, MeshArray) for function in functions):
             for name in level.layout.outline.warped_arrays[:1]:
                 reasons.append(f"the array '{name}' jumps across warped faces, which were split")
@@ -329,7 +320,7 @@ class EnclosedModel(Model):
             diffusion, films = self._hidden_films(level, diffusion)
             slack += largest(level.comm, np.asarray(diffusion.strain))
         if reaction.unweighted is not None:
-            axis = revolution.axis_constants(level.layout, diffusion.least, reaction.unweighted)
+            axis = axis_constants(level.layout, diffusion.least, reaction.unweighted)
             diffusion = revolution.weighted_diffusion(level.layout, diffusion)
         dirichlet = self.enclose_dirichlet(level)
 

@@ -11,7 +11,6 @@ from dgapost.calculus.program import Leaf, Program
 from dgapost.enclosure.intervals import Range, ranges
 from dgapost.forms.data import Expr
 from dgapost.forms.law import derivatives, expanded
-from dgapost.geometry.weight import weight_of
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
 from dgapost.problem.rewrite import holds
@@ -54,24 +53,14 @@ def _switches(expression: Expr, u: Any) -> bool:
     return any(isinstance(node, ufl.classes.Condition) and holds(node, u) for node in nodes)
 
 
-def _beyond_corners(level: Level) -> np.ndarray:
-    """Bound how far the true cells reach beyond the straight ones."""
-    layout, gaps = level.layout, level.gaps
-    margin = np.zeros(layout.owned) if layout.bends is None else layout.bends.sway(level.owned)
-    if gaps is None:
-        return margin
-    unsure = np.any([gaps.wide, *gaps.unproven.values()], axis=0)
-    return margin + gaps.value + unsure * layout.diameter[: layout.owned]
-
-
 class _Inputs:
     """The ranges of a formula's inputs on some cells, and so on all their later children."""
 
     def __init__(self, model: Model, level: Level, u: Any, cells: np.ndarray) -> None:
         self._model, self._level, self._u, self._cells = model, level, u, cells
-        layout = level.layout
-        corners, margin = layout.corners[cells], _beyond_corners(level)[cells, None]
-        lowest = weight_of(layout).clipped(corners.min(axis=1) - margin)
+        corners = level.layout.corners[cells]
+        margin = level.geometry.safe_reach(cells)[:, None]
+        lowest = level.geometry.weight.clipped(corners.min(axis=1) - margin)
         self._box = lowest, corners.max(axis=1) + margin
 
     def _coordinate(self, axis: int, rows: slice) -> Range:

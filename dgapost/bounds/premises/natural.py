@@ -8,7 +8,7 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.reaction import NOISE
-from dgapost.bounds.premises.revolution import over_weight, weight_range
+from dgapost.bounds.premises.revolution import over_weight
 from dgapost.calculus.frame import gather
 from dgapost.enclosure.taylor import Models
 from dgapost.forms.data import Data
@@ -116,7 +116,7 @@ class NaturalPremise:
             found.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
 
         cells = layout.split(sides)[0][root]
-        noise = NOISE * speed[cells] / weight_range(layout, layout.corners[cells])[1]
+        noise = NOISE * speed[cells] / level.geometry.weight.range(layout.corners[cells])[1]
         noise = np.minimum(noise, np.maximum(-low, high)[2])  # It is all in b . n.
         outflow = _outflow(low, high, noise)
         flows = np.array([high[2], -low[2], np.minimum(-low[3], noise)])
@@ -129,7 +129,7 @@ class NaturalPremise:
         )
         np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
         # In a body of revolution the ranges are those without the factor 2 pi r.
-        lightest, heaviest = weight_range(layout, layout.side_corners(sides))
+        lightest, heaviest = level.geometry.weight.range(layout.side_corners(sides))
         found.least[sides] *= np.where(lightest > heaviest / _NEAR_THE_AXIS, lightest, 0)
         found.greatest[sides] *= heaviest
         found.outflow[sides] *= heaviest

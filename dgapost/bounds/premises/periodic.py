@@ -139,15 +139,6 @@ def _field_flow(
     return _not_alike(encloser, flow, simplices, noise, signs, np.zeros((len(sides), 0)))
 
 
-def _curved(level: Level, seam: Seam) -> bool:
-    """Tell whether the map moves any point of this rank's facets on a seam."""
-    layout = level.layout
-    labels = layout.facet_labels[: layout.owned].ravel()
-    sides = np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
-    followed = (curve.group.holds(labels[sides]).any() for curve in layout.outline.curves)
-    return bool(layout.sway(sides).any() or any(followed))
-
-
 def velocity_doubts(
     encloser: Encloser, level: Level, velocity: Sequence[int], noise: np.ndarray
 ) -> list[Doubt]:
@@ -158,7 +149,9 @@ def velocity_doubts(
         crossing = {
             i: slot for i, slot in enumerate(velocity) if anywhere(level.comm, normals[:, i])
         }
-        if level.bent is not None and not anywhere(level.comm, _curved(level, seam)):
+        labels = layout.facet_labels[: layout.owned].ravel()
+        sides = np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
+        if not level.geometry.moves(sides):
             crossing = {i: encloser.tape.straight(slot) for i, slot in crossing.items()}
         compare = _field_flow if _has_fields(encloser, [*crossing.values()]) else _formula_flow
         cells = compare(encloser, level, crossing, seam, noise)

@@ -9,7 +9,7 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.periodic import velocity_doubts
-from dgapost.bounds.premises.revolution import over_weight, weight_range
+from dgapost.bounds.premises.revolution import over_weight
 from dgapost.enclosure.continuity import Continuity
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.stand_in import Enclosure
@@ -171,7 +171,7 @@ class ReactionPremise:
         dropped = np.maximum(np.minimum(-bottom, noise), sizes[-2] - compression)
         bounds = replace(bounds, dropped=np.nan_to_num(dropped).max(initial=0))
         if layout.outline.axisymmetric:
-            bounds = bounds.weighted(*weight_range(layout))
+            bounds = bounds.weighted(*level.geometry.weight.range())
         return level, bounds
 
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:

@@ -1,7 +1,6 @@
 """From bounds on the data of a body of revolution to those on w = 2 pi r times them.
 
-The least w on a cell at the axis is 0, so Hardy's inequality gives that cell's constants: see
-"Bodies of revolution" in docs/mathematics.md.
+See "Bodies of revolution" in docs/mathematics.md.
 """
 
 import math
@@ -11,13 +10,14 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises import doubts
-from dgapost.bounds.premises.axis import Axis
 from dgapost.bounds.premises.datum import Enclosed, Encloser
 from dgapost.bounds.premises.diffusion import Diffusion
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.stand_in import Deviation
 from dgapost.enclosure.tape import SWITCHES, Tape
+from dgapost.geometry.constants import effective_weight, near_axis
+from dgapost.geometry.weight import weight_of
 from dgapost.mesh.domain import Layout
 
 
@@ -60,31 +60,14 @@ def over_weight(encloser: Encloser, slots: list[int]) -> list[int]:
     return list(map(quotient, slots))
 
 
-def weight_range(layout: Layout, corners: np.ndarray | None = None) -> np.ndarray:
-    """Return the least and the greatest w on some simplices: by default, the owned cells."""
-    weights = layout.revolution(layout.corners[: layout.owned] if corners is None else corners)
-    return np.array([weights.min(axis=1), weights.max(axis=1)])
-
-
-def hardy(dim: int) -> float:
-    """Return C with max w |v - v_T|_T^2 <= C h_T^2 (w grad v, grad v)_T."""
-    return (dim + 1) / math.pi**2 + 2 / math.pi
-
-
-def effective_weight(layout: Layout, corners: np.ndarray | None = None) -> np.ndarray:
-    """Return the constant weight for which Poincare's inequality gives what is proven for w."""
-    least, greatest = weight_range(layout, corners)
-    return np.maximum(least, greatest / (math.pi**2 * hardy(layout.cell.dim)))
-
-
-def near_axis(layout: Layout) -> np.ndarray:
-    """Flag the owned cells on which Hardy's inequality does better than the least w."""
-    return effective_weight(layout) > weight_range(layout)[0]
+def weight_range(layout: Layout, corners: np.ndarray) -> np.ndarray:
+    """Return the least and the greatest w on some simplices."""
+    return weight_of(layout).range(corners)
 
 
 def weighted_diffusion(layout: Layout, bounds: Diffusion) -> Diffusion:
     """Return the bounds on w K, given those on K."""
-    greatest = weight_range(layout)[1]
+    greatest = weight_of(layout).range()[1]
     return replace(
         bounds,
         least=bounds.least * effective_weight(layout),
@@ -95,21 +78,6 @@ def weighted_diffusion(layout: Layout, bounds: Diffusion) -> Diffusion:
         relative_miss=bounds.relative_miss * np.sqrt(greatest),
         unweighted=bounds.least,
     )
-
-
-def axis_constants(layout: Layout, kappa: np.ndarray, mu: np.ndarray) -> Axis:
-    """Return those of the cells near the axis, given the unweighted kappa_T and mu_T."""
-    cells, dim = np.flatnonzero(near_axis(layout)), layout.cell.dim
-    kappa, mu, h, volume = (v[cells] for v in (kappa, mu, layout.diameter, layout.volume))
-    weights = layout.revolution(layout.corners[cells])
-    greatest, on_sides = weights.max(axis=1), weights[:, layout.cell.facets].max(axis=2).T
-    # The squares of |v - v_T|_T and of h_T |lambda^(1/2) grad v|_T, if |||v|||_T = 1.
-    value = hardy(dim) * h**2 / (kappa * greatest)
-    slope = h**2 / (kappa * np.where(on_sides > 0, on_sides, np.inf))
-    trace = (np.sqrt(slope) + np.sqrt(slope + 2 * value)) * (on_sides > 0)
-    reaction = greatest * mu / (dim + 1 + h * np.sqrt(mu / kappa))
-    pole = (2 * dim + 1) * value + 4 * h * np.sqrt(value / (kappa * greatest))
-    return Axis(cells, np.sqrt(pole / volume), (trace / np.sqrt(volume)).T, reaction)
 
 
 def _pole_norms(enclosed: Enclosed, output: int) -> np.ndarray:
@@ -123,7 +91,8 @@ def _pole_norms(enclosed: Enclosed, output: int) -> np.ndarray:
         # If a piece's singular vertices lie on the axis, w is at most t times its maximum there.
         on_axis = (models.singular > 0) & ~(weights * singular).any(axis=1)
         tamed = replace(models, exponent=models.exponent + on_axis[:, None] / 4)
-        shares = weights.max(axis=1) / weight_range(layout)[1, simplices.cells[leaves.pieces.root]]
+        greatest = weight_of(layout).range()[1]
+        shares = weights.max(axis=1) / greatest[simplices.cells[leaves.pieces.root]]
         norms = replace(leaves, models=tamed).rest_norm(2)[:, output] * shares**0.25
     with np.errstate(over="ignore"):  # Infinity is a bound too.
         return np.sqrt(enclosure.mean(np.where(models.exponent[:, output] < 0, norms, 0) ** 2))
