@@ -5,21 +5,18 @@ from typing import Any
 
 from dgapost.adapt.adoption import adopted, method_of
 from dgapost.adapt.own_forms import require_fit
+from dgapost.adapt.parts import Plan
+from dgapost.adapt.spaces import LinearSpace
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate, Estimator
-from dgapost.estimators.registry import checked, create_procedure, first_level, with_stand_ins
+from dgapost.estimators.registry import checked, create_procedure
 from dgapost.mesh.domain import Domain
-from dgapost.methods.scheme import (
-    Method,
-    create_scheme,
-    takes_curved_cells,
-)
+from dgapost.methods.scheme import Method
 from dgapost.nonlinear.detection import is_nonlinear
 from dgapost.nonlinear.equation import model_of, posed
 from dgapost.nonlinear.estimation import Estimation
-from dgapost.nonlinear.model import NonlinearModel
 from dgapost.nonlinear.scheme import Derived
-from dgapost.problem.model import Model
+from dgapost.problem.model import Model, require_statement
 from dgapost.problem.periodic import carried, joined
 from dgapost.problem.sizes import (
     require_moderate_data,
@@ -35,33 +32,28 @@ _MAPPED = (
 
 
 def _linear(
-    model: Model, domains: tuple[Domain, Domain], u: Any, method: Method | None, estimator: Any
-) -> Estimate:
-    given, domain = domains
-    if model.sources:
+    problem: Problem, domain: Domain, u: Any, given: Domain, method: Method | None, estimator: Any
+) -> tuple[Estimate, Model]:
+    """The user's function takes the solver's place. ``domain`` is the ``given`` one, joined."""
+    space = LinearSpace(problem, domain, method_of(u, (), given, method), estimator, {})
+    if space.model.sources:
         raise InputError("equation.point_sources gives u an infinite energy error. Use solve.")
-    plain = create_scheme(method_of(u, (), given, method), model)
-    scheme, level = first_level(
-        plain, with_stand_ins(plain, estimator, False), domain, estimator, False
-    )
-    solution, procedure = (
-        adopted(scheme, level, u, given),
-        create_procedure(estimator, scheme, level),
-    )
-    require_moderate_data(scheme.model, level)
+    discrete = space.bind(Plan(domain))
+    scheme = discrete.scheme
+    solution = adopted(scheme, discrete.level, u, given)
+    procedure = create_procedure(estimator, scheme, discrete.level)
+    require_moderate_data(scheme.model, discrete.level)
     require_moderate_solution(scheme.model, solution.level, scheme.u, "u")
-    return checked(procedure.estimate(solution), procedure, solution)
+    return checked(procedure.estimate(solution), procedure, solution), space.model
 
 
 def _nonlinear(
-    model: NonlinearModel,
-    domains: tuple[Domain, Domain],
-    u: Any,
-    method: Method | None,
-    estimator: Any,
-) -> Estimate:
-    given, domain = domains
-    scheme, first = Derived(method_of(u, model.shape, given, method), model), model.bind(domain)
+    problem: Problem, domain: Domain, u: Any, given: Domain, method: Method | None, estimator: Any
+) -> tuple[Estimate, Model]:
+    """The same for a law. Nothing is solved, so unlike ``LawSpace`` it asks for no unique u."""
+    model = model_of(problem, domain, {})
+    scheme = Derived(method_of(u, model.shape, given, method), model)
+    first = model.bind(domain)
     estimation = Estimation(scheme, estimator, first)
     solution = adopted(scheme, first.branch(scheme.model), u, given)
     level = scheme.on(solution.level, solution.level.values[scheme.u][: first.layout.owned])
@@ -70,7 +62,7 @@ def _nonlinear(
     level = scheme.with_weights(scheme.diffusions.penalised(level, sample))
     require_moderate_loads(model, model.at_zero(level))
     require_moderate_solution(model, model.at_zero(level), scheme.u, "u")
-    return estimation.estimate(replace(solution, level=level))[0]
+    return estimation.estimate(replace(solution, level=level))[0], model
 
 
 def estimate(
@@ -94,13 +86,9 @@ def estimate(
     require_fit(problem, method, estimator)
     given = domain
     stated, domain = joined(posed(problem), given)
-    model: Model
-    if is_nonlinear(stated) and isinstance(domain, Domain):
-        model = nonlinear = model_of(stated, domain, {})
-        result = _nonlinear(nonlinear, (given, domain), u, method, estimator)
-    else:
-        model = Model(stated, domain, curved=takes_curved_cells(method))
-        result = _linear(model, (given, domain), u, method, estimator)
+    require_statement(stated, domain)
+    estimated = _nonlinear if is_nonlinear(stated) else _linear
+    result, model = estimated(stated, domain, u, given, method, estimator)
     if model.pull_back.fields:
         result = replace(result, notes=(*result.notes, _MAPPED))
     if domain is given:

@@ -9,7 +9,7 @@ import numpy as np
 from dgapost.adapt import stall, targets, whole
 from dgapost.adapt.balance import balance_of
 from dgapost.adapt.hp.outlook import Evidence
-from dgapost.adapt.settings import UNBALANCED
+from dgapost.adapt.state import State
 from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import Estimate, Procedure
 from dgapost.estimators.norms import energy_norm
@@ -142,11 +142,14 @@ def step_of(assessed: Assessment, solver: Mapping[str, Any], aims: targets.Aims)
             raise assessed.too_small
         notes.append(_ONLY_TAILS)
 
-    numbers: dict[str, Any] = {"energy": energy}
+    state = State(
+        energy=energy,
+        unbalanced=level.unbalanced if level.implausible else "",
+        singular_parts=tuple(source.psi.radial for source in solution.scheme.model.sources),
+    )
+    numbers: dict[str, Any] = {}
     numbers["sizes"] = {stall.ESTIMATE: {"round_off": round_off, "terms": energy}}
     numbers["sizes"] |= {key: sizes(interval) for key, interval in assessed.goals.items()}
-    if level.implausible:
-        numbers[UNBALANCED] = level.unbalanced
 
     settings = _settings(assessed, solver, aims)
     named = {name: assessed.goals[targets.key_of(name)] for name in settings.get("goals", ())}
@@ -155,7 +158,7 @@ def step_of(assessed: Assessment, solver: Mapping[str, Any], aims: targets.Aims)
         boundary_flux, numbers["balance"] = balance_of(assessed.flowing, named, settings)
     return Step(
         domain=level.domain,
-        solution=whole.whole_function(level.layout, solution.function, settings),
+        solution=whole.whole_function(level.layout, solution.function, state.singular_parts),
         estimate=estimate,
         goal=assessed.goals.get(SINGLE),
         goals=named,
@@ -169,5 +172,6 @@ def step_of(assessed: Assessment, solver: Mapping[str, Any], aims: targets.Aims)
         _aim=assessed.aim,
         _unproven=assessed.unproven,
         _evidence=assessed.evidence,
+        _state=state,
         _numbers=numbers,
     )

@@ -4,10 +4,11 @@ Such a step does not know its problem, which may hold any functions. So none of 
 trusted: its level is solved again, and only the history before it is kept.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dgapost.adapt.parts import Degrees, Plan
+from dgapost.adapt.state import State
 from dgapost.adapt.step import Step
 from dgapost.calculus.frame import cell_dofs
 from dgapost.errors import InputError
@@ -32,21 +33,24 @@ class Past:
     Attributes:
         history: Those of the levels that are kept.
         last: That of the level that is solved again; None for a new run.
+        state: That level's.
     """
 
     history: tuple[dict[str, Any], ...] = ()
     last: dict[str, Any] | None = None
+    state: State = field(default_factory=State)
 
     def continued(self, step: Step) -> Step:
         """Return the first step of this run, with a note if it is not the old run's last."""
         if self.last is None:
             return step
-        if "trust" in self.last and "trust" in step._numbers:
+        if self.state.trust is not None and step._state.trust is not None:
             # The hp refiner learnt this from the level before, which is gone.
-            step = replace(step, _numbers={**step._numbers, "trust": self.last["trust"]})
-        energy = self.last["energy"]
+            step = replace(step, _state=replace(step._state, trust=self.state.trust))
+        energy = self.state.energy or 0
+        change = abs((step._state.energy or 0) - energy)
         allowed = _SAME_SOLUTION * min(step.estimate.total, self.last["estimate"])
-        is_alike = abs(step._numbers["energy"] - energy) <= allowed + _SOLVER_NOISE * energy
+        is_alike = change <= allowed + _SOLVER_NOISE * energy
         if is_alike and step.dofs == self.last["dofs"]:
             return step
         return replace(step, notes=(*step.notes, _ANOTHER_PROBLEM))
@@ -54,14 +58,14 @@ class Past:
 
 def past_of(step: Step, goal: Any, goals: Any) -> Past:
     """Return a step's records, which must be for the same goals as these."""
-    is_own_solve = not step.history or "energy" not in step.history[-1]
+    is_own_solve = step._state.energy is None
     if is_own_solve:
         raise InputError("only a step of iterate or solve can be resumed. Give its domain instead.")
     if (step.goal is None) != (goal is None) or set(step.goals) != set(goals or ()):
         raise InputError(
             "a run that is resumed must keep its goals. For others, give the step's domain instead."
         )
-    return Past(step.history[:-1], step.history[-1])
+    return Past(step.history[:-1], step.history[-1], step._state)
 
 
 def plan_again(step: Step, first: Plan) -> Plan:

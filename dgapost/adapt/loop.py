@@ -13,7 +13,7 @@ from dgapost.adapt.own_forms import require_fit
 from dgapost.adapt.parts import Plan
 from dgapost.adapt.pipeline import AnyPipeline
 from dgapost.adapt.selection import pipeline_of, require_support
-from dgapost.adapt.settings import OUT_OF_MEMORY, STALLED, UNBALANCED, Adapt, resolved, status
+from dgapost.adapt.settings import OUT_OF_MEMORY, STALLED, Adapt, resolved, status
 from dgapost.adapt.step import Step, record
 from dgapost.adapt.targets import Aims, is_met
 from dgapost.errors import InputError
@@ -32,7 +32,7 @@ def _judged(step: Step, adapt: Adapt) -> Step:
     step = replace(step, settings=resolved(adapt, step.settings))
     full = step.dofs >= step.settings["adapt"]["max_dofs"]
     step = replace(step, status=status(adapt, len(step.history), full, is_met(step)))
-    if step.status == "converged" and (reason := step.history[-1].get(UNBALANCED)):
+    if step.status == "converged" and (reason := step._state.unbalanced):
         note = (
             f"The tolerance is met, but no solution is shown to exist: {reason}. "
             "A Dirichlet or Robin condition, or a reaction, removes that need."

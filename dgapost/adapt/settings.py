@@ -22,9 +22,6 @@ STALLED = "stalled"
 UNPROVEN = "unproven_cells"
 """The quantity that counts the cells whose refinement is expected to bring the guarantee."""
 
-UNBALANCED = "unbalanced"
-"""The key under which a level's record says that a solution is not shown to exist."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Adapt:

@@ -70,7 +70,7 @@ class LinearSolver:
     def follow(self, step: Step) -> None:
         """Keep the solution, unless its degrees vary or it comes from a checkpoint."""
         if step._solution is not None and step.degrees is None:
-            self._start = Start(step._solution, step.estimate, step._numbers["energy"])
+            self._start = Start(step._solution, step.estimate, step._state.energy or 0)
 
     def _request(self, discrete: Discrete[Scheme]) -> Request:
         level = discrete.level
@@ -131,7 +131,7 @@ class NewtonSolver:
         self._last = step.solution, step.domain
         self._number = step.level + 1
         estimate = step.estimate.total
-        self._energy = step.history[-1].get("energy") or 0
+        self._energy = step._state.energy or 0
         self._share = min(NEWTON_SHARE, estimate / self._energy) if self._energy else 0
         self._target = estimate * self._share
 

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dgapost.adapt.hp.outlook import Evidence
+from dgapost.adapt.state import State
 from dgapost.adapt.whole import whole_values
 from dgapost.errors import InputError
 from dgapost.estimators.estimate import Estimate
@@ -65,6 +66,7 @@ class Step:
     _unproven: np.ndarray | None = field(default=None, repr=False)
     _evidence: Evidence | None = field(default=None, repr=False)
     _outlook: Any = field(default=None, repr=False)
+    _state: State = field(default_factory=State, repr=False)
     _numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)
 
@@ -93,7 +95,9 @@ class Step:
 
         A point between cells gets the mean of their values, and one outside the domain gets NaN.
         """
-        return whole_values(layout_of(self.domain), self.solution, self.settings, points)
+        return whole_values(
+            layout_of(self.domain), self.solution, self._state.singular_parts, points
+        )
 
     def flux(self) -> Any:
         """Return the conservative flux t + q, which approximates -K grad u + b u. Collective.
@@ -152,6 +156,7 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
         "quantities": dict(step.estimate.quantities),
         "guarantees": dict(step.estimate.guarantees),
         "boundary_flux": dict(step.boundary_flux),
+        **step._state.recorded(),
         **step._numbers,
         "solver": {} if step._solution is None else step._solution.solver,
         "notes": list(step.notes),
@@ -160,6 +165,7 @@ def record(step: Step, seconds: float) -> dict[str, Any]:
 
 def from_record(
     history: tuple[dict[str, Any], ...],
+    settings: Mapping[str, Any],
     indicators: Any,
     goal: Any = None,
     outlook: Any = None,
@@ -193,6 +199,8 @@ def from_record(
         _outlook=outlook,
         notes=notes,
         history=history,
+        settings=settings,
+        _state=State.restored(last, settings),
         **{key: last[key] for key in ("level", "dofs", "error", "integral", "boundary_flux")},
         **others,
     )

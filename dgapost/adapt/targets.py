@@ -72,7 +72,7 @@ def is_met(step: Step) -> bool:
     adapt, goals = step.settings["adapt"], intervals(step)
     if not goals:
         sizes = [step.estimate.total]
-        limit = allowed(adapt, step.history[-1].get("energy") or 0)
+        limit = allowed(adapt, step._state.energy or 0)
         ratios = [] if limit is None else [0 if step.estimate.total <= limit else np.inf]
     else:
         sizes = [interval.upper - interval.lower for interval in goals.values()]
@@ -85,8 +85,7 @@ def shortfall(step: Step) -> float | None:
     """Return the factor by which the indicators' sum must fall, if there is any tolerance."""
     if goals := intervals(step):
         return max(excesses(goals, step.settings).values(), default=None)
-    numbers = step.history[-1] if step.history else step._numbers
-    limit = allowed(step.settings["adapt"], numbers.get("energy") or 0)
+    limit = allowed(step.settings["adapt"], step._state.energy or 0)
     return None if limit is None else min(step.estimate.total / max(limit, 1e-150), 1e150) ** 2
 
 

@@ -21,9 +21,9 @@ def described(sources: Sequence[Source]) -> list[dict[str, Any]]:
     return [{"strength": source.strength, **asdict(source.psi.radial)} for source in sources]
 
 
-def _radials(settings: Mapping[str, Any]) -> list[Radial]:
-    tables = settings.get("point_sources", ())
-    return [Radial(**{k: v for k, v in table.items() if k != "strength"}) for table in tables]
+def undescribed(tables: Sequence[Mapping[str, Any]]) -> tuple[Radial, ...]:
+    """Return the fundamental solutions of sources that are so described."""
+    return tuple(Radial(**{k: v for k, v in table.items() if k != "strength"}) for table in tables)
 
 
 def _interpolant(layout: Layout, like: Any, radials: Sequence[Radial]) -> Any:
@@ -42,9 +42,9 @@ def _interpolant(layout: Layout, like: Any, radials: Sequence[Radial]) -> Any:
     return result
 
 
-def whole_function(layout: Layout, regular: Any, settings: Mapping[str, Any]) -> Any:
+def whole_function(layout: Layout, regular: Any, radials: Sequence[Radial]) -> Any:
     """Return the regular part plus the interpolant of the singular one. Collective."""
-    if not (radials := _radials(settings)):
+    if not radials:
         return regular
     result = _interpolant(layout, regular, radials)
     result.x.array[:] += regular.x.array
@@ -52,12 +52,10 @@ def whole_function(layout: Layout, regular: Any, settings: Mapping[str, Any]) ->
     return result
 
 
-def whole_values(
-    layout: Layout, whole: Any, settings: Mapping[str, Any], points: Any
-) -> np.ndarray:
+def whole_values(layout: Layout, whole: Any, radials: Sequence[Radial], points: Any) -> np.ndarray:
     """Evaluate that sum with the singular part itself in its interpolant's place. Collective."""
     values = probe(layout, whole, points)
-    if not (radials := _radials(settings)):
+    if not radials:
         return values
     x = np.asarray(points, float).reshape(len(values), -1)[:, : layout.cell.dim]
     exact = sum(psi.values(x) for psi in radials)

@@ -122,7 +122,7 @@ def _rows(step: Step, function: Any) -> np.ndarray:
 
 def _reduction(step: Step, left: float) -> float:
     """Return how far multigrid must lower the error of 0 on the level after this one."""
-    expected = step.estimate.total * np.sqrt(left) / (step.history[-1].get("energy") or 1)
+    expected = step.estimate.total * np.sqrt(left) / (step._state.energy or 1)
     return float(np.clip(_SOLVER_SHARE * expected, _LEAST_REDUCTION, GUARANTEED))
 
 
@@ -212,7 +212,8 @@ class HpRefiner:
             settings={**step.settings, "method": method},
             _evidence=None,
             _outlook=_function(level, "outlook", outlook.packed()),
-            _numbers={**step._numbers, "degrees": span, "trust": self._trust(step, singular)},
+            _state=replace(step._state, trust=self._trust(step, singular)),
+            _numbers={**step._numbers, "degrees": span},
         )
 
     def _wish(self, step: Step, degrees: np.ndarray) -> planning.Wish:
@@ -236,7 +237,7 @@ class HpRefiner:
         at_top = self._scope.goals_at_top and bool(targets.intervals(step))
         base = np.full(len(degrees), top) if at_top else degrees
         shares = squares / (total(comm, squares) or 1)
-        return Known(shares, base, outlook, marked, at_top, step.history[-1]["trust"])
+        return Known(shares, base, outlook, marked, at_top, self._promise.trust)
 
     def _candidate_tops(self, top: int, is_singular: bool) -> list[int]:
         """A smooth function is foreseeable, so it may skip more degrees."""
@@ -252,7 +253,8 @@ class HpRefiner:
             refined = HRefiner(self._adapt).refine(step).domain
             return self._plan(triangulated(refined), Degrees(top))
 
-        self._promise = _Promise(trust=step.history[-1]["trust"])
+        assert step._state.trust is not None
+        self._promise = _Promise(trust=step._state.trust)
         if (fitted := self._fitted(step.domain)) is not None:
             return self._plan(fitted, Degrees(top))
 
