@@ -61,11 +61,11 @@ def _parser() -> argparse.ArgumentParser:
 
 def _listing() -> str:
     from dgapost.estimators.registry import ESTIMATORS
-    from dgapost.methods.scheme import METHODS
+    from dgapost.methods.catalogue import METHODS
 
     tables = {
         "Problems": {name: catalogue.summary(name) for name in catalogue.names()},
-        "Methods": {name: summary for name, (_, summary) in METHODS.items()},
+        "Methods": {name: traits.summary for name, traits in METHODS.items()},
         "Estimators": {n: f"{e.summary} ({', '.join(e.methods)})" for n, e in ESTIMATORS.items()},
     }
     return "\n\n".join(

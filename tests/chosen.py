@@ -157,13 +157,13 @@ class Chosen:
 
     def flux(self):
         """Return the procedure of ``flux``."""
-        estimation = flux.Estimation(self.scheme, Estimator("flux", flux_degree=DEGREE))
+        estimation = flux.EquilibratedFlux(self.scheme, Estimator("flux", flux_degree=DEGREE))
         self._choose_for_flux(estimation.terms)
         return estimation
 
     def sharp(self):
         """Return the estimate of ``sharp``."""
-        estimation = sharp.Estimation(self.scheme, Estimator("sharp"))
+        estimation = sharp.Sharp(self.scheme, Estimator("sharp"))
         self._choose_for_pairs(estimation.pair)
         if estimation._flux is not None:
             self._choose_for_flux(estimation._flux.terms)

@@ -14,7 +14,7 @@ from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import Method
 from dgapost.nonlinear.detection import is_nonlinear
 from dgapost.nonlinear.equation import model_of, posed
-from dgapost.nonlinear.estimation import Estimation
+from dgapost.nonlinear.estimation import LawProcedure
 from dgapost.nonlinear.scheme import Derived
 from dgapost.problem.model import Model, require_statement
 from dgapost.problem.periodic import carried, joined
@@ -54,7 +54,7 @@ def _nonlinear(
     model = model_of(problem, domain, {})
     scheme = Derived(method_of(u, model.shape, given, method), model)
     first = model.bind(domain)
-    estimation = Estimation(scheme, estimator, first)
+    estimation = LawProcedure(scheme, estimator, first)
     solution = adopted(scheme, first.branch(scheme.model), u, given)
     level = scheme.on(solution.level, solution.level.values[scheme.u][: first.layout.owned])
     if (sample := scheme.diffusions.sample(level)).fault:

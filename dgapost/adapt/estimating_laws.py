@@ -20,7 +20,7 @@ from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.round_off import of_bound
 from dgapost.goals.result import Interval
 from dgapost.methods.scheme import CutOff, Solution
-from dgapost.nonlinear.estimation import Estimation
+from dgapost.nonlinear.estimation import LawProcedure
 from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
 from dgapost.nonlinear.goals import Estimated, WeightedResiduals
 from dgapost.nonlinear.scheme import Derived
@@ -41,7 +41,7 @@ class LawEstimator:
         solver: The user's options, for the record.
     """
 
-    _estimation: Estimation
+    _estimation: LawProcedure
 
     def __init__(
         self, settings: Estimator | str | None, aims: Aims, solver: Mapping[str, Any]
@@ -80,7 +80,7 @@ class LawEstimator:
             # Each top degree must get the first one's estimator and weights, also after a restart.
             first = self._first = self._first or first
             settings = self._given
-        self._estimation = Estimation(discrete.scheme, settings, first)
+        self._estimation = LawProcedure(discrete.scheme, settings, first)
         self._settings = self._estimation.procedure.settings
         if self._aims.goals:
             self._goals = WeightedResiduals(discrete.scheme, self._aims.goals, first)

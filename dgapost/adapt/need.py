@@ -15,7 +15,7 @@ def _basis_size(cell: Reference, degree: int) -> int:
 
 def _unknowns(scheme: Scheme) -> int:
     """Return those of one cell. ``bsdg`` has a bubble more."""
-    return _basis_size(scheme.symbols.cell, scheme.method.degree) + (scheme.method.name == "bsdg")
+    return _basis_size(scheme.symbols.cell, scheme.method.degree) + scheme.traits.bubbles
 
 
 def _discontinuous(cell: Reference, size: int) -> float:
@@ -25,11 +25,11 @@ def _discontinuous(cell: Reference, size: int) -> float:
 
 def _solve(scheme: Scheme) -> float:
     """Return the bytes for each cell of a solve by multigrid."""
-    cell, family = scheme.symbols.cell, scheme.method.family
+    cell = scheme.symbols.cell
     size = _unknowns(scheme)
-    if family == "conforming":
+    if scheme.traits.continuous:
         return 16 * size**2 + 90 * size + 300
-    norm_matrix = 8 * size**2 * (len(cell.facets) + 2) if family == "bsdg" else 0
+    norm_matrix = 8 * size**2 * (len(cell.facets) + 2) if scheme.traits.bubbles else 0
     return _discontinuous(cell, size) + norm_matrix
 
 
@@ -41,7 +41,7 @@ def _factors(scheme: Scheme, cells: float) -> float:
     """
     cell, degree = scheme.symbols.cell, scheme.method.degree
     growth = {1: 1, 2: math.log2(cells + 1), 3: cells ** (1 / 3)}[cell.dim]
-    if scheme.method.family == "conforming":
+    if scheme.traits.continuous:
         return {1: 100, 2: 12, 3: 7}[cell.dim] * degree ** (2 * cell.dim - 2) * growth
     return {1: 80, 2: 17, 3: 28}[cell.dim] * _unknowns(scheme) ** 2 * growth
 
@@ -56,8 +56,8 @@ def _pair(scheme: Scheme) -> float:
 
 def cut_off_bytes(scheme: Scheme, cells: float, top: int, squares: float, *, pair: bool) -> float:
     """The same as ``level_bytes`` if the mean square of a cell's unknowns is as given."""
-    cell, family = scheme.symbols.cell, scheme.method.family
-    solve = 8 * squares * (2 if family == "conforming" else len(cell.facets) + 3) + 400
+    cell = scheme.symbols.cell
+    solve = 8 * squares * (2 if scheme.traits.continuous else len(cell.facets) + 3) + 400
     potential = 300 * _basis_size(cell, min(top + 1, MAX_DEGREE))
     return cells * max(solve + 40 * _basis_size(cell, top), potential * pair)
 

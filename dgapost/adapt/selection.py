@@ -20,16 +20,13 @@ from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import triangulated
 from dgapost.methods.custom import CustomMethod
-from dgapost.methods.scheme import AUTO, CutOff, Method
+from dgapost.methods.scheme import AUTO, CutOff, Method, traits_of
 from dgapost.nonlinear.detection import is_nonlinear
 from dgapost.nonlinear.equation import posed
 from dgapost.problem.fields import read_fields
 from dgapost.problem.model import Model, require_statement
 from dgapost.problem.periodic import joined
 from dgapost.problem.statement import Problem
-
-FOR_LAWS = "sipg", "iipg", "nipg", "conforming"
-"""The methods that a nonlinear problem can have."""
 
 _ENTRIES = (
     "In a body of revolution each entry of u is taken for a scalar. If u is a vector in space, its "
@@ -59,7 +56,7 @@ def require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
     if isinstance(method, CustomMethod):
         if hanging and method.continuous:
             raise InputError("hanging nodes need discontinuous elements, not method.continuous.")
-    elif hanging and method.family != "interior_penalty":
+    elif hanging and not traits_of(method).penalised:
         raise InputError(f"hanging nodes need sipg, iipg or nipg, not {method.name}.")
     if hanging and layout_of(domain).outline.curves:
         raise InputError('adapt.refinement = "hanging" does not go with mesh.curves.')
@@ -112,7 +109,8 @@ def _is_a_law(run: _Run) -> bool:
     layout = layout_of(run.domain)
     hanging = run.adapt.refinement == "hanging" or layout.hanging
     sources = run.problem.point_sources or run.problem.interface_source
-    return layout.cell.simplex and not (hanging or sources) and run.method.name in FOR_LAWS
+    has_terms = traits_of(run.method).polynomial and not isinstance(run.method, CustomMethod)
+    return layout.cell.simplex and not (hanging or sources) and has_terms
 
 
 def _run_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> _Run:

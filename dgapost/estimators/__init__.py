@@ -1,7 +1,6 @@
 """Estimators, their reconstructions, and the norms in which they measure the error.
 
-An estimator is a module with a subclass ``Estimation`` of ``estimate.Procedure``, and one line
-in ``registry``.
+An estimator is a subclass of ``estimate.Procedure``, and one entry in ``catalogue``.
 """
 
 from dgapost import runtime

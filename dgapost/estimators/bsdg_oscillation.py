@@ -4,7 +4,7 @@ from dgapost.estimators import bsdg_residual
 from dgapost.estimators.bsdg_residual import Squares
 
 
-class Estimation(bsdg_residual.Estimation):
+class BsdgOscillation(bsdg_residual.BsdgResidual):
     """For a piecewise constant source and no reaction it equals ``residual`` (Remark 5.3)."""
 
     def choose(self, eta: Squares, oscillation: Squares) -> Squares:

@@ -18,7 +18,7 @@ from dgapost.parallel import root_of_sum
 type Squares = dict[str, np.ndarray]
 
 
-class Estimation(Procedure):
+class BsdgResidual(Procedure):
     """The error is measured in the norm (2.4). Both estimators report c_eta,osc and data_f,g."""
 
     def choose(self, eta: Squares, oscillation: Squares) -> Squares:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dgapost.methods.scheme import METHODS
+from dgapost.methods.catalogue import METHODS
 
 
 @dataclass(frozen=True)
@@ -11,48 +11,57 @@ class Entry:
 
     Attributes:
         summary: A description.
-        modules: The module for each family of methods.
+        procedures: Its module and class for each family of methods.
         encloses: Whether the data are enclosed. Such a bound holds for any discrete function.
         data_term: Whether it has a term for what a projection of the data misses.
     """
 
     summary: str
-    modules: dict[str, str]
+    procedures: dict[str, str]
     encloses: bool = False
     data_term: bool = False
 
     @property
     def methods(self) -> list[str]:
         """The names of the methods that the estimator goes with."""
-        return [name for name, (family, _) in METHODS.items() if family in self.modules]
+        return [name for name, traits in METHODS.items() if traits.family in self.procedures]
 
 
 ESTIMATORS = {
     "residual": Entry(
         "residuals and jumps, up to a constant",
-        {"interior_penalty": "residual", "bsdg": "bsdg_residual", "conforming": "verfuerth"},
+        {
+            "interior_penalty": "residual:DgResidual",
+            "bsdg": "bsdg_residual:BsdgResidual",
+            "conforming": "verfuerth:Verfuerth",
+        },
     ),
-    "oscillation": Entry("the same less their means", {"bsdg": "bsdg_oscillation"}),
+    "oscillation": Entry("the same less their means", {"bsdg": "bsdg_oscillation:BsdgOscillation"}),
     "error-dominated": Entry(
-        "residuals whose oscillation never exceeds the error", {"conforming": "error_dominated"}
+        "residuals whose oscillation never exceeds the error",
+        {"conforming": "error_dominated:ErrorDominated"},
     ),
     "flux": Entry(
-        "a guaranteed bound by reconstruction", {"interior_penalty": "flux"}, encloses=True
+        "a guaranteed bound by reconstruction",
+        {"interior_penalty": "flux:EquilibratedFlux"},
+        encloses=True,
     ),
     "sharp": Entry(
         "tight guaranteed bounds from above and below",
-        {"interior_penalty": "sharp", "conforming": "sharp"},
+        {"interior_penalty": "sharp:Sharp", "conforming": "sharp:Sharp"},
         encloses=True,
     ),
     "flux-augmented": Entry(
         "its version that is robust in convection",
-        {"interior_penalty": "flux_augmented"},
+        {"interior_penalty": "flux_augmented:AugmentedFlux"},
         encloses=True,
     ),
     "schoetzau-zhu": Entry(
-        "residuals, robust in convection", {"interior_penalty": "schoetzau_zhu"}, data_term=True
+        "residuals, robust in convection",
+        {"interior_penalty": "schoetzau_zhu:SchoetzauZhu"},
+        data_term=True,
     ),
     "vanishing-viscosity": Entry(
-        "valid down to no diffusion", {"interior_penalty": "vanishing_viscosity"}
+        "valid down to no diffusion", {"interior_penalty": "vanishing_viscosity:VanishingViscosity"}
     ),
 }

@@ -52,7 +52,7 @@ class CustomEstimator(Estimator):
         return Estimator(self.name).described() | {"custom": True}
 
 
-class Estimation(Procedure):
+class CustomProcedure(Procedure):
     """The error is measured in the broken energy norm, or without diffusion in L2."""
 
     QUADRILATERALS = NO_DIFFUSION = CONTACTS = True

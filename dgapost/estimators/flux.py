@@ -60,7 +60,7 @@ def shared(layout: Layout, values: np.ndarray) -> np.ndarray:
     return np.sqrt(layout.coarse_mean(values**2)) if layout.hanging else values
 
 
-class Estimation(Procedure):
+class EquilibratedFlux(Procedure):
     """The error is measured in the broken energy norm (2.4)."""
 
     OPTIONS = ("flux_degree",)

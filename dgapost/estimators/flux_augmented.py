@@ -41,7 +41,7 @@ class SkewBound:
     squares: np.ndarray
 
 
-class Estimation(flux.Estimation):
+class AugmentedFlux(flux.EquilibratedFlux):
     """The estimate is eta~ + |||u_h|||_#, and the error the denominator of (5.4).
 
     The quantities ``augmented_estimate`` and ``energy_estimate`` are eta~ of Theorem 3.3 and eta of

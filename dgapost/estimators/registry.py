@@ -1,7 +1,7 @@
 """Which estimator goes with which method, and how one is run."""
 
-import importlib
 import math
+import pkgutil
 from dataclasses import replace
 
 from dgapost.bounds.premises.model import EnclosedModel
@@ -77,19 +77,19 @@ def first_level(
 def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Level) -> Procedure:
     """Apply an estimator to a scheme. Without a name, take the best that is valid."""
     if isinstance(settings, CustomEstimator):
-        return custom.Estimation(scheme, settings)
+        return custom.CustomProcedure(scheme, settings)
     if not isinstance(settings, Estimator):
         settings = Estimator(settings)
     name = _name(settings) or _best(scheme, first)
     entry = ESTIMATORS[name]
     is_barred = scheme.is_custom and name == _BY_ITS_OWN_EQUATIONS
-    if is_barred or scheme.method.family not in entry.modules:
+    if is_barred or scheme.method.family not in entry.procedures:
         raise InputError(
             f"estimator.name: '{name}' goes with {', '.join(entry.methods)}, "
             f"not with {scheme.stated_method.name}."
         )
-    module = importlib.import_module(f"dgapost.estimators.{entry.modules[scheme.method.family]}")
-    return module.Estimation(scheme, replace(settings, name=name))
+    procedure = pkgutil.resolve_name(f"dgapost.estimators.{entry.procedures[scheme.method.family]}")
+    return procedure(scheme, replace(settings, name=name))
 
 
 def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estimate:

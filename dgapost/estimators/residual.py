@@ -10,7 +10,7 @@ from dgapost.methods.scheme import Solution
 _NOT_ROBUST = "'residual' is not robust when convection dominates."
 
 
-class Estimation(Procedure):
+class DgResidual(Procedure):
     """The error is measured in the energy norm with the scheme's penalty on the jumps."""
 
     QUADRILATERALS = CONTACTS = True
@@ -39,7 +39,7 @@ class Estimation(Procedure):
         return error.result(error.energy() + self._jump_square(solution))
 
 
-class LawEstimation(Estimation):
+class LawResidual(DgResidual):
     """The norm is the energy of the law's linearisation at u_h, with the part ``solution_jump``."""
 
     NO_DIFFUSION = True

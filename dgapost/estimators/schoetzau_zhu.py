@@ -24,7 +24,7 @@ _FOR_THE_EXACT = 8
 """The degrees that a rule has beyond those of u_h squared, for the exact solution."""
 
 
-class Estimation(Procedure):
+class SchoetzauZhu(Procedure):
     """The estimate is eta + Theta, and the error is measured as in Definition 2.6.1."""
 
     QUADRILATERALS = True

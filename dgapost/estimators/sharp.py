@@ -51,7 +51,7 @@ def _near_resonance(level: Level, estimate: Estimate, flags: np.ndarray) -> Esti
     )
 
 
-class Estimation(Procedure):
+class Sharp(Procedure):
     """The error is measured in the broken energy norm, as for ``flux``.
 
     Attributes:
@@ -66,7 +66,7 @@ class Estimation(Procedure):
         self.pair = Pair(scheme, self.scheme.model.polynomial)
         self._flux, self.orthogonal = None, self.data.velocity is None
         if self.data.velocity is not None and not self.data.contacts:
-            self._flux = flux.Estimation(scheme, Estimator("flux", flux_degree=scheme.degree))
+            self._flux = flux.EquilibratedFlux(scheme, Estimator("flux", flux_degree=scheme.degree))
 
     def estimate(self, solution: Solution) -> Estimate:
         """Bound the error from above and from below."""

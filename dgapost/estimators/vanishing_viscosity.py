@@ -16,7 +16,7 @@ from dgapost.problem import survey
 from dgapost.problem.model import Level
 
 
-class Estimation(Procedure):
+class VanishingViscosity(Procedure):
     """The error is measured in the norm (2.5), whose L2 weight the theorem sets."""
 
     OPTIONS = ("theorem",)

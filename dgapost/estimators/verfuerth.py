@@ -14,7 +14,7 @@ from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere
 
 
-class Estimation(Procedure):
+class Verfuerth(Procedure):
     """The estimate includes the classical oscillation. The error is measured in energy."""
 
     QUADRILATERALS = CONTACTS = True

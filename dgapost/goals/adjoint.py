@@ -131,10 +131,7 @@ class Adjoint:
             solved = replace(solved, source=solved.source + self.sheets.source)
         self._scheme = create_scheme(scheme.method, model.branch(solved))
         self._dual_pair = Pair(self._scheme, proven, self.sheets and self.sheets.jumps)
-        self._same_matrix = model.data.velocity is None and scheme.method.name in (
-            "sipg",
-            "conforming",
-        )
+        self._same_matrix = model.data.velocity is None and scheme.traits.theta == 1
 
     def _data(self, primal: Data) -> Data:
         """Return the adjoint's. An outflow under a Robin condition has the weight alpha."""

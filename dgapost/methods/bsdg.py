@@ -22,7 +22,7 @@ _SAME = 1e-12
 """Sampled eigenvalues of K that differ by less than this share differ by round-off."""
 
 
-class Discretization(Scheme):
+class BubbleStabilized(Scheme):
     """The unknowns are those of DG1 x DG0. The solution is kept, exactly, in DG2."""
 
     def __init__(self, method: Method, model: Model) -> None:

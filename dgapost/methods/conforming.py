@@ -21,7 +21,7 @@ _ROUGHLY = 1e-4
 """The reduction in the solve for a residual's norm. That norm errs by about its square."""
 
 
-class Discretization(Scheme):
+class Conforming(Scheme):
     """The Galerkin method. The count of unknowns includes the Dirichlet nodes."""
 
     def __init__(self, method: Method, model: Model) -> None:

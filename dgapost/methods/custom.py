@@ -12,10 +12,11 @@ from dgapost.errors import InputError, whole
 from dgapost.forms import interior_penalty
 from dgapost.forms.problem_data import ProblemData
 from dgapost.methods import continuous, discontinuous, user_forms
+from dgapost.methods.catalogue import METHODS, Traits
 from dgapost.methods.facet_terms import FacetTerms
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.nodes import dirichlet_nodes
-from dgapost.methods.scheme import MAX_DEGREE, METHODS, Method, Scheme, Solution
+from dgapost.methods.scheme import MAX_DEGREE, Method, Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.parallel import together
 from dgapost.problem.model import Level, Model
@@ -61,9 +62,13 @@ class CustomMethod(Method):
         vars(self).update(degree=degree, quadrature_degree=checked.quadrature_degree)
 
     @property
-    def family(self) -> str:
-        """The module that solves with it."""
-        return "custom"
+    def _traits(self) -> Traits:
+        return Traits(
+            summary="a user's forms",
+            family="custom",
+            scheme="CustomScheme",
+            continuous=self.continuous,
+        )
 
     def described(self) -> dict[str, Any]:
         """Return the settings for the results."""
@@ -76,7 +81,7 @@ def notes_on_geometry(level: Level) -> tuple[str, ...]:
     return (_PULLED_BACK,) if level.geometry.pulled_back else ()
 
 
-class Discretization(Scheme):
+class CustomScheme(Scheme):
     """The user's forms give the solution, and nothing else.
 
     ``method`` is the nearest built-in one, whose space holds that solution. It chooses the

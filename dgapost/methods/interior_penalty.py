@@ -11,10 +11,8 @@ from dgapost.methods.scheme import Method, Scheme, Solution
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level, Model
 
-THETA = {"sipg": 1, "iipg": 0, "nipg": -1}
 
-
-class Discretization(Scheme):
+class InteriorPenalty(Scheme):
     """The weighted and upwinded interior penalty scheme.
 
     Attributes:
@@ -25,11 +23,11 @@ class Discretization(Scheme):
 
     def __init__(self, method: Method, model: Model) -> None:
         super().__init__(method, model, model.symbols.element(method.degree))
-        self.theta = self.symbols.constant(THETA[method.name])
+        self.theta = self.symbols.constant(self.traits.theta)
         alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
         self.penalty = forms.diffusive_penalty(self.data, self.cell_degree, alpha)
         self.full_penalty = self.penalty + forms.upwind_penalty(self.data)
-        self.symmetric = method.name == "sipg" and self.data.velocity is None
+        self.symmetric = self.traits.theta == 1 and self.data.velocity is None
 
     def outflow(self, condition: Condition) -> Expr | None:
         """Return (t + q) . n. A projected velocity jumps, so that no flux is conserved."""

@@ -15,21 +15,13 @@ from dgapost.errors import InputError, SolveError, choice, real, whole
 from dgapost.forms.data import Condition, Data, Expr, Measures
 from dgapost.forms.linear_terms import linear_pde
 from dgapost.forms.terms import PDE
+from dgapost.methods.catalogue import METHODS, Traits
 from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level, Model
 
 MAX_DEGREE = 8
 AUTO = "auto"
-
-# Each method: the module that defines its ``Discretization``, and a description.
-METHODS = {
-    "sipg": ("interior_penalty", "symmetric interior penalty, weighted and upwinded"),
-    "iipg": ("interior_penalty", "incomplete interior penalty, weighted and upwinded"),
-    "nipg": ("interior_penalty", "nonsymmetric interior penalty, weighted and upwinded"),
-    "bsdg": ("bsdg", "bubble-stabilized DG with no penalty, for reaction-diffusion"),
-    "conforming": ("conforming", "continuous elements, for reaction-diffusion"),
-}
 
 _HIGHEST_QUADRATURE = 30
 """The highest degree that a user may ask for. Basix's compact rules on triangles end there."""
@@ -76,7 +68,7 @@ class Method:
         if values["degree"] == AUTO:
             self._require_variable(values["name"])
         if self.penalty is not None:
-            if METHODS[values["name"]][0] != "interior_penalty":
+            if not METHODS[values["name"]].penalised:
                 raise InputError(f"method.penalty does not apply to {values['name']}.")
             values["penalty"] = real("method.penalty", self.penalty, above=0)
         if self.quadrature_degree is not None:
@@ -88,23 +80,27 @@ class Method:
             raise InputError(
                 f"method.projected_data must be true or false, not {self.projected_data!r}."
             )
-        if self.projected_data and METHODS[values["name"]][0] != "interior_penalty":
+        if self.projected_data and not METHODS[values["name"]].penalised:
             raise InputError(
                 f"method.projected_data does not apply to {values['name']}. Use sipg, iipg or nipg."
             )
         vars(self).update(values)
 
     def _require_variable(self, name: str) -> None:
-        if name == "bsdg":
-            raise InputError('method.degree = "auto" does not apply to bsdg. Use sipg.')
+        if not METHODS[name].polynomial:
+            raise InputError(f'method.degree = "auto" does not apply to {name}. Use sipg.')
         for key in ("penalty", "quadrature_degree", "projected_data"):
             if getattr(self, key) is not None and getattr(self, key) is not False:
                 raise InputError(f'method.{key} needs a fixed method.degree, not "auto".')
 
     @property
+    def _traits(self) -> Traits:
+        return METHODS[self.name]
+
+    @property
     def family(self) -> str:
         """The name shared by the methods that have the same estimators."""
-        return METHODS[self.name][0]
+        return self._traits.family
 
     def described(self) -> dict[str, Any]:
         """Return the settings for the results."""
@@ -115,9 +111,14 @@ class CutOff(Method):
     """A method whose ``degree`` is the top one. Each level says how much lower a cell's is."""
 
 
+def traits_of(method: Method) -> Traits:
+    """Return what the other parts may ask of a method."""
+    return method._traits
+
+
 def takes_curved_cells(method: Method | None) -> bool:
     """Tell whether a method covers the tensor K that the map of a curved cell makes."""
-    return method is None or method.name != "bsdg"
+    return method is None or traits_of(method).polynomial
 
 
 @dataclass
@@ -150,6 +151,7 @@ class Approximation:
 
     Attributes:
         u: Its symbol.
+        traits: Those of its method.
         cell_degree: The degree on a cell: a number, or a field if the method is cut off.
         quadrature: The degree of the rule for integrals of the data.
         operator_quadrature: The same for integrals that hold only K, b, c and Robin coefficients.
@@ -157,6 +159,7 @@ class Approximation:
 
     def __init__(self, method: Method, model: Model, element: Any) -> None:
         self.method, self.model = method, model
+        self.traits = traits_of(method)
         self.data, self.symbols = model.data, model.symbols
         self.degree = element.embedded_subdegree
         self.u = self.symbols.field("u", element)
@@ -241,21 +244,20 @@ class Scheme(Approximation, ABC):
         return self.stated_method.family == "custom"
 
     def _require_support(self, method: Method, data: Data) -> None:
-        if data.rough and method.name != "conforming":
+        traits = traits_of(method)
+        if data.rough and not traits.continuous:
             raise InputError(
                 "equation.source_divergence and equation.interface_source need "
                 'method.name = "conforming".'
             )
-        if method.family != "interior_penalty" and (
-            data.velocity is not None or not data.diffusive
-        ):
+        if not traits.penalised and (data.velocity is not None or not data.diffusive):
             raise InputError(
                 f"method.name: {method.name} needs diffusion and no velocity. Use sipg instead."
             )
-        for contact in data.contacts if method.name == "bsdg" else ():
+        if data.contacts and not traits.polynomial:
             raise InputError(
-                f"method.name: bsdg has no term for the contact boundary.{contact.name}. "
-                "Use sipg or conforming."
+                f"method.name: {method.name} has no term for the contact "
+                f"boundary.{data.contacts[0].name}. Use sipg or conforming."
             )
 
     def measures(self, degree: int | None = None) -> Measures:
@@ -285,4 +287,5 @@ def create_scheme(method: Method, model: Model) -> Scheme:
     """Apply a method to a problem, or refuse if it does not cover it."""
     package = "dgapost.methods.variable" if isinstance(method, CutOff) else "dgapost.methods"
     module = importlib.import_module(f"{package}.{method.family}")
-    return module.Discretization(method, model)
+    name = ("Hp" if isinstance(method, CutOff) else "") + traits_of(method).scheme
+    return getattr(module, name)(method, model)

@@ -12,7 +12,7 @@ from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
 from dgapost.estimators.registry import ESTIMATORS, checked
-from dgapost.estimators.residual import LawEstimation
+from dgapost.estimators.residual import LawResidual
 from dgapost.estimators.round_off import of_bound
 from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
@@ -37,12 +37,12 @@ def _frozen(scheme: Derived) -> Scheme:
     frozen = create_scheme(
         scheme.method, model.linear(lambda term: substituted(term, model.unknown, scheme.u))
     )
-    if isinstance(frozen, interior_penalty.Discretization):
+    if isinstance(frozen, interior_penalty.InteriorPenalty):
         frozen.penalty = scheme.penalty  # That may have a reserve.
     return frozen
 
 
-class Estimation:
+class LawProcedure:
     """``sharp`` where its proof carries over, and else ``residual``. All is collective.
 
     Attributes:
@@ -66,9 +66,9 @@ class Estimation:
         if name == "sharp" and self._lacking:
             raise InputError(f"estimator.name: 'sharp' does not apply, since {self._lacking}.")
         # This one also checks the settings.
-        self.procedure: Procedure = LawEstimation(scheme, replace(settings, name="residual"))
+        self.procedure: Procedure = LawResidual(scheme, replace(settings, name="residual"))
         if name != "residual" and not self._lacking:
-            self.procedure = sharp.Estimation(model, scheme.method, scheme.u)
+            self.procedure = sharp.MonotoneSharp(model, scheme.method, scheme.u)
         self._inspector = Inspector(scheme, scheme.degree, for_goal=False)
 
     def _completed(
@@ -117,7 +117,7 @@ class Estimation:
         procedure: Any = self.procedure
         seen = solution
         potential = None
-        if isinstance(procedure, sharp.Estimation):
+        if isinstance(procedure, sharp.MonotoneSharp):
             seen, ball = procedure.frozen(solution)
             found = procedure.reusing(seen, ball)
             potential = ball.potential

@@ -183,7 +183,7 @@ class WeightedResiduals:
         """Return z_h, written in the richer space."""
         scheme = self._scheme
         values = truncated(scheme, level, mapped_dofs(self._down, z))
-        if scheme.method.name == "conforming":
+        if scheme.traits.continuous:
             space = level.space(scheme.symbols.continuous(scheme.degree))
             dofs = space.dofmap.list[: len(z)]
             counts = node_sums(space, dofs, np.ones(dofs.shape))[dofs]

@@ -20,9 +20,8 @@ from dgapost.forms.facets import TINY
 from dgapost.forms.law import Law, derivatives, entry, substituted
 from dgapost.forms.law_terms import law_pde
 from dgapost.forms.terms import PDE
-from dgapost.methods.interior_penalty import THETA
 from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
-from dgapost.methods.scheme import CutOff, Method, Scheme, Solution
+from dgapost.methods.scheme import CutOff, Method, Scheme, Solution, traits_of
 from dgapost.methods.solvers import Report, Request
 from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear import faults
@@ -40,7 +39,7 @@ from dgapost.problem.rewrite import holds
 
 
 def _element(method: Method, model: NonlinearModel) -> Any:
-    if method.name != "conforming":
+    if not traits_of(method).continuous:
         return model.symbols.element(method.degree, model.shape)
     if not model.shape:
         return model.symbols.continuous(method.degree)
@@ -67,7 +66,7 @@ class Derived(Scheme):
         super().__init__(method, model, element)
         self.law = replace(self.law, quadrature_degree=self.quadrature)
         alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
-        self._theta = self.symbols.constant(THETA.get(method.name, 1))
+        self._theta = self.symbols.constant(self.traits.theta)
         scale, size = self.data.trace_scale, self.data.size
         self.diffusions = Diffusions(self.symbols, self.law, scale, stated.DIFFUSION)
         pde = self.pde()
@@ -79,10 +78,11 @@ class Derived(Scheme):
         self.affine = self.linear and not switches(self.law)
 
     def _require_support(self, method: Method, data: Data) -> None:
-        if method.name == "bsdg" or method.projected_data:
-            key = "projected_data" if method.projected_data else "name: bsdg"
+        traits = traits_of(method)
+        if not traits.polynomial or method.projected_data:
+            key = "projected_data" if method.projected_data else f"name: {method.name}"
             raise InputError(f"method.{key} needs a linear Problem. Use sipg or conforming.")
-        if method.name == "conforming" and not data.diffusive:
+        if traits.continuous and not data.diffusive:
             raise InputError("method.name: conforming needs diffusion. Use sipg instead.")
 
     @cached_property
@@ -112,7 +112,7 @@ class Derived(Scheme):
         return law_pde(law, self.diffusions.reserve)
 
     def _form(self, v: Expr, degree: int) -> ufl.Form:
-        if self.method.name == "conforming":
+        if self.traits.continuous:
             return conforming.residual(self.pde(degree), v)
         return interior_penalty.residual(self.pde(degree), self.penalty, self._theta, v)
 
@@ -211,7 +211,7 @@ class Derived(Scheme):
     def _unknowns(self, level: Level) -> Unknowns:
         """Return those on the scheme's own level. Collective."""
         varies = isinstance(self.method, CutOff) and anywhere(level.comm, level.cut_off != 0)
-        if self.method.name == "conforming":
+        if self.traits.continuous:
             return (HpContinuous if varies else Continuous)(self, level)
         return (HpDiscontinuous if varies else Discontinuous)(self, level)
 
@@ -240,7 +240,7 @@ class Derived(Scheme):
         while True:
             newton = Newton(unknowns, request, target, outcome)
             x = newton.solve(x)
-            if self.method.name == "conforming":
+            if self.traits.continuous:
                 break
             stiffer = self.diffusions.raised(unknowns.level, newton.sample)
             if stiffer is None:

@@ -83,7 +83,7 @@ def lacking_proof(model: NonlinearModel, frozen: Scheme, first: Level) -> str:
     return loose if level.floating is not None else ""
 
 
-class Estimation(sharp.Estimation):
+class MonotoneSharp(sharp.Sharp):
     """The error is measured in the broken energy norm of the terms that are free of u.
 
     Args:

@@ -52,7 +52,7 @@ def _poisson(
         dirichlet=model.law.dirichlet,
         neumann=[(ufl.zero(model.shape), ds(c.part)) for c in model.stated.natural],
     )
-    name = "conforming" if scheme.method.name == "conforming" else "sipg"
+    name = "conforming" if scheme.traits.continuous else "sipg"
     plain = Derived(Method(name, scheme.degree), model, law)
     return plain.solve(level, Request(guess=guess)).level.values[plain.u][: layout.owned]
 

@@ -110,11 +110,11 @@ def find_flows(solution: Solution) -> Flows:
         program = scheme.model.program(key, outflow)
         (flows[sides],) = gather([p.integral(p.run(program)[0])] for p in batches)
         covered[sides] = 1
-    if layout.outline.seams and scheme.method.name != "bsdg":
+    if layout.outline.seams and scheme.traits.polynomial:
         seam = np.flatnonzero(layout.on_seam[: len(flows)])
         program = scheme.symbols.program("seam outflow", lambda: [_across(scheme)])
         flows[seam], covered[seam] = level.over_facets(program, scheme.quadrature, seam)[0], 1
-    if scheme.method.name == "conforming":
+    if scheme.traits.continuous:
         flows[level.sides[DIRICHLET]] += _galerkin_defects(solution)
     groups, labels = layout.outline.boundaries, layout.facet_labels[: layout.owned].ravel()
     tagged = np.flatnonzero(labels)

@@ -36,7 +36,7 @@ def unmet_need(scheme: Scheme) -> str:
         (scheme.data.diffusive, "diffusion"),
         (scheme.symbols.cell.simplex, "simplices"),
         (not scheme.data.rough, "a source that is a function"),
-        (scheme.method.name != "bsdg", "an interior penalty or the conforming method"),
+        (scheme.traits.polynomial, "an interior penalty or the conforming method"),
     )
     return next((need for met, need in needs if not met), "")
 
@@ -68,7 +68,7 @@ class Pair(Approximation):
         extra = 1 + (data.velocity is not None and base.symbols.cell.dim < 3)
         degree, model = min(base.degree + extra, MAX_DEGREE), base.model.branch()
         given = base.method.quadrature_degree
-        name = "sipg" if base.method.family != "interior_penalty" else base.method.name
+        name = base.method.name if base.traits.penalised else "sipg"
         kind = type(base.method)  # An upwind solve is cut off where the scheme is.
         method = kind(name, degree, quadrature_degree=given and max(given, 2 * degree))
         super().__init__(method, model, model.symbols.continuous(degree))
@@ -110,7 +110,7 @@ class Pair(Approximation):
         the potential's, which is the interior penalty flux without a penalty.
         """
         plain = self._upwind is None and self.data.step is None
-        if start.scheme.method.family == "interior_penalty" and plain:
+        if start.scheme.traits.penalised and plain:
             moments = flux_moments(start, self.degree - 1)[0]
             noisy = robin.stiff_sides(self, level, robin.NOISY)
             robin.take_conduction(start.scheme, start.level, moments, noisy)

@@ -80,7 +80,7 @@ def chosen(monkeypatch, case, problem=None, domain=None):
     monkeypatch.setattr(Pair, "potential", potential)
     monkeypatch.setattr(ball, "_with_flux", with_flux)
     level = put(level, scheme.u, raised(case.u))
-    return sharp.Estimation(scheme, Estimator("sharp")), Solution(scheme, level, 0)
+    return sharp.Sharp(scheme, Estimator("sharp")), Solution(scheme, level, 0)
 
 
 def assert_holds(estimation, solution, error):

@@ -180,7 +180,7 @@ def star_ratios(step):
     """The indicator plus the oscillation of each star, over the true error on it."""
     solution, settings = step._solution, dgapost.Estimator()
     level, data = solution.level, solution.scheme.data
-    estimation = error_dominated.Estimation(solution.scheme, settings)
+    estimation = error_dominated.ErrorDominated(solution.scheme, settings)
     parts = estimation.split(level, estimation.residual)
     local = np.sqrt(estimation.indicators(level, parts.projected))
     local += np.sqrt(estimation.oscillations(level, parts))

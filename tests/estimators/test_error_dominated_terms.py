@@ -33,7 +33,7 @@ class Source:
         self.layout, self.opposite = self.level.layout, self.level.cell.opposite
         self.corners = self.layout.corners
         self.level = self.level.given({scheme.u: np.zeros(self.corners.shape[:2])})
-        self.estimation = error_dominated.Estimation(scheme, dgapost.Estimator())
+        self.estimation = error_dominated.ErrorDominated(scheme, dgapost.Estimator())
         self.parts = self.estimation.split(self.level, self.estimation.residual)
         self.projected = self.parts.projected
 

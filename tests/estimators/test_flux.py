@@ -44,7 +44,9 @@ def test_local_conservation(seed, name):
     solution = dgapost.solve(**case)._solution
     scheme = solution.scheme
     for flux_degree in degree - 1, degree:
-        estimation = flux.Estimation(scheme, dgapost.Estimator("flux", flux_degree=flux_degree))
+        estimation = flux.EquilibratedFlux(
+            scheme, dgapost.Estimator("flux", flux_degree=flux_degree)
+        )
         level, terms = estimation.bound(solution).level, estimation.terms
         program = scheme.model.program(
             ("lemma", flux_degree), terms.residual, ufl.div(terms.t), ufl.div(terms.q)

@@ -37,7 +37,7 @@ def test_lemma_a_1_and_the_guarantee(seed):
     assert not step.estimate.guaranteed or step.estimate.total >= step.error
     scheme, layout = step._solution.scheme, layout_of(step.domain)
     assert layout.hanging
-    estimation = flux.Estimation(scheme, dgapost.Estimator("flux", flux_degree=scheme.degree))
+    estimation = flux.EquilibratedFlux(scheme, dgapost.Estimator("flux", flux_degree=scheme.degree))
     level = estimation.bound(step._solution).level
     points = level.points(rules.cell_rule(level.cell, scheme.quadrature), level.owned)
     (residual,) = points.run(scheme.model.program("A.1", estimation.terms.residual))

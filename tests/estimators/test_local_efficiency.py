@@ -154,7 +154,7 @@ def local_constants(n, parameters):
     """
     problem, step = solved(halves(n), "flux", parameters)
     solution, u_h, rows = step._solution, step.solution.copy(), []
-    estimation = flux.Estimation(solution.scheme, Estimator("flux", flux_degree=1))
+    estimation = flux.EquilibratedFlux(solution.scheme, Estimator("flux", flux_degree=1))
     for size in 0, 0.1:
         noise = np.random.default_rng(n).normal(size=(step.cells, 1))
         u_h.x.array[u_h.function_space.dofmap.list] += size * noise

@@ -71,13 +71,13 @@ def test_the_bound_holds_on_other_domains(kind):
 
 
 def with_potential(monkeypatch, change):
-    potential = sharp.Estimation.potential
+    potential = sharp.MonotoneSharp.potential
 
     def changed(self, solution):
         s, nodes = potential(self, solution)
         return change(s), nodes
 
-    monkeypatch.setattr(sharp.Estimation, "potential", changed)
+    monkeypatch.setattr(sharp.MonotoneSharp, "potential", changed)
 
 
 def bounds_for_zero(problem, domain):

@@ -1,5 +1,5 @@
 """``error-dominated``: the estimator of Tantardini and Verfuerth, and its parts."""
 
-from dgapost.estimators.error_dominated.estimation import Estimation
+from dgapost.estimators.error_dominated.estimation import ErrorDominated
 
-__all__ = ["Estimation"]
+__all__ = ["ErrorDominated"]

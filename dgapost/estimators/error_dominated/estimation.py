@@ -29,7 +29,7 @@ _UNSETTLED = (
 )
 
 
-class Estimation(Procedure):
+class ErrorDominated(Procedure):
     """The estimate is the root of the squared indicators and oscillations of all stars."""
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:

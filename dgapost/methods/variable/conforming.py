@@ -21,7 +21,7 @@ from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 
 
-class Discretization(conforming.Discretization):
+class HpConforming(conforming.Conforming):
     """The Galerkin method in a space that is cut off entity by entity."""
 
     def _forms(self) -> tuple[Form, Form]:

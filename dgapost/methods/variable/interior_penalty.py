@@ -21,7 +21,7 @@ _LOW_DEGREE = 10
 """A triangle's unknowns at degree 3. Beyond, the fill for each grows in proportion."""
 
 
-class Discretization(interior_penalty.Discretization):
+class HpInteriorPenalty(interior_penalty.InteriorPenalty):
     """The scheme of one degree, in a space that is cut off cell by cell."""
 
     def _forms(self) -> tuple[Form, Form]:
