@@ -83,11 +83,13 @@ class Basis:
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
         """Turn values at the nodes into coefficients. Where those are 0, these are exactly 0."""
-        table, found = self.table(self.nodes), np.zeros(values.shape)
+        table, coefficients = self.table(self.nodes), np.zeros(values.shape)
         for rows in self.rows.values():
-            known = combination(table[rows, : rows.start], found[:, : rows.start])
-            found[:, rows] = combination(np.linalg.inv(table[rows, rows]), values[:, rows] - known)
-        return found
+            known = combination(table[rows, : rows.start], coefficients[:, : rows.start])
+            coefficients[:, rows] = combination(
+                np.linalg.inv(table[rows, rows]), values[:, rows] - known
+            )
+        return coefficients
 
     def within(self, vertices: tuple[int, ...]) -> np.ndarray:
         """Flag the functions that do not vanish on the simplex of some vertices."""
@@ -107,7 +109,7 @@ def basis(dim: int, degree: int) -> Basis:
 def basis_of(coefficients: np.ndarray, dim: int) -> Basis:
     """Return the basis that some coefficients (cell, function, axis) belong to."""
     bases = (basis(dim, degree) for degree in itertools.count(1))
-    return next(found for found in bases if len(found) >= coefficients.shape[1])
+    return next(candidate for candidate in bases if len(candidate) >= coefficients.shape[1])
 
 
 @dataclass(frozen=True)
@@ -162,20 +164,20 @@ class Bends:
         offsets, target = corners - corners[:, :1], x - corners[:, 0]
         slopes = np.linalg.inv(offsets[:, 1:])
         slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
-        found = np.einsum("ci,civ->cv", target, slopes) + np.eye(corners.shape[1])[0]
+        guess = np.einsum("ci,civ->cv", target, slopes) + np.eye(corners.shape[1])[0]
         reach = 0.01 + self.sway(cells)[:, None] * np.linalg.norm(slopes, axis=1)
-        rows, result = np.flatnonzero((found >= -reach).all(axis=1)), np.full(found.shape, np.nan)
-        found = np.clip(found, 0, 1)
-        found /= found.sum(axis=1, keepdims=True)
+        rows, result = np.flatnonzero((guess >= -reach).all(axis=1)), np.full(guess.shape, np.nan)
+        guess = np.clip(guess, 0, 1)
+        guess /= guess.sum(axis=1, keepdims=True)
         for _ in range(_NEWTON_STEPS):
-            given = cells[rows], offsets[rows], found[rows, None]
+            given = cells[rows], offsets[rows], guess[rows, None]
             missing = target[rows] - self.places(*given)[:, 0]
             step = np.linalg.solve(self.tangents(*given)[:, 0].swapaxes(1, 2), missing[..., None])
             size = np.abs(step).max(axis=(1, 2))
-            found[rows, 1:] += step[..., 0] / np.maximum(1, 4 * size)[:, None]
-            found[rows, 0] = 1 - found[rows, 1:].sum(axis=1)
-            result[rows[size < 1e-8]] = found[rows[size < 1e-8]]
-            if not len(rows := rows[(size >= 1e-8) & (found[rows].min(axis=1) > -0.3)]):
+            guess[rows, 1:] += step[..., 0] / np.maximum(1, 4 * size)[:, None]
+            guess[rows, 0] = 1 - guess[rows, 1:].sum(axis=1)
+            result[rows[size < 1e-8]] = guess[rows[size < 1e-8]]
+            if not len(rows := rows[(size >= 1e-8) & (guess[rows].min(axis=1) > -0.3)]):
                 break
         return result
 

@@ -47,15 +47,15 @@ def on_first[T](comm: MPI.Comm, task: Callable[[], T], *, long: bool = False) ->
 
     During a ``long`` task the others sleep. In MPI's own wait they would keep their cores busy.
     """
-    found = None
+    outcome = None
     with together(comm):
         try:
             if comm.rank == 0:
-                found = task()
+                outcome = task()
         finally:
             if long:
                 _sleep_until_all(comm)
-    return comm.bcast(found)
+    return comm.bcast(outcome)
 
 
 def located(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> str:
@@ -69,8 +69,8 @@ def located(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -
 
 def require(comm: MPI.Comm, bad: np.ndarray, points: np.ndarray, message: str) -> None:
     """Raise an ``InputError`` with the ``located`` message if any item is bad."""
-    if found := located(comm, bad, points, message):
-        raise InputError(found)
+    if complaint := located(comm, bad, points, message):
+        raise InputError(complaint)
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -90,9 +90,9 @@ def largest(comm: MPI.Comm, values: np.ndarray) -> float:
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
     """Tell whether any flag is set on any rank."""
-    found = np.array([np.any(flags)], bool)
-    comm.Allreduce(MPI.IN_PLACE, found, MPI.LOR)
-    return bool(found[0])
+    anywhere_here = np.array([np.any(flags)], bool)
+    comm.Allreduce(MPI.IN_PLACE, anywhere_here, MPI.LOR)
+    return bool(anywhere_here[0])
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

@@ -105,7 +105,7 @@ class LinearEstimator:
         self._procedure = create_procedure(settings, scheme, discrete.level)
         self._settings = self._procedure.settings
 
-    def _assessment(self, solved: Solved, procedure: Procedure, found: Estimate) -> Assessment:
+    def _assessment(self, solved: Solved, procedure: Procedure, estimate: Estimate) -> Assessment:
         solution = solved.solution
         return Assessment(
             scheme=solution.scheme,
@@ -113,7 +113,7 @@ class LinearEstimator:
             solution=solution,
             flowing=solution,
             kept=solution,
-            estimate=steering.evened(checked(found, procedure, solution), solution),
+            estimate=steering.evened(checked(estimate, procedure, solution), solution),
             too_small=solved.too_small,
             sees_all_loads=solved.too_small is None or _sees_all_loads(solution),
         )

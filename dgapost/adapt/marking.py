@@ -26,12 +26,12 @@ def threshold(comm: MPI.Comm, values: np.ndarray, weights: np.ndarray, target: f
     order = np.argsort(values)
     bits = (values[order] + 0.0).view(np.int64)
     above = np.append(np.cumsum(weights[order][::-1], dtype=float)[::-1], 0)
-    found = np.int64(0)
+    prefix = np.int64(0)
     for shift in (55, 47, 39, 31, 23, 15, 7, 0):
-        candidates = found + (np.arange(256 if shift else 128) << shift)
+        candidates = prefix + (np.arange(256 if shift else 128) << shift)
         weight = comm.allreduce(above[np.searchsorted(bits, candidates)])
-        found = candidates[max(int(np.sum(weight >= target)) - 1, 0)]
-    return float(found.view(np.float64))
+        prefix = candidates[max(int(np.sum(weight >= target)) - 1, 0)]
+    return float(prefix.view(np.float64))
 
 
 def owned_values(indicators: Any) -> tuple[MPI.Comm, np.ndarray]:

@@ -139,8 +139,8 @@ def _is_zero(series: Sequence[Reading]) -> bool:
         return True
     if all(abs(reading.value) <= reading.round_off for reading in series[-3:]):
         return now.width <= ZERO_TO_ROUND_OFF * now.terms
-    found = abs(now.value - series[-2].value) <= ALIKE * abs(now.value)
-    return now.width <= ZERO * now.terms and not found
+    settled = abs(now.value - series[-2].value) <= ALIKE * abs(now.value)
+    return now.width <= ZERO * now.terms and not settled
 
 
 def _is_idle(series: Sequence[Reading], patience: Sequence[Patience]) -> bool:

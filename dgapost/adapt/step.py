@@ -138,7 +138,9 @@ class Step:
 def record(step: Step, seconds: float) -> dict[str, Any]:
     """Return the numbers of a level."""
     goals = {name: numbers(interval) for name, interval in step.goals.items()}
-    places = {name: list(found.at) for name, found in step.goals.items() if found.at is not None}
+    places = {
+        name: list(enclosed.at) for name, enclosed in step.goals.items() if enclosed.at is not None
+    }
     return {
         "level": step.level,
         "cells": step.cells,
@@ -192,8 +194,8 @@ def from_record(
         estimate=estimate,
         goal=interval("goal", last["goal"]) if "goal" in last else None,
         goals={
-            name: interval(f"goals.{name}", found, places.get(name))
-            for name, found in last.get("goals", {}).items()
+            name: interval(f"goals.{name}", saved, places.get(name))
+            for name, saved in last.get("goals", {}).items()
         },
         _aim=goal,
         _outlook=outlook,

@@ -55,12 +55,12 @@ def intervals(step: Step) -> dict[str, Interval]:
     return named | ({SINGLE: step.goal} if step.goal else {})
 
 
-def excesses(found: Mapping[str, Interval], settings: Mapping[str, Any]) -> dict[str, float]:
+def excesses(intervals: Mapping[str, Interval], settings: Mapping[str, Any]) -> dict[str, float]:
     """Return the width over the allowed width, for those of some goals that have a tolerance."""
     stated = {key_of(name): goal for name, goal in settings.get("goals", {}).items()}
     ratios = {
         key: excess(numbers(interval), stated.get(key, {}), settings["adapt"])
-        for key, interval in found.items()
+        for key, interval in intervals.items()
     }
     return {key: ratio for key, ratio in ratios.items() if ratio is not None}
 
@@ -103,7 +103,7 @@ def _is_round_off(interval: Interval) -> bool:
 
 def combined(
     level: Level,
-    found: Mapping[str, Interval],
+    intervals: Mapping[str, Interval],
     settings: Mapping[str, Any],
     otherwise: Any = None,
     stalled: Collection[str] = (),
@@ -114,14 +114,16 @@ def combined(
     to round-off differ between partitions, so it does not count, and neither does one that has
     ``stalled``. If none is left, the indicators are those given as ``otherwise``.
     """
-    unmet = [key for key, ratio in excesses(found, settings).items() if ratio > 1] or list(found)
-    unmet = [key for key in unmet if key not in stalled and not _is_round_off(found[key])]
+    unmet = [key for key, ratio in excesses(intervals, settings).items() if ratio > 1] or list(
+        intervals
+    )
+    unmet = [key for key in unmet if key not in stalled and not _is_round_off(intervals[key])]
     if not unmet:
         return otherwise
     if len(unmet) == 1:
-        return found[unmet[0]].indicators
+        return intervals[unmet[0]].indicators
     sums = np.zeros(level.layout.owned)
     for key in unmet:
-        comm, shares = owned_values(found[key].indicators)
+        comm, shares = owned_values(intervals[key].indicators)
         sums += shares / (total(comm, shares) or 1)
     return indicator_function(level, sums)

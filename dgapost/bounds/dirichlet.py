@@ -80,10 +80,10 @@ def dirichlet_share(
         on_sides, at_vertices[corners.sides] = corners.jumps(level, nodes)
         at_nodes = doubts.flagged(layout, layout.split(corners.sides[on_sides])[0])
     within = w.jump > 0
-    found = doubts.final(level.layout, at_nodes, JUMP)
-    if not found and not premises.dirichlet.doubts:  # Their limits may not be known otherwise.
-        found = doubts.final(level.layout, within, JUMP)
+    at_jumps = doubts.final(level.layout, at_nodes, JUMP)
+    if not at_jumps and not premises.dirichlet.doubts:  # Their limits may not be known otherwise.
+        at_jumps = doubts.final(level.layout, within, JUMP)
     jumps = at_nodes | (within & (not premises.dirichlet.doubts))
     energy = lifting_energy(level, premises, w)
     convection = lifting_convection(level, premises, cutoffs, w)
-    return DirichletShare(energy, convection, w, found, jumps, at_vertices)
+    return DirichletShare(energy, convection, w, at_jumps, jumps, at_vertices)

@@ -39,8 +39,8 @@ def _weight(expression: Any, varies: bool) -> Any:
 def _miss(premises: Premises, whole: Any, half: Any, part: int | None) -> np.ndarray | None:
     """Return the maximum and the mean of what a weight, whole +- half / 2, misses; or None."""
     terms = ((premises.deviations.get((s, part)), f) for s, f in ((whole, 1), (half, 0.5)))
-    found = [factor * np.array([e.largest, e.mean]) for e, factor in terms if e is not None]
-    return np.sum(found, axis=0) if found else None
+    misses = [factor * np.array([e.largest, e.mean]) for e, factor in terms if e is not None]
+    return np.sum(misses, axis=0) if misses else None
 
 
 def _weighted(
@@ -112,6 +112,6 @@ def boundary_energies(
             return [(_weight(data.boundary_weight(c), varies) * v, v) for v in functions]
 
         if premises.natural.greatest[level.sides[part]].any():
-            found = _weighted(level, key, pairs, miss, part)
-            sums += [[in_cells(level, part, row) for row in rows] for rows in found]
+            energies = _weighted(level, key, pairs, miss, part)
+            sums += [[in_cells(level, part, row) for row in rows] for rows in energies]
     return list(map(Energy, *sums))

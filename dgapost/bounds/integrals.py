@@ -82,8 +82,10 @@ class Spread:
 
 def spreads(level: Level, program: Program, part: int | None = None) -> list[Spread]:
     """Return the spread of each scalar expression."""
-    found = _measured(level, program, part, 2, lambda p, v: np.array([p.mean(v), p.fluctuation(v)]))
+    measured = _measured(
+        level, program, part, 2, lambda p, v: np.array([p.mean(v), p.fluctuation(v)])
+    )
     return [
         Spread(mean, np.sqrt(square), measures(level, part), int(degree))
-        for (mean, square), degree in zip(found, program.degrees)
+        for (mean, square), degree in zip(measured, program.degrees)
     ]

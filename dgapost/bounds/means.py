@@ -147,12 +147,12 @@ def dual_norm(
     carried, left = 0.0, math.inf
     # On flat cells, the crude bounds magnify what one solve leaves so much that a second pays.
     for _ in range(2):
-        found = carrying_flux(level, premises, cutoffs, sums)
-        norm = (np.abs(found.flux) * cutoffs.resistance()).sum(axis=1)
-        norm = norm + contact.carried(level, premises, cutoffs, found.flux)
-        carried += root_of_sum(level.comm, norm**2 + found.absorbed)
-        sums, left = found.left, 0.0
-        if anywhere(level.comm, found.left != 0):
+        flux_norm = carrying_flux(level, premises, cutoffs, sums)
+        norm = (np.abs(flux_norm.flux) * cutoffs.resistance()).sum(axis=1)
+        norm = norm + contact.carried(level, premises, cutoffs, flux_norm.flux)
+        carried += root_of_sum(level.comm, norm**2 + flux_norm.absorbed)
+        sums, left = flux_norm.left, 0.0
+        if anywhere(level.comm, flux_norm.left != 0):
             left = min(
                 closed_bound(level, premises, sums), _by_paths(level, premises, cutoffs, sums)
             )

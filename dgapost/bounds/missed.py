@@ -58,12 +58,12 @@ def _factor_sizes(
         rest = q - basis @ ((basis.T * weights) @ q) if degree < factor.degree else 0 * q
         return [mean, np.sqrt(points.mean((q - mean) ** 2)), np.sqrt(points.mean(rest**2))]
 
-    found, batches = (
+    factor_sizes, batches = (
         np.zeros((3, len(rows))),
         exact_points(level, 2 * factor.degree, part, np.flatnonzero(rows)),
     )
-    found[:, rows] = gather(map(sizes, batches))
-    return found
+    factor_sizes[:, rows] = gather(map(sizes, batches))
+    return factor_sizes
 
 
 def _product(

@@ -55,7 +55,7 @@ def find_gap(premises: Premises, ball: Ball) -> Gap:
     noises = ROUND_OFF * np.abs(level.values[terms.s][: layout.owned]).sum(axis=1)
     if premises.dirichlet.corners is not None:
         noises += premises.dirichlet.corners.nearby.max(axis=1)
-    found = [(np.zeros(0, int), np.zeros(0), np.zeros((0, level.cell.dim), bool))]
+    rows = [(np.zeros(0, int), np.zeros(0), np.zeros((0, level.cell.dim), bool))]
     for condition in terms.data.dirichlet:
         part, sides = condition.part, level.sides[condition.part]
 
@@ -70,8 +70,8 @@ def find_gap(premises: Premises, ball: Ball) -> Gap:
         ends = certain | (np.abs(corners.run(program)[0].T) > (noise + e.largest)[:, None])
         rough = ball.dirichlet.jumps[layout.split(sides)[0]]
         rough &= certain.any(axis=1) | (norm > noise * np.sqrt(measures(level, part)))
-        found.append((sides[rough], norm[rough], ends[rough]))
-    return Gap(*map(np.concatenate, zip(*found)))
+        rows.append((sides[rough], norm[rough], ends[rough]))
+    return Gap(*map(np.concatenate, zip(*rows)))
 
 
 class _Vertices:
@@ -202,17 +202,17 @@ def _doubts(
     level: Level, vertices: _Vertices, gap: Gap, obstacles: dict[str, np.ndarray]
 ) -> list[Doubt]:
     """An obstacle at the jump itself stays. Any other is left behind as the cells shrink."""
-    layout, found = level.layout, []
+    layout, in_doubt = level.layout, []
     at_jump, in_patch = vertices.sums(gap.sides, gap.at_vertices), vertices.sums(gap.sides, 1)
     for why, sides in obstacles.items():
         touched = vertices.sums(sides, 1) > 0
         stays, leaves = (
             (touched & (v > 0))[vertices.of_cells].any(axis=1) for v in (at_jump, in_patch)
         )
-        found += doubts.final(layout, stays, _REASON + why) or doubts.curable(
+        in_doubt += doubts.final(layout, stays, _REASON + why) or doubts.curable(
             layout, leaves, _REASON + why
         )
-    return found
+    return in_doubt
 
 
 def largest_flux(tangential: float, inside: float) -> float:
@@ -229,8 +229,8 @@ def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     outward, squares = np.einsum("svi,si->sv", m, layout.normals[sides]), geometry.squared_length(m)
     inward = (active[vertices.of(sides)] & (outward <= 1e-3 * np.sqrt(squares))).any(axis=1)
     obstacles = _obstacles(premises, ball) | {"no direction leads out there": sides[inward]}
-    if found := _doubts(level, vertices, gap, obstacles):
-        return WallFlux(0, np.zeros(layout.owned), patch, found)
+    if in_doubt := _doubts(level, vertices, gap, obstacles):
+        return WallFlux(0, np.zeros(layout.owned), patch, in_doubt)
 
     kappa, greatest = premises.diffusion.least, premises.diffusion.greatest
     steep = (squares / np.where(squares > 0, outward, 1)).max(axis=1)

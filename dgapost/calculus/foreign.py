@@ -397,8 +397,8 @@ class _SourceCells:
         if self.name in SIMPLICES or self.name in _AXES_OF:
             self._frames = self.nodes[:, _AXES_OF.get(self.name, list(range(dim + 1)))]
             inverse = inverse_maps(self._frames)
-            found = (self.nodes - self.nodes[:, :1]) @ inverse.swapaxes(1, 2)
-            self._drift = np.abs(found - self._element.points)[:, dim + 1 :].max((1, 2), initial=0)
+            local = (self.nodes - self.nodes[:, :1]) @ inverse.swapaxes(1, 2)
+            self._drift = np.abs(local - self._element.points)[:, dim + 1 :].max((1, 2), initial=0)
             reach = np.abs(self.nodes).max(axis=1)[:, None]
             allowed = _DIGITS + ROUND_OFF * (np.abs(inverse) * reach).sum(axis=(1, 2))
             self.affine = not anywhere(comm, self._drift > allowed)
@@ -482,13 +482,13 @@ def _fit_on_simplices(
     values = values.reshape(len(frames), len(hats), values.shape[2])
     offsets = cells.offsets(points).reshape(len(frames), len(hats), dim)
     offsets += np.repeat(cells.nodes[:, :1], len(parts), axis=0) - frames[:, :1]
-    found = offsets @ inverse_maps(frames).swapaxes(1, 2)
+    local = offsets @ inverse_maps(frames).swapaxes(1, 2)
     coefficients = np.empty((len(frames), len(basis.projector), values.shape[2]))
     for rows in batches(len(frames), len(hats)) if len(frames) else ():
-        table = basis(found[rows])
+        table = basis(local[rows])
         weighted = table.swapaxes(1, 2) * basis.weights
         coefficients[rows] = fit(np.linalg.solve(weighted @ table, weighted), values[rows])
-    bulge = 0.0 if cells.polygons else np.abs(found - basis.points).sum(axis=2).max(axis=1)
+    bulge = 0.0 if cells.polygons else np.abs(local - basis.points).sum(axis=2).max(axis=1)
     return cells.shapes(False, frames, 0.0, _BULGE_MARGIN * bulge), coefficients
 
 

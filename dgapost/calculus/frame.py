@@ -275,10 +275,10 @@ class Frame:
         cells = np.arange(self.layout.count) if ghosts else self.owned
         if self.bent is None or program.straight is None:
             return measure(program, cells)
-        found, bent = measure(program.straight, cells), np.flatnonzero(self.bent[cells])
-        for whole, part in zip(found, measure(program, bent)):
+        measured, bent = measure(program.straight, cells), np.flatnonzero(self.bent[cells])
+        for whole, part in zip(measured, measure(program, bent)):
             whole[..., bent] = part
-        return found
+        return measured
 
     def in_cells(self, rule: Rule, cells: np.ndarray | None = None) -> Iterator[Points]:
         """Yield the points of a rule in batches of cells: by default, of the owned ones."""

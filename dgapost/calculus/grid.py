@@ -109,15 +109,15 @@ class GridFunction(Piecewise):
 
     def _offsets(self, first: Layout, limit: np.ndarray, sides: Any) -> np.ndarray:
         """Return how far those of some sides that lie within a limit of a line are off, by axis."""
-        found = []
+        offsets = []
         for axis, x in enumerate(np.moveaxis(first.corners, 2, 0)):
             position = ((x - self._box[axis, 0]) / self._width[axis])[:, first.cell.facets]
             position = position.reshape(-1, position.shape[2])[sides]
             line = position[:, :1].round()
             offset = np.abs(position - line).max(axis=1) * self._width[axis]
             inner = (line[:, 0] > 0) & (line[:, 0] < self._counts[axis])
-            found.append(largest(first.comm, offset[inner & (offset <= limit[axis])]))
-        return np.maximum(found, 0)
+            offsets.append(largest(first.comm, offset[inner & (offset <= limit[axis])]))
+        return np.maximum(offsets, 0)
 
     def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
         counts, dim = self._counts, layout.cell.dim

@@ -22,15 +22,15 @@ def counts(dim: int) -> np.ndarray:
 def tabulate(name: str, degree: int, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """Return the values, and then any derivatives: (1 or 1 + dim, point, mode)."""
     kind, points = basix.PolysetType.standard, np.ascontiguousarray(points, float)
-    found = basix.polynomials.tabulate_polynomial_set(
+    values = basix.polynomials.tabulate_polynomial_set(
         basix.CellType[name], kind, degree, derivatives, points
     )
-    return found.swapaxes(1, 2)
+    return values.swapaxes(1, 2)
 
 
 @functools.cache
 def table(cell: Reference, degree: int, rule: Rule) -> np.ndarray:
     """Return the values and derivatives at a lasting rule: (variant, point, 1 + dim, mode)."""
-    found = tabulate(cell.name, degree, rule.points.reshape(-1, cell.dim), 1)
-    shape = *rule.points.shape[:2], 1 + cell.dim, found.shape[2]
-    return np.ascontiguousarray(found.swapaxes(0, 1)).reshape(shape)
+    values = tabulate(cell.name, degree, rule.points.reshape(-1, cell.dim), 1)
+    shape = *rule.points.shape[:2], 1 + cell.dim, values.shape[2]
+    return np.ascontiguousarray(values.swapaxes(0, 1)).reshape(shape)

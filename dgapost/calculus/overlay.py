@@ -144,8 +144,10 @@ class Overlay:
         simplices = self.cells, width - 1, count, cells, corners
 
         def attempt(room: int) -> tuple[int, Pieces]:
-            parents, found = np.empty(room, np.int64), np.empty(room, np.int64)
-            pieces = Pieces(parents, np.empty((room, width, width)), found, np.empty(room, bool))
+            parents, hosts_of_pieces = np.empty(room, np.int64), np.empty(room, np.int64)
+            pieces = Pieces(
+                parents, np.empty((room, width, width)), hosts_of_pieces, np.empty(room, bool)
+            )
             total = library.call(
                 "overlay_cut", dim, *hosts, self._order, self._tree, *simplices, room, *pieces
             )

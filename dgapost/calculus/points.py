@@ -21,13 +21,13 @@ def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray
     if cell.simplex:
         return offset @ np.ascontiguousarray(invert(edges.transpose(2, 1, 0)).transpose(2, 1, 0))
     first, second, diagonal = edges.transpose(1, 2, 0)[..., None]
-    twist, found = diagonal - first - second, np.full((2, *x.shape[:2]), 0.5)
+    twist, guess = diagonal - first - second, np.full((2, *x.shape[:2]), 0.5)
     for _ in range(10):  # Newton's method for the bilinear map.
-        s, t = found
+        s, t = guess
         missing = offset.transpose(2, 0, 1) - s * first - t * second - s * t * twist
         inverse = invert(np.stack([first + t * twist, second + s * twist], axis=1))
-        found = found + (inverse * missing).sum(axis=1)
-    return found.transpose(1, 2, 0)
+        guess = guess + (inverse * missing).sum(axis=1)
+    return guess.transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,8 @@ class Points:
 
     @cached_property
     def _by_variant(self) -> list[tuple[int, np.ndarray]]:
-        found = (np.flatnonzero(self.variants == v) for v in range(len(self.rule.points)))
-        return [(variant, rows) for variant, rows in enumerate(found) if len(rows)]
+        members = (np.flatnonzero(self.variants == v) for v in range(len(self.rule.points)))
+        return [(variant, rows) for variant, rows in enumerate(members) if len(rows)]
 
     @cached_property
     def corners(self) -> np.ndarray:

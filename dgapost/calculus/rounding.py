@@ -50,19 +50,19 @@ def within(value: Any, error: Any = 0.0) -> Rounded:
 def _run(program: Program, leaf_value: Callable[[Leaf], Any], apply: Callable[..., Any]) -> Any:
     """Return a program's one scalar, with ``apply(name, *operands)`` for each operation."""
     operations = {name: functools.partial(apply, name) for name in OPERATIONS}
-    ((found,),) = program(leaf_value, operations)
-    return found
+    ((result,),) = program(leaf_value, operations)
+    return result
 
 
 def _candidates(operands: list[Rounded]) -> list[np.ndarray]:
     """Give each operand an axis of its own, with the places at which an extreme may lie."""
-    found = []
+    candidates = []
     for axis, operand in enumerate(operands):
         low, value, high = np.broadcast_arrays(*map(np.atleast_1d, operand[:3]))
         places = np.stack([low, value, high, np.clip(0, low, high)])
         others = tuple(other for other in range(len(operands)) if other != axis)
-        found.append(np.expand_dims(places, others))
-    return found
+        candidates.append(np.expand_dims(places, others))
+    return candidates
 
 
 def _jumps_itself(name: str, operands: list[Rounded], spread: np.ndarray) -> Any:
@@ -93,8 +93,8 @@ def _apply_ranged(name: str, *given: Any) -> Rounded:
 
 def rounded(program: Program, leaf_value: Callable[[Leaf], Rounded]) -> Rounded:
     """Return a scalar expression, given its inputs as numbers or as arrays of one length."""
-    found = _run(program, leaf_value, _apply_ranged)
-    return found if isinstance(found, Rounded) else within(found)
+    results = _run(program, leaf_value, _apply_ranged)
+    return results if isinstance(results, Rounded) else within(results)
 
 
 class _Sized(NamedTuple):
@@ -164,6 +164,6 @@ def with_terms(points: Points, program: Program) -> tuple[np.ndarray, np.ndarray
         size = _FIELD_TERMS * (np.abs(dofs).max(axis=1) + moved)
         return _Sized(value, size * _FIELD_TERMS ** sum(derivative))
 
-    found = _run(program, leaf, _apply_sized)
-    value, terms = (np.broadcast_to(v, (points.rule.size, len(cells))) for v in _sized(found))
+    results = _run(program, leaf, _apply_sized)
+    value, terms = (np.broadcast_to(v, (points.rule.size, len(cells))) for v in _sized(results))
     return value, np.nan_to_num(terms, nan=0, posinf=0)

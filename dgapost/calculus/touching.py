@@ -47,9 +47,9 @@ def _unjoined(cell: basix.CellType, vertices: np.ndarray) -> tuple[np.ndarray, n
 
 def _holds(shapes: Shapes, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Tell whether some hosts hold one point each, and do not only reach out to it."""
-    found = shapes.reference(rows, x[:, None])[:, 0]
-    highest = found.max(axis=1) if shapes.parallelepipeds else found.sum(axis=1)
-    return (found.min(axis=1) >= -_INSIDE) & (highest <= 1 + _INSIDE)
+    local = shapes.reference(rows, x[:, None])[:, 0]
+    highest = local.max(axis=1) if shapes.parallelepipeds else local.sum(axis=1)
+    return (local.min(axis=1) >= -_INSIDE) & (highest <= 1 + _INSIDE)
 
 
 def jumps_where_parts_touch(

@@ -81,7 +81,7 @@ def _collected(terms: Iterable[tuple[tuple[int, ...], Coefficient]]) -> Polynomi
     sums: Polynomial = {}
     for atoms, value in terms:
         sums[atoms] = sums[atoms] + value if atoms in sums else value
-    return {atoms: found for atoms, found in sums.items() if found.value or found.slopes}
+    return {atoms: term for atoms, term in sums.items() if term.value or term.slopes}
 
 
 def number(value: float) -> Polynomial | None:

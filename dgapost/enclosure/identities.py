@@ -37,11 +37,11 @@ class _Algebra:
         self, output: int, given: Mapping[int, Polynomial] | None = None
     ) -> Polynomial | None:
         """Expand a slot, with some atoms replaced by polynomials."""
-        found: dict[int, Polynomial | None] = {}
+        expansions: dict[int, Polynomial | None] = {}
         for slot in self._tape.needed([output]):
-            parts = [found[i] for i in self._tape.operands(slot)]
-            found[slot] = self._step(slot, parts, given or {})
-        return found[output]
+            parts = [expansions[i] for i in self._tape.operands(slot)]
+            expansions[slot] = self._step(slot, parts, given or {})
+        return expansions[output]
 
     def _step(
         self, slot: int, operands: list[Polynomial | None], given: Mapping[int, Polynomial]
@@ -178,12 +178,12 @@ def jumps(tape: Tape, output: int) -> set[int]:
 
     They are signs of conditions, and arguments of poles, which need not have any zero.
     """
-    found = _poles(tape, [output])
+    poles = _poles(tape, [output])
     for sign in _signs(tape, [output], ["where"]):
         positive, *others = (tape.branch(output, sign, side) for side in (1, -1, 0))
         if not all(_vanishes_with(tape, sign, _difference(tape, positive, o)) for o in others):
-            found.add(sign)
-    return found
+            poles.add(sign)
+    return poles
 
 
 def ignores_cuts(tape: Tape, output: int) -> bool:
@@ -220,7 +220,7 @@ def normal_jumps(tape: Tape, vector: Sequence[int]) -> set[int]:
         plain = normal_jumps(tape, [tape.straight(entry) for entry in vector])
         candidates = {*_poles(tape, vector), *_signs(tape, vector, ["where"])}
         return {slot for slot in candidates if tape.straight(slot) in plain}
-    found = _poles(tape, vector)
+    poles = _poles(tape, vector)
     for sign in _signs(tape, vector, ["where"]):
         level = _within_cells(tape, sign)
         normal = [tape.derivative(level, {axis: tape.one}) for axis in range(len(vector))]
@@ -231,5 +231,5 @@ def normal_jumps(tape: Tape, vector: Sequence[int]) -> set[int]:
                 term = tape.unfolded("mul", factor, _difference(tape, *branches))
                 flow = tape.unfolded("add", flow, term)
             if not _vanishes_with(tape, level, flow):
-                found.add(sign)
-    return found
+                poles.add(sign)
+    return poles

@@ -90,9 +90,12 @@ class Simplices:
         first, position = np.unique(kinds, return_index=True)[1], np.zeros(len(self), int)
         position[bent], position[~bent] = np.arange(count), count + kinds
         cells = np.concatenate([self.cells[bent], self.cells[~bent][first]])
-        found = Simplices.of_cells(self.frame, self._hosts, cells)
-        found.measure, found.copies = np.bincount(position, self.measure, len(cells)), len(first)
-        return found, position
+        distinct = Simplices.of_cells(self.frame, self._hosts, cells)
+        distinct.measure, distinct.copies = (
+            np.bincount(position, self.measure, len(cells)),
+            len(first),
+        )
+        return distinct, position
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -129,13 +132,13 @@ class Simplices:
     @cached_property
     def tangents(self) -> np.ndarray:
         """Orthonormal vectors that span each: (simplex, tangent, axis)."""
-        found: list[np.ndarray] = []
+        tangents: list[np.ndarray] = []
         for edge in np.moveaxis(self.corners[:, 1:] - self.corners[:, :1], 1, 0):
-            for earlier in found:
+            for earlier in tangents:
                 edge = edge - earlier * (edge * earlier).sum(axis=1, keepdims=True)
             length = np.sqrt(geometry.squared_length(edge))[:, None]
-            found.append(np.where(np.abs(edge) > _NO_TILT * length, edge, 0) / length)
-        return np.stack(found, axis=1)
+            tangents.append(np.where(np.abs(edge) > _NO_TILT * length, edge, 0) / length)
+        return np.stack(tangents, axis=1)
 
     @cached_property
     def _normal(self) -> np.ndarray:
@@ -255,6 +258,6 @@ class Simplices:
         bent = self.frame.bent[self.cells[pieces.root]]
         if bent.all():
             return Models.join(run(code, pieces))
-        found = Models.join(run(code.straight, pieces[~bent]) + run(code, pieces[bent]))
+        joined = Models.join(run(code.straight, pieces[~bent]) + run(code, pieces[bent]))
         # The straight pieces came first. The inverse of that permutation restores the order.
-        return found[np.argsort(np.argsort(bent, kind="stable"))]
+        return joined[np.argsort(np.argsort(bent, kind="stable"))]

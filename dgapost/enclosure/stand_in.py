@@ -121,9 +121,9 @@ class Enclosure:
 
     def maximum(self, values: np.ndarray) -> np.ndarray:
         """Return the maximum over each root of values on the leaves."""
-        found = np.full(self.count, -np.inf)
-        np.maximum.at(found, self._root, values)
-        return found
+        greatest = np.full(self.count, -np.inf)
+        np.maximum.at(greatest, self._root, values)
+        return greatest
 
     def low(self, output: int) -> np.ndarray:
         """Return a lower bound on each root."""

@@ -64,11 +64,11 @@ class Tape:
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """Return the slots on which some outputs depend, in order."""
-        found = set(outputs)
-        for slot in range(max(found, default=-1), -1, -1):
-            if slot in found:
-                found.update(self.operands(slot))
-        return sorted(found)
+        needed = set(outputs)
+        for slot in range(max(needed, default=-1), -1, -1):
+            if slot in needed:
+                needed.update(self.operands(slot))
+        return sorted(needed)
 
     def inputs(self, outputs: Iterable[int]) -> list[Input]:
         """Return the inputs on which some outputs depend."""

@@ -60,7 +60,7 @@ class AugmentedFlux(flux.EquilibratedFlux):
     def skew(self, bound: flux.Bound) -> SkewBound:
         """Bound B(u - u_h, v) + B_D(u - u_h, v), with the fluxes of the bound in energy."""
         level, premises, cutoffs = bound.level, premises_of(bound.level), bound.cutoffs
-        found = augmented.skew_terms(
+        skew_terms = augmented.skew_terms(
             level,
             premises,
             cutoffs,
@@ -69,7 +69,7 @@ class AugmentedFlux(flux.EquilibratedFlux):
             bound.dirichlet.lifting,
             self.scheme.quadrature + 2,
         )
-        actions = vars(found)
+        actions = vars(skew_terms)
         parts = {name: flux.shared(level.layout, action.local) for name, action in actions.items()}
         local = np.sum(list(parts.values()), axis=0) + bound.parts["diffusive_flux"]
         size = root_of_sum(level.comm, local**2)

@@ -111,10 +111,10 @@ class TrueError:
             parts = parts[overlooked[parts.cells]]
             again, resolved = cubature.integrate(level, program, degree, floor, parts=parts)
             # In a small piece a point may fall on a singularity.
-            found = overlooked & np.isfinite(again)
-            self.resolved &= resolved and not anywhere(level.comm, overlooked & ~found)
+            recovered = overlooked & np.isfinite(again)
+            self.resolved &= resolved and not anywhere(level.comm, overlooked & ~recovered)
             # Either may pass over a layer, and neither makes one up.
-            squares = np.where(found, np.maximum(again, squares), squares)
+            squares = np.where(recovered, np.maximum(again, squares), squares)
         self._complete &= features.complete(relative(total(level.comm, squares), whole))
         return squares
 

@@ -124,10 +124,13 @@ def _ranges(
 
     aim = Aim(0, measured=0, unsettled=unsettled)
     leaves = subdivide(Simplices.of_sides(frame, {}, sides), code, aim)
-    found = Enclosure(leaves, code, len(sides))
-    size, least = found.maximum(_size(leaves.models)), np.maximum(found.low(1), -found.high(1))
-    size[found.any(leaves.models.steep)] = np.inf  # A ramp within round-off may be a jump.
-    return size, least, found.any(leaves.models.touches)
+    enclosure = Enclosure(leaves, code, len(sides))
+    size, least = (
+        enclosure.maximum(_size(leaves.models)),
+        np.maximum(enclosure.low(1), -enclosure.high(1)),
+    )
+    size[enclosure.any(leaves.models.steep)] = np.inf  # A ramp within round-off may be a jump.
+    return size, least, enclosure.any(leaves.models.touches)
 
 
 def _round_off(frame: Frame, sides: np.ndarray) -> np.ndarray:
@@ -155,11 +158,11 @@ def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np
     residual, least, _ = _ranges(frame, sides, codes[0], -largest(frame.comm, -noise) / 4)
     with np.errstate(all="ignore"):
         distance = np.where((least > 0) & np.isfinite(least + residual), residual / least, np.nan)
-    found = np.where(distance <= noise, np.zeros((2, len(sides))), np.nan)
+    proven = np.where(distance <= noise, np.zeros((2, len(sides))), np.nan)
     # The side that is joined to a periodic one does not know its curve.
     rows = np.flatnonzero((distance > noise) & ~layout.on_seam[sides])
     if not anywhere(frame.comm, len(rows) > 0):
-        return found
+        return proven
     width = np.zeros(layout.owned)
     np.maximum.at(width, layout.split(sides[rows])[0], 2 * distance[rows])
     strip = replace(frame, uncertain={pull.gap: (width, 0 * width)})
@@ -168,8 +171,8 @@ def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np
     held = (
         (residual[rows] <= 2 * distance[rows] * least) & np.isfinite(along) & (codes[2] | ~broken)
     )
-    found[:, rows[held]] = np.array([residual[rows], along])[:, held] / least[held]
-    return found
+    proven[:, rows[held]] = np.array([residual[rows], along])[:, held] / least[held]
+    return proven
 
 
 def add_cones(
@@ -203,16 +206,16 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps:
         return gaps
     for curve in layout.outline.curves:
         sides = np.flatnonzero(curve.group.holds(layout.cells.facet_labels))
-        found: Any = np.full((2, len(sides)), np.nan)
+        bounds: Any = np.full((2, len(sides)), np.nan)
         if isinstance(pull, PullBack) and layout.cell.dim == 2:
-            found = _proven(frame, pull, curve, sides)
-        if anywhere(frame.comm, unproven := np.isnan(found[0])):
+            bounds = _proven(frame, pull, curve, sides)
+        if anywhere(frame.comm, unproven := np.isnan(bounds[0])):
             guess = sampled_gaps(layout, curve).gap
             steepness = _STEEPNESS if layout.bends is not None else 2
             rise = steepness * guess / geometry.diameter(layout.side_corners(sides))
-            found = np.where(unproven, [guess, rise], found)
+            bounds = np.where(unproven, [guess, rise], bounds)
             gaps.unproven[curve.key] = layout.to_cells(sides, unproven) > 0
-        add_cones(frame, gaps, sides, *found)
+        add_cones(frame, gaps, sides, *bounds)
     if not (gaps.unproven or anywhere(frame.comm, gaps.value > 0)):
         return Gaps.none(layout.owned)
     gaps.exist = True

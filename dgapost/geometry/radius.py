@@ -32,12 +32,12 @@ def barycentric_nodes(field: Any) -> np.ndarray:
 def _quotients(bends: Bends, radii: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return Q_v with D's radial part = sum of lambda_v x_v Q_v: (cell, vertex, point)."""
     table, cells = bends.basis.table(points), np.arange(len(radii))
-    found = np.zeros((*radii.shape, len(points)))
+    quotients = np.zeros((*radii.shape, len(points)))
     for function, (entity, _) in enumerate(bends.basis.functions):
         vertex = np.array(entity)[radii[:, entity].argmax(axis=1)]
         size = bends.coefficients[:, function, 0] / np.maximum(radii[cells, vertex], 1e-300)
-        found[cells, vertex] += size[:, None] * table[:, function] / points.T[vertex]
-    return found
+        quotients[cells, vertex] += size[:, None] * table[:, function] / points.T[vertex]
+    return quotients
 
 
 class RadiusRatio:

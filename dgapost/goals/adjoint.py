@@ -190,10 +190,10 @@ class Adjoint:
         subject = f"the adjoint solution of {key}"
         require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
         dual = find_ball(self._dual_pair, adjoint, exact_data, EFFORT)
-        found = enclose_goal(premises, primal, dual, self._on_sides, self._through)
+        enclosed = enclose_goal(premises, primal, dual, self._on_sides, self._through)
         comm = level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)
-        local = found.local + load.guess
+        local = enclosed.local + load.guess
         if self._step is not None:
             lacking, ends = seams.missed_step(primal, dual, load.across)
             load, doubts = replace(load, offsets=load.offsets + lacking), doubts + ends
@@ -205,17 +205,19 @@ class Adjoint:
             product = total(comm, products)
         else:
             rest = primal.norm(load.rest) * (primal.norm(primal.rho) + primal.delta())
-            half = found.product + rest + wall.bound + total(comm, local)
-            shares = local + _shares(primal, dual, found.product, wall)
+            half = enclosed.product + rest + wall.bound + total(comm, local)
+            shares = local + _shares(primal, dual, enclosed.product, wall)
             shares += _spread(primal, rest / 2)
             shares += rest / 2 * load.rest**2 / max(total(comm, load.rest**2), 1e-300)
-            product = found.product + rest
+            product = enclosed.product + rest
         if primal.stability > 1:
             amplified = (primal.stability - 1) * product
             half += amplified
             shares += _by_error(primal, amplified / 2) + _by_error(dual, amplified / 2)
-        half += found.noise
-        weighed = Bound(found.value, half, shares, found.missed, [], found.noise, found.terms)
+        half += enclosed.noise
+        weighed = Bound(
+            enclosed.value, half, shares, enclosed.missed, [], enclosed.noise, enclosed.terms
+        )
         weighed = replace(weighed, potentials=(dual.potential,))
         return weighed + without_adjoint(level, load, premises.doubts + load.doubts + doubts)
 

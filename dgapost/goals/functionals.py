@@ -83,14 +83,14 @@ def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
     """Keep those of some cells or sides that may meet a fundamental solution's ball."""
 
     def chosen(level: Level) -> np.ndarray:
-        found, layout = rows(level), level.layout
-        corners = layout.side_corners(found) if on_sides else layout.corners[found]
+        selected, layout = rows(level), level.layout
+        corners = layout.side_corners(selected) if on_sides else layout.corners[selected]
         reach: Any = psi.reach
         if layout.bends is not None:
-            cells = layout.split(found)[0] if on_sides else found
+            cells = layout.split(selected)[0] if on_sides else selected
             gaps = 0 if level.gaps is None else level.gaps.value[cells]
             reach = reach + (layout.bends.sway(cells) + gaps)[:, None]
-        return found[locate.in_reach(corners, np.array(psi.at), reach)]
+        return selected[locate.in_reach(corners, np.array(psi.at), reach)]
 
     return chosen
 

@@ -51,10 +51,10 @@ class Weights:
         deviation.degree[:] = degree
         return Weights(np.zeros((count, polynomials.count(dim, degree))), deviation)
 
-    def put(self, rows: np.ndarray, found: Polynomials) -> None:
+    def put(self, rows: np.ndarray, weight: Polynomials) -> None:
         """Set some of them."""
-        self.coefficients[rows] = found.coefficients
-        for name, values in vars(found.deviation).items() if found.deviation else ():
+        self.coefficients[rows] = weight.coefficients
+        for name, values in vars(weight.deviation).items() if weight.deviation else ():
             getattr(self.deviation, name)[rows] = values
 
 
@@ -115,15 +115,15 @@ def _potential(ball: Ball) -> Program:
     return ball.level.symbols.program(("potential", ball.terms.s), lambda: [ball.terms.s])
 
 
-def _against_potential(ball: Ball, found: Polynomials) -> np.ndarray:
+def _against_potential(ball: Ball, weight: Polynomials) -> np.ndarray:
     """Return the integral of a weight times s over each owned cell's sides, and what it misses."""
-    faces, level = found.simplices, ball.level
+    faces, level = weight.simplices, ball.level
     degree = ball.terms.s.ufl_element().degree
     s = interpolated(faces, _potential(ball), degree)
-    size = min(s.shape[1], found.coefficients.shape[1])
+    size = min(s.shape[1], weight.coefficients.shape[1])
     means = np.zeros((2, len(faces)))
-    means[0] = (s[:, :size] * found.coefficients[:, :size]).sum(axis=1)
-    if (e := found.deviation) is not None:
+    means[0] = (s[:, :size] * weight.coefficients[:, :size]).sum(axis=1)
+    if (e := weight.deviation) is not None:
         means[1] = e.loose_mean * polynomials.maximum(s, faces.dim, degree)
         means[1] += e.tail * np.linalg.norm(s[:, size:], axis=1)
     owned = level.layout.owned
@@ -168,32 +168,32 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
         load.doubts.append(Doubt(goal.no_ball))
 
 
-def _as_sheets(load: Load, ball: Ball, term: Term, found: Polynomials) -> Polynomials:
+def _as_sheets(load: Load, ball: Ball, term: Term, weight: Polynomials) -> Polynomials:
     """Make as much of a weight on interior sides a line load as a flux can take up.
 
     Return the rest. Collective.
     """
     layout, sides = ball.level.layout, term.rows(ball.level)
-    count = min(load.sheets.shape[1], found.coefficients.shape[1])
+    count = min(load.sheets.shape[1], weight.coefficients.shape[1])
     # A flux with the factor 2 pi r has the jump 2 pi r q, which no projection of the weight is.
-    cut = not term.density.exact or count < found.coefficients.shape[1]
+    cut = not term.density.exact or count < weight.coefficients.shape[1]
     # The bound at a jump of the Dirichlet data needs an adjoint with a bounded source.
     if (cut and layout.outline.axisymmetric) or anywhere(layout.comm, ball.dirichlet.jumps):
-        return found
+        return weight
     taken = np.flatnonzero(layout.twin[sides] != sides)  # Not on a contact or on the axis.
-    rest = found.coefficients.copy()
+    rest = weight.coefficients.copy()
     load.sheets[sides[taken], :count] += rest[taken, :count]
     rest[taken, :count] = 0
-    return replace(found, coefficients=rest)
+    return replace(weight, coefficients=rest)
 
 
 def _add_inner(load: Load, premises: Premises, ball: Ball, term: Term, whole: Polynomials) -> None:
     """What is no line load has (w, v - v_T)_F <= tau_F |w|_F |||v|||_T."""
     level, sides = ball.level, term.rows(ball.level)
     products, missed = _against_potential(ball, whole)
-    found = _as_sheets(load, ball, term, whole)
-    _as_cell_means(load, ball, found.integrals()[0], products)
-    norm = np.linalg.norm(found.coefficients, axis=1) * np.sqrt(found.simplices.measure)
+    rest = _as_sheets(load, ball, term, whole)
+    _as_cell_means(load, ball, rest.integrals()[0], products)
+    norm = np.linalg.norm(rest.coefficients, axis=1) * np.sqrt(rest.simplices.measure)
     local = Cutoffs(level.layout, premises).polynomial(norm, term.density.degree, sides)
     load.rest += level.layout.to_cells(sides, local)
     load.unsure += missed
@@ -214,8 +214,8 @@ def _centred(
     assert floating is not None
     cells, sides = Simplices.of_cells(level, {}), np.arange(len(load.sides.coefficients))
     volume = model.symbols.once("volume", lambda: Density(model.encloser, "", model.stated.volume))
-    found = volume.on(cells, degree, Aim(model.encloser.tolerance(level)))
-    revolution, e = found.coefficients, found.deviation
+    density = volume.on(cells, degree, Aim(model.encloser.tolerance(level)))
+    revolution, e = density.coefficients, density.deviation
 
     def sums(in_cells: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
         on_sides = layout.to_cells(sides, on_sides * layout.side_area(sides))
@@ -282,18 +282,18 @@ def find_load(
         for term in terms:
             if anywhere(level.comm, len(term.rows(level)) > 0):
                 degree = term.density.degree if own else degrees[term.on_sides]
-                found = term.density.on(simplices_of(model, level, term), degree, aim)
-                load.doubts += found.doubts
-                yield term, found
+                density = term.density.on(simplices_of(model, level, term), degree, aim)
+                load.doubts += density.doubts
+                yield term, density
 
-    for term, found in present(functional.weights, own=False):
-        (sides if term.on_sides else cells).put(term.rows(level), found)
-    for term, found in present(functional.inner):
-        _add_inner(load, premises, primal, term, found)
-    for _, found in present(functional.carried):
-        products, missed = _against_potential(primal, found)
+    for term, density in present(functional.weights, own=False):
+        (sides if term.on_sides else cells).put(term.rows(level), density)
+    for term, density in present(functional.inner):
+        _add_inner(load, premises, primal, term, density)
+    for _, density in present(functional.carried):
+        products, missed = _against_potential(primal, density)
         load.offsets, load.unsure = load.offsets + products, load.unsure + missed
-        carried += found.integrals()
+        carried += density.integrals()
     if functional.point is not None:
         _add_point(load, premises, primal, functional)
     if level.floating is not None:
@@ -324,12 +324,12 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0
-            found = term.density.on(
+            density = term.density.on(
                 simplices_of(model, level, term), degree, aim, more=_OFFSET_ORDERS
             )
-            values, loose = found.integrals()
+            values, loose = density.integrals()
             sums += [values, loose, noise.of_integrals(level, values), np.abs(values)]
-            doubts += found.doubts
+            doubts += density.doubts
     value, loose, round_off, terms = (total(level.comm, row) for row in sums)
     constant = functional.constant
     if functional.held is not None:

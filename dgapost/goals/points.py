@@ -65,13 +65,13 @@ def _from_data(
     result: Functional, label: str, model: EnclosedModel, first: Level, star: locate.Star
 ) -> None:
     """Write the value of the Dirichlet data, as all sides at the point give it. Collective."""
-    found, where = dirichlet_ranges(model, first, star), place(star.point)
-    apart = found.low.max() - found.high.min()
-    if apart > _PLAIN_JUMP * np.abs(found.value).max():
+    data_ranges, where = dirichlet_ranges(model, first, star), place(star.point)
+    apart = data_ranges.low.max() - data_ranges.high.min()
+    if apart > _PLAIN_JUMP * np.abs(data_ranges.value).max():
         raise InputError(f"{label}: the Dirichlet data jump at {where}.")
-    result.constant, result.held = float(found.value.min()), star.point
-    result.half = float(found.high.max() - found.low.min())
-    if found.jumps.any() or not (apart <= 0 and np.isfinite(result.half)):
+    result.constant, result.held = float(data_ranges.value.min()), star.point
+    result.half = float(data_ranges.high.max() - data_ranges.low.min())
+    if data_ranges.jumps.any() or not (apart <= 0 and np.isfinite(result.half)):
         result.reasons.append(f"the Dirichlet data may jump at the point, near {where}")
     if not np.isfinite(result.half):
         result.half = abs(result.constant)

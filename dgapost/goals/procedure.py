@@ -152,10 +152,10 @@ class GoalProcedure:
         known = self._offsets.get(functional.key)
         if known is not None and not known.doubts and known.half <= MINOR * half:
             return replace(known, shares=np.zeros(level.layout.owned))
-        found = find_offset(functional, self._model, level)
-        if known is not None and not known.doubts and known.half < found.half:
-            return replace(known, shares=found.shares * known.half / found.half)
-        return found
+        offset = find_offset(functional, self._model, level)
+        if known is not None and not known.doubts and known.half < offset.half:
+            return replace(known, shares=offset.shares * known.half / offset.half)
+        return offset
 
     def _weighed(
         self,

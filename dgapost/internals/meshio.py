@@ -32,9 +32,9 @@ FUNCTIONS = {
 
 def module(name: str) -> Any:
     """Return a module of meshio, whose private names are known only for one version."""
-    if (found := importlib.import_module("meshio").__version__) != VERSION:
+    if (installed := importlib.import_module("meshio").__version__) != VERSION:
         raise InputError(
-            f"this format needs meshio {VERSION}, and {found} is installed. Install that version, "
+            f"this format needs meshio {VERSION}, and {installed} is installed. Install that version, "
             "or convert the mesh to Gmsh's format."
         )
     return importlib.import_module(f"meshio.{name}")

@@ -27,8 +27,8 @@ def _parse(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("the file is nested too deeply.") from None
     except ValueError as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip()[:80] if found else ""
+        match = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(match[1]) - 1].strip()[:80] if match else ""
         shown = (
             f" The line reads {line!r}; names and formulas go in straight quotes." if line else ""
         )

@@ -46,9 +46,9 @@ def _outline(outline: Outline) -> dict[str, Any]:
 
     Those arrays act only through the problem's fields, which are described with their places.
     """
-    found = encoded(replace(outline, file=FileData(outline.file.round_off)), _array_digest)
-    del found["notes"], found["regions"]["unusable"], found["boundaries"]["unusable"]
-    return found | {"stated_curves": _plain(outline.stated_curves)}
+    plain = encoded(replace(outline, file=FileData(outline.file.round_off)), _array_digest)
+    del plain["notes"], plain["regions"]["unusable"], plain["boundaries"]["unusable"]
+    return plain | {"stated_curves": _plain(outline.stated_curves)}
 
 
 def _mesh(first: Layout) -> dict[str, Any]:

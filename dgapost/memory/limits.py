@@ -87,20 +87,20 @@ def pools() -> list[Pool]:
     host = socket.gethostname()
     if stated := os.environ.get(STATED):
         return [Pool(f"on {host} by {STATED}", None, 1e9 * real(STATED, stated, above=0), True)]
-    found = [Pool(f"on {host}", None, psutil.virtual_memory().available)]
+    available = [Pool(f"on {host}", None, psutil.virtual_memory().available)]
     with contextlib.suppress(OSError, ValueError):
         for kind, folder in _cgroup_folders():
             with contextlib.suppress(OSError, ValueError):
                 place = f"within the limit of the job or container on {host}"
-                found.append(Pool(place, folder, _free_in_cgroup(kind, folder)))
+                available.append(Pool(place, folder, _free_in_cgroup(kind, folder)))
     used = psutil.Process().memory_info()
     for flag, which, taken in (
         ("-v", resource.RLIMIT_AS, used.vms),
         ("-d", resource.RLIMIT_DATA, getattr(used, "data", 0)),
     ):
         if (limit := resource.getrlimit(which)[0]) != resource.RLIM_INFINITY:
-            found.append(Pool(f"within ulimit {flag} on {host}", os.getpid(), limit - taken))
-    return found
+            available.append(Pool(f"within ulimit {flag} on {host}", os.getpid(), limit - taken))
+    return available
 
 
 def _amount(size: float) -> str:

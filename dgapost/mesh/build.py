@@ -100,8 +100,8 @@ def _ghosting(
     """Return the cells that have a neighbour on another rank, and the route to those ranks."""
     outer = np.unique(np.flatnonzero(shared) // shared.shape[1])
     rows, facets = np.nonzero(shared[outer][:, cell.facets].all(axis=2))
-    found, ranks = matches(comm, near, entity_keys(cells.keys[outer], cell.facets)[rows, facets])
-    rows, ranks = np.divmod(np.unique(outer[rows[found]] * comm.size + ranks), comm.size)
+    matched, ranks = matches(comm, near, entity_keys(cells.keys[outer], cell.facets)[rows, facets])
+    rows, ranks = np.divmod(np.unique(outer[rows[matched]] * comm.size + ranks), comm.size)
     return rows, Route(comm, ranks)
 
 

@@ -158,11 +158,11 @@ class Layout:
         if not cell.simplex or not (outline.curves or bulge.shape[1]):
             return None
         degree = max(outline.curve_degree, basis_of(bulge, cell.dim).degree)
-        rows, found = curved_cells(self.comm, cell, outline.curves, degree, self.cells)
+        rows, fitted = curved_cells(self.comm, cell, outline.curves, degree, self.cells)
         if self.comm.size == 1:
-            return Bends(rows, found)
-        dense = np.zeros((self.owned, *found.shape[1:]))
-        dense[rows] = found
+            return Bends(rows, fitted)
+        dense = np.zeros((self.owned, *fitted.shape[1:]))
+        dense[rows] = fitted
         dense = self.with_ghosts(dense)
         rows = np.flatnonzero(dense.any(axis=(1, 2)))
         return Bends(rows, dense[rows])
@@ -205,11 +205,11 @@ class Layout:
 
     def sway(self, sides: np.ndarray) -> np.ndarray:
         """Bound how far the map moves the points of some sides."""
-        found, (cells, facets) = np.zeros(len(sides)), self.split(sides)
+        sway, (cells, facets) = np.zeros(len(sides)), self.split(sides)
         for facet, vertices in enumerate(self.cell.facets.tolist()):
             if self.bends is not None:
-                found[facets == facet] = self.bends.sway(cells[facets == facet], tuple(vertices))
-        return found
+                sway[facets == facet] = self.bends.sway(cells[facets == facet], tuple(vertices))
+        return sway
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """Extend rows for the owned cells by their owners' rows for the ghosts. Collective."""

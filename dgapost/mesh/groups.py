@@ -81,13 +81,13 @@ class Groups:
         text = str(key)
         spellings = [("name", text)] if isinstance(key, str) else []
         for spelling in (*spellings, ("tag", text.strip()), ("folded", fold(text))):
-            found = self._index.get(spelling, [])
-            if len({group.name for group in found}) > 1:
-                names = " or ".join(f"'{group.name}'" for group in found)
+            matches = self._index.get(spelling, [])
+            if len({group.name for group in matches}) > 1:
+                names = " or ".join(f"'{group.name}'" for group in matches)
                 raise InputError(f"the {self.kind} '{key}' could be {names}.")
-            if found:
-                labels = tuple(label for group in found for label in group.labels)
-                return Group(found[0].tag, found[0].name, labels)
+            if matches:
+                labels = tuple(label for group in matches for label in group.labels)
+                return Group(matches[0].tag, matches[0].name, labels)
             if reason := self._reasons.get(spelling):
                 raise InputError(f"the {self.kind} '{key}' {reason}")
         raise unknown(self.kind, key, (group.title for group in self))

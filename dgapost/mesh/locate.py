@@ -30,7 +30,7 @@ _FURTHEST = 1e-3
 
 def nearest(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return each simplex's nearest point. That is the projection onto one of its faces."""
-    best, found = np.full(len(corners), np.inf), np.zeros((len(corners), len(x)))
+    best, nearest = np.full(len(corners), np.inf), np.zeros((len(corners), len(x)))
     for size in range(1, corners.shape[1] + 1):
         for face in itertools.combinations(range(corners.shape[1]), size):
             first = corners[:, face[0]]
@@ -39,8 +39,8 @@ def nearest(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
             points = first + np.einsum("ce,cei->ci", shares, edges)
             squares = geometry.squared_length(points - x)
             better = (shares >= 0).all(axis=1) & (shares.sum(axis=1) <= 1) & (squares < best)
-            best[better], found[better] = squares[better], points[better]
-    return found
+            best[better], nearest[better] = squares[better], points[better]
+    return nearest
 
 
 def distance(corners: np.ndarray, x: np.ndarray, margins: Any = 0) -> float:
@@ -167,10 +167,10 @@ def is_distinct(layout: Layout, x: np.ndarray) -> bool:
     return total(comm, around) == total(comm, len(found.rows)) and not anywhere(comm, walls)
 
 
-def sides_at(layout: Layout, found: Star) -> np.ndarray:
+def sides_at(layout: Layout, holders: Star) -> np.ndarray:
     """Return the owned sides on which the point of a star of cells lies."""
-    rows, vertices = np.nonzero(found.active)
-    return found.rows[rows] * len(layout.cell.facets) + layout.cell.opposite[vertices]
+    rows, vertices = np.nonzero(holders.active)
+    return holders.rows[rows] * len(layout.cell.facets) + layout.cell.opposite[vertices]
 
 
 def lies_off(layout: Layout, x: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -27,8 +27,8 @@ def ranks_that_share(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
     keys, ranks, pairs = keys[order], route.senders()[order], [np.zeros((0, 2), int)]
     while (same := keys[len(pairs) :] == keys[: -len(pairs)]).any():
         pairs.append(np.column_stack([ranks[len(pairs) :], ranks[: -len(pairs)]])[same])
-    found = np.unique(np.concatenate(pairs), axis=0)
-    return np.unique(Route(comm, found.ravel()).send(found[:, ::-1].ravel()))
+    distinct = np.unique(np.concatenate(pairs), axis=0)
+    return np.unique(Route(comm, distinct.ravel()).send(distinct[:, ::-1].ravel()))
 
 
 def near_after(comm: MPI.Comm, near: np.ndarray, route: Route) -> np.ndarray:

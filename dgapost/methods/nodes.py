@@ -56,8 +56,8 @@ class _ExactPoints(Points):
             return super()._coefficient(symbol, at, derivative)
         hosts, dim, size = self._hosts[symbol], self.layout.cell.dim, self.rule.size
         reference = self.rule.points[self.variants].reshape(-1, 1, dim)
-        found = hosts.split(self.cells.repeat(size), reference)[2]
-        values = hosts.values(found, np.transpose(self.x).reshape(-1, 1, dim))
+        located = hosts.split(self.cells.repeat(size), reference)[2]
+        values = hosts.values(located, np.transpose(self.x).reshape(-1, 1, dim))
         return values[(slice(None), 0, *at)].reshape(-1, size).T
 
 
@@ -102,15 +102,15 @@ def _on_facets(level: Level, sides: np.ndarray, points: Points, x: np.ndarray) -
     """
     layout = level.layout
     corners, normals = layout.side_corners(sides), layout.normals[sides]
-    found = np.tile(x, (len(sides), 1))
+    places = np.tile(x, (len(sides), 1))
     if level.bent is not None:
-        found = np.where(level.bent[points.cells, None], np.concatenate(points.x).T, found)
-    heights = np.abs(((found - corners[:, 0]) * normals).sum(axis=1, keepdims=True))
+        places = np.where(level.bent[points.cells, None], np.concatenate(points.x).T, places)
+    heights = np.abs(((places - corners[:, 0]) * normals).sum(axis=1, keepdims=True))
     curved = layout.sway(sides)[:, None] > 0
     shared = (np.ptp(corners, axis=1) == 0) & ~curved
     error = heights * np.abs(normals) + EPSILON * np.abs(corners).max(axis=1)
     error += curved * ROUND_OFF * np.abs(corners).max(axis=(1, 2))[:, None]
-    return list(map(within, np.where(shared, corners[:, 0], found).T, (error * ~shared).T))
+    return list(map(within, np.where(shared, corners[:, 0], places).T, (error * ~shared).T))
 
 
 def _input(points: Points, coordinates: list[Rounded], leaf: Leaf) -> Rounded:
@@ -125,7 +125,7 @@ def _input(points: Points, coordinates: list[Rounded], leaf: Leaf) -> Rounded:
 
 def dirichlet_ranges(model: Model, level: Level, star: locate.Star) -> Rounded:
     """Return the data of all Dirichlet sides on which a point lies, on all ranks. Collective."""
-    hosts, found = model.coefficients.hosts(level.layout), [np.zeros((4, 0))]
+    hosts, data_ranges = model.coefficients.hosts(level.layout), [np.zeros((4, 0))]
     for condition in model.stated.dirichlet:
         sides = np.intersect1d(locate.sides_at(level.layout, star), level.sides[condition.part])
         cells, facets = level.layout.split(sides)
@@ -136,8 +136,10 @@ def dirichlet_ranges(model: Model, level: Level, star: locate.Star) -> Rounded:
         if len(sides):
             coordinates = _on_facets(level, sides, points, star.point)
             values = rounded(program, functools.partial(_input, points, coordinates))
-            found.append(np.array([np.broadcast_to(row, len(sides)) for row in values], float))
-    return Rounded(*np.hstack(level.comm.allgather(np.hstack(found))))
+            data_ranges.append(
+                np.array([np.broadcast_to(row, len(sides)) for row in values], float)
+            )
+    return Rounded(*np.hstack(level.comm.allgather(np.hstack(data_ranges))))
 
 
 def dirichlet_values(model: Model, level: Level, star: locate.Star) -> np.ndarray:

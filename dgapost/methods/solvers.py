@@ -295,8 +295,8 @@ def solve_again(load: np.ndarray, request: Request) -> tuple[np.ndarray, Report]
 
 def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
     """Return this rank's unknowns. Large systems get multigrid by default. Collective."""
-    if found := solve_again(system.load, request):
-        return found
+    if again := solve_again(system.load, request):
+        return again
     if request.kept is not None:
         request.kept.system, system.held = system, True
     given, suitable = user_options(request.options), krylov_methods(system)

@@ -43,9 +43,9 @@ class Sample:
         return Spectrum(np.min(smallest, 0), np.max(greatest, 0), np.max(variation, 0))
 
 
-def _to_cover(found: Spectrum) -> np.ndarray:
+def _to_cover(spectrum: Spectrum) -> np.ndarray:
     """Return the diffusion that the penalty must be safe for, on each cell."""
-    return found.largest * np.clip(found.variation, 1, MOST_VARIATION)
+    return spectrum.largest * np.clip(spectrum.variation, 1, MOST_VARIATION)
 
 
 class Diffusions:
@@ -77,8 +77,8 @@ class Diffusions:
         """Sample at the level's u. Collective."""
         entries, fault = [], ""
         for matrix, program in zip(self._matrices, self._programs):
-            entries.append(found := survey.sampled_spectrum(level, program)[0])
-            bad = found.smallest < -faults.NEGATIVE * np.abs(found.largest)
+            entries.append(spectrum := survey.sampled_spectrum(level, program)[0])
+            bad = spectrum.smallest < -faults.NEGATIVE * np.abs(spectrum.largest)
             if not fault and anywhere(level.comm, bad):
                 points = level.in_cells(rules.sample_rule(level.cell), np.flatnonzero(bad))
                 where = faults.first_fault(level, matrix, self._u, points, faults.indefinite)
@@ -90,12 +90,12 @@ class Diffusions:
     def _needed(self, level: Level, sample: Sample) -> np.ndarray:
         """Return (local cell, entry). A gradient may soon be as large as the neighbours' is."""
         layout, columns = level.layout, []
-        for found in sample.entries:
-            most = _to_cover(found)
+        for spectrum in sample.entries:
+            most = _to_cover(spectrum)
             if self._by_gradient:
-                around = found.largest[layout.neighbours].max(axis=1)
+                around = spectrum.largest[layout.neighbours].max(axis=1)
                 most = layout.with_ghosts(np.maximum(most[: layout.owned], around))
-            columns.append(np.maximum(most, DEGENERATE * largest(level.comm, found.largest)))
+            columns.append(np.maximum(most, DEGENERATE * largest(level.comm, spectrum.largest)))
         return np.column_stack(columns)
 
     def penalised(self, level: Level, sample: Sample) -> Level:
@@ -112,8 +112,8 @@ class Diffusions:
         if self.reserve is None or sample is None:
             return None
         reserve = level.values[self.reserve].reshape(level.layout.count, len(sample.entries))
-        for found, held in zip(sample.entries, reserve.T):
-            needed = _to_cover(found)
-            if anywhere(level.comm, needed > MARGIN * (held + found.largest)):
+        for spectrum, held in zip(sample.entries, reserve.T):
+            needed = _to_cover(spectrum)
+            if anywhere(level.comm, needed > MARGIN * (held + spectrum.largest)):
                 return level.given({self.reserve: np.maximum(reserve, self._needed(level, sample))})
         return None

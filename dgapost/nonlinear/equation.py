@@ -123,12 +123,12 @@ class EquationModel(NonlinearModel):
         return None if physical is None else self.pull_back.flux(physical)
 
     def _terms(self) -> dict[str, Expr]:
-        found = {
+        by_name = {
             key: self._flux(getattr(self._fluxes, key))
             for key in ("diffusive_flux", "convective_flux")
         }
-        found["source"] = self.spread(self.stated.source)
-        return {key: term for key, term in found.items() if term is not None}
+        by_name["source"] = self.spread(self.stated.source)
+        return {key: term for key, term in by_name.items() if term is not None}
 
     def _law(self) -> Law:
         return Law(self.unknown, **self.terms, **self._conditions(ufl.zero(self.shape)))

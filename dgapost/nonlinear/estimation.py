@@ -72,25 +72,27 @@ class LawProcedure:
         self._inspector = Inspector(scheme, scheme.degree, for_goal=False)
 
     def _completed(
-        self, found: Estimate, solution: Solution, missed: MissedData | None
+        self, estimate: Estimate, solution: Solution, missed: MissedData | None
     ) -> Estimate:
         """Add what the residuals do not see: missed data, and what Newton's method has left."""
         level, comm = solution.level, solution.level.comm
-        quantities, notes = dict(found.quantities), found.notes
+        quantities, notes = dict(estimate.quantities), estimate.notes
         if missed is None:
             missed = MissedData(self._inspector, self._scheme, level)
             notes += missed.notes
         squares = missed.load_squares() + missed.other_squares()
         more = {"missed": root_of_sum(comm, squares), "newton": solution.solver.get(LEFT, 0)}
-        seen = found.total + of_bound(solution)
+        seen = estimate.total + of_bound(solution)
         if count := total(comm, outweighing(level, squares, seen**2)):
             quantities[UNRESOLVED] = count
-        own = found.indicators.x.array[found.indicators.function_space.dofmap.list[level.owned, 0]]
+        own = estimate.indicators.x.array[
+            estimate.indicators.function_space.dofmap.list[level.owned, 0]
+        ]
         return replace(
-            found,
-            total=math.hypot(found.total, *more.values()),
+            estimate,
+            total=math.hypot(estimate.total, *more.values()),
             indicators=indicator_function(level, own + squares),
-            parts={**found.parts, **{name: size for name, size in more.items() if size}},
+            parts={**estimate.parts, **{name: size for name, size in more.items() if size}},
             quantities=quantities,
             notes=notes,
         )
@@ -119,17 +121,19 @@ class LawProcedure:
         potential = None
         if isinstance(procedure, sharp.MonotoneSharp):
             seen, ball = procedure.frozen(solution)
-            found = procedure.reusing(seen, ball)
+            estimate = procedure.reusing(seen, ball)
             potential = ball.potential
         else:
-            found = self._completed(procedure.estimate(solution), solution, missed)
-        found = checked(found, procedure, seen)
+            estimate = self._completed(procedure.estimate(solution), solution, missed)
+        estimate = checked(estimate, procedure, seen)
         if self._lacking and self.frozen is not None:
             note = f"The estimate is not guaranteed: {self._lacking}."
-            found = replace(found, notes=(*found.notes, note))
+            estimate = replace(estimate, notes=(*estimate.notes, note))
         if notes := self._below_zero(solution.level):
-            found = replace(found, guaranteed=False, lower_bound=None, notes=(*found.notes, *notes))
-        return found, seen, potential
+            estimate = replace(
+                estimate, guaranteed=False, lower_bound=None, notes=(*estimate.notes, *notes)
+            )
+        return estimate, seen, potential
 
     def as_linear(self, solution: Solution) -> Solution | None:
         """Return the solution as that of the ``frozen`` scheme, if there is one."""

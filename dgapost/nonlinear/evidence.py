@@ -87,13 +87,13 @@ class MissedData:
         return _by_entry(values, self._entries)
 
     def _given_loads(self) -> list[Missed]:
-        found = [self._terms.source, *(missed for _, missed in self._terms.neumann)]
-        return [missed for missed in found if missed is not None]
+        loads = [self._terms.source, *(missed for _, missed in self._terms.neumann)]
+        return [missed for missed in loads if missed is not None]
 
     def _loads(self) -> Iterator[tuple[Missed, Scales]]:
         """The flow through a contact is a load on each of its two sides."""
-        found = [*self._given_loads(), *(missed for _, missed in self._terms.contacts)]
-        return ((missed, self.scales[missed.simplices.cells]) for missed in found)
+        loads = [*self._given_loads(), *(missed for _, missed in self._terms.contacts)]
+        return ((missed, self.scales[missed.simplices.cells]) for missed in loads)
 
     def _kappa(self, scales: Scales) -> np.ndarray:
         """With no diffusion, the flow takes its place as in the residual estimate."""
@@ -143,9 +143,9 @@ class MissedData:
         return squares
 
     def _on_cells(self, missed: Missed, values: np.ndarray) -> np.ndarray:
-        found = np.zeros((self._level.layout.owned, self._entries))
-        np.maximum.at(found, missed.simplices.cells, values)
-        return found
+        per_cell = np.zeros((self._level.layout.owned, self._entries))
+        np.maximum.at(per_cell, missed.simplices.cells, values)
+        return per_cell
 
     def inner_heights(self) -> np.ndarray:
         """Estimate what all but the Dirichlet data add to u on their own cell: (cell, entry)."""

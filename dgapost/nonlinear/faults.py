@@ -35,14 +35,14 @@ def first_fault(
 ) -> str:
     """Word the first point at which a term is bad; "" if there is none. Collective."""
     program = level.symbols.program(("with u", term, u), lambda: [term, u])
-    found: list[tuple[list[float], list[float]]] = []
+    faults: list[tuple[list[float], list[float]]] = []
     for points in batches:
         values, there = points.run(program)
         bad = is_bad(values)
         where = np.stack(points.x, axis=-1)[bad]
         for row in np.lexsort(where.T[::-1])[:1]:
-            found.append((where[row].tolist(), there[..., bad][..., row].ravel().tolist()))
-    first = [entry for entry in level.comm.allgather(min(found, default=None)) if entry]
+            faults.append((where[row].tolist(), there[..., bad][..., row].ravel().tolist()))
+    first = [entry for entry in level.comm.allgather(min(faults, default=None)) if entry]
     if not first:
         return ""
     x, entries = min(first)

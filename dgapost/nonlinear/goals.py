@@ -194,12 +194,12 @@ class WeightedResiduals:
 
     def _adjoint(self, level: Level, load: np.ndarray, request: Request) -> np.ndarray:
         """All goals of a level share the solver, and the matrix's diagonal is kept with it."""
-        if (found := solvers.solve_again(load.ravel(), request)) is None:
+        if (again := solvers.solve_again(load.ravel(), request)) is None:
             system, self._diagonal = Discontinuous(self._rich, level).adjoint()
             with system:
                 system.load = load.ravel()
-                found = solvers.solve(system, request)
-        return found[0].reshape(load.shape)
+                again = solvers.solve(system, request)
+        return again[0].reshape(load.shape)
 
     def _round_off(self, level: Level, z: np.ndarray, values: Values) -> float:
         """Return that of the goal's own terms, and that of the residual at z."""
@@ -347,11 +347,11 @@ class WeightedResiduals:
         evidence = Evidence(self._inspector, rich, fine)
         both = _Compared(fine, lower, residuals[0], residuals[1], evidence)
         coarse, notes = self._too_coarse(fine, start)
-        found = Estimated({}, {}, evidence.missed, coarse)
+        estimated = Estimated({}, {}, evidence.missed, coarse)
         with Kept() as kept:
             linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
             for key, goal in self._goals.items():
                 interval, flags = self._interval(goal, both, linear)
-                found.intervals[key] = replace(interval, notes=interval.notes + notes)
-                found.unresolved[key] = flags
-        return found
+                estimated.intervals[key] = replace(interval, notes=interval.notes + notes)
+                estimated.unresolved[key] = flags
+        return estimated

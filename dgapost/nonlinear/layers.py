@@ -57,8 +57,8 @@ class Scales:
     @staticmethod
     def of(program: Program, batches: Iterator[Points], size: np.ndarray) -> "Scales":
         """Sample a program of ``_coefficients``."""
-        found = gather(_sampled(points, program) for points in batches)
-        diffusion, absorption, speed = (np.moveaxis(values, -1, 0) for values in found)
+        sampled = gather(_sampled(points, program) for points in batches)
+        diffusion, absorption, speed = (np.moveaxis(values, -1, 0) for values in sampled)
         return Scales(diffusion, absorption, speed, size[:, None])
 
     def __getitem__(self, rows: np.ndarray) -> "Scales":
@@ -126,13 +126,13 @@ class Sides:
         scheme = self._scheme
         level = self._level.with_owned(scheme.u, values)
         program = scheme.symbols.program("entries", lambda: _entries(scheme.law, scheme.u))
-        found, held = np.zeros(data.shape), level.sides[DIRICHLET]
+        heights, held = np.zeros(data.shape), level.sides[DIRICHLET]
         pairs = level.across(self._degree, self.inner)
         (inside,) = gather([np.abs(p.run(program)[0] - q.run(program)[0])] for p, q in pairs)
         (outside,) = gather(p.run(program) for p in level.on_sides(self._degree, held))
-        found[self.inner] = inside.max(axis=1).T
-        found[held] = np.abs(outside - data[held].T[:, None]).max(axis=1).T
-        return found
+        heights[self.inner] = inside.max(axis=1).T
+        heights[held] = np.abs(outside - data[held].T[:, None]).max(axis=1).T
+        return heights
 
     def mismatches(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the ranges (end, side, entry) of what ``u`` lacks, and of what its flux lacks.
@@ -155,9 +155,9 @@ class Sides:
             lacking = -np.where(np.abs(one) < np.abs(two), one, two)
             return [*_ranges((v - u) / 2), *_ranges(lacking / 2)]
 
-        found = gather(halves(*pair) for pair in level.across(self._degree, self.inner))
+        mismatches = gather(halves(*pair) for pair in level.across(self._degree, self.inner))
         jump[:, self.inner], leak[:, self.inner] = np.reshape(
-            np.swapaxes(found, 1, 2), (2, 2, len(self.inner), len(law.components))
+            np.swapaxes(mismatches, 1, 2), (2, 2, len(self.inner), len(law.components))
         )
         boundaries = [
             (jump, law.u, law.dirichlet, scheme.data.dirichlet),
@@ -181,9 +181,11 @@ class Sides:
         """Return that of a layer on each side, whose far end has the Dirichlet data."""
         scheme, level, law, layout = self._scheme, self._level, self._scheme.law, self._level.layout
         normals = layout.normals[self.all]
-        found = scales[self.cells].stiffness(normals)
+        stiffness = scales[self.cells].stiffness(normals)
         others = scales[layout.split(layout.twin[self.inner])[0]]
-        found[self.inner] = 2 * np.minimum(found[self.inner], others.stiffness(normals[self.inner]))
+        stiffness[self.inner] = 2 * np.minimum(
+            stiffness[self.inner], others.stiffness(normals[self.inner])
+        )
         for (g, _), condition in zip(law.dirichlet, scheme.data.dirichlet):
 
             def at_data(g: Expr = g) -> list[Expr]:
@@ -194,8 +196,8 @@ class Sides:
             sides = level.sides[condition.part]
             size = layout.diameter[self.cells[sides]]
             there = Scales.of(program, level.on_sides(self._degree, sides), size)
-            found[sides] = np.maximum(found[sides], there.stiffness(normals[sides]))
-        return found
+            stiffness[sides] = np.maximum(stiffness[sides], there.stiffness(normals[sides]))
+        return stiffness
 
 
 def _at_contact(traces: Program, conductance: Program, own: Points, other: Points) -> np.ndarray:

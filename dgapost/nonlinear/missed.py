@@ -169,7 +169,7 @@ class Inspector:
         self, term: _Term, simplices: Simplices, rows: np.ndarray, rule: int, degree: int
     ) -> np.ndarray:
         """Return the moments that the quadrature gives: (simplex, entry, function)."""
-        level, found, done = simplices.frame, [], 0
+        level, seen, done = simplices.frame, [], 0
         on_sides = simplices.facets is not None
         in_cells = cell_rule(level.cell, rule)
         for points in level.on_sides(rule, rows) if on_sides else level.in_cells(in_cells, rows):
@@ -180,9 +180,9 @@ class Inspector:
                 barycentric = _barycentric(points, simplices, done + np.arange(count))
             else:
                 barycentric = level.cell.shape_functions(in_cells.points[0])[0]
-            found.append(weighted @ polynomials.orthonormal(barycentric, degree))
+            seen.append(weighted @ polynomials.orthonormal(barycentric, degree))
             done += count
-        return np.concatenate(found)
+        return np.concatenate(seen)
 
     def missed(
         self,
@@ -265,15 +265,15 @@ def missed_flows(
     inspector: Inspector, scheme: Scheme, level: Level
 ) -> list[tuple[np.ndarray, Missed]]:
     """Return the sides of each contact, with what is missed of the flow h |[u]|. Collective."""
-    found = []
+    flows = []
     for contact in scheme.data.contacts:
         key = f"boundary.{contact.name}.contact"
         sides = level.sides[contact.part]
         rule = level.contact_rule(2 * scheme.degree).degree
         missed = inspector.missed(level, key, contact.conductance, sides, on_sides=True, rule=rule)
         if missed is not None:
-            found.append((sides, missed.times(contact_jumps(scheme, level, sides))))
-    return found
+            flows.append((sides, missed.times(contact_jumps(scheme, level, sides))))
+    return flows
 
 
 def whole_flux(scheme: Derived) -> Expr:
@@ -304,12 +304,12 @@ class MissedTerms:
         diffusions = [law.diffusion(a)[i, i] for a in law.components for i in axes]
 
         def on_parts(pairs: Any, conditions: Any) -> list[tuple[np.ndarray, Missed]]:
-            found = []
+            terms = []
             for (g, _), condition in zip(pairs, conditions):
                 key, sides = f"boundary.{condition.name}", level.sides[condition.part]
                 if missed := inspector.missed(level, key, g, sides, on_sides=True):
-                    found.append((sides, missed))
-            return found
+                    terms.append((sides, missed))
+            return terms
 
         return MissedTerms(
             inspector.missed(level, "the source", law.load, level.owned),

@@ -96,8 +96,8 @@ class NonlinearModel(Model):
                 raise InputError(f"{key} cannot depend on u.{hint}")
 
     def _terms(self) -> dict[str, Expr]:
-        found = {name: getattr(self.stated, name) for name in self.unweighted}
-        return {f"equation.{name}": term for name, term in found.items() if term is not None}
+        by_name = {name: getattr(self.stated, name) for name in self.unweighted}
+        return {f"equation.{name}": term for name, term in by_name.items() if term is not None}
 
     def _law(self) -> Law:
         data, u = self.stated, self.unknown

@@ -234,12 +234,12 @@ class Newton:
     def _step(self, load: np.ndarray) -> np.ndarray:
         assert self._system is not None
         self._system.load = load
-        found, report = solvers.solve(self._system, self._request.starting(np.zeros(len(load))))
+        update, report = solvers.solve(self._system, self._request.starting(np.zeros(len(load))))
         if report.multigrid_failed:
             self._request = replace(self._request, direct=True)
         self._outcome.add(report)
-        self._sizes.append(root_of_sum(self._comm, np.abs(found * load)))
-        return found
+        self._sizes.append(root_of_sum(self._comm, np.abs(update * load)))
+        return update
 
     def _settled(self) -> bool:
         """Tell whether the last step was needless, or so near to round-off that it may be that."""

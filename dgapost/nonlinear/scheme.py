@@ -141,9 +141,9 @@ class Derived(Scheme):
         """Return the residual of the level's ``u`` as (owned cell, dof). Collective."""
         v = ufl.TestFunction(self.u.ufl_function_space())
         kinds = CELLS, BOUNDARY, INTERIOR
-        found = level.assemble("residual", lambda: self._form(v, self.quadrature), kinds)
-        add_residual(found, level, self.u)
-        return found
+        assembled = level.assemble("residual", lambda: self._form(v, self.quadrature), kinds)
+        add_residual(assembled, level, self.u)
+        return assembled
 
     def dirichlet_nodes(self, level: Level, degree: int) -> list[DirichletNodes]:
         """Return the data of each entry of u at the nodes of a continuous space. Collective."""

@@ -30,8 +30,8 @@ def _ambient(scheme: Derived, level: Level) -> float:
     for given in model.surroundings:
         if not (given.ambient.ufl_shape or holds(given.ambient, model.unknown)):
             program = model.program(("around", given.part), model.pull_back.value(given.ambient), 1)
-            found = level.over_sides(program, 2, level.sides[given.part])
-            sums += [total(level.comm, values) for values in found]
+            integrals = level.over_sides(program, 2, level.sides[given.part])
+            sums += [total(level.comm, values) for values in integrals]
     mean = sums[0] / sums[1] if sums[1] else 0.0
     return max(mean, ROOM) if any(s.emissivity is not None for s in model.surroundings) else mean
 
@@ -75,9 +75,9 @@ def starts(scheme: Derived, level: Level) -> Iterator[np.ndarray]:
     if not model.law.dirichlet:
         yield zero + value
     for loaded in (False, True) if model.law.dirichlet else ():
-        found = None
+        start = None
         with contextlib.suppress(SolveError):
-            found = _poisson(scheme, level, zero + value, value, loaded)
-        if found is not None:
-            yield found
+            start = _poisson(scheme, level, zero + value, value, loaded)
+        if start is not None:
+            yield start
     yield zero + value + 1

@@ -153,8 +153,8 @@ class Continuous(Unknowns):
 
     def residual(self) -> np.ndarray:
         """Return that of the level's ``u``, with 0 at the Dirichlet nodes."""
-        found = self._summed(self.scheme.residual(self.level))
-        return np.where(self._fixed[: self._owned], 0, found)
+        summed = self._summed(self.scheme.residual(self.level))
+        return np.where(self._fixed[: self._owned], 0, summed)
 
     def linearised(self) -> tuple[System, np.ndarray]:
         """Return Newton's system, which the caller closes, and its diagonal."""

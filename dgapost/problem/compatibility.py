@@ -173,9 +173,9 @@ class Compatibility:
                 known = np.isfinite(mean + rest)
                 mean = np.where(known, mean, 0)
                 size = np.abs(leaves.models.polynomial[:, 0]) @ code.monomials.weights
-            found = mean, np.where(known, rest, np.inf), np.where(known, size, 0)
+            inflows = mean, np.where(known, rest, np.inf), np.where(known, size, 0)
             measure = leaves.pieces.share * simplices.measure[root]
-            for row, values in zip(sums, found):
+            for row, values in zip(sums, inflows):
                 weighted = measure * np.where(measure > 0, values, 0)
                 row += np.bincount(simplices.cells[root], weighted, layout.owned)
         return sums

@@ -52,14 +52,14 @@ def following(
     outline: Outline, curves: Mapping[Any, str], parameters: Mapping[str, Any]
 ) -> Outline:
     """Return an outline that has these curves too. A later one replaces one of the same name."""
-    found = [_curve(outline, name, text, dict(parameters)) for name, text in curves.items()]
-    earlier = [old for old in outline.curves if all(old.group != new.group for new in found)]
+    compiled = [_curve(outline, name, text, dict(parameters)) for name, text in curves.items()]
+    earlier = [old for old in outline.curves if all(old.group != new.group for new in compiled)]
     stated = (
         {str(name): text for name, text in curves.items()},
         {k: v if isinstance(v, str) else float(v) for k, v in parameters.items()},
     )
     return replace(
-        outline, curves=(*earlier, *found), stated_curves=(*outline.stated_curves, stated)
+        outline, curves=(*earlier, *compiled), stated_curves=(*outline.stated_curves, stated)
     )
 
 

@@ -90,7 +90,11 @@ def expressions_in(value: Any) -> Iterator[Any]:
 
 def _varies(value: Any) -> bool:
     """Tell whether a value is or holds an expression that is not constant."""
-    leaves = (leaf for found in expressions_in(value) for leaf in traverse_unique_terminals(found))
+    leaves = (
+        leaf
+        for expression in expressions_in(value)
+        for leaf in traverse_unique_terminals(expression)
+    )
     return not all(isinstance(leaf, _FIXED) for leaf in leaves)
 
 

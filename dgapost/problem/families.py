@@ -95,14 +95,14 @@ class Family:
 
 def _split(value: Any, formulas: Formulas) -> tuple[Hashable, tuple[float, ...]]:
     """Return a value without its numbers, and those."""
-    found: list[float] = []
+    numbers: list[float] = []
 
     def change(number: float) -> Node:
-        found.append(number)
+        numbers.append(number)
         return _BLANK
 
     try:
-        return _changed(value, formulas, change), tuple(found)
+        return _changed(value, formulas, change), tuple(numbers)
     except InputError:  # It stays alone. If it is wrong, building it names its key.
         return object(), ()
 
@@ -113,7 +113,7 @@ def families(values: Sequence[Any], kinds: Sequence[Hashable], formulas: Formula
     for position, (value, kind) in enumerate(zip(values, kinds)):
         pattern, row = _split(value, formulas)
         patterns.setdefault((kind, pattern), {})[position] = row
-    found = []
+    grouped = []
     for rows in patterns.values():
         equal: dict[tuple[float, ...], list[int]] = {}
         for position, row in rows.items():
@@ -122,5 +122,5 @@ def families(values: Sequence[Any], kinds: Sequence[Hashable], formulas: Formula
             groups = [[position] for position in rows]
         else:
             groups = list(equal.values()) if len(equal) <= FEW else [list(rows)]
-        found += [Family(group, np.array([rows[at] for at in group])) for group in groups]
-    return sorted(found, key=lambda family: family.members[0])
+        grouped += [Family(group, np.array([rows[at] for at in group])) for group in groups]
+    return sorted(grouped, key=lambda family: family.members[0])

@@ -108,17 +108,17 @@ def _array(field: Field, file: FileData) -> tuple[np.ndarray, bool]:
     known = [(name, False) for name in file.cell_arrays] + [(n, True) for n in file.point_arrays]
     if not known:
         raise InputError(f"data = '{field.data}': the mesh has no cell or point arrays.")
-    found = [entry for entry in known if entry[0] == field.data]
-    found = found or [entry for entry in known if fold(entry[0]) == fold(field.data)]
-    if not found:
+    matches = [entry for entry in known if entry[0] == field.data]
+    matches = matches or [entry for entry in known if fold(entry[0]) == fold(field.data)]
+    if not matches:
         raise unknown("array of the mesh file", field.data, dict(known))
-    found = [e for e in found if field.interpolation is None or e[1] == _linear(field)]
-    if len(found) != 1:
+    matches = [e for e in matches if field.interpolation is None or e[1] == _linear(field)]
+    if len(matches) != 1:
         raise InputError(
-            f"data = '{field.data}' must name one array, but {len(found)} fit. Spell it exactly. "
+            f"data = '{field.data}' must name one array, but {len(matches)} fit. Spell it exactly. "
             'interpolation = "constant" takes a cell array, and "linear" a point array.'
         )
-    ((name, linear),) = found
+    ((name, linear),) = matches
     array = (file.point_arrays if linear else file.cell_arrays)[name]
     if array.dtype.kind not in "biuf":
         raise InputError(f"the array '{name}' does not hold real numbers.")
@@ -212,10 +212,10 @@ def describe_fields(fields: Any, first: Layout) -> dict[str, Any]:
     """Name each field by its values and their places, however they are stored. Collective."""
 
     def describe() -> dict[str, Any]:
-        found = {}
+        descriptions = {}
         for name, field in _stated(fields).items():
             with naming(f"fields.{name}"):
-                found[name] = _description(field, first)
-        return found
+                descriptions[name] = _description(field, first)
+        return descriptions
 
     return on_first(first.comm, describe)

@@ -76,7 +76,7 @@ class Floating:
     ) -> Kind:
         """Shift a nodal field so that it, plus these integrals over some pieces, has the mean 0."""
         program = level.symbols.program(("mean", u), lambda: [volume * u, volume])
-        found = level.over_cells(program, u.ufl_element().embedded_superdegree + VOLUME_DEGREE)
-        means = (self.sums(found[0]) + self.of_pieces(integrals)) / self.sums(found[1])
+        moments = level.over_cells(program, u.ufl_element().embedded_superdegree + VOLUME_DEGREE)
+        means = (self.sums(moments[0]) + self.of_pieces(integrals)) / self.sums(moments[1])
         shifts = level.layout.with_ghosts(self.spread(means))
         return level.given({u: level.values[u] - shifts[:, None]})

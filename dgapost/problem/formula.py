@@ -80,22 +80,22 @@ def _call(name: str, arguments: list[Node]) -> Node:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.tokens = [
-            (str(found.lastgroup), _ALIASES.get(word := found[0].strip(), word), found.end())
-            for found in _TOKEN.finditer(text.rstrip())
+            (str(match.lastgroup), _ALIASES.get(word := match[0].strip(), word), match.end())
+            for match in _TOKEN.finditer(text.rstrip())
         ]
         self.tokens.append(("end", "", len(text)))
         self.at = 0
 
     def accept(self, word: str) -> bool:
-        found = self.tokens[self.at][1] == word
-        self.at += found
-        return found
+        matches = self.tokens[self.at][1] == word
+        self.at += matches
+        return matches
 
     def expected(self, what: str) -> InputError:
         kind, word, end = self.tokens[self.at]
-        found = "the end" if kind == "end" else f"'{word}' at character {end - len(word) + 1}"
+        got = "the end" if kind == "end" else f"'{word}' at character {end - len(word) + 1}"
         hint = " Decimals take a point." if word == "," else ""
-        return InputError(f"expected {what}, but found {found}.{hint}")
+        return InputError(f"expected {what}, but found {got}.{hint}")
 
     def expression(self, least: int, depth: int) -> Node:
         left = self.operand(check_depth(depth))
@@ -158,4 +158,4 @@ def parse(text: str) -> Node:
 def names_in(text: str) -> set[str]:
     """Return the names in a formula, which need not be valid."""
     tokens = _TOKEN.finditer(unicodedata.normalize("NFC", text[:MAX_LENGTH]))
-    return {found["name"] for found in tokens if found["name"]}
+    return {match["name"] for match in tokens if match["name"]}

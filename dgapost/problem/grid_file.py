@@ -100,10 +100,10 @@ def _has_margin(line: str, separator: str) -> bool:
 
 def _ungrouped(entry: str) -> str:
     """Drop the marks between thousands, where they can be nothing else."""
-    found = _GROUPED.fullmatch(entry)
-    if found is None or _THOUSANDS.fullmatch(entry):
+    match = _GROUPED.fullmatch(entry)
+    if match is None or _THOUSANDS.fullmatch(entry):
         return entry
-    return entry.replace(found["mark"], "")
+    return entry.replace(match["mark"], "")
 
 
 def _refusal(row: _Row, column: int, fault: str) -> InputError:
@@ -113,8 +113,8 @@ def _refusal(row: _Row, column: int, fault: str) -> InputError:
 def _first(rows: list[_Row], pattern: str) -> tuple[_Row, int] | None:
     """Return the row and the column of the first entry in which a pattern is found."""
     search = re.compile(pattern).search
-    found = ((row, i) for row in rows for i, entry in enumerate(row.entries) if search(entry))
-    return next(found, None)
+    matches = ((row, i) for row in rows for i, entry in enumerate(row.entries) if search(entry))
+    return next(matches, None)
 
 
 def _require_numbers(rows: list[_Row]) -> None:
@@ -134,9 +134,9 @@ def _require_numbers(rows: list[_Row]) -> None:
 def _decimal_mark(rows: list[_Row], separator: str) -> list[str]:
     """Refuse commas that may not be decimal ones. Return a note on points that may not be."""
     comma, point = _first(rows, ","), _first(rows, r"\.")
-    if not (found := comma or point):
+    if not (example := comma or point):
         return []
-    row, column = found
+    row, column = example
     entry = row.entries[column]
     if comma and point:
         other = point[0].entries[point[1]]
@@ -159,8 +159,8 @@ def _guessed_separator(rows: list[_Row], separator: str) -> list[str]:
         raise _refusal(rows[0], 0, "the space may part two numbers, or thousands. Use semicolons.")
     if separator != ",":
         return []
-    if found := _first(rows, r"^0[0-9]"):
-        row, column = found
+    if example := _first(rows, r"^0[0-9]"):
+        row, column = example
         fault = f"the comma before '{row.entries[column]}' seems to be part of a number."
         if column:
             raise _refusal(row, column, f"{fault} {_SAY_WHICH}")

@@ -143,13 +143,13 @@ class Neighbourhoods:
         """Return the cells at a point, with the point's coordinates in their straight versions."""
         layout = self._level.layout
         corners = layout.corners[: layout.owned]
-        found = locate.star(corners, x, self._noise, layout.bends if self._plain_formula else None)
+        around = locate.star(corners, x, self._noise, layout.bends if self._plain_formula else None)
         if layout.bends is None:
-            return found
-        shares = pull_back(layout.cell, corners[found.rows], np.tile(x, (len(found.rows), 1, 1)))[
+            return around
+        shares = pull_back(layout.cell, corners[around.rows], np.tile(x, (len(around.rows), 1, 1)))[
             :, 0
         ]
-        return replace(found, barycentric=np.column_stack([1 - shares.sum(axis=1), shares]))
+        return replace(around, barycentric=np.column_stack([1 - shares.sum(axis=1), shares]))
 
     def _walls(self, x: np.ndarray) -> dict[str, Obstacles]:
         """Return the facets that the ball must not meet, by what they are."""
@@ -199,8 +199,8 @@ class Neighbourhoods:
         leaves = subdivide(simplices, code, aim)
         models, corners = leaves.models, simplices.physical(leaves.pieces)
         solid = np.flatnonzero(~geometry.degenerate(corners))
-        found = locate.star(corners[solid], x, self._noise)
-        rows, size = solid[found.rows], np.abs(models.high)
+        around = locate.star(corners[solid], x, self._noise)
+        rows, size = solid[around.rows], np.abs(models.high)
         if self._tensor:  # An entry has the round-off of its own row and column.
             roots = np.sqrt(size[:, :: level.cell.dim + 1])
             size = (roots[:, :, None] * roots[:, None]).reshape(size.shape)
@@ -209,22 +209,22 @@ class Neighbourhoods:
         broken = self._continuity.broken
         avoided = models.touches | models.open | broken | (self._tensor & ~constant)
         shape = self._plain["diffusion"].ufl_shape
-        if anywhere(comm, found.active & ~self._is_on(found.heights, found.normals)):
-            return found, np.full((len(rows), *shape), np.nan), corners[avoided]
+        if anywhere(comm, around.active & ~self._is_on(around.heights, around.normals)):
+            return around, np.full((len(rows), *shape), np.nan), corners[avoided]
         if anywhere(comm, ~constant[rows]):
             pieces = leaves.pieces[rows]
-            point = np.einsum("lv,lvb->lb", found.barycentric, pieces.corners)
+            point = np.einsum("lv,lvb->lb", around.barycentric, pieces.corners)
             shrunk = np.repeat(point[:, None], level.cell.dim + 1, axis=1)
             there = simplices.enclose(code, replace(pieces, corners=shrunk))
             values = np.where(there.high - there.low <= 1e-13 * there.high, there.high, np.nan)
-            return found, values.reshape(-1, *shape), corners[avoided]
+            return around, values.reshape(-1, *shape), corners[avoided]
         values = models.high[rows]
         known = np.concatenate(comm.allgather(values))
         if np.allclose(known, known[:1], 1e-14, 0) and len(known):
             avoided &= ~(constant & (np.abs(models.high - known[0]) <= 1e-14 * size).all(axis=1))
         elif not self._tensor:
             avoided[rows] = False
-        return found, values.reshape(-1, *shape), corners[avoided]
+        return around, values.reshape(-1, *shape), corners[avoided]
 
     def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | str:
         """Return psi for a point of the domain, or else say why no ball fits."""
@@ -238,10 +238,10 @@ class Neighbourhoods:
         for finer in (False, True):
             star, diffusion, avoided = self._within_cells(x, finer)
             rough = "a place where the diffusion " + ("varies" if self._tensor else "may jump")
-            found = self._fitted(x, strength, star, diffusion, {**walls, rough: (avoided, 0)})
-            if isinstance(found, Fundamental):
+            solution = self._fitted(x, strength, star, diffusion, {**walls, rough: (avoided, 0)})
+            if isinstance(solution, Fundamental):
                 break
-        return found
+        return solution
 
     def _decay(self, x: np.ndarray, metric: np.ndarray, diffusion: float) -> float:
         """Return the radius that the terms of lower order suggest. No proof depends on it."""

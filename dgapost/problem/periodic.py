@@ -40,7 +40,7 @@ def _sides(one: Group, other: Group) -> frozenset[frozenset[int]]:
 
 def _requests(boundary: Mapping[Any, Any], outline: Outline) -> list[Request]:
     """Return each pair once, and refuse a side that is in two."""
-    found: dict[frozenset[frozenset[int]], Request] = {}
+    by_sides: dict[frozenset[frozenset[int]], Request] = {}
     for name, condition in boundary.items():
         if not isinstance(condition, Periodic):
             continue
@@ -53,11 +53,11 @@ def _requests(boundary: Mapping[Any, Any], outline: Outline) -> list[Request]:
             one, other = outline.boundaries.find(name), outline.boundaries.find(partner)
         if _overlap(one, other):
             raise InputError(f"{key}: '{one.title}' and '{other.title}' must not share a facet.")
-        found.setdefault(_sides(one, other), Request(key, one, other))
-    for earlier, later in itertools.combinations(found.values(), 2):
+        by_sides.setdefault(_sides(one, other), Request(key, one, other))
+    for earlier, later in itertools.combinations(by_sides.values(), 2):
         for group in later.one, later.other:
             _require_free(later.key, group, [earlier], "A side can be joined only once.")
-    return list(found.values())
+    return list(by_sides.values())
 
 
 def _require_free(key: str, group: Group, requests: list[Request], why: str) -> None:
@@ -120,8 +120,8 @@ def require_alike_on_seams(layout: Layout) -> None:
     # Both sides get one map. If their curves differ, it is far from one of them.
     bend = largest(layout.comm, np.append(layout.sway(sides), 0))
     for curve in layout.outline.curves:
-        found = sampled_gaps(layout, curve)
-        bad |= np.isin(sides, found.sides[found.gap > allowed + bend / 4])
+        gaps = sampled_gaps(layout, curve)
+        bad |= np.isin(sides, gaps.sides[gaps.gap > allowed + bend / 4])
     require(layout.comm, bad, where, message)
 
 

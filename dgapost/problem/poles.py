@@ -29,6 +29,6 @@ def find_pole(level: Frame, terms: Mapping[str, Expr]) -> str:
             far, near, there = squares.reshape(len(INSETS), len(vertices), layout.owned)
             poles = (near > GROWTH**2 * far) & ~(there < GROWTH**2 * near)
         message = f"{key} is infinite at {{where}}"
-        if found := located(level.comm, poles.T, layout.corners[: layout.owned], message):
-            return found
+        if complaint := located(level.comm, poles.T, layout.corners[: layout.owned], message):
+            return complaint
     return ""

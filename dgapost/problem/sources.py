@@ -49,7 +49,7 @@ def stated_sources(given: Any) -> list[PointSource]:
     """Return a problem's list with each table made a ``PointSource``."""
     if not isinstance(given, list | tuple):
         raise InputError(f"{KEY} must be a list, as [{{ at = [0.4, 0.6], strength = 1 }}].")
-    known, found = [field.name for field in fields(PointSource)], []
+    known, stated = [field.name for field in fields(PointSource)], []
     for index, entry in enumerate(given):
         if isinstance(entry, Mapping):
             table = {str(name).strip().lower(): value for name, value in entry.items()}
@@ -58,8 +58,8 @@ def stated_sources(given: Any) -> list[PointSource]:
             entry = PointSource(**table) if "at" in table else None
         if not isinstance(entry, PointSource):
             raise InputError(f"{KEY}[{index}] needs 'at', and may have a 'strength'.")
-        found.append(entry)
-    return found
+        stated.append(entry)
+    return stated
 
 
 def _strength(key: str, given: Any, level: Frame, formulas: Formulas) -> float:
@@ -81,7 +81,7 @@ def place_sources(
     formulas: Formulas,
 ) -> list[Source]:
     """Return the sources on a first mesh. Collective."""
-    layout, found = level.layout, []
+    layout, placed = level.layout, []
     for index, source in enumerate(given):
         key = f"{KEY}[{index}]"
         strength = _strength(f"{key}.strength", source.strength, level, formulas)
@@ -104,8 +104,8 @@ def place_sources(
         if isinstance(psi := around.fundamental(x, strength), str):
             raise InputError(f"{key}.at: no source can lie at {place(x)}, since {psi}.")
         if strength != 0:
-            found.append(Source(strength, piece, psi, tuple(reasons), is_guessed(gaps)))
-    return found
+            placed.append(Source(strength, piece, psi, tuple(reasons), is_guessed(gaps)))
+    return placed
 
 
 def singular_part(sources: Sequence[Source]) -> Expr:

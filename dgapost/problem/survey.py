@@ -91,8 +91,8 @@ def sampled_spectrum(frame: Frame, program: Program) -> tuple[Spectrum, np.ndarr
         samples = (weight.at_centres(p, p.run(own)[0]) for p in _samples(frame, own, cells))
         return gather(_spectrum(frame, v) for v in samples)
 
-    found = frame.by_shape(program, sampled, ghosts=True)
-    finite, symmetric, smallest, greatest, variation = found
+    spectrum = frame.by_shape(program, sampled, ghosts=True)
+    finite, symmetric, smallest, greatest, variation = spectrum
     return Spectrum(smallest, greatest, variation * weight.variation()), finite, symmetric
 
 

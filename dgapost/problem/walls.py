@@ -68,7 +68,7 @@ def balls_at_curves(layout: Layout, gaps: Gaps | None, balls: Sequence[Radial]) 
     curved, covers = curved_walls(layout, gaps, sides, closely=True)
     obstacles = covers, (layout.side_corners(sides[~curved]), 0)
     noise = locate.noise_of(layout)
-    found = []
+    at_curves = []
     for ball in balls:
         at, scaling = np.array(ball.at), np.transpose(ball.scaling)
         stretch = np.linalg.norm(scaling, 2)
@@ -77,8 +77,8 @@ def balls_at_curves(layout: Layout, gaps: Gaps | None, balls: Sequence[Radial]) 
             for some, margins in obstacles
         )
         if anywhere(layout.comm, clearance < 1 - ROUND_OFF - stretch * noise):
-            found.append(
+            at_curves.append(
                 f"a curve comes closer to {place(at)} than the first mesh showed, so that mesh "
                 "must be finer"
             )
-    return found
+    return at_curves

@@ -38,13 +38,13 @@ def described(given: Mapping[Any, Any], outline: Outline, on_axis: bool) -> list
     def entry(name: Any, kind: str, text: str, labels: Any) -> dict[str, Any]:
         return {"name": str(name), "kind": kind, "text": text, "labels": labels}
 
-    found, rest = [], rest_key(list(given))
+    descriptions, rest = [], rest_key(list(given))
     for name, stated in given.items():
         labels = None if name == rest else list(outline.boundaries.find(name).labels)
-        found.append(entry(name, type(stated).__name__.lower(), _text(stated), labels))
+        descriptions.append(entry(name, type(stated).__name__.lower(), _text(stated), labels))
     for seam in outline.seams:
         for side, partner in ((seam.one, seam.other), (seam.other, seam.one)):
-            found.append(
+            descriptions.append(
                 entry(side.title, "periodic", f"joined to {partner.title}", [*side.labels])
             )
-    return found + [entry("axis", "axis", "r = 0", [])] * on_axis
+    return descriptions + [entry("axis", "axis", "r = 0", [])] * on_axis

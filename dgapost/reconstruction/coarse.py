@@ -88,9 +88,9 @@ class Coarse:
 
     def step(self, residual: np.ndarray) -> np.ndarray:
         """Return the step for a residual. Collective."""
-        (solver, load, found), space = self._solver, self._level.space(self._element)
+        (solver, load, correction), space = self._solver, self._level.space(self._element)
         load.array[:] = self._restricted(residual)
-        solver.apply(load, found)
-        values = node_sums(space, np.arange(len(found.array_r)), found.array_r)
+        solver.apply(load, correction)
+        values = node_sums(space, np.arange(len(correction.array_r)), correction.array_r)
         values = self._table @ values[space.dofmap.list[: self._level.layout.owned]].T
         return self._shares * node_sums(self._energy.space, self._diffusion.dofs, values)

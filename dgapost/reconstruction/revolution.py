@@ -97,8 +97,10 @@ def unweighted(frame: Frame, nodal: Any, values: np.ndarray) -> np.ndarray:
         pulled = values[cells] @ inverse.T
         moments = pulled.reshape(len(cells), len(basis.from_nodes)) @ basis.from_nodes
         matrices = _weighted_moments(frame.cell, basis, layout.revolution(corners))
-        found = np.linalg.solve(matrices, moments[:, :, None])[:, :, 0]
-        tau[cells] = np.tensordot(found, basis.at_nodes, (1, 2)) @ (corners[:, 1:] - corners[:, :1])
+        solved = np.linalg.solve(matrices, moments[:, :, None])[:, :, 0]
+        tau[cells] = np.tensordot(solved, basis.at_nodes, (1, 2)) @ (
+            corners[:, 1:] - corners[:, :1]
+        )
     return tau
 
 

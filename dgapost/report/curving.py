@@ -90,11 +90,11 @@ class Curving:
 
     def shifts(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Return the shifts at reference points, which all cells may share."""
-        hats, found = _hats(reference), np.zeros((len(cells), *reference.shape[-2:]))
+        hats, moves = _hats(reference), np.zeros((len(cells), *reference.shape[-2:]))
         curved = np.flatnonzero(np.isin(cells, self._bends.cells))
         for rows in np.array_split(curved, 1 + len(curved) // _BATCH):
-            found[rows] = self._bends.shifts(cells[rows], hats if hats.ndim == 2 else hats[rows])
-        return found
+            moves[rows] = self._bends.shifts(cells[rows], hats if hats.ndim == 2 else hats[rows])
+        return moves
 
     def sway(self) -> np.ndarray:
         """Bound the shift on each cell."""

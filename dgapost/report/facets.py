@@ -114,7 +114,7 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
         (plain(name) or str(tag)).casefold(): labels
         for tag, name, labels in fields.index["boundaries"]
     }
-    free, found = np.ones(len(facets.labels), bool), list[Part]()
+    free, named_parts = np.ones(len(facets.labels), bool), list[Part]()
     for number, condition in enumerate(conditions):
         if condition["kind"] == "axis":
             own, colour = np.flatnonzero(_on_axis(fields, facets)), _AXIS_COLOUR
@@ -127,10 +127,12 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
         free[own] = False
         name = plain(str(condition["name"]))
         home = holding(named.get(name.casefold(), [])) if condition["kind"] == "periodic" else own
-        found.append(Part(name, own, home if len(home) else own, plain(condition["text"]), colour))
-    taken = {part.name.casefold() for part in found}
+        named_parts.append(
+            Part(name, own, home if len(home) else own, plain(condition["text"]), colour)
+        )
+    taken = {part.name.casefold() for part in named_parts}
     for number, (tag, name, labels) in enumerate(fields.index["boundaries"]):
         if not taken & {str(tag), plain(name).casefold()}:
             own, colour = holding(labels), "" if conditions else strong(number)
-            found.append(Part(plain(name) or str(tag), own, own, colour=colour))
-    return [part for part in found if len(part.facets)]
+            named_parts.append(Part(plain(name) or str(tag), own, own, colour=colour))
+    return [part for part in named_parts if len(part.facets)]

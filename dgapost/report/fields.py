@@ -135,11 +135,13 @@ class Fields:
         degree, count = max(self.element["degree"], 1), len(self.keys)
         finer = int(np.clip((_SAMPLES / count) ** (1 / self.dim) / degree, 1, _FINEST))
         points = basix.create_lattice(self.cell, degree * finer, basix.LatticeType.equispaced, True)
-        found = []
+        extremes = []
         for cells in np.array_split(np.arange(count), 1 + count // _CELLS_AT_ONCE):
             x, u = self.sample(cells, points)
-            found += [(u.flat[at], x.reshape(-1, self.dim)[at]) for at in (u.argmin(), u.argmax())]
-        return [choose(found, key=lambda pair: pair[0]) for choose in (min, max)]
+            extremes += [
+                (u.flat[at], x.reshape(-1, self.dim)[at]) for at in (u.argmin(), u.argmax())
+            ]
+        return [choose(extremes, key=lambda pair: pair[0]) for choose in (min, max)]
 
     def surface(self, cells: np.ndarray, faces: np.ndarray, cuts: np.ndarray) -> list[np.ndarray]:
         """Cut triangles in the cells' reference coordinates so many times along each edge.

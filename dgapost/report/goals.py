@@ -52,14 +52,14 @@ def width_of(interval: Mapping[str, Any]) -> float:
 
 def excesses(level: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, float]:
     """Return the width over the allowed width, for each goal that has a tolerance."""
-    found = {}
+    by_name = {}
     for name, interval in intervals(level).items():
         if not finite(width_of(interval)):
             interval = {"value": 0.0, "lower": -float("inf"), "upper": float("inf")}
         ratio = excess(interval, stated(name, settings), settings.get("adapt", {}))
         if ratio is not None:
-            found[name] = ratio
-    return found
+            by_name[name] = ratio
+    return by_name
 
 
 def coordinates(point: Sequence[float]) -> str:

@@ -52,7 +52,7 @@ def charts(
     ]
     goals, ratios = [intervals(level) for level in levels], excesses(levels[-1], settings)
     for name in sorted(goals[-1], key=lambda name: -ratios.get(name, 0)):
-        widths = [width_of(found[name]) if name in found else None for found in goals]
+        widths = [width_of(of_level[name]) if name in of_level else None for of_level in goals]
         series.append((f"width of {plain(name)}", _points(dofs, widths)))
     if series := [(name, points) for name, points in series if len(points)]:
         heights = np.concatenate([points[:, 1] for _, points in series[:_LINES]])

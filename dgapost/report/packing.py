@@ -24,22 +24,22 @@ def packed(pictures: dict[str, Picture]) -> dict[str, Any]:
         return arrays.setdefault(array.astype("<f4").tobytes(), len(arrays))
 
     def one(picture: Picture) -> dict[str, Any]:
-        found = {key: getattr(picture, key) for key in ("shape", "stretch", "zoom", "palette")}
-        found |= {key: asdict(getattr(picture, key)) for key in "xy"}
-        found |= {"bar": picture.bar and asdict(picture.bar), "names": picture.names}
+        plain = {key: getattr(picture, key) for key in ("shape", "stretch", "zoom", "palette")}
+        plain |= {key: asdict(getattr(picture, key)) for key in "xy"}
+        plain |= {"bar": picture.bar and asdict(picture.bar), "names": picture.names}
         if (fill := picture.fill) is not None:
-            found["fill"] = [number(picture.unit(fill.triangles)), number(fill.values)]
+            plain["fill"] = [number(picture.unit(fill.triangles)), number(fill.values)]
         if picture.pixels is not None:
-            found["pixels"] = text_of(encoded(picture.pixels))
-        found["lines"] = [
+            plain["pixels"] = text_of(encoded(picture.pixels))
+        plain["lines"] = [
             [number(picture.unit(lines.segments)), lines.colour, lines.width]
             for lines in picture.lines
         ]
-        found["marks"] = [
+        plain["marks"] = [
             vars(mark) | {"at": picture.unit(mark.at).tolist(), "sides": picture.sides(mark)}
             for mark in picture.marks
         ]
-        return found
+        return plain
 
     return {
         "pictures": {name: one(picture) for name, picture in pictures.items()},

@@ -46,7 +46,7 @@ def _planes(triangles: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def cover(triangles: np.ndarray, width: int, height: int) -> np.ndarray:
     """Return the triangle at each pixel, or -1. With a third axis, the one furthest along it."""
-    found, nearest = np.full(height * width, -1, np.int32), np.full(height * width, -np.inf)
+    in_front, nearest = np.full(height * width, -1, np.int32), np.full(height * width, -np.inf)
     sides = np.abs(triangles[:, 1:, :2] - triangles[:, :1, :2])
     work = np.cumsum((2 + sides[:, 0] + sides[:, 1]).prod(axis=1))
     ends = np.unique(np.searchsorted(work, np.arange(0, work[-1], _BATCH)))
@@ -60,8 +60,8 @@ def cover(triangles: np.ndarray, width: int, height: int) -> np.ndarray:
             np.maximum.at(nearest, at, depth)
             front = depth >= nearest[at]
             at, owners = at[front], owners[front]
-        found[at] = start + owners
-    return found.reshape(height, width)
+        in_front[at] = start + owners
+    return in_front.reshape(height, width)
 
 
 def values_at(covered: np.ndarray, triangles: np.ndarray, values: np.ndarray) -> np.ndarray:

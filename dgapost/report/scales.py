@@ -58,12 +58,12 @@ def logarithmic(label: str, logarithms: np.ndarray) -> Axis:
     # Under a decade the ticks are evenly spaced. Up to 3 they are 1, 2 and 5 times its powers, and
     # beyond that at most 9 powers.
     if high - low < 0.8:
-        found = [value for value, _ in ticks(10**low, 10**high, 7)]
+        marks = [value for value, _ in ticks(10**low, 10**high, 7)]
     else:
         last = min(math.ceil(high), sys.float_info.max_10_exp)
         powers = range(math.floor(low), last + 1, 1 + int(high - low) // 9)
-        found = [f * 10.0**n for n in powers for f in ((1, 2, 5) if high - low < 3 else (1,))]
-    marked = [(math.log10(value), f"{value:g}") for value in found if value > 0]
+        marks = [f * 10.0**n for n in powers for f in ((1, 2, 5) if high - low < 3 else (1,))]
+    marked = [(math.log10(value), f"{value:g}") for value in marks if value > 0]
     return Axis(label, low, high, [tick for tick in marked if low <= tick[0] <= high])
 
 

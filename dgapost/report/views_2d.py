@@ -56,13 +56,13 @@ def _bounded(picture: Picture, cells: np.ndarray | None = None) -> Picture:
     return replace(picture, fill=None, pixels=pixels, remark=remark)
 
 
-def _names(facets: Facets, found: list[Part]) -> list[Mark]:
-    if not found:
+def _names(facets: Facets, named_parts: list[Part]) -> list[Mark]:
+    if not named_parts:
         return []
-    ends, rows = facets.drawn(np.concatenate([part.home for part in found]))
-    groups = np.repeat(np.arange(len(found)), [len(part.home) for part in found])[rows]
+    ends, rows = facets.drawn(np.concatenate([part.home for part in named_parts]))
+    groups = np.repeat(np.arange(len(named_parts)), [len(part.home) for part in named_parts])[rows]
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
-    names = [part.name for part in found]
+    names = [part.name for part in named_parts]
     return marks.named(names, groups, ends.mean(axis=1), lengths, "boundary")
 
 
@@ -87,13 +87,13 @@ def views(
         outer, INK, 1.0
     )
 
-    found, palette = parts(fields, facets, settings), scales.pale(len(names))
-    drawn, anonymous = [part for part in found if part.colour], names == ["no region"]
+    named_parts, palette = parts(fields, facets, settings), scales.pale(len(names))
+    drawn, anonymous = [part for part in named_parts if part.colour], names == ["no region"]
     regions = replace(frame, fill=Fill(flat, region[cells]), palette=palette, names=names)
     model = replace(
         regions,
         lines=outlines + [Lines(facets.drawn(p.facets)[0], p.colour, 3.5) for p in drawn[::-1]],
-        marks=marks.of_model(fields, level, settings) + _names(facets, found),
+        marks=marks.of_model(fields, level, settings) + _names(facets, named_parts),
         key=[Entry(part.title, part.colour, area=False) for part in drawn],
     )
     if not anonymous:

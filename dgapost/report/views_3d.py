@@ -107,25 +107,27 @@ def _remark(fields: Fields, picture: Picture, *sentences: str) -> Picture:
     return replace(picture, remark=" ".join([*sentences, *stretched, *hollow]))
 
 
-def _conditions(fields: Fields, facets: Facets, found: list[Part]) -> Iterator[tuple[str, Picture]]:
+def _conditions(
+    fields: Fields, facets: Facets, named_parts: list[Part]
+) -> Iterator[tuple[str, Picture]]:
     """Yield the whole body from two opposite sides, in the colours of its conditions."""
     outer = np.flatnonzero(facets.outer)
     skin, rows = facets.drawn(outer)
     outer = outer[rows]
     colour, name = np.full((2, len(facets.outer)), -1, np.int32)
-    for number, part in enumerate(found):
+    for number, part in enumerate(named_parts):
         name[part.home] = number
         if part.colour:
             colour[part.facets] = number
-    palette = [_UNNAMED, *(scales.lighter(part.colour or _UNNAMED) for part in found)]
-    key = [Entry(part.title, shade) for part, shade in zip(found, palette[1:]) if part.colour]
+    palette = [_UNNAMED, *(scales.lighter(part.colour or _UNNAMED) for part in named_parts)]
+    key = [Entry(part.title, shade) for part, shade in zip(named_parts, palette[1:]) if part.colour]
     ranges = (f"{x} from {low:.4g} to {high:.4g}" for x, (low, high) in zip("xyz", fields.box.T))
     extent = f"The body has {', '.join(ranges)}."
     for title, eye in ("conditions", _WHOLE), ("conditions_behind", -_WHOLE):
         camera = Camera(fields, eye, skin)
         shot, picture = Shot(camera, skin), camera.frame()
         picture.pixels = shot.image(colour[outer] + 1, palette, name[outer], None)
-        picture.marks += _names(shot, [part.name for part in found], name[outer])
+        picture.marks += _names(shot, [part.name for part in named_parts], name[outer])
         yield title, _remark(fields, replace(picture, key=key), extent)
 
 
@@ -134,9 +136,9 @@ def views(
 ) -> Iterator[tuple[str, Picture]]:
     """Yield the views of the model, the solution, the mesh and the indicators."""
     facets, plane, (region, names) = Facets(fields), choose_plane(fields), fields.regions
-    found = parts(fields, facets, settings)
-    if found:
-        yield from _conditions(fields, facets, found)
+    named_parts = parts(fields, facets, settings)
+    if named_parts:
+        yield from _conditions(fields, facets, named_parts)
 
     cells, faces = cut_open(fields, facets, plane)
     corners = fields.sample(cells, faces)[0]
@@ -157,7 +159,7 @@ def views(
     palette = scales.pale(len(names))
     model = view(region[cells], palette, None, marks.of_model(fields, level, settings))
     model.key = []
-    for part in reversed([part for part in found if part.colour]):
+    for part in reversed([part for part in named_parts if part.colour]):
         corners = facets.drawn(part.facets)[0]
         if len(segments := slicing.section(corners, plane.heights(corners))[0]):
             model.lines = [*model.lines, Lines(camera.project(segments)[..., :2], part.colour, 3)]

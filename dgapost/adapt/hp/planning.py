@@ -128,10 +128,10 @@ class _Choices:
     def cuts(self, price: float, count: int) -> np.ndarray:
         """Return the bisections towards each (owned cell, corner)."""
         _, cuts, depths = self.at(price, count)
-        found = np.zeros((len(self._flags), self._dim + 1), int)
-        found[~self._flags] = cuts[:, None]
-        found[self._flags] = self._dim * depths[:, None] * (self._rough.outlook.halving > 0)
-        return found
+        halvings = np.zeros((len(self._flags), self._dim + 1), int)
+        halvings[~self._flags] = cuts[:, None]
+        halvings[self._flags] = self._dim * depths[:, None] * (self._rough.outlook.halving > 0)
+        return halvings
 
 
 def _curve(comm: MPI.Comm, choices: _Choices, prices: np.ndarray, count: int) -> np.ndarray:

@@ -51,14 +51,14 @@ def find_corners(level: Level, conditions: Sequence[Condition]) -> Corners:
     """Evaluate some Dirichlet conditions at their vertices. Collective."""
     layout, symbols, dim = level.layout, level.symbols, level.cell.dim
     rule = symbols.once("corners of facets", lambda: _rule(level))
-    found = [(np.zeros(0, int), np.zeros((0, rule.size)), np.zeros((0, rule.size)))]
+    rows = [(np.zeros(0, int), np.zeros((0, rule.size)), np.zeros((0, rule.size)))]
     for condition in conditions:
         sides = level.sides[condition.part]
         cells, facets = layout.split(sides)
         program = symbols.program(("corners", condition.part), lambda g=condition.value: [g])  # type: ignore[misc]
         values, terms = with_terms(level.points(rule, cells, facets, facets), program)
-        found.append((sides, values.T, terms.T))
-    sides, values, terms = map(np.concatenate, zip(*found))
+        rows.append((sides, values.T, terms.T))
+    sides, values, terms = map(np.concatenate, zip(*rows))
 
     space, (cells, facets) = level.space(symbols.continuous(1)), layout.split(sides)
     of_cells = space.dofmap.list[: layout.owned]

@@ -283,16 +283,16 @@ class Enclosed:
 
     def weights(self, datum: Datum) -> dict[Any, StandIn]:
         """The same for a weight of the energy, with means where a projection might change sign."""
-        found = self.stand_ins(datum)
+        approximations = self.stand_ins(datum)
         # On the axis of a body of revolution a weight is 0, and its mean is far from it.
         on_axis = self.level.geometry.weight.touches_axis(self.simplices.corners)
         for slot, symbol in datum.symbols.items():
             output = self.slots.index(slot)
             low, high = self.enclosure.low(output), self.enclosure.high(output)
             dip = np.where(on_axis, _DIP_ON_THE_AXIS, _DIP)
-            rough = found[symbol].deviation.largest > low / 2 + dip * high
-            found[symbol] = found[symbol].flattened(rough & (low >= 0))
-        return found
+            rough = approximations[symbol].deviation.largest > low / 2 + dip * high
+            approximations[symbol] = approximations[symbol].flattened(rough & (low >= 0))
+        return approximations
 
     def bind(self, stand_ins: dict[Any, StandIn]) -> Level:
         """Return the level with the stand-ins' values. Collective."""
@@ -312,7 +312,10 @@ class Enclosed:
 
     def deviations(self, stand_ins: dict[Any, StandIn]) -> Deviations:
         """Return what the stand-ins miss."""
-        return {(s, self.part): found.deviation[self.position] for s, found in stand_ins.items()}
+        return {
+            (s, self.part): approximation.deviation[self.position]
+            for s, approximation in stand_ins.items()
+        }
 
     def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:
         """Return the doubt about slots without a bound. ``poles`` allows those in L^p."""

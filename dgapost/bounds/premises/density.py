@@ -86,8 +86,8 @@ class Density:
         )
         encloser.require_values(level, self._key, roots, enclosure)
         enclosed = Enclosed(level, None, roots, enclosure, self._slots, position)
-        found, stand_in = enclosed.unbounded(self._key, True), enclosure.stand_in(0, degree)
+        in_doubt, stand_in = enclosed.unbounded(self._key, True), enclosure.stand_in(0, degree)
         deviation, strong = poles_near_axis(enclosed, 0, stand_in.deviation[position], self._key)
-        found += strong
-        found += [doubts.Doubt(reason) for reason in self._unenclosed]
-        return Polynomials(simplices, stand_in.coefficients[position], deviation, found)
+        in_doubt += strong
+        in_doubt += [doubts.Doubt(reason) for reason in self._unenclosed]
+        return Polynomials(simplices, stand_in.coefficients[position], deviation, in_doubt)

@@ -150,11 +150,11 @@ class DiffusionPremise:
         least, greatest, indefinite = self._eigenvalues(models)
         message = f"{KEY} is not positive definite near {{where}}. It must be, or be 0 everywhere."
         require(level.comm, enclosure.any(indefinite)[at], layout.centre[: layout.owned], message)
-        found = enclosed.unbounded(KEY)
+        in_doubt = enclosed.unbounded(KEY)
         if len(self._others) > 1:
             skew = enclosure.any(~(models.high[:, -1] <= _SYMMETRIC**2))
-            found += doubts.curable(layout, skew[at], _SKEW)
-        result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=found)
+            in_doubt += doubts.curable(layout, skew[at], _SKEW)
+        result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=in_doubt)
         result = replace(result, strain=self._strain(enclosure, result))
         if self.datum.symbols:
             level, result = self._with_stand_in(enclosed, result, least, greatest)

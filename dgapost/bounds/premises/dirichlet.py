@@ -214,20 +214,22 @@ class DirichletPremise:
             level.layout,
             [self._encloser.simplices(level, c.part) for c in self._conditions],
         )
-        found = [self._patch(c, s, np.zeros(len(s), int)) for c, s in zip(self._conditions, facets)]
+        each_patch = [
+            self._patch(c, s, np.zeros(len(s), int)) for c, s in zip(self._conditions, facets)
+        ]
         steep, unproven, ramps = np.zeros((3, layout.owned), bool)
         jumping: np.ndarray | bool = True
         if level.cell.dim == 3:
             noise = _ENCLOSED * corners.nearby.max(axis=1)
             on_edges, apart, jumping = self._on_edges(level, facets, noise)
-            found, unproven[apart] = found + on_edges, True
-        for findings in found:
+            each_patch, unproven[apart] = each_patch + on_edges, True
+        for findings in each_patch:
             cells = findings.patch.simplices.cells
             steep[cells[findings.unbounded]] = unproven[cells[findings.touching]] = True
             ramps[cells[findings.ramps]] = True
         doubted = doubts.final(layout, unproven, _UNPROVEN) + doubts.curable(layout, steep, _STEEP)
         doubted = doubts.final(layout, ramps, _RAMP) or doubted
-        patches = [findings.patch for findings in found]
+        patches = [findings.patch for findings in each_patch]
         return Dirichlet(patches, self.degree, doubted, jumping, corners)
 
     def _on_edges(
@@ -243,10 +245,10 @@ class DirichletPremise:
         ]
         sides = [level.sides[condition.part] for condition in self._conditions]
         every, of_faces, own = dirichlet_edges(level, sides, [r.astype(float) for r in records])
-        found, apart = [], [of_faces.cells[: None if self._broken else 0]]
+        on_edges, apart = [], [of_faces.cells[: None if self._broken else 0]]
         for index, condition in enumerate(self._conditions):
             led = every[every.leader[:, 0] == index]
-            found.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
+            on_edges.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
         formulas = [self._slots[condition.part][0] for condition in self._conditions]
         if level.layout.outline.seams:
             terms = formulas, every, self._per_face, noise
@@ -259,7 +261,7 @@ class DirichletPremise:
             rows = differs & (pairs == pair).all(axis=1)
             simplices = self._edges(level, of_faces[rows], own[rows])
             apart.append(self._disagreeing(pair, simplices, noise))
-        return found, np.concatenate(apart), parted(level, every, formulas)
+        return on_edges, np.concatenate(apart), parted(level, every, formulas)
 
     def _edges(self, level: Level, edges: Edges, records: np.ndarray) -> Simplices:
         """Return edges with the inputs in these records, and with their leaders' ``across``."""

@@ -28,8 +28,8 @@ def flagged(layout: Layout, cells: np.ndarray) -> np.ndarray:
 
 def final(layout: Layout, cells: np.ndarray, reason: str) -> list[Doubt]:
     """Return a doubt if any owned cell is flagged. ``{where}`` becomes its place. Collective."""
-    found = located(layout.comm, cells, layout.centre[: layout.owned], reason)
-    return [Doubt(found)] if found else []
+    message = located(layout.comm, cells, layout.centre[: layout.owned], reason)
+    return [Doubt(message)] if message else []
 
 
 def curable(layout: Layout, cells: np.ndarray, reason: str) -> list[Doubt]:

@@ -71,10 +71,12 @@ def premises_of(level: Level) -> Premises:
 
 def gap_doubts(level: Level) -> list[Doubt]:
     """Doubt the cells whose gap to a curve is only estimated. Collective."""
-    found = []
+    in_doubt = []
     for reason, cells in level.geometry.doubts():
-        found += [Doubt(reason)] if cells is None else doubts.curable(level.layout, cells, reason)
-    return found
+        in_doubt += (
+            [Doubt(reason)] if cells is None else doubts.curable(level.layout, cells, reason)
+        )
+    return in_doubt
 
 
 def _surface(level: Level) -> float:
@@ -153,20 +155,20 @@ class EnclosedModel(Model):
         self, level: Level, loads: dict[int | None, Datum]
     ) -> tuple[Level, Deviations, list[Doubt]]:
         deviations: Deviations = {}
-        found = []
+        in_doubt = []
         for part, datum in loads.items():
             if datum.symbols:
                 enclosed = self.encloser.enclose(level, datum.key, [datum], part=part)
                 stand_ins = enclosed.stand_ins(datum)
                 level = enclosed.bind(stand_ins)
                 deviations |= enclosed.deviations(stand_ins)
-                found += enclosed.unbounded(datum.key, poles=True)
+                in_doubt += enclosed.unbounded(datum.key, poles=True)
                 (symbol,) = datum.symbols.values()
                 deviations[symbol, part], strong = revolution.poles_near_axis(
                     enclosed, 0, deviations[symbol, part], datum.key
                 )
-                found += strong
-        return level, deviations, found
+                in_doubt += strong
+        return level, deviations, in_doubt
 
     def _positive(
         self, level: Level, bounds: Diffusion | None, natural: Natural, deviations: Deviations
@@ -192,8 +194,8 @@ class EnclosedModel(Model):
         least = np.where(unproven, guess.least, bounds.least)
         least[axis.cells] = guess.greatest[axis.cells] / 4  # No bound reads it there.
         greatest = np.where(np.isfinite(bounds.greatest), bounds.greatest, guess.greatest)
-        found = bounds.doubts + doubts.curable(layout, unproven, reason)
-        return replace(bounds, least=least, greatest=greatest, doubts=found), axis
+        in_doubt = bounds.doubts + doubts.curable(layout, unproven, reason)
+        return replace(bounds, least=least, greatest=greatest, doubts=in_doubt), axis
 
     @staticmethod
     def _anchored(level: Level, reaction: Reaction, natural: Natural) -> tuple[Reaction, Natural]:
@@ -208,11 +210,11 @@ class EnclosedModel(Model):
         reason = (
             "no whole cell or facet has a positive reaction or Robin coefficient, as at {where}"
         )
-        if not (found := doubts.curable(layout, loose & hopeful, reason)):
+        if not (in_doubt := doubts.curable(layout, loose & hopeful, reason)):
             return reaction, natural
         mu = np.where(loose, reaction.greatest / 2, reaction.least)
         omega = np.where(np.repeat(loose, shape[1]), natural.greatest / 2, natural.least)
-        return replace(reaction, least=mu, doubts=reaction.doubts + found), replace(
+        return replace(reaction, least=mu, doubts=reaction.doubts + in_doubt), replace(
             natural, least=omega
         )
 
@@ -258,8 +260,8 @@ class EnclosedModel(Model):
         strain = np.broadcast_to(diffusion.strain, level.layout.owned)
         strong = ~(strain <= FIRST_ORDER)
         reason = f"{KEY} changes too much within the round-off of the coordinates near {{where}}"
-        found = doubts.curable(level.layout, strong, reason)
-        return replace(diffusion, strain=np.where(strong, 0, strain)), found
+        in_doubt = doubts.curable(level.layout, strong, reason)
+        return replace(diffusion, strain=np.where(strong, 0, strain)), in_doubt
 
     def _guessed(self, level: Level) -> Deviations:
         """Estimate what the polynomials for NumPy callables miss. With those nothing is proven."""

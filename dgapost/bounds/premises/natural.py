@@ -95,7 +95,7 @@ class NaturalPremise:
         return level, result
 
     def _with_part(
-        self, level: Level, part: int, speed: np.ndarray, found: Natural
+        self, level: Level, part: int, speed: np.ndarray, natural: Natural
     ) -> tuple[Level, Natural]:
         layout, sides, alpha = level.layout, level.sides[part], self.coefficients[part]
         root, key = np.arange(len(sides)), alpha.key
@@ -112,27 +112,27 @@ class NaturalPremise:
             root = leaves.pieces.root
             stand_ins = enclosed.weights(alpha) | enclosed.stand_ins(self.flow)
             level = enclosed.bind(stand_ins)
-            found.deviations.update(enclosed.deviations(stand_ins))
-            found.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
+            natural.deviations.update(enclosed.deviations(stand_ins))
+            natural.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
 
         cells = layout.split(sides)[0][root]
         noise = NOISE * speed[cells] / level.geometry.weight.range(layout.corners[cells])[1]
         noise = np.minimum(noise, np.maximum(-low, high)[2])  # It is all in b . n.
         outflow = _outflow(low, high, noise)
         flows = np.array([high[2], -low[2], np.minimum(-low[3], noise)])
-        dropped = np.where(flows <= noise, flows, 0).max(initial=found.dropped)
-        found = replace(found, dropped=dropped)
-        found.least[sides] = np.inf
-        np.minimum.at(found.least, sides[root], np.where(low[3] > noise, low[3], 0))
+        dropped = np.where(flows <= noise, flows, 0).max(initial=natural.dropped)
+        natural = replace(natural, dropped=dropped)
+        natural.least[sides] = np.inf
+        np.minimum.at(natural.least, sides[root], np.where(low[3] > noise, low[3], 0))
         np.maximum.at(
-            found.greatest, sides[root], np.nan_to_num(np.maximum(-low, high)[3], posinf=0)
+            natural.greatest, sides[root], np.nan_to_num(np.maximum(-low, high)[3], posinf=0)
         )
-        np.maximum.at(found.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
+        np.maximum.at(natural.outflow, sides[root], np.nan_to_num(outflow, posinf=0))
         # In a body of revolution the ranges are those without the factor 2 pi r.
         lightest, heaviest = level.geometry.weight.range(layout.side_corners(sides))
-        found.least[sides] *= np.where(lightest > heaviest / _NEAR_THE_AXIS, lightest, 0)
-        found.greatest[sides] *= heaviest
-        found.outflow[sides] *= heaviest
+        natural.least[sides] *= np.where(lightest > heaviest / _NEAR_THE_AXIS, lightest, 0)
+        natural.greatest[sides] *= heaviest
+        natural.outflow[sides] *= heaviest
 
         below = doubts.flagged(layout, cells[high[3] < -noise])
         maybe_below = doubts.flagged(layout, cells[low[3] < -noise])
@@ -141,12 +141,12 @@ class NaturalPremise:
         subject, place = "coefficient + b . n / 2", f"on {key}, near {{where}}"
         if negative := doubts.final(layout, below, f"{subject} is negative {place}"):
             return level, replace(
-                found, negative=negative[0].reason, doubts=found.doubts + negative
+                natural, negative=negative[0].reason, doubts=natural.doubts + negative
             )
         reason = f"{subject} cannot be shown to be at least 0 {place}"
-        found.doubts.extend(doubts.curable(layout, maybe_below, reason))
+        natural.doubts.extend(doubts.curable(layout, maybe_below, reason))
         reason = f"{subject} vanishes where b . n does not, {place}"
-        found.doubts.extend(
+        natural.doubts.extend(
             doubts.final(layout, vanishing, reason) or doubts.curable(layout, weightless, reason)
         )
-        return level, found
+        return level, natural

@@ -143,7 +143,7 @@ def velocity_doubts(
     encloser: Encloser, level: Level, velocity: Sequence[int], noise: np.ndarray
 ) -> list[Doubt]:
     """Doubt a velocity whose normal part is not proven equal on joined sides. Collective."""
-    layout, found = level.layout, []
+    layout, in_doubt = level.layout, []
     for seam in layout.outline.seams:
         normals = layout.normals[seam.one.holds(layout.facet_labels.ravel())]
         crossing = {
@@ -159,8 +159,8 @@ def velocity_doubts(
             f"the velocity's normal part cannot be shown to be the same on '{seam.one.title}' "
             f"and on '{seam.other.title}', near {{where}}"
         )
-        found += doubts.final(layout, doubts.flagged(layout, cells), reason)
-    return found
+        in_doubt += doubts.final(layout, doubts.flagged(layout, cells), reason)
+    return in_doubt
 
 
 def _formula_images(
@@ -210,14 +210,14 @@ def unequal_images(
         per_face: Those inputs.
         noise: The difference that counts as round-off in each owned cell.
     """
-    found = [np.zeros(0, int)]
+    unequal = [np.zeros(0, int)]
     for index, g in enumerate(formulas):
         led = edges[edges.leader[:, 0] == index]
         given = dict(zip(per_face, led.leader.T[1:]))
         if _has_fields(encloser, [g]):
             vertices = _in_key_order(level.layout, led.cells, led.vertices)
             images = Simplices(level, encloser.hosts(level), led.cells, vertices, given=given)
-            found.append(_not_alike(encloser, g, images, noise, np.ones(len(images)), led.leader))
+            unequal.append(_not_alike(encloser, g, images, noise, np.ones(len(images)), led.leader))
         else:
-            found.append(_formula_images(encloser, level, g, led, given, noise))
-    return np.concatenate(found)
+            unequal.append(_formula_images(encloser, level, g, led, given, noise))
+    return np.concatenate(unequal)

@@ -119,7 +119,7 @@ class ReactionPremise:
     def enclose(self, level: Level) -> tuple[Level, Reaction]:
         """Return a level with the stand-ins, and the bounds. Collective."""
         layout, data = level.layout, [self.reaction, self.velocity, self.divergence]
-        found: list[Doubt] = []
+        in_doubt: list[Doubt] = []
         deviations: Deviations = {}
         if all(datum.constant for datum in data):
             terms = [*self.velocity.polynomial, self._data.reaction, 0, self._data.reaction]
@@ -143,10 +143,10 @@ class ReactionPremise:
             stand_ins |= enclosed.weights(self.reaction)
             level = enclosed.bind(stand_ins)
             deviations = enclosed.deviations(stand_ins)
-            found += enclosed.unbounded(self._key)
+            in_doubt += enclosed.unbounded(self._key)
             if anywhere(level.comm, enclosure.leaves.models.touches):  # That may be in c alone.
                 touching = self._continuity.touching(enclosed.simplices)[enclosed.position]
-                found += doubts.final(layout, touching, _JUMP)
+                in_doubt += doubts.final(layout, touching, _JUMP)
 
         sizes = np.nan_to_num(np.maximum(-low, high), posinf=0)
         speed = np.sqrt((sizes[:-3] ** 2).sum(axis=0))
@@ -157,17 +157,17 @@ class ReactionPremise:
         negative = doubts.final(layout, top < -noise, "c - div b / 2 is negative near {where}")
         if not negative:
             reason = "c - div b / 2 cannot be shown to be at least 0 near {where}"
-            found += doubts.curable(layout, bottom < -noise, reason)
+            in_doubt += doubts.curable(layout, bottom < -noise, reason)
             reason = "c - div b / 2 vanishes where div b does not, near {where}"
             flags = (least == 0) & (compression > 0)
-            found += doubts.final(
+            in_doubt += doubts.final(
                 layout, flags & (top <= noise + 2 * NOISE * sizes[-3]), reason
             ) or doubts.curable(layout, flags, reason)
-        found += negative + self._facet_jumps(level, speed)
+        in_doubt += negative + self._facet_jumps(level, speed)
         if layout.outline.seams and self._data.velocity is not None:
-            found += velocity_doubts(self._encloser, level, self._velocity, NOISE * speed)
+            in_doubt += velocity_doubts(self._encloser, level, self._velocity, NOISE * speed)
         proven = negative[0].reason if negative else ""
-        bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, found)
+        bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, in_doubt)
         dropped = np.maximum(np.minimum(-bottom, noise), sizes[-2] - compression)
         bounds = replace(bounds, dropped=np.nan_to_num(dropped).max(initial=0))
         if layout.outline.axisymmetric:

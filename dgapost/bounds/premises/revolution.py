@@ -32,11 +32,11 @@ def _without_factor(tape: Tape, slot: int, factor: int) -> int | None:
                 return tape.multiply(rest, other)
     if name == "add" or name in SWITCHES:
         kept = operands[: name != "add"]
-        found = [_without_factor(tape, term, factor) for term in operands[len(kept) :]]
-        if any(rest is not None for rest in found):
+        quotients = [_without_factor(tape, term, factor) for term in operands[len(kept) :]]
+        if any(rest is not None for rest in quotients):
             terms = (
                 tape.divide(term, factor) if rest is None else rest
-                for term, rest in zip(operands[len(kept) :], found)
+                for term, rest in zip(operands[len(kept) :], quotients)
             )
             return tape.rebuilt(name, *kept, *terms)
     return None
@@ -110,5 +110,5 @@ def poles_near_axis(
     known = np.isfinite(norms)
     pole = np.maximum(deviation.pole, np.where(near & known, norms, 0))
     reason = f"{key} cannot be shown to be integrable enough by the axis, near {{where}}"
-    found = doubts.curable(layout, doubts.flagged(layout, cells[near & ~known]), reason)
-    return replace(deviation, pole=pole), found
+    in_doubt = doubts.curable(layout, doubts.flagged(layout, cells[near & ~known]), reason)
+    return replace(deviation, pole=pole), in_doubt

@@ -114,13 +114,13 @@ def _summands(expression: Any) -> list[Any]:
 
 def _level_sets(field: Any) -> list[Any]:
     """Return functions at whose zeros an expression may jump."""
-    found: dict[Any, None] = {}
+    level_sets: dict[Any, None] = {}
     for node in unique_pre_traversal(expanded(field)):
         if isinstance(node, _COMPARISONS):
-            found[node.ufl_operands[0] - node.ufl_operands[1]] = None
+            level_sets[node.ufl_operands[0] - node.ufl_operands[1]] = None
         elif isinstance(node, _ZEROS) and not node.ufl_shape and not node.ufl_free_indices:
-            found[node.ufl_operands[0]] = None
-    return [function for function in found if Program([function]).degree > 0]
+            level_sets[node.ufl_operands[0]] = None
+    return [function for function in level_sets if Program([function]).degree > 0]
 
 
 class Density:

@@ -48,14 +48,14 @@ def error_with_layers(solution: Solution) -> Error:
     )
     floor = (_ABOVE_NOISE * of_values(solution)) ** 2
     squares, error.resolved = cubature.integrate(level, energy.program, 2 * scheme.degree, floor)
-    on_boundary, found = error.natural_boundary(), squares.copy()
+    on_boundary, with_layers = error.natural_boundary(), squares.copy()
     mean = total(level.comm, squares) / level.domain.volume()
     cut = cut[energy.unresolved(level, Patches.of_cells(level, cut), _AGREEMENT * mean)]
     for rows, samples in lines.sample(level, energy, Patches.of_cells(level, cut)):
         whole, thin = (samples.mean(samples.mass * (samples.width < w)) for w in (1, _THIN))
         layered = thin > _LAYERED * whole
-        found[cut[rows][layered]] = (whole * level.layout.volume[cut[rows]])[layered]
-    by_boxes, by_lines = (total(level.comm, v) + on_boundary for v in (squares, found))
+        with_layers[cut[rows][layered]] = (whole * level.layout.volume[cut[rows]])[layered]
+    by_boxes, by_lines = (total(level.comm, v) + on_boundary for v in (squares, with_layers))
     if not abs(by_lines - by_boxes) > _AGREEMENT * by_boxes + floor:
         return error.result(by_boxes)
     return replace(error.result(by_lines), notes=(_NOTE,))

@@ -278,11 +278,11 @@ def _first_change(
         middle = np.full(len(rows), 0.5)
         tried = np.column_stack([zero[:, None] + near, zero - _BESIDE, zero + _BESIDE, middle])
         places = ends[rows, :1] + width * np.sort(np.nan_to_num(tried).clip(0, 1))
-        found = np.concatenate([first[:, None], function(rows, places), last[:, None]], axis=1)
+        along = np.concatenate([first[:, None], function(rows, places), last[:, None]], axis=1)
         places = np.column_stack([ends[rows, 0], places, ends[rows, 1]])
-        after = ((found > 0) != (first > 0)[:, None]).any(axis=2).argmax(axis=1)
+        after = ((along > 0) != (first > 0)[:, None]).any(axis=2).argmax(axis=1)
         pair = np.arange(len(rows))[:, None], np.add.outer(after, [-1, 0])
-        ends[rows], values[rows] = places[pair], found[pair]
+        ends[rows], values[rows] = places[pair], along[pair]
     return ends
 
 
@@ -302,19 +302,19 @@ def find_jumps(
 
     ends = np.tile([0.0, 1.0], (len(every), 1))
     inner, outer = levels(line, positions), levels(every, ends)
-    found = np.concatenate([values.reshape(-1, values.shape[2]) for values in (inner, outer)])
+    sampled = np.concatenate([values.reshape(-1, values.shape[2]) for values in (inner, outer)])
     line = np.concatenate([line.repeat(positions.shape[1]), every.repeat(2)])
     places = np.concatenate([positions.ravel(), ends.ravel()])
     order = np.lexsort((places, line))
-    line, places, found = line[order], places[order], found[order]
-    (gaps,) = np.nonzero(np.diff(found > 0, axis=0).any(axis=1) & (line[1:] == line[:-1]))
+    line, places, sampled = line[order], places[order], sampled[order]
+    (gaps,) = np.nonzero(np.diff(sampled > 0, axis=0).any(axis=1) & (line[1:] == line[:-1]))
     line, pairs, each = line[gaps], np.add.outer(gaps, [0, 1]), np.arange(len(gaps))
     if len(gaps) == 0:
         return [line, *np.zeros((4, 0))]
     low, high = _first_change(
-        lambda rows, at: levels(line[rows], at), places[pairs], found[pairs]
+        lambda rows, at: levels(line[rows], at), places[pairs], sampled[pairs]
     ).T
-    before = found[gaps] > 0
+    before = sampled[gaps] > 0
     # Neither side may be the zero itself, at which a sign is 0.
     margin = np.maximum(high - low, _NARROWEST)
     sides = np.column_stack(

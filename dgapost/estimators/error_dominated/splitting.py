@@ -182,9 +182,9 @@ def _in_cells(level: Level, density: Density, theta: np.ndarray, medium: stars.M
             on_hats[cells] = volume[cells] * samples.mean(samples.hats * samples.mass)
             rest = bubbles.sampled_rest(samples, linear[cells])
             on_bubbles[cells] = volume[cells] * bubbles.sampled_on_face_bubbles(cell, samples, rest)
-            squares[cells], found = stars.in_cells(level, medium, samples, rest)
-            outflow.sides[rows], outflow.tails[rows] = found.sides, found.tails
-            outflow.polynomials[rows] = found.polynomials
+            squares[cells], moments = stars.in_cells(level, medium, samples, rest)
+            outflow.sides[rows], outflow.tails[rows] = moments.sides, moments.tails
+            outflow.polynomials[rows] = moments.polynomials
         unsettled[rough], thin = survey.unsettled, rough[theta[rough] < 1]
         on_bubbles[thin] = _on_squeezed_bubbles(level, density, thin, theta[thin], linear[thin])
     return _InCells(linear, on_hats, on_bubbles, squares, outflow, rough, unsettled)

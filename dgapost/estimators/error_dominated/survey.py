@@ -113,8 +113,8 @@ class Survey:
         # Rounded, so that round-off does not decide between equal ones.
         order = np.lexsort((*points.round(9).T, -np.log(scores + 1e-300).round(6)))
         order = order[scores[order] > 0]
-        found, first = np.unique(root[order], return_index=True)
-        return found, points[order[first]]
+        overlooked, first = np.unique(root[order], return_index=True)
+        return overlooked, points[order[first]]
 
     def _jumps_around(
         self, leaves: Leaves, root: np.ndarray

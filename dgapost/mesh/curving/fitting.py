@@ -53,9 +53,9 @@ def _fit(rim: Rim, own: Basis, coefficients: np.ndarray, size: int) -> None:
     given, every = rim.on_curves(size), rim.every(size)
     wanted = _wanted(rim, own, coefficients, given)
     values = combined(rim.comm, np.minimum, given.keys, wanted, every.keys)
-    found, nodes = ~np.isnan(values[:, 0, 0]), _own_nodes(own.degree, size)
+    placed, nodes = ~np.isnan(values[:, 0, 0]), _own_nodes(own.degree, size)
     for entity in (entity for entity in own.entities if len(entity) == size):
-        here = found & (np.sort(every.vertices, axis=1) == entity).all(axis=1)
+        here = placed & (np.sort(every.vertices, axis=1) == entity).all(axis=1)
         table = own.table(_in_cells(nodes, every.vertices[here], own.dim))[..., own.rows[entity]]
         coefficients[every.rows[here], own.rows[entity]] = np.linalg.solve(table, values[here])
 

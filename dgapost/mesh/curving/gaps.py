@@ -46,8 +46,8 @@ def sampled_gaps(layout: Layout, curve: Curve) -> Samples:
 
 def cell_gaps(layout: Layout) -> np.ndarray:
     """Return by how much a point of the true domain may miss each owned cell. Collective."""
-    found = np.zeros(layout.owned)
+    widest = np.zeros(layout.owned)
     for curve in layout.outline.curves if layout.bends is not None else ():
         samples = sampled_gaps(layout, curve)
-        found += layout.to_cells(samples.sides, samples.gap)
-    return found
+        widest += layout.to_cells(samples.sides, samples.gap)
+    return widest

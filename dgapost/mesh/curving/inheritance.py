@@ -66,16 +66,16 @@ def gathered(parents: Cells, families: list[tuple[np.ndarray, Cells]]) -> np.nda
     for straight, child in families:
         inverse = np.round(np.linalg.inv(_in_parents(parents.corners, straight)))
         points = combination(own.nodes, inverse)
-        found = combination(own.table(points), child.bulge)
-        found += combination(points, child.corners - straight)
-        values = np.where(points.min(axis=2, keepdims=True) > -1e-9, found, values)
+        shifts = combination(own.table(points), child.bulge)
+        shifts += combination(points, child.corners - straight)
+        values = np.where(points.min(axis=2, keepdims=True) > -1e-9, shifts, values)
     return own.interpolate(values)
 
 
 def _quality(corners: np.ndarray, bulge: np.ndarray) -> np.ndarray:
-    found = stretches(corners, with_weights(bulge))
+    stretch = stretches(corners, with_weights(bulge))
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.minimum(found, 1 / found).min(axis=1), nan=-np.inf)
+        return np.nan_to_num(np.minimum(stretch, 1 / stretch).min(axis=1), nan=-np.inf)
 
 
 def pinched(cells: Cells) -> np.ndarray:

@@ -156,8 +156,10 @@ class Rim:
             each = points.shape[1]
             with together(self.comm):
                 listed = points.reshape(-1, dim)
-                found = project(self.curves, flags.repeat(each, 0), listed, free.repeat(each, 0))
-            return found.reshape(points.shape)
+                projected = project(
+                    self.curves, flags.repeat(each, 0), listed, free.repeat(each, 0)
+                )
+            return projected.reshape(points.shape)
 
         return onto
 

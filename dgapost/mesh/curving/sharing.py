@@ -17,10 +17,10 @@ def combined(
     told, rows, asked = tell.send(told), tell.send(rows.astype(float)), ask.send(asked)
     order = np.argsort(told)
     keys, starts = np.unique(told[order], return_index=True)
-    found, known = np.full((len(asked), *rows.shape[1:]), np.nan), np.isin(asked, keys)
+    merged, known = np.full((len(asked), *rows.shape[1:]), np.nan), np.isin(asked, keys)
     if len(keys):
-        found[known] = operation.reduceat(rows[order], starts)[keys.searchsorted(asked[known])]
-    return ask.reply(found)
+        merged[known] = operation.reduceat(rows[order], starts)[keys.searchsorted(asked[known])]
+    return ask.reply(merged)
 
 
 def borders(comm: MPI.Comm, cell: Reference, cells: Cells) -> np.ndarray:

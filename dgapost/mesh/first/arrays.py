@@ -76,8 +76,8 @@ def locate_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     columns = np.arange(table.shape[1])[None]
     known, wanted = (entity_keys(scramble(array), columns)[:, 0] for array in (table, rows))
     order = np.argsort(known)
-    found = order.take(np.searchsorted(known, wanted, sorter=order), mode="clip")
-    return np.where(known[found] == wanted, found, -1)
+    positions = order.take(np.searchsorted(known, wanted, sorter=order), mode="clip")
+    return np.where(known[positions] == wanted, positions, -1)
 
 
 def require_count(cells: int) -> None:
@@ -135,11 +135,11 @@ def _on_facets(
     located = locate_rows(facets, np.concatenate(elements))
     each = np.split(located, np.cumsum([len(rows) for rows in elements])[:-1])
     members, strays = [], []
-    for tag, name, rows, found in zip(tags, names, elements, each):
-        if (found >= 0).all():
-            members.append((tag, name, found))
+    for tag, name, rows, facet_rows in zip(tags, names, elements, each):
+        if (facet_rows >= 0).all():
+            members.append((tag, name, facet_rows))
             continue
-        where = place(arrays.points[rows[found.argmin()]].mean(axis=0))
+        where = place(arrays.points[rows[facet_rows.argmin()]].mean(axis=0))
         reason = (
             f"has elements that are not facets of any cell, as at {where}. Embed it in the mesh, "
             "and put every meshed part in a physical group."

@@ -80,9 +80,9 @@ def _against(joints: Joints, ends: np.ndarray) -> np.ndarray:
     library.call("overlay_tree", count, boxes, order, tree)
     cells = cell.dim, corners.shape[1], len(corners), corners, margins
     outer = count, owners, cell.facets[facets].astype(np.int64), np.ascontiguousarray(normals)
-    found = library.call("find_contacts", *cells, *outer, boxes, order, tree, against)
-    if found >= 0:
-        pair = corners[[owners[found], against[found]]]
+    touching = library.call("find_contacts", *cells, *outer, boxes, order, tree, against)
+    if touching >= 0:
+        pair = corners[[owners[touching], against[touching]]]
         where = place((pair.min(axis=1).max(axis=0) + pair.max(axis=1).min(axis=0)) / 2)
         raise InputError(
             f"bodies overlap near {where}: two cells cover the same place. Cut one out of the "

@@ -154,9 +154,9 @@ def _bulge(points: np.ndarray, elements: _Elements) -> np.ndarray | None:
     widths = {block.nodes.shape[1] for block in blocks}
     if dim == 1 or list(elements.cells) != [SIMPLICES[dim]] or len(widths) > 1:
         return None
-    if (found := high_order.lagrange_nodes(dim, *widths)) is None:
+    if (lagrange := high_order.lagrange_nodes(dim, *widths)) is None:
         return None
-    listed, (own, present) = np.zeros((elements.count, *widths), int), found
+    listed, (own, present) = np.zeros((elements.count, *widths), int), lagrange
     # An element that stands in several blocks may have its corners in another order in each.
     for block, numbers in elements.blocks:
         same = (_corners(block) == elements.cells[SIMPLICES[dim]][numbers]).all(axis=1)

@@ -41,11 +41,11 @@ def read_mesh(
 
     def provide() -> MeshArrays:
         nonlocal kept
-        found = read_file(path, None if facets is None else Path(facets))
-        kept = FileData(round_off(found.points))
+        mesh_file = read_file(path, None if facets is None else Path(facets))
+        kept = FileData(round_off(mesh_file.points))
         with np.errstate(over="ignore"):
-            found.points = factor * found.points.astype(float)
-        mesh = collect(found)
+            mesh_file.points = factor * mesh_file.points.astype(float)
+        mesh = collect(mesh_file)
         if mesh.cell_arrays or mesh.point_arrays:
             arrays = mesh.cell_arrays, mesh.point_arrays
             kept = FileData(kept.round_off, mesh.cell, mesh.points, mesh.cells, *arrays)

@@ -33,9 +33,9 @@ def point_groups(
     others = np.setdiff1d(range(points.shape[1]), plane.axes)
     size, reach = np.ptp(points[cell], axis=0).max(), np.abs(points[cell]).max()
     allowed = 10 * plane.noise + _OFF_PLANE * size + ROUND_OFF * reach
-    found = []
+    groups = []
     for tag, name, rows in _groups(file):
         nodes = points[np.unique(rows)]
         within = (np.abs(nodes - points[cell[0]])[:, others] <= allowed).all(axis=1)
-        found.append((tag, name, np.where(within[:, None], nodes[:, plane.axes], np.nan)))
-    return tuple(sorted(found, key=lambda group: group[0]))
+        groups.append((tag, name, np.where(within[:, None], nodes[:, plane.axes], np.nan)))
+    return tuple(sorted(groups, key=lambda group: group[0]))

@@ -32,12 +32,12 @@ def _tag(tag: int) -> int:
 
 def _numeric(arrays: dict[str, np.ndarray], count: int, items: str) -> dict[str, np.ndarray]:
     """Return the arrays that hold numbers."""
-    found = {name: np.asarray(values) for name, values in arrays.items()}
-    found = {name: values for name, values in found.items() if values.dtype.kind in "biuf"}
-    for name, values in found.items():
+    converted = {name: np.asarray(values) for name, values in arrays.items()}
+    converted = {name: values for name, values in converted.items() if values.dtype.kind in "biuf"}
+    for name, values in converted.items():
         if values.shape[:1] != (count,):
             raise InputError(f"the array '{name}' does not have a row for each of {count} {items}.")
-    return found
+    return converted
 
 
 def _block(block: Block, points: int) -> Block:

@@ -106,15 +106,15 @@ def _ambiguous(layout: Layout, pairs: Pairs, vertices: Classes) -> bool:
     comm, keys = layout.comm, layout.cells.keys
     keys = keys[vertices.find(keys)[0].any(axis=1)]
     glued = vertices(keys)
-    found = (np.diff(np.sort(glued, axis=1), axis=1) == 0).any()
+    ambiguous = (np.diff(np.sort(glued, axis=1), axis=1) == 0).any()
     for size in range(2, max(layout.cell.dim, 2) + 1):
         chosen = subsets(keys.shape[1], size)
         before = entity_classes(pairs, size)(entity_keys(keys, chosen).ravel())
         after = entity_keys(glued, chosen).ravel()
         route = Route(comm, after % np.uint64(comm.size))
         names = np.unique(route.send(np.column_stack([after, before])), axis=0)
-        found |= (np.diff(names[:, 0]) == 0).any()
-    return anywhere(comm, found)
+        ambiguous |= (np.diff(names[:, 0]) == 0).any()
+    return anywhere(comm, ambiguous)
 
 
 def _glued_cells(cells: Cells, pairs: Pairs, vertices: Classes, places: np.ndarray) -> Cells:

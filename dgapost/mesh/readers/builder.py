@@ -48,13 +48,13 @@ class Numbering:
 
     def places(self, numbers: np.ndarray, user: str) -> np.ndarray:
         """Return where these are. ``user`` names who asks, for the message."""
-        found = np.searchsorted(self._numbers, numbers)
-        known = found < len(self._numbers)
-        known[known] = self._numbers[found[known]] == numbers[known]
+        positions = np.searchsorted(self._numbers, numbers)
+        known = positions < len(self._numbers)
+        known[known] = self._numbers[positions[known]] == numbers[known]
         if not known.all():
             missing = numbers[~known][0]
             raise InputError(f"{user} uses the {self._what} {missing}, which the file lacks.")
-        return self._places[found]
+        return self._places[positions]
 
     def between(self, first: int, last: int, step: int) -> np.ndarray:
         """Return where those are that a range holds."""

@@ -135,16 +135,16 @@ def _refusal(suffix: str, start: bytes) -> str:
 def identify(path: Path, content: bytes) -> Format:
     """Return a file's format, or say what else it is."""
     suffix, start = plain(path).suffix.lower(), content[:_START]
-    found = next((form for form in _BINARY + _TEXT if suffix in form.suffixes), None)
+    by_suffix = next((form for form in _BINARY + _TEXT if suffix in form.suffixes), None)
     if start.startswith(_HDF5):
         inside = (form for name, form in _IN_HDF5.items() if name in content)
-        found = next(inside, found if found in _BINARY else None)
+        by_suffix = next(inside, by_suffix if by_suffix in _BINARY else None)
     elif marked := [form for form in _BINARY if re.search(form.mark, start)]:
-        found = marked[0]
-    elif found not in _BINARY or b"\0" not in start:
+        by_suffix = marked[0]
+    elif by_suffix not in _BINARY or b"\0" not in start:
         start = as_utf8(content)[:_START]
         marked = [form for form in _TEXT if re.search(form.mark, start)]
-        found = _GMSH if gmsh.looks_like(start) else marked[0] if marked else found
-    if found is None or not start.strip() or start.startswith((_LFS, _MFEM)):
+        by_suffix = _GMSH if gmsh.looks_like(start) else marked[0] if marked else by_suffix
+    if by_suffix is None or not start.strip() or start.startswith((_LFS, _MFEM)):
         raise InputError(_refusal(suffix, start))
-    return found
+    return by_suffix

@@ -76,12 +76,12 @@ def _nodes(body: str, systems: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 def _local_systems(body: str) -> list[int]:
     """Return the labels of the coordinate systems that are not the global Cartesian one."""
-    found = []
+    systems = []
     for system in re.finditer(r"(?m)^ *(\d{1,10}) +(\d+) +\d+ *\n.*\n((?:\s*\S+){1,12})", body):
         matrix = parse_words(system[3].split(), float, "the dataset 2420")
         if system[2] != "0" or not np.array_equal(matrix, np.eye(4, 3).ravel()):
-            found.append(int(system[1]))
-    return found
+            systems.append(int(system[1]))
+    return systems
 
 
 def _elements(body: str, nodes: Numbering, builder: Builder) -> np.ndarray:

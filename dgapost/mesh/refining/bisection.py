@@ -62,8 +62,8 @@ class _EdgeSet:
     def rows_with_member(self, keys: np.ndarray) -> np.ndarray:
         flat = keys.ravel()
         hits = np.flatnonzero(self._low_bits[flat.view(np.int64) & (len(self._low_bits) - 1)])
-        found = self._keys.take(np.searchsorted(self._keys, flat[hits]), mode="clip")
-        return hits[found == flat[hits]] // keys.shape[1]
+        closest = self._keys.take(np.searchsorted(self._keys, flat[hits]), mode="clip")
+        return hits[closest == flat[hits]] // keys.shape[1]
 
 
 class _Bisector:

@@ -98,8 +98,8 @@ def undo_hanging(
     """
     changed = False
     for _ in range(cell.dim if cell.simplex else 0):
-        cells, wishes, found = _join_siblings(comm, cell, cells, wishes)
-        if not found:
+        cells, wishes, joined = _join_siblings(comm, cell, cells, wishes)
+        if not joined:
             break
         changed = True
     if not changed:

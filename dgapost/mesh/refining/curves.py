@@ -29,10 +29,10 @@ def snap(outline: Outline, cells: Cells) -> Cells:
     if outline.axisymmetric:
         moves[points[:, 0, 0] == 0, 0] = 0
     moves = combined(comm, np.minimum, given.keys, moves, every.keys)
-    found = ~np.isnan(moves[:, 0])
-    vertices = rim.rows[every.rows[found]], every.vertices[found, 0]
+    snapped = ~np.isnan(moves[:, 0])
+    vertices = rim.rows[every.rows[snapped]], every.vertices[snapped, 0]
     corners, bulge = cells.corners.copy(), cells.bulge.copy()
-    corners[vertices] += moves[found]
+    corners[vertices] += moves[snapped]
     if bulge.shape[1]:
         bulge[vertices] = 0
     before, after = rim.cells.corners, corners[rim.rows]

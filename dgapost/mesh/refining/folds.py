@@ -29,8 +29,8 @@ def _below(layout: Layout, factor: float) -> np.ndarray:
         return np.zeros(0, int)
     owned = layout.bends.cells < layout.owned
     cells = layout.bends.cells[owned]
-    found = stretches(layout.corners[cells], layout.bends.coefficients[owned])
-    return cells[~(found.min(axis=1) > factor)]
+    stretch = stretches(layout.corners[cells], layout.bends.coefficients[owned])
+    return cells[~(stretch.min(axis=1) > factor)]
 
 
 def require_unfolded(layout: Layout) -> None:
@@ -43,8 +43,8 @@ def require_unfolded(layout: Layout) -> None:
         if layout.outline.curves
         else "Mesh more finely there, or let Gmsh mend it with Mesh.HighOrderOptimize = 1."
     )
-    if found := located(layout.comm, np.ones(len(cells), bool), layout.centre[cells], message):
-        raise FoldError(found)
+    if complaint := located(layout.comm, np.ones(len(cells), bool), layout.centre[cells], message):
+        raise FoldError(complaint)
 
 
 def unfolded(

@@ -49,13 +49,13 @@ class HpConforming(conforming.Conforming):
         load = space.restricted(moments)
         if not anywhere(level.comm, space.owned > 0):
             return 0 * moments, solvers.Report({})
-        if (found := solvers.solve_again(load, request)) is None:
+        if (again := solvers.solve_again(load, request)) is None:
             with System(level.comm, level.cell.dim, symmetric=True, load=load) as system:
                 system.matrix = space.matrix(system, parts)
                 system.multigrid = lambda system: cycles.continuous(system, space, system.matrix)
                 direct = request.direct or cycles.is_small(space)
-                found = solvers.solve(system, replace(request, guess=0 * load, direct=direct))
-        return space.expanded(found[0]), found[1]
+                again = solvers.solve(system, replace(request, guess=0 * load, direct=direct))
+        return space.expanded(again[0]), again[1]
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""

@@ -38,12 +38,12 @@ def entities(cell: Reference) -> list[tuple[int, ...]]:
 @functools.cache
 def functions(cell: Reference, top: int) -> Functions:
     """Describe the basis of a degree."""
-    found = []
+    basis = []
     for number, entity in enumerate(entities(cell)):
         dim = len(entity) - 1
         for rank in range(modes.counts(dim)[top - dim - 1] if top > dim else 0):
-            found.append((dim + 1 + np.searchsorted(modes.counts(dim), rank + 1), number, rank))
-    degrees, numbers, ranks = np.array(sorted(found)).T
+            basis.append((dim + 1 + np.searchsorted(modes.counts(dim), rank + 1), number, rank))
+    degrees, numbers, ranks = np.array(sorted(basis)).T
     return Functions(tuple(entities(cell)[number] for number in numbers), ranks, degrees)
 
 
@@ -81,7 +81,7 @@ def in_modes(cell: Reference, top: int) -> np.ndarray:
         values = projector @ _products(hats[:, vertices], top)
         return values @ _orthogonal(len(vertices) - 1, top) if len(vertices) > 1 else values
 
-    found = [
+    tables = [
         [
             of_entity(tuple(sorted(entity, key=order.__getitem__)))[:, rank]
             for entity, rank in zip(basis.entities, basis.ranks)
@@ -89,7 +89,7 @@ def in_modes(cell: Reference, top: int) -> np.ndarray:
         for order in itertools.permutations(range(cell.dim + 1))
     ]
     within = np.arange(table.shape[1])[:, None] < modes.counts(cell.dim)[basis.degrees]
-    return np.array(found).swapaxes(1, 2) * within
+    return np.array(tables).swapaxes(1, 2) * within
 
 
 def orders(keys: np.ndarray) -> np.ndarray:

@@ -63,11 +63,11 @@ class HpInteriorPenalty(interior_penalty.InteriorPenalty):
         values, used = linear.vector(level, space.degrees), space.numbers[: len(level.owned)] >= 0
         load = values[used]
         self.require_finite(level, load)
-        if (found := solvers.solve_again(load, request)) is None:
+        if (again := solvers.solve_again(load, request)) is None:
             with System(level.comm, level.cell.dim, self.symmetric, load=load) as system:
                 self._system(space, bilinear, system)
-                found = solvers.solve(system, request.starting(0 * load))
-        values[used], values[~used], report = found[0], 0, found[1]
+                again = solvers.solve(system, request.starting(0 * load))
+        values[used], values[~used], report = again[0], 0, again[1]
         level = level.with_owned(self.u, values @ solving.at_nodes(self).T)
         return Solution(
             self, level, space.dimension, report.summary, report.notes, report.multigrid_failed

@@ -65,13 +65,13 @@ class PanelMatrix:
         """Return multiples of the inverses of the cells' own blocks, in a row, and their places."""
         mine = self.space.level.owned
         sizes, starts = self.space.sizes[mine], self._starts[self._across == mine[:, None]]
-        places, found = np.cumsum(sizes**2) - sizes**2, np.empty(np.sum(sizes**2))
+        places, inverted = np.cumsum(sizes**2) - sizes**2, np.empty(np.sum(sizes**2))
         for size in np.unique(sizes):
             cells, within = np.flatnonzero(sizes == size), np.arange(size**2)
             blocks = self._entries[starts[cells, None] + within]
             library.call("invert", size, len(cells), blocks)
-            found[places[cells, None] + within] = blocks * factors[cells, None]
-        return found, places
+            inverted[places[cells, None] + within] = blocks * factors[cells, None]
+        return inverted, places
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         """Set y to the matrix times x, as PETSc asks of a shell."""

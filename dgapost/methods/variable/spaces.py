@@ -136,10 +136,10 @@ class Continuous:
 
     def _times(self, values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         """Multiply each owned cell's row by the matrix of its order."""
-        orders, found = self._orders[: len(values)], np.empty(values.shape)
+        orders, product = self._orders[: len(values)], np.empty(values.shape)
         for order in np.unique(orders):
-            found[orders == order] = values[orders == order] @ matrices[order]
-        return found
+            product[orders == order] = values[orders == order] @ matrices[order]
+        return product
 
     def _basis_of(self, cells: np.ndarray, size: int) -> np.ndarray:
         """Return the first functions of some cells: (cell, mode, function)."""

@@ -101,8 +101,8 @@ class Form:
                 return trials[side * slots + slot].reshape(1, -1, 1, 1)
             return sides[side].leaf(leaf)
 
-        ((found,),) = program(value)
-        return found * sides[0].measure * np.ones((slots, 1, 1, 1))
+        ((evaluated,),) = program(value)
+        return evaluated * sides[0].measure * np.ones((slots, 1, 1, 1))
 
     def _batches(
         self, level: Level, integral: _Integral, degrees: np.ndarray, arguments: int
@@ -141,8 +141,8 @@ class Form:
         """Return a linear form on the modes: (owned cell, mode). Higher ones get any value."""
         loads = np.zeros((level.layout.owned, modes.counts(level.cell.dim)[self._top]))
         for integral in self._integrals:
-            for degree, (points, *_), found in self._batches(level, integral, degrees, 1):
-                weighted = (found[:, 0] * points.rule.weights[:, None]).T
+            for degree, (points, *_), coefficients in self._batches(level, integral, degrees, 1):
+                weighted = (coefficients[:, 0] * points.rule.weights[:, None]).T
                 tests = _tables(points, degree)
                 tests = tests.reshape(len(tests), -1, tests.shape[3])
                 moments = (weighted.reshape(len(weighted), 1, -1) @ tests)[:, 0]
@@ -153,14 +153,16 @@ class Form:
         """Yield the parts of a bilinear form, for these kinds of integrals in their order."""
         slots = 1 + level.cell.dim
         for integral in (i for kind in kinds for i in self._integrals if i.kind == kind):
-            for degree, sides, found in self._batches(level, integral, degrees, 2):
+            for degree, sides, coefficients in self._batches(level, integral, degrees, 2):
                 own, size = sides[0], modes.counts(level.cell.dim)[degree]
-                found = np.broadcast_to(found, (slots, slots * len(sides), *found.shape[2:]))
-                if integral.kind == "cell" and found.shape[2] == 1:
-                    tensors = found.reshape(slots**2, -1).T @ _products(level.cell, degree)
+                coefficients = np.broadcast_to(
+                    coefficients, (slots, slots * len(sides), *coefficients.shape[2:])
+                )
+                if integral.kind == "cell" and coefficients.shape[2] == 1:
+                    tensors = coefficients.reshape(slots**2, -1).T @ _products(level.cell, degree)
                     yield Blocks(own.cells, own.cells, tensors.reshape(-1, size, size))
                     continue
-                weighted = (found * own.rule.weights[:, None]).transpose(3, 2, 0, 1)
+                weighted = (coefficients * own.rule.weights[:, None]).transpose(3, 2, 0, 1)
                 tests = _tables(own, degree)
                 tests = tests.reshape(len(tests), -1, size).swapaxes(1, 2)
                 for part, points in zip(np.split(weighted, len(sides), axis=3), sides):

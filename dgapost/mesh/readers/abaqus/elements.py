@@ -42,9 +42,9 @@ def _shape(kind: str) -> tuple[str, int]:
     if beam := re.match(r"(?:B|PIPE)[23]([123])", kind):
         return "interval", 3 if beam[1] == "2" else 2
     for start, shapes in _FAMILIES.items():
-        found = re.match(rf"(?:{start})(\d\d?)", kind.replace("STRI65", "STRI6"))
-        if found and int(found[1]) in shapes:
-            return shapes[int(found[1])], int(found[1])
+        match = re.match(rf"(?:{start})(\d\d?)", kind.replace("STRI65", "STRI6"))
+        if match and int(match[1]) in shapes:
+            return shapes[int(match[1])], int(match[1])
     raise InputError(f"the element type {kind} is not supported.")
 
 

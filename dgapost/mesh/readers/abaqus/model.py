@@ -120,16 +120,18 @@ class _Scope:
         numbers = card.numbers([word for word in words if word.isdecimal()], int)
         if kind == "ELSET" and self._lumped:
             numbers = np.setdiff1d(numbers, joined(self._lumped))
-        found = [self._numbering[kind].places(numbers, user)]
+        positions = [self._numbering[kind].places(numbers, user)]
         for word in (word for word in words if word and not word.isdecimal()):
             instance, _, rest = word.partition(".")
             if (kind, fold(word)) in self.sets:
-                found.append(np.unique(joined(self.sets[kind, fold(word)].parts)))
+                positions.append(np.unique(joined(self.sets[kind, fold(word)].parts)))
             elif rest and fold(instance) in self._model.instances:
-                found.append(self._model.instances[fold(instance)]._find(kind, [rest], card, user))
+                positions.append(
+                    self._model.instances[fold(instance)]._find(kind, [rest], card, user)
+                )
             else:
                 raise InputError(f"{user} uses the {kind} '{word[:60]}', which the file lacks.")
-        return joined(found)
+        return joined(positions)
 
     def _read_set(self, card: Card) -> None:
         kind, name, scope = card.keyword, card.name(card.keyword), self
@@ -222,31 +224,31 @@ def _sort_cards(cards: list[Card]) -> tuple[list[Card], list[tuple[Card, list[Ca
 
 def _add_groups(model: _Model, outside: _Scope) -> None:
     """Name the sets. Those of instances join under their own name, and are ``instance.set``."""
-    merged = {key: found for key, found in outside.sets.items() if not found.internal}
+    merged = {key: outer_set for key, outer_set in outside.sets.items() if not outer_set.internal}
     several = len(model.instances) > 1
     for scope in model.instances.values():
-        for (kind, key), found in scope.sets.items():
-            if found.internal:
+        for (kind, key), outer_set in scope.sets.items():
+            if outer_set.internal:
                 continue
-            names = [] if (kind, key) in outside.sets else [found.name]
+            names = [] if (kind, key) in outside.sets else [outer_set.name]
             if several or not names:
-                names.append(f"{scope.name}.{found.name}")
+                names.append(f"{scope.name}.{outer_set.name}")
             for name in names:
                 target = merged.setdefault((kind, fold(name)), _Set(name, False))
-                target.parts += found.parts
-                target.sides += found.sides
+                target.parts += outer_set.parts
+                target.sides += outer_set.sides
     for name, members in model.bodies.items() if several else ():
         merged.setdefault(("ELSET", fold(name)), _Set(name, False, [members]))
-    for (kind, _), found in merged.items():
-        members, sides = joined(found.parts), joined(found.sides)
+    for (kind, _), outer_set in merged.items():
+        members, sides = joined(outer_set.parts), joined(outer_set.sides)
         if kind == "NSET":
-            model.builder.node_set(None, found.name, members)
+            model.builder.node_set(None, outer_set.name, members)
         elif kind == "ELSET":
-            model.builder.group(None, found.name, members)
+            model.builder.group(None, outer_set.name, members)
         else:
             itself = sides == _ITSELF
-            model.builder.group(None, found.name, members[itself])
-            model.builder.group(None, found.name, members[~itself], sides[~itself])
+            model.builder.group(None, outer_set.name, members[itself])
+            model.builder.group(None, outer_set.name, members[~itself], sides[~itself])
 
 
 def read_abaqus(source: Source) -> MeshFile:

@@ -23,12 +23,12 @@ def read_names(sections: list[Section], elements: list[Elements], notes: list[st
     for section in sections:
         lines = [line.strip() for line in decode(section.body).split("\n") if line.strip()]
         for line in lines[1:]:
-            found = _LINE.fullmatch(line)
-            if found is None:
+            match = _LINE.fullmatch(line)
+            if match is None:
                 raise section.damaged(f"'{line[:60]}' is not a dimension, a number and a name")
-            tag, name = abs(int(found[2])), found[3] or found[4] or ""
-            if found[1]:
-                names[int(found[1]), tag] = name
+            tag, name = abs(int(match[2])), match[3] or match[4] or ""
+            if match[1]:
+                names[int(match[1]), tag] = name
             else:
                 by_tag.setdefault(tag, set()).add(name)
     used = {(block.dim, tag) for block in elements for tag in block.tags}
@@ -51,7 +51,7 @@ def without_partitions(elements: list[Elements], names: Names) -> tuple[list[Ele
     Gmsh may give each piece a group such as ``_part{2}_physical{7}_dim{3}``. An interface
     lists several partitions.
     """
-    pieces = {key: found for key, name in names.items() if (found := _OF_PARTITION.fullmatch(name))}
+    pieces = {key: match for key, name in names.items() if (match := _OF_PARTITION.fullmatch(name))}
     kept = []
     for block in elements:
         own = {tag: pieces[block.dim, tag] for tag in block.tags if (block.dim, tag) in pieces}

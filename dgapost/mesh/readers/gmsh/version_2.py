@@ -97,7 +97,7 @@ def read_elements(section: Section) -> list[Elements]:
     walk = _binary_rows if numbers.binary else _text_rows
     first, kinds, tags_at, tag_counts = walk(numbers, values, count)
     physical = np.where(tag_counts > 0, values[tags_at], 0)
-    found = []
+    blocks = []
     for kind, places in sorted(by_value(kinds), key=lambda pair: pair[1][0]):
         width = TYPES[kind][1]
         nodes_at = tags_at[places] + tag_counts[places]
@@ -105,5 +105,5 @@ def read_elements(section: Section) -> list[Elements]:
             raise section.damaged(f"an element of type {kind} does not have {width} nodes")
         own, nodes = values[first[places]], rows_at(values, nodes_at, width)
         for tag, rows in by_value(physical[places]):
-            found.append(Elements(kind, (abs(tag),) if tag else (), own[rows], nodes[rows]))
-    return found
+            blocks.append(Elements(kind, (abs(tag),) if tag else (), own[rows], nodes[rows]))
+    return blocks

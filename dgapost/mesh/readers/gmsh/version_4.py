@@ -83,7 +83,7 @@ class Entities:
 
     def read_elements(self, section: Section) -> list[Elements]:
         """Return a section's elements, without ghosts and the interfaces of partitions."""
-        numbers, found = Numbers(section), []
+        numbers, blocks = Numbers(section), []
         for _ in _blocks(numbers):
             dim, entity, kind, count = _block_heading(numbers)
             width = element_type(kind)[1]
@@ -91,9 +91,9 @@ class Entities:
             (rows,) = numbers.table(count, (number, 1 + width))
             if count and (tags := self._tags(dim, entity)) is not None:
                 self._meshed.add((dim, entity))
-                found.append(Elements(kind, tags, rows[:, 0], rows[:, 1:]))
+                blocks.append(Elements(kind, tags, rows[:, 0], rows[:, 1:]))
         numbers.finish()
-        return found
+        return blocks
 
     def require_all_partitions(self) -> None:
         """Refuse one file of a mesh that is saved with a file for each partition."""

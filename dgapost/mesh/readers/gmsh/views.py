@@ -106,7 +106,7 @@ def add_arrays(
 
     def arrays(kind: str, wanted: np.ndarray) -> dict[str, np.ndarray]:
         nonlocal room
-        found = {}
+        by_name = {}
         chosen = [section for section in sections if section.name == kind]
         for name, view in _views(chosen, mesh.notes).items():
             room -= 8 * len(wanted) * view.values[0].shape[1]
@@ -116,8 +116,8 @@ def add_arrays(
                 )
                 break
             values = view.at(wanted)
-            found[name] = values[:, 0] if values.shape[1] == 1 else values
-        return found
+            by_name[name] = values[:, 0] if values.shape[1] == 1 else values
+        return by_name
 
     mesh.arrays = arrays("NodeData", node_numbers)
     if not elements:

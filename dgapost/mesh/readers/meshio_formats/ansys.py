@@ -43,15 +43,15 @@ class _Section:
 
 def _sections(content: bytes) -> list[_Section]:
     sections, at = [], 0
-    while found := _SECTION.search(content, at):
-        at, body = found.end(), None
-        if found[4]:
-            end = content.find(b"End of Binary Section" if found[1] else b")", at)
+    while match := _SECTION.search(content, at):
+        at, body = match.end(), None
+        if match[4]:
+            end = content.find(b"End of Binary Section" if match[1] else b")", at)
             if end < 0:
                 raise InputError("the file is cut off.")
             body, at = content[at:end], end
-        heading = [int(word, 16) for word in found[3].split()]
-        sections.append(_Section(int(found[2]), heading, found[1], body))
+        heading = [int(word, 16) for word in match[3].split()]
+        sections.append(_Section(int(match[2]), heading, match[1], body))
     return sections
 
 

@@ -77,8 +77,8 @@ class _Tags:
 
     def add(self, root: ElementTree.Element) -> None:
         """Take the values under an element, for each dimension that has none yet."""
-        found = [*root.iter("mesh_value_collection")] or [*root.iter("mesh_function")]
-        for values in sorted(found, key=lambda values: -int(values.attrib["dim"])):
+        collections = [*root.iter("mesh_value_collection")] or [*root.iter("mesh_function")]
+        for values in sorted(collections, key=lambda values: -int(values.attrib["dim"])):
             dim = int(values.attrib["dim"])
             if dim in {self._dim, self._dim - 1} - self._known and len(values):
                 self._known.add(dim)

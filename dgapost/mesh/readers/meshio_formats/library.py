@@ -84,10 +84,10 @@ def shaped(kind: str, nodes: np.ndarray) -> tuple[str, np.ndarray]:
 
 def numeric(arrays: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
     """Keep the arrays of numbers that have so many rows. One column becomes a vector."""
-    found = {name: np.asarray(values) for name, values in arrays.items()}
+    converted = {name: np.asarray(values) for name, values in arrays.items()}
     return {
         name: values.reshape(rows) if values.size == rows else values
-        for name, values in found.items()
+        for name, values in converted.items()
         if values.dtype.kind in "iuf" and values.shape[:1] == (rows,)
     }
 

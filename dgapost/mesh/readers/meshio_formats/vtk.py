@@ -25,15 +25,15 @@ def _choose(single: dict[str, np.ndarray]) -> tuple[str, tuple[str, ...]]:
     if "gmsh:physical" in whole:
         return "gmsh:physical", ()
     named = [name for name in whole if TAG_NAME.search(name)]
-    found = named or [name for name in whole if single[name].dtype.kind in "iu"]
-    if len(found) > 1:
+    candidates = named or [name for name in whole if single[name].dtype.kind in "iu"]
+    if len(candidates) > 1:
         return "", (
-            f"The mesh file's tags could be any of the cell arrays {', '.join(found[:8])}, so "
+            f"The mesh file's tags could be any of the cell arrays {', '.join(candidates[:8])}, so "
             "none is taken. To use one, give it alone the name 'tags'.",
         )
-    if named or not found:
+    if named or not candidates:
         return "".join(named), ()
-    return found[0], (f"The mesh file's cell array '{found[0]}' is taken for its tags.",)
+    return candidates[0], (f"The mesh file's cell array '{candidates[0]}' is taken for its tags.",)
 
 
 def with_tags(mesh: Any) -> MeshFile:

@@ -76,20 +76,20 @@ def read_xdmf(content: bytes, folder: Path) -> MeshFile:
     Every cell and node attribute is an array, and one cell attribute of each grid may be its tags.
     """
     root = open_document(content, folder)
-    found = Grids(root)
-    if not found.grids:
+    grids = Grids(root)
+    if not grids.grids:
         raise InputError("the file has no Grid with a Topology, so it holds no cells.")
     rows_of: list[np.ndarray] = []
-    if len(found.geometries) > 1:
-        _require_one_mesh(found.grids)
-        mesh, rows_of = _joined(found.geometries, root.budget)
-    elif found.geometries:
-        (only,) = found.geometries
+    if len(grids.geometries) > 1:
+        _require_one_mesh(grids.grids)
+        mesh, rows_of = _joined(grids.geometries, root.budget)
+    elif grids.geometries:
+        (only,) = grids.geometries
         mesh, rows_of = MeshFile(only.points, [], arrays=only.arrays), [np.arange(len(only.points))]
     else:
         mesh = MeshFile(np.zeros((0, 3)), [])
-    for grid, tags in zip(found.grids, choose_tags(found.grids, found.notes)):
+    for grid, tags in zip(grids.grids, choose_tags(grids.grids, grids.notes)):
         mesh.blocks += _blocks(grid, tags, rows_of[grid.geometry or 0] if rows_of else None)
     mesh.names = read_names(root)
-    mesh.notes = list(dict.fromkeys(mesh.notes + found.notes))
+    mesh.notes = list(dict.fromkeys(mesh.notes + grids.notes))
     return mesh

@@ -87,18 +87,18 @@ class Grids:
         self._seen: set[Element] = set()
         self._geometry_of: dict[Element | bytes, int] = {}
         self._grid_of: dict[tuple[int, Element | bytes], Grid] = {}
-        found = [
+        grids = [
             leaf
             for domain in root.children("Domain")
             for grid in domain.children("Grid")
             for leaf in self._leaves(grid, _Place(), ())
         ]
         # Beside a mesh that stands by itself, a time series holds only results on that mesh.
-        alone = any(not place.step and grid.child("Geometry") for grid, place in found)
-        for grid, place in found:
+        alone = any(not place.step and grid.child("Geometry") for grid, place in grids)
+        for grid, place in grids:
             if not (alone and place.step):
                 self._add(grid, place)
-        for grid, place in found:
+        for grid, place in grids:
             if alone and place.step:
                 self._add_results(grid)
 

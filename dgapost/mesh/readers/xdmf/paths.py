@@ -41,12 +41,12 @@ def select(root: Element, pointer: str, spend: Callable[[int], None]) -> list[El
             path = re.sub(r"/(\d+)", r"/*[\1]", path)
     top = Element("")
     top.append(root)
-    found, at = [top], 0
+    selected, at = [top], 0
     while at < max(len(path), 1):
         step = _STEP.match(path, at)
         if step is None:
             raise unsupported
-        parents, found, at = found, [], step.end()
+        parents, selected, at = selected, [], step.end()
         predicates = [text.strip() for text in _PREDICATE.findall(step["predicates"])]
         if step["axis"] == "//":
             below: dict[Element, None] = {}
@@ -62,5 +62,5 @@ def select(root: Element, pointer: str, spend: Callable[[int], None]) -> list[El
                 if kept is None:
                     raise unsupported
                 children = kept
-            found += children
-    return found
+            selected += children
+    return selected
