@@ -50,14 +50,16 @@ class Basis:
     """
 
     def __init__(self, dim: int, degree: int) -> None:
-        self.dim, self.degree = dim, degree
+        self.dim = dim
+        self.degree = degree
         sizes = range(1, min(dim + 1, degree) + 1)
         self.entities = [e for n in sizes for e in itertools.combinations(range(dim + 1), n)]
         self.functions: list[tuple[tuple[int, ...], tuple[int, ...]]] = []
         self.rows: dict[tuple[int, ...], slice] = {}
         nodes = []
         for entity in self.entities:
-            spare, start = degree - len(entity), len(self.functions)
+            spare = degree - len(entity)
+            start = len(self.functions)
             for powers in itertools.product(range(spare + 1), repeat=len(entity) - 1):
                 if sum(powers) <= spare:
                     self.functions.append((entity, powers))
@@ -73,7 +75,8 @@ class Basis:
 
     def table(self, points: np.ndarray) -> np.ndarray:
         """Tabulate the functions: (..., function)."""
-        hats, columns = np.moveaxis(points, -1, 0), []
+        hats = np.moveaxis(points, -1, 0)
+        columns = []
         for entity, powers in self.functions:
             factors = [hats[vertex] for vertex in entity]
             for vertex, power in zip(entity[1:], powers):
@@ -83,7 +86,8 @@ class Basis:
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
         """Turn values at the nodes into coefficients. Where those are 0, these are exactly 0."""
-        table, coefficients = self.table(self.nodes), np.zeros(values.shape)
+        table = self.table(self.nodes)
+        coefficients = np.zeros(values.shape)
         for rows in self.rows.values():
             known = combination(table[rows, : rows.start], coefficients[:, : rows.start])
             coefficients[:, rows] = combination(
@@ -161,12 +165,14 @@ class Bends:
 
     def barycentric(self, cells: np.ndarray, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the point that each cell's map takes to x. It is NaN if x lies well outside."""
-        offsets, target = corners - corners[:, :1], x - corners[:, 0]
+        offsets = corners - corners[:, :1]
+        target = x - corners[:, 0]
         slopes = np.linalg.inv(offsets[:, 1:])
         slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
         guess = np.einsum("ci,civ->cv", target, slopes) + np.eye(corners.shape[1])[0]
         reach = 0.01 + self.sway(cells)[:, None] * np.linalg.norm(slopes, axis=1)
-        rows, result = np.flatnonzero((guess >= -reach).all(axis=1)), np.full(guess.shape, np.nan)
+        rows = np.flatnonzero((guess >= -reach).all(axis=1))
+        result = np.full(guess.shape, np.nan)
         guess = np.clip(guess, 0, 1)
         guess /= guess.sum(axis=1, keepdims=True)
         for _ in range(_NEWTON_STEPS):
@@ -183,7 +189,8 @@ class Bends:
 
     def sway(self, cells: np.ndarray, vertices: tuple[int, ...] | None = None) -> np.ndarray:
         """Bound |Phi - x| on some cells, or on the simplex of some of their vertices."""
-        own, (rows, coefficients) = self.basis, self.find(cells)
+        own = self.basis
+        rows, coefficients = self.find(cells)
         sizes = np.array([len(entity) for entity, _ in own.functions], float)
         heights = sizes**-sizes * own.within(vertices or tuple(range(own.dim + 1)))
         result = np.zeros(len(cells))

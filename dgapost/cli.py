@@ -75,7 +75,8 @@ def _listing() -> str:
 
 
 def _is_first_rank() -> bool:
-    mpi, launched = sys.modules.get("mpi4py.MPI"), launch()
+    mpi = sys.modules.get("mpi4py.MPI")
+    launched = launch()
     if mpi is not None and (mpi.COMM_WORLD.size > 1 or launched.size is None):
         # Under a foreign launcher that tells no size, its rank 0 sees nothing wrong.
         return mpi.COMM_WORLD.rank == 0

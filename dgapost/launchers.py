@@ -63,7 +63,8 @@ def _number(name: str) -> int | None:
 def launch() -> Launch:
     """Return what the launcher announced, or a single process if there is none."""
     for names in _LAUNCHERS:
-        rank, size = _number(names.rank), _number(names.size)
+        rank = _number(names.rank)
+        size = _number(names.size)
         if rank is None or (names.size and size is None):
             continue
         if names.rank == "SLURM_PROCID" and "SLURM_PTY_PORT" in os.environ and os.isatty(0):

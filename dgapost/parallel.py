@@ -27,11 +27,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         if exhausted(error):
-            failure, cause = OutOfMemory(f"rank {comm.rank} ran out of memory."), error
+            failure = OutOfMemory(f"rank {comm.rank} ran out of memory.")
+            cause = error
         elif isinstance(error, DgapostError):
             failure = error
         else:
-            failure, cause = SolveError(f"{type(error).__name__}: {error}"), error
+            failure = SolveError(f"{type(error).__name__}: {error}")
+            cause = error
     if anywhere(comm, failure is not None):
         raise next(error for error in comm.allgather(failure) if error is not None) from cause
 
@@ -136,7 +138,9 @@ def _announce(comm: MPI.Comm, tag: int, counts: dict[int, int]) -> dict[int, int
     told = {rank: count for rank, count in counts.items() if rank == comm.rank}
     if comm.size == 1:
         return told
-    heard, status, barrier = np.empty(1, np.int64), MPI.Status(), None
+    heard = np.empty(1, np.int64)
+    status = MPI.Status()
+    barrier = None
     others = [(np.array([n], np.int64), rank) for rank, n in counts.items() if rank != comm.rank]
     requests = [comm.Issend(count, rank, tag) for count, rank in others]
     deadline = time.monotonic() + _SPIN
@@ -191,10 +195,12 @@ class Route:
         return ordered
 
     def _move(self, rows: np.ndarray, sent: dict[int, int], received: dict[int, int]) -> np.ndarray:
-        comm, tag = self._comm, self._tag
+        comm = self._comm
+        tag = self._tag
         # All is allocated first, so a rank that runs out of memory leaves no request open.
         arrived = np.empty((sum(received.values()), *rows.shape[1:]), rows.dtype)
-        leaving, coming = _parts(np.ascontiguousarray(rows), sent), _parts(arrived, received)
+        leaving = _parts(np.ascontiguousarray(rows), sent)
+        coming = _parts(arrived, received)
         if comm.rank in leaving:
             coming.pop(comm.rank)[...] = leaving.pop(comm.rank)
         if math.prod(rows.shape[1:]):

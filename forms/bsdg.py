@@ -45,7 +45,8 @@ def linear(data: Data, v: Expr, m: Measures) -> ufl.Form:
 
 def jump_weight(data: Data) -> OnFacets:
     """Return eps_F / h_F of the norm (2.3), where eps_F is the larger diffusion."""
-    eps, h = data.diffusion_min, facets.facet_size(data.mesh, data.size)
+    eps = data.diffusion_min
+    h = facets.facet_size(data.mesh, data.size)
     return OnFacets(ufl.max_value(eps("+"), eps("-")) / h.interior, eps / h.boundary)
 
 

@@ -86,7 +86,8 @@ def cell_source(data: Data) -> Expr:
 
 def boundary_data_term(data: Data, degree: Expr, u: Expr) -> dict[int, Expr]:
     """Return, for each Dirichlet subdomain, the energy of g - u lifted into a layer."""
-    kappa, c = data.diffusion_min, data.reaction_min
+    kappa = data.diffusion_min
+    c = data.reaction_min
     h = facets.facet_size(data.mesh, data.size).boundary
     weight = ufl.sqrt(kappa) / cutoff(h / degree**2, kappa, c)
     return {part.part: weight * (part.value - u) ** 2 for part in data.dirichlet}
@@ -118,7 +119,8 @@ def indicator_form(
     flux_jump:    m_F / sqrt(c_K) |[(K grad u + F) . n]|_F^2, halved between the cells
     oscillation:  m_T^2 |f - f_h|_T^2
     """
-    kappa, c = data.diffusion_min, data.reaction_min
+    kappa = data.diffusion_min
+    c = data.reaction_min
     in_cell = (f_h - data.operator(u)) ** 2 * w["residual"]
     in_cell += (cell_source(data) - f_h) ** 2 * w["oscillation"]
     form = cutoff(data.size / degree, kappa, c) ** 2 * in_cell * m.dx

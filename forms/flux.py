@@ -32,7 +32,8 @@ def interior_moments(data: Data, penalty: OnFacets, theta: Expr, u: Expr) -> lis
             theta * omega[side] * jump(u) * (data.diffusion(side) * data.normal("+"))
             for side in facets.SIDES
         ]
-    t, q = scheme.diffusive_flux(data, penalty, u), scheme.convective_flux(data, u)
+    t = scheme.diffusive_flux(data, penalty, u)
+    q = scheme.convective_flux(data, u)
     return [t.interior, q.interior, *liftings]
 
 
@@ -43,7 +44,8 @@ def boundary_moments(
     g = condition.value
     if not condition.dirichlet:
         return [condition.coefficient * u - g, data.normal_velocity * u, 0 * data.normal]
-    t, q = scheme.diffusive_flux(data, penalty, u, g), scheme.convective_flux(data, u, g)
+    t = scheme.diffusive_flux(data, penalty, u, g)
+    q = scheme.convective_flux(data, u, g)
     return [t.boundary, q.boundary, theta * (u - g) * (data.diffusion * data.normal)]
 
 
@@ -142,7 +144,8 @@ class Terms:
 
     def on_natural_boundary(self, condition: Condition) -> list[Expr]:
         """Return value - coefficient u + t . n, then b . n (u - s), and u - s."""
-        data, gap = self.data, self.u - self.s
+        data = self.data
+        gap = self.u - self.s
         residual = condition.value - condition.coefficient * self.u + dot(self.t, data.normal)
         return [residual, data.normal_velocity * gap, gap]
 

@@ -111,7 +111,8 @@ class Law:
 
     def measure(self, given: ufl.Measure) -> ufl.Measure:
         """Return a measure on the law's mesh, with its quadrature."""
-        degree, metadata = self.quadrature_degree, given.metadata()
+        degree = self.quadrature_degree
+        metadata = given.metadata()
         if degree is not None:
             if given.integral_type() == "cell":
                 degree = positive_degree(self.mesh.ufl_cell().cellname, degree)

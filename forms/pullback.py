@@ -49,7 +49,8 @@ class Map:
 
     def diffusion(self, diffusion: Expr) -> Expr:
         """Return K. Its symmetric part is transformed, and any other is left for checks to find."""
-        adjugate, axes = self.adjugate, range(self.jacobian.ufl_shape[0])
+        adjugate = self.adjugate
+        axes = range(self.jacobian.ufl_shape[0])
         whole = adjugate * diffusion * adjugate.T / self.determinant
         upper = ufl.as_matrix([[whole[min(i, j), max(i, j)] for j in axes] for i in axes])
         if not diffusion.ufl_shape:

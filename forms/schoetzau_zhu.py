@@ -17,7 +17,8 @@ PARTS = ("residual", "flux_jump", "solution_jump", "data")
 
 def convective_jump_weight(data: Data, beta: Expr) -> OnFacets:
     """Return beta h + h / eps, the weight of the jumps in Definition 2.6.6."""
-    h, weight = facets.facet_size(data.mesh, data.size), beta + 1 / data.diffusion_min
+    h = facets.facet_size(data.mesh, data.size)
+    weight = beta + 1 / data.diffusion_min
     return OnFacets(ufl.avg(weight) * h.interior, weight * h.boundary)
 
 
@@ -34,7 +35,8 @@ def indicator_form(
 
     ``discrete`` holds f_h, b_h and c_h, the projections of the data.
     """
-    eps, h = data.diffusion_min, facets.facet_size(data.mesh, data.size)
+    eps = data.diffusion_min
+    h = facets.facet_size(data.mesh, data.size)
     rho = cutoff(data.size, eps, beta)
     theta = (data.source - discrete.source) ** 2 + ((data.reaction - discrete.reaction) * u) ** 2
     if data.velocity is not None:

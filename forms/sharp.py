@@ -97,7 +97,9 @@ def adjoint(data: Data, weights: Mapping[int | None, Expr], zero: Expr = 0) -> D
 
 def goal_density(primal: Terms, dual: Terms, rho: Element, dual_rho: Element) -> Expr:
     """Return the cells' part of J(s) + R(z) + (rho, rho*) / 2."""
-    data, s, z = primal.data, primal.s, dual.s
+    data = primal.data
+    s = primal.s
+    z = dual.s
     value = dual.data.source * s + primal.load * z - dot(data.flux(s), grad(z))
     product = (
         dot(data.diffusion * rho[0], dual_rho[0]) + data.effective_reaction * rho[1] * dual_rho[1]

@@ -43,7 +43,8 @@ def indicator_form(
 
     ``gamma`` is gamma^2 and its maximum on each cell, and ``penalty`` is eps sigma.
     """
-    (weight, weight_max), eps = gamma, data.diffusion_min
+    weight, weight_max = gamma
+    eps = data.diffusion_min
     h = facets.facet_size(data.mesh, data.size)
     oscillation = cutoff(data.size, eps, weight) * (load(data, u) - projected_load)
     form = oscillation**2 * w["oscillation"] * m.dx

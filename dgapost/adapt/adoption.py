@@ -56,7 +56,8 @@ def method_of(u: Any, shape: tuple[int, ...], given: Domain, method: Method | No
 
 def _require_no_jump(level: Level, copy: Any, values: np.ndarray) -> None:
     """Refuse a continuous copy that lacks some of the values (cell, node, *shape). Collective."""
-    layout, space = level.layout, copy.function_space
+    layout = level.layout
+    space = copy.function_space
     dofs = space.dofmap.list[: layout.owned]
     entries = values[: layout.owned].reshape(*dofs.shape, space.dofmap.bs)
     gaps = np.abs(cell_dofs(copy)[: layout.owned].reshape(entries.shape) - entries).max(axis=2)
@@ -87,7 +88,8 @@ def _copied(level: Level, element: Any, u: Any, given: Domain) -> Any:
 
 def adopted(scheme: Scheme, level: Level, u: Any, given: Domain) -> Solution:
     """Return a function of the ``given`` domain as a scheme's solution. Collective."""
-    degree, element = _degree(u, given), scheme.u.ufl_element()
+    degree = _degree(u, given)
+    element = scheme.u.ufl_element()
     if degree > scheme.degree:
         raise InputError(f"u has degree {degree}, more than the method's.")
     u = u.copy()

@@ -15,7 +15,9 @@ from dgapost.reconstruction.flows import find_flows
 
 def _infinite(solution: Solution) -> list[str]:
     """Name the boundaries at which two Dirichlet conditions disagree. Collective."""
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    scheme = solution.scheme
+    level = solution.level
+    layout = solution.level.layout
     if len(scheme.data.dirichlet) < 2 or not scheme.data.diffusive:
         return []
     try:
@@ -35,8 +37,10 @@ def balance_of(
 
     A flow that is a goal takes the goal's value in both.
     """
-    flows, scheme = find_flows(solution), solution.scheme
-    groups, named = solution.level.layout.outline.boundaries, dict[str, str]()
+    flows = find_flows(solution)
+    scheme = solution.scheme
+    groups = solution.level.layout.outline.boundaries
+    named = dict[str, str]()
     for name in sorted(goals, key=lambda name: goals[name].lower - goals[name].upper):
         given = settings["goals"][name].get("outflow")
         if given is not None and (str(given).lower() != "default" or groups.knows("default")):

@@ -24,7 +24,8 @@ class _Values:
     """A Lagrange function apart from its mesh."""
 
     def __init__(self, function: Any, owned: int) -> None:
-        self._description, self._name = describe(function, "kept"), function.name
+        self._description = describe(function, "kept")
+        self._name = function.name
         self._dofs = cell_dofs(function)[:owned].copy()
 
     def on(self, layout: Layout) -> Any:
@@ -55,7 +56,8 @@ class _Packed:
 
     def __init__(self, step: Step) -> None:
         layout = layout_of(step.domain)
-        self._outline, self._cells = layout.outline, layout.cells
+        self._outline = layout.outline
+        self._cells = layout.cells
         arrays = _mapped(step, lambda function: _Values(function, layout.owned))
         self.step = replace(arrays, domain=None, _solution=None)  # type: ignore[arg-type]
 
@@ -66,7 +68,8 @@ class _Packed:
 
 def _without_progress(step: Step, key: str) -> str:
     """Name what keeps a width from falling. Collective."""
-    estimate, layout = step.estimate, layout_of(step.domain)
+    estimate = step.estimate
+    layout = layout_of(step.domain)
     for option in (key for key in step.settings["solver"] if key.lower().endswith("tol")):
         return f"the solver stops too early for this mesh. Lower solver.{option}"
     if estimate.quantities.get("algebraic", 0) > _CHIEF * estimate.total:

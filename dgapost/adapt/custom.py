@@ -43,7 +43,8 @@ def _estimate(given: Any, domain: Domain) -> Estimate:
     message = "estimate must return DG0 forms or functions on the mesh of the domain that it gets."
     if named and not given:
         raise InputError(message)
-    parts, indicators = {}, None
+    parts = {}
+    indicators = None
     for name, part in (given if named else {"": given}).items():
         part = assemble_indicators(part) if isinstance(part, ufl.Form) else part
         parts[str(name)] = root_of_sum(*owned_values(_on_mesh(part, domain, message)))

@@ -159,7 +159,8 @@ def iterate(
         solver: PETSc options, without their leading dash. Those of SNES go to Newton's method.
     """
     require_fit(problem, method, estimator)
-    method, adapt = method or Method(), adapt or Adapt()
+    method = method or Method()
+    adapt = adapt or Adapt()
     if method.degree == AUTO and getattr(estimator, "flux_degree", None) is not None:
         raise InputError('estimator.flux_degree needs a fixed method.degree, not "auto".')
     first = domain.domain if isinstance(domain, Step) else domain

@@ -39,7 +39,8 @@ def _factors(scheme: Scheme, cells: float) -> float:
     Its fronts couple the unknowns on the facets of a separator, so it grows as the logarithm of
     the cells in 2D, and as their cube root in 3D.
     """
-    cell, degree = scheme.symbols.cell, scheme.method.degree
+    cell = scheme.symbols.cell
+    degree = scheme.method.degree
     growth = {1: 1, 2: math.log2(cells + 1), 3: cells ** (1 / 3)}[cell.dim]
     if scheme.traits.continuous:
         return {1: 100, 2: 12, 3: 7}[cell.dim] * degree ** (2 * cell.dim - 2) * growth
@@ -48,7 +49,8 @@ def _factors(scheme: Scheme, cells: float) -> float:
 
 def _pair(scheme: Scheme) -> float:
     """Return the bytes for each cell of a potential and a flux of higher degree."""
-    cell, flows = scheme.symbols.cell, scheme.data.velocity is not None
+    cell = scheme.symbols.cell
+    flows = scheme.data.velocity is not None
     degree = min(scheme.method.degree + 1 + (flows and cell.dim < 3), MAX_DEGREE)
     size = _basis_size(cell, degree)
     return 300 * size + (_discontinuous(cell, size) if flows else 0)

@@ -100,17 +100,20 @@ class Reading:
 
 def readings(level: Record, settings: Mapping[str, Any]) -> dict[str, Reading]:
     """Return those that have a tolerance, by their keys."""
-    sizes, adapt = level.get("sizes", {}), settings["adapt"]
+    sizes = level.get("sizes", {})
+    adapt = settings["adapt"]
     goals = {f"goals.{name}": goal for name, goal in level.get("goals", {}).items()}
     goals |= {"goal": level["goal"]} if "goal" in level else {}
     stated = {f"goals.{name}": goal for name, goal in settings.get("goals", {}).items()}
     result = {}
     for key in goals.keys() & sizes.keys() if goals else {ESTIMATE} & sizes.keys():
         if key == ESTIMATE:
-            value, width = level["energy"], level["estimate"]
+            value = level["energy"]
+            width = level["estimate"]
             holds_zero = value <= sizes[key]["round_off"]
         else:
-            value, width = goals[key]["value"], goals[key]["upper"] - goals[key]["lower"]
+            value = goals[key]["value"]
+            width = goals[key]["upper"] - goals[key]["lower"]
             holds_zero = goals[key]["lower"] <= 0 <= goals[key]["upper"]
         table = tolerances.governing(stated.get(key, {}), adapt)
         if (allowed := tolerances.allowed(table, value)) is not None:
@@ -149,7 +152,8 @@ def _is_idle(series: Sequence[Reading], patience: Sequence[Patience]) -> bool:
     for index, reading in enumerate(series):
         if reading.width < GAIN * series[last].width:
             last = index
-    levels, growth = len(series) - 1 - last, series[-1].dofs / series[last].dofs
+    levels = len(series) - 1 - last
+    growth = series[-1].dofs / series[last].dofs
     return any(levels >= limit.levels and growth >= limit.growth for limit in patience)
 
 

@@ -39,11 +39,9 @@ def _monomials(points: np.ndarray, degree: int, total: int) -> list[np.ndarray]:
 
 def _restrict(level: Level, element: Any, corners: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Turn each owned cell's parent's polynomial into the cell's own nodal values."""
-    cell, nodes, mine = (
-        level.cell,
-        element.basix_element.points,
-        level.layout.corners[: len(values)],
-    )
+    cell = level.cell
+    nodes = element.basix_element.points
+    mine = level.layout.corners[: len(values)]
     degrees = element.degree, element.degree * (1 if cell.simplex else 2)
     to_monomials = np.linalg.inv(_monomials(nodes, *degrees))
     hats = Rule(nodes).table(scalar_element(cell.coordinate_element))[0]
@@ -57,7 +55,8 @@ def _restrict(level: Level, element: Any, corners: np.ndarray, values: np.ndarra
 
 def carried_over(function: Any, source: Domain, level: Level, element: Any) -> np.ndarray:
     """Return a function of the last mesh at an element's nodes in the owned cells. Collective."""
-    origin, old = level.layout.origin, layout_of(source)
+    origin = level.layout.origin
+    old = layout_of(source)
     if origin is None or origin.source() is not old or old.cell is not level.cell:
         function = transfer(function, source, level.domain)
         values = cell_dofs(function)[: level.layout.owned]
@@ -75,8 +74,10 @@ class Start:
     """What one level leaves to the solver of the next. It keeps no mesh alive."""
 
     def __init__(self, solution: Solution, estimate: Estimate, energy: float) -> None:
-        layout, u = layout_of(solution.level.domain), solution.scheme.u
-        self._source, self._element = weakref.ref(layout), u.ufl_element()
+        layout = layout_of(solution.level.domain)
+        u = solution.scheme.u
+        self._source = weakref.ref(layout)
+        self._element = u.ufl_element()
         self._corners = layout.corners[: layout.owned]
         self._values = solution.level.values[u][: layout.owned]
         self._dofs_per_cell = solution.dofs / layout.total

@@ -69,7 +69,8 @@ def is_met(step: Step) -> bool:
     """Tell whether a step meets all tolerances of its settings, or has no error at all."""
     if UNPROVEN in step.estimate.quantities or RESONANT in step.estimate.quantities:
         return False
-    adapt, goals = step.settings["adapt"], intervals(step)
+    adapt = step.settings["adapt"]
+    goals = intervals(step)
     if not goals:
         sizes = [step.estimate.total]
         limit = allowed(adapt, step._state.energy or 0)

@@ -19,14 +19,17 @@ def _flows(missed: Missed) -> np.ndarray:
 
 def unseen_loads(solution: Solution, estimate: float) -> np.ndarray:
     """Flag the owned cells whose missed loads have more energy than an estimate. Collective."""
-    scheme, level = solution.scheme, solution.level
-    layout, data = level.layout, scheme.data
+    scheme = solution.scheme
+    level = solution.level
+    layout = level.layout
+    data = scheme.data
     if not (level.cell.simplex and data.diffusive) or data.rough:
         return np.zeros(layout.owned, bool)
     inspector = scheme.symbols.once("inspector", lambda: Inspector(scheme, scheme.degree, False))
 
     kappa, h = (v[: layout.owned] for v in (level.spectrum.largest, layout.diameter))
-    speed, reaction = level.speed[: layout.owned], level.reaction_max[: layout.owned]
+    speed = level.speed[: layout.owned]
+    reaction = level.reaction_max[: layout.owned]
 
     def stiffness(length: np.ndarray | float) -> np.ndarray:
         return (kappa / length + speed) / length + reaction
@@ -37,7 +40,8 @@ def unseen_loads(solution: Solution, estimate: float) -> np.ndarray:
         # A load with the mean 0, as that of a narrow peak in u, acts within its cell.
         squares += missed.integrals(missed.rms**2) / stiffness(h / (np.pi * scheme.degree))
     for condition in data.conditions:
-        key, sides = f"boundary.{condition.name}", level.sides[condition.part]
+        key = f"boundary.{condition.name}"
+        sides = level.sides[condition.part]
         if missed := inspector.missed(level, key, condition.value, sides, on_sides=True):
             flows += _flows(missed) * (kappa / h if condition.dirichlet else 1)
     for _, missed in missed_flows(inspector, scheme, level):

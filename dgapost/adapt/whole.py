@@ -31,7 +31,8 @@ def _interpolant(layout: Layout, like: Any, radials: Sequence[Radial]) -> Any:
     element = like.function_space.ufl_element().basix_element
     hats = layout.cell.shape_functions(element.points)[0]
     nodes = hats @ layout.corners + layout.shifts(np.arange(layout.count), hats)
-    values, result = np.zeros(cell_dofs(like).shape), like.copy()
+    values = np.zeros(cell_dofs(like).shape)
+    result = like.copy()
     for psi in radials:
         at = np.array(psi.at)
         size = largest(layout.comm, layout.diameter[locate.owned_star(layout, at).rows])

@@ -84,15 +84,18 @@ def modified_convection(level: Level, cutoffs: Cutoffs, terms: Terms, flows: np.
 
 def flow_action(level: Level, cutoffs: Cutoffs, flows: np.ndarray) -> Action:
     """Return the action of flows on the jumps of v's cell means, by (2.25)."""
-    layout, sides = level.layout, np.arange(len(flows))
+    layout = level.layout
+    sides = np.arange(len(flows))
     local = cutoffs.facet(sides) * np.abs(flows) / np.sqrt(layout.side_area(sides))
     return replace(Action.none(level), local=layout.to_cells(sides, local))
 
 
 def missed_dirichlet_flows(level: Level, premises: Premises, w: Lifting) -> np.ndarray:
     """Bound the flow of b (g - s) / 2 through each owned side, which B_D has on Dirichlet ones."""
-    layout, sides = level.layout, level.sides[DIRICHLET]
-    flows, cells = np.zeros(layout.owned * len(level.cell.facets)), layout.split(sides)[0]
+    layout = level.layout
+    sides = level.sides[DIRICHLET]
+    flows = np.zeros(layout.owned * len(level.cell.facets))
+    cells = layout.split(sides)[0]
     flows[sides] = (premises.reaction.speed * w.largest)[cells] * layout.side_area(sides) / 2
     return flows
 
@@ -102,8 +105,10 @@ def missed_central_flows(level: Level, premises: Premises, terms: Terms) -> Acti
 
     With div b bounded, a bound on b less its stand-in within a cell holds for the normal traces.
     """
-    layout, sides = level.layout, np.arange(level.layout.owned * len(level.cell.facets))
-    cells, miss = layout.split(sides)[0], np.zeros(len(sides))
+    layout = level.layout
+    sides = np.arange(level.layout.owned * len(level.cell.facets))
+    cells = layout.split(sides)[0]
+    miss = np.zeros(len(sides))
     velocity: Any = terms.data.velocity
     for axis, component in enumerate(velocity):
         if (e := premises.deviations.get((component, None))) is not None:
@@ -134,7 +139,8 @@ def skew_terms(
         w: The lifting of g - s.
         degree: That of the quadrature for the upwind flows.
     """
-    plain, none = replace(terms, s=terms.u), Action.none(level)
+    plain = replace(terms, s=terms.u)
+    none = Action.none(level)
     residual, missed = flux_terms.residual(level, premises, cutoffs, plain)
     missed += flux_terms.missed_on_boundary(level, premises, cutoffs, plain)
     natural = flux_terms.natural_boundary(level, premises, cutoffs, plain)

@@ -152,7 +152,8 @@ def _residual_actions(
     key = "rest", terms.functions, value_part
     (r,) = spreads(level, level.symbols.program(key, lambda: [rest()]))
     e = missed(level, premises, key, rest, degree=r.degree)
-    action, missing = cell_action(level, cutoffs, r, e.tail), missed_action(level, cutoffs, e)
+    action = cell_action(level, cutoffs, r, e.tail)
+    missing = missed_action(level, cutoffs, e)
     for condition in terms.data.natural:
         part = condition.part
 
@@ -178,7 +179,8 @@ def _with_flux(
 ) -> Level:
     """Return the level with a flux t. It carries the residual's means away if they matter."""
     level = level.given(pair.flux.fields(level, pair.first_flux(level, start)))
-    moments, flows = pair.residual_moments(level), None
+    moments = pair.residual_moments(level)
+    flows = None
     sums = pair.integrals(level, moments)
     if means.worth_carrying(level, premises, cutoffs, sums, scale):
         flows = means.carrying_flux(level, premises, cutoffs, sums).flux
@@ -191,7 +193,8 @@ def sweeps_of(pair: Pair, effort: int = 1) -> tuple[Sweeps, Sweeps]:
     s gets no more than the usual number: further ones spread a singularity's error over the
     mesh, and so would mislead the indicators.
     """
-    usual, data = SWEEPS * effort * pair.degree, pair.terms.data
+    usual = SWEEPS * effort * pair.degree
+    data = pair.terms.data
     if data.velocity is not None:
         return Sweeps(usual, usual), Sweeps(usual, usual)
     least = usual if effort > 1 or data.contacts else 2
@@ -213,8 +216,11 @@ def ball_around(
     effort: int = 1,
 ) -> Ball:
     """The same for a ``level`` that has the potential already, with these Dirichlet ``nodes``."""
-    terms, u, comm = pair.terms, start.scheme.u, start.level.comm
-    of_t, cutoffs = sweeps_of(pair, effort)[1], Cutoffs(start.level.layout, premises)
+    terms = pair.terms
+    u = start.scheme.u
+    comm = start.level.comm
+    of_t = sweeps_of(pair, effort)[1]
+    cutoffs = Cutoffs(start.level.layout, premises)
     (step, gap), (boundary_step, boundary_gap) = _steps(level, premises, u, [pair.u, pair.averaged])
     scale = Scale.of(level, pair.u, root_of_sum(comm, (step + boundary_step).high))
     of_t = replace(of_t, scale=scale.estimate**2)
@@ -222,10 +228,8 @@ def ball_around(
 
     gradient = representer.gradient_part(level, premises, terms)
     value = representer.value_part(level, premises, terms, cutoffs)
-    level, rho = (
-        level.given(gradient.fields | value.fields),
-        (gradient.expression, value.expression),
-    )
+    level = level.given(gradient.fields | value.fields)
+    rho = (gradient.expression, value.expression)
     size, distance, reach = _distances(level, premises, terms.s, u, rho)
     leftover = representer.leftover(level, premises, cutoffs, terms, gradient)
     action, missing = _residual_actions(level, premises, cutoffs, terms, value.expression)

@@ -41,7 +41,9 @@ class Cutoffs:
     """
 
     def __init__(self, layout: Layout, premises: Premises) -> None:
-        self._layout, self._axis, owned = layout, premises.axis, slice(layout.owned)
+        self._layout = layout
+        self._axis = premises.axis
+        owned = slice(layout.owned)
         both = np.column_stack([premises.diffusion.least, premises.reaction.least])
         if self._axis.revolved:
             both[self._axis.cells, 1] = self._axis.reaction
@@ -65,7 +67,9 @@ class Cutoffs:
 
     @cached_property
     def _tilde(self) -> np.ndarray:
-        h, kappa, inverse = self._layout.diameter, self.kappa, self._inverse
+        h = self._layout.diameter
+        kappa = self.kappa
+        inverse = self._inverse
         return np.minimum(
             (POINCARE + math.sqrt(POINCARE)) * h / kappa, inverse / h + np.sqrt(inverse / kappa) / 2
         )
@@ -76,7 +80,8 @@ class Cutoffs:
         The trace inequality (2.30) has a factor 2 / d on its second term, which the paper drops
         for d >= 2. In one dimension the constant is doubled.
         """
-        layout, cells = self._layout, self._layout.split(sides)[0]
+        layout = self._layout
+        cells = self._layout.split(sides)[0]
         constant = layout.side_area(sides) * (layout.diameter / layout.volume)[cells]
         plain = np.sqrt(max(1, 2 / layout.cell.dim) * constant * self._tilde[cells])
         if not self._axis.revolved:
@@ -87,7 +92,8 @@ class Cutoffs:
     def facet(self, sides: np.ndarray) -> np.ndarray:
         """Return m_F on some sides. Collective."""
         layout = self._layout
-        one, other = layout.split(sides)[0], layout.split(layout.twin[sides])[0]
+        one = layout.split(sides)[0]
+        other = layout.split(layout.twin[sides])[0]
         diffusive = 3 * layout.cell.dim * layout.diameter**2 / (layout.volume * self.kappa)
         options = [np.maximum(v[one], v[other]) for v in (diffusive, self._inverse / layout.volume)]
         if self._axis.revolved:
@@ -97,7 +103,8 @@ class Cutoffs:
 
     def _on_axis(self, sides: np.ndarray | None) -> np.ndarray:
         """Return the constants of ``Axis`` on the owned cells or some sides; NaN off the axis."""
-        layout, axis = self._layout, self._axis
+        layout = self._layout
+        axis = self._axis
         constants = np.full(layout.owned if sides is None else layout.neighbours.shape, np.nan)
         constants[axis.cells] = axis.in_cell if sides is None else axis.on_sides
         return constants if sides is None else constants.ravel()[sides]
@@ -127,7 +134,8 @@ class Cutoffs:
 
     def pole(self, size: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
         """The same for an r whose L^p mean is ``size``. Near an axis, see ``poles_near_axis``."""
-        layout, dim = self._layout, self._layout.cell.dim
+        layout = self._layout
+        dim = self._layout.cell.dim
         cells = slice(layout.owned) if sides is None else layout.split(sides)[0]
         slope = layout.diameter[cells] / np.sqrt(layout.volume[cells] * self.kappa[cells])
         factor = sobolev_factor(dim, dim - (sides is not None)) * slope
@@ -141,7 +149,8 @@ class Cutoffs:
 
         That field is phi = (x - opposite vertex) / (d |T|).
         """
-        layout, owned = self._layout, slice(self._layout.owned)
+        layout = self._layout
+        owned = slice(self._layout.owned)
         plain = (layout.diameter / (layout.cell.dim * np.sqrt(layout.volume * self.kappa)))[owned]
         constants = np.repeat(plain[:, None], len(layout.cell.facets), axis=1)
         constants[self._axis.cells] = self._axis.on_sides

@@ -57,7 +57,8 @@ def lifting_convection(level: Level, premises: Premises, cutoffs: Cutoffs, w: Li
 
     B_A is skew, so the derivative can fall on v or on w, but on the same one everywhere.
     """
-    comm, speed = level.comm, premises.reaction.speed
+    comm = level.comm
+    speed = premises.reaction.speed
     reaction = np.where(np.isfinite(cutoffs.reaction), cutoffs.reaction, 0)
     bound = speed * w.value / np.sqrt(premises.diffusion.least)
     if not anywhere(comm, (reaction == 0) & (w.gradient > 0)):
@@ -72,7 +73,8 @@ def dirichlet_share(
 ) -> DirichletShare:
     """Return the share of the data g that the bound symbol ``potential`` misses. Collective."""
     w = lift(level, premises.dirichlet, potential)
-    layout, corners = level.layout, premises.dirichlet.corners
+    layout = level.layout
+    corners = premises.dirichlet.corners
     at_vertices = np.zeros((layout.owned * len(level.cell.facets), level.cell.dim), bool)
     if corners is None:
         at_nodes = nodes.mismatch > ROUND_OFF * nodes.size

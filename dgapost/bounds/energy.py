@@ -82,7 +82,8 @@ def cell_energies(
     level: Level, premises: Premises, key: Hashable, elements: Callable[[], Sequence[Element]]
 ) -> list[Energy]:
     """Return (K g, g) + (mu v, v) on the owned cells, for some pairs (g, v)."""
-    data, bounds = premises.data, premises.diffusion
+    data = premises.data
+    bounds = premises.diffusion
     diffusion_miss = (bounds.largest_miss, bounds.mean_miss) if bounds.deviations else None
     reaction_miss = _miss(premises, data.reaction, data.given_divergence, None)
 
@@ -103,7 +104,8 @@ def boundary_energies(
     level: Level, premises: Premises, key: Hashable, functions: Sequence[Any]
 ) -> list[Energy]:
     """Return (omega v, v) over each owned cell's Neumann and Robin facets, for some functions."""
-    data, sums = premises.data, np.zeros((2, len(functions), level.layout.owned))
+    data = premises.data
+    sums = np.zeros((2, len(functions), level.layout.owned))
     for condition in data.natural:
         part = condition.part
         miss = _miss(premises, condition.coefficient, data.given_flow, part)

@@ -72,13 +72,16 @@ def _facet_flows(level: Level, terms: Terms, stated: Terms, degree: int) -> np.n
     Any numbers would do that are opposite on the two sides of an interior facet, so these come
     from quadrature. On a natural boundary the flow is that of b (u_h - s).
     """
-    layout, count = level.layout, len(level.cell.facets)
+    layout = level.layout
+    count = len(level.cell.facets)
     program = level.symbols.program(("flows", stated.functions), lambda: [stated.convective_flow])
-    degree, flows = int(min(program.degree, degree)), np.zeros((layout.owned, count))
+    degree = int(min(program.degree, degree))
+    flows = np.zeros((layout.owned, count))
     for facet in range(count):
         batches = level.on_facet(degree, facet)
         (flows[:, facet],) = gather([p.integral(p.run(program)[0])] for p in batches)
-    own, sides = flows.ravel(), np.arange(flows.size)
+    own = flows.ravel()
+    sides = np.arange(flows.size)
     result = np.where(layout.twin[sides] == sides, own, own - layout.over_both_sides(own) / 2)
     for condition in terms.data.natural:
         leak = _natural_spreads(level, terms, condition)[1]
@@ -90,7 +93,8 @@ def convection(
     level: Level, cutoffs: Cutoffs, terms: Terms, stated: Terms, degree: int
 ) -> tuple[Action, np.ndarray]:
     """Return (3.6), with the means that the facets' flows leave, and (3.8). Collective."""
-    layout, r = level.layout, spread(level, terms, "convection")
+    layout = level.layout
+    r = spread(level, terms, "convection")
     flows = _facet_flows(level, terms, stated, degree)
     sides = np.arange(len(flows))
     upwinding = cutoffs.facet(sides) * np.abs(flows) / np.sqrt(layout.side_area(sides))
@@ -115,9 +119,11 @@ def _natural_spreads(level: Level, terms: Terms, condition: Any) -> list[Spread]
 
 def natural_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms) -> Action:
     """Return the three terms on the Neumann and Robin boundaries."""
-    action, outflow = Action.none(level), np.zeros(level.layout.owned)
+    action = Action.none(level)
+    outflow = np.zeros(level.layout.owned)
     for condition in terms.data.natural:
-        part, sides = condition.part, level.sides[condition.part]
+        part = condition.part
+        sides = level.sides[condition.part]
         data, leak, gap = _natural_spreads(level, terms, condition)
         action += natural_action(level, cutoffs, data, part, np.zeros(len(sides)))
         leaking = in_cells(level, part, cutoffs.trace(sides) * leak.norm)

@@ -64,7 +64,8 @@ def centre(
 
 def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
     """Bound the adjoint's residual at the lifting w of the Dirichlet data, on each owned cell."""
-    share, w = primal.dirichlet, primal.dirichlet.lifting
+    share = primal.dirichlet
+    w = primal.dirichlet.lifting
     bound = (dual.rho + dual.leftover) * share.energy
     if not w.largest.any():
         return bound
@@ -74,7 +75,8 @@ def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.nda
     key = "lifted", dual.terms.functions
     for part, density in densities.items():
         program = level.symbols.program((key, part), lambda d=density: [d()])  # type: ignore[misc]
-        e, measure = missed(level, premises, key, density, part), measures(level, part)
+        e = missed(level, premises, key, density, part)
+        measure = measures(level, part)
         norm = spreads(level, program, part)[0].norm + e.norm
         if part is None:
             bound += norm * w.value
@@ -88,9 +90,11 @@ def _cancellation(
     level: Level, premises: Premises, primal: Ball, dual: Ball, through: Any
 ) -> np.ndarray:
     """Return the round-off of B(s, z) on each owned cell. A slope's is relative to the values."""
-    layout, owned = level.layout, slice(level.layout.owned)
+    layout = level.layout
+    owned = slice(level.layout.owned)
     s, z = (level.values[ball.terms.s][owned] for ball in (primal, dual))
-    size, dual_size = np.abs(s).max(axis=1), np.abs(z).max(axis=1)
+    size = np.abs(s).max(axis=1)
+    dual_size = np.abs(z).max(axis=1)
     slopes = size * np.ptp(z, axis=1) + dual_size * np.ptp(s, axis=1)
     stiffness = (level.spectrum.largest * layout.volume / layout.diameter**2)[owned]
     exchange = ((level.speed / layout.diameter + level.reaction_max) * layout.volume)[owned]
@@ -111,10 +115,13 @@ def enclose_goal(
 
     ``weight`` is the goal's on the boundary, and ``through`` is 1 where it holds the outflow.
     """
-    level, comm = dual.level.joined(primal.level), dual.level.comm
+    level = dual.level.joined(primal.level)
+    comm = dual.level.comm
     values, missing = centre(level, premises, primal, dual, weight, through)
     local = lifted(level, premises, primal, dual) + missing
-    rho, dual_rho, dual_delta = primal.norm(primal.rho), dual.norm(dual.rho), dual.delta()
+    rho = primal.norm(primal.rho)
+    dual_rho = dual.norm(dual.rho)
+    dual_delta = dual.delta()
     product = rho * (dual_rho / 2 + dual_delta) + primal.delta() * (dual_rho + dual_delta)
     slopes = noise.slope_norms(level, primal.terms.s) * noise.slope_norms(level, dual.terms.s)
     round_off = noise.of_integrals(level, values)

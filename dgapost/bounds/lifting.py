@@ -68,13 +68,12 @@ def _potential(level: Level, potential: Any, patch: Patch, points: Points) -> li
 
 def _cone(level: Level, potential: Any, patch: Patch) -> _Cone:
     """grad W_S is the sum over S's vertices p of grad lambda_p (delta + (p - y) . grad delta)."""
-    simplices, order = patch.simplices, patch.value.degree
+    simplices = patch.simplices
+    order = patch.value.degree
     degree = max(order, potential.ufl_element().degree)
     barycentric, weights = rules.simplex_rule(simplices.dim, 2 * degree + 2)
-    points, basis = (
-        _points(level, patch, barycentric, weights),
-        polynomials.orthonormal(barycentric, order),
-    )
+    points = _points(level, patch, barycentric, weights)
+    basis = polynomials.orthonormal(barycentric, order)
     s, along = _potential(level, potential, patch, points)
     delta = basis @ patch.value.coefficients.T - s
     slopes = np.array([basis @ slope.coefficients.T for slope in patch.slopes]) - along
@@ -105,8 +104,10 @@ def pole_strength(level: Level, potential: Any, patch: Patch) -> np.ndarray:
 
     t is the distance from the pole, as a share of the edge.
     """
-    degree, poles = potential.ufl_element().degree, patch.poles
-    nodes, from_nodes = polynomials.nodes(1, degree), polynomials.from_nodes(1, degree)
+    degree = potential.ufl_element().degree
+    poles = patch.poles
+    nodes = polynomials.nodes(1, degree)
+    from_nodes = polynomials.from_nodes(1, degree)
     along = _potential(level, potential, patch, _points(level, patch, nodes))[1][0].T @ from_nodes
     basis = polynomials.orthonormal(nodes @ poles.corners, degree)
     on_pieces = np.einsum("lpn,ln->lp", basis, along[poles.edge]) @ from_nodes
@@ -133,7 +134,8 @@ def _radial(level: Level, potential: Any, patch: Patch) -> _Cone:
 
     That is V = lambda_q delta(t) / t with t = 1 - lambda_p, less V's cone over each Dirichlet face.
     """
-    exponent, strength = patch.poles.exponent, pole_strength(level, potential, patch)
+    exponent = patch.poles.exponent
+    strength = pole_strength(level, potential, patch)
     gradient, largest = strength * radial_factors(np.where(exponent > 0, exponent, 1), patch.faces)
     hats = _points(level, patch, np.eye(2)).hat_gradients
     return _Cone(gradient * np.linalg.norm(hats, axis=1).max(axis=0), largest, largest)
@@ -151,19 +153,23 @@ def _jump(level: Level, potential: Any, patch: Patch, corners: Corners | None) -
 
 def lift(level: Level, dirichlet: Dirichlet, potential: Any) -> Lifting:
     """Return bounds on the lifting of g - s, where s is a bound symbol."""
-    dim, owned = level.cell.dim, level.layout.owned
+    dim = level.cell.dim
+    owned = level.layout.owned
     sums = np.zeros((5, owned))
     matched = dirichlet.degree <= potential.ufl_element().degree
     for patch in () if matched else (p for p in dirichlet.patches if len(p.simplices)):
-        cone, factor = _cone(level, potential, patch), np.abs(1 - patch.faces)
-        corners, root = patch.simplices.dim + 1, np.sqrt(level.layout.volume[patch.simplices.cells])
+        cone = _cone(level, potential, patch)
+        factor = np.abs(1 - patch.faces)
+        corners = patch.simplices.dim + 1
+        root = np.sqrt(level.layout.volume[patch.simplices.cells])
         sigma = np.sqrt(corners * (corners + 1) / ((dim + 1) * (dim + 2)))
         terms = np.array([cone.gradient * root, cone.rms * sigma * root, cone.largest]) * factor
         trace = cone.rms * np.sqrt(0.5) * (corners < dim)
         if (pole := patch.poles.exponent > 0).any():
             radial = _radial(level, potential, patch)
             at_pole = [radial.gradient * root, radial.rms * root, radial.largest]
-            terms, trace = np.where(pole, at_pole, terms), np.where(pole, radial.rms, trace)
+            terms = np.where(pole, at_pole, terms)
+            trace = np.where(pole, radial.rms, trace)
         jump = _jump(level, potential, patch, dirichlet.corners)
         for row, values in zip(sums, (*terms, trace, jump)):
             row += np.bincount(patch.simplices.cells, values, owned)

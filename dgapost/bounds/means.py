@@ -56,8 +56,10 @@ class Scale:
     @staticmethod
     def of(level: Level, function: Any, estimate: float) -> "Scale":
         """Return the scale for the residual of a bound field. Collective."""
-        h, owned = level.layout.diameter, slice(level.layout.owned)
-        values, conduction = level.values[function][owned], (level.spectrum.largest / h**2)[owned]
+        h = level.layout.diameter
+        owned = slice(level.layout.owned)
+        values = level.values[function][owned]
+        conduction = (level.spectrum.largest / h**2)[owned]
         terms = conduction * np.ptp(values, axis=1)
         terms += (level.speed / h + level.reaction_max)[owned] * np.abs(values).max(axis=1)
         return Scale(estimate, total(level.comm, terms * level.layout.volume[owned]))
@@ -69,7 +71,8 @@ def sobolev_bound(level: Level, kappa: float, means: np.ndarray) -> float:
     They have |v|_q <= C |grad v|, with the constants of docs/mathematics.md. A large q makes the
     bound insensitive to the grading of the mesh.
     """
-    comm, volume = level.comm, level.layout.volume[: level.layout.owned]
+    comm = level.comm
+    volume = level.layout.volume[: level.layout.owned]
     size = total(comm, volume)
     constants = (
         {math.inf: math.sqrt(size) / 2},
@@ -88,11 +91,9 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray) -> float:
 
     The result may be infinite. Collective.
     """
-    comm, volume, mu = (
-        level.comm,
-        level.layout.volume[: level.layout.owned],
-        premises.reaction.least,
-    )
+    comm = level.comm
+    volume = level.layout.volume[: level.layout.owned]
+    mu = premises.reaction.least
     means = sums / volume
     sobolev = sobolev_bound(level, -largest(comm, -premises.diffusion.least), means)
     data = premises.data
@@ -144,14 +145,16 @@ def dual_norm(
     crude, will_do = _without_a_solve(level, premises, cutoffs, sums, scale)
     if will_do:
         return crude
-    carried, left = 0.0, math.inf
+    carried = 0.0
+    left = math.inf
     # On flat cells, the crude bounds magnify what one solve leaves so much that a second pays.
     for _ in range(2):
         flux_norm = carrying_flux(level, premises, cutoffs, sums)
         norm = (np.abs(flux_norm.flux) * cutoffs.resistance()).sum(axis=1)
         norm = norm + contact.carried(level, premises, cutoffs, flux_norm.flux)
         carried += root_of_sum(level.comm, norm**2 + flux_norm.absorbed)
-        sums, left = flux_norm.left, 0.0
+        sums = flux_norm.left
+        left = 0.0
         if anywhere(level.comm, flux_norm.left != 0):
             left = min(
                 closed_bound(level, premises, sums), _by_paths(level, premises, cutoffs, sums)

@@ -58,10 +58,8 @@ def _factor_sizes(
         rest = q - basis @ ((basis.T * weights) @ q) if degree < factor.degree else 0 * q
         return [mean, np.sqrt(points.mean((q - mean) ** 2)), np.sqrt(points.mean(rest**2))]
 
-    factor_sizes, batches = (
-        np.zeros((3, len(rows))),
-        exact_points(level, 2 * factor.degree, part, np.flatnonzero(rows)),
-    )
+    factor_sizes = np.zeros((3, len(rows)))
+    batches = exact_points(level, 2 * factor.degree, part, np.flatnonzero(rows))
     factor_sizes[:, rows] = gather(map(sizes, batches))
     return factor_sizes
 
@@ -73,7 +71,8 @@ def _product(
     rows = (e.largest != 0) | (e.pole != 0) | (e.loose_mean != 0)
     mean, fluctuation, beyond = _factor_sizes(level, factor, part, degree, rows)
     ratio = polynomials.count(level.cell.dim - (part is not None), int(factor.degree))
-    rms, largest = np.hypot(mean, fluctuation), np.abs(mean) + ratio * fluctuation
+    rms = np.hypot(mean, fluctuation)
+    largest = np.abs(mean) + ratio * fluctuation
     with np.errstate(invalid="ignore"):
         loose = np.fmin(e.loose_mean * largest, e.loose_rms * rms)
     whole = np.minimum(e.largest * rms, e.rms * largest)

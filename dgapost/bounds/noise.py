@@ -37,7 +37,8 @@ def of_integrals(level: Level, integrals: np.ndarray) -> np.ndarray:
 
 def slope_norms(level: Level, function: Any) -> np.ndarray:
     """Return the size of |K^(1/2) grad v|_T on each owned simplex, for a nodal field v."""
-    layout, owned = level.layout, slice(level.layout.owned)
+    layout = level.layout
+    owned = slice(level.layout.owned)
     values = level.values[function][owned]
     # The vertices come first. Their values give the slope across a flat cell.
     rises = values[:, 1 : layout.cell.dim + 1] - values[:, :1]

@@ -60,7 +60,8 @@ def natural_action(
 
     Where omega is large it absorbs all of the polynomial.
     """
-    absorbs, sides = omega > 0, level.sides[part]
+    absorbs = omega > 0
+    sides = level.sides[part]
     local = cutoffs.polynomial(np.where(absorbs, r.fluctuation, r.norm), r.degree, sides)
     whole = _by_omega(r.norm, omega)
     terms = (

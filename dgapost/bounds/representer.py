@@ -34,10 +34,8 @@ class Part:
 def _polynomial(level: Level, premises: Premises, key: Any, exact: Any, degree: int) -> Any:
     """Return ``exact`` if it is a polynomial and holds no stand-in, or else a field for it."""
     symbols = level.symbols
-    program, fields = (
-        symbols.program(key, lambda: [exact]),
-        ufl.algorithms.extract_coefficients(exact),
-    )
+    program = symbols.program(key, lambda: [exact])
+    fields = ufl.algorithms.extract_coefficients(exact)
     if np.isfinite(program.degree) and not any((f, None) in premises.deviations for f in fields):
         return exact
     return symbols.field(key, symbols.element(degree, exact.ufl_shape, orthogonal=True))
@@ -55,7 +53,8 @@ def _projection(level: Level, program: Program, field: Any) -> np.ndarray:
 
 def gradient_part(level: Level, premises: Premises, terms: Terms) -> Part:
     """Return a polynomial near -(grad s + K^-1 t)."""
-    key, degree = ("rho", terms.s, terms.t), terms.unweighted[1].ufl_element().degree
+    key = ("rho", terms.s, terms.t)
+    degree = terms.unweighted[1].ufl_element().degree
     exact = level.symbols.once(("exact", key), lambda: -terms.misfit)
     rho = level.symbols.once(key, lambda: _polynomial(level, premises, key, exact, degree))
     if rho is exact:
@@ -65,7 +64,8 @@ def gradient_part(level: Level, premises: Premises, terms: Terms) -> Part:
 
 def value_part(level: Level, premises: Premises, terms: Terms, cutoffs: Cutoffs) -> Part:
     """Return a polynomial near r / mu on the cells where the reaction dominates, and else 0."""
-    symbols, key = level.symbols, ("rho value", terms.s, terms.t)
+    symbols = level.symbols
+    key = ("rho value", terms.s, terms.t)
     floor = symbols.field("reactive")
     residual = symbols.program(("balance", terms.functions), lambda: [terms.residual])
     degree = int(min(residual.degree, terms.s.ufl_element().degree + 1))
@@ -98,7 +98,8 @@ def missed_flux(level: Level, premises: Premises, key: Any, vector: Any) -> np.n
 
 def by_parts(level: Level, cutoffs: Cutoffs, key: Any, flux: Any) -> np.ndarray:
     """Bound (p, grad v) / |||v|||_T by div p and p . n, for the polynomial p = flux()."""
-    symbols, count = level.symbols, len(level.cell.facets)
+    symbols = level.symbols
+    count = len(level.cell.facets)
     (divergence,) = spreads(level, symbols.program(("divergence", key), lambda: [ufl.div(flux())]))
     bound = cutoffs.polynomial(divergence.fluctuation, divergence.degree)
     normal = ufl.FacetNormal(symbols.mesh)
@@ -129,7 +130,8 @@ def leftover(
         rest = diffusion * gradient() + t
         return terms.data.revolution * ufl.dot(rest, rest)
 
-    program, bounds = level.symbols.program(key, lambda: [square()]), premises.diffusion
+    program = level.symbols.program(key, lambda: [square()])
+    bounds = premises.diffusion
     kappa = bounds.least if bounds.unweighted is None else bounds.unweighted
     bound = np.sqrt(integrals(level, program)[0] / kappa)
     if len(axis := premises.axis.cells) and not premises.axis.revolved:

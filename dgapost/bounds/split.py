@@ -27,8 +27,10 @@ def _energies(
     level: Level, premises: Premises, ball: Ball, u: Expr, v: Expr, z: Expr
 ) -> list[Energy]:
     """Return those of v, of rho - z, and of s + rho and the new centre, each less u_h + v."""
-    rho, ahead = ball.representer, ball.terms.s - u - v
-    functions, shares = [v, -z, ahead, ahead + z / 2], [0, 1, 1, 0.5]
+    rho = ball.representer
+    ahead = ball.terms.s - u - v
+    functions = [v, -z, ahead, ahead + z / 2]
+    shares = [0, 1, 1, 0.5]
 
     def elements() -> list[Element]:
         return [(ufl.grad(f) + n * rho[0], f + n * rho[1]) for f, n in zip(functions, shares)]

@@ -50,14 +50,17 @@ class Gap:
 
 def find_gap(premises: Premises, ball: Ball) -> Gap:
     """Return d on the Dirichlet sides of the cells in which a ball met a jump. Collective."""
-    level, terms, layout = ball.level, ball.terms, ball.level.layout
+    level = ball.level
+    terms = ball.terms
+    layout = ball.level.layout
     # The potential's value on a side is a sum over the whole basis of its cell.
     noises = ROUND_OFF * np.abs(level.values[terms.s][: layout.owned]).sum(axis=1)
     if premises.dirichlet.corners is not None:
         noises += premises.dirichlet.corners.nearby.max(axis=1)
     rows = [(np.zeros(0, int), np.zeros(0), np.zeros((0, level.cell.dim), bool))]
     for condition in terms.data.dirichlet:
-        part, sides = condition.part, level.sides[condition.part]
+        part = condition.part
+        sides = level.sides[condition.part]
 
         def gap(value: Any = condition.value) -> Any:
             return value - terms.s
@@ -66,7 +69,8 @@ def find_gap(premises: Premises, ball: Ball) -> Gap:
         e = missed(level, premises, ("gap", terms.s), gap, part)
         norm = spreads(level, program, part)[0].norm + e.norm
         corners = Simplices.of_sides(level, {}, sides).points(np.eye(level.cell.dim))
-        noise, certain = noises[layout.split(sides)[0]], ball.dirichlet.at_vertices[sides]
+        noise = noises[layout.split(sides)[0]]
+        certain = ball.dirichlet.at_vertices[sides]
         ends = certain | (np.abs(corners.run(program)[0].T) > (noise + e.largest)[:, None])
         rough = ball.dirichlet.jumps[layout.split(sides)[0]]
         rough &= certain.any(axis=1) | (norm > noise * np.sqrt(measures(level, part)))
@@ -78,7 +82,8 @@ class _Vertices:
     """Sums over the vertices of owned sides. All methods are collective."""
 
     def __init__(self, level: Level) -> None:
-        self._level, self._space = level, level.stream_space(level.symbols.continuous(1))
+        self._level = level
+        self._space = level.stream_space(level.symbols.continuous(1))
         self.of_cells = self._space.dofmap.list[: level.layout.owned]
 
     def of(self, sides: np.ndarray) -> np.ndarray:
@@ -92,8 +97,10 @@ class _Vertices:
 
 def _outward_field(level: Level, vertices: _Vertices, rough: np.ndarray) -> np.ndarray:
     """Return m at the local vertices: a mean normal, as long as the rough sides there are wide."""
-    layout, sides = level.layout, level.sides[DIRICHLET]
-    corners, weights = layout.side_corners(sides), np.ones((len(sides), level.cell.dim))
+    layout = level.layout
+    sides = level.sides[DIRICHLET]
+    corners = layout.side_corners(sides)
+    weights = np.ones((len(sides), level.cell.dim))
     if level.cell.dim == 3:  # Weighed by their angles, the faces count alike however they are cut.
         one, other = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
         sines = np.linalg.norm(np.cross(one, other), axis=2)
@@ -106,9 +113,11 @@ def _outward_field(level: Level, vertices: _Vertices, rough: np.ndarray) -> np.n
 
 def _slopes(premises: Premises, ball: Ball) -> np.ndarray:
     """Bound the square of the L2 norm of the data's gradient along each owned Dirichlet side."""
-    level, count = ball.level, len(ball.level.cell.facets)
+    level = ball.level
+    count = len(ball.level.cell.facets)
     squares = np.zeros(level.layout.owned * count)
-    gradient, normal = ufl.grad(ball.terms.s), ball.terms.data.normal
+    gradient = ufl.grad(ball.terms.s)
+    normal = ball.terms.data.normal
     along = gradient - ufl.dot(gradient, normal) * normal
     program = level.symbols.program(("along", ball.terms.s), lambda: [ufl.dot(along, along)])
     squares[level.sides[DIRICHLET]] = integrals(level, program, DIRICHLET)[0]
@@ -124,8 +133,11 @@ def _slopes(premises: Premises, ball: Ball) -> np.ndarray:
 
 def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
     """Return, for each hypothesis of the identity, the owned sides near which it may fail."""
-    level, layout, bounds = ball.level, ball.level.layout, premises.diffusion
-    count, diffusion = len(level.cell.facets), premises.data.diffusion
+    level = ball.level
+    layout = ball.level.layout
+    bounds = premises.diffusion
+    count = len(level.cell.facets)
+    diffusion = premises.data.diffusion
     program = level.symbols.program(
         "jump of K", lambda: [ufl.inner(jump(diffusion), jump(diffusion))]
     )
@@ -152,8 +164,11 @@ def _volume_terms(premises: Premises, ball: Ball, m: np.ndarray) -> tuple[np.nda
 
     Return p, r and the potential's x on each owned cell. ``m`` is (cell, vertex, axis).
     """
-    level, terms, reaction = ball.level, ball.terms, premises.reaction
-    kappa, greatest = premises.diffusion.least, premises.diffusion.greatest
+    level = ball.level
+    terms = ball.terms
+    reaction = premises.reaction
+    kappa = premises.diffusion.least
+    greatest = premises.diffusion.greatest
     slope = ufl.grad(premises.data.diffusion)
     program = level.symbols.program(
         ("near a wall", terms.s),
@@ -202,8 +217,10 @@ def _doubts(
     level: Level, vertices: _Vertices, gap: Gap, obstacles: dict[str, np.ndarray]
 ) -> list[Doubt]:
     """An obstacle at the jump itself stays. Any other is left behind as the cells shrink."""
-    layout, in_doubt = level.layout, []
-    at_jump, in_patch = vertices.sums(gap.sides, gap.at_vertices), vertices.sums(gap.sides, 1)
+    layout = level.layout
+    in_doubt = []
+    at_jump = vertices.sums(gap.sides, gap.at_vertices)
+    in_patch = vertices.sums(gap.sides, 1)
     for why, sides in obstacles.items():
         touched = vertices.sums(sides, 1) > 0
         stays, leaves = (
@@ -222,22 +239,30 @@ def largest_flux(tangential: float, inside: float) -> float:
 
 def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     """Bound the flux of the problem that ``ball`` belongs to, against the other's d. Collective."""
-    level, layout, comm = ball.level, ball.level.layout, ball.level.comm
-    vertices, sides = _Vertices(level), level.sides[DIRICHLET]
-    field, active = _outward_field(level, vertices, gap.sides), vertices.sums(gap.sides, 1) > 0
-    patch, m = active[vertices.of_cells].any(axis=1), field[vertices.of(sides)]
-    outward, squares = np.einsum("svi,si->sv", m, layout.normals[sides]), geometry.squared_length(m)
+    level = ball.level
+    layout = ball.level.layout
+    comm = ball.level.comm
+    vertices = _Vertices(level)
+    sides = level.sides[DIRICHLET]
+    field = _outward_field(level, vertices, gap.sides)
+    active = vertices.sums(gap.sides, 1) > 0
+    patch = active[vertices.of_cells].any(axis=1)
+    m = field[vertices.of(sides)]
+    outward = np.einsum("svi,si->sv", m, layout.normals[sides])
+    squares = geometry.squared_length(m)
     inward = (active[vertices.of(sides)] & (outward <= 1e-3 * np.sqrt(squares))).any(axis=1)
     obstacles = _obstacles(premises, ball) | {"no direction leads out there": sides[inward]}
     if in_doubt := _doubts(level, vertices, gap, obstacles):
         return WallFlux(0, np.zeros(layout.owned), patch, in_doubt)
 
-    kappa, greatest = premises.diffusion.least, premises.diffusion.greatest
+    kappa = premises.diffusion.least
+    greatest = premises.diffusion.greatest
     steep = (squares / np.where(squares > 0, outward, 1)).max(axis=1)
     along = layout.to_cells(sides, steep * _slopes(premises, ball)[sides]) * greatest**2 / kappa
     p, r, own = (v * patch for v in _volume_terms(premises, ball, field[vertices.of_cells]))
     error = ball.norm(ball.rho) + ball.delta()
-    energy, tangential = ball.norm(own) + error, root_of_sum(comm, along[patch])
+    energy = ball.norm(own) + error
+    tangential = root_of_sum(comm, along[patch])
     inside = ball.norm(p) * energy + largest(comm, r) * energy**2
     flux = largest_flux(tangential, inside)
 

@@ -63,7 +63,8 @@ def _cube_rules(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         basix.make_quadrature(basix.CellType.interval, 2 * count - 1, kind)
         for kind in (basix.QuadratureType.gauss_jacobi, basix.QuadratureType.gll)
     )
-    points, weights = [], []
+    points = []
+    weights = []
     for special in range(-1, dim):
         axes = [lobatto if axis == special else gauss for axis in range(dim)]
         grid = np.meshgrid(*(axis[0].ravel() for axis in axes), indexing="ij")
@@ -75,7 +76,9 @@ def _cube_rules(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _collapse(simplex: bool, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Map the cube onto the cell. Also return the density of the cell's share."""
-    points, density, left = cube.copy(), np.ones(cube.shape[:-1]), np.ones(cube.shape[:-1])
+    points = cube.copy()
+    density = np.ones(cube.shape[:-1])
+    left = np.ones(cube.shape[:-1])
     for axis in range(cube.shape[-1] if simplex else 0):
         points[..., axis] *= left
         density *= (axis + 1) * left
@@ -86,7 +89,8 @@ def _collapse(simplex: bool, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _box_rule(
     frame: Frame, nodes: np.ndarray, boxes: np.ndarray, parts: Parts | None = None
 ) -> tuple[Rule, np.ndarray]:
-    low, width = boxes[:, None, 0], boxes[:, None, 1]
+    low = boxes[:, None, 0]
+    width = boxes[:, None, 1]
     simplex = frame.cell.simplex or parts is not None
     points, density = _collapse(simplex, np.clip(low + width * nodes, _INSET, 1 - _INSET))
     if parts is not None:
@@ -138,7 +142,8 @@ def _halve(cells: np.ndarray, boxes: np.ndarray, axes: np.ndarray) -> tuple[np.n
         boxes[rows, 1, axis] /= 2
         upper = boxes[rows]
         upper[:, 0, axis] += upper[:, 1, axis]
-        cells, axes = np.concatenate([cells, cells[rows]]), np.concatenate([axes, axes[rows]])
+        cells = np.concatenate([cells, cells[rows]])
+        axes = np.concatenate([axes, axes[rows]])
         boxes = np.concatenate([boxes, upper])
     return cells, boxes
 
@@ -179,7 +184,8 @@ def integrate(
     """
     if program.degree <= degree + _SPARE_DEGREES and parts is None:
         return frame.over_cells(program, degree + _SPARE_DEGREES)[0], True
-    cells, count = frame.owned if parts is None else parts.cells, frame.domain.num_cells
+    cells = frame.owned if parts is None else parts.cells
+    count = frame.domain.num_cells
     rows = np.arange(len(cells))
     boxes = np.tile([[0.0], [1.0]], (len(rows), 1, frame.cell.dim))
     result = np.zeros(frame.layout.owned)

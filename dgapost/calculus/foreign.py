@@ -56,7 +56,8 @@ class Basis:
     """The orthogonal polynomials of a reference cell, scaled so that the first is 1."""
 
     def __init__(self, cell: str, degree: int) -> None:
-        self.cell, self.degree = basix.CellType[cell], degree
+        self.cell = basix.CellType[cell]
+        self.degree = degree
         self.points, weights = basix.make_quadrature(self.cell, 2 * degree + 2)
         self.weights = weights / weights.sum()
         self._first = self._tabulate(self.points[:1], 0)[0, 0, 0]
@@ -92,8 +93,10 @@ class Hosts:
     def __init__(
         self, overlay: Overlay, basis: Basis, coefficients: np.ndarray, degree: int
     ) -> None:
-        self._overlay, self._basis = overlay, basis
-        self.shape, self.degree = coefficients.shape[2:], degree
+        self._overlay = overlay
+        self._basis = basis
+        self.shape = coefficients.shape[2:]
+        self.degree = degree
         self._coefficients = coefficients.reshape(*coefficients.shape[:2], math.prod(self.shape))
         count, _, dim = overlay.cells.shape
         whole = np.broadcast_to(np.eye(dim + 1, dim, -1), overlay.cells.shape)
@@ -129,7 +132,8 @@ class Hosts:
 
         They are first differentiated along each of the physical ``axes``.
         """
-        shapes, coefficients = self._overlay.shapes, self._coefficients[hosts]
+        shapes = self._overlay.shapes
+        coefficients = self._coefficients[hosts]
         if len(axes) > self.degree or x.size == 0:
             return np.zeros((*x.shape[:2], *self.shape))
         for axis in axes:
@@ -162,7 +166,9 @@ class Piecewise(abc.ABC):
     )
 
     def __init__(self, key: str, basis: Basis, degree: int, continuous: bool) -> None:
-        self.key, self._basis, self.degree = key, basis, degree
+        self.key = key
+        self._basis = basis
+        self.degree = degree
         self._conforming = self._normal_conforming = continuous
         self.shape: tuple[int, ...] = ()
         self.inexact = ""
@@ -197,7 +203,8 @@ class Piecewise(abc.ABC):
         if self._latest is not None and self._latest[0]() is layout:
             return self._latest[1]
         self._latest = None
-        corners, dim = layout.corners[: layout.owned], layout.cell.dim
+        corners = layout.corners[: layout.owned]
+        dim = layout.cell.dim
         shapes, coefficients = self._nearby(layout, covering_boxes(corners))
         simplices = corners[:, _SIMPLICES_OF[layout.cell.name]].reshape(-1, dim + 1, dim)
         hosts = Hosts(Overlay(shapes, simplices), self._basis, coefficients, self.degree)
@@ -228,13 +235,12 @@ class _OnCells(Piecewise):
         shape: tuple[int, ...],
         vertices: np.ndarray,
     ) -> None:
-        dim, own = (
-            cells.nodes.shape[2],
-            0 if element.is_quadrature else element.embedded_superdegree,
-        )
+        dim = cells.nodes.shape[2]
+        own = 0 if element.is_quadrature else element.embedded_superdegree
         degree = own if cells.name in SIMPLICES else dim * own
         if cells.affine:
-            basis, self._shapes = Basis(cells.name, own), cells.whole()
+            basis = Basis(cells.name, own)
+            self._shapes = cells.whole()
             coefficients = fit(basis.projector, sample(basis.points))
         else:
             basis = Basis(SIMPLICES[dim], degree)
@@ -243,7 +249,9 @@ class _OnCells(Piecewise):
         super().__init__(key, basis, degree, continuous=spaces <= {"H1", "H2", "H3", "HInf"})
         self._normal_conforming |= spaces == {"HDiv"} and not element.is_mixed
         self.inexact = _why_inexact(key, element, cells)
-        self.shape, self._cells, self._vertices = shape, cells, vertices
+        self.shape = shape
+        self._cells = cells
+        self._vertices = vertices
         self._coefficients = coefficients.reshape(*coefficients.shape[:2], *shape)
 
     def misfit(self, layout: Layout) -> float:
@@ -299,7 +307,8 @@ class Foreign(_OnCells):
     ) -> None:
         _require_usable(key, function, comm, dim)
         mesh = function.function_space.mesh
-        cmap, owned = mesh.geometry.cmaps[0], mesh.topology.index_map(dim).size_local
+        cmap = mesh.geometry.cmaps[0]
+        owned = mesh.topology.index_map(dim).size_local
         coordinates = basix.create_element(
             basix.ElementFamily.P,
             basix.CellType[mesh.topology.cell_name()],
@@ -386,14 +395,18 @@ class _SourceCells:
     """
 
     def __init__(self, element: Any, nodes: np.ndarray, comm: MPI.Comm, spread: bool) -> None:
-        self._element, self.nodes, self.spread = element, nodes.astype(float), spread
+        self._element = element
+        self.nodes = nodes.astype(float)
+        self.spread = spread
         self.comm = comm
-        self.name, dim = element.cell_type.name, nodes.shape[2]
+        self.name = element.cell_type.name
+        dim = nodes.shape[2]
         self.vertices = basix.geometry(element.cell_type)
         self.polygons = self.name == "quadrilateral" and element.degree == 1
         self._reach = np.max(comm.allgather(np.abs(self.nodes).max(axis=(0, 1), initial=0)), axis=0)
         self._precision = np.finfo(nodes.dtype).eps
-        self.affine, self.strain = False, 0.0
+        self.affine = False
+        self.strain = 0.0
         if self.name in SIMPLICES or self.name in _AXES_OF:
             self._frames = self.nodes[:, _AXES_OF.get(self.name, list(range(dim + 1)))]
             inverse = inverse_maps(self._frames)
@@ -439,9 +452,11 @@ def _why_inexact(key: str, element: Any, cells: _SourceCells) -> str:
 
 def _sample(function: Any, points: np.ndarray) -> np.ndarray:
     """Return a function at reference points of its owned cells: (cell, point, component)."""
-    space, element = function.function_space, function.ufl_element()
+    space = function.function_space
+    element = function.ufl_element()
     owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    width, scalar = math.prod(function.ufl_shape), _leaves(element)[0]
+    width = math.prod(function.ufl_shape)
+    scalar = _leaves(element)[0]
     if element.is_quadrature:
         weights = scalar.custom_quadrature()[1]
         table = np.tile(weights / weights.sum(), (len(points), 1))
@@ -474,7 +489,8 @@ def _fit_on_simplices(
     sample: Callable[[np.ndarray], np.ndarray], cells: _SourceCells, basis: Basis
 ) -> tuple[Shapes, np.ndarray]:
     """Fill cells that are not affine with simplices, and fit a polynomial on each."""
-    parts, dim = np.array(_SIMPLICES_OF[cells.name]), cells.vertices.shape[1]
+    parts = np.array(_SIMPLICES_OF[cells.name])
+    dim = cells.vertices.shape[1]
     hats = np.column_stack([1 - basis.points.sum(axis=1), basis.points])
     points = (hats @ cells.vertices[parts]).reshape(-1, dim)
     frames = cells.nodes[:, parts].reshape(-1, dim + 1, dim)
@@ -500,16 +516,21 @@ def project(hosts: Hosts, layout: Layout, element: Any) -> tuple[np.ndarray, ...
         the largest value, of the function and then of the projection, as (2, cell, component).
         A cell within one host keeps the function, and has zeros for those ranges.
     """
-    cell, tiling = layout.cell, hosts.tiling
-    width, parents = math.prod(hosts.shape), tiling.parents // len(_SIMPLICES_OF[cell.name])
+    cell = layout.cell
+    tiling = hosts.tiling
+    width = math.prod(hosts.shape)
+    parents = tiling.parents // len(_SIMPLICES_OF[cell.name])
     whole = np.bincount(parents, minlength=layout.owned)[parents] == 1
-    dofs, means = np.zeros((layout.owned, element.dim, width)), np.zeros((layout.owned, width))
+    dofs = np.zeros((layout.owned, element.dim, width))
+    means = np.zeros((layout.owned, width))
     given, projected = np.zeros((2, 2, layout.owned, width))
 
     rule = rules.cell_rule(cell, 2 * element.degree)
-    basis, hats = rule.table(element)[0], cell.shape_functions(rule.points[0])[0]
+    basis = rule.table(element)[0]
+    hats = cell.shape_functions(rule.points[0])[0]
     weighted = basis.T * rule.weights
-    projector, mass = np.linalg.solve(weighted @ basis, weighted), weighted @ basis
+    projector = np.linalg.solve(weighted @ basis, weighted)
+    mass = weighted @ basis
     kept = np.flatnonzero(whole)
     for pieces in (kept[rows] for rows in batches(len(kept), rule.size)):
         corners = layout.corners[parents[pieces]]
@@ -518,11 +539,13 @@ def project(hosts: Hosts, layout: Layout, element: Any) -> tuple[np.ndarray, ...
         )
         dofs[parents[pieces]] = projector @ values.reshape(len(pieces), rule.size, width)
 
-    cut, others = np.unique(parents[~whole]), np.flatnonzero(~whole)
+    cut = np.unique(parents[~whole])
+    others = np.flatnonzero(~whole)
     volumes = np.zeros(layout.owned)
     masses = None if cell.simplex else np.zeros((layout.owned, *mass.shape))
     for ranges in given, projected:
-        ranges[0, cut], ranges[1, cut] = np.inf, -np.inf
+        ranges[0, cut] = np.inf
+        ranges[1, cut] = -np.inf
     for pieces, x, weights, table in _quadrature(hosts, layout, element, others):
         cells = parents[pieces]
         values = hosts.values(tiling.hosts[pieces], x).reshape(*weights.shape, width)
@@ -552,11 +575,13 @@ def _quadrature(
 
     The corners of the pieces are among the points, with no weight.
     """
-    cell, tiling = layout.cell, hosts.tiling
+    cell = layout.cell
+    tiling = hosts.tiling
     parts = np.array(_SIMPLICES_OF[cell.name])
     hats, weights = rules.simplex_rule(cell.dim, 2 * len(parts) * element.degree)
     if element.degree:
-        hats, weights = np.vstack([hats, np.eye(cell.dim + 1)]), np.pad(weights, (0, cell.dim + 1))
+        hats = np.vstack([hats, np.eye(cell.dim + 1)])
+        weights = np.pad(weights, (0, cell.dim + 1))
     for pieces in (chosen[rows] for rows in batches(len(chosen), len(hats)) if len(chosen)):
         cells, part = np.divmod(tiling.parents[pieces], len(parts))
         origin = layout.corners[cells, :1]

@@ -275,7 +275,8 @@ class Frame:
         cells = np.arange(self.layout.count) if ghosts else self.owned
         if self.bent is None or program.straight is None:
             return measure(program, cells)
-        measured, bent = measure(program.straight, cells), np.flatnonzero(self.bent[cells])
+        measured = measure(program.straight, cells)
+        bent = np.flatnonzero(self.bent[cells])
         for whole, part in zip(measured, measure(program, bent)):
             whole[..., bent] = part
         return measured

@@ -51,7 +51,9 @@ class GridFunction(Piecewise):
     ) -> None:
         dim = len(box)
         super().__init__(key, Basis(_BLOCKS[dim], int(linear)), dim * linear, continuous=linear)
-        self._values, self._box, self._linear = values, box, linear
+        self._values = values
+        self._box = box
+        self._linear = linear
         self._counts = np.array(values.shape) - linear
         self._width = (box[:, 1] - box[:, 0]) / self._counts
         self._require_memory(first)
@@ -99,7 +101,8 @@ class GridFunction(Piecewise):
 
     def _round_off(self, first: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Return how far a mesher, and then the file's digits, may move a node along each axis."""
-        comm, axes = first.comm, first.corners.T
+        comm = first.comm
+        axes = first.corners.T
         low = np.array([-largest(comm, -x) for x in axes])
         high = np.array([largest(comm, x) for x in axes])
         noise = MESHER_NOISE * (high - low)
@@ -120,7 +123,8 @@ class GridFunction(Piecewise):
         return np.maximum(offsets, 0)
 
     def _nearby(self, layout: Layout, boxes: np.ndarray) -> tuple[Shapes, np.ndarray]:
-        counts, dim = self._counts, layout.cell.dim
+        counts = self._counts
+        dim = layout.cell.dim
         met = np.zeros(counts, bool)
         for low, high in (boxes - self._box[:, 0]) / self._width:
             starts, ends = (np.clip(i, 0, counts).astype(int) for i in (low - 1, high + 2))

@@ -102,7 +102,9 @@ class Kernel:
         fields = [np.ascontiguousarray(field, float) for field in fields]
         assert all(len(field) == layout.count for field in fields)
         widths = np.array([np.prod(field.shape[1:]) for field in fields], np.int64)
-        rows, columns, bilinear = self.shape[0], (*self.shape, 1)[1], len(self.shape) == 2
+        rows = self.shape[0]
+        columns = (*self.shape, 1)[1]
+        bilinear = len(self.shape) == 2
         library.call(
             "integrate",
             *(address, len(entities), entities.shape[1] // 2, entities),

@@ -21,7 +21,8 @@ def counts(dim: int) -> np.ndarray:
 
 def tabulate(name: str, degree: int, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """Return the values, and then any derivatives: (1 or 1 + dim, point, mode)."""
-    kind, points = basix.PolysetType.standard, np.ascontiguousarray(points, float)
+    kind = basix.PolysetType.standard
+    points = np.ascontiguousarray(points, float)
     values = basix.polynomials.tabulate_polynomial_set(
         basix.CellType[name], kind, degree, derivatives, points
     )

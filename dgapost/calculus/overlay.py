@@ -121,7 +121,8 @@ class Overlay:
     """Hosts in a search tree, over simplex cells with these corners."""
 
     def __init__(self, shapes: Shapes, cells: np.ndarray) -> None:
-        self.shapes, self.cells = shapes, np.ascontiguousarray(cells)
+        self.shapes = shapes
+        self.cells = np.ascontiguousarray(cells)
         count, _, dim = shapes.frames.shape
         # A row is a host_t of overlay.c: the origin, the two bounds, the inverse, blur and slack.
         vectors = np.zeros((count, 6, 3))
@@ -131,12 +132,14 @@ class Overlay:
         self._table = np.column_stack([vectors.reshape(count, 18), shapes.blur, shapes.slack])
         boxes = np.zeros((count, 2, 3))
         boxes[:, :, :dim] = shapes.boxes.swapaxes(0, 1)
-        self._order, self._tree = np.arange(count), np.empty((count + 1, 2, 3))
+        self._order = np.arange(count)
+        self._tree = np.empty((count + 1, 2, 3))
         library.call("overlay_tree", count, boxes, self._order, self._tree)
 
     def cut(self, cells: np.ndarray, corners: np.ndarray) -> Pieces:
         """Cut a simplex in each of some cells, given in reference coordinates (n, j + 1, dim)."""
-        cells, corners = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(corners, float)
+        cells = np.ascontiguousarray(cells, np.int64)
+        corners = np.ascontiguousarray(corners, float)
         count, width, dim = corners.shape
         assert cells.shape == (count,) and 0 < width <= dim + 1 == self.cells.shape[1]
         assert ((cells >= 0) & (cells < len(self.cells))).all()
@@ -144,7 +147,8 @@ class Overlay:
         simplices = self.cells, width - 1, count, cells, corners
 
         def attempt(room: int) -> tuple[int, Pieces]:
-            parents, hosts_of_pieces = np.empty(room, np.int64), np.empty(room, np.int64)
+            parents = np.empty(room, np.int64)
+            hosts_of_pieces = np.empty(room, np.int64)
             pieces = Pieces(
                 parents, np.empty((room, width, width)), hosts_of_pieces, np.empty(room, bool)
             )

@@ -17,11 +17,13 @@ from dgapost.mesh.reference import Reference
 
 def pull_back(cell: Reference, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return the reference coordinates of points (cell, point, coordinate) in their cells."""
-    edges, offset = corners[:, 1:] - corners[:, :1], x - corners[:, :1]
+    edges = corners[:, 1:] - corners[:, :1]
+    offset = x - corners[:, :1]
     if cell.simplex:
         return offset @ np.ascontiguousarray(invert(edges.transpose(2, 1, 0)).transpose(2, 1, 0))
     first, second, diagonal = edges.transpose(1, 2, 0)[..., None]
-    twist, guess = diagonal - first - second, np.full((2, *x.shape[:2]), 0.5)
+    twist = diagonal - first - second
+    guess = np.full((2, *x.shape[:2]), 0.5)
     for _ in range(10):  # Newton's method for the bilinear map.
         s, t = guess
         missing = offset.transpose(2, 0, 1) - s * first - t * second - s * t * twist
@@ -63,8 +65,12 @@ class Points:
         variants: np.ndarray | None = None,
         facets: np.ndarray | None = None,
     ) -> None:
-        self.layout, self.values, self.rule = layout, values, rule
-        self.cells, self.variants, self.facets = cells, variants, facets
+        self.layout = layout
+        self.values = values
+        self.rule = rule
+        self.cells = cells
+        self.variants = variants
+        self.facets = facets
 
     def combine(self, table: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         """Sum a table (variant, point, dof) with coefficients (cell, dof)."""

@@ -25,7 +25,8 @@ def probe(layout: Layout, function: Any, points: npt.ArrayLike) -> np.ndarray:
 
     A point between cells gets the mean of their values, and one outside the domain gets NaN.
     """
-    dim, x = layout.cell.dim, np.asarray(points, float)
+    dim = layout.cell.dim
+    x = np.asarray(points, float)
     x = x.reshape(-1, 1) if dim == 1 and x.ndim < 2 else np.atleast_2d(x)
     if x.ndim != 2 or x.shape[1] not in (dim, 3):
         raise InputError(f"points must have the shape (count, {dim}), not {x.shape}.")
@@ -37,14 +38,16 @@ def probe(layout: Layout, function: Any, points: npt.ArrayLike) -> np.ndarray:
     padding = _PADDING * reach + sway.max(initial=0)
     tree = dolfinx.geometry.bb_tree(layout.mesh, dim, padding=padding, entities=owned)
     near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
-    which, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
+    which = np.repeat(np.arange(len(x)), np.diff(near.offsets))
+    cells = near.array
     reference = pull_back(layout.cell, layout.corners[cells], x[which, None])[:, 0]
     curved, barycentric = layout.preimages(cells, x[which])
     reference[curved] = np.nan_to_num(barycentric[:, 1:], nan=-1)
     gap_share = slack * layout.diameter[owned] ** (dim - 1) / layout.volume[owned]
     allowed = _ON_A_CELL + gap_share[cells]
     inside = layout.cell.shape_functions(reference)[0].min(axis=1) > -allowed
-    which, cells = which[inside], cells[inside]
+    which = which[inside]
+    cells = cells[inside]
     element = scalar_element(function.function_space.ufl_element()).basix_element
     basis = element.tabulate(0, reference[inside])[0, :, :, 0]
     sums = np.zeros((len(x), *function.ufl_shape))

@@ -79,7 +79,8 @@ def _apply_ranged(name: str, *given: Any) -> Rounded:
     results = np.asarray(OPERATIONS[name](*_candidates(operands)), float)
     results = results.reshape(4 ** len(operands), -1)
     # An end may lie outside the domain of a root, where the value itself does not.
-    low, high = np.fmin.reduce(results), np.fmax.reduce(results)
+    low = np.fmin.reduce(results)
+    high = np.fmax.reduce(results)
     jumps = _jumps_itself(name, operands, high - low)
     error = 0 if name in _EXACT else ROUND_OFF * np.abs(value)
     if name == "Product":  # That is how UFL writes a change of sign.
@@ -110,7 +111,8 @@ def _sized(given: Any) -> _Sized:
 
 def _inherited(name: str, value: Any, operands: list[_Sized]) -> Any:
     """Return the terms that a result has from its operands."""
-    first, last = operands[0], operands[-1]
+    first = operands[0]
+    last = operands[-1]
     if name == "Sum":
         return first.terms + last.terms
     if name == "Product":
@@ -146,7 +148,8 @@ def _apply_sized(name: str, *given: Any) -> _Sized:
 
 def with_terms(points: Points, program: Program) -> tuple[np.ndarray, np.ndarray]:
     """Return a scalar, and the size of its terms: (point, cell). That is 0 if it has no value."""
-    layout, cells = points.layout, points.cells
+    layout = points.layout
+    cells = points.cells
     along_axes = np.abs(layout.corners[cells]).max(axis=1)
     reach = along_axes.max(axis=1)
 

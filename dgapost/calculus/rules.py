@@ -34,7 +34,8 @@ class Rule:
 
     def table(self, element: Any, derivative: tuple[int, ...] = ()) -> np.ndarray:
         """Return a scalar basis, differentiated along some axes: (variant, point, dof)."""
-        key, dim = (element, len(derivative)), self.points.shape[2]
+        key = (element, len(derivative))
+        dim = self.points.shape[2]
         if key not in self._tables:
             values = element.basix_element.tabulate(len(derivative), self.points.reshape(-1, dim))
             if key[1] == 0 and element.embedded_superdegree == 1:

@@ -56,7 +56,8 @@ class Symbols:
     def branch(self) -> "Symbols":
         """Return symbols on the same mesh whose names are their own, as for a second equation."""
         twin = copy.copy(self)
-        twin._built, twin.straight_degrees = {}, {}
+        twin._built = {}
+        twin.straight_degrees = {}
         return twin
 
     def constant(self, value: Any) -> Any:

@@ -25,7 +25,8 @@ class Polynomials(NamedTuple):
 
     def at(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return some at points (row, point, axis), and the size of their terms on each row."""
-        table, coefficients = self.basis(self.shapes.reference(rows, x)), self.coefficients[rows]
+        table = self.basis(self.shapes.reference(rows, x))
+        coefficients = self.coefficients[rows]
         sizes = np.abs(table).max(axis=1) * np.abs(coefficients).max(axis=2)
         # The round-off of a point moves all terms but the constant one.
         reach = np.abs(x).max(axis=1)[:, None]
@@ -85,10 +86,13 @@ def jumps_where_parts_touch(
     first = facets[parents, :1]
     x = first + lattice @ barycentric @ (facets[parents] - first)
     held = _holds(across.shapes, hosts, x.mean(axis=1))
-    parents, hosts, x = parents[held], hosts[held], x[held]
+    parents = parents[held]
+    hosts = hosts[held]
+    x = x[held]
     values, terms = own.at(cells[parents], x)
     others, other_terms = across.at(hosts, x)
-    gaps, noise = values - others, _FIT * (terms + other_terms)[:, None]
+    gaps = values - others
+    noise = _FIT * (terms + other_terms)[:, None]
     jumps = bool((np.abs(gaps).max(axis=2) > noise).any())
     if not jumps or gaps.shape[2] != dim:
         return jumps, jumps

@@ -36,8 +36,10 @@ def _pairs(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray] | 
     if (np.minimum(*counts) != 1).any():
         return None
     single_old, single_new = np.zeros((2, size), int)
-    single_old[old], single_new[new] = np.arange(len(old)), np.arange(len(new))
-    inner_new, inner_old = np.flatnonzero(counts[0][new] == 1), np.flatnonzero(counts[0][old] > 1)
+    single_old[old] = np.arange(len(old))
+    single_new[new] = np.arange(len(new))
+    inner_new = np.flatnonzero(counts[0][new] == 1)
+    inner_old = np.flatnonzero(counts[0][old] > 1)
     return (
         np.concatenate([single_old[new[inner_new]], inner_old]),
         np.concatenate([inner_new, single_new[old[inner_old]]]),
@@ -67,7 +69,8 @@ def _project(
         hats = cells[side].shape_functions(rule.points[0])
         for rows in (chosen[span] for span in batches(len(chosen), rule.size) if len(chosen)):
             both = [c[index[rows]] for c, index in zip(corners, pairs)]
-            x, jacobian = hats[0] @ both[side], np.einsum("apv,cvi->cpai", hats[1:], both[side])
+            x = hats[0] @ both[side]
+            jacobian = np.einsum("apv,cvi->cpai", hats[1:], both[side])
             old, new = (_tabulate(*triple, x) for triple in zip(elements, cells, both))
             scale = 1 if cells[side].simplex else 2
             weights = scale * rule.weights * np.abs(np.linalg.det(jacobian))
@@ -87,16 +90,20 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
         source: Its domain.
         target: A domain that came from it, or it from, by any calls of ``refine`` and ``coarsen``.
     """
-    old, new = layout_of(source), layout_of(target)
+    old = layout_of(source)
+    new = layout_of(target)
     if (
         not isinstance(function, dolfinx.fem.Function)
         or function.function_space.mesh is not old.mesh
     ):
         raise InputError("the function must be a DOLFINx function on source.mesh.")
-    given, comm, shape = function.function_space.ufl_element(), old.comm, function.ufl_shape
+    given = function.function_space.ufl_element()
+    comm = old.comm
+    shape = function.ufl_shape
     result = create_function(new, describe(function, "transferred"), function.name)
     space = result.function_space
-    (before, count), (after, _) = _stretches(old, new), _stretches(new, old)
+    before, count = _stretches(old, new)
+    after, _ = _stretches(new, old)
     if anywhere(comm, (before < 0).any() or (after < 0).any()):
         raise InputError(_UNRELATED)
     tell, ask = (Route(comm, stretches * comm.size // count) for stretches in (before, after))
@@ -107,7 +114,8 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
     ):
         raise InputError(_UNRELATED)
     assert pairs is not None
-    size, width = scalar_element(given).dim, int(np.prod(shape))
+    size = scalar_element(given).dim
+    width = int(np.prod(shape))
     values = _project(
         (old.cell, new.cell),
         (scalar_element(given), scalar_element(space.ufl_element())),
@@ -115,7 +123,8 @@ def transfer(function: Any, source: Domain, target: Domain) -> Any:
         pairs,
         tell.send(cell_dofs(function)[: old.owned].reshape(old.owned, size, width)),
     )
-    values, dofs = ask.reply(values), space.dofmap.list[: new.owned]
+    values = ask.reply(values)
+    dofs = space.dofmap.list[: new.owned]
     counts = node_sums(space, dofs, np.ones(dofs.shape))
     for component in range(width):
         result.x.array[component::width] = node_sums(space, dofs, values[..., component]) / counts

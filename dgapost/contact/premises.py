@@ -118,7 +118,9 @@ class ContactPremise:
         self, level: Level, contact: Contact, deviations: Deviations, doubted: list[Doubt]
     ) -> tuple[Level, np.ndarray]:
         """Do so for one part, as the arrays of ``Contacts``. Add to the deviations and doubts."""
-        layout, datum, sides = level.layout, self._data[contact.part], level.sides[contact.part]
+        layout = level.layout
+        datum = self._data[contact.part]
+        sides = level.sides[contact.part]
         miss = np.zeros((3, len(sides)))
         if not datum.constant:
             ranges = self._ranges[contact.part]
@@ -128,7 +130,8 @@ class ContactPremise:
             stand_ins = enclosed.weights(datum)
             level = enclosed.bind(stand_ins)
             for key, e in enclosed.deviations(stand_ins).items():
-                deviations[key], miss = e, np.array([e.largest, e.rms, e.mean])
+                deviations[key] = e
+                miss = np.array([e.largest, e.rms, e.mean])
         program = self._encloser.model.program(("mean", contact.part), contact.conductance)
         guess = level.over_sides(program, datum.degree, sides)[0] / layout.side_area(sides)
         if datum.constant:
@@ -140,7 +143,8 @@ class ContactPremise:
         require(
             level.comm, nowhere, where, f"{datum.key} must be positive, but is not at {{where}}."
         )
-        low, high = enclosed.enclosure.low(-1), enclosed.enclosure.high(-1)
+        low = enclosed.enclosure.low(-1)
+        high = enclosed.enclosure.high(-1)
         # In a body of revolution the range is that without the factor 2 pi r.
         lightest, heaviest = weight_range(layout, layout.side_corners(sides))
         least = np.maximum(low, 0) * lightest
@@ -163,7 +167,8 @@ class ContactPremise:
         enclosed = self._encloser.enclose(
             level, "equation.velocity", [], self._flow, part=contact.part, unsettled=unsettled
         )
-        cells, enclosure = enclosed.simplices.cells, enclosed.enclosure
+        cells = enclosed.simplices.cells
+        enclosure = enclosed.enclosure
         crossed = ~(np.maximum(-enclosure.low(0), enclosure.high(0)) <= NOISE * speed[cells])
         reason = f"the velocity cannot be shown to run along boundary.{contact.name} near {{where}}"
         return doubts.final(level.layout, doubts.flagged(level.layout, cells[crossed]), reason)

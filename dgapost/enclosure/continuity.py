@@ -36,7 +36,10 @@ class Continuity:
     def __init__(
         self, tape: Tape, slots: Sequence[int], functions: Mapping[Any, Any], normal: bool = False
     ) -> None:
-        self._tape, self._slots, self._functions, self._normal = tape, slots, functions, normal
+        self._tape = tape
+        self._slots = slots
+        self._functions = functions
+        self._normal = normal
         self._operations = {tape.steps[slot][0] for slot in tape.needed(slots)}
         self._codes: dict[int, Code] = {}
 

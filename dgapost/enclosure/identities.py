@@ -137,7 +137,8 @@ def _vanishes_with(tape: Tape, sign: int, slot: int) -> bool:
     """Tell whether a formula is proven to vanish wherever ``sign`` does, but at its poles."""
     algebra = _Algebra(tape)
     try:
-        zero_set, formula = algebra.expanded(sign), algebra.expanded(slot)
+        zero_set = algebra.expanded(sign)
+        formula = algebra.expanded(slot)
         if zero_set is None or formula is None:
             return False
         zero_set = expansions.settled(zero_set)
@@ -190,7 +191,8 @@ def ignores_cuts(tape: Tape, output: int) -> bool:
     """Tell whether angles only enter a formula as sines and cosines of whole multiples."""
     turning: set[int] = set()
     for slot in tape.needed([output]):
-        name, operands = tape.steps[slot][0], tape.operands(slot)
+        name = tape.steps[slot][0]
+        operands = tape.operands(slot)
         if turning.isdisjoint(operands):
             turning |= {slot} if name == "atan2" else set()
         elif name == "add" or (name == "mul" and (tape.value(operands[0]) or 0.5).is_integer()):

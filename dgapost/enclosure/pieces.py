@@ -70,9 +70,11 @@ def _split_edges(
     rows: np.ndarray, ends: np.ndarray, position: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split one edge of each simplex (simplex, corner, value). Return the children and shares."""
-    each, weight = np.arange(len(rows)), position[:, None]
+    each = np.arange(len(rows))
+    weight = position[:, None]
     point = (1 - weight) * rows[each, ends[:, 0]] + weight * rows[each, ends[:, 1]]
-    first, second = rows.copy(), rows.copy()
+    first = rows.copy()
+    second = rows.copy()
     first[each, ends[:, 1]] = second[each, ends[:, 0]] = point
     return np.concatenate([first, second]), np.concatenate([position, 1 - position])
 
@@ -98,14 +100,16 @@ def cut(pieces: Pieces, values: np.ndarray) -> tuple[Pieces, np.ndarray, np.ndar
     """
     edges = edges_of(values.shape[1] - 1)
     rows = np.concatenate([pieces.corners, values[:, :, None]], axis=2)
-    parents, share = np.arange(len(pieces)), pieces.share
+    parents = np.arange(len(pieces))
+    share = pieces.share
     while True:
         signs = np.sign(rows[:, :, -1])
         crossed = signs[:, edges[:, 0]] * signs[:, edges[:, 1]] < 0
         split = crossed.any(axis=1)
         if not split.any():
             break
-        ends, each = edges[crossed[split].argmax(axis=1)], np.arange(split.sum())
+        ends = edges[crossed[split].argmax(axis=1)]
+        each = np.arange(split.sum())
         a, b = (rows[split][each, ends[:, i], -1] for i in range(2))
         children, shares = _split_edges(rows[split], ends, a / (a - b))
         # The new corner is exactly on the cut, or round-off would have its edges cut again.
@@ -123,11 +127,16 @@ def cut_band(
     outer = []
     for side in (1, -1):
         pieces, parents, excess = cut(pieces, side * plane - band[:, None])
-        band, sign, beyond = band[parents], sign[parents], excess.max(axis=1) > 0
+        band = band[parents]
+        sign = sign[parents]
+        beyond = excess.max(axis=1) > 0
         outer.append(pieces[beyond])
         outer[-1].states[np.arange(beyond.sum()), sign[beyond]] = side
         plane = side * (excess + band[:, None])
-        pieces, plane, band, sign = pieces[~beyond], plane[~beyond], band[~beyond], sign[~beyond]
+        pieces = pieces[~beyond]
+        plane = plane[~beyond]
+        band = band[~beyond]
+        sign = sign[~beyond]
     return Pieces.join(outer), pieces
 
 
@@ -145,5 +154,6 @@ def cut_slabs(pieces: Pieces, plane: np.ndarray, count: int) -> Pieces:
         pieces, _, height = cut(pieces, height - 1)
         above = height.max(axis=1) > 0
         slabs.append(pieces[~above])
-        pieces, height = pieces[above], height[above]
+        pieces = pieces[above]
+        height = height[above]
     return Pieces.join(slabs)

@@ -23,14 +23,16 @@ def nodes(dim: int, degree: int) -> np.ndarray:
     """Return barycentric points that determine a polynomial, the vertices first."""
     if dim == 0 or degree == 0:
         return np.full((1, dim + 1), 1 / (dim + 1))
-    cell, variant = basix.CellType[SIMPLICES[dim]], basix.LagrangeVariant.gll_warped
+    cell = basix.CellType[SIMPLICES[dim]]
+    variant = basix.LagrangeVariant.gll_warped
     points = basix.create_element(basix.ElementFamily.P, cell, degree, variant).points
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
 def orthonormal(barycentric: np.ndarray, degree: int) -> np.ndarray:
     """Tabulate a basis that is ordered by degree and has the mean square 1: (..., function)."""
-    dim, shape = barycentric.shape[-1] - 1, barycentric.shape[:-1]
+    dim = barycentric.shape[-1] - 1
+    shape = barycentric.shape[:-1]
     if dim == 0 or degree == 0 or barycentric.size == 0:
         return np.ones((*shape, count(dim, degree)))
     points = np.ascontiguousarray(barycentric[..., 1:].reshape(-1, dim))
@@ -63,7 +65,8 @@ class Monomials:
     """
 
     def __init__(self, dim: int, order: int) -> None:
-        self.dim, self.order = dim, order
+        self.dim = dim
+        self.order = order
         centred = np.eye(dim + 1) - 1 / (dim + 1)
         self.vertices = np.ascontiguousarray(
             np.linalg.qr(centred[:, :dim])[0] * math.sqrt((dim + 1) / max(dim, 1))

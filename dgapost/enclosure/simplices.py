@@ -51,8 +51,12 @@ class Simplices:
         given: Mapping[Input, np.ndarray] | None = None,
     ) -> None:
         self._given = given or {}
-        self.frame, self.comm, self._hosts = frame, frame.comm, hosts
-        self.cells, self.vertices, self.facets = cells, vertices, facets
+        self.frame = frame
+        self.comm = frame.comm
+        self._hosts = hosts
+        self.cells = cells
+        self.vertices = vertices
+        self.facets = facets
         self.dim = vertices.shape[1] - 1
         self.corners = frame.layout.corners[cells[:, None], vertices]
 
@@ -83,18 +87,19 @@ class Simplices:
         """
         assert self.frame.bent is not None
         bent = self.frame.bent[self.cells]
-        kinds, count = np.zeros(np.count_nonzero(~bent), int), np.count_nonzero(bent)
+        kinds = np.zeros(np.count_nonzero(~bent), int)
+        count = np.count_nonzero(bent)
         for given in (given for given in inputs if given.kind == "field"):
             numbers = np.unique(self.constant(given)[~bent], return_inverse=True)[1]
             kinds = np.unique(kinds * len(kinds) + numbers, return_inverse=True)[1]
-        first, position = np.unique(kinds, return_index=True)[1], np.zeros(len(self), int)
-        position[bent], position[~bent] = np.arange(count), count + kinds
+        first = np.unique(kinds, return_index=True)[1]
+        position = np.zeros(len(self), int)
+        position[bent] = np.arange(count)
+        position[~bent] = count + kinds
         cells = np.concatenate([self.cells[bent], self.cells[~bent][first]])
         distinct = Simplices.of_cells(self.frame, self._hosts, cells)
-        distinct.measure, distinct.copies = (
-            np.bincount(position, self.measure, len(cells)),
-            len(first),
-        )
+        distinct.measure = np.bincount(position, self.measure, len(cells))
+        distinct.copies = len(first)
         return distinct, position
 
     def __len__(self) -> int:
@@ -148,7 +153,8 @@ class Simplices:
 
     def points(self, barycentric: np.ndarray, weights: np.ndarray | None = None) -> Points:
         """Return points in each: the same (point, vertex) in all, or (simplex, point, vertex)."""
-        kinds, variants = self.vertices, np.arange(len(self))
+        kinds = self.vertices
+        variants = np.arange(len(self))
         if barycentric.ndim == 2:
             kinds, variants = np.unique(self.vertices, axis=0, return_inverse=True)
         rule = Rule(barycentric @ self.frame.cell.vertices[kinds], weights)
@@ -187,7 +193,9 @@ class Simplices:
         self, given: Input, pieces: Pieces, x: np.ndarray, code: Code, known: dict[int, Points]
     ) -> np.ndarray:
         """``known`` keeps the nodes of each degree, with their tables, for the other inputs."""
-        frame, cells, symbol = self.frame, self.cells[pieces.root], given.source
+        frame = self.frame
+        cells = self.cells[pieces.root]
+        symbol = given.source
         nodes = polynomials.nodes(self.dim, given.degree)
         if symbol in self._hosts:
             hosts = pieces.hosts[:, self._functions(code).index(symbol)]
@@ -201,7 +209,8 @@ class Simplices:
         elif given.degree in known:
             points = known[given.degree]
         else:
-            reference, variants = self._reference(pieces), np.arange(len(cells))
+            reference = self._reference(pieces)
+            variants = np.arange(len(cells))
             same = (reference == reference[:1]).all()
             rule = Rule(nodes @ reference[: 1 if same else None])
             points = frame.points(rule, cells, None if same else variants, facets)
@@ -226,7 +235,10 @@ class Simplices:
 
     def _run(self, whole: Code, code: Code, pieces: Pieces) -> Models:
         """``code`` is the ``whole`` one, or its version for straight cells."""
-        x, values, noises, rests = self.physical(pieces), [], [], {}
+        x = self.physical(pieces)
+        values = []
+        noises = []
+        rests = {}
         known: dict[int, Points] = {}
         for given in code.inputs:
             if given.kind == "x":

@@ -68,9 +68,12 @@ class Enclosure:
         blur: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.blur = blur
-        self.leaves, self.count = leaves, count
-        self.dim, self.order = code.dim, code.order
-        self._root, self._share = leaves.pieces.root, leaves.pieces.share
+        self.leaves = leaves
+        self.count = count
+        self.dim = code.dim
+        self.order = code.order
+        self._root = leaves.pieces.root
+        self._share = leaves.pieces.share
         self._power = pole_power
         models = leaves.models
         rest = leaves.rest_norm(pole_power)
@@ -82,7 +85,8 @@ class Enclosure:
         self._at_pole = known & (models.exponent < 0)
         self._rest = np.where(known, rest, 0)
         self._mean_rest = np.where(known, leaves.rest_norm(1), 0)
-        self._known, self._monomials = known, code.monomials
+        self._known = known
+        self._monomials = code.monomials
         self._tables: dict[int, Tables] = {}
 
     @cached_property
@@ -134,7 +138,8 @@ class Enclosure:
         return self.maximum(self.leaves.models.high[:, output])
 
     def _tabulate(self, degree: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        nodes, corners = polynomials.nodes(self.dim, degree), self.leaves.pieces.corners
+        nodes = polynomials.nodes(self.dim, degree)
+        corners = self.leaves.pieces.corners
         for batch in batches(len(self._parts), len(nodes)):
             rows = self._parts[batch]
             yield rows, polynomials.orthonormal(nodes @ corners[rows], degree)
@@ -178,9 +183,13 @@ class StandIn:
         coefficients: np.ndarray,
         orthogonal: np.ndarray | None = None,
     ) -> None:
-        self.coefficients, self.degree = coefficients, degree
-        self._source, size = (enclosure, output), coefficients.shape[1]
-        dim, order, root = enclosure.dim, enclosure.order, enclosure._root
+        self.coefficients = coefficients
+        self.degree = degree
+        self._source = (enclosure, output)
+        size = coefficients.shape[1]
+        dim = enclosure.dim
+        order = enclosure.order
+        root = enclosure._root
         own = np.zeros(enclosure._polynomial[:, output].shape)
         own[:, :size] = coefficients[root]
         for rows, table in enclosure._on_parts(degree):
@@ -188,13 +197,16 @@ class StandIn:
             own[rows, :size] = values @ polynomials.from_nodes(dim, degree)
         gap = enclosure._polynomial[:, output] - own
         tail = np.sqrt(np.einsum("ln,ln->l", gap, gap))
-        at_pole, norm = enclosure._at_pole[:, output], enclosure._rest[:, output]
-        rest, mean_rest = np.where(at_pole, 0, norm), enclosure._mean_rest[:, output]
+        at_pole = enclosure._at_pole[:, output]
+        norm = enclosure._rest[:, output]
+        rest = np.where(at_pole, 0, norm)
+        mean_rest = enclosure._mean_rest[:, output]
         self.on_leaves = polynomials.maximum(gap, dim, order) + rest
         self.rms_on_leaves = tail + rest
         orthogonal = np.full(enclosure.count, degree) if orthogonal is None else orthogonal
         loose = np.where(orthogonal[root] < 0, tail, 0.0)
-        mean, power = enclosure.mean, enclosure._power
+        mean = enclosure.mean
+        power = enclosure._power
         pole = mean(np.where(at_pole, norm, 0) ** power) ** (1 / power)
         # Beside a narrow feature's own integral, the round-off of its place is not small.
         slivers, squares = (enclosure.in_slivers(self.on_leaves**n) for n in (1, 2))
@@ -219,8 +231,10 @@ class StandIn:
         """Return this with only the mean, or a multiple of it, on some roots."""
         if not flags.any():
             return self
-        coefficients, orthogonal = self.coefficients.copy(), self.deviation.degree.copy()
-        coefficients[flags, 1:], orthogonal[flags] = 0, np.minimum(orthogonal[flags], 0)
+        coefficients = self.coefficients.copy()
+        orthogonal = self.deviation.degree.copy()
+        coefficients[flags, 1:] = 0
+        orthogonal[flags] = np.minimum(orthogonal[flags], 0)
         if factor is not None:
             coefficients[flags, 0] *= factor[flags]
             orthogonal[flags & (factor != 1)] = -1

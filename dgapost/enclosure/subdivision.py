@@ -99,7 +99,8 @@ class Leaves(Rows):
         corners = self.pieces.corners.shape[1]
         at_pole = np.bitwise_count(models.singular)[:, None].astype(float)
         # t has a beta distribution.
-        others, exponent = corners - at_pole, power * models.exponent
+        others = corners - at_pole
+        exponent = power * models.exponent
         with np.errstate(all="ignore"):
             mean = poch(others, exponent) / poch(corners, exponent)
         return models.rest * np.where(others + exponent > 0, mean, np.inf) ** (1 / power)
@@ -148,7 +149,9 @@ def _rest_is_above(models: Models, share: float) -> np.ndarray:
 
 class _Subdivision:
     def __init__(self, simplices: Simplices, code: Code, aim: Aim) -> None:
-        self.simplices, self.code, self.aim = simplices, code, aim
+        self.simplices = simplices
+        self.code = code
+        self.aim = aim
         self.edges = edges_of(simplices.dim)
         self.near_pole = np.zeros(len(simplices), bool)
 
@@ -157,7 +160,9 @@ class _Subdivision:
 
     def sizes(self, leaves: Leaves) -> tuple[np.ndarray, np.ndarray]:
         """Return the integrals of what is uncertain and what is certain: (leaf, output)."""
-        models, power, outputs = leaves.models, self.aim.power, slice(self.aim.measured)
+        models = leaves.models
+        power = self.aim.power
+        outputs = slice(self.aim.measured)
         rest = leaves.rest_norm(power)[:, outputs]
         with np.errstate(all="ignore"):
             smooth = np.where(models.exponent < 0, 0, models.smooth_rest)[:, outputs]
@@ -175,7 +180,8 @@ class _Subdivision:
 
     def urgent(self, leaves: Leaves, doubt: np.ndarray) -> np.ndarray:
         """Flag the pieces that are cut whatever their size."""
-        models, root = leaves.models, leaves.pieces.root
+        models = leaves.models
+        root = leaves.pieces.root
         unbounded = ~np.isfinite(doubt).all(axis=1) | ~np.isfinite(models.rest).all(axis=1)
         flags = (unbounded & ~models.undefined) | (models.band == 0)
         if self.aim.unsettled is not None:
@@ -198,7 +204,8 @@ class _Subdivision:
         least = NARROWEST * self.simplices.reach[root].max(axis=1)
         wide = pieces.share[rows] * self.simplices.diameter[root] > least
         if not wide.all():  # That is a lower bound, so the others are measured more closely.
-            small, diameter = pieces[rows[~wide]], self.simplices.diameter[root[~wide]]
+            small = pieces[rows[~wide]]
+            diameter = self.simplices.diameter[root[~wide]]
             length = np.maximum(self.lengths(small).max(axis=1), least[~wide]) / diameter
             thickness = np.minimum(small.share / length ** (self.simplices.dim - 1), length)
             wide[~wide] = thickness * diameter > _CLEARLY_ABOVE * least[~wide]
@@ -217,7 +224,8 @@ class _Subdivision:
         rows = rows[self.can_cut(leaves.pieces, rows)]
         urgent = urgent[rows]
         options = [urgent | (excess[rows] > factor) for factor in _EXCESSES]
-        exact, unbounded = leaves.models.band[rows] == 0, np.isinf(leaves.models.rest[rows])
+        exact = leaves.models.band[rows] == 0
+        unbounded = np.isinf(leaves.models.rest[rows])
         options += [urgent, exact | unbounded.any(axis=1), exact]
         allowed = np.concatenate([allowed[:1].repeat(len(_EXCESSES)), allowed[1:]])
         added = np.where(self.has_ridge(leaves)[rows], 2 * _SLABS, 1)
@@ -242,7 +250,8 @@ class _Subdivision:
 
     def has_ridge(self, leaves: Leaves) -> np.ndarray:
         """Flag the pieces that a layer crosses, and those that are slabs already."""
-        models, pieces = leaves.models, leaves.pieces
+        models = leaves.models
+        pieces = leaves.pieces
         if self.simplices.dim != 2:  # A slab of a tetrahedron has too many pieces to pay.
             return np.zeros(len(leaves), bool)
         rough = _rest_is_above(models, _ROUGH)
@@ -255,7 +264,8 @@ class _Subdivision:
 
     def children(self, leaves: Leaves, twice: bool) -> Pieces:
         """Cut each leaf in the way that suits it."""
-        pieces, models = leaves.pieces, leaves.models
+        pieces = leaves.pieces
+        models = leaves.models
         exact = models.band == 0
         banded = ~exact & (_band_share(models) < 1) & (self.simplices.dim == 1)
         sliced = self.has_ridge(leaves)
@@ -300,16 +310,20 @@ class _Subdivision:
 
 def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
     """Return pieces that tile the simplices, with an enclosure on each. Collective."""
-    work, comm = _Subdivision(simplices, code, aim), simplices.comm
+    work = _Subdivision(simplices, code, aim)
+    comm = simplices.comm
     fresh = work.leaves(simplices.first_pieces(code))
     if simplices.dim == 0:
         return fresh
     if aim.measured == 0 and not anywhere(comm, work.urgent(fresh, fresh.models.rest)):
         return work.narrowed(fresh)
     first = comm.allreduce(len(fresh) - simplices.copies)
-    limit, count = (1 + PIECES_EACH) * first + (aim.spare or SPARE_PIECES), first
+    limit = (1 + PIECES_EACH) * first + (aim.spare or SPARE_PIECES)
+    count = first
     done: list[Leaves] = []
-    leaves, settled, highest = fresh, 0.0, limit
+    leaves = fresh
+    settled = 0.0
+    highest = limit
     for _ in range(_MOST_PASSES):
         doubt, certain = work.sizes(leaves)
         urgent = work.urgent(leaves, doubt)
@@ -321,7 +335,8 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         with np.errstate(over="ignore"):
             affordable = aim.allowed / (scale.sum() or 1)
         tolerance = max(aim.tolerance**aim.power, min(affordable, _LOOSEST))
-        score, whole = (doubt / scale).sum(axis=1), (sums[0] / scale).sum()
+        score = (doubt / scale).sum(axis=1)
+        whole = (sums[0] / scale).sum()
         budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1)
         highest = max(highest, budget)
         allowed = np.array([budget, *(highest + reserve * limit for reserve in _RESERVES)])

@@ -87,7 +87,8 @@ class Tape:
         """Return a sum."""
         result = self.zero
         for term in terms:
-            a, b = self.value(result), self.value(term)
+            a = self.value(result)
+            b = self.value(term)
             if a is not None and b is not None:
                 result = self.number(a + b)
             elif self.zero in (result, term):
@@ -112,7 +113,8 @@ class Tape:
     def multiply(self, one: int, other: int) -> int:
         """Return a product. A number comes first in its step."""
         one, other = sorted((one, other), key=lambda slot: (self.value(slot) is None, slot))
-        a, b = self.value(one), self.value(other)
+        a = self.value(one)
+        b = self.value(other)
         if a is not None and b is not None:
             return self.number(a * b)
         if a in (0, 1):
@@ -121,7 +123,8 @@ class Tape:
 
     def divide(self, one: int, other: int) -> int:
         """Return a quotient."""
-        a, b = self.value(one), self.value(other)
+        a = self.value(one)
+        b = self.value(other)
         if a is not None and b:
             return self.number(a / b)
         return self.multiply(one, self.power(other, -1))
@@ -266,7 +269,8 @@ class Tape:
             return self._input_slope(operands[0], direction)
         if name in SWITCHES:
             return self.switch("where", operands[0], *(slopes[i] for i in operands[1:]))
-        a, b = operands[0], operands[-1]
+        a = operands[0]
+        b = operands[-1]
         if name == "add":
             return self.add(slopes[a], slopes[b])
         if name == "mul":
@@ -299,7 +303,8 @@ class Tape:
         """Return the highest polynomial degree of an output's branches, which may be infinite."""
         degrees: dict[int, float] = {}
         for slot in self.needed([output]):
-            name, given = self.steps[slot][0], [degrees[i] for i in self.operands(slot)]
+            name = self.steps[slot][0]
+            given = [degrees[i] for i in self.operands(slot)]
             if name == "input":
                 degrees[slot] = self.steps[slot][1].degree
             elif name in ("mul", "square"):

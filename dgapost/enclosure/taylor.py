@@ -106,7 +106,8 @@ class Code:
         slots = tape.needed(outputs)
         place = {slot: i for i, slot in enumerate(slots)}
         self.inputs: list[Input] = tape.inputs(outputs)
-        self.dim, self.count = dim, len(outputs)
+        self.dim = dim
+        self.count = len(outputs)
         self.order = min(max([order, 1, *(given.degree for given in self.inputs)]), MAX_ORDER)
         self.monomials = polynomials.monomials(dim, self.order)
         self._values = len(outputs) - slopes if watched is not None or dim == 1 else 0
@@ -115,15 +116,18 @@ class Code:
         self._watched = np.array([slot in (watched or ()) for slot in slots], np.int8)
         self._numbers = np.array([tape.value(slot) or 0.0 for slot in slots])
         self._code = np.zeros((len(slots), 5), np.int32)
-        self._width, asked = 0, set()
+        self._width = 0
+        asked = set()
         for row, slot in zip(self._code, slots):
-            name, operands = tape.steps[slot][0], [place[i] for i in tape.operands(slot)]
+            name = tape.steps[slot][0]
+            operands = [place[i] for i in tape.operands(slot)]
             if name in (*SWITCHES, "atan2"):
                 asked.add(operands[0])
             if name == "input":
                 degree = tape.steps[slot][1].degree
                 at_vertices = self._width + 1 + polynomials.count(dim, degree)
-                operands, self._width = [self._width, degree, at_vertices], at_vertices + dim + 2
+                operands = [self._width, degree, at_vertices]
+                self._width = at_vertices + dim + 2
             row[0] = OPERATIONS.index("switch" if name in SWITCHES else name)
             row[1 : 1 + len(operands)] = operands
             row[2] = row[1] if name == "square" else row[2]
@@ -152,7 +156,9 @@ class Code:
             states: The signs that are known on each simplex: (simplex, sign).
             rests: For some inputs, how far (simplex,) they may lie from their polynomials.
         """
-        dim, basis, size = self.dim, self.monomials, len(states)
+        dim = self.dim
+        basis = self.monomials
+        size = len(states)
         columns = [np.zeros((size, 0))]
         for given, nodal, noise in zip(self.inputs, values, noises):
             # An input that is constant must get coefficients that are exactly 0.
@@ -163,8 +169,10 @@ class Code:
             rest = (rests or {}).get(given, np.zeros(size))
             columns += [noise[:, None], coefficients, at_vertices, rest[:, None]]
         polynomial = np.empty((size, self.count, len(basis.weights)))
-        bounds, flags = np.empty((size, self.count, 9)), np.zeros((size, 7), np.int32)
-        planes, ends = np.zeros((size, dim + 2)), np.zeros((size, 2, 2))
+        bounds = np.empty((size, self.count, 9))
+        flags = np.zeros((size, 7), np.int32)
+        planes = np.zeros((size, dim + 2))
+        ends = np.zeros((size, 2, 2))
         if library.call(
             "enclose",
             *(dim, self.order, basis.starts, basis.products, basis.weights, basis.vertices),

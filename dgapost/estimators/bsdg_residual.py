@@ -27,7 +27,9 @@ class BsdgResidual(Procedure):
 
     def _oscillation(self, solution: Solution) -> Squares:
         """Return the squares of osc_R and osc_J: those of eta_R and eta_J less their means."""
-        scheme, level, layout = self.scheme, solution.level, solution.level.layout
+        scheme = self.scheme
+        level = solution.level
+        layout = solution.level.layout
         program = self.symbols.program("osc_R", lambda: [forms.cell_residual(self.data, scheme.u)])
         rule = rules.cell_rule(level.cell, int(min(2 * program.degree, scheme.quadrature)))
         (residual,) = gather([p.fluctuation(p.run(program)[0])] for p in level.in_cells(rule))
@@ -38,19 +40,23 @@ class BsdgResidual(Procedure):
 
     def _data_term(self, solution: Solution) -> float:
         """Return data_f,g of Section 6.1."""
-        data, level, program = self.data, solution.level, self.scheme.model.program
+        data = self.data
+        level = solution.level
+        program = self.scheme.model.program
         density = (data.reaction * data.size**2 * data.source / data.diffusion_min) ** 2
         squares = level.over_cells(program("data_f", density), self.scheme.quadrature)
         h = facets.facet_size(data.mesh, data.size).boundary
         for condition in data.dirichlet:
             density = h**3 * (data.reaction * condition.value) ** 2
-            on_boundary, sides = program(("data_g", condition.part), density), level.sides
+            on_boundary = program(("data_g", condition.part), density)
+            sides = level.sides
             squares += level.over_sides(on_boundary, self.scheme.quadrature, sides[condition.part])
         return root_of_sum(level.comm, np.concatenate(squares))
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to an unknown constant."""
-        scheme, level = self.scheme, solution.level
+        scheme = self.scheme
+        level = solution.level
         eta = assemble_parts(
             level,
             "bsdg",

@@ -71,26 +71,33 @@ class EquilibratedFlux(Procedure):
         given = k - 1 if settings.flux_degree is None else settings.flux_degree
         self.flux_degree = whole("estimator.flux_degree", given, k - 1, k)
         self.resolve(flux_degree=self.flux_degree)
-        data, q = self.scheme.model.polynomial, flux_symbol(self.symbols, "q", self.flux_degree)
+        data = self.scheme.model.polynomial
+        q = flux_symbol(self.symbols, "q", self.flux_degree)
         self._flux = t = Flux(self.symbols, data, self.flux_degree)
         potential = self.symbols.field("s", self.symbols.continuous(k))
         self.terms = Terms(data, scheme.u, potential, t.expression, q, t.tau)
 
     def bound(self, solution: Solution) -> Bound:
         """Reconstruct the potential and the fluxes, and evaluate all terms."""
-        terms, premises, layout = self.terms, premises_of(solution.level), solution.level.layout
+        terms = self.terms
+        premises = premises_of(solution.level)
+        layout = solution.level.layout
         potential, nodes = oswald(solution, self.scheme.degree)
         t, *q = (moments.nodal_values() for moments in flux_moments(solution, self.flux_degree))
         fields = {terms.s: cell_dofs(potential), **self._flux.fields(solution.level, t)}
         fields |= dict(zip([terms.q], q))
-        level, cutoffs, comm = solution.level.given(fields), Cutoffs(layout, premises), layout.comm
+        level = solution.level.given(fields)
+        cutoffs = Cutoffs(layout, premises)
+        comm = layout.comm
 
         residual, missed = flux_terms.residual(level, premises, cutoffs, terms)
         misfits = flux_terms.diffusive_flux(level, premises, cutoffs, terms)
-        convection, upwinding = Action.none(level), np.zeros(layout.owned)
+        convection = Action.none(level)
+        upwinding = np.zeros(layout.owned)
         compression = np.zeros(layout.owned)
         if self.data.velocity is not None:
-            stated, degree = replace(terms, data=self.data), self.scheme.quadrature + 2
+            stated = replace(terms, data=self.data)
+            degree = self.scheme.quadrature + 2
             convection, upwinding = flux_terms.convection(level, cutoffs, terms, stated, degree)
             compression = flux_terms.compression(level, cutoffs, terms)
         natural = flux_terms.natural_boundary(level, premises, cutoffs, terms)
@@ -122,7 +129,8 @@ class EquilibratedFlux(Procedure):
 
     def estimate(self, solution: Solution) -> Estimate:
         """Return eta of Theorem 3.1."""
-        bound, comm = self.bound(solution), solution.level.comm
+        bound = self.bound(solution)
+        comm = solution.level.comm
         sums = root_of_sum(comm, bound.nonconformity**2) + root_of_sum(comm, bound.dual**2)
         squares = bound.nonconformity**2 + bound.dual**2 + bound.means.shares
         return Estimate(

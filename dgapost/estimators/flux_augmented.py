@@ -49,7 +49,8 @@ class AugmentedFlux(flux.EquilibratedFlux):
     """
 
     def _seminorm_squares(self, solution: Solution) -> np.ndarray:
-        anisotropy, spectrum = self.symbols.field("anisotropy"), solution.level.spectrum
+        anisotropy = self.symbols.field("anisotropy")
+        spectrum = solution.level.spectrum
         level = solution.level.given({anisotropy: spectrum.largest / spectrum.smallest})
         return jump_squares(
             replace(solution, level=level),
@@ -59,7 +60,9 @@ class AugmentedFlux(flux.EquilibratedFlux):
 
     def skew(self, bound: flux.Bound) -> SkewBound:
         """Bound B(u - u_h, v) + B_D(u - u_h, v), with the fluxes of the bound in energy."""
-        level, premises, cutoffs = bound.level, premises_of(bound.level), bound.cutoffs
+        level = bound.level
+        premises = premises_of(bound.level)
+        cutoffs = bound.cutoffs
         skew_terms = augmented.skew_terms(
             level,
             premises,
@@ -73,18 +76,18 @@ class AugmentedFlux(flux.EquilibratedFlux):
         parts = {name: flux.shared(level.layout, action.local) for name, action in actions.items()}
         local = np.sum(list(parts.values()), axis=0) + bound.parts["diffusive_flux"]
         size = root_of_sum(level.comm, local**2)
-        whole, scale = (
-            sum(actions.values(), Action.none(level)),
-            Scale.of(level, self.terms.u, size),
-        )
+        whole = sum(actions.values(), Action.none(level))
+        scale = Scale.of(level, self.terms.u, size)
         means = global_terms(level, premises, cutoffs, whole, scale)
         return SkewBound(size + means.algebraic + means.missed, parts, local**2 + means.shares)
 
     def estimate(self, solution: Solution) -> Estimate:
         """Return the middle of (3.20), and beside it eta and eta~ with their guarantees."""
-        level, comm = solution.level, solution.level.comm
+        level = solution.level
+        comm = solution.level.comm
         bound = self.bound(solution)
-        skew, seminorm = self.skew(bound), self._seminorm_squares(solution)
+        skew = self.skew(bound)
+        seminorm = self._seminorm_squares(solution)
         energy = root_of_sum(comm, bound.nonconformity**2) + root_of_sum(comm, bound.dual**2)
         energy += bound.means.algebraic + bound.means.missed + of_bound(solution)
         bounds = {"augmented_estimate": 2 * energy + skew.total, "energy_estimate": energy}
@@ -103,7 +106,8 @@ class AugmentedFlux(flux.EquilibratedFlux):
 
     def error(self, solution: Solution) -> Error:
         """Return (5.3) plus the jump seminorm, with |b|^2 where the paper has a unit velocity."""
-        error, comm = TrueError(solution), solution.level.comm
+        error = TrueError(solution)
+        comm = solution.level.comm
         data = error.data
         energy = error.result(error.energy())
         value = energy.value + root_of_sum(comm, self._seminorm_squares(solution))

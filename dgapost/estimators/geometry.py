@@ -17,12 +17,14 @@ def with_geometry(estimate: Estimate, solution: Solution) -> Estimate:
 
     Moving a cell onto the true boundary changes its data by about that share.
     """
-    level, scheme = solution.level, solution.scheme
+    level = solution.level
+    scheme = solution.scheme
     gaps = level.geometry.gaps
     program = scheme.symbols.program("size", lambda: [energy_density(scheme.data, scheme.u)])
     energy = np.maximum(level.over_cells(program, 2 * scheme.degree)[0], 0)
     squares = (gaps.slope + gaps.wide) ** 2 * energy
-    part, own = root_of_sum(level.comm, squares), cell_dofs(estimate.indicators)[level.owned, 0]
+    part = root_of_sum(level.comm, squares)
+    own = cell_dofs(estimate.indicators)[level.owned, 0]
     return replace(
         estimate,
         total=math.hypot(estimate.total, part),

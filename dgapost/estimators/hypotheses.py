@@ -29,10 +29,8 @@ def outside(reason: str) -> str:
 def constant_diffusion(level: Level) -> bool:
     """Tell whether K is one scalar on the whole domain, but for a curved cell's map. Collective."""
     cells = slice(None) if level.bent is None else ~level.bent
-    high, low = (
-        largest(level.comm, level.spectrum.largest[cells]),
-        -largest(level.comm, -level.spectrum.smallest[cells]),
-    )
+    high = largest(level.comm, level.spectrum.largest[cells])
+    low = -largest(level.comm, -level.spectrum.smallest[cells])
     return high <= (1 + _SAME) * low
 
 

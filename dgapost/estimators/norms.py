@@ -49,11 +49,14 @@ _NEGLIGIBLE = 1e-18
 
 def energy_norm(solution: Solution) -> float:
     """Return that of the discrete solution, cell by cell, by a rule of low degree. Collective."""
-    scheme, level, data = solution.scheme, solution.level, solution.scheme.data
+    scheme = solution.scheme
+    level = solution.level
+    data = solution.scheme.data
     program = scheme.symbols.program("size", lambda: [norms.energy_density(data, scheme.u)])
     square = np.sum(level.over_cells(program, 2 * scheme.degree - 1)[0])
     for condition in data.natural:
-        key, sides = ("size", condition.part), level.sides[condition.part]
+        key = ("size", condition.part)
+        sides = level.sides[condition.part]
         program = scheme.model.program(key, norms.boundary_density(data, condition, scheme.u))
         square += np.sum(level.over_sides(program, 2 * scheme.degree, sides)[0])
     return root_of_sum(level.comm, square)
@@ -74,7 +77,9 @@ class TrueError:
 
     def cells(self, key: Hashable, density: Callable[[Any], Any]) -> float:
         """Return the integral of a quadratic density of the error."""
-        u, level, degree = self.scheme.u, self.level, 2 * self.scheme.degree
+        u = self.scheme.u
+        level = self.level
+        degree = 2 * self.scheme.degree
         size = self.symbols.program((key, "size"), lambda: [density(u)])
         whole = total(level.comm, level.over_cells(size, degree)[0])
         program = self.symbols.program(
@@ -89,7 +94,8 @@ class TrueError:
 
         The data must jump where the exact solution's gradient does.
         """
-        x, centre = self.symbols.x, self.scheme.model.centre
+        x = self.symbols.x
+        centre = self.scheme.model.centre
         near = {field: x[axis] + _INSIDE * (field - x[axis]) for axis, field in enumerate(centre)}
         return ufl.replace(expanded(density), near)
 
@@ -97,14 +103,16 @@ class TrueError:
         self, program: Program, squares: np.ndarray, whole: float
     ) -> np.ndarray:
         """Integrate anew where the cubature has passed over one. ``whole`` is u_h's own square."""
-        level, degree = self.level, 2 * self.scheme.degree
+        level = self.level
+        degree = 2 * self.scheme.degree
         square = total(level.comm, squares)
         if not math.isfinite(square):
             return squares
         features = find_features(self.scheme, level, relative(square, whole))
         if features is None:
             return squares
-        parts, floor = features.parts, square + _NEGLIGIBLE * whole
+        parts = features.parts
+        floor = square + _NEGLIGIBLE * whole
         by_parts = cubature.over_parts(level, program, degree + 2, parts)
         overlooked = by_parts - squares > OVERLOOKED * (squares + floor / level.layout.total)
         if anywhere(level.comm, overlooked):
@@ -154,7 +162,8 @@ class TrueError:
 
     def _projected(self) -> bool:
         """Tell whether the exact solution is a DOLFINx function that this mesh cannot hold."""
-        functions, layout = self.scheme.model.coefficients.foreign, self.level.layout
+        functions = self.scheme.model.coefficients.foreign
+        layout = self.level.layout
         fields = ufl.algorithms.extract_coefficients(ufl.as_ufl(self.data.exact))
         cut = [functions[field].near(layout).cut for field in fields if field in functions]
         return bool(cut) and anywhere(self.level.comm, any(cut))
@@ -172,8 +181,11 @@ def jump_integrals(
     The exact solution has no jumps, so these measure the error too. ``centred`` takes each
     facet's mean from the jump.
     """
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
-    u, inner = scheme.u, layout.interior_sides
+    scheme = solution.scheme
+    level = solution.level
+    layout = solution.level.layout
+    u = scheme.u
+    inner = layout.interior_sides
 
     def integral(points: Points, weights: np.ndarray, jumps: np.ndarray) -> list[np.ndarray]:
         return [points.integral(weights * (jumps - centred * points.mean(jumps)) ** power)]
@@ -182,7 +194,8 @@ def jump_integrals(
     pairs = level.across(scheme.operator_quadrature, inner)
     (values,) = gather(integral(p, *p.run(program, other)) for p, other in pairs)
     owned = layout.split(layout.twin[inner])[0] < layout.owned
-    sides, integrals = [inner, layout.twin[inner][owned]], [values, values[owned]]
+    sides = [inner, layout.twin[inner][owned]]
+    integrals = [values, values[owned]]
     for condition in scheme.data.dirichlet:
         program = scheme.symbols.program(
             (key, "jumps", condition.part),

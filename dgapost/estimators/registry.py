@@ -94,7 +94,8 @@ def create_procedure(settings: Estimator | str | None, scheme: Scheme, first: Le
 
 def checked(result: Estimate, procedure: Procedure, solution: Solution) -> Estimate:
     """Add the hypotheses that all estimators share."""
-    level, entry = solution.level, _entry(procedure.settings.name)
+    level = solution.level
+    entry = _entry(procedure.settings.name)
     if not math.isfinite(result.total):
         solution.scheme.model.diagnose(level, solution.scheme.quadrature)
         raise SolveError("the estimate is not finite. Do the data's derivatives have values?")

@@ -15,7 +15,8 @@ IN_A_SLOPE = 1e-12
 
 def of_values(solution: Solution) -> float:
     """Return the energy of the round-off in a function's values. Collective."""
-    level, layout = solution.level, solution.level.layout
+    level = solution.level
+    layout = solution.level.layout
     weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
     values = np.abs(level.values[solution.scheme.u][: layout.owned])
     size = values.reshape(layout.owned, math.prod(values.shape[1:])).max(axis=1)
@@ -27,7 +28,8 @@ def of_values(solution: Solution) -> float:
 def of_bound(solution: Solution) -> float:
     """Add that of the coordinates. An estimate below this is noise. Collective."""
     if solution.round_off is None:
-        level, u = solution.level, solution.scheme.u
+        level = solution.level
+        u = solution.scheme.u
         plain = level.cell.simplex and not u.ufl_shape
         solution.round_off = of_values(solution) + (noise.in_energy(level, u) if plain else 0)
     return solution.round_off

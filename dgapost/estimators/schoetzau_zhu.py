@@ -62,7 +62,9 @@ class SchoetzauZhu(Procedure):
 
     def _dual_seminorm(self, solution: Solution) -> float:
         """Approximate |b (u - u_h)|_* from below, with continuous elements two degrees higher."""
-        scheme, level, data = self.scheme, solution.level, self.data
+        scheme = self.scheme
+        level = solution.level
+        data = self.data
         element = self.symbols.continuous(scheme.degree + (2 if level.cell.dim < 3 else 1))
         space = self.symbols.space(element)
         measures = scheme.measures(2 * scheme.degree + _FOR_THE_EXACT)
@@ -85,7 +87,8 @@ class SchoetzauZhu(Procedure):
     def error(self, solution: Solution) -> Error:
         """Measure the error, and beside it the left-hand side of Theorem 2.7.2."""
         solution = replace(solution, level=self._with_beta(solution.level)[0])
-        data, error = self.data, TrueError(solution)
+        data = self.data
+        error = TrueError(solution)
         square = error.cells("2.6.1", lambda v: norms.energy_density(data, v, self.beta))
         square += error.natural_boundary() + jump_square(
             solution, "diffusive", lambda: self.scheme.penalty

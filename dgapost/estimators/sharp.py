@@ -29,7 +29,8 @@ LOOSE = 0.1
 
 def _split(solution: Solution, ball: Ball, distance: float, noise: float) -> tuple[float, float]:
     """Choose v and z near the errors of u_h and of s, and return the bounds that they give."""
-    pair, u = ball.pair, solution.scheme.u
+    pair = ball.pair
+    u = solution.scheme.u
     v, z = (pair.symbols.field(name, pair.u.ufl_element()) for name in ("error", "error of s"))
     sweeps = Sweeps(2, MOST_SWEEPS * pair.degree, distance**2)
     level = ball.level.given(
@@ -85,7 +86,9 @@ class Sharp(Procedure):
 
     def reusing(self, solution: Solution, ball: Ball) -> Estimate:
         """Do so with a ball that is known."""
-        distance, radius, noise = ball.norm(ball.distance.norm), ball.radius(), of_bound(solution)
+        distance = ball.norm(ball.distance.norm)
+        radius = ball.radius()
+        noise = of_bound(solution)
         lower = max(root_of_sum(solution.level.comm, ball.distance.low) - radius - noise, 0.0)
         squares = ball.distance.high + (ball.rho / 2 + ball.remainder) ** 2
         upper = distance + radius
@@ -94,7 +97,8 @@ class Sharp(Procedure):
             upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach.norm) + ball.rest()))
             if radius > max(LOOSE * distance, noise) and not self.data.contacts:
                 below, above = _split(solution, ball, distance, noise)
-                lower, upper = max(lower, below), min(upper, above)
+                lower = max(lower, below)
+                upper = min(upper, above)
         parts = {"distance": distance, "radius": radius}
         if (excess := ball.stability - 1) > 0:
             parts["resonance"] = excess * (ball.norm(ball.rho) + ball.delta())

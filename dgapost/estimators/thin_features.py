@@ -78,7 +78,9 @@ class _Roots(Simplices):
 
 def _code(scheme: Approximation) -> Code | None:
     """Return that of the formulas in the error's norms that are no polynomials, if any."""
-    model, symbols, data = scheme.model, scheme.symbols, scheme.model.stated
+    model = scheme.model
+    symbols = scheme.symbols
+    data = scheme.model.stated
     tracer = Tracer(symbols.constants, centre=model.centre)
     tracer.tape.curving = model.pull_back.fields
     slots = []
@@ -115,13 +117,15 @@ def find_features(scheme: Approximation, level: Level, error: float) -> Features
         return None
     roots = _roots(level)
     leaves = subdivide(roots, code, Aim(_tolerance(error), power=2))
-    pieces, models = leaves.pieces, leaves.models
+    pieces = leaves.pieces
+    models = leaves.models
 
     measure = pieces.share * roots.measure[pieces.root]
     bounded = np.isfinite(models.rest + models.polynomial[:, :, 0]) & (models.exponent == 0)
     uncertain = 0.0
     for output, known in enumerate(bounded.T):
-        rest, middle = models.rest[known, output], models.polynomial[known, output, 0]
+        rest = models.rest[known, output]
+        middle = models.polynomial[known, output, 0]
         with np.errstate(over="ignore"):
             unsure, size = (total(level.comm, measure[known] * v**2) for v in (rest, middle))
         uncertain = max(uncertain, relative(unsure, size))

@@ -38,7 +38,8 @@ class VanishingViscosity(Procedure):
         need = "c > 0; use 4.3" if self.theorem == "4.2" else "c + |b| - eps > 0; use 'flux'"
         message = f"estimator: at {{where}} Theorem {self.theorem} does not apply. It needs {need}."
         require(comm, low[0] <= 0, level.layout.centre, message)
-        gamma, b = largest(comm, high[0]), largest(comm, high[1])
+        gamma = largest(comm, high[0])
+        b = largest(comm, high[1])
         if b == 0:
             raise InputError(
                 "estimator.name: 'vanishing-viscosity' needs a velocity that is not 0."
@@ -60,7 +61,9 @@ class VanishingViscosity(Procedure):
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on eps."""
-        scheme, data, field = self.scheme, self.data, self.symbols.field
+        scheme = self.scheme
+        data = self.data
+        field = self.symbols.field
         level = self._with_weights(solution.level)
         reasons = self._failed_hypotheses(level)
         level, load = scheme.projection(
@@ -77,7 +80,10 @@ class VanishingViscosity(Procedure):
 
     def error(self, solution: Solution) -> Error:
         """Measure the error. The outflow term has u - u_h, as at eps = 0 no datum is there."""
-        scheme, data, level, error = self.scheme, self.data, solution.level, TrueError(solution)
+        scheme = self.scheme
+        data = self.data
+        level = solution.level
+        error = TrueError(solution)
         square = error.cells("2.5", lambda v: norms.energy_density(data, v, self.weight))
         weight = OnFacets(scheme.full_penalty.interior, scheme.penalty.boundary)
         trace = scheme.model.program(

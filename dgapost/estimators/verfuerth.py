@@ -21,10 +21,13 @@ class Verfuerth(Procedure):
 
     def _interface_terms(self, solution: Solution) -> np.ndarray:
         """Return what the densities change in the squared flux jumps of the owned cells."""
-        scheme, level, change = self.scheme, solution.level, np.zeros(solution.level.layout.owned)
+        scheme = self.scheme
+        level = solution.level
+        change = np.zeros(solution.level.layout.owned)
         for interface in self.data.interfaces:
             weight, jump = forms.facet_residual(self.data, scheme.cell_degree, scheme.u)
-            density, sides = ufl.avg(interface.density), level.sides[interface.part]
+            density = ufl.avg(interface.density)
+            sides = level.sides[interface.part]
             term = weight * density * (density + 2 * jump) / 2
             program = scheme.model.program(("interface term", interface.part), term)
             (terms,) = level.over_facets(program, scheme.quadrature, sides)
@@ -33,7 +36,9 @@ class Verfuerth(Procedure):
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on the reaction."""
-        scheme, data, level = self.scheme, self.data, solution.level
+        scheme = self.scheme
+        data = self.data
+        level = solution.level
         level, f_h = scheme.projection(
             level, "f", lambda: forms.cell_source(data), scheme.degree - 1
         )

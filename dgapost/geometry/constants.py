@@ -62,10 +62,12 @@ def near_axis(layout: Layout) -> np.ndarray:
 
 def axis_constants(layout: Layout, kappa: np.ndarray, mu: np.ndarray) -> Axis:
     """Return those of the cells near the axis, given the unweighted kappa_T and mu_T."""
-    cells, dim = np.flatnonzero(near_axis(layout)), layout.cell.dim
+    cells = np.flatnonzero(near_axis(layout))
+    dim = layout.cell.dim
     kappa, mu, h, volume = (v[cells] for v in (kappa, mu, layout.diameter, layout.volume))
     weights = layout.revolution(layout.corners[cells])
-    greatest, on_sides = weights.max(axis=1), weights[:, layout.cell.facets].max(axis=2).T
+    greatest = weights.max(axis=1)
+    on_sides = weights[:, layout.cell.facets].max(axis=2).T
     # The squares of |v - v_T|_T and of h_T |lambda^(1/2) grad v|_T, if |||v|||_T = 1.
     value = hardy(dim) * h**2 / (kappa * greatest)
     slope = h**2 / (kappa * np.where(on_sides > 0, on_sides, np.inf))

@@ -80,8 +80,10 @@ def _codes(frame: Frame, pull: PullBack, curve: Curve) -> tuple[Code, Code, bool
     Also tell whether F is continuous by algebra, wherever it and its gradient are bounded.
     """
     symbols = frame.symbols
-    tracer, formula = Tracer(symbols.constants), curve.formula(symbols)
-    normal, gradient = ufl.FacetNormal(symbols.mesh), pull.value(ufl.grad(formula))
+    tracer = Tracer(symbols.constants)
+    formula = curve.formula(symbols)
+    normal = ufl.FacetNormal(symbols.mesh)
+    gradient = pull.value(ufl.grad(formula))
     tangent = pull.map.jacobian * ufl.as_vector([-normal[1], normal[0]])
     terms = pull.value(formula), ufl.dot(gradient, normal), ufl.dot(gradient, tangent)
     value, across, along = (tracer(term)[0] for term in terms)
@@ -118,17 +120,16 @@ def _ranges(
     """
 
     def unsettled(models: Models) -> np.ndarray:
-        size, least = np.maximum(-models.low, models.high), np.maximum(models.low, -models.high)
+        size = np.maximum(-models.low, models.high)
+        least = np.maximum(models.low, -models.high)
         loose = models.rest[:, 0] > np.maximum(_size(models) / 4, floor * size[:, 1])
         return loose | (least[:, 1] < size[:, 1] / 2)
 
     aim = Aim(0, measured=0, unsettled=unsettled)
     leaves = subdivide(Simplices.of_sides(frame, {}, sides), code, aim)
     enclosure = Enclosure(leaves, code, len(sides))
-    size, least = (
-        enclosure.maximum(_size(leaves.models)),
-        np.maximum(enclosure.low(1), -enclosure.high(1)),
-    )
+    size = enclosure.maximum(_size(leaves.models))
+    least = np.maximum(enclosure.low(1), -enclosure.high(1))
     size[enclosure.any(leaves.models.steep)] = np.inf  # A ramp within round-off may be a jump.
     return size, least, enclosure.any(leaves.models.touches)
 
@@ -140,7 +141,8 @@ def _round_off(frame: Frame, sides: np.ndarray) -> np.ndarray:
     blur it: a film is not as uncertain as it is long.
     """
     layout = frame.layout
-    corners, length = np.abs(layout.side_corners(sides)), layout.side_area(sides)
+    corners = np.abs(layout.side_corners(sides))
+    length = layout.side_area(sides)
     reach = np.array([largest(frame.comm, axis) for axis in corners.T])
     nearby = corners.max(axis=(1, 2)) + geometry.FURTHEST_TERM * length
     turn = 4 * layout.sway(sides) / length
@@ -153,7 +155,8 @@ def _round_off(frame: Frame, sides: np.ndarray) -> np.ndarray:
 
 def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np.ndarray:
     """Bound |s| and its slope along some edges. Both are NaN where that fails. Collective."""
-    layout, codes = frame.layout, frame.symbols.once(curve.key, lambda: _codes(frame, pull, curve))
+    layout = frame.layout
+    codes = frame.symbols.once(curve.key, lambda: _codes(frame, pull, curve))
     noise = _round_off(frame, sides)
     residual, least, _ = _ranges(frame, sides, codes[0], -largest(frame.comm, -noise) / 4)
     with np.errstate(all="ignore"):
@@ -179,7 +182,8 @@ def add_cones(
     frame: Frame, gaps: Gaps, sides: np.ndarray, height: np.ndarray, slope: np.ndarray
 ) -> None:
     """Add the cones over some sides of functions that vanish on their rims."""
-    layout, (cells, _) = frame.layout, frame.layout.split(sides)
+    layout = frame.layout
+    cells, _ = frame.layout.split(sides)
     ends = layout.side_corners(sides)
     rise = slope * geometry.diameter(ends)
     # |grad lambda| is the area of the opposite facet over the dimension times the volume.

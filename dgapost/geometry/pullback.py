@@ -78,8 +78,11 @@ class PullBack(Straight):
 
     def __init__(self, symbols: Symbols, first: Layout, centre: Sequence[Any]) -> None:
         assert first.bends is not None
-        self._symbols, self._centre = symbols, list(centre)
-        dim, degree, follows = first.cell.dim, first.bends.basis.degree, bool(first.outline.curves)
+        self._symbols = symbols
+        self._centre = list(centre)
+        dim = first.cell.dim
+        degree = first.bends.basis.degree
+        follows = bool(first.outline.curves)
         self._numerator = symbols.field("shift", symbols.element(degree, (dim,)))
         self._weight = symbols.field("conic", symbols.element(2)) if follows and dim == 2 else None
         self.gap = symbols.field("gap", symbols.element(2, (dim,))) if follows else None

@@ -31,7 +31,8 @@ def barycentric_nodes(field: Any) -> np.ndarray:
 
 def _quotients(bends: Bends, radii: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return Q_v with D's radial part = sum of lambda_v x_v Q_v: (cell, vertex, point)."""
-    table, cells = bends.basis.table(points), np.arange(len(radii))
+    table = bends.basis.table(points)
+    cells = np.arange(len(radii))
     quotients = np.zeros((*radii.shape, len(points)))
     for function, (entity, _) in enumerate(bends.basis.functions):
         vertex = np.array(entity)[radii[:, entity].argmax(axis=1)]
@@ -64,7 +65,8 @@ class RadiusRatio:
         bends = layout.bends
         if bends is None:
             return values
-        radii, cells = layout.corners[bends.cells, :, 0], np.arange(len(bends.cells))
+        radii = layout.corners[bends.cells, :, 0]
+        cells = np.arange(len(bends.cells))
         along = [~radii[:, entity].any(axis=1) for entity, _ in bends.basis.functions]
         leaves = (np.transpose(along) & (bends.coefficients[..., 0] != 0)).any(axis=1)
         message = "mesh.axisymmetric: the curved edge at {where} has both ends on the axis."
@@ -73,9 +75,11 @@ class RadiusRatio:
         element = self._a.ufl_element()
         rule = rules.cell_rule(layout.cell, 2 * element.degree)
         points = np.column_stack([1 - rule.points[0].sum(axis=1), rule.points[0]])
-        quotients, order = _quotients(bends, radii, points), np.argsort(radii, axis=1)
+        quotients = _quotients(bends, radii, points)
+        order = np.argsort(radii, axis=1)
         _, middle, outer = (quotients[cells, vertex] for vertex in order.T)
-        least, on_axis = radii.min(axis=1, keepdims=True), (radii == 0).sum(axis=1, keepdims=True)
+        least = radii.min(axis=1, keepdims=True)
+        on_axis = (radii == 0).sum(axis=1, keepdims=True)
         whole = (quotients * radii[..., None] * points.T).sum(axis=1) / np.where(
             least > 0, least, 1
         )

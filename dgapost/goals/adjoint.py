@@ -115,9 +115,11 @@ class Adjoint:
         stepped: bool,
         sheets: bool = False,
     ) -> None:
-        model, symbols = scheme.model, scheme.symbols
+        model = scheme.model
+        symbols = scheme.symbols
         assert isinstance(model, EnclosedModel)
-        self._inexact, self._parts = inexact, [c.part for c in model.data.conditions]
+        self._inexact = inexact
+        self._parts = [c.part for c in model.data.conditions]
         self._in_cells, self._on_sides = (
             symbols.field(("goal weight", index), symbols.element(degree, orthogonal=True))
             for index, degree in enumerate(degrees)
@@ -125,7 +127,8 @@ class Adjoint:
         self._through = symbols.field("goal outflow")
         self._step = symbols.field("goal step", symbols.element(1)) if stepped else None
         solved, proven = (self._data(data) for data in (model.data, model.polynomial))
-        self.pair, self.sheets = Pair(scheme, model.polynomial), None
+        self.pair = Pair(scheme, model.polynomial)
+        self.sheets = None
         if sheets:
             self.sheets = Sheets(symbols, self.pair.degree, model.data.revolution != 1)
             solved = replace(solved, source=solved.source + self.sheets.source)
@@ -196,7 +199,8 @@ class Adjoint:
         local = enclosed.local + load.guess
         if self._step is not None:
             lacking, ends = seams.missed_step(primal, dual, load.across)
-            load, doubts = replace(load, offsets=load.offsets + lacking), doubts + ends
+            load = replace(load, offsets=load.offsets + lacking)
+            doubts = doubts + ends
         if doubts or anywhere(comm, load.guess > 0):
             # At a point or a jump an energy does not converge, so the cells are taken one by one.
             products = (primal.rho + primal.remainder) * (dual.rho + dual.remainder + load.rest)
@@ -254,7 +258,8 @@ def _at_jumps(
     key: str, primal: tuple[Premises, Ball], dual: tuple[Premises, Ball], through: np.ndarray
 ) -> tuple[WallFlux, list[Doubt]]:
     """Return the term for jumps in either problem's Dirichlet data, and why it has no proof."""
-    layout, comm = primal[1].level.layout, primal[1].level.comm
+    layout = primal[1].level.layout
+    comm = primal[1].level.comm
     none = WallFlux(0, np.zeros(layout.owned), np.zeros(layout.owned, bool), [])
     rough, meets = (anywhere(comm, ball.dirichlet.jumps) for _, ball in (primal, dual))
     if rough:
@@ -269,7 +274,8 @@ def _at_jumps(
         gap = find_gap(*dual)
         wall = wall_flux(*primal, gap)
         # The flow of b u was taken with z in the place of its data, where s misses g.
-        cells, w = layout.split(gap.sides)[0], primal[1].dirichlet.lifting
+        cells = layout.split(gap.sides)[0]
+        w = primal[1].dirichlet.lifting
         carried = gap.norm * np.sqrt(layout.side_area(gap.sides))
         carried *= primal[0].reaction.speed[cells] * w.largest[cells]
         wall = replace(wall, bound=wall.bound + total(comm, carried))

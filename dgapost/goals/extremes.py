@@ -66,7 +66,8 @@ def _climb(
     simplices: Simplices, program: Program, sign: int, best: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move a point in each simplex uphill along the edges' directions. Return it and its height."""
-    unit, rows = np.eye(simplices.dim + 1), np.arange(len(best))
+    unit = np.eye(simplices.dim + 1)
+    rows = np.arange(len(best))
     moves = np.array([0 * unit[0], *(a - b for a, b in itertools.permutations(unit, 2))])
     for zoom in range(2 * ZOOMS):  # Two steps of each length.
         trials = np.maximum(best[:, None] + step * 0.5 ** (1 + zoom // 2) * moves, 0)
@@ -107,7 +108,8 @@ def _unresolved(ball: Ball) -> np.ndarray:
 
     The lifting of the Dirichlet data is bounded at each point, whatever its energy is.
     """
-    level, premises = ball.level, premises_of(ball.level)
+    level = ball.level
+    premises = premises_of(ball.level)
     source = missed(level, premises, ("load", ball.terms.s), lambda: ball.terms.load).norm
     energy = ball.rho + ball.remainder + Cutoffs(level.layout, premises).cell * source
     return np.maximum(energy * pointwise_scale(level), ball.dirichlet.lifting.largest)
@@ -118,7 +120,8 @@ def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, extreme: Extreme) 
 
     ``coarse`` is a solution of lower degree. s is taken to err by ``SAFETY`` times its distance.
     """
-    level, s = ball.level, ball.terms.s
+    level = ball.level
+    s = ball.terms.s
     programs = height_programs(level, "whole", s + model.singular, abs(s - coarse), extreme.sign)
     return highest(level, programs, s.ufl_element().degree, extreme).lifted(_unresolved(ball))
 

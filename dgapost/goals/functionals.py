@@ -83,7 +83,8 @@ def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
     """Keep those of some cells or sides that may meet a fundamental solution's ball."""
 
     def chosen(level: Level) -> np.ndarray:
-        selected, layout = rows(level), level.layout
+        selected = rows(level)
+        layout = level.layout
         corners = layout.side_corners(selected) if on_sides else layout.corners[selected]
         reach: Any = psi.reach
         if layout.bends is not None:

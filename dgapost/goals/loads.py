@@ -98,13 +98,15 @@ class Load:
 
 def simplices_of(model: EnclosedModel, level: Level, term: Term) -> Simplices:
     """Return the cells or sides of a term. Collective."""
-    hosts, rows = model.coefficients.hosts(level.layout), term.rows(level)
+    hosts = model.coefficients.hosts(level.layout)
+    rows = term.rows(level)
     return (Simplices.of_sides if term.on_sides else Simplices.of_cells)(level, hosts, rows)
 
 
 def pointwise_scale(level: Level) -> np.ndarray:
     """Return what turns a function's energy on each owned cell into h_T times its slope's rms."""
-    layout, spectrum = level.layout, level.spectrum
+    layout = level.layout
+    spectrum = level.spectrum
     touches_axis = weight_of(layout).touches_axis(layout.corners)
     # On the axis the least diffusion is 0, so a share of the largest stands for the mean.
     kappa = np.where(touches_axis, spectrum.largest / 4, spectrum.smallest)
@@ -117,7 +119,8 @@ def _potential(ball: Ball) -> Program:
 
 def _against_potential(ball: Ball, weight: Polynomials) -> np.ndarray:
     """Return the integral of a weight times s over each owned cell's sides, and what it misses."""
-    faces, level = weight.simplices, ball.level
+    faces = weight.simplices
+    level = ball.level
     degree = ball.terms.s.ufl_element().degree
     s = interpolated(faces, _potential(ball), degree)
     size = min(s.shape[1], weight.coefficients.shape[1])
@@ -145,15 +148,20 @@ def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray)
 
 def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> None:
     """In 1D, |v(x) - v_T| <= (h / 3)^(1/2) |v'|_T. In more dimensions there is no such bound."""
-    level, layout, key, x = ball.level, ball.level.layout, goal.key, goal.point
+    level = ball.level
+    layout = ball.level.layout
+    key = goal.key
+    x = goal.point
     assert x is not None
-    star, shares = locate.owned_star(layout, x), np.zeros(layout.owned)
+    star = locate.owned_star(layout, x)
+    shares = np.zeros(layout.owned)
     # Any shares that add up to 1 would do. The stiffest cells bound the value most closely.
     shares[star.rows] = (level.spectrum.largest * layout.volume)[star.rows]
     if not total(level.comm, shares):
         raise InputError(f"{key}: the point {place(x)} lies outside the curved domain.")
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
-    points, values = level.points(rule, star.rows, np.arange(len(star.rows))), 0 * shares
+    points = level.points(rule, star.rows, np.arange(len(star.rows)))
+    values = 0 * shares
     values[star.rows] = points.run(_potential(ball))[0][0]
     shares[star.rows] *= on_seen_side(level, values[star.rows], goal.seen, terms=1)
     shares /= total(level.comm, shares)
@@ -173,7 +181,8 @@ def _as_sheets(load: Load, ball: Ball, term: Term, weight: Polynomials) -> Polyn
 
     Return the rest. Collective.
     """
-    layout, sides = ball.level.layout, term.rows(ball.level)
+    layout = ball.level.layout
+    sides = term.rows(ball.level)
     count = min(load.sheets.shape[1], weight.coefficients.shape[1])
     # A flux with the factor 2 pi r has the jump 2 pi r q, which no projection of the weight is.
     cut = not term.density.exact or count < weight.coefficients.shape[1]
@@ -189,7 +198,8 @@ def _as_sheets(load: Load, ball: Ball, term: Term, weight: Polynomials) -> Polyn
 
 def _add_inner(load: Load, premises: Premises, ball: Ball, term: Term, whole: Polynomials) -> None:
     """What is no line load has (w, v - v_T)_F <= tau_F |w|_F |||v|||_T."""
-    level, sides = ball.level, term.rows(ball.level)
+    level = ball.level
+    sides = term.rows(ball.level)
     products, missed = _against_potential(ball, whole)
     rest = _as_sheets(load, ball, term, whole)
     _as_cell_means(load, ball, rest.integrals()[0], products)
@@ -210,12 +220,15 @@ def _centred(
     sources u is the regular part, whose integral is that of their singular part, negated.
     ``carried`` has the integrals of b . n on periodic sides, and what they miss.
     """
-    floating, layout = level.floating, level.layout
+    floating = level.floating
+    layout = level.layout
     assert floating is not None
-    cells, sides = Simplices.of_cells(level, {}), np.arange(len(load.sides.coefficients))
+    cells = Simplices.of_cells(level, {})
+    sides = np.arange(len(load.sides.coefficients))
     volume = model.symbols.once("volume", lambda: Density(model.encloser, "", model.stated.volume))
     density = volume.on(cells, degree, Aim(model.encloser.tolerance(level)))
-    revolution, e = density.coefficients, density.deviation
+    revolution = density.coefficients
+    e = density.deviation
 
     def sums(in_cells: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
         on_sides = layout.to_cells(sides, on_sides * layout.side_area(sides))
@@ -233,7 +246,8 @@ def _centred(
         share = floating.sums(e.loose_mean * cells.measure) / volumes
         unsure = (unsure + np.abs(constant) * share) / (1 - share)
         heaviest = polynomials.maximum(revolution, cells.dim, degree) + e.largest
-        size, own = np.abs(floating.spread(constant)), vars(load.cells.deviation)
+        size = np.abs(floating.spread(constant))
+        own = vars(load.cells.deviation)
         sums_of_both = {name: own[name] + size * getattr(e, name) for name in own}
         load.cells.deviation = Deviation(**sums_of_both | {"degree": own["degree"]})
     more = floating.spread(unsure) * heaviest
@@ -265,7 +279,9 @@ def find_load(
         aim: How closely they are enclosed.
         sheet_degree: That of the line loads, if the adjoint takes any.
     """
-    level, dim, owned = primal.level, primal.level.cell.dim, primal.level.layout.owned
+    level = primal.level
+    dim = primal.level.cell.dim
+    owned = primal.level.layout.owned
     through, across = (
         rows(level) if rows else np.zeros(0, int)
         for rows in (functional.through, functional.across)
@@ -319,7 +335,8 @@ class Offset:
 
 def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
     """Integrate a functional's offsets as closely as the enclosures can. Collective."""
-    sums, doubts = np.zeros((4, level.layout.owned)), gap_doubts(level)
+    sums = np.zeros((4, level.layout.owned))
+    doubts = gap_doubts(level)
     aim = Aim(max(_OFFSET_AIM, finest_aim(level)))
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):

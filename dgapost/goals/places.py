@@ -46,7 +46,8 @@ class Place:
 
     def _doubled(self, level: Level) -> np.ndarray:
         """Flag the sides that are one of two in the same spot."""
-        layout, sides = layout_of(level.domain), self.rows(level)
+        layout = layout_of(level.domain)
+        sides = self.rows(level)
         return (layout.twin[sides] != sides) & ~layout.on_seam[sides]
 
     def shares(self) -> list[tuple[float, Rows]]:
@@ -60,7 +61,8 @@ class Place:
 
     def measure(self, level: Level) -> float:
         """Return the volume or the area; for a body of revolution, the whole body's. Collective."""
-        layout, rows = level.layout, self.rows(level)
+        layout = level.layout
+        rows = self.rows(level)
         if not self.on_sides:
             return total(level.comm, layout.volume[rows] * layout.revolution(layout.centre[rows]))
         areas = layout.side_area(rows) * layout.revolution(layout.side_corners(rows).mean(axis=1))
@@ -137,7 +139,8 @@ def outflow_place(model: Model, label: str, name: str | int, first: Level) -> Pl
 
 def single_place(model: Model, goal: Goal, first: Level) -> Place:
     """Return that of ``[goal]``, which takes only Neumann and Robin boundaries."""
-    outline, where = first.layout.outline, DOMAIN
+    outline = first.layout.outline
+    where = DOMAIN
     whole = goal.region is None or (
         goal.region == "default" and not outline.regions.knows("default")
     )

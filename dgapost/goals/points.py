@@ -32,7 +32,8 @@ def _from_green(builder: Builder, psi: Fundamental) -> None:
 
     (f, .) + (value, .)_N + (u, div(K grad .) + div(b .) - c .) - (u, (coefficient + b . n) .)_N
     """
-    data, result = builder.model.physical, builder.functional
+    data = builder.model.physical
+    result = builder.functional
     cells = near(lambda level: level.owned, False, psi.radial)
     sides = near(lambda level: level.layout.boundary_sides, True, psi.radial)
     weight = psi.diffusion + psi.convection + (data.divergence - data.reaction) * psi.value
@@ -65,11 +66,13 @@ def _from_data(
     result: Functional, label: str, model: EnclosedModel, first: Level, star: locate.Star
 ) -> None:
     """Write the value of the Dirichlet data, as all sides at the point give it. Collective."""
-    data_ranges, where = dirichlet_ranges(model, first, star), place(star.point)
+    data_ranges = dirichlet_ranges(model, first, star)
+    where = place(star.point)
     apart = data_ranges.low.max() - data_ranges.high.min()
     if apart > _PLAIN_JUMP * np.abs(data_ranges.value).max():
         raise InputError(f"{label}: the Dirichlet data jump at {where}.")
-    result.constant, result.held = float(data_ranges.value.min()), star.point
+    result.constant = float(data_ranges.value.min())
+    result.held = star.point
     result.half = float(data_ranges.high.max() - data_ranges.low.min())
     if data_ranges.jumps.any() or not (apart <= 0 and np.isfinite(result.half)):
         result.reasons.append(f"the Dirichlet data may jump at the point, near {where}")

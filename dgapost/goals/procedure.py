@@ -166,7 +166,8 @@ class GoalProcedure:
         half: float,
     ) -> Bound:
         """Bound a functional but for its offsets. The weights are enclosed for this ``half``."""
-        level, premises = solution.level, premises_of(solution.level)
+        level = solution.level
+        premises = premises_of(solution.level)
         size = largest(level.comm, np.abs(primal.level.values[primal.terms.s]))
         aim = Aim(self._model.encloser.tolerance(level), allowed=MINOR * half / (size or 1))
         sheets = self._adjoint.sheets
@@ -193,7 +194,8 @@ class GoalProcedure:
         width = math.inf if before is None else before.upper - before.lower
         expected = measure * width / (2 * _EXPECTED_FALL)
         bound = self._weighed(goal, solution, primal, request, expected)
-        rest, exact = bound.half - bound.missed, all(term.density.exact for term in goal.weights)
+        rest = bound.half - bound.missed
+        exact = all(term.density.exact for term in goal.weights)
         if not exact and bound.missed > rest and rest < expected / _SURPRISE:
             closer = self._weighed(goal, solution, primal, request, rest)
             bound = replace(closer, potentials=bound.potentials + closer.potentials)
@@ -223,13 +225,15 @@ class GoalProcedure:
         seen = goal.sign * peak.height - constant
         there = Functional(key, constant=constant, point=peak.at, no_ball=_NO_BOUND, seen=seen)
         bound = self._linear(there, solution, primal, request, None)
-        middle, rival = goal.sign * bound.value, largest(comm, peak.rivals)
+        middle = goal.sign * bound.value
+        rival = largest(comm, peak.rivals)
         low = middle - bound.half
         high = peak.height + abs(middle - peak.height) + bound.half + rival
         shares = bound.shares + rival / 2 * peak.rivals / max(total(comm, peak.rivals), 1e-300)
         doubts = [doubt for doubt in bound.doubts if doubt.reason != _NO_BOUND] + [Doubt(_NO_BOUND)]
         size = largest(comm, np.abs(primal.level.values[primal.terms.s]))
-        value, half = goal.sign * (low + high) / 2, (high - low) / 2
+        value = goal.sign * (low + high) / 2
+        half = (high - low) / 2
         terms = max(bound.terms, size)
         return Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials), peak.at
 

@@ -30,7 +30,8 @@ def step_values(level: Level, sides: np.ndarray) -> np.ndarray:
 
     It is 0 at all other nodes, and at the vertices that have Dirichlet data.
     """
-    layout, facets = level.layout, level.cell.facets
+    layout = level.layout
+    facets = level.cell.facets
     cells, local = layout.split(sides[_wanted(level, sides)[sides] > 0])
     nodes = dolfinx.la.vector(layout.mesh.geometry.index_map())
     nodes.array[layout.nodes[cells[:, None], facets[local]]] = 1
@@ -49,10 +50,13 @@ def missed_step(primal: Ball, dual: Ball, sides: np.ndarray) -> tuple[np.ndarray
 
     That is at the ends of the side, if it has any that are not on a wall. Collective.
     """
-    level, layout = dual.level.joined(primal.level), dual.level.layout
+    level = dual.level.joined(primal.level)
+    layout = dual.level.layout
     seam = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
-    wanted, data = _wanted(level, sides)[seam], primal.terms.data
-    flow, step = ufl.dot(primal.terms.t, data.normal), jump(dual.terms.data.step)
+    wanted = _wanted(level, sides)[seam]
+    data = primal.terms.data
+    flow = ufl.dot(primal.terms.t, data.normal)
+    step = jump(dual.terms.data.step)
     key = "step", primal.terms.t
     program = level.symbols.program(key, lambda: [flow, flow * step, step, step**2])
     flows, made, mean, square = level.over_facets(program, int(program.degree), seam)

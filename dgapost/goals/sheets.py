@@ -28,14 +28,17 @@ class Sheets:
     """
 
     def __init__(self, symbols: Symbols, degree: int, axisymmetric: bool) -> None:
-        self.degree, self._flux_degree = degree - 1 + axisymmetric, degree - 1
+        self.degree = degree - 1 + axisymmetric
+        self._flux_degree = degree - 1
         self.source = symbols.field("sheet source", symbols.element(degree, orthogonal=True))
         self.jumps = flux_symbol(symbols, "sheet flux", degree - 1)
         self._weight = symbols.field("sheet weight", symbols.element(degree, orthogonal=True))
 
     def bind(self, level: Level, coefficients: np.ndarray) -> Level:
         """Return a level with the fields, for orthonormal coefficients on all sides. Collective."""
-        cell, layout, element = level.cell, level.layout, self.source.ufl_element()
+        cell = level.cell
+        layout = level.layout
+        element = self.source.ufl_element()
         sides = np.flatnonzero(coefficients.any(axis=1))
         maps = np.array([to_element(cell, element, tuple(facet)) for facet in cell.facets])
         maps = maps[layout.split(sides)[1], : coefficients.shape[1]]
@@ -43,7 +46,8 @@ class Sheets:
             self._weight, sides, np.einsum("sn,snm->sm", coefficients[sides], maps)
         )
         program = level.symbols.program("sheet weight", lambda: [self._weight])
-        flux, moments = Moments(level, self._flux_degree), np.zeros((layout.owned, element.dim))
+        flux = Moments(level, self._flux_degree)
+        moments = np.zeros((layout.owned, element.dim))
         for points in level.on_sides(2 * element.degree, sides):
             (weight,) = points.run(program)
             flux.add_normal(points, -weight)

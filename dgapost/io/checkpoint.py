@@ -44,7 +44,8 @@ def _stored(arrays: dict[str, np.ndarray], array: np.ndarray) -> Any:
 def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     """Write a step beside the earlier checkpoint, and return its name. Collective."""
     layout = layout_of(step.domain)
-    comm, outline = layout.comm, layout.outline
+    comm = layout.comm
+    outline = layout.outline
     functions = {"solution": step.solution, "indicators": step.estimate.indicators}
     if step._aim is not None:
         functions["goal"] = step._aim
@@ -126,7 +127,8 @@ def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Check
     cells = Cells(*(arrays[name] for name in _CELLS))
     degree = checkpoint.index["outline"].get("curve_degree")
     domain = fitted(_outline(comm, checkpoint), cells, degree)
-    layout, functions = layout_of(domain), {}
+    layout = layout_of(domain)
+    functions = {}
     for name, description in checkpoint.index["functions"].items():
         label = {"solution": "u", "degrees": "degree"}.get(name, "indicators")
         functions[name] = create_function(layout, description, label)
@@ -146,6 +148,7 @@ def load_result(folder: str | os.PathLike[str], *, comm: MPI.Comm | None = None)
     The step has its domain, solution, indicators and history, and can be evaluated at points.
     What needs the problem (``flux``, ``potential``, ``l2_error``) is not available.
     """
-    comm, path = MPI.COMM_WORLD if comm is None else comm, Path(folder)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    path = Path(folder)
     result = on_first(comm, lambda: saved.read_result(path))
     return read_step(comm, result, on_first(comm, lambda: saved.Checkpoint.of(path, result)))

@@ -78,11 +78,13 @@ def read_document(source: str, overrides: Sequence[str]) -> tuple[dict[str, Any]
     path = Path(source)
     named = source.lower().replace("-", "_")
     if not path.is_file() and named in catalogue.names():
-        document, folder = _parse(catalogue.text(named)), Path()
+        document = _parse(catalogue.text(named))
+        folder = Path()
     elif not path.exists() and not path.suffix and len(path.parts) == 1:
         raise InputError(f"no such file, and {unknown('problem', source, catalogue.names())}")
     else:
-        document, folder = _parse(decode(as_utf8(read_bytes(path, MAX_BYTES)))), path.parent
+        document = _parse(decode(as_utf8(read_bytes(path, MAX_BYTES))))
+        folder = path.parent
     for setting in overrides:
         _override(document, setting)
     return document, folder

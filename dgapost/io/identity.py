@@ -70,13 +70,15 @@ def _mesh(first: Layout) -> dict[str, Any]:
 
 def identity(case: Mapping[str, Any]) -> dict[str, Any]:
     """Describe the arguments of ``iterate`` that a problem file gave. Collective."""
-    problem, first = case["problem"], layout_of(case["domain"])
+    problem = case["problem"]
+    first = layout_of(case["domain"])
     equation = _plain(replace(problem, fields={}))
     del equation["fields"], equation["initial"]  # A resumed run does not start again.
     if not equation["point_sources"]:  # Format 1 does not require the key.
         del equation["point_sources"]
     fields = describe_fields(problem.fields, first)
-    method, goal = _plain(case["method"]), case.get("goal")
+    method = _plain(case["method"])
+    goal = case.get("goal")
     if not method["projected_data"]:  # Format 1 does not require the key.
         del method["projected_data"]
     named = {

@@ -44,7 +44,8 @@ def encoded(value: Any, store: Callable[[np.ndarray], Any]) -> Any:
 
 def decoded(kind: Any, plain: Any, fetch: Callable[[Any], np.ndarray], **given: Any) -> Any:
     """Return the value of this type that ``encoded`` wrote. ``given`` has its other fields."""
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    parts = typing.get_args(kind)
     if kind is Reference:
         return reference(plain)
     if kind is np.ndarray:

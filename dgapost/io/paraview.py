@@ -61,12 +61,15 @@ def sample(step: Step, least_order: int = 1) -> Piece:
         basix.LagrangeVariant.equispaced,
     ).points
     order = cell_perm_vtk(layout.mesh.topology.cell_type, len(nodes))
-    nodes, owned = nodes[np.argsort(order)], slice(layout.owned)
-    corners, dofs = layout.corners[owned], cell_dofs(step.solution)[owned]
+    nodes = nodes[np.argsort(order)]
+    owned = slice(layout.owned)
+    corners = layout.corners[owned]
+    dofs = cell_dofs(step.solution)[owned]
     points = np.empty((len(corners), len(nodes), layout.cell.dim))
     values = np.empty((len(corners), len(nodes), *dofs.shape[2:]))
     # VTK's volumes and normals have the sign of a cell's map, so it sees inverted cells mirrored.
-    inverted, geometry = _inverted(corners), scalar_element(layout.cell.coordinate_element)
+    inverted = _inverted(corners)
+    geometry = scalar_element(layout.cell.coordinate_element)
     for cells, rule in (~inverted, Rule(nodes)), (inverted, Rule(_mirrored(nodes))):
         hats = rule.table(geometry)[0]
         points[cells] = hats @ corners[cells] + layout.shifts(np.flatnonzero(cells), hats)
@@ -112,7 +115,8 @@ def _attributes(name: str, array: np.ndarray) -> str:
 
 
 def _write_piece(path: Path, sections: dict[str, dict[str, np.ndarray]]) -> None:
-    points, cells = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
+    points = len(sections["Points"]["Points"])
+    cells = len(sections["Cells"]["types"])
     lines = [_HEADER.format("UnstructuredGrid"), "<UnstructuredGrid>"]
     lines.append(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">')
     offset = 0

@@ -56,7 +56,8 @@ def _table(key: str, value: Any, known: Iterable[str] | None = None) -> dict[str
         raise InputError(f"{key} must be a table, written [{key}], not {value!r}.")
     if known is None:
         return dict(value)
-    known, table = list(known), {}
+    known = list(known)
+    table = {}
     for given, entry in value.items():
         name = given.strip().lower()
         if name not in known:

@@ -74,7 +74,9 @@ class Results:
     def __init__(
         self, comm: MPI.Comm, folder: Path, stated: Mapping[str, Any], *, overwrite: bool
     ) -> None:
-        self.comm, self.folder, self._stated = comm, folder, stated
+        self.comm = comm
+        self.folder = folder
+        self._stated = stated
         self.problem: Any = None
         self._document: dict[str, Any] | None = None
         self._lock = contextlib.ExitStack()
@@ -113,7 +115,8 @@ class Results:
 
     def restore(self) -> Step | None:
         """Return the last finished level of the same problem, if the folder has any level."""
-        comm, folder = self.comm, self.folder
+        comm = self.comm
+        folder = self.folder
         if not self.earlier:
             return None
         result = on_first(comm, lambda: saved.read_result(folder))
@@ -175,7 +178,8 @@ class Results:
 
     def _write(self, document: dict[str, Any], status: str, **more: str) -> None:
         whole = {"format": saved.RESULT_FORMAT, "status": status, **more, **document}
-        folder, comm = self.folder, self.comm
+        folder = self.folder
+        comm = self.comm
         on_first(comm, lambda: write_text(folder / "result.json", json.dumps(whole, indent=1)))
         self._document = document
         on_first(comm, lambda: write_text(folder / "history.csv", _csv(document["levels"])))

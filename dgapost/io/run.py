@@ -50,10 +50,12 @@ class _Console:
     """Prints on rank 0. Notes go to standard error, each once, even when quiet."""
 
     def __init__(self, comm: MPI.Comm, quiet: bool) -> None:
-        self._speaks, self._quiet = comm.rank == 0, quiet
+        self._speaks = comm.rank == 0
+        self._quiet = quiet
         self._noted: set[str] = set()
         self._earlier: set[str] = set()
-        self._shown, self._heading = 0, ""
+        self._shown = 0
+        self._heading = ""
 
     def say(self, text: str) -> None:
         if self._speaks and not self._quiet:
@@ -71,7 +73,8 @@ class _Console:
                 self.note(note, f" (level {step.level})")
         self._earlier |= {_PLACE.sub("", note) for note in step.notes}
         if not self._shown:
-            method, estimator = step.settings["method"], step.settings["estimator"]["name"]
+            method = step.settings["method"]
+            estimator = step.settings["estimator"]["name"]
             self.say(f"{method['name']} of degree {method['degree']}, estimator {estimator}")
         for level in step.history[self._shown :]:
             if (heading := table.heading(level, step.settings)) != self._heading:

@@ -30,7 +30,8 @@ def before_abort(task: Callable[[str], int]) -> Iterator[None]:
 
 
 def _all_arrive(comm: Any) -> bool:
-    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + PATIENCE
     while not request.Test():
         if time.monotonic() > deadline:
             return False
@@ -56,7 +57,8 @@ def guarded(comm: Any, what: str) -> Iterator[None]:
     If only some ranks fail, the others wait inside MPI, where nothing reaches them. The job is
     then aborted.
     """
-    aside, message = comm.Dup(), f"{what} ran out of memory."
+    aside = comm.Dup()
+    message = f"{what} ran out of memory."
     try:
         yield
     except Exception as error:

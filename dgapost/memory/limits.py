@@ -67,7 +67,8 @@ def _cgroup_folders() -> Iterator[tuple[str, Path]]:
             groups["cgroup" if controllers else "cgroup2"] = Path(path)
     for line in (PROC / "mountinfo").read_text(errors="replace").splitlines():
         mount, _, system = line.partition(" - ")
-        kind, (root, point) = system.partition(" ")[0], mount.split()[3:5]
+        kind = system.partition(" ")[0]
+        root, point = mount.split()[3:5]
         # A container may have only its own part of the hierarchy mounted.
         if kind in groups and groups[kind].is_relative_to(root):
             inner = groups[kind].relative_to(root)
@@ -121,7 +122,9 @@ def shortage(comm: Any, need: float) -> str:
             users.setdefault(key, []).append((pool, max(their_need, held), held))
     short = []
     for shares in users.values():
-        pool, needed, held = shares[0][0], sum(s[1] for s in shares), sum(s[2] for s in shares)
+        pool = shares[0][0]
+        needed = sum(s[1] for s in shares)
+        held = sum(s[2] for s in shares)
         room = pool.size if pool.whole else held + max(pool.size, 0)
         if needed > room:
             ranks = f" for {len(shares)} rank{'s' * (len(shares) > 1)}" * (comm.size > 1)

@@ -69,21 +69,27 @@ def _number_vertices(
     comm: MPI.Comm, cell: Reference, names: np.ndarray, corners: np.ndarray, near: np.ndarray | None
 ) -> tuple[np.ndarray, _Vertices]:
     """Return the cells' local vertex numbers. The lowest rank that has a vertex owns it."""
-    keys, points = names.ravel(), corners.reshape(-1, corners.shape[2])
+    keys = names.ravel()
+    points = corners.reshape(-1, corners.shape[2])
     local, first, clash = _merge(keys, points)
-    local, keys, points = local.reshape(names.shape), keys[first], points.take(first, axis=0)
+    local = local.reshape(names.shape)
+    keys = keys[first]
+    points = points.take(first, axis=0)
     rim = _rim(cell, names, local, len(keys)) if comm.size > 1 else np.zeros(0, int)
     if near is None:
         near = ranks_that_share(comm, keys[rim])
     rows, ranks = matches(comm, near, keys[rim])
-    rows, route = rim[rows], Route(comm, ranks)
+    rows = rim[rows]
+    route = Route(comm, ranks)
     remote_clash = not np.array_equal(route.send(points[rows]), points[rows])
     if anywhere(comm, clash or remote_clash):
         raise SolveError("two vertices drew the same 64-bit key. Renumber the mesh's nodes.")
-    owners, shared = np.full(len(keys), comm.rank, np.int32), np.zeros(len(keys), bool)
+    owners = np.full(len(keys), comm.rank, np.int32)
+    shared = np.zeros(len(keys), bool)
     np.minimum.at(owners, rows, ranks)
     shared[rows] = True
-    owned, from_owner = owners == comm.rank, ranks == owners[rows]
+    owned = owners == comm.rank
+    from_owner = ranks == owners[rows]
     numbers = offset(comm, int(owned.sum())) + np.cumsum(owned) - 1
     numbers[rows[from_owner]] = route.send(numbers[rows])[from_owner]
     order = np.concatenate([np.flatnonzero(owned), np.flatnonzero(~owned)])
@@ -188,7 +194,9 @@ def _mesh(
         return table, _index_map(comm, count, items.numbers[count:], items.owners[count:])
 
     cell_vertices, vertex_map = with_ghosts(*numbered, _places(cells, periodic))
-    nodes, cell_nodes, node_map = numbered[1], cell_vertices, vertex_map
+    nodes = numbered[1]
+    cell_nodes = cell_vertices
+    node_map = vertex_map
     if periodic:
         names = node_keys(cells.keys, cells.corners)
         owned, nodes = _number_vertices(comm, cell, names, cells.corners, numbered[1].near)

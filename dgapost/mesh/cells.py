@@ -74,7 +74,8 @@ class Cells:
     def first(keys: np.ndarray, *arrays: np.ndarray) -> "Cells":
         """Return the cells of a first mesh, from the arrays up to ``piece``."""
         corners, label, facet_labels, piece = arrays
-        path, bulge = np.ones(len(keys), np.int32), np.zeros((len(keys), 0, corners.shape[2]))
+        path = np.ones(len(keys), np.int32)
+        bulge = np.zeros((len(keys), 0, corners.shape[2]))
         return Cells(keys, corners, label, facet_labels, piece, cell_keys(keys), path, bulge)
 
     @property

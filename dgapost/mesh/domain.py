@@ -140,7 +140,8 @@ class Layout:
         library.load(self.comm)
         if mesh is None:
             mesh, near = build_mesh(self.comm, self.cell, cells, bool(outline.seams), near)
-        self.mesh, self.near = mesh, near
+        self.mesh = mesh
+        self.near = near
         self.cell_map = self.mesh.topology.index_map(self.cell.dim)
         self.count = self.owned + self.cell_map.num_ghosts
         self.nodes = self.mesh.geometry.dofmaps[0]
@@ -154,7 +155,9 @@ class Layout:
         self.bends = self._bends()
 
     def _bends(self) -> Bends | None:
-        outline, cell, bulge = self.outline, self.cell, self.cells.bulge
+        outline = self.outline
+        cell = self.cell
+        bulge = self.cells.bulge
         if not cell.simplex or not (outline.curves or bulge.shape[1]):
             return None
         degree = max(outline.curve_degree, basis_of(bulge, cell.dim).degree)
@@ -205,7 +208,8 @@ class Layout:
 
     def sway(self, sides: np.ndarray) -> np.ndarray:
         """Bound how far the map moves the points of some sides."""
-        sway, (cells, facets) = np.zeros(len(sides)), self.split(sides)
+        sway = np.zeros(len(sides))
+        cells, facets = self.split(sides)
         for facet, vertices in enumerate(self.cell.facets.tolist()):
             if self.bends is not None:
                 sway[facets == facet] = self.bends.sway(cells[facets == facet], tuple(vertices))

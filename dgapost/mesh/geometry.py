@@ -109,7 +109,8 @@ def facet_frame(
 
 def degenerate(corners: np.ndarray) -> np.ndarray:
     """Flag the cells whose measure is lost in the round-off of their coordinates."""
-    size, dim = diameter(corners), corners.shape[2]
+    size = diameter(corners)
+    dim = corners.shape[2]
     reach = np.abs(corners).max(axis=(1, 2), initial=0)
     least = volume(corners)
     if corners.shape[1:] == (4, 2):  # One that is not convex has a map that folds.

@@ -30,7 +30,8 @@ _FURTHEST = 1e-3
 
 def nearest(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return each simplex's nearest point. That is the projection onto one of its faces."""
-    best, nearest = np.full(len(corners), np.inf), np.zeros((len(corners), len(x)))
+    best = np.full(len(corners), np.inf)
+    nearest = np.zeros((len(corners), len(x)))
     for size in range(1, corners.shape[1] + 1):
         for face in itertools.combinations(range(corners.shape[1]), size):
             first = corners[:, face[0]]
@@ -39,7 +40,8 @@ def nearest(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
             points = first + np.einsum("ce,cei->ci", shares, edges)
             squares = geometry.squared_length(points - x)
             better = (shares >= 0).all(axis=1) & (shares.sum(axis=1) <= 1) & (squares < best)
-            best[better], nearest[better] = squares[better], points[better]
+            best[better] = squares[better]
+            nearest[better] = points[better]
     return nearest
 
 
@@ -129,7 +131,8 @@ def noise_of(layout: Layout) -> float:
 
 def _stars(layout: Layout, x: np.ndarray) -> tuple[Star, Star]:
     """Return the owned cells that hold a point to round-off, and those near it. Collective."""
-    corners, gaps = layout.corners[: layout.owned], cell_gaps(layout)
+    corners = layout.corners[: layout.owned]
+    gaps = cell_gaps(layout)
     reach = np.abs(layout.box).max(axis=0)
     near = star(corners, x, NEAR * reach.max() + gaps, layout.bends)
     # Neither a large coordinate along a facet nor a distant part of the mesh blurs the facet.
@@ -153,7 +156,8 @@ def is_distinct(layout: Layout, x: np.ndarray) -> bool:
     Only then do their solid angles add up. At the rim of that distance, some take the point for
     a vertex and others do not. Collective.
     """
-    comm, keys = layout.comm, layout.cells.keys
+    comm = layout.comm
+    keys = layout.cells.keys
     found = star(layout.corners[: layout.owned], x, noise_of(layout), layout.bends)
     own = {frozenset(keys[row, ~on].tolist()) for row, on in zip(found.rows, found.active)}
     entities = set().union(*comm.allgather(own))
@@ -162,7 +166,8 @@ def is_distinct(layout: Layout, x: np.ndarray) -> bool:
     vertices = np.array(list(entities.pop()), keys.dtype)
     around = np.isin(keys, vertices).sum(axis=1) == len(vertices)
     missed = np.setdiff1d(sides_at(layout, found), sides_at(layout, owned_star(layout, x)))
-    cells, across = layout.split(missed)[0], layout.split(layout.twin[missed])[0]
+    cells = layout.split(missed)[0]
+    across = layout.split(layout.twin[missed])[0]
     walls = (cells == across) | (layout.label[cells] != layout.label[across])
     return total(comm, around) == total(comm, len(found.rows)) and not anywhere(comm, walls)
 
@@ -220,7 +225,8 @@ def _closest(layout: Layout, x: np.ndarray, slack: float) -> tuple[float, list[f
         points = nearest(corners[rows], x)
     else:
         near = star(corners, x, slack, layout.bends)
-        rows, shares = near.rows, np.maximum(near.barycentric, 0)[:, None]
+        rows = near.rows
+        shares = np.maximum(near.barycentric, 0)[:, None]
         points = layout.places(rows, shares / shares.sum(axis=2, keepdims=True))[:, 0]
     gaps = np.sqrt(geometry.squared_length(points - x))
     thickness = layout.volume[rows] / layout.diameter[rows] ** (layout.cell.dim - 1)
@@ -236,7 +242,8 @@ def placed_point(layout: Layout, key: str, given: Any) -> tuple[np.ndarray, list
     arithmetic left there stands for the vertex, or else the point of the boundary, beside it. One
     that the digits of the mesh file may have left there is moved too, but nothing is proven.
     """
-    comm, x = layout.comm, _coordinates(layout, key, given)
+    comm = layout.comm
+    x = _coordinates(layout, key, given)
     if anywhere(comm, len(_stars(layout, x)[0].rows) > 0):
         return x, []
     extent = layout.extent

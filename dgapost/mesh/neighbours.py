@@ -24,7 +24,9 @@ def ranks_that_share(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
     route = Route(comm, keys % np.uint64(comm.size))
     keys = route.send(keys)
     order = np.argsort(keys)
-    keys, ranks, pairs = keys[order], route.senders()[order], [np.zeros((0, 2), int)]
+    keys = keys[order]
+    ranks = route.senders()[order]
+    pairs = [np.zeros((0, 2), int)]
     while (same := keys[len(pairs) :] == keys[: -len(pairs)]).any():
         pairs.append(np.column_stack([ranks[len(pairs) :], ranks[: -len(pairs)]])[same])
     distinct = np.unique(np.concatenate(pairs), axis=0)

@@ -61,7 +61,8 @@ class BlockMatrix:
 
     def entries(self, system: System) -> Any:
         """Return a PETSc matrix that holds the entries."""
-        layout, cells = self.layout, np.arange(self.layout.owned)[:, None]
+        layout = self.layout
+        cells = np.arange(self.layout.owned)[:, None]
         numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
         across = np.where(self.neighbours == cells, -1, numbers[self.neighbours])
         blocked = system.from_rows(np.hstack([numbers[cells], across]), self.blocks, layout.owned)

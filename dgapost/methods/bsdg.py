@@ -43,7 +43,8 @@ class BubbleStabilized(Scheme):
         return condition.coefficient * self.u - condition.value
 
     def _notes(self, level: Level) -> tuple[str, ...]:
-        spectrum, layout = level.spectrum, level.layout
+        spectrum = level.spectrum
+        layout = level.layout
         message = "equation.diffusion: bsdg needs a scalar that is constant on each cell ({where})."
         varies = spectrum.largest > (1 + _SAME) * spectrum.smallest
         require(level.comm, varies, layout.centre, message)
@@ -56,7 +57,8 @@ class BubbleStabilized(Scheme):
 
     def _unknowns(self, level: Level, values: np.ndarray) -> np.ndarray:
         """Return the unknowns that match a quadratic at the corners and the centre of each cell."""
-        layout, owned = level.layout, slice(level.layout.owned)
+        layout = level.layout
+        owned = slice(level.layout.owned)
         offset = (layout.corners - layout.centre[:, None])[owned]
         bubble = squared_length(offset) / layout.diameter[owned, None] ** 2
         corners = values[:, : offset.shape[1]]
@@ -66,7 +68,9 @@ class BubbleStabilized(Scheme):
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
-        data, space, notes = self.data, self.symbols.space(self._element), self._notes(level)
+        data = self.data
+        space = self.symbols.space(self._element)
+        notes = self._notes(level)
         u = forms.enrich(data, *ufl.TrialFunctions(space))
         v = forms.enrich(data, *ufl.TestFunctions(space))
         system = discontinuous.Forms(

@@ -29,12 +29,14 @@ class Conforming(Scheme):
 
     def _bilinear(self) -> ufl.Form:
         space = self.u.ufl_function_space()
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
         return forms.bilinear(self.data, u, v, self.measures(self.operator_quadrature))
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
-        space, element = self.u.ufl_function_space(), self.u.ufl_element()
+        space = self.u.ufl_function_space()
+        element = self.u.ufl_element()
         function = dolfinx.fem.Function(level.space(element), name="u")
         nodes = dirichlet_nodes(self.model, level, element)
         function.x.array[nodes.dofs] = nodes.values
@@ -68,7 +70,8 @@ class Conforming(Scheme):
 
 def residual_functional(scheme: Approximation) -> Functional:
     """Return the residual of a continuous function, less any convection."""
-    data, program = scheme.data, scheme.model.program
+    data = scheme.data
+    program = scheme.model.program
     cells = program("cell residual", *forms.cell_residual(data, scheme.u))
     densities = forms.side_residuals(data, scheme.u)
     sides = {part: program(("side residual", part), densities[part]) for part in densities}

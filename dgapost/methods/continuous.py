@@ -57,7 +57,8 @@ def set_operator(
     system.matrix = hierarchy.continuous_matrix(system, level, element, tensors, held)
     system.multigrid = cheap
     if system.width == 1:
-        system.sturdy, system.flat = sturdy, metric.flat
+        system.sturdy = sturdy
+        system.flat = metric.flat
 
 
 def solve(
@@ -76,8 +77,10 @@ def solve(
     ``forms`` builds the bilinear and the linear form. ``request.guess`` is (owned cell, dof).
     If the bilinear form has terms on interior facets, ``on_facets`` must hold them.
     """
-    space, x = function.function_space, function.x.array
-    element, given = space.ufl_element(), x[fixed]
+    space = function.function_space
+    x = function.x.array
+    element = space.ufl_element()
+    given = x[fixed]
     dofs, _, owned = numbering(space, level.layout.owned)
     tensors = level.assemble((element, "bilinear"), forms[0], (CELLS, BOUNDARY))
     loads = level.assemble((element, "linear"), forms[1])

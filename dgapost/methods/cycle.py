@@ -30,7 +30,9 @@ class Cycle:
         flowing: np.ndarray,
         interpolation: Any,
     ) -> None:
-        self._matrix, self._order, self._interpolation = matrix, order, interpolation
+        self._matrix = matrix
+        self._order = order
+        self._interpolation = interpolation
         self._inverses = matrix.blocks[:, 0].copy()
         library.call("invert", matrix.size, len(order), self._inverses)
         across = matrix.neighbours
@@ -48,7 +50,8 @@ class Cycle:
 
     def apply(self, _: Any, load: Any, result: Any) -> None:
         """Set ``result`` to an approximate solution for ``load``."""
-        matrix, b = self._matrix, load.array_r
+        matrix = self._matrix
+        b = load.array_r
         matrix.x.array[:] = 0
         self._sweep(b, False)
         if self._interpolation is not None:

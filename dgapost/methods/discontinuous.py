@@ -44,7 +44,8 @@ class Forms:
 
 def downwind(scheme: Scheme, level: Level) -> np.ndarray:
     """Order the owned cells along the flow, so that one sweep solves pure transport."""
-    layout, program = level.layout, scheme.model.program("flow", scheme.data.normal_velocity)
+    layout = level.layout
+    program = scheme.model.program("flow", scheme.data.normal_velocity)
     upstream = np.where(layout.neighbours < layout.owned, layout.neighbours, -1)
     for facet in range(upstream.shape[1]):
         flow = np.concatenate([p.run(program)[0][0] for p in level.on_facet(0, facet)])
@@ -58,7 +59,8 @@ def downwind(scheme: Scheme, level: Level) -> np.ndarray:
 def _levels(
     scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix, system: System
 ) -> Hierarchy:
-    rows, degree = np.arange(len(matrix.owned)).reshape(-1, matrix.size), scheme.method.degree
+    rows = np.arange(len(matrix.owned)).reshape(-1, matrix.size)
+    degree = scheme.method.degree
     return hierarchy.continuous_levels(
         system, level, degree, forms.table, (rows, rows.size), matrix.tensors, None
     )
@@ -104,7 +106,8 @@ def set_operator(
     system: System, scheme: Scheme, level: Level, forms: Forms, matrix: BlockMatrix
 ) -> None:
     """Give a system its matrix and, on a matching mesh, its preconditioners. Collective."""
-    system.matrix, system.entries = matrix.shell(system), matrix.entries
+    system.matrix = matrix.shell(system)
+    system.entries = matrix.entries
     if level.layout.hanging:
         return
     system.multigrid = functools.partial(_multigrid, scheme, level, forms, matrix)

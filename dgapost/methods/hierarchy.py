@@ -66,7 +66,9 @@ def continuous_levels(
         tensors: The cells' matrices in the finer space.
         held: Flags for the (owned cell, dof) that the space leaves out, or None.
     """
-    element, cells, (rows, count) = level.symbols.continuous(degree), len(tensors), fine
+    element = level.symbols.continuous(degree)
+    cells = len(tensors)
+    rows, count = fine
     _, numbers, owned = numbering(level.space(element), cells, system.width)
     table = np.kron(table, np.eye(system.width))
     size = table.shape[1]

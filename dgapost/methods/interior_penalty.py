@@ -38,8 +38,10 @@ class InteriorPenalty(Scheme):
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
-        space, element = self.u.ufl_function_space(), self.u.ufl_element()
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        space = self.u.ufl_function_space()
+        element = self.u.ufl_element()
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
         data = self.data
         if self.method.projected_data:
             level, data = self.project_data(level)

@@ -37,12 +37,17 @@ class Metric:
     """The owned cells of a level. Without a model, K is taken for a scalar. All is collective."""
 
     def __init__(self, level: Level, model: Model | None) -> None:
-        self._level, self._model, layout = level, model, level.layout
-        self._centre, self._corners = layout.centre[: layout.owned], layout.corners[: layout.owned]
+        self._level = level
+        self._model = model
+        layout = level.layout
+        self._centre = layout.centre[: layout.owned]
+        self._corners = layout.corners[: layout.owned]
 
     def _diffusion_at(self, cells: np.ndarray) -> np.ndarray:
         """Return K over its trace: (cell, row, column)."""
-        level, model, identity = self._level, self._model, np.eye(self._level.cell.dim)
+        level = self._level
+        model = self._model
+        identity = np.eye(self._level.cell.dim)
         if model is None or not model.data.diffusive or not model.data.diffusion.ufl_shape:
             return np.tile(identity / len(identity), (len(cells), 1, 1))
         program = model.program("diffusion", model.data.diffusion)
@@ -93,7 +98,8 @@ class Metric:
         Returns:
             The box of each cell, and the rank that is to work on each box.
         """
-        comm, box = self._level.comm, np.zeros(len(self._centre), int)
+        comm = self._level.comm
+        box = np.zeros(len(self._centre), int)
         sizes = np.array([self._level.layout.total], float)
         while True:
             offset, variances, axes = self._axes(box, sizes)
@@ -104,13 +110,15 @@ class Metric:
             counts = self._sums(halves, 2 * len(sizes), np.ones(len(box)))
             if np.count_nonzero(counts) == len(sizes):
                 break
-            box, sizes = (np.cumsum(counts > 0) - 1)[halves], counts[counts > 0]
+            box = (np.cumsum(counts > 0) - 1)[halves]
+            sizes = counts[counts > 0]
         homes = self._sums(box, len(sizes), np.full(len(box), comm.rank)) / sizes
         return box, np.argsort(np.argsort(homes, kind="stable")) * comm.size // len(sizes)
 
     def in_cell_lengths(self, points: np.ndarray) -> np.ndarray:
         """Return coordinates along the mesh's principal axes, in units of a typical cell length."""
-        box, sizes = np.zeros(len(self._centre), int), np.array([self._level.layout.total], float)
+        box = np.zeros(len(self._centre), int)
+        sizes = np.array([self._level.layout.total], float)
         axes = self._axes(box, sizes)[2][0]
         logs = np.column_stack([self._log_widths(np.tile(a, (len(box), 1))) for a in axes.T])
         return points @ axes / (2 * np.exp(self._sums(box, 1, logs).max() / sizes))

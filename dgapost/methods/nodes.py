@@ -54,7 +54,9 @@ class _ExactPoints(Points):
     def _coefficient(self, symbol: Any, at: tuple[int, ...], derivative: tuple[int, ...]) -> Any:
         if symbol not in self._hosts or derivative:
             return super()._coefficient(symbol, at, derivative)
-        hosts, dim, size = self._hosts[symbol], self.layout.cell.dim, self.rule.size
+        hosts = self._hosts[symbol]
+        dim = self.layout.cell.dim
+        size = self.rule.size
         reference = self.rule.points[self.variants].reshape(-1, 1, dim)
         located = hosts.split(self.cells.repeat(size), reference)[2]
         values = hosts.values(located, np.transpose(self.x).reshape(-1, 1, dim))
@@ -68,8 +70,10 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
     rule = level.symbols.once(
         ("nodes", element), lambda: Rule(element.basix_element.points[closure])
     )
-    dof_parts, value_parts = [np.zeros(0, np.int32)], [np.zeros(0)]
-    side_parts, size = [np.zeros(0, int)], 0.0
+    dof_parts = [np.zeros(0, np.int32)]
+    value_parts = [np.zeros(0)]
+    side_parts = [np.zeros(0, int)]
+    size = 0.0
     hosts = model.coefficients.hosts(level.layout) if level.cell.simplex else {}
     for condition in model.data.dirichlet:
         cells, facets = level.layout.split(level.sides[condition.part])
@@ -82,7 +86,8 @@ def dirichlet_nodes(model: Model, level: Level, element: Any) -> DirichletNodes:
         size = np.abs(inside[np.isfinite(inside)]).max(initial=size)
         side_parts.append(level.sides[condition.part])
         dof_parts.append(space.dofmap.list[cells[:, None], closure[facets]].ravel())
-    dofs, values = np.concatenate(dof_parts), np.concatenate(value_parts)
+    dofs = np.concatenate(dof_parts)
+    values = np.concatenate(value_parts)
     counts = node_sums(space, dofs, np.ones(len(dofs)))
     means = node_sums(space, dofs, values) / np.maximum(counts, 1)
     fixed = np.flatnonzero(counts).astype(np.int32)
@@ -101,7 +106,8 @@ def _on_facets(level: Level, sides: np.ndarray, points: Points, x: np.ndarray) -
     take on the whole side. A curved side has the point's coordinates on its straight version.
     """
     layout = level.layout
-    corners, normals = layout.side_corners(sides), layout.normals[sides]
+    corners = layout.side_corners(sides)
+    normals = layout.normals[sides]
     places = np.tile(x, (len(sides), 1))
     if level.bent is not None:
         places = np.where(level.bent[points.cells, None], np.concatenate(points.x).T, places)
@@ -125,7 +131,8 @@ def _input(points: Points, coordinates: list[Rounded], leaf: Leaf) -> Rounded:
 
 def dirichlet_ranges(model: Model, level: Level, star: locate.Star) -> Rounded:
     """Return the data of all Dirichlet sides on which a point lies, on all ranks. Collective."""
-    hosts, data_ranges = model.coefficients.hosts(level.layout), [np.zeros((4, 0))]
+    hosts = model.coefficients.hosts(level.layout)
+    data_ranges = [np.zeros((4, 0))]
     for condition in model.stated.dirichlet:
         sides = np.intersect1d(locate.sides_at(level.layout, star), level.sides[condition.part])
         cells, facets = level.layout.split(sides)

@@ -72,7 +72,8 @@ class Method:
                 raise InputError(f"method.penalty does not apply to {values['name']}.")
             values["penalty"] = real("method.penalty", self.penalty, above=0)
         if self.quadrature_degree is not None:
-            key, least = "method.quadrature_degree", 2 * values["degree"]
+            key = "method.quadrature_degree"
+            least = 2 * values["degree"]
             values["quadrature_degree"] = whole(
                 key, self.quadrature_degree, least, _HIGHEST_QUADRATURE
             )
@@ -158,9 +159,11 @@ class Approximation:
     """
 
     def __init__(self, method: Method, model: Model, element: Any) -> None:
-        self.method, self.model = method, model
+        self.method = method
+        self.model = model
         self.traits = traits_of(method)
-        self.data, self.symbols = model.data, model.symbols
+        self.data = model.data
+        self.symbols = model.symbols
         self.degree = element.embedded_subdegree
         self.u = self.symbols.field("u", element)
         self.cell_degree: Any = self.degree

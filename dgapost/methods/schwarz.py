@@ -48,14 +48,17 @@ class _Balanced:
     def __init__(
         self, system: System, matrix: Any, interpolations: Sequence[Any], boxes: Any, coarse: Any
     ) -> None:
-        self._matrix, self._interpolations = matrix, interpolations
-        self._boxes, self._coarse = boxes, coarse
+        self._matrix = matrix
+        self._interpolations = interpolations
+        self._boxes = boxes
+        self._coarse = coarse
         spaces = matrix, *interpolations
         self._loads, self._steps = ([system.keep(m.createVecRight()) for m in spaces] for _ in "ab")
 
     def apply(self, _: Any, load: Any, result: Any) -> None:
         """Set ``result`` to an approximate solution for ``load``."""
-        loads, steps = self._loads, self._steps
+        loads = self._loads
+        steps = self._steps
         result.set(0)
         for solver, maps in (
             (self._coarse, self._interpolations),
@@ -77,7 +80,8 @@ def _subdomains(system: System, metric: Metric, numbers: np.ndarray, total: int)
     most = max(BOX, total / (_BOXES * system.comm.size))
     box, ranks = metric.boxes(most * system.comm.allreduce(len(numbers)) / total)
     route = Route(system.comm, ranks[box])
-    box, numbers = route.send(box), route.send(numbers)
+    box = route.send(box)
+    numbers = route.send(numbers)
     order = np.argsort(box, kind="stable")
     groups = np.split(numbers[order], np.flatnonzero(np.diff(box[order])) + 1)
     # PETSc asks for a subdomain on each rank, and a further one does no harm.
@@ -92,14 +96,18 @@ def grid_level(
 
     Algebraic coarsening would not do: on flat cells only very smooth functions have little energy.
     """
-    comm, x = system.comm, metric.in_cell_lengths(points)
-    low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+    comm = system.comm
+    x = metric.in_cell_lengths(points)
+    low = x.min(axis=0, initial=np.inf)
+    high = x.max(axis=0, initial=-np.inf)
     comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
     comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
-    spacing, extent = SPACING, np.maximum(high - low, _NO_EXTENT)
+    spacing = SPACING
+    extent = np.maximum(high - low, _NO_EXTENT)
     while np.prod((steps := np.ceil(extent / spacing)) + 1) > _GRID_NODES:
         spacing *= _WIDER
-    x, shape = (x - low) / extent * steps, tuple(steps.astype(int) + 1)
+    x = (x - low) / extent * steps
+    shape = tuple(steps.astype(int) + 1)
     corners = np.array(list(itertools.product((0, 1), repeat=system.dim)))
     nodes = np.minimum(np.floor(x), steps - 1)[:, None] + corners
     weights = (1 - np.abs(x[:, None] - nodes)).prod(axis=2) * np.reshape(free, (-1, 1))

@@ -53,7 +53,8 @@ class Kept:
 
     def release(self, error: BaseException | None = None) -> None:
         """Destroy the system. Collective."""
-        system, self.system = self.system, None
+        system = self.system
+        self.system = None
         if system is not None:
             system.close(error)
 
@@ -101,7 +102,8 @@ class Report:
 
 def _with_defaults(options: dict[str, Any], system: System) -> dict[str, Any]:
     """Complete the user's options. The default is a factorisation."""
-    symmetric, definite = system.symmetric, system.definite
+    symmetric = system.symmetric
+    definite = system.definite
     if options.get("pc_type", "lu") not in ("lu", "cholesky"):
         return {
             "ksp_type": "cg" if symmetric and definite else "gmres",
@@ -119,7 +121,9 @@ def _krylov(
     system: System, options: Mapping[str, Any], prepare: Callable[[Any], None] | None, solver: Any
 ) -> Iterator[None]:
     """Configure a solver, unless it is already, and leave PETSc's options as they were."""
-    database, alone, failed = PETSc.Options(_PREFIX), False, True
+    database = PETSc.Options(_PREFIX)
+    alone = False
+    failed = True
     try:
         for key, value in options.items():
             database[key] = value
@@ -168,7 +172,8 @@ def _verify(system: System, solver: Any, right: Any, solution: Any, strict: bool
     residual = system.keep(right.duplicate())
     system.matrix.mult(solution, residual)
     residual.axpy(-1, right)
-    left, load = residual.norm(), right.norm()
+    left = residual.norm()
+    load = right.norm()
     solved = np.isfinite(left)
     if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # No tolerance was tested.
         scale = system.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
@@ -197,11 +202,13 @@ def _run(
     strict: bool,
 ) -> tuple[np.ndarray, Report]:
     """Solve. ``strict`` checks the true residual, where the method's own may mislead."""
-    solution, solver = system.keep(right.duplicate()), PETSc.KSP().create(system.comm)
+    solution = system.keep(right.duplicate())
+    solver = PETSc.KSP().create(system.comm)
     with _krylov(system, options, prepare, solver):
         solver.solve(right, solution)
         _verify(system, solver, right, solution, strict)
-        pc, iterations = solver.getPC(), solver.getIterationNumber()
+        pc = solver.getPC()
+        iterations = solver.getIterationNumber()
         report = Report({"ksp": solver.getType(), "pc": pc.getType(), "iterations": iterations})
         if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
             report.indefinite = pc.getFactorMatrix().getMumpsInfog(_MUMPS_NEGATIVE_PIVOTS) > 0
@@ -223,7 +230,8 @@ def _run(
 
 
 def _as_given(system: System, given: dict[str, Any]) -> tuple[np.ndarray, Report]:
-    options, matrix = _with_defaults(given, system), system.fill()
+    options = _with_defaults(given, system)
+    matrix = system.fill()
     if options["pc_type"] not in ("lu", "cholesky", "pbjacobi"):
         matrix.setBlockSize(1)  # A cell's unknowns are not the components of a vector.
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
@@ -236,7 +244,8 @@ def _iterate(
     system: System, given: dict[str, Any], request: Request, build: Callable[[System], Multigrid]
 ) -> tuple[np.ndarray, Report]:
     """Solve for the correction to the guess, so that the tolerance is relative to its error."""
-    (options, attach), right = build(system), system.vector(system.load)
+    options, attach = build(system)
+    right = system.vector(system.load)
     if request.guess is not None:
         system.matrix.mult(system.vector(request.guess), right)
         right.array[:] = system.load - right.array_r
@@ -299,7 +308,8 @@ def solve(system: System, request: Request) -> tuple[np.ndarray, Report]:
         return again
     if request.kept is not None:
         request.kept.system, system.held = system, True
-    given, suitable = user_options(request.options), krylov_methods(system)
+    given = user_options(request.options)
+    suitable = krylov_methods(system)
     method = given.get("ksp_type", suitable[0])
     unsuited = f"solver.ksp_type: {method} does not go with multigrid on this problem and method."
     instead = f"Use one of {', '.join(suitable)}."

@@ -35,12 +35,14 @@ def numbering(space: Any, cells: int, width: int = 1) -> tuple[np.ndarray, np.nd
 
     The space is scalar, and each of its nodes has ``width`` unknowns.
     """
-    dofs, index_map = space.dofmap.list[:cells], space.dofmap.index_map
+    dofs = space.dofmap.list[:cells]
+    index_map = space.dofmap.index_map
     require_numbers(width * index_map.size_global)
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     numbers = numbers.astype(PETSc.IntType)[dofs]
     if width > 1:
-        dofs, numbers = _widened(dofs, width), _widened(numbers, width)
+        dofs = _widened(dofs, width)
+        numbers = _widened(numbers, width)
     return dofs, numbers, width * index_map.size_local
 
 
@@ -124,7 +126,8 @@ class System:
     def fill(self) -> Any:
         """Replace a shell by the matrix with its entries, and return that."""
         if self.entries is not None:
-            self.matrix, self.entries = self.entries(self), None
+            self.matrix = self.entries(self)
+            self.entries = None
         return self.matrix
 
     def from_rows(self, columns: np.ndarray, entries: np.ndarray, width: int) -> Any:
@@ -132,7 +135,8 @@ class System:
 
         The entries are numbers or square blocks. A negative column is skipped.
         """
-        (count, length), size = columns.shape, entries.shape[2] if entries.ndim == 4 else 1
+        count, length = columns.shape
+        size = entries.shape[2] if entries.ndim == 4 else 1
         firsts = offsets(self.comm, width)
         require_numbers(size * int(firsts[-1]))
         first = firsts[self.comm.rank]
@@ -140,7 +144,8 @@ class System:
         room = [
             (flags @ np.ones(length, PETSc.IntType)) for flags in (here, (columns >= 0) & ~here)
         ]
-        sizes, matrix = ((count * size, None), (width * size, None)), self.keep(PETSc.Mat())
+        sizes = ((count * size, None), (width * size, None))
+        matrix = self.keep(PETSc.Mat())
         if entries.ndim == 4:
             matrix.createBAIJ(sizes, size, room if count else (0, 0), comm=self.comm)
         else:
@@ -158,7 +163,8 @@ class System:
         A ``held`` unknown, flagged as (cell, dof), gets only a 1 on the diagonal from each cell.
         """
         dofs, numbers, owned = numbering(space, len(tensors))
-        size, index_map = dofs.shape[1], space.dofmap.index_map
+        size = dofs.shape[1]
+        index_map = space.dofmap.index_map
         # Each further cell at an unknown shares a facet with an earlier one.
         shared = len(space.ufl_element().entity_closure_dofs[self.dim - 1][0])
         room = shared + node_sums(space, dofs, np.full(dofs.size, size - shared))[:owned]

@@ -143,6 +143,7 @@ def call(name: str, *arguments: Any) -> Any:
 def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number scrambled keys as they first occur. Return the numbers, and those first places."""
     keys, size = np.ascontiguousarray(keys, np.uint64), 1 << keys.size.bit_length()
-    numbers, first = np.empty(keys.shape, np.int32), np.empty(keys.size, np.int64)
+    numbers = np.empty(keys.shape, np.int32)
+    first = np.empty(keys.size, np.int64)
     count = call("number_keys", keys.size, keys, size, np.zeros(size, np.int32), numbers, first)
     return numbers, first[:count].copy()

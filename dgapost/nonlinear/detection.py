@@ -28,7 +28,8 @@ def is_nonlinear(problem: Any) -> bool:
     """Tell whether a problem is an equation's, radiates, or has the unknown u in a datum."""
     if isinstance(problem, Posed) or not isinstance(problem, Problem):
         return isinstance(problem, Posed)
-    parameters, names = problem.parameters, set[str]()
+    parameters = problem.parameters
+    names = set[str]()
     if isinstance(parameters, Mapping) and "u" not in parameters:
         others = set(parameters) - set(without_fields(parameters, ["u"]))
         names = {"u"}.union(*(names_in(str(name)) for name in others))

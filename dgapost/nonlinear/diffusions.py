@@ -64,7 +64,9 @@ class Diffusions:
     """
 
     def __init__(self, symbols: Symbols, law: Law, scale: Any, name: str) -> None:
-        self._u, self._scale, self._name = law.u, scale, name
+        self._u = law.u
+        self._scale = scale
+        self._name = name
         self._matrices = [ufl.sym(law.diffusion(a)) for a in law.components]
         self._programs = [Program([matrix], symbols.on_straight) for matrix in self._matrices]
         slopes = (derivatives(matrix, law.u)[1] for matrix in self._matrices)
@@ -75,7 +77,8 @@ class Diffusions:
 
     def sample(self, level: Level) -> Sample:
         """Sample at the level's u. Collective."""
-        entries, fault = [], ""
+        entries = []
+        fault = ""
         for matrix, program in zip(self._matrices, self._programs):
             entries.append(spectrum := survey.sampled_spectrum(level, program)[0])
             bad = spectrum.smallest < -faults.NEGATIVE * np.abs(spectrum.largest)
@@ -89,7 +92,8 @@ class Diffusions:
 
     def _needed(self, level: Level, sample: Sample) -> np.ndarray:
         """Return (local cell, entry). A gradient may soon be as large as the neighbours' is."""
-        layout, columns = level.layout, []
+        layout = level.layout
+        columns = []
         for spectrum in sample.entries:
             most = _to_cover(spectrum)
             if self._by_gradient:

@@ -50,7 +50,8 @@ def _order(expression: Expr, u: Any) -> int:
     for node in ufl.corealg.traversal.unique_pre_traversal(expanded(expression)):
         order = 0
         while isinstance(node, ufl.classes.Grad):
-            node, order = node.ufl_operands[0], order + 1
+            node = node.ufl_operands[0]
+            order = order + 1
         orders.append(order * (node == u))
     return max(orders)
 
@@ -61,12 +62,15 @@ class EquationModel(NonlinearModel):
     DIFFUSION = "the diffusion, which is the derivative of diffusive_flux by grad_u,"
 
     def __init__(self, problem: Posed, domain: Domain, goals: Mapping[str, Goal]) -> None:
-        self._given, self.shape = problem.equation, _shape(problem.equation.shape)
+        self._given = problem.equation
+        self.shape = _shape(problem.equation.shape)
         super().__init__(problem, domain, goals)
 
     def _term(self, key: str, shape: tuple[int, ...], highest: int, *more: Any) -> Expr | None:
         """Return one of F, G and S, which may hold derivatives of u up to the ``highest``."""
-        given, u, x = getattr(self._given, key), self.unknown, self.symbols.x
+        given = getattr(self._given, key)
+        u = self.unknown
+        x = self.symbols.x
         if given is None:
             return None
 
@@ -95,8 +99,10 @@ class EquationModel(NonlinearModel):
         return one_sided(term, x, ufl.as_vector(self.centre))
 
     def _equation(self, problem: Problem, revolution: Any) -> Data:
-        data, u = super()._equation(replace(problem, exact=None), revolution), self.unknown
-        gradient, exact = ufl.grad(u), problem.exact
+        data = super()._equation(replace(problem, exact=None), revolution)
+        u = self.unknown
+        gradient = ufl.grad(u)
+        exact = problem.exact
         diffusive = self._term("diffusive_flux", gradient.ufl_shape, 1, gradient)
         convective = self._term("convective_flux", gradient.ufl_shape, 0)
         if diffusive is not None and self.vanishes(derivatives(diffusive, u)[1]):
@@ -115,7 +121,8 @@ class EquationModel(NonlinearModel):
         return replace(data, source=source, exact=exact)
 
     def _exact_value(self, coefficient: Any) -> Any:
-        law, exact = self._fluxes, self.data.exact
+        law = self._fluxes
+        exact = self.data.exact
         flux = substituted(law.flux(law.diffusive_flux), law.u, exact)
         return ufl.dot(flux, law.normal) + coefficient * exact
 

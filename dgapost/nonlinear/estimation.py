@@ -55,7 +55,8 @@ class LawProcedure:
         name = settings.name and choice("estimator.name", settings.name, ESTIMATORS)
         if name not in (None, "sharp", "residual"):
             raise InputError(f"estimator.name: '{name}' needs a linear Problem. Use 'residual'.")
-        self._scheme, model = scheme, scheme.stated
+        self._scheme = scheme
+        model = scheme.stated
         self.frozen: Scheme | None = None
         self._lacking = "an Equation has only an estimate"
         if not isinstance(model, EquationModel):
@@ -75,8 +76,10 @@ class LawProcedure:
         self, estimate: Estimate, solution: Solution, missed: MissedData | None
     ) -> Estimate:
         """Add what the residuals do not see: missed data, and what Newton's method has left."""
-        level, comm = solution.level, solution.level.comm
-        quantities, notes = dict(estimate.quantities), estimate.notes
+        level = solution.level
+        comm = solution.level.comm
+        quantities = dict(estimate.quantities)
+        notes = estimate.notes
         if missed is None:
             missed = MissedData(self._inspector, self._scheme, level)
             notes += missed.notes
@@ -99,7 +102,9 @@ class LawProcedure:
 
     def _below_zero(self, level: Level) -> list[str]:
         """Say where a radiating boundary has no absolute temperature."""
-        scheme, u, notes = self._scheme, self._scheme.u, []
+        scheme = self._scheme
+        u = self._scheme.u
+        notes = []
         for given in (s for s in scheme.stated.surroundings if s.emissivity is not None):
             least = -UNDERSHOOT * largest(level.comm, np.abs(level.values[u]))
             points = level.on_sides(2 * scheme.degree, level.sides[given.part])

@@ -77,7 +77,8 @@ class MissedData:
     """
 
     def __init__(self, inspector: Inspector, scheme: Derived, level: Level) -> None:
-        self._scheme, self._level = scheme, level
+        self._scheme = scheme
+        self._level = level
         self._terms = MissedTerms.of(inspector, scheme, level)
         self._entries = len(scheme.law.components)
         self.notes = tuple(inspector.notes)
@@ -101,11 +102,13 @@ class MissedData:
 
     def load_squares(self) -> np.ndarray:
         """Estimate the square of the energy that the missed loads add, by cell."""
-        level, layout = self._level, self._level.layout
+        level = self._level
+        layout = self._level.layout
         squares, means = np.zeros((2, layout.owned))
         extent = max(largest(level.comm, x) + largest(level.comm, -x) for x in layout.corners.T)
         for missed, scales in self._loads():
-            kappa, h = self._kappa(scales), scales.size / self._scheme.degree
+            kappa = self._kappa(scales)
+            h = scales.size / self._scheme.degree
             stiffness = kappa / h**2 + scales.absorption
             if missed.simplices.facets is not None:
                 stiffness = np.sqrt(kappa) * np.sqrt(stiffness)
@@ -119,7 +122,8 @@ class MissedData:
 
     def missed_share(self) -> float:
         """Return the largest share of any load's integral size that the quadrature gets wrong."""
-        comm, share = self._level.comm, 0.0
+        comm = self._level.comm
+        share = 0.0
         for missed, _ in self._loads():
             measure = missed.simplices.measure
             wrong = measure @ self._flat(np.linalg.norm(missed.moments, axis=-1))
@@ -151,14 +155,17 @@ class MissedData:
         """Estimate what all but the Dirichlet data add to u on their own cell: (cell, entry)."""
         heights = np.zeros((self._level.layout.owned, self._entries))
         for missed, scales in self._loads():
-            kappa, h, decay = scales.least, scales.size, scales.decay
+            kappa = scales.least
+            h = scales.size
+            decay = scales.decay
             # Diffusion alone spreads a load over the cell. With absorption, its peak is the limit.
             spread = kappa / h**2
             absorbed = spread + decay
             if missed.simplices.facets is not None:
                 spread = kappa / h
                 absorbed = np.sqrt(kappa) * np.sqrt(absorbed)
-            rms, peak = self._flat(missed.rms), self._flat(missed.largest)
+            rms = self._flat(missed.rms)
+            peak = self._flat(missed.largest)
             heights += self._on_cells(missed, np.minimum(rms / spread, peak / absorbed))
         if (flux := self._terms.flux) is not None:
             scales = self.scales[flux.simplices.cells]
@@ -199,7 +206,9 @@ class MissedData:
 
         ``jumps`` are those of z, and ``stiffness`` that of a layer, on each side.
         """
-        scheme, terms, layout = self._scheme, self._terms, self._level.layout
+        scheme = self._scheme
+        terms = self._terms
+        layout = self._level.layout
         # A jump across a contact needs the ghosts.
         level = self._level.with_owned(scheme.u, dual.values)
         value = scheme.model.program("tested", scheme.u)
@@ -224,7 +233,8 @@ class MissedData:
             first, loose = flux.tested(level, slope)
             signed -= first
             # Where the diffusion has a feature, the adjoint's slope has it too.
-            peak, size = self._flat(flux.largest), self._flat(flux.size)
+            peak = self._flat(flux.largest)
+            size = self._flat(flux.size)
             share = peak / np.maximum(np.maximum(peak, size), np.finfo(float).tiny)
             changed = steepest * share * flux.contrast[:, None]
             unsure += loose + flux.integrals(self._flat(flux.mean) * changed)

@@ -193,7 +193,8 @@ def _at_point(scheme: Derived, level: Level, goal: Functional) -> tuple[np.ndarr
     assert goal.point is not None
     star = locate.owned_star(level.layout, goal.point)
     rule = rules.Rule((star.barycentric @ level.cell.vertices)[:, None])
-    cells, basis = star.rows, rule.table(scalar_element(scheme.u.ufl_element()))[:, 0]
+    cells = star.rows
+    basis = rule.table(scalar_element(scheme.u.ufl_element()))[:, 0]
     values = (basis * entry_of(level.values[scheme.u], goal.component)[cells]).sum(axis=1)
     counts = on_seen_side(level, values, goal.seen, terms=basis.shape[1])
     cells = cells[counts]

@@ -171,7 +171,8 @@ class WeightedResiduals:
             goal = placed(scheme.stated, key, stated, first, scheme.stated.shape)
             self._goals[key] = goal.written(LawWriter(rich, goal, first))
         elements = [scalar_element(each.u.ufl_element()) for each in (scheme, rich)]
-        self._up, self._down = nodal_table(*elements), nodal_table(*elements[::-1])
+        self._up = nodal_table(*elements)
+        self._down = nodal_table(*elements[::-1])
         self._inspector = Inspector(rich, scheme.degree, for_goal=True)
 
     def _detail(self, values: np.ndarray) -> np.ndarray:
@@ -233,8 +234,10 @@ class WeightedResiduals:
 
         Also return each owned cell's share of what thin layers, missed data and gaps may add.
         """
-        rich, layout = self._rich, fine.layout
-        entries, index = len(rich.law.components), rich.law.components.index(goal.component)
+        rich = self._rich
+        layout = fine.layout
+        entries = len(rich.law.components)
+        index = rich.law.components.index(goal.component)
         data = np.zeros((layout.owned * len(fine.cell.facets), entries))
         for term in goal.terms if goal.outflow else ():
             data[term.rows(fine), index] = 1 / values.extent
@@ -338,7 +341,8 @@ class WeightedResiduals:
 
     def enclose(self, solution: Solution, request: Request, target: float) -> Estimated:
         """Return all goals. ``request`` and ``target`` are for Newton's method."""
-        rich, level = self._rich, solution.level
+        rich = self._rich
+        level = solution.level
         start = mapped_dofs(self._up, level.values[self._scheme.u])
         request = replace(request, options=without_tolerances(request.options))
         fine = rich.solve(level, request.starting(start[: level.layout.owned]), target).level

@@ -115,7 +115,8 @@ class Sides:
 
     def __init__(self, scheme: Derived, level: Level) -> None:
         layout = level.layout
-        self._scheme, self._level = scheme, level
+        self._scheme = scheme
+        self._level = level
         self._degree = 2 * scheme.degree
         self.all = np.arange(layout.owned * len(level.cell.facets))
         self.cells = layout.split(self.all)[0]
@@ -126,7 +127,8 @@ class Sides:
         scheme = self._scheme
         level = self._level.with_owned(scheme.u, values)
         program = scheme.symbols.program("entries", lambda: _entries(scheme.law, scheme.u))
-        heights, held = np.zeros(data.shape), level.sides[DIRICHLET]
+        heights = np.zeros(data.shape)
+        held = level.sides[DIRICHLET]
         pairs = level.across(self._degree, self.inner)
         (inside,) = gather([np.abs(p.run(program)[0] - q.run(program)[0])] for p, q in pairs)
         (outside,) = gather(p.run(program) for p in level.on_sides(self._degree, held))
@@ -139,19 +141,20 @@ class Sides:
 
         Each side of an interior facet gets half.
         """
-        scheme, level, law = self._scheme, self._level, self._scheme.law
+        scheme = self._scheme
+        level = self._level
+        law = self._scheme.law
         inflow = ufl.dot(law.flux(law.diffusive_flux), law.normal)
         jump, leak = np.zeros((2, 2, len(self.all), len(law.components)))
         whole = inflow - ufl.dot(law.flux(law.convective_flux), law.normal)
         program = scheme.symbols.program("traces", lambda: _entries(law, law.u, inflow, whole))
 
         def halves(own: Points, other: Points) -> list[np.ndarray]:
-            (u, diffusive, both), (v, its_diffusive, its_both) = (
-                own.run(program),
-                other.run(program),
-            )
+            u, diffusive, both = own.run(program)
+            v, its_diffusive, its_both = other.run(program)
             # Where the velocity is continuous, the flow's jump is only that of u.
-            one, two = diffusive + its_diffusive, both + its_both
+            one = diffusive + its_diffusive
+            two = both + its_both
             lacking = -np.where(np.abs(one) < np.abs(two), one, two)
             return [*_ranges((v - u) / 2), *_ranges(lacking / 2)]
 
@@ -179,7 +182,10 @@ class Sides:
 
     def stiffness(self, scales: Scales) -> np.ndarray:
         """Return that of a layer on each side, whose far end has the Dirichlet data."""
-        scheme, level, law, layout = self._scheme, self._level, self._scheme.law, self._level.layout
+        scheme = self._scheme
+        level = self._level
+        law = self._scheme.law
+        layout = self._level.layout
         normals = layout.normals[self.all]
         stiffness = scales[self.cells].stiffness(normals)
         others = scales[layout.split(layout.twin[self.inner])[0]]
@@ -225,7 +231,8 @@ class Layers:
         if not scheme.data.diffusive:  # The outflow then takes no data, and has no layer.
             jump[:, level.sides[DIRICHLET]] = 0
             leak[:] = 0
-        own, normals = scales[sides.cells], layout.normals[sides.all]
+        own = scales[sides.cells]
+        normals = layout.normals[sides.all]
         kappa = own.across(normals)
         resolved = kappa * scheme.degree**2 / own.size
         thin = np.sqrt(kappa) * np.sqrt(own.decay)

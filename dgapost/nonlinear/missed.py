@@ -127,7 +127,8 @@ class Inspector:
     """
 
     def __init__(self, scheme: Scheme, degree: int, for_goal: bool) -> None:
-        self._scheme, self._for_goal = scheme, for_goal
+        self._scheme = scheme
+        self._for_goal = for_goal
         model = scheme.stated if isinstance(scheme, Derived) else scheme.model
         self._encloser = Encloser(model, degree, for_goal)
         self._terms: dict[Hashable, _Term | None] = {}
@@ -144,7 +145,8 @@ class Inspector:
 
     def _written(self, expression: Expr) -> _Term | None:
         """Return None for a polynomial, unless its degree is so high that it may be narrow."""
-        scheme, encloser = self._scheme, self._encloser
+        scheme = self._scheme
+        encloser = self._encloser
         if expression not in self._terms:
             on_straight = scheme.symbols.on_straight
             degree = Program([expression], on_straight, straight=True).degree
@@ -157,7 +159,8 @@ class Inspector:
 
     def _varying(self, diffusions: list[Expr]) -> list[int]:
         """Return the slots of those that depend on the place. One in u alone has no films."""
-        encloser, slots = self._encloser, []
+        encloser = self._encloser
+        slots = []
         for diffusion in diffusions:
             term = self._written(ufl.as_ufl(diffusion))
             inputs = encloser.tape.inputs(term.slots) if term else []
@@ -169,7 +172,9 @@ class Inspector:
         self, term: _Term, simplices: Simplices, rows: np.ndarray, rule: int, degree: int
     ) -> np.ndarray:
         """Return the moments that the quadrature gives: (simplex, entry, function)."""
-        level, seen, done = simplices.frame, [], 0
+        level = simplices.frame
+        seen = []
+        done = 0
         on_sides = simplices.facets is not None
         in_cells = cell_rule(level.cell, rule)
         for points in level.on_sides(rule, rows) if on_sides else level.in_cells(in_cells, rows):
@@ -206,7 +211,9 @@ class Inspector:
             rule: The degree of the quadrature, if it is not the scheme's.
             diffusions: For a flux, the entries of the diffusion whose contrast is wanted.
         """
-        scheme, encloser, expression = self._scheme, self._encloser, ufl.as_ufl(expression)
+        scheme = self._scheme
+        encloser = self._encloser
+        expression = ufl.as_ufl(expression)
         term = self._written(expression)
         if term is None or (on_sides and level.cell.dim == 1):
             return None
@@ -218,7 +225,8 @@ class Inspector:
         # The gap to a curve is no feature of the data. It is counted apart.
         frame = replace(level, uncertain={})
         of = Simplices.of_sides if on_sides else Simplices.of_cells
-        simplices, count = of(frame, encloser.hosts(level), rows), len(term.slots)
+        simplices = of(frame, encloser.hosts(level), rows)
+        count = len(term.slots)
         code = encloser.code([*term.slots, *self._varying(diffusions or [])], simplices.dim)
         rule = scheme.quadrature if rule is None else rule
         # The rule must integrate the square of the polynomial, unless that is the scheme's own.
@@ -239,7 +247,8 @@ class Inspector:
         columns = []
         for output in range(count):
             stand_in = enclosure.stand_in(output, degree)
-            deviation, moments = stand_in.deviation, stand_in.coefficients - seen[:, output]
+            deviation = stand_in.deviation
+            moments = stand_in.coefficients - seen[:, output]
             shift = np.linalg.norm(moments, axis=1)
             columns.append(
                 {
@@ -297,7 +306,8 @@ class MissedTerms:
     @staticmethod
     def of(inspector: Inspector, scheme: Derived, level: Level) -> "MissedTerms":
         """Return those at a level's ``u``. Collective."""
-        law, data = scheme.law, scheme.data
+        law = scheme.law
+        data = scheme.data
         inspector.start_level()
         flux = whole_flux(scheme)
         axes = range(level.cell.dim)
@@ -306,7 +316,8 @@ class MissedTerms:
         def on_parts(pairs: Any, conditions: Any) -> list[tuple[np.ndarray, Missed]]:
             terms = []
             for (g, _), condition in zip(pairs, conditions):
-                key, sides = f"boundary.{condition.name}", level.sides[condition.part]
+                key = f"boundary.{condition.name}"
+                sides = level.sides[condition.part]
                 if missed := inspector.missed(level, key, g, sides, on_sides=True):
                     terms.append((sides, missed))
             return terms

@@ -100,10 +100,13 @@ class NonlinearModel(Model):
         return {f"equation.{name}": term for name, term in by_name.items() if term is not None}
 
     def _law(self) -> Law:
-        data, u = self.stated, self.unknown
-        flux, carried = data.flux(u) if data.diffusive else None, ufl.zero()
+        data = self.stated
+        u = self.unknown
+        flux = data.flux(u) if data.diffusive else None
+        carried = ufl.zero()
         if data.source_field is not None:
-            flux, carried = flux + data.source_field, ufl.dot(data.source_field, data.normal)
+            flux = flux + data.source_field
+            carried = ufl.dot(data.source_field, data.normal)
         return Law(
             u,
             diffusive_flux=flux,
@@ -113,7 +116,8 @@ class NonlinearModel(Model):
         )
 
     def _conditions(self, carried: Expr) -> dict[str, Any]:
-        data, ds = self.stated, ufl.Measure("ds", self.symbols.mesh)
+        data = self.stated
+        ds = ufl.Measure("ds", self.symbols.mesh)
         return {
             "dirichlet": [(self.spread(c.value), ds(c.part)) for c in data.dirichlet],
             "neumann": [
@@ -154,7 +158,8 @@ class NonlinearModel(Model):
 
     def require_anchor(self, level: Level) -> None:
         """Refuse a piece of the domain on which nothing fixes the amount of u. Collective."""
-        law, layout = self.law, level.layout
+        law = self.law
+        layout = level.layout
         anchored = np.zeros(layout.owned, bool)
         anchored[layout.split(level.sides[DIRICHLET])[0]] = True
         anchored |= law.convective_flux is not None
@@ -184,10 +189,12 @@ class NonlinearModel(Model):
                 ("emissivity", 1, "must lie between 0 and 1"),
             )
             for name, most, rule in limits:
-                term, key = self.pull_back.value(getattr(given, name)), f"{given.key}.{name}"
+                term = self.pull_back.value(getattr(given, name))
+                key = f"{given.key}.{name}"
                 if holds(term, self.unknown):
                     continue
-                program, sides = self.program((name, given.part), term), level.sides[given.part]
+                program = self.program((name, given.part), term)
+                sides = level.sides[given.part]
                 survey.require_finite(level, key, program, level.on_sides(4, sides))
                 (values,) = gather(p.run(program) for p in level.on_sides(4, sides))
                 bad = ((values < 0) | (values > most)).any(axis=0)

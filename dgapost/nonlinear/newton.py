@@ -161,7 +161,9 @@ class Newton:
     def __init__(
         self, unknowns: Unknowns, request: Request, target: float, outcome: Outcome
     ) -> None:
-        self._unknowns, self._target, self._outcome = unknowns, target, outcome
+        self._unknowns = unknowns
+        self._target = target
+        self._outcome = outcome
         self._comm = unknowns.level.comm
         self._options, linear = split_options(request.options)
         for key, value in self._options.items():
@@ -173,10 +175,12 @@ class Newton:
         self._bound: np.ndarray | None = None
         self._residuals: list[float] = []
         self._sizes: list[float] = []
-        self._start, self._noise = np.zeros(0), 0.0
+        self._start = np.zeros(0)
+        self._noise = 0.0
         self._residual_noise = 0.0
         self._solved = False
-        self._fault, self._blocked = "", 0
+        self._fault = ""
+        self._blocked = 0
         self.sample: Sample | None = None
         self.error: BaseException | None = None
 
@@ -195,7 +199,8 @@ class Newton:
     @_callback
     def _function(self, _: Any, x: Any, residual: Any) -> None:
         """An iterate that makes no sense gets NaN, from which the line search steps back."""
-        unknowns, fault = self._unknowns, self._bind(x.array_r)
+        unknowns = self._unknowns
+        fault = self._bind(x.array_r)
         if not fault:
             residual.array[:] = values = unknowns.residual()
             if anywhere(self._comm, not np.isfinite(values).all()):
@@ -280,14 +285,16 @@ class Newton:
         return reasons.CONVERGED_ITERATING
 
     def _release(self, error: BaseException | None = None) -> None:
-        system, self._system = self._system, None
+        system = self._system
+        self._system = None
         if system is not None:
             system.close(error)
 
     @contextlib.contextmanager
     def _solver(self, x: np.ndarray, given: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
         """Yield SNES and its vector, and leave PETSc's options as they were."""
-        database, options = PETSc.Options(_PREFIX), _DEFAULTS | _NO_STEP_TEST | given
+        database = PETSc.Options(_PREFIX)
+        options = _DEFAULTS | _NO_STEP_TEST | given
         with System(self._comm, 0, False) as owner:
             sizes = ((len(x), None),) * 2
             owner.matrix = owner.keep(PETSc.Mat().createPython(sizes, self, self._comm).setUp())

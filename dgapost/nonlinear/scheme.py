@@ -60,14 +60,17 @@ class Derived(Scheme):
     """
 
     def __init__(self, method: Method, stated: NonlinearModel, law: Law | None = None) -> None:
-        model, element = stated.branch(), _element(method, stated)
-        self.stated, self.law = stated, (law or stated.law).at(model.symbols.field("u", element))
+        model = stated.branch()
+        element = _element(method, stated)
+        self.stated = stated
+        self.law = (law or stated.law).at(model.symbols.field("u", element))
         model.data = model.stated = tangent(self.law, stated.stated)
         super().__init__(method, model, element)
         self.law = replace(self.law, quadrature_degree=self.quadrature)
         alpha = None if method.penalty is None else self.symbols.constant(method.penalty)
         self._theta = self.symbols.constant(self.traits.theta)
-        scale, size = self.data.trace_scale, self.data.size
+        scale = self.data.trace_scale
+        size = self.data.size
         self.diffusions = Diffusions(self.symbols, self.law, scale, stated.DIFFUSION)
         pde = self.pde()
         self.penalty = interior_penalty.penalty_of(
@@ -165,7 +168,9 @@ class Derived(Scheme):
 
     def undefined(self, level: Level) -> str:
         """Name the term that has no value at the level's ``u``, with the place. Collective."""
-        law, data, rule = self.law, self.data, rules.cell_rule(level.cell, self.quadrature)
+        law = self.law
+        data = self.data
+        rule = rules.cell_rule(level.cell, self.quadrature)
         terms = [
             (key, substituted(term, self.stated.unknown, self.u), level.in_cells(rule))
             for key, term in self.stated.terms.items()

@@ -30,7 +30,8 @@ from dgapost.reconstruction.pairs import Pair, unmet_need
 
 def as_loads(model: NonlinearModel) -> Data:
     """Return the physical data with all terms in u among the loads."""
-    data, u = model.physical, model.unknown
+    data = model.physical
+    u = model.unknown
 
     def moved(load: Expr, weight: Expr) -> tuple[Expr, Expr]:
         free, bound = apart(weight, u)
@@ -49,16 +50,20 @@ def _linearised(data: Data, u: Any) -> Data:
     conditions = []
     for condition in data.conditions:
         slope = derivatives(condition.value, u)[0]
-        value, coefficient = condition.value - slope * u, condition.coefficient - slope
+        value = condition.value - slope * u
+        coefficient = condition.coefficient - slope
         conditions.append(replace(condition, value=value, coefficient=coefficient))
     slope = derivatives(data.source, u)[0]
-    source, reaction = data.source - slope * u, data.reaction - slope
+    source = data.source - slope * u
+    reaction = data.reaction - slope
     return replace(data, source=source, reaction=reaction, conditions=tuple(conditions))
 
 
 def lacking_proof(model: NonlinearModel, frozen: Scheme, first: Level) -> str:
     """Say why the bound does not carry over to a problem; "" if it does. Collective."""
-    data, u, layout = as_loads(model), model.unknown, first.layout
+    data = as_loads(model)
+    u = model.unknown
+    layout = first.layout
     if holds(data.diffusion, u):
         return "equation.diffusion depends on u"
     if need := unmet_need(frozen):
@@ -72,7 +77,8 @@ def lacking_proof(model: NonlinearModel, frozen: Scheme, first: Level) -> str:
         if holds(load, u) and not falls(model, first, load, u, cells):
             return f"{subject} cannot be shown to be continuous in u and to rise with it"
     linear = model.linear(lambda term: term, data)
-    level, loose = first.branch(linear), "only the terms in u fix the level of the solution"
+    level = first.branch(linear)
+    loose = "only the terms in u fix the level of the solution"
     level = linear.survey_diffusion(level)
     try:
         level = linear.survey_energy(level)
@@ -93,11 +99,14 @@ class MonotoneSharp(sharp.Sharp):
     """
 
     def __init__(self, model: NonlinearModel, method: Method, u: Any) -> None:
-        data, unknown, symbols = as_loads(model), model.unknown, model.symbols
+        data = as_loads(model)
+        unknown = model.unknown
+        symbols = model.symbols
         tangent = model.linear(
             lambda term: substituted(term, unknown, u), _linearised(data, unknown)
         )
-        self._u, self._tangent = u, create_scheme(method, tangent)
+        self._u = u
+        self._tangent = create_scheme(method, tangent)
         self._first_pair = Pair(self._tangent, tangent.data)
         self._s = symbols.field("frozen potential", symbols.element(self._first_pair.degree))
         self._lifting = symbols.field("frozen lifting", symbols.element(1))
@@ -108,7 +117,8 @@ class MonotoneSharp(sharp.Sharp):
         super().__init__(
             create_scheme(method, EnclosedModel(frozen, method.degree)), Estimator("sharp")
         )
-        self.orthogonal, self._flux = False, None
+        self.orthogonal = False
+        self._flux = None
 
     def _as(self, scheme: Scheme, level: Level, solution: Solution) -> Solution:
         level = with_degrees(scheme, level).given({scheme.u: solution.level.values[self._u]})
@@ -116,7 +126,8 @@ class MonotoneSharp(sharp.Sharp):
 
     def potential(self, solution: Solution) -> tuple[np.ndarray, DirichletNodes]:
         """Return s on the local cells. Any that has the Dirichlet data at its nodes would do."""
-        model, pair = self._tangent.model, self._first_pair
+        model = self._tangent.model
+        pair = self._first_pair
         level = solution.level.branch(model)
         level = model.survey_energy(model.survey_diffusion(level))
         level, nodes = pair.potential(self._as(self._tangent, level, solution), sweeps_of(pair)[0])
@@ -127,7 +138,9 @@ class MonotoneSharp(sharp.Sharp):
 
         The loads are taken at s + w, where only a bound is known of the lifting w.
         """
-        model, pair, (s, nodes) = self.scheme.model, self.pair, self.potential(solution)
+        model = self.scheme.model
+        pair = self.pair
+        s, nodes = self.potential(solution)
         level = solution.level.branch(model)
         table = nodal_table(pair.u.ufl_element(), self._s.ufl_element())
         none = np.zeros((level.layout.count, level.cell.dim + 1))

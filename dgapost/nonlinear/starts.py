@@ -26,7 +26,8 @@ data. It hardly bends u on the others."""
 
 def _ambient(scheme: Derived, level: Level) -> float:
     """Return the mean of the surroundings' values, or else 0. Collective."""
-    model, sums = scheme.stated, np.zeros(2)
+    model = scheme.stated
+    sums = np.zeros(2)
     for given in model.surroundings:
         if not (given.ambient.ufl_shape or holds(given.ambient, model.unknown)):
             program = model.program(("around", given.part), model.pull_back.value(given.ambient), 1)
@@ -40,8 +41,10 @@ def _poisson(
     scheme: Derived, level: Level, guess: np.ndarray, value: float, loaded: bool
 ) -> np.ndarray:
     """Solve -Lap u = 0, or = S, with the Dirichlet data. A trace of reaction holds other pieces."""
-    model, layout = scheme.stated, level.layout
-    u, ds = model.unknown, ufl.Measure("ds", model.symbols.mesh)
+    model = scheme.stated
+    layout = level.layout
+    u = model.unknown
+    ds = ufl.Measure("ds", model.symbols.mesh)
     extent = max(largest(level.comm, x) + largest(level.comm, -x) for x in layout.corners.T)
     constant = model.spread(model.symbols.constant(value))
     source = model.symbols.constant(_TRACE / extent**2) * (constant - u)
@@ -63,7 +66,8 @@ def starts(scheme: Derived, level: Level) -> Iterator[np.ndarray]:
     The user's is the only one. Otherwise they are the harmonic function with the Dirichlet data,
     then the same with the source, whose gradient does not vanish, and then a constant.
     """
-    model, shape = scheme.stated, scheme.u.ufl_shape
+    model = scheme.stated
+    shape = scheme.u.ufl_shape
     zero = np.zeros((level.layout.owned, scheme.u.ufl_element().dim // math.prod(shape), *shape))
     if model.initial is not None:
         yield scheme.interpolated(level, model.pull_back.value(model.initial))

@@ -43,11 +43,14 @@ class Unknowns(ABC):
     count: int
 
     def __init__(self, scheme: Any, level: Level) -> None:
-        self.scheme, self.level, self.width = scheme, level, math.prod(scheme.u.ufl_shape)
+        self.scheme = scheme
+        self.level = level
+        self.width = math.prod(scheme.u.ufl_shape)
 
     def _system(self, blocks: np.ndarray) -> System:
         system = System(self.level.comm, self.level.cell.dim, _symmetric(self.level, blocks))
-        system.width, system.rigid = self.width, self.scheme.rigid
+        system.width = self.width
+        system.rigid = self.scheme.rigid
         system.still = self.scheme.data.velocity is None
         return system
 
@@ -99,7 +102,8 @@ class Discontinuous(Unknowns):
         return self.scheme.residual(self.level).ravel()
 
     def _of(self, key: str, build: Callable[[], ufl.Form]) -> tuple[System, np.ndarray]:
-        scheme, level = self.scheme, self.level
+        scheme = self.scheme
+        level = self.level
         nodes = scheme.symbols.continuous(scheme.degree), scalar_element(scheme.u.ufl_element())
         forms = discontinuous.Forms(build, build, False, nodal_table(*nodes))
         matrix = discontinuous.block_matrix(scheme, level, key, forms)
@@ -158,10 +162,12 @@ class Continuous(Unknowns):
 
     def linearised(self) -> tuple[System, np.ndarray]:
         """Return Newton's system, which the caller closes, and its diagonal."""
-        scheme, level = self.scheme, self.level
+        scheme = self.scheme
+        level = self.level
         tensors = level.assemble("jacobian", scheme.jacobian, (CELLS, BOUNDARY))
         scheme.require_finite(level, tensors)
-        system, held = self._system(tensors), self._fixed[self._dofs]
+        system = self._system(tensors)
+        held = self._fixed[self._dofs]
         metric = Metric(level, scheme.model)
         continuous.set_operator(system, metric, level, self._element, tensors, held)
         return system, self._summed(np.einsum("cii->ci", tensors))

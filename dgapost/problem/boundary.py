@@ -104,19 +104,25 @@ class Boundary:
         on_axis: bool,
         exact_value: Callable[[Any], Any],
     ) -> None:
-        self._names, self._coefficients, self._data = list(given), coefficients, data
-        self._given, self._exact_value = given, exact_value
+        self._names = list(given)
+        self._coefficients = coefficients
+        self._data = data
+        self._given = given
+        self._exact_value = exact_value
         self.surroundings: list[Surroundings] = []
         self.conditions: list[Condition] = []
         self._fields: list[tuple[int, Family, dict[int, Any]]] = []
         self.contacts: list[forms.Contact] = []
-        stated, facets = list(given.values()), data.mesh.ufl_cell().num_facets
+        stated = list(given.values())
+        facets = data.mesh.ufl_cell().num_facets
         kinds = [_kind(*item) for item in given.items()]
         values = list(map(_values, stated))
         self._parts = np.zeros((len(given), facets), int)
         for family in families(values, kinds, coefficients.formulas):
-            first, others = family.members[0], len(family.members) - 1
-            name, kind = str(self._names[first]), kinds[first][0]
+            first = family.members[0]
+            others = len(family.members) - 1
+            name = str(self._names[first])
+            kind = kinds[first][0]
             if issubclass(kind, Contact):
                 self._add_contact(name, family, values[first])
                 continue
@@ -147,7 +153,9 @@ class Boundary:
 
     def _add_contact(self, name: str, family: Family, value: tuple[Any]) -> None:
         """Both sides of a facet must share a part, so a family's numbers are fields on sides."""
-        key, part, others = f"boundary.{name}.contact", -1 - len(self.contacts), family.members[1:]
+        key = f"boundary.{name}.contact"
+        part = -1 - len(self.contacts)
+        others = family.members[1:]
         if rest_key(self._names) in (self._names[member] for member in family.members):
             raise InputError("boundary.default: a contact needs the name of interior facets.")
         conductance = self._coefficients.build(key, *value)
@@ -173,7 +181,8 @@ class Boundary:
 
     def _radiation(self, key: str, ambient: Any, emissivity: Any, *convection: Any) -> _Terms:
         """u^4 is continued below 0 as |u|^3 u, which is monotone."""
-        u, build = self._coefficients.unknown, self._coefficients.build
+        u = self._coefficients.unknown
+        build = self._coefficients.build
         if u is None or u.ufl_shape:
             raise InputError(f"{key}: radiation needs a nonlinear solve for a scalar u.")
         ambient = build(f"{key}.radiation.ambient", ambient)
@@ -184,7 +193,8 @@ class Boundary:
 
     def _terms(self, name: str, kind: type, value: Any, *others: Any) -> _Terms:
         """Return the UFL of a condition."""
-        key, u = f"boundary.{name}", self._data.exact
+        key = f"boundary.{name}"
+        u = self._data.exact
         if issubclass(kind, Convection):
             return self._convection(key, value, *others)
         if issubclass(kind, Radiation):
@@ -203,7 +213,8 @@ class Boundary:
 
     def view(self, layout: Layout) -> Layout:
         """Return the layout, cut along the interior facets that have a condition. Collective."""
-        labels, inside = layout.facet_labels.ravel(), layout.interior_sides
+        labels = layout.facet_labels.ravel()
+        inside = layout.interior_sides
         inside = inside[labels[inside] > 0]
         if layout.outline.seams:  # Each side of a seam has its own label.
             inside = np.union1d(inside, np.flatnonzero(layout.on_seam[: layout.neighbours.size]))
@@ -243,8 +254,10 @@ class Boundary:
     def bind[Kind: Frame](self, frame: Kind) -> Kind:
         """Return a frame that has the sides of each part, and the families' numbers. Collective."""
         of_parts = {}
-        layout, groups = frame.layout, frame.layout.outline.boundaries
-        labels, sides = layout.facet_labels.ravel(), layout.boundary_sides
+        layout = frame.layout
+        groups = frame.layout.outline.boundaries
+        labels = layout.facet_labels.ravel()
+        sides = layout.boundary_sides
         if self._axis is not None:
             of_parts[self._axis] = axis = weight_of(layout).axis_sides()
             self._require_free_axis(frame, axis)
@@ -277,7 +290,8 @@ class Boundary:
 
     def _require_free_axis(self, frame: Frame, axis: np.ndarray) -> None:
         """Refuse a condition that would only act on the axis, and so not at all."""
-        layout, groups = frame.layout, frame.layout.outline.boundaries
+        layout = frame.layout
+        groups = frame.layout.outline.boundaries
         labels = layout.facet_labels.ravel()
         on, off = (
             set().union(*frame.comm.allgather(np.unique(labels[sides]).tolist()))

@@ -35,7 +35,8 @@ def probes(layout: Layout) -> np.ndarray:
     corners = layout.corners.reshape(-1, layout.cell.dim)
     ends = np.array([-corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
     layout.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    low, high = -ends[0, :, None], ends[1, :, None]
+    low = -ends[0, :, None]
+    high = ends[1, :, None]
     shares = np.outer(np.sqrt([2, 3, 5])[: len(low)], np.arange(1, _PROBES + 1)) % 1
     return low + shares * (high - low)
 

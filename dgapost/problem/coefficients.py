@@ -152,9 +152,11 @@ class Coefficients:
         fields: Mapping[str, Piecewise] | None = None,
         unknown: Any = None,
     ) -> None:
-        self._symbols, self.unknown = symbols, unknown
+        self._symbols = symbols
+        self.unknown = unknown
         self._first: Layout | None = first
-        self._comm, self._curved = first.comm, first.bends is not None
+        self._comm = first.comm
+        self._curved = first.bends is not None
         self._setters: list[Callable[[Any], Any]] = []
         self._carried: dict[Any, Any] = {}
         self._probes = probes(first)
@@ -313,14 +315,16 @@ class Coefficients:
             return frame.with_owned(symbol, dofs)
 
         self._setters.append(setter)
-        self._carried[foreign, attained], self.foreign[symbol] = symbol, foreign
+        self._carried[foreign, attained] = symbol
+        self.foreign[symbol] = foreign
         return symbol
 
     def _sample(self, key: str, function: Callable[[np.ndarray], Any]) -> Any:
         """Project a callable that takes an array (3, point), as DOLFINx's ``interpolate`` does."""
         call = functools.partial(on_arrays, key, function)
         assert self._first is not None
-        comm, dim = self._first.comm, self._symbols.cell.dim
+        comm = self._first.comm
+        dim = self._symbols.cell.dim
         with together(comm):
             shape = call(np.repeat(self._first.centre[:1].T, 5, axis=1)).shape[:-1]
         shape = (dim, dim) if shape == (dim * dim,) and "diffusion" in key else shape
@@ -344,14 +348,17 @@ class Coefficients:
 
     def _by_region(self, key: str, table: Mapping[Any, Any], shapes: tuple[Any, ...]) -> Any:
         """Numbers become fields, so that their count does not matter. Formulas are selected."""
-        names, values = list(table), list(table.values())
+        names = list(table)
+        values = list(table.values())
         keys = [f"{key}.{name}" for name in names]
         given = [self._numbers(*entry) for entry in zip(keys, values)]
         # One number of each shape is built, which checks the shape.
         samples = {n.shape: at for at, n in reversed(list(enumerate(given))) if n is not None}
         terms = [self.build(keys[at], values[at], *shapes) for at in sorted(samples.values())]
         rest = np.array([at for at, number in enumerate(given) if number is None], int)
-        branches, leader, columns = {}, np.arange(len(names)), {}
+        branches = {}
+        leader = np.arange(len(names))
+        columns = {}
         for family in families([values[at] for at in rest], [None] * len(rest), self.formulas):
             members = rest[family.members]
             leader[members] = first = int(members[0])

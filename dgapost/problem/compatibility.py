@@ -58,7 +58,8 @@ def _summed(floating: Floating, strengths: np.ndarray, inflows: np.ndarray) -> _
 
 def _sampled_inflows(level: Frame, data: Data) -> np.ndarray:
     """Return each owned cell's load, an estimate of its integrals' error, and its size."""
-    layout, sums = level.layout, np.zeros((3, level.layout.owned))
+    layout = level.layout
+    sums = np.zeros((3, level.layout.owned))
     source = ufl.as_ufl(data.source)
     program = level.symbols.program("inflow", lambda: [source, abs(source)])
     degree = int(min(program.degrees[0], 20))
@@ -70,7 +71,8 @@ def _sampled_inflows(level: Frame, data: Data) -> np.ndarray:
         sums[0] = fine
     for part, density in conforming.side_loads(data).items():
         program = level.symbols.program(("inflow", part), lambda d=density: [d])  # type: ignore[misc]
-        sides, degree = level.sides[part], int(min(program.degree, 30))
+        sides = level.sides[part]
+        degree = int(min(program.degree, 30))
         fine, coarse = (level.over_sides(program, n, sides)[0] for n in (degree, degree // 2))
         gap = 10 * np.abs(fine - coarse) * (program.degree > degree)
         sums += [layout.to_cells(sides, values) for values in (fine, gap, np.abs(fine))]
@@ -88,7 +90,8 @@ def _monomial_means(dim: int, order: int) -> np.ndarray:
 def _round_off(level: Frame, floating: Floating) -> np.ndarray:
     """Return the share of each piece's flows that the round-off of data and vertices may be."""
     layout = level.layout
-    corners, volume = layout.corners[: layout.owned], layout.volume[: layout.owned]
+    corners = layout.corners[: layout.owned]
+    volume = layout.volume[: layout.owned]
     reach = [largest(level.comm, np.abs(corners[..., axis])) for axis in range(level.cell.dim)]
     # A vertex that moves adds a sliver along the piece's boundary.
     outer = layout.boundary_sides
@@ -112,8 +115,10 @@ class Compatibility:
     def __init__(
         self, physical: Data, stated: Data, coefficients: Coefficients, tracer: Tracer
     ) -> None:
-        self._physical, self._data = physical, stated
-        self._coefficients, self._tracer = coefficients, tracer
+        self._physical = physical
+        self._data = stated
+        self._coefficients = coefficients
+        self._tracer = tracer
         self._codes: dict[tuple[int | None, int], Code] = {}
         self._shown = self._tried = self.plausible = False
 
@@ -133,7 +138,8 @@ class Compatibility:
 
     def _follows_from_exact(self, level: Frame) -> bool:
         """Tell whether algebra shows the data to be those of ``exact``, where that is smooth."""
-        data, tape = self._physical, self._tracer.tape
+        data = self._physical
+        tape = self._tracer.tape
         plain = not (data.interfaces or data.contacts or level.layout.outline.seams)
         if data.exact is None or data.source_field is not None or not plain:
             return False
@@ -146,7 +152,8 @@ class Compatibility:
 
     def _code(self, part: int | None, dim: int, count: int) -> Code:
         """The highest order is the cheapest way to round-off, unless the mesh is fine already."""
-        tape, slot = self._tracer.tape, self._loads[part]
+        tape = self._tracer.tape
+        slot = self._loads[part]
         fitting = [n for n in _ORDERS if count * polynomials.count(dim, n) <= _MOST_NUMBERS]
         order = int(min(max(fitting, default=_ORDERS[0]), max(tape.branch_degree(slot), 2)))
         if (part, order) not in self._codes:
@@ -155,7 +162,8 @@ class Compatibility:
 
     def _enclosed_inflows(self, level: Frame, thorough: bool) -> np.ndarray:
         """Return each owned cell's load, a bound on what that misses, and its size."""
-        layout, hosts = level.layout, self._coefficients.hosts(level.layout)
+        layout = level.layout
+        hosts = self._coefficients.hosts(level.layout)
         sums = np.zeros((3, layout.owned))
         for part in self._loads:
             if part is None:
@@ -167,7 +175,8 @@ class Compatibility:
             affordable = _MOST_NUMBERS // max(len(means), 100)
             spare = affordable if thorough else min(affordable, SPARE_PIECES)
             leaves = subdivide(simplices, code, Aim(ROUND_OFF / 4, spare=spare))
-            root, rest = leaves.pieces.root, leaves.rest_norm(1)[:, 0]
+            root = leaves.pieces.root
+            rest = leaves.rest_norm(1)[:, 0]
             with np.errstate(all="ignore"):
                 mean = leaves.models.polynomial[:, 0] @ means
                 known = np.isfinite(mean + rest)
@@ -196,7 +205,8 @@ class Compatibility:
         for source in sources:
             here = floating.pieces == source.piece
             strengths[:, here] += np.array([[source.strength], [0], [abs(source.strength)]])
-        tape, share = self._tracer.tape, _round_off(level, floating)
+        tape = self._tracer.tape
+        share = _round_off(level, floating)
         sampled = any(given.kind == "sampled" for given in tape.inputs(self._loads.values()))
         if sampled or not level.cell.simplex:
             # Nothing is guaranteed without enclosures, so a quadrature may say how the run ends.
@@ -239,7 +249,8 @@ def _refuse_imbalance(level: Frame, floating: Floating, sums: _Sums, share: np.n
     bad = np.flatnonzero(np.abs(sums.inflow) > sums.unsure + share * sums.size)
     if len(bad) == 0:
         return
-    imbalance, unsure = sums.inflow[bad[0]], sums.unsure[bad[0]]
+    imbalance = sums.inflow[bad[0]]
+    unsure = sums.unsure[bad[0]]
     amount = f"{imbalance:.6g}"
     if unsure > 1e-3 * abs(imbalance):
         amount = f"{imbalance:.3g}, to within {unsure:.1g}"
@@ -252,7 +263,8 @@ def _refuse_imbalance(level: Frame, floating: Floating, sums: _Sums, share: np.n
 
 def _doubt(level: Frame, floating: Floating, sums: _Sums, noise: np.ndarray) -> str:
     piece = int(np.argmin(np.abs(sums.inflow) + sums.unsure <= noise))
-    imbalance, unsure = sums.inflow[piece], sums.unsure[piece]
+    imbalance = sums.inflow[piece]
+    unsure = sums.unsure[piece]
     finding = f"their sum is {imbalance:.1e}, which is more than round-off"
     if abs(imbalance) <= unsure + noise[piece]:
         finding = f"their sum is known only to within {abs(imbalance) + unsure:.1e}"

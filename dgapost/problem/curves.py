@@ -26,14 +26,16 @@ REFINED = "The first mesh was refined where a curve would have folded or pinched
 
 
 def _curve(outline: Outline, name: Any, text: Any, parameters: Mapping[str, Any]) -> Curve:
-    key, symbols = f"mesh.curves.{name}", Symbols(outline.cell)
+    key = f"mesh.curves.{name}"
+    symbols = Symbols(outline.cell)
     if not isinstance(text, str) or outline.cell.dim == 1:
         raise InputError(f"{key} must be a formula that is 0 on the curve, in 2D or 3D.")
 
     def formula(symbols: Symbols) -> Any:
         return Formulas(symbols, parameters)(key, text)
 
-    group, level_set = outline.boundaries.find(name), formula(symbols)
+    group = outline.boundaries.find(name)
+    level_set = formula(symbols)
     if isinstance(level_set, float) or not Program([level_set]).degree:
         raise InputError(f"{key}: the formula must depend on the coordinates.")
     program = Program([level_set, ufl.grad(level_set)])

@@ -148,7 +148,8 @@ class _Watch:
 
     def _asked(self, frame: types.FrameType) -> None:
         """Note a question to UFL."""
-        code, caller = frame.f_code, frame.f_back
+        code = frame.f_code
+        caller = frame.f_back
         operands = [frame.f_locals[name] for name in code.co_varnames[: code.co_argcount]]
         question = _QUESTIONS[code.co_name]
         if code.co_name in _CONVERSIONS and not _is_a_number(operands[0]):
@@ -180,7 +181,8 @@ class _Watch:
 @contextlib.contextmanager
 def watched() -> Iterator[Decisions]:
     """Yield what the block decides on symbols. That is known once the block has ended."""
-    monitoring, watch = sys.monitoring, _Watch()
+    monitoring = sys.monitoring
+    watch = _Watch()
     callbacks: dict[int, Any] = {
         monitoring.events.PY_START: watch.started,
         monitoring.events.CALL: watch.calling,

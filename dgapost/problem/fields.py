@@ -82,7 +82,9 @@ def _linear(field: Field) -> bool:
 
 
 def _grid(field: Field, dim: int) -> _Grid:
-    box, linear, notes = _box(field.box, dim), _linear(field), list[str]()
+    box = _box(field.box, dim)
+    linear = _linear(field)
+    notes = list[str]()
     upper = (
         field.origin is not None and choice("origin", field.origin, ("lower", "upper")) != "lower"
     )
@@ -148,7 +150,9 @@ def _stated(fields: Any) -> dict[str, Field]:
 
 
 def _function(key: str, field: Field, first: Layout) -> Piecewise:
-    comm, file, dim = first.comm, first.outline.file, first.cell.dim
+    comm = first.comm
+    file = first.outline.file
+    dim = first.cell.dim
     if field.data is None:
         with naming(key):
             grid = on_first(comm, lambda: _grid(field, dim))
@@ -195,12 +199,17 @@ def cut_at_jumps(domain: Domain, functions: Iterable[Piecewise]) -> Domain | Non
 def _description(field: Field, first: Layout) -> dict[str, Any]:
     if field.data is None:
         grid = _grid(field, first.cell.dim)
-        values, linear, about = grid.values, grid.linear, {"box": grid.box.tolist()}
-        arrays, size = [values], " by ".join(map(str, values.shape[::-1]))
+        values = grid.values
+        linear = grid.linear
+        about = {"box": grid.box.tolist()}
+        arrays = [values]
+        size = " by ".join(map(str, values.shape[::-1]))
     else:
-        file, about = first.outline.file, {}
+        file = first.outline.file
+        about = {}
         values, linear = _array(field, file)
-        arrays, size = [values, file.points[file.cells].astype(float)], str(len(values))
+        arrays = [values, file.points[file.cells].astype(float)]
+        size = str(len(values))
     digest = hashlib.sha256()
     for array in arrays:
         digest.update((array + 0.0).astype("<f8").tobytes())

@@ -34,8 +34,10 @@ class Floating:
     @staticmethod
     def of(level: Frame, flags: np.ndarray) -> "Floating":
         """Return the pieces of these owned cells. An anchor is the largest cell of its piece."""
-        layout, comm = level.layout, level.comm
-        piece, cells = layout.cells.piece, np.flatnonzero(flags)
+        layout = level.layout
+        comm = level.comm
+        piece = layout.cells.piece
+        cells = np.flatnonzero(flags)
         pieces = np.unique(np.concatenate(comm.allgather(np.unique(piece[cells]))))
         index = np.where(flags, np.searchsorted(pieces, piece), -1)
         # Among cells of nearly one size the key decides, so that all partitions agree.

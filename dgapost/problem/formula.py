@@ -63,7 +63,8 @@ def _chain(terms: list[Node], words: list[str]) -> Node:
             tree = _node("operator", word, tree, term)
         return tree
     half = len(terms) // 2
-    middle, later = words[half - 1], words[half:]
+    middle = words[half - 1]
+    later = words[half:]
     if middle != _CHAINS[middle]:  # a - b + c is a - (b - c).
         later = [_INVERSES[word] for word in later]
     halves = _chain(terms[:half], words[: half - 1]), _chain(terms[half:], later)
@@ -102,7 +103,8 @@ class _Parser:
         compared = None
         while (binding := _BINDING.get(word := self.tokens[self.at][1], 0)) > least:
             if word in _CHAINS:
-                left, compared = self.chain(left, binding, depth), None
+                left = self.chain(left, binding, depth)
+                compared = None
                 continue
             self.at += 1
             right = self.expression(binding - (word == "^"), depth + 1)
@@ -114,7 +116,8 @@ class _Parser:
         return left
 
     def chain(self, first: Node, binding: int, depth: int) -> Node:
-        terms, words = [first], []
+        terms = [first]
+        words = []
         while _BINDING.get(word := self.tokens[self.at][1]) == binding:
             self.at += 1
             words.append(word)

@@ -72,7 +72,8 @@ def _entries(number: int, line: str, separator: str) -> list[str]:
 
 def _table(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
     """Split the lines, and drop the empty rows and columns around the numbers."""
-    rows, count = [], 0
+    rows = []
+    count = 0
     for number, line in lines:
         require_size((count := count + line.count(separator) * (separator != " ")) // 2)
         rows.append(_Row(number, _entries(number, line, separator)))
@@ -80,7 +81,8 @@ def _table(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
     if not filled:
         raise InputError("the file holds no numbers.")
     require_size(sum(len(row.entries) for row in filled))
-    first, last = filled[0], filled[-1]
+    first = filled[0]
+    last = filled[-1]
     # A blank line between rows is a missing value if there is one column, unless all have one.
     spaced = all(after.number - row.number > 1 for row, after in itertools.pairwise(filled))
     blanks_allowed = len(first.entries) > 1 or (spaced and len(filled) > 2)
@@ -133,7 +135,8 @@ def _require_numbers(rows: list[_Row]) -> None:
 
 def _decimal_mark(rows: list[_Row], separator: str) -> list[str]:
     """Refuse commas that may not be decimal ones. Return a note on points that may not be."""
-    comma, point = _first(rows, ","), _first(rows, r"\.")
+    comma = _first(rows, ",")
+    point = _first(rows, r"\.")
     if not (example := comma or point):
         return []
     row, column = example

@@ -225,7 +225,9 @@ class Model:
     def branch(self, data: Data | None = None) -> Self:
         """Return a model for another scheme, or for other data on the same levels."""
         twin = copy.copy(self)
-        twin.symbols, twin.data, twin._first = self.symbols.branch(), data or self.data, None
+        twin.symbols = self.symbols.branch()
+        twin.data = data or self.data
+        twin._first = None
         return twin
 
     def program(self, key: Any, *expressions: Any) -> Program:
@@ -247,7 +249,8 @@ class Model:
 
     def place(self, domain: Domain) -> Level:
         """Return a level that has the stated data's fields and the boundary's parts. Collective."""
-        first, self._first = self._first, None
+        first = self._first
+        self._first = None
         if first is not None and first.domain is domain:
             return first
         layout = self._boundary.view(layout_of(domain))
@@ -270,7 +273,8 @@ class Model:
 
     def diagnose(self, level: Level, degree: int) -> None:
         """Name the datum that is NaN or infinite at the quadrature points, if one is."""
-        data, rule = self.stated, rules.cell_rule(level.cell, degree)
+        data = self.stated
+        rule = rules.cell_rule(level.cell, degree)
         for name in ("exact", "diffusion", "velocity", "reaction", "source"):
             if (value := getattr(data, name)) is not None:
                 program = self.program(("stated", name), value)
@@ -286,7 +290,8 @@ class Model:
             survey.require_finite(level, f"boundary.{condition.name}", program, points)
 
     def _equation(self, problem: Problem, revolution: Any) -> Data:
-        symbols, dim = self.symbols, self.symbols.cell.dim
+        symbols = self.symbols
+        dim = self.symbols.cell.dim
 
         def build(name: str, *shapes: tuple[int, ...], sided: bool = False) -> Any:
             if getattr(problem, name) is None and name not in ("diffusion", "reaction"):
@@ -331,7 +336,8 @@ class Model:
         """Take the point sources' singular part from u."""
         if not first.cell.simplex or not self.data.diffusive:
             raise InputError("equation.point_sources needs diffusion, and a mesh of simplices.")
-        around, given = self.neighbourhoods(first), stated_sources(problem.point_sources)
+        around = self.neighbourhoods(first)
+        given = stated_sources(problem.point_sources)
         self.sources = place_sources(given, first, first.gaps, around, self.coefficients.formulas)
         compatibility = self._compatibility  # Strengths add up more easily than singular loads.
         self._state(regular_problem(self.physical, self.sources, around.vanishes))
@@ -349,20 +355,23 @@ class Model:
         if not isinstance(given, Mapping):
             raise InputError(f"{key} must be a table that gives a density for each named curve.")
         first = DIRICHLET + 1 + len(self.data.conditions)
-        build, revolution = self.coefficients.build, self.data.revolution
+        build = self.coefficients.build
+        revolution = self.data.revolution
         return tuple(
             Interface(name, part, revolution * build(f"{key}.{name}", value))
             for part, (name, value) in enumerate(given.items(), first)
         )
 
     def _bind_interfaces(self, level: Level) -> Level:
-        layout, taken = level.layout, np.zeros(0, int)
+        layout = level.layout
+        taken = np.zeros(0, int)
         for interface in self.data.interfaces:
             key = f"equation.interface_source.{interface.name}"
             with naming(key):
                 group = layout.outline.boundaries.find(interface.name)
             sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
-            where, whole = layout.side_corners(sides).mean(axis=1), layout_of(level.domain)
+            where = layout.side_corners(sides).mean(axis=1)
+            whole = layout_of(level.domain)
             message = f"{key}: it lies on the boundary at {{where}}. Use a Neumann condition there."
             require(level.comm, whole.twin[sides] == sides, where, message)
             message = f"{key}: it has a contact or Dirichlet data too, at {{where}}. Keep one."
@@ -380,7 +389,9 @@ class Model:
 
         A problem whose solution is not unique is refused.
         """
-        data, layout, comm = self.data, level.layout, level.comm
+        data = self.data
+        layout = level.layout
+        comm = level.comm
         program = self.program(
             "reaction weights", data.effective_reaction, data.reaction, data.divergence
         )
@@ -409,11 +420,13 @@ class Model:
         if anywhere(comm, low[0] < -noise):
             level = replace(level, indefinite="c - div b / 2 is negative somewhere")
 
-        anchored, crossed = level.reaction_max > 0, np.zeros(layout.count, bool)
+        anchored = level.reaction_max > 0
+        crossed = np.zeros(layout.count, bool)
         anchored[layout.split(level.sides[DIRICHLET])[0]] = True
         for condition in data.natural:
             sides = level.sides[condition.part]
-            cells, key = layout.split(sides)[0], f"boundary.{condition.name}"
+            cells = layout.split(sides)[0]
+            key = f"boundary.{condition.name}"
             terms = condition.coefficient, data.boundary_weight(condition), data.normal_velocity
             program = self.program(("weights", condition.part), *terms)
             survey.require_finite(level, key, program, level.on_sides(6, sides))
@@ -439,7 +452,8 @@ class Model:
 
     def _with_floating(self, level: Level, anchored: np.ndarray, crossed: np.ndarray) -> Level:
         """Note the pieces on which constants solve the homogeneous problem, and its adjoint."""
-        layout, loose = level.layout, adrift(level, anchored)
+        layout = level.layout
+        loose = adrift(level, anchored)
         if not anywhere(level.comm, loose):
             return level
         some = anywhere(level.comm, anchored)

@@ -70,7 +70,8 @@ def _cones(cells: Star, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each cone's solid angle and, in 1D and 2D, the integral of the direction over it."""
     normals = cells.normals @ np.linalg.inv(metric)
     normals *= (cells.active / np.sqrt(geometry.squared_length(normals)))[..., None]
-    count, dim = cells.active.sum(axis=1), len(metric)
+    count = cells.active.sum(axis=1)
+    dim = len(metric)
     turns = np.zeros(len(count))
     for i, j in itertools.combinations(range(dim + 1), 2):
         sines = (np.linalg.norm(normals[:, i] + sign * normals[:, j], axis=1) for sign in (-1, 1))
@@ -103,11 +104,15 @@ class Neighbourhoods:
     ) -> None:
         self._gaps = gaps
         self._weight = weight_of(level.layout)
-        self._level, self._data, self._plain = level, data, unweighted
-        self._foreign, self._hosts = coefficients.foreign, coefficients.hosts(level.layout)
+        self._level = level
+        self._data = data
+        self._plain = unweighted
+        self._foreign = coefficients.foreign
+        self._hosts = coefficients.hosts(level.layout)
         degrees = {symbol: function.degree for symbol, function in self._foreign.items()}
         self._tracer = tracer = Tracer(level.symbols.constants, degrees, list(data.centre))
-        self._tape, self._noise = tracer.tape, locate.noise_of(level.layout)
+        self._tape = tracer.tape
+        self._noise = locate.noise_of(level.layout)
         self._slots = [simplified(self._tape, slot) for slot in tracer(unweighted["diffusion"])]
         self._inputs = self._tape.inputs(self._slots)
         self._tensor = bool(unweighted["diffusion"].ufl_shape)
@@ -153,10 +158,12 @@ class Neighbourhoods:
 
     def _walls(self, x: np.ndarray) -> dict[str, Obstacles]:
         """Return the facets that the ball must not meet, by what they are."""
-        level, layout = self._level, self._level.layout
+        level = self._level
+        layout = self._level.layout
         owned = np.arange(layout.owned * len(level.cell.facets))
         natural = np.isin(owned, np.concatenate([[], *map(level.sides.get, self._natural())]))
-        outer, differs = layout.twin[owned] == owned, np.zeros(layout.neighbours.shape, bool)
+        outer = layout.twin[owned] == owned
+        differs = np.zeros(layout.neighbours.shape, bool)
         for given in self._inputs:
             if given.kind == "field" and given.source not in self._foreign and given.degree == 0:
                 values = level.values[given.source][:, 0]
@@ -192,15 +199,18 @@ class Neighbourhoods:
 
         Those are the ones at a jump, unless K has the same constant value on them as at the point.
         """
-        level, comm = self._level, self._level.comm
+        level = self._level
+        comm = self._level.comm
         simplices = Simplices.of_cells(level, self._hosts)
         code = Code(self._tape, self._slots, level.cell.dim, 2, self._watched)
         aim = Aim(0, measured=0, unsettled=lambda m: m.open | (m.touches & finer))
         leaves = subdivide(simplices, code, aim)
-        models, corners = leaves.models, simplices.physical(leaves.pieces)
+        models = leaves.models
+        corners = simplices.physical(leaves.pieces)
         solid = np.flatnonzero(~geometry.degenerate(corners))
         around = locate.star(corners[solid], x, self._noise)
-        rows, size = solid[around.rows], np.abs(models.high)
+        rows = solid[around.rows]
+        size = np.abs(models.high)
         if self._tensor:  # An entry has the round-off of its own row and column.
             roots = np.sqrt(size[:, :: level.cell.dim + 1])
             size = (roots[:, :, None] * roots[:, None]).reshape(size.shape)
@@ -228,7 +238,8 @@ class Neighbourhoods:
 
     def fundamental(self, x: np.ndarray, strength: float = 1) -> Fundamental | str:
         """Return psi for a point of the domain, or else say why no ball fits."""
-        cells, walls = self._star(x), self._walls(x)
+        cells = self._star(x)
+        walls = self._walls(x)
         if self._sampled:
             return "the diffusion is a NumPy callable"
         if self._plain_formula:
@@ -245,7 +256,8 @@ class Neighbourhoods:
 
     def _decay(self, x: np.ndarray, metric: np.ndarray, diffusion: float) -> float:
         """Return the radius that the terms of lower order suggest. No proof depends on it."""
-        comm, velocity = self._level.comm, self._plain["velocity"]
+        comm = self._level.comm
+        velocity = self._plain["velocity"]
         cells = self._star(x)
         rate = math.sqrt(
             largest(comm, np.abs(self._at(cells, self._plain["reaction"]))) / diffusion
@@ -264,7 +276,9 @@ class Neighbourhoods:
         obstacles: Mapping[str, Obstacles],
     ) -> Fundamental | str:
         """``diffusion`` is K at the point, in each simplex of the star."""
-        layout, comm, dim = self._level.layout, self._level.comm, len(x)
+        layout = self._level.layout
+        comm = self._level.comm
+        dim = len(x)
         known = np.concatenate(comm.allgather(diffusion))
         if not (len(known) and np.isfinite(known).all()):
             return "the diffusion is not known to have one value at the point"
@@ -278,7 +292,8 @@ class Neighbourhoods:
                 return "the point lies on the axis, which is no principal direction of K"
             size = values.prod() ** (1 / dim)
             metric = (vectors * np.sqrt(size / values)) @ vectors.T
-            diffusion, known = np.full(len(diffusion), size), np.array([size])
+            diffusion = np.full(len(diffusion), size)
+            known = np.array([size])
         if known.min() <= 0:
             return _NOT_POSITIVE
         extent = 2 * largest(comm, np.abs((layout.corners - x) @ metric))
@@ -287,7 +302,8 @@ class Neighbourhoods:
         radii = np.array([*apart, min(extent, self._decay(x, metric, known.max()))], float)
         comm.Allreduce(MPI.IN_PLACE, radii, MPI.MIN)
         limits = [f"the point lies on or too near {name}" for name in obstacles] + [_THIN_LAYER]
-        radius, limit = float(radii.min()), limits[radii.argmin()]
+        radius = float(radii.min())
+        limit = limits[radii.argmin()]
         if radius <= 1e3 * self._noise:
             return limit
 
@@ -308,10 +324,12 @@ class Neighbourhoods:
     def _in_ufl(
         self, psi: Radial, on_axis: bool, integral: float, room: float, limit: str
     ) -> Fundamental:
-        data, terms = self._data, RadialTerms(psi, self._level.symbols)
+        data = self._data
+        terms = RadialTerms(psi, self._level.symbols)
         # On the axis the derivative of 2 pi r is part of the Laplacian in space.
         diffusion = self._plain["diffusion"] if on_axis else data.diffusion
-        outer, slope = data.revolution if on_axis else 1, None
+        outer = data.revolution if on_axis else 1
+        slope = None
         ring = self._weight.gradient.any() and not on_axis
         if self._tensor and ring:
             slope = self._plain["diffusion"] * ufl.grad(data.revolution)

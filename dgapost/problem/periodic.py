@@ -44,13 +44,15 @@ def _requests(boundary: Mapping[Any, Any], outline: Outline) -> list[Request]:
     for name, condition in boundary.items():
         if not isinstance(condition, Periodic):
             continue
-        key, partner = f"boundary.{name}.periodic", condition.partner
+        key = f"boundary.{name}.periodic"
+        partner = condition.partner
         if name == rest_key(list(boundary)):
             raise InputError(f'{key}: name the side itself, as in left.periodic = "right".')
         if isinstance(partner, bool) or not isinstance(partner, str | int | np.integer):
             raise InputError(f"{key} must be a boundary's name or tag number, not {partner!r}.")
         with naming(key):
-            one, other = outline.boundaries.find(name), outline.boundaries.find(partner)
+            one = outline.boundaries.find(name)
+            other = outline.boundaries.find(partner)
         if _overlap(one, other):
             raise InputError(f"{key}: '{one.title}' and '{other.title}' must not share a facet.")
         by_sides.setdefault(_sides(one, other), Request(key, one, other))
@@ -96,7 +98,8 @@ def _require_same(outline: Outline, requests: list[Request]) -> None:
 def _require_no_boundary(layout: Layout) -> None:
     """Refuse the sides that a table of periodic conditions alone leaves without a condition."""
     sides = np.setdiff1d(layout.boundary_sides, weight_of(layout).axis_sides())
-    labels, where = layout.facet_labels.ravel()[sides], layout.side_corners(sides).mean(axis=1)
+    labels = layout.facet_labels.ravel()[sides]
+    where = layout.side_corners(sides).mean(axis=1)
     assign(layout.outline.boundaries, "boundary", [], labels, where, layout)
 
 
@@ -105,7 +108,8 @@ def require_alike_on_seams(layout: Layout) -> None:
     if layout.bends is None or not layout.outline.seams:
         return
     sides = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
-    own, shifts = lattice(layout.cell.dim - 1, layout.bends.basis.degree + 1), []
+    own = lattice(layout.cell.dim - 1, layout.bends.basis.degree + 1)
+    shifts = []
     for cells, facets in map(layout.split, (sides, layout.twin[sides])):
         vertices = layout.cell.facets[facets]
         order = np.argsort(layout.vertex_numbers[cells[:, None], vertices], axis=1)
@@ -133,7 +137,8 @@ def joined(problem: Problem, domain: Domain) -> tuple[Problem, Domain]:
     """
     if not isinstance(problem, Problem) or not isinstance(domain, Domain):
         return problem, domain
-    outline, boundary = layout_of(domain).outline, problem.boundary
+    outline = layout_of(domain).outline
+    boundary = problem.boundary
     if not isinstance(boundary, Mapping) or (outline.seams and isinstance(boundary, _Others)):
         return problem, domain
     requests = _requests(boundary, outline)
@@ -156,7 +161,8 @@ def carried(function: Any, source: Domain, target: Domain) -> Any:
 
     Collective.
     """
-    old, new = layout_of(source), layout_of(target)
+    old = layout_of(source)
+    new = layout_of(target)
     result = create_function(new, describe(function, "carried"), function.name)
     set_cell_dofs(result, new.with_ghosts(cell_dofs(function)[: old.owned]))
     return result

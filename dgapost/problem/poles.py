@@ -20,7 +20,8 @@ GROWTH = 10
 
 def find_pole(level: Frame, terms: Mapping[str, Expr]) -> str:
     """Say which of some terms is infinite at a vertex, and where; "" if none is. Collective."""
-    layout, vertices = level.layout, level.cell.vertices
+    layout = level.layout
+    vertices = level.cell.vertices
     rule = Rule(np.vstack([vertices + s * (vertices.mean(axis=0) - vertices) for s in INSETS]))
     for key, term in terms.items():
         program = Program([ufl.inner(term, term)])

@@ -102,7 +102,8 @@ class RadialTerms:
     """
 
     def __init__(self, radial: Radial, symbols: Symbols) -> None:
-        self._dim, self._profile = radial.dimension, _profile(radial.dimension)
+        self._dim = radial.dimension
+        self._profile = _profile(radial.dimension)
         self._scaling, self._factor = map(symbols.constant, (radial.scaling, radial.factor))
         scaled = self._scaling * (symbols.x - symbols.constant(radial.at))
         self._square = square = sum(entry**2 for entry in scaled)

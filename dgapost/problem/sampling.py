@@ -45,7 +45,8 @@ def limited(
         given: The datum's least and largest value at some points: (2, cell, component).
         projected: The projection's at the same points.
     """
-    (low, high), (least, largest) = given, projected
+    low, high = given
+    least, largest = projected
     overshoot = np.maximum(low - least, largest - high).max(axis=1)
     kept = np.ones(means.shape)
     with np.errstate(all="ignore"):
@@ -64,7 +65,8 @@ def limited(
 @functools.cache
 def _sampling_rule(cell: Reference) -> rules.Rule:
     """Return a quadrature, with further points of no weight up to just inside the boundary."""
-    gauss, centre = rules.cell_rule(cell, 2 * SAMPLED_DEGREE + 2), cell.vertices.mean(axis=0)
+    gauss = rules.cell_rule(cell, 2 * SAMPLED_DEGREE + 2)
+    centre = cell.vertices.mean(axis=0)
     lattice = basix.create_lattice(
         basix.CellType[cell.name], SAMPLED_DEGREE, basix.LatticeType.equispaced, True
     )
@@ -79,18 +81,23 @@ def project_samples(
 
     Also return its range on each cell that is far from resolving it, and 0 on the others.
     """
-    rule, scalar = _sampling_rule(frame.cell), scalar_element(element)
-    basis, gauss = rule.table(scalar)[0], np.count_nonzero(rule.weights)
+    rule = _sampling_rule(frame.cell)
+    scalar = scalar_element(element)
+    basis = rule.table(scalar)[0]
+    gauss = np.count_nonzero(rule.weights)
     weighted = (basis.T * rule.weights)[:, :gauss]
     projector = np.linalg.solve(weighted @ basis[:gauss], weighted)
-    width, rows, ranges = math.prod(element.reference_value_shape), [], []
+    width = math.prod(element.reference_value_shape)
+    rows = []
+    ranges = []
     hats = frame.cell.shape_functions(rule.points[0])[0]
     for points in frame.in_cells(rule, np.arange(frame.layout.count)):
         x = np.array(points.x) + frame.layout.shifts(points.cells, hats).T
         values = call(np.reshape(x, (frame.cell.dim, -1)))
         values = values.reshape(width, rule.size, len(points.cells))
         with np.errstate(all="ignore"):
-            dofs, means = projector @ values[:, :gauss], rule.weights[:gauss] @ values[:, :gauss]
+            dofs = projector @ values[:, :gauss]
+            means = rule.weights[:gauss] @ values[:, :gauss]
             fitted = basis @ dofs
             given, projected, misfit = (
                 np.array([np.fmin.reduce(v, axis=1).T, np.fmax.reduce(v, axis=1).T])
@@ -120,12 +127,16 @@ def fit_to_boundary(
     A datum such as ``x[0] == 1`` is 0 at all points within a cell. There the polynomial is fitted
     to the values on the cell's boundary facets.
     """
-    layout, cell, width = frame.layout, frame.cell, dofs.shape[2]
+    layout = frame.layout
+    cell = frame.cell
+    width = dofs.shape[2]
     barycentric, weights = rules.simplex_rule(cell.dim - 1, 2 * SAMPLED_DEGREE + 2)
     inner = rules.cell_rule(cell, 2 * SAMPLED_DEGREE + 2).points[0]
-    hats, points = cell.shape_functions(inner)[0], barycentric @ cell.vertices[cell.facets]
+    hats = cell.shape_functions(inner)[0]
+    points = barycentric @ cell.vertices[cell.facets]
     cells, facets = layout.split(layout.boundary_sides)
-    values, hidden = np.zeros((len(cells), len(weights), width)), np.zeros(len(cells), bool)
+    values = np.zeros((len(cells), len(weights), width))
+    hidden = np.zeros(len(cells), bool)
     for facet in np.unique(facets):
         chosen = facets == facet
         own = cells[chosen]
@@ -135,12 +146,14 @@ def fit_to_boundary(
         outside = call(_at(layout, own, x, points[facet])).reshape(width, len(own), -1)
         inside = call(_at(layout, own, hats @ layout.corners[own], inner))
         inside = inside.reshape(width, len(own), -1)
-        low, high = inside.min(axis=2, keepdims=True), inside.max(axis=2, keepdims=True)
+        low = inside.min(axis=2, keepdims=True)
+        high = inside.max(axis=2, keepdims=True)
         with np.errstate(all="ignore"):
             beyond = np.maximum(low - outside, outside - high) > high - low
         hidden[chosen] = (beyond & np.isfinite(outside)).all(axis=2).any(axis=0)
         values[chosen] = outside.transpose(1, 2, 0)
-    tables, roots = rules.Rule(points).table(scalar_element(element)), np.sqrt(weights)[:, None]
+    tables = rules.Rule(points).table(scalar_element(element))
+    roots = np.sqrt(weights)[:, None]
     for one in np.unique(cells[hidden]):
         sides = slice(*np.searchsorted(cells, [one, one + 1]))
         table = tables[facets[sides]]

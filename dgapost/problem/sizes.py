@@ -62,7 +62,8 @@ def _coefficients(level: Level) -> dict[str, float]:
 
 
 def _extent(level: Level) -> float:
-    layout, comm = level.layout, level.comm
+    layout = level.layout
+    comm = level.comm
     spans = (largest(comm, x) + largest(comm, -x) for x in layout.centre.T)
     return max(*spans, largest(comm, layout.diameter))
 

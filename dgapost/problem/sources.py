@@ -49,7 +49,8 @@ def stated_sources(given: Any) -> list[PointSource]:
     """Return a problem's list with each table made a ``PointSource``."""
     if not isinstance(given, list | tuple):
         raise InputError(f"{KEY} must be a list, as [{{ at = [0.4, 0.6], strength = 1 }}].")
-    known, stated = [field.name for field in fields(PointSource)], []
+    known = [field.name for field in fields(PointSource)]
+    stated = []
     for index, entry in enumerate(given):
         if isinstance(entry, Mapping):
             table = {str(name).strip().lower(): value for name, value in entry.items()}
@@ -81,7 +82,8 @@ def place_sources(
     formulas: Formulas,
 ) -> list[Source]:
     """Return the sources on a first mesh. Collective."""
-    layout, placed = level.layout, []
+    layout = level.layout
+    placed = []
     for index, source in enumerate(given):
         key = f"{KEY}[{index}]"
         strength = _strength(f"{key}.strength", source.strength, level, formulas)

@@ -42,7 +42,8 @@ def _samples(frame: Frame, program: Program, cells: np.ndarray | None = None) ->
 
 def require_finite(frame: Frame, key: str, program: Program, batches: Iterable[Points]) -> None:
     """Refuse an expression that is NaN or infinite at one of these points."""
-    bad, where = [np.zeros(0, bool)], [np.zeros((0, frame.cell.dim))]
+    bad = [np.zeros(0, bool)]
+    where = [np.zeros((0, frame.cell.dim))]
     for points in batches:
         values = points.run(program)[0]
         flags = ~np.isfinite(values).all(axis=tuple(range(values.ndim - 2)))
@@ -73,10 +74,12 @@ def _spectrum(frame: Frame, diffusion: np.ndarray) -> list[np.ndarray]:
         skew = np.abs(diffusion - diffusion.swapaxes(0, 1)).max(axis=(0, 1, 2))
         symmetric = skew <= 1e-12 * np.abs(diffusion).max(axis=(0, 1, 2))
         diagonal = np.einsum("ii...->i...", diffusion)
-        low, high = diagonal.min(axis=0), diagonal.max(axis=0)
+        low = diagonal.min(axis=0)
+        high = diagonal.max(axis=0)
         if np.count_nonzero(diffusion) > np.count_nonzero(diagonal):
             eigenvalues = np.linalg.eigvalsh(diffusion.transpose(2, 3, 0, 1))
-            low, high = eigenvalues[..., 0], eigenvalues[..., -1]
+            low = eigenvalues[..., 0]
+            high = eigenvalues[..., -1]
     inner = slice(len(frame.cell.vertices), None) if len(low) > 1 else slice(None)
     with np.errstate(all="ignore"):
         variation = np.fmax(*(v[inner].max(axis=0) / v[inner].min(axis=0) for v in (low, high)))
@@ -99,8 +102,11 @@ def sampled_spectrum(frame: Frame, program: Program) -> tuple[Spectrum, np.ndarr
 def diffusion_spectrum(frame: Frame, program: Program) -> Spectrum:
     """Return K's spectrum. It must be symmetric and positive definite, or else 0 everywhere."""
     spectrum, finite, symmetric = sampled_spectrum(frame, program)
-    smallest, greatest = spectrum.smallest, spectrum.largest
-    comm, centre, key = frame.comm, frame.layout.centre, "equation.diffusion"
+    smallest = spectrum.smallest
+    greatest = spectrum.largest
+    comm = frame.comm
+    centre = frame.layout.centre
+    key = "equation.diffusion"
     require(comm, ~finite, centre, f"{key} is NaN or infinite near {{where}}.")
     require(comm, ~symmetric, centre, f"{key} is not symmetric near {{where}}.")
     if anywhere(comm, (smallest != 0) | (greatest != 0)):

@@ -189,7 +189,8 @@ class Formulas:
 
 def without_fields(parameters: Mapping[str, Any], fields: Iterable[str]) -> dict[str, Any]:
     """Return the parameters that use none of these fields, even through other parameters."""
-    kept, barred = dict(parameters), set(map(_normal, fields))
+    kept = dict(parameters)
+    barred = set(map(_normal, fields))
     while barred:
         using = [name for name, value in kept.items() if barred & names_in(str(value))]
         kept = {name: value for name, value in kept.items() if name not in using}

@@ -40,9 +40,12 @@ def curved_walls(
 
     Those cover the straight sides too, unless in 2D they are to fit ``closely``.
     """
-    sway, beyond = layout.sway(sides), _gaps(layout, gaps, sides)
+    sway = layout.sway(sides)
+    beyond = _gaps(layout, gaps, sides)
     curved = sway + beyond > 0
-    sides, sway, beyond = sides[curved], sway[curved], beyond[curved]
+    sides = sides[curved]
+    sway = sway[curved]
+    beyond = beyond[curved]
     if layout.bends is None or layout.cell.dim != 2 or not closely:
         return curved, (layout.side_corners(sides), sway + beyond)
     cells, facets = layout.split(sides)
@@ -70,7 +73,8 @@ def balls_at_curves(layout: Layout, gaps: Gaps | None, balls: Sequence[Radial]) 
     noise = locate.noise_of(layout)
     at_curves = []
     for ball in balls:
-        at, scaling = np.array(ball.at), np.transpose(ball.scaling)
+        at = np.array(ball.at)
+        scaling = np.transpose(ball.scaling)
         stretch = np.linalg.norm(scaling, 2)
         clearance = min(
             locate.distance((some - at) @ scaling, 0 * at, stretch * margins)

@@ -38,7 +38,8 @@ def described(given: Mapping[Any, Any], outline: Outline, on_axis: bool) -> list
     def entry(name: Any, kind: str, text: str, labels: Any) -> dict[str, Any]:
         return {"name": str(name), "kind": kind, "text": text, "labels": labels}
 
-    descriptions, rest = [], rest_key(list(given))
+    descriptions = []
+    rest = rest_key(list(given))
     for name, stated in given.items():
         labels = None if name == rest else list(outline.boundaries.find(name).labels)
         descriptions.append(entry(name, type(stated).__name__.lower(), _text(stated), labels))

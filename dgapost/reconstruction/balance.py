@@ -41,8 +41,10 @@ def _conductances(
     level: Level, kappa: np.ndarray, omega: np.ndarray, contacts: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Return w_F for each owned side, and flags for the natural ones: (cell, facet)."""
-    layout, sides = level.layout, np.arange(len(omega))
-    area, resistance = layout.side_area(sides), layout.volume / (level.cell.dim * kappa)
+    layout = level.layout
+    sides = np.arange(len(omega))
+    area = layout.side_area(sides)
+    resistance = layout.volume / (level.cell.dim * kappa)
     mine, other = (resistance[layout.split(s)[0]] for s in (sides, level.partner[sides]))
     weight = area**2 / (mine + other)
     weight[level.sides[DIRICHLET]] *= 2
@@ -68,7 +70,8 @@ def balance(
     ``kappa`` is given on the local cells, ``mu`` on the owned ones, and ``omega`` on their sides.
     ``contacts`` is the conductance on each side of the contacts.
     """
-    layout, owned = level.layout, level.layout.owned
+    layout = level.layout
+    owned = level.layout.owned
     weight, natural = _conductances(level, kappa, omega, contacts)
     neighbour = level.coupled
     interior = neighbour != level.owned[:, None]
@@ -85,7 +88,8 @@ def balance(
         system.multigrid = lambda system: multigrid.continuous(
             system, system.matrix, [], weak_entries(level)
         )
-        metric, centres = Metric(level, None), layout.centre[:owned]
+        metric = Metric(level, None)
+        centres = layout.centre[:owned]
         system.sturdy = lambda s: schwarz.cycle(
             s, metric, s.matrix, columns[:, :1], schwarz.grid_level(s, metric, centres)
         )

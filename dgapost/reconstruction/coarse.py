@@ -41,8 +41,11 @@ class Coarse:
     def __init__(
         self, system: System, level: Level, energy: Energy, diffusion: Term, fixed: np.ndarray
     ) -> None:
-        self._system, self._level, self._energy = system, level, energy
-        self._diffusion, self._fixed = diffusion, fixed
+        self._system = system
+        self._level = level
+        self._energy = energy
+        self._diffusion = diffusion
+        self._fixed = fixed
         self._element = level.symbols.continuous(1)
 
     @cached_property
@@ -63,7 +66,8 @@ class Coarse:
         return self._shares[self._diffusion.dofs[: self._element.dim]].T == 0
 
     def _restricted(self, residual: np.ndarray) -> np.ndarray:
-        space, moments = self._level.space(self._element), residual * self._shares
+        space = self._level.space(self._element)
+        moments = residual * self._shares
         moments = moments[self._diffusion.dofs].T @ self._table
         moments[self._held] = 0
         sums = node_sums(space, space.dofmap.list[: len(moments)], moments)
@@ -71,7 +75,9 @@ class Coarse:
 
     @cached_property
     def _solver(self) -> tuple[PETSc.PC, PETSc.Vec, PETSc.Vec]:
-        system, term, slopes = self._system, self._diffusion, self._diffusion.table @ self._table
+        system = self._system
+        term = self._diffusion
+        slopes = self._diffusion.table @ self._table
         products = np.einsum("ajn,bjm->abnm", slopes, slopes)
         tensors = np.tensordot(term.metric, products, ((0, 1), (0, 1)))
         matrix = system.from_cells(self._level.space(self._element), tensors, self._held)
@@ -88,7 +94,8 @@ class Coarse:
 
     def step(self, residual: np.ndarray) -> np.ndarray:
         """Return the step for a residual. Collective."""
-        (solver, load, correction), space = self._solver, self._level.space(self._element)
+        solver, load, correction = self._solver
+        space = self._level.space(self._element)
         load.array[:] = self._restricted(residual)
         solver.apply(load, correction)
         values = node_sums(space, np.arange(len(correction.array_r)), correction.array_r)

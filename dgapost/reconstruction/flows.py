@@ -36,7 +36,8 @@ class Flows:
 
 def _outflow(scheme: Scheme, condition: Condition) -> Expr:
     """Return the scheme's own flux, or else the condition's, or else that of u_h."""
-    data, flow = scheme.data, scheme.outflow(condition)
+    data = scheme.data
+    flow = scheme.outflow(condition)
     if flow is None and condition.dirichlet:
         flow = data.normal_velocity * scheme.u - data.normal_flux(scheme.u)
     elif flow is None:
@@ -46,7 +47,8 @@ def _outflow(scheme: Scheme, condition: Condition) -> Expr:
 
 def _across(scheme: Any) -> Expr:
     """Return the flux from the side "+" of an interior facet: the scheme's, or else the mean."""
-    data, penalty = scheme.data, getattr(scheme, "penalty", OnFacets(0, 0))
+    data = scheme.data
+    penalty = getattr(scheme, "penalty", OnFacets(0, 0))
     return (diffusive_flux(data, penalty, scheme.u) + convective_flux(data, scheme.u)).interior
 
 
@@ -56,13 +58,20 @@ def _galerkin_defects(solution: Solution) -> np.ndarray:
     The residual at a Dirichlet vertex's hat function is the flow there. What the sides' own fluxes
     miss of that is shared among them by their areas.
     """
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
-    hats, data, sides = scheme.symbols.continuous(1), scheme.data, level.sides[DIRICHLET]
-    space, (cells, facets) = level.space(hats), layout.split(sides)
-    dofs, areas = space.dofmap.list[: layout.owned], layout.side_area(sides)[:, None]
+    scheme = solution.scheme
+    level = solution.level
+    layout = solution.level.layout
+    hats = scheme.symbols.continuous(1)
+    data = scheme.data
+    sides = level.sides[DIRICHLET]
+    space = level.space(hats)
+    cells, facets = layout.split(sides)
+    dofs = space.dofmap.list[: layout.owned]
+    areas = layout.side_area(sides)[:, None]
     vertices = dofs[cells[:, None], level.cell.facets[facets]]
     around = node_sums(space, vertices, np.broadcast_to(areas, vertices.shape))
-    near, defects = np.flatnonzero(around[dofs].any(axis=1)), np.zeros(dofs.shape)
+    near = np.flatnonzero(around[dofs].any(axis=1))
+    defects = np.zeros(dofs.shape)
     program = scheme.model.program("cell residual", *conforming.cell_residual(data, scheme.u))
     for points in level.in_cells(rules.cell_rule(level.cell, scheme.quadrature), near):
         r, field = points.run(program)
@@ -81,8 +90,11 @@ def _galerkin_defects(solution: Solution) -> np.ndarray:
 
 def _produced(solution: Solution) -> float:
     """Return the integral of f - (c - div b) u. With point sources it holds their strengths."""
-    scheme, level, data = solution.scheme, solution.level, solution.scheme.data
-    psi, sources = scheme.model.singular, scheme.model.sources
+    scheme = solution.scheme
+    level = solution.level
+    data = solution.scheme.data
+    psi = scheme.model.singular
+    sources = scheme.model.sources
 
     def densities() -> list[Expr]:
         carried = 0 if data.velocity is None or not sources else ufl.div(data.velocity * psi)
@@ -101,10 +113,13 @@ def _produced(solution: Solution) -> float:
 
 def find_flows(solution: Solution) -> Flows:
     """Return the flows. They are those of the scheme, and have no bound. Collective."""
-    scheme, level, layout = solution.scheme, solution.level, solution.level.layout
+    scheme = solution.scheme
+    level = solution.level
+    layout = solution.level.layout
     flows, covered = np.zeros((2, layout.owned * len(level.cell.facets)))
     for condition in scheme.data.conditions:
-        key, sides = ("outflow", condition.part), level.sides[condition.part]
+        key = ("outflow", condition.part)
+        sides = level.sides[condition.part]
         outflow = scheme.symbols.once(key, functools.partial(_outflow, scheme, condition))
         batches = level.on_sides(scheme.quadrature, sides)
         program = scheme.model.program(key, outflow)
@@ -113,10 +128,12 @@ def find_flows(solution: Solution) -> Flows:
     if layout.outline.seams and scheme.traits.polynomial:
         seam = np.flatnonzero(layout.on_seam[: len(flows)])
         program = scheme.symbols.program("seam outflow", lambda: [_across(scheme)])
-        flows[seam], covered[seam] = level.over_facets(program, scheme.quadrature, seam)[0], 1
+        flows[seam] = level.over_facets(program, scheme.quadrature, seam)[0]
+        covered[seam] = 1
     if scheme.traits.continuous:
         flows[level.sides[DIRICHLET]] += _galerkin_defects(solution)
-    groups, labels = layout.outline.boundaries, layout.facet_labels[: layout.owned].ravel()
+    groups = layout.outline.boundaries
+    labels = layout.facet_labels[: layout.owned].ravel()
     tagged = np.flatnonzero(labels)
     columns = [groups.sums(labels[tagged], values[tagged]) for values in (flows, 1 - covered)]
     sums = level.comm.allreduce(np.column_stack(columns))

@@ -51,7 +51,8 @@ def penalised_moments(
 
     The quadrature is the scheme's own, so that Lemma 2.1 holds to round-off.
     """
-    data, fields = scheme.data, [Moments(level, degree) for _ in range(count)]
+    data = scheme.data
+    fields = [Moments(level, degree) for _ in range(count)]
     if degree > 0:
         program = scheme.symbols.program("cell moments", lambda: forms.cell_moments(data, scheme.u))
         tiers = _tiers(scheme, level, level.owned, level.owned[:, None])
@@ -93,7 +94,9 @@ def conservative_flux(solution: Solution, degree: int) -> Any:
 
 def upwind_reconstruction(solution: Solution) -> Any:
     """Return Definition 3.1 of Georgoulis, Hall and Makridakis, which is q / b for l = k."""
-    level, scheme, velocity = solution.level, solution.scheme, solution.scheme.data.velocity
+    level = solution.level
+    scheme = solution.scheme
+    velocity = solution.scheme.data.velocity
     b = None
     if level.cell.dim == 1 and velocity is not None:
         b = constant_value(level, scheme.model.program("direction", velocity[0]))

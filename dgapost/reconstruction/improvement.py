@@ -52,7 +52,8 @@ def _curls(cell: Reference, element: Any, basis: Any, order: tuple[int, ...]) ->
     With its vertices in an order that all cells agree on, the basis needs no transformation.
     """
     hats = cell.shape_functions(rules.cell_rule(cell, 2 * basis.degree).points[0])
-    points, matrix = hats[0][:, order[1:]], hats[1:, 0][:, order[1:]].T
+    points = hats[0][:, order[1:]]
+    matrix = hats[1:, 0][:, order[1:]].T
     slopes = element.basix_element.tabulate(1, np.ascontiguousarray(points))[1:]
     curls = np.array([slopes[i - 2, ..., i - 1] - slopes[i - 1, ..., i - 2] for i in range(3)])
     curls = np.tensordot(np.linalg.det(matrix) * np.linalg.inv(matrix), curls, 1)
@@ -80,7 +81,9 @@ def _cell_dofs(scheme: Approximation, level: Level) -> np.ndarray:
 
 def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> list[Any]:
     """Return the energy's terms but for the contacts', given the unknowns as (dof, owned cell)."""
-    layout, cell, element = level.layout, level.cell, scheme.u.ufl_element()
+    layout = level.layout
+    cell = level.cell
+    element = scheme.u.ufl_element()
     volume = layout.volume[: layout.owned]
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
     terms: list[Any] = [
@@ -100,9 +103,11 @@ def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> l
         if program.degree:  # With its mean in its place, a large coefficient would mislead s.
             terms.append(robin.mass_term(level, element, dofs, program, sides))
             continue
-        (weights,), (cells, facets) = level.over_sides(program, 2, sides), layout.split(sides)
+        (weights,) = level.over_sides(program, 2, sides)
+        cells, facets = layout.split(sides)
         for facet in np.unique(facets[weights > 0]):
-            rule, here = rules.one_facet_rule(cell, 2 * scheme.degree, facet), facets == facet
+            rule = rules.one_facet_rule(cell, 2 * scheme.degree, facet)
+            here = facets == facet
             table = rule.table(element) * np.sqrt(rule.weights)[:, None]
             terms.append(Term(dofs[:, cells[here]], table, weights[None, None, here]))
     return terms
@@ -117,8 +122,10 @@ def potential_step(
     scheme: Approximation, level: Level, fixed: np.ndarray, sweeps: Sweeps
 ) -> np.ndarray:
     """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
-    element, moments = scheme.u.ufl_element(), _residual(scheme, level)
-    space, terms = level.space(element), _potential_terms(scheme, level, _cell_dofs(scheme, level))
+    element = scheme.u.ufl_element()
+    moments = _residual(scheme, level)
+    space = level.space(element)
+    terms = _potential_terms(scheme, level, _cell_dofs(scheme, level))
     jumps = contact.JumpEnergy(level, scheme.u)
     energy = Energy(space, [*terms, *jumps.terms])
     load = energy.assemble([moments])
@@ -134,11 +141,13 @@ def error_parts(
 
     They vanish where ``fixed``, and are given as (owned cell, dof). There must be no contacts.
     """
-    element, dofs = scheme.u.ufl_element(), _cell_dofs(scheme, level)
+    element = scheme.u.ufl_element()
+    dofs = _cell_dofs(scheme, level)
     broken = _potential_terms(scheme, level, np.arange(dofs.size).reshape(dofs.shape))
     terms = [replace(term, dofs=dofs.take(term.dofs)) for term in broken]
     energy = Energy(level.space(element), terms)
-    table, owned = nodal_table(start.ufl_element(), element), level.layout.owned
+    table = nodal_table(start.ufl_element(), element)
+    owned = level.layout.owned
     ahead = (level.values[scheme.u][:owned].T - table @ level.values[start][:owned].T).ravel()
     parts = [np.empty(term.dofs.shape) for term in broken]
     for term, part in zip(broken, parts):
@@ -172,7 +181,8 @@ def _normal_curls(
     """Return the unknowns of some sides' cells, and the normal parts of their curls there."""
     unit = points.rule.table(basis)[points.variants] / abs(points.rule.table(basis)[0, 0, 0])
     normals = np.einsum("ais,si->sa", piola[..., points.cells], points.facet_frame[1])
-    unknowns, traces = dofs[points.cells], np.zeros((*unit.shape[:2], dofs.shape[1]))
+    unknowns = dofs[points.cells]
+    traces = np.zeros((*unit.shape[:2], dofs.shape[1]))
     for rows, table, local in groups:
         here = np.isin(points.cells, np.arange(len(dofs))[rows])
         unknowns[here] = unknowns[here][:, local]
@@ -187,8 +197,11 @@ def flux_correction(
 
     It has the degree of grad s, and is given as (owned cell, node, axis). Collective.
     """
-    layout, nodal = level.layout, scheme.symbols.element(scheme.degree)
-    cell, dim, degree = level.cell, level.cell.dim, scheme.degree
+    layout = level.layout
+    nodal = scheme.symbols.element(scheme.degree)
+    cell = level.cell
+    dim = level.cell.dim
+    degree = scheme.degree
     basis = scheme.symbols.element(degree - 1, orthogonal=True)
     groups: list[Any]
     if dim == 2:
@@ -207,7 +220,8 @@ def flux_correction(
             )
             for order in itertools.permutations(range(4))
         ]
-    space, inverse = level.stream_space(element), invert(metric(scheme, level))
+    space = level.stream_space(element)
+    inverse = invert(metric(scheme, level))
     edges = layout.corners[: layout.owned, 1:] - layout.corners[: layout.owned, :1]
     # Piola's map is J / det J. The factor that det J has beside the signed volume is left out.
     signed = geometry.signed_volume(layout.corners[: layout.owned])

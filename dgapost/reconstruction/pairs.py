@@ -66,7 +66,8 @@ class Pair(Approximation):
 
     def __init__(self, base: Scheme, data: Data, jumps: Any = None) -> None:
         extra = 1 + (data.velocity is not None and base.symbols.cell.dim < 3)
-        degree, model = min(base.degree + extra, MAX_DEGREE), base.model.branch()
+        degree = min(base.degree + extra, MAX_DEGREE)
+        model = base.model.branch()
         given = base.method.quadrature_degree
         name = base.method.name if base.traits.penalised else "sipg"
         kind = type(base.method)  # An upwind solve is cut off where the scheme is.
@@ -142,7 +143,8 @@ class Pair(Approximation):
         self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: Sweeps
     ) -> np.ndarray:
         """Return a better t that takes up the residual, with more ``flows`` through the facets."""
-        layout, t = level.layout, self.flux.symbol
+        layout = level.layout
+        t = self.flux.symbol
         # Where the reaction dominates, a flux costs more than the residual that it removes.
         reaction = level.cellwise(self.data.reaction_min) / level.spectrum.smallest
         damping = 1 + (reaction * (layout.diameter / (np.pi * self.degree)) ** 2)[: layout.owned]

@@ -18,13 +18,16 @@ def oswald(solution: Solution, degree: int) -> tuple[Any, DirichletNodes]:
     Stephansen and Vohralik, Section 3.1.2; with jumps it moves u_h where that costs least.
     Without diffusion the boundary values are left as they are. Collective.
     """
-    scheme, level = solution.scheme, solution.level
+    scheme = solution.scheme
+    level = solution.level
     element = scheme.symbols.continuous(degree)
-    space, owned = level.space(element), level.layout.owned
+    space = level.space(element)
+    owned = level.layout.owned
     table = Rule(element.basix_element.points).table(scheme.u.ufl_element())[0]
     values = level.values[scheme.u][:owned] @ table.T
     weight = level.spectrum.largest[:owned, None] if scheme.data.diffusive else np.ones((owned, 1))
-    dofs, potential = space.dofmap.list[:owned], dolfinx.fem.Function(space, name="potential")
+    dofs = space.dofmap.list[:owned]
+    potential = dolfinx.fem.Function(space, name="potential")
     potential.x.array[:] = node_sums(space, dofs, weight * values)
     potential.x.array[:] /= node_sums(space, dofs, np.broadcast_to(weight, values.shape))
     nodes = dirichlet_nodes(scheme.model, level, element)

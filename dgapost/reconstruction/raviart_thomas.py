@@ -36,7 +36,8 @@ def _from_moments(
     element = conforming_element(cell, degree).basix_element
     corners = np.repeat(cell.vertices[None], len(cell.facets), axis=0)
     areas, normals = geometry.facet_frame(cell, corners, np.arange(len(cell.facets)))
-    rule, rows = rules.facet_rule(cell, 2 * degree + 2), []
+    rule = rules.facet_rule(cell, 2 * degree + 2)
+    rows = []
     for facet, (area, normal) in enumerate(zip(areas, normals)):
         variant = facet * len(rules.facet_orders(cell))
         traces = element.tabulate(0, rule.points[variant])[0] @ normal
@@ -56,8 +57,11 @@ class Moments:
     """The moments of one field on each local cell. They start at 0."""
 
     def __init__(self, frame: Frame, degree: int) -> None:
-        symbols, count, cell = frame.symbols, frame.layout.count, frame.cell
-        self._frame, self.degree = frame, degree
+        symbols = frame.symbols
+        count = frame.layout.count
+        cell = frame.cell
+        self._frame = frame
+        self.degree = degree
         self._on_facets = symbols.element(degree, orthogonal=True)
         self._inside = symbols.element(max(degree - 1, 0), orthogonal=True)
         self._normal = np.zeros((count, len(cell.facets), self._on_facets.dim))
@@ -78,8 +82,10 @@ class Moments:
 
     def nodal_values(self) -> np.ndarray:
         """Return the field on the owned cells, in the discontinuous P_(l+1): (cell, node, axis)."""
-        frame, layout = self._frame, self._frame.layout
-        owned, dim = layout.owned, frame.cell.dim
+        frame = self._frame
+        layout = self._frame.layout
+        owned = layout.owned
+        dim = frame.cell.dim
         nodal = frame.symbols.element(self.degree + 1)
         matrix = _from_moments(frame.cell, self.degree, self._on_facets, self._inside, nodal)
         moments = [
@@ -94,7 +100,8 @@ class Moments:
 
 def _piola(frame: Frame, moments: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Map reference moments to nodal values, with |det J| so that outward stays outward."""
-    layout, owned = frame.layout, frame.layout.owned
+    layout = frame.layout
+    owned = frame.layout.owned
     edges = (layout.corners[:owned, 1:] - layout.corners[:owned, :1]).transpose(1, 2, 0)
     scale = geometry.volume(frame.cell.vertices[None]) / layout.volume[:owned]
     on_reference = (matrix.reshape(len(matrix), -1).T @ moments.T).reshape(*matrix.shape[1:], owned)
@@ -113,9 +120,12 @@ def with_divergence(
             the mean's, is not used.
         flows: The outward flux (owned cell, facet), constant on each facet; None for 0.
     """
-    cell, element = frame.cell, frame.symbols.element
-    tests, inside = element(degree, orthogonal=True), element(degree - 1, orthogonal=True)
-    nodal, rule = element(degree + 1), rules.cell_rule(cell, 2 * degree)
+    cell = frame.cell
+    element = frame.symbols.element
+    tests = element(degree, orthogonal=True)
+    inside = element(degree - 1, orthogonal=True)
+    nodal = element(degree + 1)
+    rule = rules.cell_rule(cell, 2 * degree)
     matrix = _from_moments(cell, degree, tests, inside, nodal)[-cell.dim * inside.dim :]
     # With no normal flux, (div sigma, q) = -(sigma, grad q), and grad q lies in P_(l-1).
     gradients = [rule.table(tests, (axis,))[0, :, 1:] for axis in range(cell.dim)]

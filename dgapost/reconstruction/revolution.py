@@ -52,12 +52,14 @@ def _hats(cell: Reference, points: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _basis(cell: Reference, nodal: Any) -> _Basis:
-    degree, count = nodal.degree - 1, len(cell.facets)
+    degree = nodal.degree - 1
+    count = len(cell.facets)
     element = conforming_element(cell, degree).basix_element
 
     def moments(barycentric: np.ndarray, weights: Any, corners: Any, order: int) -> np.ndarray:
         """Return (vertex, test, function, axis) on a simplex within the cell."""
-        points, tests = barycentric @ corners, polynomials.orthonormal(barycentric, order)
+        points = barycentric @ corners
+        tests = polynomials.orthonormal(barycentric, order)
         values = element.tabulate(0, np.ascontiguousarray(points))[0]
         return np.einsum("p,pv,pt,pna->vtna", weights, _hats(cell, points), tests, values)
 
@@ -82,7 +84,8 @@ def _weighted_moments(cell: Reference, basis: _Basis, weights: np.ndarray) -> np
 
     A facet on the axis has none, so there they are those of tau itself.
     """
-    matrices, rows = np.tensordot(weights, basis.moments, 1), np.arange(len(basis.facets))
+    matrices = np.tensordot(weights, basis.moments, 1)
+    rows = np.arange(len(basis.facets))
     on_axis = ~weights[:, cell.facets].any(axis=2)[:, basis.facets]
     matrices[:, rows, rows] += on_axis * weights.max(axis=1, keepdims=True)
     return matrices
@@ -90,10 +93,13 @@ def _weighted_moments(cell: Reference, basis: _Basis, weights: np.ndarray) -> np
 
 def unweighted(frame: Frame, nodal: Any, values: np.ndarray) -> np.ndarray:
     """Return tau, given t. Both have the values (owned cell, node, axis) of the element."""
-    layout, basis, tau = frame.layout, _basis(frame.cell, nodal), np.empty(values.shape)
+    layout = frame.layout
+    basis = _basis(frame.cell, nodal)
+    tau = np.empty(values.shape)
     for rows in batches(layout.owned, len(basis.moments[0])):
         cells = frame.owned[rows]
-        corners, inverse = layout.corners[cells], layout.inverse_jacobian[:, :, cells]
+        corners = layout.corners[cells]
+        inverse = layout.inverse_jacobian[:, :, cells]
         pulled = values[cells] @ inverse.T
         moments = pulled.reshape(len(cells), len(basis.from_nodes)) @ basis.from_nodes
         matrices = _weighted_moments(frame.cell, basis, layout.revolution(corners))
@@ -115,7 +121,8 @@ class Flux:
 
     def __init__(self, symbols: Symbols, data: Data, degree: int) -> None:
         self.expression = self.symbol = flux_symbol(symbols, "t", degree)
-        self.tau, self._nodal = None, symbols.element(degree + 1)
+        self.tau = None
+        self._nodal = symbols.element(degree + 1)
         if data.unweighted_diffusion is not None:
             self.tau = flux_symbol(symbols, "tau", degree)
             self.expression = data.revolution * self.tau
@@ -160,7 +167,8 @@ def potential_term(
 
     ``metric`` and ``reaction`` are those at the centres, times the volumes.
     """
-    cell, shares = frame.cell, _shares(frame)
+    cell = frame.cell
+    shares = _shares(frame)
     rule = rules.cell_rule(cell, 2 * element.degree + 1)
     slopes = np.array([rule.table(element, (axis,))[0] for axis in range(cell.dim)])
     factors = np.einsum("cv,abc->vabc", shares, metric)
@@ -183,18 +191,25 @@ def stream_term(
         inverse: J^T K^-1 J at their centres.
         misfit: grad s + K^-1 t.
     """
-    layout, cell, nodal = frame.layout, frame.cell, frame.symbols.element(element.degree)
-    basis, rule = _basis(cell, nodal), rules.cell_rule(cell, 2 * element.degree + 1)
+    layout = frame.layout
+    cell = frame.cell
+    nodal = frame.symbols.element(element.degree)
+    basis = _basis(cell, nodal)
+    rule = rules.cell_rule(cell, 2 * element.degree + 1)
     nodes = Rule(nodal.basix_element.points)
     curls = np.stack([nodes.table(element, (1,))[0], -nodes.table(element, (0,))[0]], axis=1)
     moments = basis.from_nodes.T @ curls.reshape(-1, element.dim)
     values = np.einsum("pn,naf->apf", rule.table(nodal)[0], basis.at_nodes)
-    products, hats = _products(cell, rule, values), _hats(cell, rule.points[0])
+    products = _products(cell, rule, values)
+    hats = _hats(cell, rule.points[0])
 
-    matrices, loads = np.empty((element.dim, *dofs.shape)), np.empty(dofs.shape)
+    matrices = np.empty((element.dim, *dofs.shape))
+    loads = np.empty(dofs.shape)
     for points in frame.in_cells(rule):
-        cells, corners = points.cells, points.corners
-        weights, signed = layout.revolution(corners), geometry.signed_volume(corners)
+        cells = points.cells
+        corners = points.corners
+        weights = layout.revolution(corners)
+        signed = geometry.signed_volume(corners)
         tau = np.linalg.solve(_weighted_moments(cell, basis, weights), moments)
         scale = weights.mean(axis=1) / np.abs(signed)
         mass = np.tensordot(

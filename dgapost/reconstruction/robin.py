@@ -37,7 +37,8 @@ _FLOOR = 1e-6
 
 def stiff_sides(scheme: Approximation, level: Level, ratio: float = STIFF) -> Stiff:
     """Return the conditions that have such sides on any rank. Collective."""
-    layout, stiff = level.layout, []
+    layout = level.layout
+    stiff = []
     for condition in scheme.data.natural:
         sides = level.sides[condition.part]
         cells = layout.split(sides)[0]
@@ -52,7 +53,8 @@ def stiff_sides(scheme: Approximation, level: Level, ratio: float = STIFF) -> St
 
 def take_conduction(scheme: Approximation, level: Level, field: Moments, stiff: Stiff) -> None:
     """Put -K grad u . n in the place of alpha u - g in a flux."""
-    data, u = scheme.data, scheme.u
+    data = scheme.data
+    u = scheme.u
     for condition, sides in stiff:
         change = -data.normal_flux(u) - (condition.coefficient * u - condition.value)
         program = scheme.model.program(("conduction", condition.part), change)

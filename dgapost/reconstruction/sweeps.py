@@ -115,7 +115,9 @@ class Energy:
     """A sum of terms on the unknowns of a space. All methods are collective."""
 
     def __init__(self, space: Any, terms: Sequence[Term | DenseTerm]) -> None:
-        self.space, self._comm, self._terms = space, space.mesh.comm, terms
+        self.space = space
+        self._comm = space.mesh.comm
+        self._terms = terms
         self._owned = space.dofmap.index_map.size_local
         self._sums = dolfinx.la.vector(space.dofmap.index_map)
         self._dofs = np.concatenate([term.dofs.ravel() for term in terms], dtype=np.intp)
@@ -176,8 +178,11 @@ class Energy:
         A long run of conjugate gradients magnifies round-off, until the result depends on the
         partition. So after ``PATIENCE`` steps each makes ``INNER`` sweeps with fixed weights.
         """
-        x, residual = np.zeros(len(load)), load.copy()
-        lengths, sizes, gains = [], [], []
+        x = np.zeros(len(load))
+        residual = load.copy()
+        lengths = []
+        sizes = []
+        gains = []
         for length, size in islice(self._steps(x, residual, precondition), PATIENCE):
             lengths.append(length)
             sizes.append(size)

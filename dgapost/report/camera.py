@@ -48,7 +48,8 @@ class Camera:
         corners = (triangles.reshape(-1, 3) - self._origin) @ turn.T
         scale = _FILLED * PIXELS / np.ptp(corners[:, :2], axis=0).max()
         margins = PIXELS * np.array([_LEFT, _TOP, 0])
-        self._turn, self._shift = scale * turn.T, margins - scale * corners.min(axis=0)
+        self._turn = scale * turn.T
+        self._shift = margins - scale * corners.min(axis=0)
         extent = scale * np.ptp(corners[:, :2], axis=0) + margins[:2] + _BEYOND * PIXELS
         self.width, self.height = np.rint(extent).astype(int).tolist()
 
@@ -75,7 +76,8 @@ class Shot:
     """What a camera sees of some triangles. ``covered`` has the one at each pixel, or -1."""
 
     def __init__(self, camera: Camera, triangles: np.ndarray) -> None:
-        self.camera, self.triangles = camera, camera.project(triangles)
+        self.camera = camera
+        self.triangles = camera.project(triangles)
         self.covered = raster.cover(self.triangles, camera.width, camera.height)
         self._depth = self.values(self.triangles[..., 2])
 
@@ -92,8 +94,10 @@ class Shot:
         flags = raster.borders(self.covered < 0)
         rows, columns = np.nonzero(raster.borders(self.covered) & (self.covered >= 0))
         for down, right in (1, 0), (0, 1):
-            here, there = (rows, columns), (rows - down, columns - right)
-            own, other = normals[self.covered[here]], normals[self.covered[there]]
+            here = (rows, columns)
+            there = (rows - down, columns - right)
+            own = normals[self.covered[here]]
+            other = normals[self.covered[there]]
             rise = self._depth[here] - self._depth[there]
             apart = np.abs(own[:, 0] * right + own[:, 1] * down + own[:, 2] * rise) > _STEP
             flags[here] |= apart | ((own * other).sum(axis=1) < _CREASE)
@@ -108,7 +112,8 @@ class Shot:
         the colours.
         """
         numbered = raster.numbers(self.covered, self.values(values), len(palette))
-        pixels, inside = raster.coloured(numbered, palette), self.covered >= 0
+        pixels = raster.coloured(numbered, palette)
+        inside = self.covered >= 0
         fine = raster.borders(numbered if thin is None else thin[self.covered]) & inside
         bold = self._outline | (raster.borders(parts[self.covered]) & inside)
         # A bold line is two pixels wide.

@@ -25,7 +25,8 @@ def width(text: str) -> int:
 
 def shortened(text: str, room: int) -> str:
     """Leave out the middle of plain text that is too wide. Names often differ at their ends."""
-    head, tail = text[:room], text[-(room // 3) :]
+    head = text[:room]
+    tail = text[-(room // 3) :]
     if width(text) <= room:
         return text
     while width(f"{head}..{tail}") > room:

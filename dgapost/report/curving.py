@@ -54,7 +54,9 @@ class Curving:
     """
 
     def __init__(self, bends: Bends, corners: np.ndarray) -> None:
-        self._bends, self._corners, self._dim = bends, corners, corners.shape[2]
+        self._bends = bends
+        self._corners = corners
+        self._dim = corners.shape[2]
         batches = np.array_split(bends.cells, 1 + len(bends.cells) // _BATCH)
         size = np.ptp(corners, axis=(0, 1))
         bulges, reaches = map(np.concatenate, zip(*(self._survey(c, size) for c in batches)))
@@ -79,9 +81,12 @@ class Curving:
 
     def _outermost(self, reaches: np.ndarray) -> np.ndarray:
         """Close in on the furthest point of the cells that go furthest each way."""
-        best, hats = np.argsort(-reaches, axis=0)[:_CANDIDATES], lattice(self._dim, _SURVEY)
-        cells, ways = self._bends.cells[best.ravel()], np.indices(best.shape)[1].ravel()
-        rows, points = np.arange(len(cells)), np.broadcast_to(hats, (len(cells), *hats.shape))
+        best = np.argsort(-reaches, axis=0)[:_CANDIDATES]
+        hats = lattice(self._dim, _SURVEY)
+        cells = self._bends.cells[best.ravel()]
+        ways = np.indices(best.shape)[1].ravel()
+        rows = np.arange(len(cells))
+        points = np.broadcast_to(hats, (len(cells), *hats.shape))
         for _ in range(_SEARCH_STEPS):
             x = self._bends.places(cells, self._corners[cells], points)
             at = rows, np.concatenate([-x, x], axis=2)[rows, :, ways].argmax(axis=1)
@@ -90,7 +95,8 @@ class Curving:
 
     def shifts(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Return the shifts at reference points, which all cells may share."""
-        hats, moves = _hats(reference), np.zeros((len(cells), *reference.shape[-2:]))
+        hats = _hats(reference)
+        moves = np.zeros((len(cells), *reference.shape[-2:]))
         curved = np.flatnonzero(np.isin(cells, self._bends.cells))
         for rows in np.array_split(curved, 1 + len(curved) // _BATCH):
             moves[rows] = self._bends.shifts(cells[rows], hats if hats.ndim == 2 else hats[rows])
@@ -104,17 +110,21 @@ class Curving:
         self, cells: np.ndarray, reference: np.ndarray, heights: Heights | None
     ) -> list[np.ndarray]:
         """Do what ``Fields.flatten`` does, for the entities with these reference corners."""
-        curved, rows = np.isin(cells, self._bends.cells), np.arange(len(cells))
+        curved = np.isin(cells, self._bends.cells)
+        rows = np.arange(len(cells))
         own = np.searchsorted(self._bends.cells, cells) * curved
         wanted = self._halvings[own, _entities(_hats(reference).sum(axis=1))] * curved
-        points, parts = np.concatenate([reference, self.shifts(cells, reference)], axis=2), []
+        points = np.concatenate([reference, self.shifts(cells, reference)], axis=2)
+        parts = []
         for done in range(wanted.max(initial=0) + 1):
             x = _hats(points[..., : self._dim]) @ self._corners[cells[rows]]
-            x, left = x + points[..., self._dim :], wanted[rows] - done
+            x = x + points[..., self._dim :]
+            left = wanted[rows] - done
             parts.append((rows[left == 0], points[left == 0], x[left == 0]))
             going = left > 0
             if heights is not None:
-                above, slack = heights(x), self._slack * 4.0**left
+                above = heights(x)
+                slack = self._slack * 4.0**left
                 going &= (above.min(axis=1) < slack) & (above.max(axis=1) > -slack)
             halves = self._halved(own[rows[going]], points[going], done)
             rows = rows[going].repeat(halves.shape[1])

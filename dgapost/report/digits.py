@@ -91,7 +91,8 @@ def outwards(lower: float, upper: float) -> tuple[str, str]:
         )
     if lower == upper == 0:
         return "0", "0"
-    low, high = _decimal(lower), _decimal(upper)
+    low = _decimal(lower)
+    high = _decimal(upper)
     leading = max(low.copy_abs(), high.copy_abs()).adjusted()
     place = leading + 1 - MOST
     if width := _EXACT.subtract(high, low):

@@ -39,7 +39,8 @@ class Facets:
         order = np.argsort(names)
         pairs = np.flatnonzero(names[order[1:]] == names[order[:-1]])
         self.twin = np.full(len(names), -1)
-        self.twin[order[pairs]], self.twin[order[pairs + 1]] = order[pairs + 1], order[pairs]
+        self.twin[order[pairs]] = order[pairs + 1]
+        self.twin[order[pairs + 1]] = order[pairs]
         low, high = fields.box
         # No period is likely to be at right angles to a direction with irrational slopes.
         direction = np.sqrt([2, 3, 5])[: len(low)] / (high - low)
@@ -90,7 +91,8 @@ class Part:
 
 
 def _on_axis(fields: Fields, facets: Facets) -> np.ndarray:
-    flags, outer = np.zeros_like(facets.outer), np.flatnonzero(facets.outer)
+    flags = np.zeros_like(facets.outer)
+    outer = np.flatnonzero(facets.outer)
     flags[outer] = facets.corners(outer)[..., 0].max(axis=1) <= _ON_AXIS * fields.box[1, 0]
     return flags
 
@@ -114,14 +116,18 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
         (plain(name) or str(tag)).casefold(): labels
         for tag, name, labels in fields.index["boundaries"]
     }
-    free, named_parts = np.ones(len(facets.labels), bool), list[Part]()
+    free = np.ones(len(facets.labels), bool)
+    named_parts = list[Part]()
     for number, condition in enumerate(conditions):
         if condition["kind"] == "axis":
-            own, colour = np.flatnonzero(_on_axis(fields, facets)), _AXIS_COLOUR
+            own = np.flatnonzero(_on_axis(fields, facets))
+            colour = _AXIS_COLOUR
         elif condition.get("labels") is None:
-            own, colour = np.flatnonzero(facets.twin < 0), _DEFAULT_COLOUR
+            own = np.flatnonzero(facets.twin < 0)
+            colour = _DEFAULT_COLOUR
         else:
-            own, colour = holding(condition["labels"]), strong(number)
+            own = holding(condition["labels"])
+            colour = strong(number)
             own = np.union1d(own, facets.twin[own][facets.twin[own] >= 0])
         own = own[free[own]]
         free[own] = False
@@ -133,6 +139,7 @@ def parts(fields: Fields, facets: Facets, settings: Mapping[str, Any]) -> list[P
     taken = {part.name.casefold() for part in named_parts}
     for number, (tag, name, labels) in enumerate(fields.index["boundaries"]):
         if not taken & {str(tag), plain(name).casefold()}:
-            own, colour = holding(labels), "" if conditions else strong(number)
+            own = holding(labels)
+            colour = "" if conditions else strong(number)
             named_parts.append(Part(plain(name) or str(tag), own, own, colour=colour))
     return [part for part in named_parts if len(part.facets)]

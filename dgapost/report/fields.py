@@ -32,7 +32,8 @@ class Fields:
     """All cells of a checkpoint, whichever ranks wrote them. ``corners`` are the straight ones."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        self.index, self.arrays = checkpoint.index, checkpoint.arrays()
+        self.index = checkpoint.index
+        self.arrays = checkpoint.arrays()
         self.cell = basix.CellType[self.index["cell"]]
         self.corners, self.keys = self.arrays["corners"], self.arrays["keys"]
         self.dim = self.corners.shape[2]
@@ -132,7 +133,8 @@ class Fields:
     @cached_property
     def extremes(self) -> list[tuple[float, np.ndarray]]:
         """The least and the largest value on a lattice in each cell, and where they are."""
-        degree, count = max(self.element["degree"], 1), len(self.keys)
+        degree = max(self.element["degree"], 1)
+        count = len(self.keys)
         finer = int(np.clip((_SAMPLES / count) ** (1 / self.dim) / degree, 1, _FINEST))
         points = basix.create_lattice(self.cell, degree * finer, basix.LatticeType.equispaced, True)
         extremes = []
@@ -154,7 +156,8 @@ class Fields:
             chosen = np.flatnonzero(cuts == count)
             for rows in np.array_split(chosen, 1 + len(chosen) * len(weights) // _SAMPLES):
                 x, u = self.sample(cells[rows], weights @ faces[rows])
-                x, u = x[:, triangles].reshape(-1, 3, self.dim), u[:, triangles].reshape(-1, 3)
+                x = x[:, triangles].reshape(-1, 3, self.dim)
+                u = u[:, triangles].reshape(-1, 3)
                 parts.append((x, u, np.repeat(rows, len(triangles))))
         return [np.concatenate(column) for column in zip(*parts)]
 

@@ -46,7 +46,8 @@ def kind_of(goal: Mapping[str, Any]) -> Kind:
 
 def width_of(interval: Mapping[str, Any]) -> float:
     """Return an interval's width, which may be infinite."""
-    lower, upper = interval["lower"], interval["upper"]
+    lower = interval["lower"]
+    upper = interval["upper"]
     return upper - lower if finite(lower) and finite(upper) else float("inf")
 
 
@@ -95,7 +96,8 @@ def _answer(interval: Mapping[str, Any]) -> list[str]:
 
 def goal_table(level: Mapping[str, Any], settings: Mapping[str, Any]) -> Table:
     """Return a row for each goal. The tolerance has a column only if some goal misses it."""
-    ratios, places = excesses(level, settings), level.get("places") or {}
+    ratios = excesses(level, settings)
+    places = level.get("places") or {}
     rows = [
         [
             plain(name),
@@ -116,7 +118,8 @@ def goal_table(level: Mapping[str, Any], settings: Mapping[str, Any]) -> Table:
 
 def flow_table(level: Mapping[str, Any]) -> Table:
     """Return a row for each boundary, and the balance. A flow that is a goal shows as that goal."""
-    balance, goals = level.get("balance") or {}, intervals(level)
+    balance = level.get("balance") or {}
+    goals = intervals(level)
     outflows = balance.get("outflows", level.get("boundary_flux") or {})
     numbers = [*outflows.values(), *(balance.get(key) for key in ("unnamed", "total", "produced"))]
     noise = _NO_FLOW * max((abs(number) for number in numbers if finite(number)), default=0)
@@ -130,7 +133,8 @@ def flow_table(level: Mapping[str, Any]) -> Table:
         rows.append(row(plain(name), flow) if goal is None else [plain(name), *_answer(goal)])
     remarks = []
     if balance:
-        total, produced = balance["total"], balance["produced"]
+        total = balance["total"]
+        produced = balance["produced"]
         if (rest := row("(the rest)", balance["unnamed"]))[1] != "0" and rows:
             rows.append(rest)
         rows += [row("(all boundaries)", total), row("(produced inside)", produced)]

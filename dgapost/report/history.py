@@ -50,7 +50,8 @@ def charts(
     series = [
         (name, _points(dofs, [level[key] for level in levels])) for key, name in words.items()
     ]
-    goals, ratios = [intervals(level) for level in levels], excesses(levels[-1], settings)
+    goals = [intervals(level) for level in levels]
+    ratios = excesses(levels[-1], settings)
     for name in sorted(goals[-1], key=lambda name: -ratios.get(name, 0)):
         widths = [width_of(of_level[name]) if name in of_level else None for of_level in goals]
         series.append((f"width of {plain(name)}", _points(dofs, widths)))

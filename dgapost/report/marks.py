@@ -49,10 +49,13 @@ def of_solution(
     An extreme that is a goal has that goal's value alone. One at a point source is left out,
     since the true solution has none there.
     """
-    marks, goals, sources = [], intervals(level), _sources(fields, settings)
+    marks = []
+    goals = intervals(level)
+    sources = _sources(fields, settings)
     extremes = dict(zip(("minimum", "maximum"), fields.extremes))
     for name, at in (level.get("places") or {}).items():
-        goal, text = stated(name, settings), shortened(plain(name), _ROOM)
+        goal = stated(name, settings)
+        text = shortened(plain(name), _ROOM)
         kind = kind_of(goal)
         if goal.get(kind.name) == "default":
             extremes.pop(kind.name, None)

@@ -82,8 +82,11 @@ def _page(
     """Return the page, given each picture with its name and its file."""
     import jinja2
 
-    levels, settings, status = result["levels"], result["settings"], result["status"]
-    last, rows = levels[-1], [table.cells(level, settings) for level in levels]
+    levels = result["levels"]
+    settings = result["settings"]
+    status = result["status"]
+    last = levels[-1]
+    rows = [table.cells(level, settings) for level in levels]
     template, script = (
         Path(__file__).with_name(name).read_text(encoding="utf-8")
         for name in ("page.html", "viewer.js")
@@ -131,7 +134,9 @@ def _text(content: bytes) -> str:
 def write_report(folder: Path) -> list[str]:
     """Draw the report of saved results. Return what could not be drawn, and why."""
     result = read_result(folder)
-    checkpoint, notes, drawn = Checkpoint.of(folder, result), list[str](), {}
+    checkpoint = Checkpoint.of(folder, result)
+    notes = list[str]()
+    drawn = {}
     try:
         from dgapost.report import png
 

@@ -109,7 +109,8 @@ class Picture:
 
     def unit(self, points: np.ndarray) -> np.ndarray:
         """Return points in coordinates that run from 0 to 1, to the right and downwards."""
-        x, y = self.x, self.y
+        x = self.x
+        y = self.y
         return (points - np.array([x.low, y.high])) / np.array([x.high - x.low, y.low - y.high])
 
     def sides(self, mark: Mark) -> list[tuple[int, int]]:
@@ -121,7 +122,8 @@ class Picture:
             return [(0, 0)]
         right, down = (-1 if beyond else 1 for beyond in self.unit(mark.at) > _MIDDLE)
         if mark.kind == "boundary":
-            right, down = -right, -down
+            right = -right
+            down = -down
         corners = [(right, down), (-right, down), (right, -down), (-right, -down)]
         return [*corners, (right, 0), (-right, 0), (0, down), (0, -down)]
 

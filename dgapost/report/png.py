@@ -75,7 +75,9 @@ class Sheet:
         return self.corner + self.picture.unit(points) * self.size
 
     def _areas_and_lines(self, whole: tuple[int, int]) -> Image.Image:
-        picture, image, size = self.picture, Image.new("RGB", whole, "white"), self.size.tolist()
+        picture = self.picture
+        image = Image.new("RGB", whole, "white")
+        size = self.size.tolist()
         if picture.fill is not None:
             triangles = picture.unit(picture.fill.triangles) * self.size
             covered = raster.cover(triangles, *size)
@@ -101,9 +103,12 @@ class Sheet:
         self, text: str, x: float, y: float, side: tuple[int, int], halo: int = 0, gap: int = 0
     ) -> bool:
         """Write on one side of a point, if there is room with a gap around it."""
-        width, height = _length(text) + 6, _LINE - 3
-        left, top = x + (side[0] - 1) * width / 2, y + (side[1] - 1) * height / 2
-        right, bottom = left + width, top + height
+        width = _length(text) + 6
+        height = _LINE - 3
+        left = x + (side[0] - 1) * width / 2
+        top = y + (side[1] - 1) * height / 2
+        right = left + width
+        bottom = top + height
         if min(left, top, self.image.width - right, self.image.height - bottom) < 0:
             return False
         for x0, y0, x1, y1 in self._taken:
@@ -115,8 +120,11 @@ class Sheet:
         return True
 
     def _axes(self) -> None:
-        picture, (left, top) = self.picture, self.corner.tolist()
-        x, y, stretch = picture.x, picture.y, picture.stretch
+        picture = self.picture
+        left, top = self.corner.tolist()
+        x = picture.x
+        y = picture.y
+        stretch = picture.stretch
 
         def marked(axis: Axis, most: int) -> list[tuple[float, str]]:
             return (
@@ -126,7 +134,8 @@ class Sheet:
             )
 
         gap = _GAP if picture.zoom == "xy" else 0
-        across, up = self.bottom + gap, left - gap
+        across = self.bottom + gap
+        up = left - gap
         if x.label:
             self._pen.line((left, across, self.right, across), INK)
             label = x.label + f", stretched {1 / stretch:g} times" * (stretch < 1)
@@ -146,7 +155,8 @@ class Sheet:
     def _bar(self) -> None:
         if (bar := self.picture.bar) is None:
             return
-        left, palette = self.right + 24, self.picture.palette
+        left = self.right + 24
+        palette = self.picture.palette
         edges = np.linspace(self.bottom, _TOP, len(palette) + 1).tolist()
         self._write(bar.label, left - 3, 6, (1, 1))
         for colour, low, high in zip(palette, edges, edges[1:]):
@@ -155,9 +165,11 @@ class Sheet:
             self._write(text, left + 18, at, (1, 0))
 
     def _key(self) -> None:
-        key, top = self.picture.key, self.bottom + _BOTTOM + _LINE // 2
+        key = self.picture.key
+        top = self.bottom + _BOTTOM + _LINE // 2
         for number, entry in enumerate(key[:_ENTRIES]):
-            y, half = top + number * _LINE, 7 if entry.area else 2
+            y = top + number * _LINE
+            half = 7 if entry.area else 2
             self._pen.rectangle((_RIGHT, y - half, _RIGHT + 20, y + half), entry.colour)
             for room in _KEY_LETTERS:
                 if self._write(shortened(entry.text, room), _RIGHT + 26, y, (1, 0)):

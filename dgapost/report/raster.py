@@ -21,7 +21,8 @@ def _pixels(triangles: np.ndarray, width: int, height: int) -> tuple[np.ndarray,
     """List the pixels whose centres lie in each triangle: column, row and triangle."""
     ordered = np.take_along_axis(triangles, np.argsort(triangles[..., 1:], axis=1), axis=1)
     rows, owners = _ranges(ordered[:, 0, 1], ordered[:, 2, 1], height)
-    (top, middle, bottom), y = ordered[owners].swapaxes(0, 1), rows + 0.5
+    top, middle, bottom = ordered[owners].swapaxes(0, 1)
+    y = rows + 0.5
 
     def crossing(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a[:, 0] + (y - a[:, 1]) / (b[:, 1] - a[:, 1]) * (b[:, 0] - a[:, 0])
@@ -39,14 +40,16 @@ def _planes(triangles: np.ndarray, values: np.ndarray) -> np.ndarray:
     v1, v2 = (values[:, 1:] - values[:, :1]).T
     area = x1 * y2 - x2 * y1
     area[np.abs(area) < _EDGE_ON] = np.inf
-    b, c = (v1 * y2 - v2 * y1) / area, (v2 * x1 - v1 * x2) / area
+    b = (v1 * y2 - v2 * y1) / area
+    c = (v2 * x1 - v1 * x2) / area
     x, y = triangles[:, 0].T - 0.5
     return np.array([values[:, 0] - b * x - c * y, b, c])
 
 
 def cover(triangles: np.ndarray, width: int, height: int) -> np.ndarray:
     """Return the triangle at each pixel, or -1. With a third axis, the one furthest along it."""
-    in_front, nearest = np.full(height * width, -1, np.int32), np.full(height * width, -np.inf)
+    in_front = np.full(height * width, -1, np.int32)
+    nearest = np.full(height * width, -np.inf)
     sides = np.abs(triangles[:, 1:, :2] - triangles[:, :1, :2])
     work = np.cumsum((2 + sides[:, 0] + sides[:, 1]).prod(axis=1))
     ends = np.unique(np.searchsorted(work, np.arange(0, work[-1], _BATCH)))
@@ -59,7 +62,8 @@ def cover(triangles: np.ndarray, width: int, height: int) -> np.ndarray:
             depth = a[owners] + b[owners] * columns + c[owners] * rows
             np.maximum.at(nearest, at, depth)
             front = depth >= nearest[at]
-            at, owners = at[front], owners[front]
+            at = at[front]
+            owners = owners[front]
         in_front[at] = start + owners
     return in_front.reshape(height, width)
 

@@ -52,9 +52,11 @@ def span(low: float, high: float, margin: float = 0.0) -> tuple[float, float]:
 
 def logarithmic(label: str, logarithms: np.ndarray) -> Axis:
     """Return an axis whose coordinate is the logarithm to base 10 of what it shows."""
-    low, high = logarithms.min(), logarithms.max()
+    low = logarithms.min()
+    high = logarithms.max()
     spare = _SPARE * max(high - low, 1)
-    low, high = float(low - spare), float(high + spare)
+    low = float(low - spare)
+    high = float(high + spare)
     # Under a decade the ticks are evenly spaced. Up to 3 they are 1, 2 and 5 times its powers, and
     # beyond that at most 9 powers.
     if high - low < 0.8:

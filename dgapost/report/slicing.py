@@ -25,11 +25,14 @@ _BELOW = {
 def _parts(
     simplices: np.ndarray, heights: np.ndarray, cases: dict[int, list[list[tuple[int, int]]]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    below, parts, owners = (heights < 0).sum(axis=1), [], []
+    below = (heights < 0).sum(axis=1)
+    parts = []
+    owners = []
     for count, shapes in cases.items():
         rows = np.flatnonzero(below == count)
         order = rows[:, None], np.argsort(heights[rows], axis=1)
-        x, h = simplices[order], heights[order]
+        x = simplices[order]
+        h = heights[order]
         for shape in shapes:
             start, end = np.transpose(shape)
             share = h[:, start] / np.where(start == end, 1, h[:, start] - h[:, end])
@@ -50,6 +53,7 @@ def below(triangles: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def isolines(triangles: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the segments on which a function has one of some values."""
-    low, high = np.minimum.reduce(list(values.T)), np.maximum.reduce(list(values.T))
+    low = np.minimum.reduce(list(values.T))
+    high = np.maximum.reduce(list(values.T))
     crossed = ((np.flatnonzero((low < level) & (level <= high)), level) for level in levels)
     return np.concatenate([section(triangles[at], values[at] - level)[0] for at, level in crossed])

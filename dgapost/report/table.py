@@ -37,12 +37,14 @@ def _goals(level: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, A
     Without tolerances that is the widest for its size. The estimate is left out, so that
     ``guaranteed`` can only be read as of the goals.
     """
-    goals, ratios = level["goals"], excesses(level, settings)
+    goals = level["goals"]
+    ratios = excesses(level, settings)
     distance = ratios or {
         name: width_of(goal) / (abs(goal["value"] or 0) or 1) for name, goal in goals.items()
     }
     name = max(distance, key=lambda name: distance[name])
-    label, goal = shortened(plain(name), _NAME), goals[name]
+    label = shortened(plain(name), _NAME)
+    goal = goals[name]
     return {
         **dict.fromkeys(("estimate", "effectivity", "integral")),
         "guaranteed": f"{sum(goal['guaranteed'] for goal in goals.values())}/{len(goals)}",

@@ -50,7 +50,8 @@ def verdict(status: str, level: Mapping[str, Any], settings: Mapping[str, Any] |
 
 def advice(status: str, level: Mapping[str, Any], settings: Mapping[str, Any]) -> list[str]:
     """Suggest "auto" to a run of one degree that falls short, if its settings allow that."""
-    method, adapt = settings.get("method"), settings.get("adapt", {})
+    method = settings.get("method")
+    adapt = settings.get("adapt", {})
     if status not in ("max_dofs", "max_levels", "out_of_memory") or not missed(level, settings):
         return []
     if not method or method["degree"] == "auto" or method["name"] == "bsdg":

@@ -27,7 +27,8 @@ _SOLUTION = 0.33
 def _chart(x: Axis, y: Axis, segments: np.ndarray) -> Picture:
     """Plot segments. Too many are moved onto a grid finer than a screen, where most coincide."""
     if len(segments) > _MOST:
-        low, step = np.array([x.low, y.low]), np.array([x.high - x.low, y.high - y.low]) / _GRID
+        low = np.array([x.low, y.low])
+        step = np.array([x.high - x.low, y.high - y.low]) / _GRID
         nodes = np.rint((segments - low) / step).astype(np.int64).reshape(-1, 4)
         # A segment's four numbers are each below 2^14, so one integer holds them.
         _, distinct = np.unique(nodes @ (1 << 14) ** np.arange(4), return_index=True)
@@ -37,10 +38,12 @@ def _chart(x: Axis, y: Axis, segments: np.ndarray) -> Picture:
 
 def _model(fields: Fields, x: Axis, points: list[Mark], settings: Mapping[str, Any]) -> Picture:
     """Show the regions as a strip, with the conditions across it."""
-    (region, names), facets = fields.regions, Facets(fields)
+    region, names = fields.regions
+    facets = Facets(fields)
     ends = np.sort(fields.corners[..., 0], axis=1)
     order = np.argsort(ends[:, 0])
-    ends, region = ends[order], region[order]
+    ends = ends[order]
+    region = region[order]
     # Cells that touch and have one region are drawn as one run, of two triangles.
     first = np.flatnonzero(np.r_[True, (np.diff(region) != 0) | (ends[1:, 0] > ends[:-1, 1])])
     runs = np.column_stack([ends[first, 0], ends[np.r_[first[1:] - 1, -1], 1]])
@@ -74,7 +77,8 @@ def views(
     x = Axis(label, *scales.span(fields.box[0, 0], fields.box[1, 0], 0.02))
     yield "model", _model(fields, x, marks.of_model(fields, level, settings), settings)
 
-    cells, ends = np.arange(len(fields.keys)), fields.corners[..., 0]
+    cells = np.arange(len(fields.keys))
+    ends = fields.corners[..., 0]
     count = max(_SAMPLES // len(cells), fields.element["degree"] + 1, 2)
     at, u = fields.sample(cells, np.linspace(0, 1, count)[:, None])
     curves = np.stack([at[..., 0], u], axis=2)
@@ -101,5 +105,7 @@ def views(
             heights = np.log10(values[shown])
             y = scales.logarithmic(label, heights)
         else:
-            shown, heights, y = cells >= 0, np.zeros(len(cells)), Axis(label, -1, 1)
+            shown = cells >= 0
+            heights = np.zeros(len(cells))
+            y = Axis(label, -1, 1)
         yield name, _chart(x, y, np.stack([ends[shown], np.c_[heights, heights]], axis=2))

@@ -70,12 +70,15 @@ def views(
     fields: Fields, level: Mapping[str, Any], settings: Mapping[str, Any]
 ) -> Iterator[tuple[str, Picture]]:
     """Yield the views of the model, the solution, the mesh and the indicators."""
-    frame, facets, (region, names) = _frame(fields, settings), Facets(fields), fields.regions
+    frame = _frame(fields, settings)
+    facets = Facets(fields)
+    region, names = fields.regions
     # A quadrilateral is drawn as two triangles.
     halves = np.array([[0, 1, 2], [1, 2, 3]][: fields.corners.shape[1] - 2])
     owners = np.repeat(np.arange(len(region)), len(halves))
     rows, faces, flat = fields.flatten(owners, np.tile(halves, (len(region), 1)))
-    cells, counts = owners[rows], np.bincount(rows)
+    cells = owners[rows]
+    counts = np.bincount(rows)
     in_view = frame.unit(flat)
     x1, y1 = (in_view[:, 1] - in_view[:, 0]).T
     x2, y2 = (in_view[:, 2] - in_view[:, 0]).T
@@ -87,8 +90,10 @@ def views(
         outer, INK, 1.0
     )
 
-    named_parts, palette = parts(fields, facets, settings), scales.pale(len(names))
-    drawn, anonymous = [part for part in named_parts if part.colour], names == ["no region"]
+    named_parts = parts(fields, facets, settings)
+    palette = scales.pale(len(names))
+    drawn = [part for part in named_parts if part.colour]
+    anonymous = names == ["no region"]
     regions = replace(frame, fill=Fill(flat, region[cells]), palette=palette, names=names)
     model = replace(
         regions,
@@ -119,9 +124,11 @@ def views(
     # The edges within a cell with hanging nodes are left out.
     if len(edges := facets.between(fields.coarse)) <= MOST:
         width = float(np.clip(np.sqrt(_FEW_EDGES / len(edges)), 0.5, 1))
-        lines, outlined = [Lines(facets.drawn(edges)[0], _EDGES, width)], None
+        lines = [Lines(facets.drawn(edges)[0], _EDGES, width)]
+        outlined = None
     else:
-        lines, outlined = outlines, fields.coarse[cells]
+        lines = outlines
+        outlined = fields.coarse[cells]
     yield "mesh", _bounded(replace(regions, lines=lines), outlined)
 
     if (degrees := fields.degrees) is not None:

@@ -66,7 +66,8 @@ def choose_plane(fields: Fields) -> Plane:
 
     planes = []
     for axis, (low, high) in enumerate(fields.box.T):
-        size, step = high - low, scales.round_below((high - low) / _POSITIONS)
+        size = high - low
+        step = scales.round_below((high - low) / _POSITIONS)
         at = np.clip(np.median(centres[:, axis]), low + _RIM * size, high - _RIM * size)
         planes.append(Plane(axis, step * round(at / step), size))
     return max(planes, key=merit)
@@ -74,7 +75,8 @@ def choose_plane(fields: Fields) -> Plane:
 
 def cut_open(fields: Fields, facets: Facets, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     """Return the surface of what a plane leaves: cells, and triangles in their own coordinates."""
-    heights, sway = plane.heights(fields.corners).T, fields.curving.sway() if fields.curving else 0
+    heights = plane.heights(fields.corners).T
+    sway = fields.curving.sway() if fields.curving else 0
     near = np.flatnonzero((heights < sway).any(axis=0) & (heights >= -sway).any(axis=0))
     solids, points, x = fields.flatten(near, np.tile(range(4), (len(near), 1)), plane.heights)
     section, cut = slicing.section(points, plane.heights(x))
@@ -125,7 +127,8 @@ def _conditions(
     extent = f"The body has {', '.join(ranges)}."
     for title, eye in ("conditions", _WHOLE), ("conditions_behind", -_WHOLE):
         camera = Camera(fields, eye, skin)
-        shot, picture = Shot(camera, skin), camera.frame()
+        shot = Shot(camera, skin)
+        picture = camera.frame()
         picture.pixels = shot.image(colour[outer] + 1, palette, name[outer], None)
         picture.marks += _names(shot, [part.name for part in named_parts], name[outer])
         yield title, _remark(fields, replace(picture, key=key), extent)
@@ -135,7 +138,9 @@ def views(
     fields: Fields, level: Mapping[str, Any], settings: Mapping[str, Any]
 ) -> Iterator[tuple[str, Picture]]:
     """Yield the views of the model, the solution, the mesh and the indicators."""
-    facets, plane, (region, names) = Facets(fields), choose_plane(fields), fields.regions
+    facets = Facets(fields)
+    plane = choose_plane(fields)
+    region, names = fields.regions
     named_parts = parts(fields, facets, settings)
     if named_parts:
         yield from _conditions(fields, facets, named_parts)
@@ -146,7 +151,9 @@ def views(
     flat = camera.project(corners)
     areas = np.linalg.norm(np.cross(flat[:, 1] - flat[:, 0], flat[:, 2] - flat[:, 0]), axis=1)
     x, u, rows = fields.surface(cells, faces, fields.cuts(areas / areas.sum()))
-    shot, cells, frame = Shot(camera, x), cells[rows], camera.frame()
+    shot = Shot(camera, x)
+    cells = cells[rows]
+    frame = camera.frame()
 
     def view(
         values: np.ndarray, palette: list[str], thin: np.ndarray | None, points: list[Mark]

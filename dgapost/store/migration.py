@@ -49,7 +49,8 @@ def upgraded(index: dict[str, Any]) -> dict[str, Any]:
     """Return an index with an ``outline``, and with all that it shows of its problem's mesh."""
     if index["format"] > 1:
         return index
-    outline, problem = _outline(index), index["problem"]
+    outline = _outline(index)
+    problem = index["problem"]
     if problem is not None:
         known = {key: outline[key] for key in ("regions", "boundaries", "changes")}
         places = {"points": named_places(index["points"])} if "points" in index else {}

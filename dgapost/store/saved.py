@@ -103,7 +103,9 @@ class Checkpoint:
         """Return the curved ones among the cells of all pieces; None if the map was not saved."""
         if not self.index.get("bends"):
             return None
-        cells, coefficients, start = [], [], 0
+        cells = []
+        coefficients = []
+        start = 0
         for piece, count in enumerate(self.index["cells"]):
             path = self.folder / f"piece{piece}.npz"
             with reading(path), np.load(path, allow_pickle=False) as file:
@@ -124,7 +126,8 @@ class Checkpoint:
             return np.lib.format.read_array(content, allow_pickle=False)
 
     def _piece(self, piece: int) -> dict[str, np.ndarray]:
-        path, arrays = self.folder / f"piece{piece}.npz", {}
+        path = self.folder / f"piece{piece}.npz"
+        arrays = {}
         with reading(path), zipfile.ZipFile(path) as file:
             for name, (_, shape) in self.index["arrays"].items():
                 with file.open(f"{name}.npy") as member:  # It has a checksum of its own.

@@ -84,9 +84,12 @@ class Evidence:
     """
 
     def __init__(self, level: Level, telling: np.ndarray) -> None:
-        self._layout, self._telling = level.layout, telling
-        cells, corners = level.layout.owned, len(level.cell.vertices)
-        self._tails, self._whole = np.zeros((2, cells)), np.zeros(cells)
+        self._layout = level.layout
+        self._telling = telling
+        cells = level.layout.owned
+        corners = len(level.cell.vertices)
+        self._tails = np.zeros((2, cells))
+        self._whole = np.zeros(cells)
         self._peaks, self._halves = np.zeros((2, cells, corners))
         self._spectrum = np.full((cells, len(_DEGREES)), 1e-300)
         self.empty = True
@@ -100,14 +103,16 @@ class Evidence:
 
     def _add_scalar(self, element: Any, values: np.ndarray, errors: np.ndarray) -> None:
         layout = self._layout
-        cell, top = layout.cell, element.embedded_superdegree - 1
+        cell = layout.cell
+        top = element.embedded_superdegree - 1
         gradient = np.tensordot(values - values[:, :1], _slopes(cell, element), 1)
         noise = 1e-26 * values[:, 0] ** 2 + 1e-22 * (gradient**2).sum(axis=(1, 2))
         gradient /= np.sqrt(total(layout.comm, errors**2) or 1)
         noise /= total(layout.comm, errors**2) or 1
         degrees = np.searchsorted(modes.counts(cell.dim), np.arange(gradient.shape[2]) + 1)
         last = np.minimum(self._telling - 1, top)[:, None]
-        energies, first = (gradient**2).sum(axis=1), np.maximum(last - 2, 1)
+        energies = (gradient**2).sum(axis=1)
+        first = np.maximum(last - 2, 1)
         self._tails[0] += (energies * (degrees >= first)).sum(axis=1) + 1e4 * noise
         self._tails[1] += (energies * (degrees >= last)).sum(axis=1)
         lacked = energies @ (degrees[:, None] >= _DEGREES) + noise[:, None]
@@ -124,7 +129,8 @@ class Evidence:
 
     def outlook(self, level: Level, squares: np.ndarray, unproven: np.ndarray | None) -> Outlook:
         """Return the verdict. The cells at a vertex vote with their indicators. Collective."""
-        layout, space = self._layout, level.space(level.symbols.continuous(1))
+        layout = self._layout
+        space = level.space(level.symbols.continuous(1))
         vertices = space.dofmap.list[: layout.owned]
 
         def at_vertices(values: np.ndarray) -> np.ndarray:

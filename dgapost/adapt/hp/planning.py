@@ -83,10 +83,13 @@ class _Choices:
 
     def __init__(self, known: Known, dim: int, degrees: np.ndarray, estimate: float) -> None:
         self._estimate = estimate
-        self.degrees, self._dim, self._sizes = degrees, dim, modes.counts(dim)[degrees]
+        self.degrees = degrees
+        self._dim = dim
+        self._sizes = modes.counts(dim)[degrees]
         self._flags = known.singular > 0
         rows = known.packed()
-        smooth, self._rough = known.like(rows[~self._flags]), known.like(rows[self._flags])
+        smooth = known.like(rows[~self._flags])
+        self._rough = known.like(rows[self._flags])
         cuts = np.arange(_MOST_CUTS + 1)
         self._smooth = np.stack([smooth.smooth(2 ** (-n / dim), degrees) for n in cuts], axis=1)
         self._parts = 1 + _CLOSURE * (2.0**cuts - 1)
@@ -147,7 +150,8 @@ def _target(curve: np.ndarray, wish: Wish) -> float:
     errors, dofs = curve[:2]
     final = np.log(max(wish.left, 1e-300))
     # Near all that one level can do, each further gain is dear.
-    floor, most = min(errors[-1] + np.log(2), 0.8 * errors[-1]), np.log(wish.growth * wish.dofs)
+    floor = min(errors[-1] + np.log(2), 0.8 * errors[-1])
+    most = np.log(wish.growth * wish.dofs)
     needed = np.interp(-final, -errors, dofs)
     if final > floor and needed > most:  # A last but one level that is large would be wasted.
         most = min(most, needed - np.log(3))
@@ -179,14 +183,16 @@ def _of_children(
     layout: Layout, parents: Known, corners: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
     """Return the squared error of each owned cell, given its parent and that one's corners."""
-    dim, mine = layout.cell.dim, layout.corners[: layout.owned]
+    dim = layout.cell.dim
+    mine = layout.corners[: layout.owned]
     share = np.minimum(layout.volume[: layout.owned] / geometry.volume(corners), 1)
     if layout.outline.curves:  # A new vertex may have moved onto its curve.
         share = 2 ** np.round(np.log2(share))
     size = share ** (1 / dim)
     errors = parents.smooth(size, new) * share[:, None]
     rows = np.flatnonzero(parents.singular > 0)
-    rough, size = parents.like(parents.packed()[rows]), size[rows]
+    rough = parents.like(parents.packed()[rows])
+    size = size[rows]
     places = pull_back(layout.cell, corners[rows], mine[rows])
     hats = np.concatenate([1 - places.sum(axis=2, keepdims=True), places], axis=2)
     away = np.einsum("cvk,ck->cv", hats, 1.0 * (rough.outlook.halving == 0)).min(axis=1)
@@ -209,7 +215,8 @@ def degrees_of_children(
     errors = _of_children(layout, parents, corners, aim.degrees)
     errors[np.isinf(errors).all(axis=1), -1] = 0
     work = _solving(modes.counts(layout.cell.dim)[aim.degrees])
-    low, high = aim.price / 8, aim.price * 8
+    low = aim.price / 8
+    high = aim.price * 8
     for _ in range(7):
         price = np.sqrt(low * high)
         left = total(layout.comm, _taken(errors, _best(errors, work, price)))

@@ -87,9 +87,11 @@ class Known:
 
     def smooth(self, size: np.ndarray | float, new: np.ndarray) -> np.ndarray:
         """Return the squared error of all parts, if each has this share of the cell's size."""
-        decay, old = self.outlook.decay, self.degrees
+        decay = self.outlook.decay
+        old = self.degrees
         order = np.minimum(old, 0.6 / decay**2)  # Modes that fall slowly tell of a rough function.
-        steps, later = new - old[:, None], decay * size ** (order / old)
+        steps = new - old[:, None]
+        later = decay * size ** (order / old)
         errors = (self.squares * size ** (2 * order))[:, None] * (later**2)[:, None] ** steps
         errors[steps > MOST_RAISED] = np.inf
         return self._barred(np.maximum(errors, self.floor(size, new)), size > 0.999, new)

@@ -34,7 +34,8 @@ def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _mean_constant(level: Level, cells: np.ndarray, dim: int, weights: np.ndarray) -> np.ndarray:
     """Return C on sub-simplices of this dimension, given the product W_T W_S."""
-    layout, whole = level.layout, level.cell.dim
+    layout = level.layout
+    whole = level.cell.dim
     factor = math.sqrt(MEAN_INVERSE_ROOT[whole] * MEAN_INVERSE_ROOT[dim] * 2**dim)
     size = layout.diameter[cells] / np.sqrt(layout.volume[cells])
     along_rays = beta(0.75 - (whole - dim) / 2, 0.75)
@@ -57,7 +58,8 @@ def find_axis(level: Level, diffusion: Program, cells: np.ndarray, closed: np.nd
     values = to_bernstein @ level.points(Rule(points @ cell.vertices), cells).run(diffusion)[0]
     values[np.abs(values) <= _CONVERSION * np.abs(values).max(axis=0)] = 0
     slopes = np.array([(values[p > 0] / p[p > 0, None]).min(axis=0) for p in points.T])
-    in_cell, on_sides = slopes.max(axis=0), slopes[cell.facets].max(axis=1)
+    in_cell = slopes.max(axis=0)
+    on_sides = slopes[cell.facets].max(axis=1)
     vanishes = np.array([~values[points[:, v] == 0].any(axis=0) for v in cell.opposite])
     harmless = vanishes & closed.reshape(-1, len(cell.facets))[cells].T
     good = (values >= 0).all(axis=0) & (in_cell > 0) & ((on_sides > 0) | harmless).all(axis=0)

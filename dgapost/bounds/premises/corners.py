@@ -49,7 +49,9 @@ def _rule(level: Level) -> Rule:
 
 def find_corners(level: Level, conditions: Sequence[Condition]) -> Corners:
     """Evaluate some Dirichlet conditions at their vertices. Collective."""
-    layout, symbols, dim = level.layout, level.symbols, level.cell.dim
+    layout = level.layout
+    symbols = level.symbols
+    dim = level.cell.dim
     rule = symbols.once("corners of facets", lambda: _rule(level))
     rows = [(np.zeros(0, int), np.zeros((0, rule.size)), np.zeros((0, rule.size)))]
     for condition in conditions:
@@ -60,7 +62,8 @@ def find_corners(level: Level, conditions: Sequence[Condition]) -> Corners:
         rows.append((sides, values.T, terms.T))
     sides, values, terms = map(np.concatenate, zip(*rows))
 
-    space, (cells, facets) = level.space(symbols.continuous(1)), layout.split(sides)
+    space = level.space(symbols.continuous(1))
+    cells, facets = layout.split(sides)
     of_cells = space.dofmap.list[: layout.owned]
     vertices = of_cells[cells[:, None], level.cell.facets[facets]]
     counts = np.maximum(node_sums(space, vertices, np.ones(vertices.shape)), 1)

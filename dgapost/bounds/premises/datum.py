@@ -102,10 +102,13 @@ class Encloser:
     """
 
     def __init__(self, model: Model, degree: int, for_goal: bool) -> None:
-        self.model, self.symbols, self.dim = model, model.symbols, model.symbols.cell.dim
+        self.model = model
+        self.symbols = model.symbols
+        self.dim = model.symbols.cell.dim
         self.foreign = model.coefficients.foreign
         self.tracer = model.tracer()
-        self.tape, self.degree = self.tracer.tape, degree + 2
+        self.tape = self.tracer.tape
+        self.degree = degree + 2
         self._factor = _FOR_A_GOAL if for_goal else _FOR_THE_ERROR
         self._rate = 2 * degree + 2 if for_goal else degree
         self.order = max(degree + 3, min(self._rate + 1, _HIGHEST_ORDER[self.dim - 1]))
@@ -137,7 +140,8 @@ class Encloser:
     def datum(self, key: str, expression: Any, coefficient: bool = False) -> Datum:
         """Return a datum. A ``coefficient``'s stand-in has no higher degree than its branches."""
         expression = ufl.as_ufl(expression)
-        slots, shape = self.trace(key, expression), expression.ufl_shape
+        slots = self.trace(key, expression)
+        shape = expression.ufl_shape
         degree = self.polynomial_degree(expression, slots)
         if degree and set(slots) == {self.tape.zero}:
             return Datum(key, slots, self.symbols.constant(np.zeros(shape)), {}, 0)
@@ -231,7 +235,8 @@ class Encloser:
         ``in_films`` says whether the ranges must hold in the films that snapping hides too.
         """
         measured = [slot for datum in data for slot in datum.symbols]
-        simplices, slots = self.simplices(level, part), [*measured, *others]
+        simplices = self.simplices(level, part)
+        slots = [*measured, *others]
         degree = max((datum.degree for datum in data if datum.symbols), default=0)
         code = self.code_for(slots, simplices.dim, degree, watched)
         simplices, position = self.distinct(simplices, slots)
@@ -288,7 +293,8 @@ class Enclosed:
         on_axis = self.level.geometry.weight.touches_axis(self.simplices.corners)
         for slot, symbol in datum.symbols.items():
             output = self.slots.index(slot)
-            low, high = self.enclosure.low(output), self.enclosure.high(output)
+            low = self.enclosure.low(output)
+            high = self.enclosure.high(output)
             dip = np.where(on_axis, _DIP_ON_THE_AXIS, _DIP)
             rough = approximations[symbol].deviation.largest > low / 2 + dip * high
             approximations[symbol] = approximations[symbol].flattened(rough & (low >= 0))
@@ -319,7 +325,8 @@ class Enclosed:
 
     def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:
         """Return the doubt about slots without a bound. ``poles`` allows those in L^p."""
-        enclosure, layout = self.enclosure, self.level.layout
+        enclosure = self.enclosure
+        layout = self.level.layout
         flags = enclosure.unbounded.any(axis=1)
         if not poles:
             flags |= enclosure.any((enclosure.leaves.models.exponent < 0).any(axis=1))

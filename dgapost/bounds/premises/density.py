@@ -36,7 +36,8 @@ class Polynomials:
 
     def integrals(self) -> np.ndarray:
         """Return the integral over each owned cell's simplices, and a bound on what it misses."""
-        simplices, mean = self.simplices, self.coefficients[:, 0]
+        simplices = self.simplices
+        mean = self.coefficients[:, 0]
         loose = 0 * mean if self.deviation is None else self.deviation.loose_mean
         owned = simplices.frame.layout.owned
         sums = [np.bincount(simplices.cells, simplices.measure * v, owned) for v in (mean, loose)]
@@ -59,7 +60,8 @@ class Density:
     """
 
     def __init__(self, encloser: Encloser, key: str, expression: Expr) -> None:
-        self._encloser, self._key = encloser, key
+        self._encloser = encloser
+        self._key = key
         self._expression = ufl.as_ufl(expression)
         self._slots = encloser.slots(self._expression)
         self._unenclosed = encloser.lacking(key, self._slots)
@@ -86,7 +88,8 @@ class Density:
         )
         encloser.require_values(level, self._key, roots, enclosure)
         enclosed = Enclosed(level, None, roots, enclosure, self._slots, position)
-        in_doubt, stand_in = enclosed.unbounded(self._key, True), enclosure.stand_in(0, degree)
+        in_doubt = enclosed.unbounded(self._key, True)
+        stand_in = enclosure.stand_in(0, degree)
         deviation, strong = poles_near_axis(enclosed, 0, stand_in.deviation[position], self._key)
         in_doubt += strong
         in_doubt += [doubts.Doubt(reason) for reason in self._unenclosed]

@@ -84,9 +84,11 @@ class DiffusionPremise:
     """
 
     def __init__(self, encloser: Encloser, diffusion: Any) -> None:
-        self._encloser, self._size = encloser, (*diffusion.ufl_shape, 1)[0]
+        self._encloser = encloser
+        self._size = (*diffusion.ufl_shape, 1)[0]
         self.datum = encloser.datum(KEY, diffusion, coefficient=True)
-        self._others, self._given = self.datum.slots, diffusion
+        self._others = self.datum.slots
+        self._given = diffusion
         if self.datum.constant or not diffusion.ufl_shape:
             return
         axes = range(self._size)
@@ -110,7 +112,8 @@ class DiffusionPremise:
         if len(self._others) == 1:
             return low[:, 0], high[:, 0], high[:, 0] <= 0
         with np.errstate(all="ignore"):
-            centre, radius = (high + low)[:, : n * n] / 2, (high - low)[:, : n * n] / 2
+            centre = (high + low)[:, : n * n] / 2
+            radius = (high - low)[:, : n * n] / 2
             values = np.linalg.eigvalsh(np.nan_to_num(centre, posinf=0, neginf=0).reshape(-1, n, n))
             spread = np.sqrt((radius**2).sum(axis=1))
             minors = slice(n * n, n * n + n)
@@ -145,7 +148,9 @@ class DiffusionPremise:
             jump_share=_JUMP_SHARE,
             in_films=False,
         )
-        enclosure, layout, at = enclosed.enclosure, level.layout, enclosed.position
+        enclosure = enclosed.enclosure
+        layout = level.layout
+        at = enclosed.position
         models = enclosure.leaves.models
         least, greatest, indefinite = self._eigenvalues(models)
         message = f"{KEY} is not positive definite near {{where}}. It must be, or be 0 everywhere."
@@ -196,7 +201,8 @@ class DiffusionPremise:
         The geometric mean of the arithmetic and the harmonic one suits a flow along a jump as well
         as one across it.
         """
-        enclosure, stand_ins = enclosed.enclosure, enclosed.stand_ins(self.datum)
+        enclosure = enclosed.enclosure
+        stand_ins = enclosed.stand_ins(self.datum)
         rough = enclosure.maximum(self._misses(stand_ins, "on_leaves")) > bounds.least / 2
         inverse = 1 / np.where(least > 0, least, np.inf)
         contrast = enclosure.mean(np.maximum(least, 0)) * enclosure.mean(inverse)
@@ -207,7 +213,8 @@ class DiffusionPremise:
         means = {s: v.coefficients[:, 0] for s, v in stand_ins.items()}
         entries = [means.get(self.datum.symbols.get(slot), 0 * factor) for slot in self.datum.slots]
         spectrum = np.linalg.eigvalsh(np.transpose(entries).reshape(-1, self._size, self._size))
-        root, flat = enclosure.leaves.pieces.root, rough & (spectrum[:, 0] >= 0)
+        root = enclosure.leaves.pieces.root
+        flat = rough & (spectrum[:, 0] >= 0)
         cap = np.where(flat[root], greatest + spectrum[root, -1] ** 2 * inverse, np.inf)
         return enclosed.bind(stand_ins), replace(
             bounds,

@@ -100,7 +100,8 @@ class Dirichlet:
 
 def _unsettled(models: Models) -> np.ndarray:
     """Where g may jump, its limits from both sides must be known."""
-    size, width = np.abs(models.ends).max(axis=(1, 2)), np.ptp(models.ends, axis=2).max(axis=1)
+    size = np.abs(models.ends).max(axis=(1, 2))
+    width = np.ptp(models.ends, axis=2).max(axis=1)
     return models.open | models.steep | (models.touches & (width > ROUND_OFF * size))
 
 
@@ -109,7 +110,8 @@ def _noise_at_ends(enclosure: Enclosure, simplices: Simplices) -> np.ndarray:
 
     It is that of their value, and what the slope makes of the round-off of their place.
     """
-    pieces, models = enclosure.leaves.pieces, enclosure.leaves.models
+    pieces = enclosure.leaves.pieces
+    models = enclosure.leaves.models
     at_ends = polynomials.monomials(1, enclosure.order).table(np.eye(2))
     with np.errstate(all="ignore"):
         slope = np.abs(models.polynomial[:, 1] @ at_ends.T) - models.rest[:, 1:2]
@@ -126,7 +128,8 @@ def _continuity(
     enclosure: Enclosure, noise: np.ndarray, always: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return ``ends``, ``noise`` and ``jump`` of edges. ``always`` compares at each leaf's ends."""
-    pieces, models = enclosure.leaves.pieces, enclosure.leaves.models
+    pieces = enclosure.leaves.pieces
+    models = enclosure.leaves.models
     position = pieces.corners[:, :, 1]
     limits = np.where(
         (position[:, :1] > position[:, 1:])[..., None], models.ends[:, ::-1], models.ends
@@ -136,7 +139,9 @@ def _continuity(
     within = models.open & ~(spread <= 2 * noise.sum(axis=1))
     noise = np.where(position[:, :1] > position[:, 1:], noise[:, ::-1], noise)
     order = np.lexsort((position.sum(axis=1), pieces.root))
-    root, limits, noise = pieces.root[order], limits[order], noise[order]
+    root = pieces.root[order]
+    limits = limits[order]
+    noise = noise[order]
     doubtful = (models.touches | always)[order]
     inner = (root[1:] == root[:-1]) & (doubtful[1:] | doubtful[:-1])
     with np.errstate(invalid="ignore"):
@@ -144,7 +149,8 @@ def _continuity(
         jump = enclosure.maximum(np.where(within, spread, 0))
     inner &= ~(gaps <= 2 * (noise[:-1, 1] + noise[1:, 0]))
     np.maximum.at(jump, root[1:][inner], gaps[inner])
-    edges, ends = np.arange(enclosure.count), np.full((enclosure.count, 2, 2), np.nan)
+    edges = np.arange(enclosure.count)
+    ends = np.full((enclosure.count, 2, 2), np.nan)
     at_ends = np.zeros((enclosure.count, 2))
     for end, rows in enumerate((root.searchsorted(edges), root.searchsorted(edges, "right") - 1)):
         ends[doubtful[rows], end] = limits[rows[doubtful[rows]], end]
@@ -154,8 +160,10 @@ def _continuity(
 
 def _poles(enclosure: Enclosure, wanted: bool) -> Poles:
     """Find the edges whose derivative has a pole at one end, and is bounded elsewhere."""
-    pieces, models = enclosure.leaves.pieces, enclosure.leaves.models
-    position, at_pole = pieces.corners[:, :2, 1], models.exponent[:, 1] < 0
+    pieces = enclosure.leaves.pieces
+    models = enclosure.leaves.models
+    position = pieces.corners[:, :2, 1]
+    at_pole = models.exponent[:, 1] < 0
     where = np.where(models.singular == 1, position[:, 0], position[:, 1])
     first, last = (enclosure.any(at_pole & (where == end)) for end in (0, 1))
     exponent = 1 - enclosure.maximum(-models.exponent[:, 1])
@@ -189,7 +197,9 @@ class DirichletPremise:
     """
 
     def __init__(self, encloser: Encloser, data: Data) -> None:
-        self._encloser, self._conditions, tape = encloser, data.dirichlet, encloser.tape
+        self._encloser = encloser
+        self._conditions = data.dirichlet
+        tape = encloser.tape
         self._slots: dict[int, list[int]] = {}
         self._watched: dict[int, set[int]] = {}
         self.degree = 0.0
@@ -210,10 +220,8 @@ class DirichletPremise:
         """Return the patches. Collective."""
         if level.cell.dim == 1:
             return Dirichlet(corners=corners)
-        layout, facets = (
-            level.layout,
-            [self._encloser.simplices(level, c.part) for c in self._conditions],
-        )
+        layout = level.layout
+        facets = [self._encloser.simplices(level, c.part) for c in self._conditions]
         each_patch = [
             self._patch(c, s, np.zeros(len(s), int)) for c, s in zip(self._conditions, facets)
         ]
@@ -222,7 +230,8 @@ class DirichletPremise:
         if level.cell.dim == 3:
             noise = _ENCLOSED * corners.nearby.max(axis=1)
             on_edges, apart, jumping = self._on_edges(level, facets, noise)
-            each_patch, unproven[apart] = each_patch + on_edges, True
+            each_patch = each_patch + on_edges
+            unproven[apart] = True
         for findings in each_patch:
             cells = findings.patch.simplices.cells
             steep[cells[findings.unbounded]] = unproven[cells[findings.touching]] = True
@@ -245,7 +254,8 @@ class DirichletPremise:
         ]
         sides = [level.sides[condition.part] for condition in self._conditions]
         every, of_faces, own = dirichlet_edges(level, sides, [r.astype(float) for r in records])
-        on_edges, apart = [], [of_faces.cells[: None if self._broken else 0]]
+        on_edges = []
+        apart = [of_faces.cells[: None if self._broken else 0]]
         for index, condition in enumerate(self._conditions):
             led = every[every.leader[:, 0] == index]
             on_edges.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
@@ -273,7 +283,8 @@ class DirichletPremise:
 
     def _code(self, part: int, dim: int) -> Code:
         """Return that for g and its slopes along a simplex."""
-        encloser, slots = self._encloser, self._slots[part][: 1 + dim]
+        encloser = self._encloser
+        slots = self._slots[part][: 1 + dim]
         return encloser.symbols.once(
             ("Dirichlet code", tuple(slots), dim),
             lambda: Code(encloser.tape, slots, dim, encloser.order + 2, self._watched[part], dim),
@@ -281,15 +292,20 @@ class DirichletPremise:
 
     def _patch(self, condition: Condition, simplices: Simplices, faces: np.ndarray) -> _Findings:
         level: Any = simplices.frame
-        encloser, part, count = self._encloser, condition.part, len(simplices)
+        encloser = self._encloser
+        part = condition.part
+        count = len(simplices)
         code = self._code(part, simplices.dim)
         is_facet = simplices.dim == level.cell.dim - 1
         aim = Aim(encloser.tolerance(level), 2 if is_facet else 1, None, _unsettled)
         enclosure = Enclosure(subdivide(simplices, code, aim), code, count, 2)
         encloser.require_values(level, f"boundary.{condition.name}", simplices, enclosure)
         value, *slopes = (enclosure.stand_in(i, code.order) for i in range(code.count))
-        ends, noise, jump = np.zeros((count, 0, 2)), np.zeros((count, 0)), np.zeros(count)
-        touching, models = np.zeros(count, bool), enclosure.leaves.models
+        ends = np.zeros((count, 0, 2))
+        noise = np.zeros((count, 0))
+        jump = np.zeros(count)
+        touching = np.zeros(count, bool)
+        models = enclosure.leaves.models
         if simplices.dim == 1:
             always = self._broken or bool(self._per_face)
             ends, noise, jump = _continuity(enclosure, _noise_at_ends(enclosure, simplices), always)
@@ -305,7 +321,8 @@ class DirichletPremise:
         self, pair: tuple[int, int], simplices: Simplices, noise: np.ndarray
     ) -> np.ndarray:
         """Return the cells of the edges on which a condition may differ from the leading one."""
-        encloser, tape = self._encloser, self._encloser.tape
+        encloser = self._encloser
+        tape = self._encloser.tape
 
         def across(given: Input) -> Input:
             return given._replace(kind="across") if given in self._per_face else given

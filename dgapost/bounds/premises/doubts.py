@@ -34,7 +34,8 @@ def final(layout: Layout, cells: np.ndarray, reason: str) -> list[Doubt]:
 
 def curable(layout: Layout, cells: np.ndarray, reason: str) -> list[Doubt]:
     """The same for a doubt that a finer mesh may remove. Collective."""
-    doubts, comm = final(layout, cells, reason), layout.comm
+    doubts = final(layout, cells, reason)
+    comm = layout.comm
     if not doubts:
         return []
     extent = max(largest(comm, x) + largest(comm, -x) for x in layout.centre.T)

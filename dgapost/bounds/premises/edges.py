@@ -38,7 +38,8 @@ def _leaders(
 ) -> np.ndarray:
     """Return the least of all ranks' records for each asked edge. Edges have global numbers."""
     tell, ask = (Route(layout.comm, numbers % layout.comm.size) for numbers in (told, asked))
-    numbers, records = tell.send(told), tell.send(records)
+    numbers = tell.send(told)
+    records = tell.send(records)
     order = np.lexsort((*records.T[::-1], numbers))
     return ask.reply(records[order[numbers[order].searchsorted(ask.send(asked))]])
 
@@ -57,16 +58,16 @@ def dirichlet_edges(
     ``sides`` lists the faces of each condition. ``records`` has a row for each, with all that
     its data depend on. Collective.
     """
-    layout, cell, topology = frame.layout, frame.cell, frame.potential_mesh.topology
+    layout = frame.layout
+    cell = frame.cell
+    topology = frame.potential_mesh.topology
     topology.create_entities(1)
     edges = topology.connectivity(3, 1).array.reshape(-1, len(cell.edges))[: layout.owned]
     of_face = edges_of_faces(layout)
     cells, facets = layout.split(np.concatenate(sides))
-    cells, local, own = (
-        cells.repeat(3),
-        of_face[facets].ravel(),
-        np.vstack(records).repeat(3, axis=0),
-    )
+    cells = cells.repeat(3)
+    local = of_face[facets].ravel()
+    own = np.vstack(records).repeat(3, axis=0)
     faces = np.zeros(edges.shape, int)
     np.add.at(faces, (cells, local), 1)
 

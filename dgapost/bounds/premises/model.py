@@ -101,7 +101,8 @@ class EnclosedModel(Model):
 
     def __init__(self, model: Model, degree: int, for_goal: bool = False) -> None:
         vars(self).update(vars(model.branch()))
-        self._stated_model, self._degree = model, degree
+        self._stated_model = model
+        self._degree = degree
         self.encloser = encloser = Encloser(self, degree, bool(for_goal))
         stated = self.stated
         self._diffusion = DiffusionPremise(
@@ -174,12 +175,14 @@ class EnclosedModel(Model):
         self, level: Level, bounds: Diffusion | None, natural: Natural, deviations: Deviations
     ) -> tuple[Diffusion, Axis]:
         """Find the constants where K falls to 0, and doubt the cells that have none."""
-        layout, axis = level.layout, Axis.none(len(level.cell.facets))
+        layout = level.layout
+        axis = Axis.none(len(level.cell.facets))
         spectrum = level.spectrum.smallest, level.spectrum.largest
         guess = Diffusion(*(spectrum / layout.revolution(layout.centre))[:, : layout.owned])
         if bounds is None:
             return replace(guess, doubts=self._diffusion.constant_doubts(level)), axis
-        weak, datum = ~(bounds.least > _DEFINITE * bounds.greatest), self._diffusion.datum
+        weak = ~(bounds.least > _DEFINITE * bounds.greatest)
+        datum = self._diffusion.datum
         plain = self.stated.velocity is None and not (layout.hanging or layout.outline.axisymmetric)
         if plain and not datum.symbols and not datum.polynomial.ufl_shape:
             candidates = weak.copy()
@@ -200,7 +203,8 @@ class EnclosedModel(Model):
     @staticmethod
     def _anchored(level: Level, reaction: Reaction, natural: Natural) -> tuple[Reaction, Natural]:
         """Doubt a piece of the domain on which the energy is not proven to control constants."""
-        layout, shape = level.layout, level.layout.neighbours.shape
+        layout = level.layout
+        shape = level.layout.neighbours.shape
         held = (reaction.least > 0) | natural.least.reshape(shape).any(axis=1)
         if reaction.unweighted is not None:
             held |= reaction.unweighted > 0
@@ -232,7 +236,8 @@ class EnclosedModel(Model):
         """
         if self.stated.velocity is None:
             return level, 0, []
-        comm, extent = level.comm, level.layout.extent
+        comm = level.comm
+        extent = level.layout.extent
         dropped = natural.dropped + extent * reaction.dropped
         if self.stated.contacts or level.layout.outline.seams or self._reaction.is_by_regions:
             unseen = NOISE * reaction.speed.max(initial=0)
@@ -271,7 +276,8 @@ class EnclosedModel(Model):
         }
         for symbol, ranges in level.unresolved.items():
             for part, cells in ((None, level.owned), *places.items()):
-                size, zero = ranges[cells], np.zeros(len(cells))
+                size = ranges[cells]
+                zero = np.zeros(len(cells))
                 guessed[symbol, part] = Deviation(
                     size, size, size, zero, zero, zero - 1, size, size
                 )

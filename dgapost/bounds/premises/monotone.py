@@ -28,7 +28,8 @@ _WITH_0 = np.append(_PIECES[0], -_NEAR_0), np.append(_PIECES[1], _NEAR_0)
 
 def apart(expression: Expr, u: Any) -> tuple[Expr, Expr]:
     """Return the terms of a sum that are free of u, and the others."""
-    expression, zero = ufl.as_ufl(expression), ufl.as_ufl(0)
+    expression = ufl.as_ufl(expression)
+    zero = ufl.as_ufl(0)
     if not holds(expression, u):
         return expression, zero
     operands = expression.ufl_operands
@@ -57,7 +58,10 @@ class _Inputs:
     """The ranges of a formula's inputs on some cells, and so on all their later children."""
 
     def __init__(self, model: Model, level: Level, u: Any, cells: np.ndarray) -> None:
-        self._model, self._level, self._u, self._cells = model, level, u, cells
+        self._model = model
+        self._level = level
+        self._u = u
+        self._cells = cells
         corners = level.layout.corners[cells]
         margin = level.geometry.safe_reach(cells)[:, None]
         lowest = level.geometry.weight.clipped(corners.min(axis=1) - margin)
@@ -87,7 +91,8 @@ class _Inputs:
 
 def _proven(programs: Collection[Program], inputs: _Inputs, first: int, last: int) -> bool:
     """Try some cells at once, and else each half of them."""
-    (value, slope), rows = programs, slice(first, last)
+    value, slope = programs
+    rows = slice(first, last)
     (values,) = ranges(value, lambda leaf: inputs.range(leaf, rows, _WITH_0))
     (slopes,) = ranges(slope, lambda leaf: inputs.range(leaf, rows, _PIECES))
     exists = not any(np.isnan(end).any() for end in values)

@@ -58,7 +58,8 @@ def _outflow(low: np.ndarray, high: np.ndarray, noise: np.ndarray) -> np.ndarray
 
 
 def _unsettled(models: Models) -> np.ndarray:
-    low, high = models.low[:, -4:].T, models.high[:, -4:].T
+    low = models.low[:, -4:].T
+    high = models.high[:, -4:].T
     noise = NOISE * np.maximum(-low, high).max(axis=0)
     return ((low[3] < -noise) | np.isinf(_outflow(low, high, noise))) & (high[3] > noise)
 
@@ -72,13 +73,20 @@ class NaturalPremise:
     """
 
     def __init__(self, encloser: Encloser, data: Data) -> None:
-        self._encloser, self._data = encloser, data
+        self._encloser = encloser
+        self._data = data
         self.flow = encloser.datum("equation.velocity", data.normal_velocity, coefficient=True)
-        self.coefficients, self._terms, self._ranges, self._closed = {}, {}, {}, {}
+        self.coefficients = {}
+        self._terms = {}
+        self._ranges = {}
+        self._closed = {}
         for condition in data.natural:
-            key, part, alpha = f"boundary.{condition.name}", condition.part, condition.coefficient
+            key = f"boundary.{condition.name}"
+            part = condition.part
+            alpha = condition.coefficient
             self.coefficients[part] = encloser.datum(key, alpha, coefficient=True)
-            flow, omega = data.normal_velocity, data.boundary_weight(condition)
+            flow = data.normal_velocity
+            omega = data.boundary_weight(condition)
             self._terms[part] = alpha, alpha + flow, flow, omega
             self._ranges[part] = [encloser.trace(key, term)[0] for term in self._terms[part]]
             self._ranges[part] = over_weight(encloser, self._ranges[part])
@@ -97,18 +105,23 @@ class NaturalPremise:
     def _with_part(
         self, level: Level, part: int, speed: np.ndarray, natural: Natural
     ) -> tuple[Level, Natural]:
-        layout, sides, alpha = level.layout, level.sides[part], self.coefficients[part]
-        root, key = np.arange(len(sides)), alpha.key
+        layout = level.layout
+        sides = level.sides[part]
+        alpha = self.coefficients[part]
+        root = np.arange(len(sides))
+        key = alpha.key
         if alpha.constant and self.flow.constant:
             program = self._encloser.model.program(("constant terms", part), *self._terms[part])
             low = high = np.vstack(gather(p.run(program) for p in level.on_sides(0, sides)))
         else:
-            data, ranges = [alpha, self.flow], self._ranges[part]
+            data = [alpha, self.flow]
+            ranges = self._ranges[part]
             enclosed = self._encloser.enclose(
                 level, key, data, ranges, part=part, unsettled=_unsettled
             )
             leaves = enclosed.enclosure.leaves
-            low, high = leaves.models.low[:, -4:].T, leaves.models.high[:, -4:].T
+            low = leaves.models.low[:, -4:].T
+            high = leaves.models.high[:, -4:].T
             root = leaves.pieces.root
             stand_ins = enclosed.weights(alpha) | enclosed.stand_ins(self.flow)
             level = enclosed.bind(stand_ins)
@@ -138,7 +151,8 @@ class NaturalPremise:
         maybe_below = doubts.flagged(layout, cells[low[3] < -noise])
         weightless = doubts.flagged(layout, cells[np.isinf(outflow)])
         vanishing = doubts.flagged(layout, cells[np.isinf(outflow) & (high[3] <= noise)])
-        subject, place = "coefficient + b . n / 2", f"on {key}, near {{where}}"
+        subject = "coefficient + b . n / 2"
+        place = f"on {key}, near {{where}}"
         if negative := doubts.final(layout, below, f"{subject} is negative {place}"):
             return level, replace(
                 natural, negative=negative[0].reason, doubts=natural.doubts + negative

@@ -47,11 +47,15 @@ def _lowest_image(simplices: Simplices, records: np.ndarray, rows: np.ndarray) -
     The images of an edge or a facet are those among the given ones that have its vertices and its
     record. The two sides of a contact may have different records.
     """
-    layout, cells = simplices.frame.layout, simplices.cells
+    layout = simplices.frame.layout
+    cells = simplices.cells
     ends = cells[:, None], _in_key_order(layout, cells, simplices.vertices)
-    keys, start = node_keys(cell_keys(layout.cells.keys[ends]), records), layout.corners[ends][:, 0]
+    keys = node_keys(cell_keys(layout.cells.keys[ends]), records)
+    start = layout.corners[ends][:, 0]
     route = Route(layout.comm, keys % np.uint64(layout.comm.size))
-    keys, places, rows = route.send(keys), route.send(start), route.send(rows)
+    keys = route.send(keys)
+    places = route.send(start)
+    rows = route.send(rows)
     order = np.lexsort((*places.T[::-1], keys))
     lowest = order[keys[order].searchsorted(keys)]
     return [route.reply(places[lowest]) - start, route.reply(rows[lowest])]
@@ -100,21 +104,24 @@ def _formula_flow(
     encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: np.ndarray
 ) -> np.ndarray:
     """Return the cells on ``seam.one`` where (b(x) - b(x + shift)) . n is not proven to be 0."""
-    tape, layout = encloser.tape, level.layout
+    tape = encloser.tape
+    layout = level.layout
     sides = np.flatnonzero(seam.one.holds(layout.facet_labels[: layout.owned]))
 
     def across(given: Input) -> Input:
         return given if given.kind == "x" else given._replace(kind="across")
 
     def jump() -> int:
-        shift, steps = dict(enumerate(map(tape.number, seam.shift))), {}
+        shift = dict(enumerate(map(tape.number, seam.shift)))
+        steps = {}
         for axis, slot in velocity.items():
             beyond = tape.shifted(tape.replaced(slot, across), shift)
             steps[axis] = simplified(tape, tape.subtract(slot, beyond))
         return _normal_part(encloser, steps)
 
     # The cell across has its own constants, and decides a tie from its own side.
-    neighbours, others = layout.split(layout.twin[sides])[0], {}
+    neighbours = layout.split(layout.twin[sides])[0]
+    others = {}
     for given in tape.inputs(velocity.values()):
         if given.kind == "field":
             others[across(given)] = level.values[given.source][(neighbours, 0, *given.component)]
@@ -143,7 +150,8 @@ def velocity_doubts(
     encloser: Encloser, level: Level, velocity: Sequence[int], noise: np.ndarray
 ) -> list[Doubt]:
     """Doubt a velocity whose normal part is not proven equal on joined sides. Collective."""
-    layout, in_doubt = level.layout, []
+    layout = level.layout
+    in_doubt = []
     for seam in layout.outline.seams:
         normals = layout.normals[seam.one.holds(layout.facet_labels.ravel())]
         crossing = {
@@ -172,7 +180,8 @@ def _formula_images(
     noise: np.ndarray,
 ) -> np.ndarray:
     """Return the cells of the edges on which g is not proven to be as on their lowest image."""
-    tape, layout = encloser.tape, level.layout
+    tape = encloser.tape
+    layout = level.layout
     every = Simplices(level, {}, edges.cells, edges.vertices)
     steps, _ = _lowest_image(every, edges.leader, edges.cells)
     periodic = np.any([seam.shift for seam in layout.outline.seams], axis=0)

@@ -88,7 +88,9 @@ class ReactionPremise:
     """
 
     def __init__(self, encloser: Encloser, data: Data) -> None:
-        self._encloser, self._data, tape = encloser, data, encloser.tape
+        self._encloser = encloser
+        self._data = data
+        tape = encloser.tape
         velocity = ufl.zero(encloser.dim) if data.velocity is None else data.velocity
         self._key = "equation.reaction" + ("" if data.velocity is None else " or equation.velocity")
         self.reaction = encloser.datum("equation.reaction", data.reaction, coefficient=True)
@@ -118,7 +120,8 @@ class ReactionPremise:
 
     def enclose(self, level: Level) -> tuple[Level, Reaction]:
         """Return a level with the stand-ins, and the bounds. Collective."""
-        layout, data = level.layout, [self.reaction, self.velocity, self.divergence]
+        layout = level.layout
+        data = [self.reaction, self.velocity, self.divergence]
         in_doubt: list[Doubt] = []
         deviations: Deviations = {}
         if all(datum.constant for datum in data):
@@ -135,7 +138,8 @@ class ReactionPremise:
                 unsettled=self._unsettled,
                 watched=self._continuity.watched,
             )
-            enclosure, outputs = enclosed.enclosure, range(-len(self._ranges), 0)
+            enclosure = enclosed.enclosure
+            outputs = range(-len(self._ranges), 0)
             low, high = (np.array(list(map(f, outputs))) for f in (enclosure.low, enclosure.high))
             bottom, top = _signs_of_mu(enclosure)
             low, high, bottom, top = (v[..., enclosed.position] for v in (low, high, bottom, top))
@@ -176,7 +180,8 @@ class ReactionPremise:
 
     def _facet_jumps(self, level: Level, speed: np.ndarray) -> list[Doubt]:
         """Only fields have two sides, so only they can make b . n jump across a facet."""
-        encloser, slots = self._encloser, self._velocity
+        encloser = self._encloser
+        slots = self._velocity
         slots = list(map(encloser.tape.straight, slots))  # Piola's map keeps normal parts equal.
         fields = [given for given in encloser.tape.inputs(slots) if given.kind == "field"]
         functions = [given for given in fields if given.source in encloser.foreign]
@@ -187,7 +192,9 @@ class ReactionPremise:
         return self._region_jumps(level, cellwise, speed) if cellwise else []
 
     def _region_jumps(self, level: Level, fields: list[Input], speed: np.ndarray) -> list[Doubt]:
-        encloser, layout, tape = self._encloser, level.layout, self._encloser.tape
+        encloser = self._encloser
+        layout = level.layout
+        tape = self._encloser.tape
 
         def across(given: Input) -> Input:
             return given._replace(kind="across") if given in fields else given

@@ -23,7 +23,8 @@ from dgapost.mesh.domain import Layout
 
 def _without_factor(tape: Tape, slot: int, factor: int) -> int | None:
     """Return a slot over a factor that it is written with, or None."""
-    name, operands = tape.steps[slot][0], tape.operands(slot)
+    name = tape.steps[slot][0]
+    operands = tape.operands(slot)
     if slot in (factor, tape.zero):
         return tape.one if slot == factor else slot
     if name in ("mul", "square"):
@@ -44,7 +45,8 @@ def _without_factor(tape: Tape, slot: int, factor: int) -> int | None:
 
 def over_weight(encloser: Encloser, slots: list[int]) -> list[int]:
     """Return the slots of some formulas over w. The radius is cancelled where it is a factor."""
-    tape, (weight,) = encloser.tape, encloser.tracer(ufl.as_ufl(encloser.model.stated.revolution))
+    tape = encloser.tape
+    (weight,) = encloser.tracer(ufl.as_ufl(encloser.model.stated.revolution))
     if weight == tape.one:
         return slots
     (radius,) = encloser.tracer(encloser.symbols.x[0])
@@ -82,8 +84,11 @@ def weighted_diffusion(layout: Layout, bounds: Diffusion) -> Diffusion:
 
 def _pole_norms(enclosed: Enclosed, output: int) -> np.ndarray:
     """Bound the rms of a pole on each side, or that of (w / max w)^(1/4) times it on each cell."""
-    enclosure, simplices, layout = enclosed.enclosure, enclosed.simplices, enclosed.level.layout
-    leaves, models = enclosure.leaves, enclosure.leaves.models
+    enclosure = enclosed.enclosure
+    simplices = enclosed.simplices
+    layout = enclosed.level.layout
+    leaves = enclosure.leaves
+    models = enclosure.leaves.models
     norms = leaves.rest_norm(2)[:, output]
     if simplices.dim == layout.cell.dim:
         weights = layout.revolution(simplices.physical(leaves.pieces))
@@ -102,10 +107,12 @@ def poles_near_axis(
     enclosed: Enclosed, output: int, deviation: Deviation, key: str
 ) -> tuple[Deviation, list[Doubt]]:
     """Measure a load's pole as the cells near the axis need it, or doubt them. Collective."""
-    layout, cells = enclosed.level.layout, enclosed.simplices.cells
+    layout = enclosed.level.layout
+    cells = enclosed.simplices.cells
     if not layout.outline.axisymmetric:
         return deviation, []
-    near, norms = near_axis(layout)[cells], _pole_norms(enclosed, output)
+    near = near_axis(layout)[cells]
+    norms = _pole_norms(enclosed, output)
     cells, near, norms = (values[enclosed.position] for values in (cells, near, norms))
     known = np.isfinite(norms)
     pole = np.maximum(deviation.pole, np.where(near & known, norms, 0))

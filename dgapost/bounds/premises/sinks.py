@@ -16,7 +16,8 @@ def at_sinks(level: Level, reaction: Reaction, natural: Natural) -> float:
 
     It is 0 in a piece with Dirichlet data, and in one that floats.
     """
-    layout, piece = level.layout, level.layout.cells.piece
+    layout = level.layout
+    piece = level.layout.cells.piece
     robin = np.flatnonzero(natural.least)
     weights = reaction.least * layout.volume[: layout.owned]
     weights += layout.to_cells(robin, natural.least[robin] * layout.side_area(robin))

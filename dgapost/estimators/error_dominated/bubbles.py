@@ -64,7 +64,8 @@ def sampled_linear_parts(samples: Samples) -> np.ndarray:
 
 def squeezed(cell: Reference, facet: int, theta: np.ndarray) -> np.ndarray:
     """Return the barycentric corners of the cell, squeezed towards a facet by each theta."""
-    corners, apex = np.tile(np.eye(cell.dim + 1), (len(theta), 1, 1)), cell.opposite[facet]
+    corners = np.tile(np.eye(cell.dim + 1), (len(theta), 1, 1))
+    apex = cell.opposite[facet]
     corners[:, apex, cell.facets[facet]] = (1 - theta[:, None]) / cell.dim
     corners[:, apex, apex] = theta
     return corners
@@ -74,7 +75,8 @@ def squeezed(cell: Reference, facet: int, theta: np.ndarray) -> np.ndarray:
 def _squeezed_means(cell: Reference, degree: int) -> np.ndarray:
     """Return the means on a squeezed cell of b_F times the basis: (power of theta, ..., facet)."""
     hats, weights = rules.simplex_rule(cell.dim, degree + cell.dim)
-    theta, means = np.linspace(0, 1, degree + 1), []
+    theta = np.linspace(0, 1, degree + 1)
+    means = []
     for facet, vertices in enumerate(cell.facets):
         basis = orthonormal(hats @ squeezed(cell, facet, theta), degree)
         at_theta = (weights * hats[:, vertices].prod(axis=1)) @ basis

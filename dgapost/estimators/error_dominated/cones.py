@@ -34,7 +34,9 @@ class Cones:
 
         ``r`` is given at the vertices, and each of the ``loads`` at the vertex opposite its facet.
         """
-        dim, kappa, c = len(r) - 1, self.diffusion, self.reaction
+        dim = len(r) - 1
+        kappa = self.diffusion
+        c = self.reaction
         stiffness = kappa * (_BESSEL_ZERO[dim] / self.diameter) ** 2
         in_cell = np.sqrt(self.volume * mean_square(r) / (stiffness + c))
         squares = np.empty(r.shape)
@@ -55,7 +57,8 @@ class Cones:
         (r, v) = (s, grad v) for the radial field s with the divergence -r. Any share t of r may go
         that way, where it may cancel with the field: |field + t s|^2 / K + (1 - t)^2 |r|^2 / c.
         """
-        dim, c = len(r) - 1, self.reaction
+        dim = len(r) - 1
+        c = self.reaction
         hats, weights = rules.simplex_rule(dim, 4)
         rays = np.tensordot(hats, self.corners - self.corners[z], 1)
         radial = -rays * ((hats @ r + r[z] / dim) / (dim + 1))[:, None]
@@ -64,6 +67,7 @@ class Cones:
         rr = self.diffusion * mean_square(r)
         # The best t, in a form that holds for c = 0 too.
         scale = np.divide(1, rr + c * ss, out=np.zeros(len(c)), where=rr + c * ss > 1e-300)
-        t, by_reaction = (rr - c * fs) * scale, c * rr * scale * (fs + ss) ** 2 * scale
+        t = (rr - c * fs) * scale
+        by_reaction = c * rr * scale * (fs + ss) ** 2 * scale
         by_flux = np.maximum((field**2).sum(axis=0) + t * (2 * fs + t * ss), 0)
         return self.volume * (by_flux + by_reaction) / self.diffusion

@@ -141,11 +141,14 @@ class Density:
     """
 
     def __init__(self, model: Model, r: Any, field: Any = None, sides: int = 0) -> None:
-        self._model, self.sides = model, sides
+        self._model = model
+        self.sides = sides
         degree = DEGREE[model.symbols.cell.dim]
-        terms, fields = _summands(r), _summands(field)
+        terms = _summands(r)
+        fields = _summands(field)
         if sides:
-            terms, fields = terms + [ufl.dot(part, model.data.normal) for part in fields], []
+            terms = terms + [ufl.dot(part, model.data.normal) for part in fields]
+            fields = []
         else:
             terms += [-ufl.div(part) for part in fields if Program([part]).degree > 0]
         self.program = Program([self._stated(sum(terms))])
@@ -162,7 +165,8 @@ class Density:
 
     def _stated(self, expression: Any) -> Any:
         """Shorten the step of ``one_sided``, which would carry a jump across a narrow strip."""
-        x, centre = self._model.symbols.x, self._model.centre
+        x = self._model.symbols.x
+        centre = self._model.centre
         nearer = {field: x[i] + _SHORTER * (field - x[i]) for i, field in enumerate(centre)}
         return ufl.replace(ufl.as_ufl(expression), nearer)
 
@@ -179,7 +183,8 @@ class Density:
 
         def run(rows: slice) -> list[np.ndarray]:
             part = points[rows]
-            rule, variants = Rule(part.corners[:, :, 1:]), np.arange(len(part))
+            rule = Rule(part.corners[:, :, 1:])
+            variants = np.arange(len(part))
             facets = part.facets if self.sides else None
             return frame.points(rule, part.cells, variants, facets).run(program)
 
@@ -220,7 +225,8 @@ class Density:
             weights[:, len(self._terms) :] = 1 / geometry.diameter(patches.physical(frame))[:, None]
         curved = code.monomials.weights * (np.arange(len(code.monomials.weights)) > patches.dim)
         rest, size = np.zeros((2, len(patches)))
-        zeros, band = np.zeros(patches.corners.shape[:2]), np.full(len(patches), np.inf)
+        zeros = np.zeros(patches.corners.shape[:2])
+        band = np.full(len(patches), np.inf)
         for view in self._views(frame, patches):
             models = self._models(frame, view, code)
             with np.errstate(all="ignore"):
@@ -234,7 +240,8 @@ class Density:
             if self.level_sets is not None:  # However small, a jump has a layer of its own.
                 rest[models.sign >= 0] = np.inf
             nearer = (models.sign >= 0) & (models.band < band)
-            zeros[nearer], band[nearer] = models.plane[nearer], models.band[nearer]
+            zeros[nearer] = models.plane[nearer]
+            band[nearer] = models.band[nearer]
         return Fit(np.where(np.isnan(rest), np.inf, rest), size, zeros, band)
 
     def unresolved(

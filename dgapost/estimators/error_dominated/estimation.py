@@ -38,7 +38,8 @@ class ErrorDominated(Procedure):
             raise InputError(
                 "estimator.name: 'error-dominated' needs degree 1 and two or three dimensions."
             )
-        data, u = scheme.data, scheme.u
+        data = scheme.data
+        u = scheme.u
         r, field = forms.cell_residual(data, u)
         self.residual = Residual(scheme.model, r, field, forms.side_residuals(data, u))
 
@@ -53,12 +54,15 @@ class ErrorDominated(Procedure):
 
     def literal(self, level: Level, projected: Projected) -> np.ndarray:
         """Return the square of Proposition 3.6's right-hand side at each owned cell's vertices."""
-        layout, cell, r = level.layout, level.cell, projected.cells
+        layout = level.layout
+        cell = level.cell
+        r = projected.cells
         sizes = layout.diameter, level.spectrum.smallest, level.cellwise(self.data.reaction_min)
         h, kappa, c = (values[: layout.owned] for values in sizes)
         in_cells = layout.volume[: layout.owned] * mean_square(r.T) / np.maximum(kappa / h**2, c)
         sides = np.arange(r.size)
-        one, other = layout.split(sides)[0], layout.split(layout.twin[sides])[0]
+        one = layout.split(sides)[0]
+        other = layout.split(layout.twin[sides])[0]
         h, kappa, c = (np.maximum(values[one], values[other]) for values in sizes)
         weight = np.where(one == other, 1, 0.5) / np.sqrt(kappa * np.maximum(kappa / h**2, c))
         on_facets = (weight * layout.side_area(sides)).reshape(r.shape) * projected.facets**2
@@ -68,9 +72,13 @@ class ErrorDominated(Procedure):
 
     def indicators(self, level: Level, projected: Projected) -> np.ndarray:
         """Return an upper bound for the square of (3.24) at each owned cell's vertices."""
-        layout, cell, owned = level.layout, level.cell, level.layout.owned
-        everywhere, sides = level.spectrum.smallest, np.arange(projected.facets.size)
-        twin, shape = layout.twin[sides], projected.facets.shape
+        layout = level.layout
+        cell = level.cell
+        owned = level.layout.owned
+        everywhere = level.spectrum.smallest
+        sides = np.arange(projected.facets.size)
+        twin = layout.twin[sides]
+        shape = projected.facets.shape
         other = np.where(twin == sides, 0, everywhere[layout.split(twin)[0]]).reshape(shape).T
         # Each cell takes its diffusion's share of j |F|, here listed by the opposite vertex.
         loads = projected.facets * layout.side_area(sides).reshape(shape)
@@ -108,14 +116,16 @@ class ErrorDominated(Procedure):
             "boundary data", lambda: forms.boundary_data_term(self.data, 1, self.scheme.u)
         )
         for part, term in terms.items():
-            program, sides = self.scheme.model.program(("data", part), term), level.sides[part]
+            program = self.scheme.model.program(("data", part), term)
+            sides = level.sides[part]
             (values,) = level.over_sides(program, self.scheme.quadrature, sides)
             squares += level.layout.to_cells(sides, values)
         return squares
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate the error, up to a constant that does not depend on kappa."""
-        level, data = solution.level, self.data
+        level = solution.level
+        data = self.data
         parts = self.split(level, self.residual)
         # A star's square goes to its cells in equal shares.
         share = 1 / star_sums(level, np.ones(1))

@@ -35,7 +35,9 @@ _LAYERED = 0.01
 
 def error_with_layers(solution: Solution) -> Error:
     """Return the error in the energy norm, on simplices in two or three dimensions. Collective."""
-    scheme, level, data = solution.scheme, solution.level, solution.scheme.model.stated
+    scheme = solution.scheme
+    level = solution.level
+    data = solution.scheme.model.stated
     source = scheme.symbols.once(
         "source density", lambda: Density(scheme.model, data.source, data.source_field)
     )
@@ -48,7 +50,8 @@ def error_with_layers(solution: Solution) -> Error:
     )
     floor = (_ABOVE_NOISE * of_values(solution)) ** 2
     squares, error.resolved = cubature.integrate(level, energy.program, 2 * scheme.degree, floor)
-    on_boundary, with_layers = error.natural_boundary(), squares.copy()
+    on_boundary = error.natural_boundary()
+    with_layers = squares.copy()
     mean = total(level.comm, squares) / level.domain.volume()
     cut = cut[energy.unresolved(level, Patches.of_cells(level, cut), _AGREEMENT * mean)]
     for rows, samples in lines.sample(level, energy, Patches.of_cells(level, cut)):

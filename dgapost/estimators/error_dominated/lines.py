@@ -163,7 +163,8 @@ class Samples:
 
     def lengths(self, frame: Frame) -> np.ndarray:
         """Return the length of each line."""
-        corners, each = self.patches.physical(frame), np.arange(len(self.patches))
+        corners = self.patches.physical(frame)
+        each = np.arange(len(self.patches))
         edge = corners[each, self.order[:, 1]] - corners[each, self.order[:, 0]]
         return self.across[:, :, 0] * np.sqrt(geometry.squared_length(edge))[:, None]
 
@@ -190,7 +191,8 @@ def _shifts(frame: Frame, patches: Patches, count: int) -> np.ndarray:
 def _across(cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return ``across`` and ``shares`` for Gauss rules between the cuts (axis, patch, cut)."""
     count = cuts.shape[1]
-    across, shares = np.ones((count, 1, 1)), np.ones((count, 1))
+    across = np.ones((count, 1, 1))
+    shares = np.ones((count, 1))
     nodes, weights = rules.simplex_rule(1, 9 - 2 * len(cuts))
     for axis, places in enumerate(cuts, 1):
         widths = np.diff(places)[:, :, None]
@@ -223,7 +225,8 @@ def _children(parents: _Intervals, fit: Fit) -> _Intervals:
         narrow = (margin < _NARROW_BAND) & (centre > -margin) & (centre < 1 + margin)
         inner = np.where(narrow, [centre - margin, centre + margin], 0.5).T.clip(0, 1)
     cuts = np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, 1)) * parents.width[:, None]
-    starts, widths = parents.start[:, None] + cuts[:, :-1], np.diff(cuts)
+    starts = parents.start[:, None] + cuts[:, :-1]
+    widths = np.diff(cuts)
     return _Intervals(parents.line.repeat(3), starts.ravel(), widths.ravel())[widths.ravel() > 0]
 
 
@@ -271,7 +274,9 @@ def _first_change(
     values = values.copy()
     goal = _BRACKET * np.diff(ends)[:, 0]
     while len(rows := np.flatnonzero(np.diff(ends)[:, 0] > np.maximum(goal, _RESOLUTION))):
-        first, last, width = values[rows, 0], values[rows, 1], np.diff(ends[rows])
+        first = values[rows, 0]
+        last = values[rows, 1]
+        width = np.diff(ends[rows])
         with np.errstate(all="ignore"):
             zero = np.fmin.reduce(np.where((first > 0) != (last > 0), first / (first - last), 1), 1)
         near = goal[rows, None] / (3 * width) * [-1, 1]
@@ -282,7 +287,8 @@ def _first_change(
         places = np.column_stack([ends[rows, 0], places, ends[rows, 1]])
         after = ((along > 0) != (first > 0)[:, None]).any(axis=2).argmax(axis=1)
         pair = np.arange(len(rows))[:, None], np.add.outer(after, [-1, 0])
-        ends[rows], values[rows] = places[pair], along[pair]
+        ends[rows] = places[pair]
+        values[rows] = along[pair]
     return ends
 
 
@@ -294,21 +300,27 @@ def find_jumps(
     Returns:
         The line, the position, a width, the mass -[G] . n / (n . line) and |[G] . n| of each jump.
     """
-    level_sets, every = density.level_sets, np.arange(len(segments))
+    level_sets = density.level_sets
+    every = np.arange(len(segments))
     assert level_sets is not None
 
     def levels(lines: np.ndarray, places: np.ndarray) -> np.ndarray:
         return density.at(frame, _between(segments, lines, places), level_sets)[0].T
 
     ends = np.tile([0.0, 1.0], (len(every), 1))
-    inner, outer = levels(line, positions), levels(every, ends)
+    inner = levels(line, positions)
+    outer = levels(every, ends)
     sampled = np.concatenate([values.reshape(-1, values.shape[2]) for values in (inner, outer)])
     line = np.concatenate([line.repeat(positions.shape[1]), every.repeat(2)])
     places = np.concatenate([positions.ravel(), ends.ravel()])
     order = np.lexsort((places, line))
-    line, places, sampled = line[order], places[order], sampled[order]
+    line = line[order]
+    places = places[order]
+    sampled = sampled[order]
     (gaps,) = np.nonzero(np.diff(sampled > 0, axis=0).any(axis=1) & (line[1:] == line[:-1]))
-    line, pairs, each = line[gaps], np.add.outer(gaps, [0, 1]), np.arange(len(gaps))
+    line = line[gaps]
+    pairs = np.add.outer(gaps, [0, 1])
+    each = np.arange(len(gaps))
     if len(gaps) == 0:
         return [line, *np.zeros((4, 0))]
     low, high = _first_change(
@@ -368,7 +380,8 @@ def _sample(
         columns = [column[rows] for column in columns]
     line, position, width, mass = columns
     failed[line[~np.isfinite(mass)]] = True
-    mass, unsettled = np.where(np.isfinite(mass), mass, 0), failed.reshape(-1, each).any(axis=1)
+    mass = np.where(np.isfinite(mass), mass, 0)
+    unsettled = failed.reshape(-1, each).any(axis=1)
     return Samples(
         patches, order, across, shares, line, position, width, mass, degree, largest, unsettled
     )
@@ -382,7 +395,8 @@ def _directions(
     The best edge is that for which the dual norm is the least share of the L2 norm. If
     ``points`` are given, the first trial line of each edge goes through the patch's.
     """
-    dim, count = patches.dim, len(patches)
+    dim = patches.dim
+    count = len(patches)
     orders = np.array([[*edge, *np.delete(np.arange(dim + 1), edge)] for edge in edges_of(dim)])
     if dim == 1:
         return orders.repeat(count, axis=0)
@@ -417,7 +431,8 @@ def sample(
     The fewer patches there are on all ranks, the more lines and intervals each one gets.
     ``effort`` scales the number of lines that they share.
     """
-    count, axes = max(total(frame.comm, len(patches)), 1), patches.dim - 1
+    count = max(total(frame.comm, len(patches)), 1)
+    axes = patches.dim - 1
     points = 5 - axes
     wanted = (effort * _LINES / count) ** (1 / max(axes, 1)) / points
     panels = int(np.clip(wanted, *_PANELS[1 if axes == 1 else 2]))

@@ -89,14 +89,17 @@ def _negligible(level: Level, polynomials: np.ndarray, share: float = _UNSEEN) -
 
 def _from_twins(level: Level, degree: int, polynomials: np.ndarray) -> np.ndarray:
     """Return each owned side's twin's polynomial in its own coordinates, or 0. Collective."""
-    cell, layout, size = level.cell, level.layout, polynomials.shape[1]
+    cell = level.cell
+    layout = level.layout
+    size = polynomials.shape[1]
     sides = np.arange(len(polynomials))
     twins = layout.twin[sides]
     known = layout.with_ghosts(polynomials.reshape(layout.owned, (cell.dim + 1) * size))
     theirs = known.reshape(-1, size)[twins] * (twins != sides)[:, None]
     if degree:
         vertices = layout.vertex_numbers[:, cell.facets].reshape(-1, cell.dim)
-        own, other = vertices[sides], vertices[twins]
+        own = vertices[sides]
+        other = vertices[twins]
         hats = rules.simplex_rule(cell.dim - 1, 2 * degree)[0]
         for order in rules.facet_orders(cell)[1:]:
             rows = (own[:, order] == other).all(axis=1)
@@ -138,13 +141,16 @@ def _on_squeezed_bubbles(
     level: Level, density: Density, cells: np.ndarray, theta: np.ndarray, linear: np.ndarray
 ) -> np.ndarray:
     """Return ``on_bubbles`` for some cells, by quadrature on the squeezed cells. Collective."""
-    cell, corners = level.cell, level.cell.dim + 1
+    cell = level.cell
+    corners = level.cell.dim + 1
     squeezed = [bubbles.squeezed(cell, facet, theta) for facet in range(corners)]
-    facets, linear = np.arange(corners).repeat(len(cells)), np.tile(linear, (corners, 1))
+    facets = np.arange(corners).repeat(len(cells))
+    linear = np.tile(linear, (corners, 1))
     patches = Patches(np.tile(cells, corners), facets, np.concatenate(squeezed))
     rough = density.unresolved(level, patches, _UNSEEN * np.abs(linear).max(axis=1))
     hats, weights = rules.simplex_rule(cell.dim, 2 * DEGREE[cell.dim] + cell.dim)
-    points, means = patches[~rough].part(hats), np.zeros((len(patches), corners))
+    points = patches[~rough].part(hats)
+    means = np.zeros((len(patches), corners))
     rest = density.values(level, points) - (points.corners @ linear[~rough, :, None])[:, :, 0]
     means[~rough] = (rest * weights) @ hats[:, cell.facets].prod(axis=2)
     for rows, samples in lines.sample(level, density, patches[rough], effort=_BUBBLE_EFFORT):
@@ -157,21 +163,26 @@ def _on_squeezed_bubbles(
 
 def _in_cells(level: Level, density: Density, theta: np.ndarray, medium: stars.Medium) -> _InCells:
     """Treat the density as a polynomial, and then by lines where that fails. Collective."""
-    cell, owned = level.cell, level.layout.owned
+    cell = level.cell
+    owned = level.layout.owned
     degree = int(np.clip(density.program.degree, 1, DEGREE[cell.dim]))
-    volume, hats = level.layout.volume[:owned, None], bubbles.hat_means(cell.dim, degree)
+    volume = level.layout.volume[:owned, None]
+    hats = bubbles.hat_means(cell.dim, degree)
     fitted = _fitted(level.in_cells(rules.cell_rule(cell, 2 * degree)), density, cell.dim, degree)
     rough = level.owned[:0]
     if density.rough:
-        patches, negligible = Patches.of_cells(level, level.owned), _negligible(level, fitted)
+        patches = Patches.of_cells(level, level.owned)
+        negligible = _negligible(level, fitted)
         rough = np.flatnonzero(density.unresolved(level, patches, negligible))
         fitted[rough] = 0
-    linear, on_hats = fitted @ bubbles.linear_parts(cell.dim, degree), volume * (fitted @ hats)
+    linear = fitted @ bubbles.linear_parts(cell.dim, degree)
+    on_hats = volume * (fitted @ hats)
     rest = (fitted - linear @ hats.T) * (degree > 1)
     on_bubbles = volume * bubbles.on_face_bubbles(cell, degree, rest, theta)
     squares = volume[:, 0] * np.einsum("cn,cn->c", rest, rest)
     squares /= (medium.diffusion * medium.decay**2)[:owned]
-    unsettled, ends = np.zeros(owned, bool), (len(rough), 2)
+    unsettled = np.zeros(owned, bool)
+    ends = (len(rough), 2)
     size = count(cell.dim - 1, DEGREE[cell.dim] - 1)
     outflow = stars.Outflow(np.zeros(ends, int), np.zeros((*ends, size)), np.zeros(ends))
     if anywhere(level.comm, len(rough) > 0):
@@ -183,9 +194,11 @@ def _in_cells(level: Level, density: Density, theta: np.ndarray, medium: stars.M
             rest = bubbles.sampled_rest(samples, linear[cells])
             on_bubbles[cells] = volume[cells] * bubbles.sampled_on_face_bubbles(cell, samples, rest)
             squares[cells], moments = stars.in_cells(level, medium, samples, rest)
-            outflow.sides[rows], outflow.tails[rows] = moments.sides, moments.tails
+            outflow.sides[rows] = moments.sides
+            outflow.tails[rows] = moments.tails
             outflow.polynomials[rows] = moments.polynomials
-        unsettled[rough], thin = survey.unsettled, rough[theta[rough] < 1]
+        unsettled[rough] = survey.unsettled
+        thin = rough[theta[rough] < 1]
         on_bubbles[thin] = _on_squeezed_bubbles(level, density, thin, theta[thin], linear[thin])
     return _InCells(linear, on_hats, on_bubbles, squares, outflow, rough, unsettled)
 
@@ -208,11 +221,13 @@ class _OnSides:
 
 
 def _fitted_on_sides(level: Level, density: Density, sides: np.ndarray) -> np.ndarray:
-    cell, (cells, facets) = level.cell, level.layout.split(sides)
+    cell = level.cell
+    cells, facets = level.layout.split(sides)
     degree = int(min(density.program.degree, DEGREE[cell.dim]))
     fitted = np.zeros((len(sides), count(cell.dim - 1, degree)))
     for facet in range(cell.dim + 1):
-        rule, here = rules.one_facet_rule(cell, 2 * degree, facet), facets == facet
+        rule = rules.one_facet_rule(cell, 2 * degree, facet)
+        here = facets == facet
         batches = (
             level.points(rule, p.cells, None, np.full(len(p.cells), facet))
             for p in level.in_cells(rule, cells[here])
@@ -223,8 +238,10 @@ def _fitted_on_sides(level: Level, density: Density, sides: np.ndarray) -> np.nd
 
 def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Medium) -> _OnSides:
     """Treat the densities as polynomials, and then by lines where that fails. Collective."""
-    layout, size = level.layout, level.layout.owned * (level.cell.dim + 1)
-    shares, squares = np.zeros((size, count(level.cell.dim - 1, degree))), np.zeros(size)
+    layout = level.layout
+    size = level.layout.owned * (level.cell.dim + 1)
+    shares = np.zeros((size, count(level.cell.dim - 1, degree)))
+    squares = np.zeros(size)
     sampled, unsettled = np.zeros((2, size), bool)
     plain = layout.twin[:size] != np.arange(size)
     for part in residual.sides:
@@ -237,7 +254,8 @@ def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Mediu
         if not density.rough:
             continue
         # The sides of a facet cancel to much less than either, so only round-off is negligible.
-        negligible, flags = _negligible(level, fitted, 0), np.zeros(size)
+        negligible = _negligible(level, fitted, 0)
+        flags = np.zeros(size)
         flags[sides] = density.unresolved(level, Patches.of_sides(level, sides), negligible)
         rough = np.flatnonzero(layout.over_both_sides(flags))
         survey = Survey(level, density, Patches.of_sides(level, rough))
@@ -247,25 +265,32 @@ def _on_sides(level: Level, residual: Residual, degree: int, medium: stars.Mediu
             tail = samples.mass - samples.width * (fitted.T[:, samples.patch] * basis).sum(axis=0)
             shares[rough[rows]] = fitted / density.sides
             squares[rough[rows]] = stars.on_facets(level, medium, rough[rows], samples, tail)
-        sampled[rough], unsettled[rough] = True, survey.unsettled
+        sampled[rough] = True
+        unsettled[rough] = survey.unsettled
     return _OnSides(shares, squares, sampled, unsettled)
 
 
 def split(level: Level, residual: Residual, theta: np.ndarray, reaction: np.ndarray) -> Split:
     """Split a residual, where each owned cell is squeezed by theta of (3.17). Collective."""
-    layout, cell, medium = level.layout, level.cell, stars.Medium.of_cells(level, reaction)
+    layout = level.layout
+    cell = level.cell
+    medium = stars.Medium.of_cells(level, reaction)
     cells = _in_cells(level, residual.cells, theta, medium)
     degree = DEGREE[cell.dim]
     if not anywhere(level.comm, len(cells.rough) > 0):
         degree = int(min(degree, max(d.program.degree for d in residual.sides.values())))
-    medium, shape = medium.of_sides(level), cells.linear.shape
-    sides, every = _on_sides(level, residual, degree, medium), np.arange(cells.linear.size)
+    medium = medium.of_sides(level)
+    shape = cells.linear.shape
+    sides = _on_sides(level, residual, degree, medium)
+    every = np.arange(cells.linear.size)
 
-    area, bubble = layout.side_area(every), bubbles.bubble_means(cell.dim - 1, degree)
+    area = layout.side_area(every)
+    bubble = bubbles.bubble_means(cell.dim - 1, degree)
     tested = sides.shares @ bubble + cells.on_bubbles.ravel() / area
     facets = layout.over_both_sides(tested) / bubble[0]
 
-    rest, tails = sides.shares.copy(), np.zeros(len(every))
+    rest = sides.shares.copy()
+    tails = np.zeros(len(every))
     if len(cells.rough):
         outflow = cells.outflow
         rest[outflow.sides, : outflow.polynomials.shape[2]] += outflow.polynomials

@@ -31,13 +31,15 @@ class Medium:
     @staticmethod
     def of_cells(level: Level, reaction: np.ndarray) -> "Medium":
         """Return those of the local cells."""
-        diffusion, lowest = level.spectrum.smallest, 2 * np.pi / level.layout.diameter
+        diffusion = level.spectrum.smallest
+        lowest = 2 * np.pi / level.layout.diameter
         return Medium(diffusion, np.sqrt(lowest**2 + reaction / diffusion))
 
     def of_sides(self, level: Level) -> "Medium":
         """Return those of the facets of the owned sides."""
         layout = level.layout
-        own, other = level.owned[:, None], layout.neighbours
+        own = level.owned[:, None]
+        other = layout.neighbours
         diffusion, impedance = (
             (values[own] + values[other] * (own != other)).ravel()
             for values in (self.diffusion, self.diffusion * self.decay)
@@ -73,7 +75,8 @@ def _bands(samples: Samples) -> list[tuple[np.ndarray | int, np.ndarray]]:
     Returns:
         Wave numbers, times the cell's diameter, each with its share of the square in each cell.
     """
-    axes, highest = samples.patches.dim - 1, samples.degree
+    axes = samples.patches.dim - 1
+    highest = samples.degree
     roots = np.sqrt(samples.weights)
     integrals = roots * samples.along(samples.mass * np.sin(np.pi * samples.position))
     basis = np.linalg.qr(roots[:, :, None] * orthonormal(samples.across, highest))[0]
@@ -94,11 +97,15 @@ def _solve(
     level: Level, samples: Samples, masses: np.ndarray, decay: np.ndarray
 ) -> tuple[np.ndarray, Outflow]:
     """Solve -v'' + decay^2 v = g on each line, with v = 0 at its ends. Return (g, v) too."""
-    cell, layout, cells = level.cell, level.layout, samples.patches.cells
-    lengths, volume = samples.lengths(level), layout.volume[cells]
+    cell = level.cell
+    layout = level.layout
+    cells = samples.patches.cells
+    lengths = samples.lengths(level)
+    volume = layout.volume[cells]
     decays = decay[:, None] * lengths
     free, first, last = samples.energies(masses, decays)
-    through, kept = np.exp(-decays), -np.expm1(-2 * decays)
+    through = np.exp(-decays)
+    kept = -np.expm1(-2 * decays)
     fluxes = np.array([first - through * last, last - through * first]) / kept
     held = np.maximum(free - (first * fluxes[0] + last * fluxes[1]) / (2 * decays), 0)
     squares = volume * (samples.weights * lengths**2 * held).sum(axis=1)
@@ -123,7 +130,9 @@ def in_cells(
     varies across the lines, with a wave number k, decays along them at the rate (a^2 + k^2)^(1/2).
     """
     cells = samples.patches.cells
-    lowest, squares, tails = medium.decay[cells], np.zeros(len(cells)), np.zeros((len(cells), 2))
+    lowest = medium.decay[cells]
+    squares = np.zeros(len(cells))
+    tails = np.zeros((len(cells), 2))
     for number, share in reversed(_bands(samples)):
         decay = np.hypot(lowest, number / level.layout.diameter[cells])
         energies, outflow = _solve(level, samples, masses, decay)
@@ -136,7 +145,8 @@ def on_facets(
     level: Level, medium: Medium, sides: np.ndarray, samples: Samples, masses: np.ndarray
 ) -> np.ndarray:
     """Return the squared dual norm of a density on the facets of some sides."""
-    lengths, squares = samples.lengths(level), np.zeros(len(sides))
+    lengths = samples.lengths(level)
+    squares = np.zeros(len(sides))
     for step in range(_STEPS):
         decay = medium.decay[sides] * np.cosh(step * _STEP)
         energies = lengths**2 * samples.energies(masses, decay[:, None] * lengths)[0]

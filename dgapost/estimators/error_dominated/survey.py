@@ -43,7 +43,9 @@ class Survey:
     """
 
     def __init__(self, frame: Frame, density: Density, patches: Patches) -> None:
-        self._frame, self._density, self._patches = frame, density, patches
+        self._frame = frame
+        self._density = density
+        self._patches = patches
         # The mean square that the lines saw, the largest part of one line, and the largest jump.
         self._squares, self._strongest, self._jumps = np.zeros((3, len(patches)))
         self._points = np.zeros((len(patches), patches.dim + 1))
@@ -51,7 +53,9 @@ class Survey:
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, Samples]]:
         """Yield batches of patches with their samples. A later one overrides. Collective."""
-        frame, density, patches = self._frame, self._density, self._patches
+        frame = self._frame
+        density = self._density
+        patches = self._patches
         yield from self._recorded(np.arange(len(patches)), lines.sample(frame, density, patches))
         if patches.dim == 1 or not anywhere(frame.comm, len(patches) > 0):
             return
@@ -71,24 +75,30 @@ class Survey:
         self, rows: np.ndarray, batches: Iterator[tuple[slice, Samples]]
     ) -> Iterator[tuple[np.ndarray, Samples]]:
         for batch, samples in batches:
-            here, squares = rows[batch], samples.mass**2 / samples.width
+            here = rows[batch]
+            squares = samples.mass**2 / samples.width
             on_lines = samples.along(squares) * samples.weights
-            self._squares[here], self._strongest[here] = on_lines.sum(axis=1), on_lines.max(axis=1)
+            self._squares[here] = on_lines.sum(axis=1)
+            self._strongest[here] = on_lines.max(axis=1)
             firsts = np.searchsorted(samples.patch, np.arange(len(here)))
             (peaks,) = np.nonzero(squares == np.maximum.reduceat(squares, firsts)[samples.patch])
             self._points[here[samples.patch[peaks]]] = samples.hats[:, peaks].T
-            self._jumps[here], self.unsettled[here] = samples.jump, samples.unsettled
+            self._jumps[here] = samples.jump
+            self.unsettled[here] = samples.unsettled
             yield here, samples
 
     def _nearby(self, values: np.ndarray) -> np.ndarray:
         """Add up values over the stars of the vertices of each patch's cell. Collective."""
-        frame, cells = self._frame, self._patches.cells
+        frame = self._frame
+        cells = self._patches.cells
         in_cells = np.bincount(cells, values, frame.layout.owned)
         return star_sums(frame, in_cells[:, None])[cells].sum(axis=1)
 
     def _overlooked(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches that hold far more than the lines saw, and where. Collective."""
-        frame, density, patches = self._frame, self._density, self._patches
+        frame = self._frame
+        density = self._density
+        patches = self._patches
         # A corner of a ridge that its neighbours show does not count, nor do the far tails.
         allowed = _FAR_MORE * self._nearby(self._squares)
         allowed += _TAIL * total(frame.comm, self._squares[self._jumps < 0])
@@ -99,7 +109,8 @@ class Survey:
             return rows, np.zeros((0, patches.dim + 1))
         code = density.code(patches.dim, 2)
         leaves = subdivide(density.simplices(frame, patches[rows]), code, Aim(_SEARCH, power=2))
-        root, points = rows[leaves.pieces.root], leaves.pieces.corners.mean(axis=1)
+        root = rows[leaves.pieces.root]
+        points = leaves.pieces.corners.mean(axis=1)
         least = np.fmax(np.fmax(leaves.models.low, -leaves.models.high), 0).sum(axis=1)
         values = density.values(frame, patches[root].part(points[:, None]))[:, 0]
         scores = leaves.pieces.share * np.fmin(least, np.abs(values)) ** 2
@@ -120,15 +131,18 @@ class Survey:
         self, leaves: Leaves, root: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Look from the leaves' centres across their facets: each jump's patch, place and size."""
-        corners, count = leaves.pieces.corners, leaves.pieces.corners.shape[1]
+        corners = leaves.pieces.corners
+        count = leaves.pieces.corners.shape[1]
         centres = corners.mean(axis=1, keepdims=True)
         beyond = centres + _REACH * (centres - corners) / (count - 1)
         ends = np.stack(np.broadcast_arrays(centres, beyond), axis=2).reshape(-1, 2, count)
         inside = (ends > 0).all(axis=(1, 2))
-        root, ends = root.repeat(count)[inside], ends[inside]
+        root = root.repeat(count)[inside]
+        ends = ends[inside]
         if len(root) == 0:
             return root, ends[:, 0], np.zeros(0)
-        segments, each = self._patches[root].part(ends), np.arange(len(root))
+        segments = self._patches[root].part(ends)
+        each = np.arange(len(root))
         line, position, *_, sizes = lines.find_jumps(
             self._frame, self._density, segments, each, np.full((len(root), 1), _ON_THE_WAY)
         )

@@ -25,7 +25,8 @@ def _chord(ends: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 def _terms(ends: np.ndarray, control: np.ndarray, weight: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Return D, and V as a last axis. ``control`` is p - m."""
-    bubble, w = (2 * t * (1 - t))[:, None], weight[:, None, None]
+    bubble = (2 * t * (1 - t))[:, None]
+    w = weight[:, None, None]
     back = (0.5 - t)[:, None] * (ends[:, 1:] - ends[:, :1])
     return np.concatenate([bubble * (w * control[:, None] + (w - 1) * back), bubble * (w - 1)], 2)
 
@@ -37,14 +38,19 @@ def _through(ends: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     with A = 2 / p_v, B = -2 p_u / p_v and C = (p_u^2 - 1 + 1 / w^2) / p_v^2.
     """
     along = (ends[:, 1] - ends[:, 0]) / 2
-    across, offsets = along[:, ::-1] * (-1, 1), points - ends[:, :1] - along[:, None]
+    across = along[:, ::-1] * (-1, 1)
+    offsets = points - ends[:, :1] - along[:, None]
     u, v = ((offsets * axis[:, None]).sum(axis=2).T / (along**2).sum(1) for axis in (along, across))
-    right, du, dv = (1 - u**2) / v, u[1:] - u[0], v[1:] - v[0]
-    rise, determinant = right[1:] - right[0], du[0] * dv[1] - du[1] * dv[0]
+    right = (1 - u**2) / v
+    du = u[1:] - u[0]
+    dv = v[1:] - v[0]
+    rise = right[1:] - right[0]
+    determinant = du[0] * dv[1] - du[1] * dv[0]
     b = (rise[0] * dv[1] - rise[1] * dv[0]) / determinant
     c = (du[0] * rise[1] - du[1] * rise[0]) / determinant
     a = right[0] - b * u[0] - c * v[0]
-    p_u, p_v = -b / a, 2 / a
+    p_u = -b / a
+    p_v = 2 / a
     return p_u[:, None] * along + p_v[:, None] * across, 1 / np.sqrt(c * p_v**2 + 1 - p_u**2)
 
 
@@ -55,14 +61,16 @@ def conic_terms(
 
     ``onto`` projects points on each edge's curve. The flags rest on samples, and prove nothing.
     """
-    chord, reach = _chord(ends, _FITTED), np.abs(ends).max(axis=(1, 2))
+    chord = _chord(ends, _FITTED)
+    reach = np.abs(ends).max(axis=(1, 2))
     points = onto(chord)
     with np.errstate(all="ignore"):
         control, weight = _through(ends, points)
     length = np.abs(ends[:, 1] - ends[:, 0]).max(axis=1)
     flags = np.abs(points - chord).max(axis=(1, 2)) > _FLATTEST * reach
     flags &= (weight > 0.1) & (weight < 10) & (np.abs(control).max(axis=1) < 10 * length)
-    control, weight = np.where(flags[:, None], control, 0), np.where(flags, weight, 1)
+    control = np.where(flags[:, None], control, 0)
+    weight = np.where(flags, weight, 1)
     terms = _terms(ends, control, weight, _CHECKED)
     points = _chord(ends, _CHECKED) + terms[..., :2] / (1 + terms[..., 2:])
     flags &= np.abs(onto(points) - points).max(axis=(1, 2)) <= ROUND_OFF * reach

@@ -32,8 +32,10 @@ def _in_cells(nodes: np.ndarray, vertices: np.ndarray, dim: int) -> np.ndarray:
 
 def _wanted(rim: Rim, own: Basis, coefficients: np.ndarray, given: Entities) -> np.ndarray:
     """Return what must be added to D and V at the nodes of some entities to reach their curves."""
-    size, corners = given.vertices.shape[1], rim.cells.corners[given.rows]
-    nodes, onto = _own_nodes(own.degree, size), rim.projection(given)
+    size = given.vertices.shape[1]
+    corners = rim.cells.corners[given.rows]
+    nodes = _own_nodes(own.degree, size)
+    onto = rim.projection(given)
     points = _in_cells(nodes, given.vertices, own.dim)
     smaller = own.rows[tuple(range(size))].start
     shifts = combination(own.table(points)[..., :smaller], coefficients[given.rows, :smaller, :-1])
@@ -50,10 +52,12 @@ def _wanted(rim: Rim, own: Basis, coefficients: np.ndarray, given: Entities) -> 
 
 def _fit(rim: Rim, own: Basis, coefficients: np.ndarray, size: int) -> None:
     """Overwrite the coefficients of the edges, or of the faces, that lie on curves."""
-    given, every = rim.on_curves(size), rim.every(size)
+    given = rim.on_curves(size)
+    every = rim.every(size)
     wanted = _wanted(rim, own, coefficients, given)
     values = combined(rim.comm, np.minimum, given.keys, wanted, every.keys)
-    placed, nodes = ~np.isnan(values[:, 0, 0]), _own_nodes(own.degree, size)
+    placed = ~np.isnan(values[:, 0, 0])
+    nodes = _own_nodes(own.degree, size)
     for entity in (entity for entity in own.entities if len(entity) == size):
         here = placed & (np.sort(every.vertices, axis=1) == entity).all(axis=1)
         table = own.table(_in_cells(nodes, every.vertices[here], own.dim))[..., own.rows[entity]]
@@ -67,7 +71,8 @@ def curved_cells(
 
     A curve takes the place of the shape that a high-order mesh gives the same facets.
     """
-    own, rim = basis(cell.dim, degree), Rim(comm, cell, curves, cells) if curves else None
+    own = basis(cell.dim, degree)
+    rim = Rim(comm, cell, curves, cells) if curves else None
     rows = np.flatnonzero(cells.bulge.any(axis=(1, 2)))
     rows = rows if rim is None else np.union1d(rows, rim.rows)
     coefficients = np.zeros((len(rows), len(own), cell.dim + 1))

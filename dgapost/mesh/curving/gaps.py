@@ -29,8 +29,10 @@ class Samples:
 
 def sampled_gaps(layout: Layout, curve: Curve) -> Samples:
     """Return the gaps of one curve. Collective."""
-    dim, sides = layout.cell.dim, np.flatnonzero(curve.group.holds(layout.cells.facet_labels))
-    own, (cells, facets) = lattice(dim - 1, (13, 7)[dim - 2]), layout.split(sides)
+    dim = layout.cell.dim
+    sides = np.flatnonzero(curve.group.holds(layout.cells.facet_labels))
+    own = lattice(dim - 1, (13, 7)[dim - 2])
+    cells, facets = layout.split(sides)
     corners = layout.side_corners(sides)
     if layout.bends is None:
         points = own @ corners

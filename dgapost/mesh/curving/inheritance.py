@@ -37,7 +37,8 @@ def with_weights(bulge: np.ndarray) -> np.ndarray:
 
 def _in_parents(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
     """Return the corners of straight children in their parents' barycentric coordinates."""
-    edges, offsets = parents[:, 1:] - parents[:, :1], children - parents[:, :1]
+    edges = parents[:, 1:] - parents[:, :1]
+    offsets = children - parents[:, :1]
     shares = np.round(offsets @ np.linalg.inv(edges) * 2.0**24) / 2.0**24
     return np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
 
@@ -46,7 +47,8 @@ def restricted(cells: Cells, children: Cells, parents: np.ndarray) -> Cells:
     """Give the children, whose corners lie in their straight parents, the parents' maps."""
     if not cells.bulge.shape[1]:
         return children
-    own, bulge = basis_of(cells.bulge, cells.corners.shape[2]), children.bulge.copy()
+    own = basis_of(cells.bulge, cells.corners.shape[2])
+    bulge = children.bulge.copy()
     cut = (children.keys != cells.keys[parents]).any(axis=1)
     rows = np.flatnonzero(cut & bulge.any(axis=(1, 2)))
     corners = _in_parents(cells.corners[parents[rows]], children.corners[rows])
@@ -87,16 +89,20 @@ def straightened(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
     """Move the corners to their images, and straighten all that is no border. Collective."""
     if not cells.bulge.shape[1]:
         return cells
-    rows, own = np.flatnonzero(cells.bulge.any(axis=(1, 2))), basis_of(cells.bulge, cell.dim)
-    bent, count = cells.take(rows), cell.dim + 1
+    rows = np.flatnonzero(cells.bulge.any(axis=(1, 2)))
+    own = basis_of(cells.bulge, cell.dim)
+    bent = cells.take(rows)
+    count = cell.dim + 1
     keys = np.column_stack([cell_keys(bent.keys[:, entity]) for entity in own.entities])
     holds = [[len(e) > 1 and set(e) <= set(facet) for e in own.entities] for facet in cell.facets]
     fixed = (borders(comm, cell, bent)[:, :, None] & np.array(holds)).any(axis=1)
     entity_of = [own.entities.index(entity) for entity, _ in own.functions]
-    vertices, wishes = keys[:, :count].ravel(), bent.bulge[:, :count].reshape(-1, cell.dim)
+    vertices = keys[:, :count].ravel()
+    wishes = bent.bulge[:, :count].reshape(-1, cell.dim)
     moves = combined(comm, np.minimum, vertices, wishes, vertices).reshape(bent.corners.shape)
     enough = np.minimum(_GOOD, _quality(bent.corners, bent.bulge))
-    side, left = np.sign(geometry.signed_volume(bent.corners)), np.zeros(len(rows), bool)
+    side = np.sign(geometry.signed_volume(bent.corners))
+    left = np.zeros(len(rows), bool)
     while True:
         held = known_anywhere(comm, keys.ravel(), keys[fixed | left[:, None]]).reshape(keys.shape)
         corners = bent.corners + moves * ~held[:, :count, None]
@@ -106,5 +112,6 @@ def straightened(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
             break
         left |= ~good
     result = replace(cells, corners=cells.corners.copy(), bulge=cells.bulge.copy())
-    result.corners[rows], result.bulge[rows] = corners, bulge
+    result.corners[rows] = corners
+    result.bulge[rows] = bulge
     return result

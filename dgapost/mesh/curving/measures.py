@@ -13,7 +13,8 @@ _DEGREE = {1: 40, 2: 24, 3: 12}
 
 def _measures(layout: Any, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """Return those of the images of simplices that are given by some vertices of each cell."""
-    dim, corners = vertices.shape[1] - 1, layout.corners[cells]
+    dim = vertices.shape[1] - 1
+    corners = layout.corners[cells]
     points, weights = basix.make_quadrature(basix.CellType[SIMPLICES[dim]], _DEGREE[dim])
     ends = np.eye(layout.cell.dim + 1)[vertices]
     points = np.column_stack([1 - points.sum(axis=1), points]) @ ends
@@ -28,7 +29,8 @@ def _measures(layout: Any, cells: np.ndarray, vertices: np.ndarray) -> np.ndarra
 def _corrected(
     layout: Any, cells: np.ndarray, vertices: np.ndarray, straight: np.ndarray
 ) -> np.ndarray:
-    result, bent = straight.copy(), layout.bends.find(cells)[0]
+    result = straight.copy()
+    bent = layout.bends.find(cells)[0]
     for rows in np.array_split(bent, 1 + len(bent) // 500):
         result[rows] = _measures(layout, cells[rows], vertices[rows])
     return result

@@ -48,11 +48,14 @@ def project(
 
     ``free`` has the projector onto the directions in which each point should move.
     """
-    x, dim = points.copy(), points.shape[1]
-    slots, several = np.minimum(np.cumsum(flags, axis=1), dim) - 1, flags.sum(axis=1) > 1
+    x = points.copy()
+    dim = points.shape[1]
+    slots = np.minimum(np.cumsum(flags, axis=1), dim) - 1
+    several = flags.sum(axis=1) > 1
     chosen = [(n, rows) for n in range(len(curves)) if len(rows := np.flatnonzero(flags[:, n]))]
     for _ in range(_STEPS):
-        heights, normals = np.zeros((len(x), dim)), np.zeros((len(x), dim, dim))
+        heights = np.zeros((len(x), dim))
+        normals = np.zeros((len(x), dim, dim))
         for number, rows in chosen:
             value, slope = curves[number].evaluate(x[rows])
             if free is not None:
@@ -63,11 +66,13 @@ def project(
                 slope = np.where(steep[:, None], along, slope)
             with np.errstate(all="ignore"):
                 length = np.sqrt(geometry.squared_length(slope))
-                height, normal = value / length, slope / length[:, None]
+                height = value / length
+                normal = slope / length[:, None]
             if not np.isfinite(height + length).all():
                 key = curves[number].key
                 raise InputError(f"{key}: the formula has no value or no slope near the boundary.")
-            heights[rows, slots[rows, number]], normals[rows, slots[rows, number]] = height, normal
+            heights[rows, slots[rows, number]] = height
+            normals[rows, slots[rows, number]] = normal
         step = heights[:, :1] * normals[:, 0]
         if several.any():
             inverse = np.linalg.pinv(normals[several], 1e-3)
@@ -94,7 +99,8 @@ class Entities:
     def of(cells: Cells, rows: np.ndarray, simplices: np.ndarray, size: int) -> "Entities":
         """Return those with so many vertices in one simplex of each of some cells."""
         subsets = np.array(list(itertools.combinations(range(simplices.shape[1]), size)))
-        rows, vertices = rows.repeat(len(subsets)), simplices[:, subsets].reshape(-1, size)
+        rows = rows.repeat(len(subsets))
+        vertices = simplices[:, subsets].reshape(-1, size)
         keys = cells.keys[rows[:, None], vertices]
         vertices = np.take_along_axis(vertices, np.argsort(keys, axis=1), axis=1)
         return Entities(rows, vertices, cell_keys(keys))
@@ -111,7 +117,9 @@ class Rim:
     def __init__(
         self, comm: MPI.Comm, cell: Reference, curves: Sequence[Curve], cells: Cells
     ) -> None:
-        self.comm, self.cell, self.curves = comm, cell, curves
+        self.comm = comm
+        self.cell = cell
+        self.curves = curves
         labels = [label for curve in curves for label in curve.group.labels]
         rows, facets = np.nonzero(np.isin(cells.facet_labels, labels))
         on_curves = np.unique(cells.keys[rows[:, None], cell.facets[facets]])
@@ -137,7 +145,9 @@ class Rim:
 
         Where a flat wall crosses a curve, they stay in the wall's plane.
         """
-        cell, dim, count = self.cell, self.cell.dim, len(self.curves)
+        cell = self.cell
+        dim = self.cell.dim
+        count = len(self.curves)
         rows, facets = np.nonzero(self._borders)
         follows = self._follows[rows, facets]
         normals = geometry.facet_frame(cell, self.cells.corners[rows], facets)[1]
@@ -150,7 +160,8 @@ class Rim:
         sums = combined(self.comm, np.add, self._places(told), terms, self._places(entities))
         values, vectors = np.linalg.eigh(sums[:, count:].reshape(-1, dim, dim))
         vectors = vectors * (values < 1e-9)[:, None]
-        flags, free = sums[:, :count] > 0, (vectors[:, :, None] * vectors[:, None]).sum(axis=3)
+        flags = sums[:, :count] > 0
+        free = (vectors[:, :, None] * vectors[:, None]).sum(axis=3)
 
         def onto(points: np.ndarray) -> np.ndarray:
             each = points.shape[1]

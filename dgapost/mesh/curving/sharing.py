@@ -14,10 +14,13 @@ def combined(
 ) -> np.ndarray:
     """Reduce the rows of all ranks by their keys. Return that of each asked key, or NaN."""
     tell, ask = (Route(comm, keys % np.uint64(comm.size)) for keys in (told, asked))
-    told, rows, asked = tell.send(told), tell.send(rows.astype(float)), ask.send(asked)
+    told = tell.send(told)
+    rows = tell.send(rows.astype(float))
+    asked = ask.send(asked)
     order = np.argsort(told)
     keys, starts = np.unique(told[order], return_index=True)
-    merged, known = np.full((len(asked), *rows.shape[1:]), np.nan), np.isin(asked, keys)
+    merged = np.full((len(asked), *rows.shape[1:]), np.nan)
+    known = np.isin(asked, keys)
     if len(keys):
         merged[known] = operation.reduceat(rows[order], starts)[keys.searchsorted(asked[known])]
     return ask.reply(merged)

@@ -111,7 +111,8 @@ def from_dolfinx(
         boundaries: Names for tag numbers of ``facet_tags``.
         axisymmetric: The mesh is the section of a body of revolution, whose radius is x.
     """
-    comm, cell = mesh.comm, reference(mesh.topology.cell_name())
+    comm = mesh.comm
+    cell = reference(mesh.topology.cell_name())
     if mesh.geometry.dim != cell.dim:
         raise InputError(f"{cell.name} cells in {mesh.geometry.dim} dimensions are not supported.")
     mesh.topology.create_entities(cell.dim - 1)

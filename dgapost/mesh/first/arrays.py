@@ -134,7 +134,8 @@ def _on_facets(
     tags, names, elements = zip(*arrays.boundaries)
     located = locate_rows(facets, np.concatenate(elements))
     each = np.split(located, np.cumsum([len(rows) for rows in elements])[:-1])
-    members, strays = [], []
+    members = []
+    strays = []
     for tag, name, rows, facet_rows in zip(tags, names, elements, each):
         if (facet_rows >= 0).all():
             members.append((tag, name, facet_rows))

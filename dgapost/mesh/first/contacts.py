@@ -41,19 +41,22 @@ def _sagging(joints: Joints, ends: np.ndarray, normals: np.ndarray) -> np.ndarra
 
     A part that fills the hole and has other nodes overlaps it by as much, though it only touches.
     """
-    nodes, dim = joints.outer_nodes, joints.cell.dim
+    nodes = joints.outer_nodes
+    dim = joints.cell.dim
     if dim == 1:
         return np.zeros(len(joints.nodes))
     rims = np.array(list(itertools.combinations(range(dim), dim - 1)))
     keys = entity_keys(scramble(nodes), rims).ravel()
     order = np.argsort(keys)
     paired = np.flatnonzero(np.diff(keys[order]) == 0)
-    one, other = order[paired] // dim, order[paired + 1] // dim
+    one = order[paired] // dim
+    other = order[paired + 1] // dim
     centres = ends.mean(axis=1)
     hollow = np.einsum("fi,fi->f", centres[other] - centres[one], normals[one]) > 0
     angle = np.sqrt(geometry.squared_length(normals[one] - normals[other]))
     angle *= hollow & (angle < _SMOOTH)
-    at_nodes, size = np.zeros(joints.nodes.max() + 1), geometry.diameter(ends)
+    at_nodes = np.zeros(joints.nodes.max() + 1)
+    size = geometry.diameter(ends)
     for facets in one, other:
         np.maximum.at(at_nodes, nodes[facets].ravel(), np.repeat(size[facets] * angle / 4, dim))
     return at_nodes[joints.nodes].max(axis=1)
@@ -61,7 +64,8 @@ def _sagging(joints: Joints, ends: np.ndarray, normals: np.ndarray) -> np.ndarra
 
 def _margins(joints: Joints, sagging: np.ndarray) -> np.ndarray:
     """Return the gap that counts as none for each cell, and the depths that are no overlap."""
-    thickness, reach = _thickness(joints), np.abs(joints.corners).max(axis=(1, 2))
+    thickness = _thickness(joints)
+    reach = np.abs(joints.corners).max(axis=(1, 2))
     gap = _GAP * thickness + 4 * np.finfo(float).eps * reach
     digits = np.minimum(_DIGITS * reach, 0.01 * thickness)
     return np.column_stack([gap, digits, _SLIVERS * geometry.diameter(joints.corners), sagging])
@@ -69,14 +73,18 @@ def _margins(joints: Joints, sagging: np.ndarray) -> np.ndarray:
 
 def _against(joints: Joints, ends: np.ndarray) -> np.ndarray:
     """Return a cell that touches each outer facet, or -1. Refuse cells that overlap."""
-    cell, corners = joints.cell, np.ascontiguousarray(joints.corners)
+    cell = joints.cell
+    corners = np.ascontiguousarray(joints.corners)
     owners, facets = joints.outer
     normals = geometry.facet_frame(cell, corners[owners], facets)[1]
-    margins, count = _margins(joints, _sagging(joints, ends, normals)), len(owners)
+    margins = _margins(joints, _sagging(joints, ends, normals))
+    count = len(owners)
     boxes = np.zeros((count, 2, 3))
     boxes[:, 0, : cell.dim] = ends.min(axis=1) - margins[owners, :1]
     boxes[:, 1, : cell.dim] = ends.max(axis=1) + margins[owners, :1]
-    order, tree, against = np.arange(count), np.zeros((count + 1, 2, 3)), np.full(count, -1)
+    order = np.arange(count)
+    tree = np.zeros((count + 1, 2, 3))
+    against = np.full(count, -1)
     library.call("overlay_tree", count, boxes, order, tree)
     cells = cell.dim, corners.shape[1], len(corners), corners, margins
     outer = count, owners, cell.facets[facets].astype(np.int64), np.ascontiguousarray(normals)
@@ -94,7 +102,8 @@ def _against(joints: Joints, ends: np.ndarray) -> np.ndarray:
 def _hanging(ends: np.ndarray, cells: np.ndarray, loose: np.ndarray) -> np.ndarray:
     """Return the corners of facets that lie on the cell opposite and are no corners of it."""
     facets, vertices = np.nonzero(loose)
-    points, cells = ends[facets, vertices], cells[facets]
+    points = ends[facets, vertices]
+    cells = cells[facets]
     # A point is on a convex cell if it is in a simplex of its corners.
     on_it = np.zeros(len(points), bool)
     for simplex in itertools.combinations(range(cells.shape[1]), cells.shape[2] + 1):
@@ -111,7 +120,8 @@ def contact_notes(joints: Joints) -> list[str]:
     ends = geometry.facet_corners(joints.cell, joints.corners[owners], facets)
     against = _against(joints, ends)
     touching = np.flatnonzero(against >= 0)
-    ends, others = ends[touching], against[touching]
+    ends = ends[touching]
+    others = against[touching]
     cells = joints.corners[others]
     shared = joints.outer_nodes[touching][:, :, None] == joints.nodes[others][:, None]
     distances = geometry.squared_length(ends[:, :, None] - cells[:, None]).min(axis=2)

@@ -150,13 +150,15 @@ def _tilted(plane: Plane, points: np.ndarray, blocks: list[Block]) -> bool:
 
 def _bulge(points: np.ndarray, elements: _Elements) -> np.ndarray | None:
     """Return the maps of all cells, if those are triangles or tetrahedra of one Lagrange type."""
-    dim, blocks = points.shape[1], [block for block, _ in elements.blocks]
+    dim = points.shape[1]
+    blocks = [block for block, _ in elements.blocks]
     widths = {block.nodes.shape[1] for block in blocks}
     if dim == 1 or list(elements.cells) != [SIMPLICES[dim]] or len(widths) > 1:
         return None
     if (lagrange := high_order.lagrange_nodes(dim, *widths)) is None:
         return None
-    listed, (own, present) = np.zeros((elements.count, *widths), int), lagrange
+    listed = np.zeros((elements.count, *widths), int)
+    own, present = lagrange
     # An element that stands in several blocks may have its corners in another order in each.
     for block, numbers in elements.blocks:
         same = (_corners(block) == elements.cells[SIMPLICES[dim]][numbers]).all(axis=1)
@@ -168,10 +170,13 @@ def _bulge(points: np.ndarray, elements: _Elements) -> np.ndarray | None:
 
 def _simplices(elements: _Elements, arrays: MeshArrays, diagonals: np.ndarray) -> np.ndarray:
     """Give ``arrays`` the simplices of all cells, and any new points. Return their parents."""
-    simplices, parents, start = [], [], 0
+    simplices = []
+    parents = []
+    start = 0
     for shape, rows in elements.cells.items():
         if shape in SIMPLICES:
-            children, parent = rows, np.arange(len(rows))
+            children = rows
+            parent = np.arange(len(rows))
         elif shape == "quadrilateral":
             children, parent = splitting.split_quadrilaterals(arrays.points, rows)
         else:
@@ -249,7 +254,8 @@ def _note_warps(
 ) -> None:
     """Note the warped faces that matter. Within a region, one cell gains what the other loses."""
     bent = np.flatnonzero(warped(points[faces.nodes]))
-    nodes, (one, other) = faces.nodes[bent], faces.cells[bent].T
+    nodes = faces.nodes[bent]
+    one, other = faces.cells[bent].T
     matters = faces.outer[bent] | (labels[one] != labels[other])
     if quadrilaterals := [rows for rows in marked if rows.shape[1] == 4]:
         matters |= np.isin(face_keys(nodes), face_keys(np.concatenate(quadrilaterals)))
@@ -283,11 +289,13 @@ def _add_boundaries(file: MeshFile, elements: _Elements, arrays: MeshArrays) -> 
 
     Return the edges that are diagonals, if a quadrilateral face has their ends.
     """
-    dim, diagonals = arrays.points.shape[1], np.zeros(0, np.uint64)
+    dim = arrays.points.shape[1]
+    diagonals = np.zeros(0, np.uint64)
     marked = _marked_facets(file, dim)
     has_solids = dim == 3 and list(elements.cells) != ["tetrahedron"]
     if file.node_sets or has_solids:
-        faces, labels = Faces(elements.cells), elements.labels()
+        faces = Faces(elements.cells)
+        labels = elements.labels()
     if file.node_sets:
         sets = NodeSets(faces, arrays.points, labels)
         _add_node_sets(file, sets, marked, arrays.unusable["boundary"])

@@ -25,17 +25,21 @@ class Faces:
     """
 
     def __init__(self, cells: Mapping[str, np.ndarray]) -> None:
-        sides, owners, start = [], [], 0
+        sides = []
+        owners = []
+        start = 0
         for shape, rows in cells.items():
             for face in FACES[shape]:
                 sides.append(rows[:, face + face[-1:] * (len(face) == 3)])
                 owners.append(start + np.arange(len(rows)))
             start += len(rows)
-        nodes, owner = np.concatenate(sides), np.concatenate(owners)
+        nodes = np.concatenate(sides)
+        owner = np.concatenate(owners)
         if nodes.shape[1] > 1:  # A collapsed cell has faces that are no more than an edge.
             corners = (nodes != np.roll(nodes, 1, axis=1)).sum(axis=1)
             proper = corners >= min(nodes.shape[1], 3)
-            nodes, owner = nodes[proper], owner[proper]
+            nodes = nodes[proper]
+            owner = owner[proper]
         keys = face_keys(nodes)
         order = np.argsort(keys)
         _, first, counts = np.unique(keys[order], return_index=True, return_counts=True)
@@ -48,7 +52,8 @@ class NodeSets:
     """Finds the facets that a set of nodes stands for, in a time that goes with the set's size."""
 
     def __init__(self, faces: Faces, points: np.ndarray, labels: np.ndarray) -> None:
-        self._faces, self._points = faces, points
+        self._faces = faces
+        self._points = points
         self._interface = labels[faces.cells[:, 0]] != labels[faces.cells[:, 1]]
         lowest = faces.nodes.min(axis=1)
         self._order = np.argsort(lowest, kind="stable")
@@ -62,7 +67,8 @@ class NodeSets:
         An interior facet may have all its corners in the set and only cut across it. So it counts
         only if it reaches a node that no outer facet does, and interfaces come before the others.
         """
-        faces, nodes = self._faces, np.unique(nodes[self._corner[nodes]])
+        faces = self._faces
+        nodes = np.unique(nodes[self._corner[nodes]])
         if not len(nodes):
             raise InputError("is a set of nodes that are not corners of any cell.")
         counts = self._starts[nodes + 1] - self._starts[nodes]

@@ -40,11 +40,13 @@ def find_plane(points: np.ndarray, cells: list[np.ndarray], dim: int) -> Plane:
     used = np.zeros(len(points), bool)
     for rows in cells:
         used[rows] = True
-    extent, reach = np.ptp(points[used], axis=0), np.abs(points[used]).max()
+    extent = np.ptp(points[used], axis=0)
+    reach = np.abs(points[used]).max()
     if extent[dim:].max() <= _ROUND_OFF * extent.max():
         return Plane(list(range(dim)))
     widest = np.argsort(-extent, kind="stable")
-    axes, noise = sorted(widest[:dim].tolist()), float(extent[widest[dim]])
+    axes = sorted(widest[:dim].tolist())
+    noise = float(extent[widest[dim]])
     small = noise <= _NOISE * extent.max() or _is_noise(noise, points, cells, reach)
     if not small or noise > _SLOPE * extent[axes].min():
         kind = "curves" if dim == 1 else "surfaces"
@@ -55,7 +57,8 @@ def find_plane(points: np.ndarray, cells: list[np.ndarray], dim: int) -> Plane:
         )
     notes = []
     if axes != list(range(dim)):
-        old, new = " and ".join("xyz"[axis] for axis in axes), " and ".join("xy"[:dim])
+        old = " and ".join("xyz"[axis] for axis in axes)
+        new = " and ".join("xy"[:dim])
         become = "becomes" if dim == 1 else "become"
         notes.append(f"The mesh extends along {old}, which {become} {new} in formulas and results.")
     if noise > _ROUND_OFF * extent.max():

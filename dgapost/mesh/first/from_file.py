@@ -36,7 +36,8 @@ def read_mesh(
         axisymmetric: The mesh is the section of a body of revolution, whose radius is x.
         comm: By default, all ranks.
     """
-    path, factor = Path(path), real("mesh.scale", scale, above=0)
+    path = Path(path)
+    factor = real("mesh.scale", scale, above=0)
     kept = FileData()
 
     def provide() -> MeshArrays:

@@ -53,7 +53,8 @@ def ordered(rows: np.ndarray, points: np.ndarray, nodes: np.ndarray) -> np.ndarr
     weights = np.round(nodes / nodes[nodes > 0].min()).astype(np.uint64)
     names = (scramble(rows[:, :corners]) @ weights.T).ravel()
     order = np.argsort(names)
-    places, same = points[rows.ravel()[order]], np.diff(names[order]) == 0
+    places = points[rows.ravel()[order]]
+    same = np.diff(names[order]) == 0
     return None if (places[1:] != places[:-1])[same].any() else rows
 
 
@@ -83,7 +84,8 @@ def bulge_of(
     present = np.ones(len(own), bool) if present is None else present
     reach = float(np.abs(nodes).max(initial=0)) if reach is None else reach
     offsets = nodes.astype(float) - nodes[:, :1]
-    corners, values = offsets[:, : own.dim + 1], np.zeros((len(nodes), len(own), own.dim))
+    corners = offsets[:, : own.dim + 1]
+    values = np.zeros((len(nodes), len(own), own.dim))
     values[:, present] = offsets - combination(own.nodes[present], corners)
     bulge = own.interpolate(values) * present[:, None]
     for entity, rows in own.rows.items():
@@ -102,7 +104,8 @@ def without_idle_bulges(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells:
     own = basis_of(cells.bulge, cell.dim)
     rows = np.flatnonzero(cells.bulge.any(axis=(1, 2)))
     every = np.column_stack([cell_keys(cells.keys[:, entity]) for entity in own.entities])
-    bent, keys = cells.take(rows), every[rows]
+    bent = cells.take(rows)
+    keys = every[rows]
     holds = [[set(entity) <= set(facet) for entity in own.entities] for facet in cell.facets]
     needed = (borders(comm, cell, cells)[:, :, None] & np.array(holds)).any(axis=1)
     large = np.zeros(keys.shape, bool)

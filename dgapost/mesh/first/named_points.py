@@ -31,7 +31,8 @@ def point_groups(
     """
     points = file.points.astype(float, copy=False)
     others = np.setdiff1d(range(points.shape[1]), plane.axes)
-    size, reach = np.ptp(points[cell], axis=0).max(), np.abs(points[cell]).max()
+    size = np.ptp(points[cell], axis=0).max()
+    reach = np.abs(points[cell]).max()
     allowed = 10 * plane.noise + _OFF_PLANE * size + ROUND_OFF * reach
     groups = []
     for tag, name, rows in _groups(file):

@@ -9,10 +9,8 @@ from dgapost.parallel import offsets
 
 def connected_pieces(layout: Layout) -> np.ndarray:
     """Number the piece of each owned cell. Only the ranks' own pieces are shared. Collective."""
-    cells, others = (
-        np.repeat(np.arange(layout.owned), len(layout.cell.facets)),
-        layout.neighbours.ravel(),
-    )
+    cells = np.repeat(np.arange(layout.owned), len(layout.cell.facets))
+    others = layout.neighbours.ravel()
     here = others < layout.owned
     lowest, local = np.unique(
         components(layout.owned, cells[here], others[here]), return_inverse=True

@@ -16,12 +16,16 @@ from dgapost.notes import CAUTION
 
 def _fans(joints: Joints) -> np.ndarray:
     """Number from 0 the fans of cells that facets join round each node: (cell, vertex)."""
-    nodes, (cells, facets) = joints.nodes, joints.inner
+    nodes = joints.nodes
+    cells, facets = joints.inner
     outer = np.zeros(nodes.max() + 1, bool)
     outer[joints.outer_nodes] = True
-    suspects, vertices = outer[nodes], joints.cell.facets[facets]
+    suspects = outer[nodes]
+    vertices = joints.cell.facets[facets]
     pair, end = np.nonzero(suspects[cells[:, None], vertices])
-    one, vertex, other = cells[pair], vertices[pair, end], joints.across[pair]
+    one = cells[pair]
+    vertex = vertices[pair, end]
+    other = joints.across[pair]
     other_vertex = (nodes[other] == nodes[one, vertex][:, None]).argmax(axis=1)
     index = np.cumsum(suspects).reshape(nodes.shape) - 1
     lowest = components(int(suspects.sum()), index[one, vertex], index[other, other_vertex])
@@ -59,7 +63,8 @@ def _halve(cell: Reference, cells: Cells, edges: np.ndarray) -> Cells:
         if not len(rows := np.flatnonzero(due.any(axis=1))):
             return cells
         first, second = cell.edges[(keys * due)[rows].argmax(axis=1)].T
-        cut, whole = cells.take(rows), cells.take(np.flatnonzero(~due.any(axis=1)))
+        cut = cells.take(rows)
+        whole = cells.take(np.flatnonzero(~due.any(axis=1)))
         halves = half_of(cell, cut, first, second), half_of(cell, cut, second, first)
         cells = Cells.join([whole, *halves])
 

@@ -26,7 +26,8 @@ def revolved(domain: Domain, axisymmetric: object) -> Domain:
     layout = layout_of(domain)
     if layout.cell.dim == 3:
         raise InputError("mesh.axisymmetric needs a section, in one or two dimensions.")
-    comm, corners = layout.comm, layout.cells.corners.copy()
+    comm = layout.comm
+    corners = layout.cells.corners.copy()
     radius = corners[..., 0]
     widest = largest(comm, np.abs(radius))
     noise = max(_NEAR, layout.outline.file.round_off) * widest
@@ -34,7 +35,8 @@ def revolved(domain: Domain, axisymmetric: object) -> Domain:
         "mesh.axisymmetric: the radius x is negative at {where}. Mesh only the side with x >= 0."
     )
     require(comm, radius < -noise, corners, message)
-    outline, near = replace(layout.outline, axisymmetric=True), (radius != 0) & (radius <= noise)
+    outline = replace(layout.outline, axisymmetric=True)
+    near = (radius != 0) & (radius <= noise)
     if not anywhere(comm, near):
         return Domain(Layout(outline, layout.cells, layout.mesh))
     if not is_round_off(largest(comm, np.abs(radius[near])), widest):

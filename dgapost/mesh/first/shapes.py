@@ -83,7 +83,8 @@ def _blocks(arrays: MeshArrays) -> MeshArrays:
 
 def _battery(n: int) -> MeshArrays:
     """Mitchell's thermal battery (NISTIR 7668), with its five materials."""
-    xs, ys = [0, 6.1, 6.5, 8, 8.4], [0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24]
+    xs = [0, 6.1, 6.5, 8, 8.4]
+    ys = [0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24]
     rows_upwards = ["1111", "5451", "2451", "3451", "2451", "5551", "1111"]
     table = np.array([[int(digit) for digit in row] for row in rows_upwards])
     arrays = _grid([xs, ys], n)

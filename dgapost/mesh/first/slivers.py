@@ -28,14 +28,17 @@ def _surroundings(joints: Joints, lengths: np.ndarray) -> np.ndarray:
 
 def sliver_notes(joints: Joints, labels: np.ndarray) -> list[str]:
     """Return a note on the closest pair of such nodes, given the cells' region labels."""
-    edges, corners, nodes = joints.cell.edges, joints.corners, joints.nodes
+    edges = joints.cell.edges
+    corners = joints.corners
+    nodes = joints.nodes
     lengths = np.column_stack([geometry.diameter(corners[:, ends]) for ends in edges])
     size = _surroundings(joints, lengths)
     shares = lengths / size[:, None]
     if shares.min() >= _STRAY:
         return []
     cells, local = np.nonzero(shares < _THIN)
-    ends, share = np.sort(nodes[cells[:, None], edges[local]]), shares[cells, local]
+    ends = np.sort(nodes[cells[:, None], edges[local]])
+    share = shares[cells, local]
     count = nodes.max() + 1
     keys, edge_of = np.unique(ends[:, 0] * count + ends[:, 1], return_inverse=True)
     partners = np.bincount(np.concatenate(np.divmod(keys, count)), minlength=count)

@@ -41,7 +41,8 @@ def _triangles(faces: np.ndarray, diagonals: np.ndarray) -> tuple[np.ndarray, np
     """Return those of each face, and flags for the faces not cut through their lowest node."""
     if faces.shape[1] == 3:
         return faces[:, None], np.zeros(len(faces), bool)
-    start, rows = faces.argmin(axis=1), np.arange(len(faces))
+    start = faces.argmin(axis=1)
+    rows = np.arange(len(faces))
     other = scramble(faces[rows, start - 1]) + scramble(faces[rows, start - 3])
     turned = np.searchsorted(diagonals, other, "right") > np.searchsorted(diagonals, other)
     turned &= distinct(faces)
@@ -60,7 +61,8 @@ def split_quadrilaterals(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndar
     corners = points[cells[:, [0, 1, 3, 2]]]
     turns = geometry.corner_jacobians(corners)[[0, 1, 3, 2]]
     shares = turns * np.sign(turns.sum(axis=0))
-    first, second = np.minimum(shares[1], shares[3]), np.minimum(shares[0], shares[2])
+    first = np.minimum(shares[1], shares[3])
+    second = np.minimum(shares[0], shares[2])
     shorter = geometry.squared_length(d - b) < geometry.squared_length(c - a)
     both_fit = np.minimum(first, second) > 0.2 * np.maximum(first, second)
     triangles = _halves(cells, np.where(both_fit, shorter, second > first).astype(int))

@@ -73,9 +73,11 @@ def curved(cell: Reference, nodes: np.ndarray, reach: float | None = None) -> np
     if nodes.shape[1] == len(cell.vertices):
         return flags
     nodes = nodes.astype(float)
-    flats, expected = cell.edges, nodes.shape[1]
+    flats = cell.edges
+    expected = nodes.shape[1]
     if cell.dim > 1:
-        flats, expected = cell.facets, _nodes_on_facet(cell.name, nodes.shape[1], cell.dim)
+        flats = cell.facets
+        expected = _nodes_on_facet(cell.name, nodes.shape[1], cell.dim)
     with np.errstate(all="ignore"):
         edges = nodes[:, cell.edges[:, 1]] - nodes[:, cell.edges[:, 0]]
         allowed = misplacement(np.sqrt(squared_length(edges).min(axis=1)), nodes, reach)
@@ -92,7 +94,8 @@ def _shortest_side(corners: np.ndarray) -> np.ndarray:
 def warped(corners: np.ndarray) -> np.ndarray:
     """Flag the quadrilaterals in space whose diagonals pass each other by."""
     a, b, c, d = corners.astype(float).transpose(1, 0, 2)
-    normal, size = np.cross(c - a, d - b), _shortest_side(corners.astype(float))
+    normal = np.cross(c - a, d - b)
+    size = _shortest_side(corners.astype(float))
     gap = np.abs(np.einsum("ci,ci->c", normal, b - a))
     return (size > 0) & (gap > misplacement(size, corners) * np.sqrt(squared_length(normal)))
 
@@ -102,7 +105,8 @@ def curved_solid(shape: str, nodes: np.ndarray) -> np.ndarray:
 
     Warped faces are left to ``warped``. A collapsed cell cannot be told, and counts as curved.
     """
-    flags, exact = np.zeros(len(nodes), bool), nodes.astype(float)
+    flags = np.zeros(len(nodes), bool)
+    exact = nodes.astype(float)
     for face in map(np.array, FACES[shape]):
         size = _shortest_side(exact[:, face])
         with np.errstate(all="ignore"):

@@ -25,7 +25,8 @@ def remesh(grid: MeshArrays, n: int) -> MeshArrays:
     """
     from scipy.spatial import Delaunay, KDTree
 
-    low, high = grid.points.min(axis=0), grid.points.max(axis=0)
+    low = grid.points.min(axis=0)
+    high = grid.points.max(axis=0)
     squares = np.floor((grid.points[grid.cells].mean(axis=1) - low) * n) @ [1, 1j]
 
     def inside(points: np.ndarray) -> np.ndarray:
@@ -33,7 +34,8 @@ def remesh(grid: MeshArrays, n: int) -> MeshArrays:
 
     edges = np.concatenate([facets for _, _, facets in grid.boundaries])
     start, end = grid.points[edges.T]
-    middle, step = (start + end) / 2, (end - start) @ [[0, 1], [-1, 0]] * np.sqrt(0.75)
+    middle = (start + end) / 2
+    step = (end - start) @ [[0, 1], [-1, 0]] * np.sqrt(0.75)
     step[~inside(middle + step / 2)] *= -1
     rim = np.unique(edges)
     # An edge is a Delaunay edge if no point comes near its middle.

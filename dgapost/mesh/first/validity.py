@@ -43,7 +43,8 @@ def _numeric(arrays: dict[str, np.ndarray], count: int, items: str) -> dict[str,
 def _block(block: Block, points: int) -> Block:
     if block.shape not in SHAPES:
         raise InputError(f"{block.shape} elements are not supported.")
-    nodes, corners = _indices(block.nodes, points, "an element"), SHAPES[block.shape][1]
+    nodes = _indices(block.nodes, points, "an element")
+    corners = SHAPES[block.shape][1]
     if nodes.ndim != 2 or not corners <= nodes.shape[1] <= _MAX_NODES:
         raise InputError(f"each {block.shape} must list {corners} to {_MAX_NODES} nodes.")
     tags = tuple(dict.fromkeys(map(_tag, block.tags)))

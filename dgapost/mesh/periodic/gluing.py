@@ -60,7 +60,8 @@ def _advice(layout: Layout) -> str:
 def _facets(layout: Layout, key: str, group: Group) -> Facets:
     """Give each rank all facets of a boundary. Collective."""
     sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
-    corners, (cells, facets) = layout.side_corners(sides), layout.split(sides)
+    corners = layout.side_corners(sides)
+    cells, facets = layout.split(sides)
     message = (
         f"{key}: '{group.title}' runs through the interior, at {{where}}. "
         "Only sides of the domain can be joined."
@@ -83,7 +84,9 @@ def _tolerance(layout: Layout) -> float:
 
 def _matched(layout: Layout, requests: Sequence[Request]) -> tuple[Pairs, np.ndarray]:
     """Return the sides of each request in the same order, and their shifts. Collective."""
-    pairs, shifts, tolerance = [], [], _tolerance(layout)
+    pairs = []
+    shifts = []
+    tolerance = _tolerance(layout)
     for request in requests:
         one, other = (_facets(layout, request.key, g) for g in (request.one, request.other))
         with together(layout.comm), naming(request.key):
@@ -103,7 +106,8 @@ def _ambiguous(layout: Layout, pairs: Pairs, vertices: Classes) -> bool:
 
     The diagonals of a quadrilateral count as edges, since refinement may make them so.
     """
-    comm, keys = layout.comm, layout.cells.keys
+    comm = layout.comm
+    keys = layout.cells.keys
     keys = keys[vertices.find(keys)[0].any(axis=1)]
     glued = vertices(keys)
     ambiguous = (np.diff(np.sort(glued, axis=1), axis=1) == 0).any()
@@ -132,7 +136,8 @@ def _bent_apart(layout: Layout) -> bool:
     if layout.bends is None or not layout.cells.bulge.shape[1]:
         return False
     sides = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
-    points, shifts = lattice(layout.cell.dim - 1, layout.bends.basis.degree), []
+    points = lattice(layout.cell.dim - 1, layout.bends.basis.degree)
+    shifts = []
     for cells, facets in map(layout.split, (sides, layout.twin[sides])):
         vertices = layout.cell.facets[facets]
         order = np.argsort(layout.vertex_numbers[cells[:, None], vertices], axis=1)

@@ -35,7 +35,8 @@ class Classes:
 
     def __call__(self, names: np.ndarray) -> np.ndarray:
         """Replace each name by the least of its class."""
-        (held, rows), renamed = self.find(names), names.copy()
+        held, rows = self.find(names)
+        renamed = names.copy()
         renamed[held] = self.least[rows]
         return renamed
 
@@ -89,7 +90,8 @@ def exact_places(
     for side in itertools.chain(*pairs):
         points[vertices.find(side.keys)[1]] = side.points
     order = np.lexsort(points.T[::-1])
-    points, rank = points[order], np.argsort(order)
+    points = points[order]
+    rank = np.argsort(order)
     starts, ends = (
         rank[np.concatenate([vertices.find(side.keys)[1] for side in sides])]
         for sides in zip(*pairs)

@@ -38,7 +38,8 @@ class _Limits:
     def __init__(self, seconds: float) -> None:
         import psutil
 
-        self._seconds, self._size = time.process_time() + seconds, 0
+        self._seconds = time.process_time() + seconds
+        self._size = 0
         self._held = psutil.Process().memory_info().vms
         self._free = psutil.virtual_memory().available
         self._set(resource.RLIMIT_CORE, 0)

@@ -41,7 +41,9 @@ class Numbering:
     def __init__(self, what: str, numbers: np.ndarray, first: int = 0) -> None:
         """Take the numbers of the things whose places count from ``first``."""
         order = np.argsort(numbers)
-        self._what, self._numbers, self._places = what, numbers[order], first + order
+        self._what = what
+        self._numbers = numbers[order]
+        self._places = first + order
         twice = self._numbers[1:][np.diff(self._numbers) == 0]
         if len(twice):
             raise InputError(f"two {what}s have the number {twice[0]}.")
@@ -131,10 +133,13 @@ class Builder:
 
     def _fill_groups(self) -> list[Block]:
         """Give each group its blocks, and return those of the elements that are in none."""
-        kinds, kind_of, row_of = [], np.zeros(self.count, int), np.zeros(self.count, int)
+        kinds = []
+        kind_of = np.zeros(self.count, int)
+        row_of = np.zeros(self.count, int)
         for kind, parts in enumerate(self._parts.values()):
             places = joined([places for places, _ in parts])
-            kind_of[places], row_of[places] = kind, np.arange(len(places))
+            kind_of[places] = kind
+            row_of[places] = np.arange(len(places))
             kinds.append(_merged([block for _, block in parts]))
 
         def blocks(members: np.ndarray) -> list[Block]:
@@ -167,17 +172,20 @@ class Builder:
         everything = self._groups + self._node_sets
         for group in everything:
             if group.tag is None and group.name.isdecimal() and len(group.name) < 10:
-                group.tag, group.name = int(group.name), ""
+                group.tag = int(group.name)
+                group.name = ""
         wanted = {group.tag for group in everything}
         fresh = (tag for tag in itertools.count(1) if tag not in wanted)
         owners: dict[tuple[int, int], str] = {}
         tags: dict[tuple[int, str], int] = {}
         for group in self._groups:
             for block in group.blocks:
-                dim, tag = SHAPES[block.shape][0], group.tag
+                dim = SHAPES[block.shape][0]
+                tag = group.tag
                 if tag is None or owners.get((dim, tag), group.name) != group.name:
                     tag = tags[dim, group.name] if (dim, group.name) in tags else next(fresh)
-                owners[dim, tag], tags[dim, group.name] = group.name, tag
+                owners[dim, tag] = group.name
+                tags[dim, group.name] = tag
                 block.tags = (tag,)
                 file.blocks.append(block)
         file.names = {key: name for key, name in owners.items() if name}

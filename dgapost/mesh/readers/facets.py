@@ -33,7 +33,8 @@ def _matches(mesh: MeshFile, used: np.ndarray, other: MeshFile, wanted: np.ndarr
     axes = min(mesh.points.shape[1], other.points.shape[1])
     if np.array_equal(mesh.points[:, :axes], other.points[:, :axes]):
         return wanted  # So the two banks of a slit stay apart.
-    ours, theirs = mesh.points[used].astype(float), other.points[wanted].astype(float)
+    ours = mesh.points[used].astype(float)
+    theirs = other.points[wanted].astype(float)
     if not (np.isfinite(ours).all() and np.isfinite(theirs).all()):
         raise InputError("a node's coordinates are not numbers.")
     allowed = _DIGITS * np.abs(ours).max()
@@ -58,7 +59,8 @@ def _require_in_cells(mesh: MeshFile, cells: list[np.ndarray], facets: list[np.n
 
     def incidence(blocks: list[np.ndarray]) -> csr_array:
         sizes = joined([np.full(len(rows), rows.shape[1]) for rows in blocks])
-        nodes, starts = joined([rows.ravel() for rows in blocks]), np.append(0, np.cumsum(sizes))
+        nodes = joined([rows.ravel() for rows in blocks])
+        starts = np.append(0, np.cumsum(sizes))
         return csr_array(
             (np.ones(len(nodes), np.int8), nodes, starts), (len(sizes), len(mesh.points))
         )
@@ -91,7 +93,8 @@ def with_facets(mesh: MeshFile, other: MeshFile) -> MeshFile:
     facets = [row_of[rows] for rows in facets]
     _require_in_cells(mesh, cells, facets)
 
-    tags, replaced = {tag for block in new for tag in block.tags}, set()
+    tags = {tag for block in new for tag in block.tags}
+    replaced = set()
     for at, block in enumerate(blocks):
         if _dimension(block) == dim - 1:
             replaced |= tags.intersection(block.tags)

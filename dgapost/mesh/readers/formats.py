@@ -134,7 +134,8 @@ def _refusal(suffix: str, start: bytes) -> str:
 
 def identify(path: Path, content: bytes) -> Format:
     """Return a file's format, or say what else it is."""
-    suffix, start = plain(path).suffix.lower(), content[:_START]
+    suffix = plain(path).suffix.lower()
+    start = content[:_START]
     by_suffix = next((form for form in _BINARY + _TEXT if suffix in form.suffixes), None)
     if start.startswith(_HDF5):
         inside = (form for name, form in _IN_HDF5.items() if name in content)

@@ -11,7 +11,8 @@ _SPACE = re.compile(rb"\s")
 
 def parse_numbers(text: bytes) -> np.ndarray:
     """Return the numbers of a text. A word that is not one raises a ``ValueError``."""
-    parts, start = [np.zeros(0)], 0
+    parts = [np.zeros(0)]
+    start = 0
     while start < len(text):
         space = _SPACE.search(text, start + _CHUNK)
         end = space.end() if space else len(text)

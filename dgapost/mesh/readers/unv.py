@@ -91,7 +91,8 @@ def _elements(body: str, nodes: Numbering, builder: Builder) -> np.ndarray:
     starts: dict[tuple[int, int], list[int]] = {}
     at = 0
     while at + 6 <= len(values):
-        descriptor, count = values.item(at + 1), values.item(at + 5)
+        descriptor = values.item(at + 1)
+        count = values.item(at + 5)
         if descriptor not in _SHAPES or count not in _CORNERS[_SHAPES[descriptor]]:
             raise InputError(
                 f"the element {values[at]} has the type {descriptor} with {count} nodes, which "
@@ -114,13 +115,15 @@ def _elements(body: str, nodes: Numbering, builder: Builder) -> np.ndarray:
 def _groups(
     dataset: str, body: str, nodes: Numbering, elements: Numbering, builder: Builder
 ) -> None:
-    place, width = f"the dataset {dataset}", _GROUPS[dataset]
+    place = f"the dataset {dataset}"
+    width = _GROUPS[dataset]
     lines = filter(str.strip, body.split("\n"))
     for line in lines:
         heading = parse_words(line.split(), int, place).tolist()
         if len(heading) not in (7, 8) or heading[-1] < 0:
             raise InputError(f"{place} is damaged: a group holds more or less than it announces.")
-        name, words = next(lines, ""), []
+        name = next(lines, "")
+        words = []
         if re.fullmatch(rf"\s*[78](\s+\d+){{{width - 1},}}\s*", name):  # Its line was blank.
             name, words = "", name.split()
         while len(words) < width * heading[-1] and (line := next(lines, "")):

@@ -78,7 +78,9 @@ class _Bisector:
         periodic: bool,
         favour: Favour,
     ) -> None:
-        self.cell, self.periodic, self.favour = cell, periodic, favour
+        self.cell = cell
+        self.periodic = periodic
+        self.favour = favour
         self.count = len(cells)
         self.cells = cells.map(np.copy)
         self.edge_keys = entity_keys(cells.keys, cell.edges)
@@ -180,8 +182,10 @@ def siblings(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
     Also return the slots of the edge that was cut. No history is needed: a midpoint's key follows
     from those of the edge's ends.
     """
-    differ, rows = first != second, np.arange(len(first))
-    kept, moved = differ.argmax(axis=1), differ.shape[1] - 1 - differ[:, ::-1].argmax(axis=1)
+    differ = first != second
+    rows = np.arange(len(first))
+    kept = differ.argmax(axis=1)
+    moved = differ.shape[1] - 1 - differ[:, ::-1].argmax(axis=1)
     middle = cell_keys(np.column_stack([first[rows, kept], second[rows, moved]]))
     flags = (differ.sum(axis=1) == 2) & (first[rows, moved] == middle)
     return flags & (second[rows, kept] == middle), kept, moved
@@ -191,7 +195,8 @@ def merge(cell: Reference, cells: Cells, firsts: np.ndarray) -> Cells:
     """Undo the bisections whose first halves are in these rows."""
     _, kept, moved = siblings(cells.keys[firsts], cells.keys[firsts + 1])
     merged = cells.take(np.delete(np.arange(len(cells)), firsts + 1))
-    rows, facet = firsts - np.arange(len(firsts)), cell.opposite[kept]
+    rows = firsts - np.arange(len(firsts))
+    facet = cell.opposite[kept]
     merged.keys[rows, moved] = cells.keys[firsts + 1, moved]
     merged.corners[rows, moved] = cells.corners[firsts + 1, moved]
     merged.facet_labels[rows, facet] = cells.facet_labels[firsts + 1, facet]

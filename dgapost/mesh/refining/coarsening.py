@@ -42,7 +42,8 @@ def _removable(comm: MPI.Comm, cell: Reference, cells: Cells, marked: np.ndarray
 
 
 def _undo_uniform(comm: MPI.Comm, cell: Reference, cells: Cells) -> Cells | None:
-    every, count = comm.allreduce(len(cells)), 2**cell.dim
+    every = comm.allreduce(len(cells))
+    count = 2**cell.dim
     if every % count:
         return None
     families = (offset(comm, len(cells)) + np.arange(len(cells))) // count
@@ -61,11 +62,14 @@ def undo(
     changed = False
     for _ in range(cell.dim if cell.simplex else 0):
         route = Route(comm, _sibling_ranks(comm, cells))
-        cells, wishes = cells.map(route.send), route.send(wishes)
+        cells = cells.map(route.send)
+        wishes = route.send(wishes)
         firsts = _removable(comm, cell, cells, wishes < 0)
         if not anywhere(comm, len(firsts) > 0):
             break
-        cells, wishes, changed = merge(cell, cells, firsts), np.delete(wishes, firsts + 1), True
+        cells = merge(cell, cells, firsts)
+        wishes = np.delete(wishes, firsts + 1)
+        changed = True
     if not changed and not anywhere(comm, wishes >= 0):
         parents = _undo_uniform(comm, cell, cells)
         if parents is not None:

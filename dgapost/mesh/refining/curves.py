@@ -21,8 +21,10 @@ def snap(outline: Outline, cells: Cells) -> Cells:
     """
     if not outline.curves:
         return cells
-    comm, rim = outline.comm, Rim(outline.comm, outline.cell, outline.curves, cells)
-    given, every = rim.on_curves(1), rim.every(1)
+    comm = outline.comm
+    rim = Rim(outline.comm, outline.cell, outline.curves, cells)
+    given = rim.on_curves(1)
+    every = rim.every(1)
     points = rim.cells.corners[given.rows[:, None], given.vertices]
     moves = (rim.projection(given)(points) - points)[:, 0]
     moves[(np.abs(moves) <= ROUND_OFF / 8 * np.abs(points[:, 0])).all(axis=1)] = 0
@@ -31,11 +33,13 @@ def snap(outline: Outline, cells: Cells) -> Cells:
     moves = combined(comm, np.minimum, given.keys, moves, every.keys)
     snapped = ~np.isnan(moves[:, 0])
     vertices = rim.rows[every.rows[snapped]], every.vertices[snapped, 0]
-    corners, bulge = cells.corners.copy(), cells.bulge.copy()
+    corners = cells.corners.copy()
+    bulge = cells.bulge.copy()
     corners[vertices] += moves[snapped]
     if bulge.shape[1]:
         bulge[vertices] = 0
-    before, after = rim.cells.corners, corners[rim.rows]
+    before = rim.cells.corners
+    after = corners[rim.rows]
     turned = ~(geometry.signed_volume(after) / geometry.signed_volume(before) > 0)
     message = (
         "mesh.curves: a vertex that moves onto its curve turns the cell at {where} over. Mesh "

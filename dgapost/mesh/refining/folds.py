@@ -51,7 +51,8 @@ def unfolded(
     domain: Domain, refine: Callable[[Domain, np.ndarray], Domain], factor: float = FOLDED
 ) -> Domain:
     """Return the domain, or a refinement in which no map shrinks by the factor. Collective."""
-    comm, finer = layout_of(domain).comm, domain
+    comm = layout_of(domain).comm
+    finer = domain
     if layout_of(domain).bends is None:
         return domain
     with contextlib.suppress(DgapostError):

@@ -40,17 +40,20 @@ def _halves(
     cell: Reference, cells: Cells, edges: np.ndarray, axis: int, position: np.ndarray
 ) -> tuple[Cells, Cells]:
     """Split an edge of each cell where one coordinate has a given value."""
-    rows, ends = np.arange(len(cells)), cell.edges[edges]
+    rows = np.arange(len(cells))
+    ends = cell.edges[edges]
     order = np.argsort(cells.corners[rows[:, None], ends, axis])
     low, high = np.take_along_axis(ends, order, axis=1).T
-    start, step = cells.corners[rows, low], cells.corners[rows, high] - cells.corners[rows, low]
+    start = cells.corners[rows, low]
+    step = cells.corners[rows, high] - cells.corners[rows, low]
     point = start + ((position - start[:, axis]) / step[:, axis])[:, None] * step
     point[:, axis] = position
     # Not a midpoint's key, so coarsening never takes the halves for those of a bisection.
     key = scramble(cell_keys(cells.keys[rows[:, None], ends]))
     halves = cells.map(np.copy), cells.map(np.copy)
     for half, kept, moved in zip(halves, (low, high), (high, low)):
-        half.keys[rows, moved], half.corners[rows, moved] = key, point
+        half.keys[rows, moved] = key
+        half.corners[rows, moved] = point
         half.facet_labels[rows, cell.opposite[kept]] = 0
     halves[1].place[:] = cell_keys(halves[1].keys)
     return halves
@@ -86,7 +89,9 @@ def cut_along(
         periodic sides differently.
     """
     layout = layout_of(domain)
-    cell, cells, parents = layout.cell, layout.cells, np.arange(layout.owned)
+    cell = layout.cell
+    cells = layout.cells
+    parents = np.arange(layout.owned)
     if not cell.simplex or layout.hanging or layout.bends is not None:
         return None
     if _tears_a_seam(layout, planes, tolerances):
@@ -106,7 +111,8 @@ def cut_along(
             edges = _chosen_edges(cell, split, numbers[rows], bool(layout.outline.seams))
             halves = _halves(cell, split, edges, axis, positions[numbers[rows, edges] - 1])
             copies = np.repeat(np.arange(len(cells)), 1 + crossed)
-            cells, parents = cells.take(copies), parents[copies]
+            cells = cells.take(copies)
+            parents = parents[copies]
             for shift, half in enumerate(halves):
                 cells.put(rows + np.arange(len(rows)) + shift, half)
     if count == layout.total:

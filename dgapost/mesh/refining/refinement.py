@@ -136,7 +136,9 @@ def graded(domain: Domain, cuts: np.ndarray) -> Domain:
         layout.cell.dim * np.floor(room), layout.cell.dim, _ORDER_BITS - layout.total.bit_length()
     )
     cuts = np.minimum(cuts, most).astype(int) * flags[:, None]
-    outline, cells, shared = layout.outline, _matching(layout.cells), _shared_corners(layout)
+    outline = layout.outline
+    cells = _matching(layout.cells)
+    shared = _shared_corners(layout)
     with contextlib.suppress(FoldError):
         finer, parents = bisect(
             layout.comm, layout.cell, cells, cuts, shared, bool(outline.seams), near=layout.near
@@ -179,7 +181,9 @@ def _refined(
     favour: Favour = None,
 ) -> Domain:
     layout = layout_of(domain)
-    outline, cells, comm = layout.outline, layout.cells, layout.comm
+    outline = layout.outline
+    cells = layout.cells
+    comm = layout.comm
     if coarsen is not None and marked is None:
         raise InputError("coarsening does not go with uniform refinement.")
     if hanging and outline.curves:
@@ -202,7 +206,8 @@ def _refined(
         if not anywhere(comm, flags):
             return create_domain(outline, cells)
         outline = _of_triangles(outline)
-        cells, wishes = triangulate(cells), np.repeat(wishes, 2)
+        cells = triangulate(cells)
+        wishes = np.repeat(wishes, 2)
     same = layout.cell.simplex and coarsen is None
     shared = _shared_corners(layout) if same else _shared_keys(comm, cells)
     cell = outline.cell

@@ -67,15 +67,14 @@ def subdivide(cell: Reference, cells: Cells) -> Cells:
 
 def join(cell: Reference, children: Cells) -> Cells | None:
     """Return the parents of cells that ``subdivide`` gave; None if these are not such cells."""
-    count, texts = 2**cell.dim, _PATTERNS[cell.name][0].split(",")
+    count = 2**cell.dim
+    texts = _PATTERNS[cell.name][0].split(",")
     parents = children.take(np.arange(0, len(children), count))
     for index, text in enumerate(texts):
         for slot in (slot for slot, corner in enumerate(text.split()) if len(corner) == 1):
             tips = children.take(np.arange(index, len(children), count))
-            parents.keys[:, slot], parents.corners[:, slot] = (
-                tips.keys[:, slot],
-                tips.corners[:, slot],
-            )
+            parents.keys[:, slot] = tips.keys[:, slot]
+            parents.corners[:, slot] = tips.corners[:, slot]
             facets = (cell.facets == slot).any(axis=1)
             parents.facet_labels[:, facets] = tips.facet_labels[:, facets]
     straight = subdivide(cell, parents)

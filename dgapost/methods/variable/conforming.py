@@ -37,7 +37,8 @@ class HpConforming(conforming.Conforming):
         self, space: Continuous, given: np.ndarray | None, request: Request
     ) -> tuple[np.ndarray, solvers.Report]:
         """Return the solution less what the Dirichlet data fix. Both are (cell, mode)."""
-        level, (bilinear, linear) = space.level, self.symbols.once("variable forms", self._forms)
+        level = space.level
+        bilinear, linear = self.symbols.once("variable forms", self._forms)
         moments = linear.vector(level, space.degrees)
         parts = list(solving.shared_parts(level, bilinear, self.degree, space.degrees))
         self.require_finite(level, np.array([moments.sum(), *(p.tensors.sum() for p in parts)]))
@@ -60,10 +61,12 @@ class HpConforming(conforming.Conforming):
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
         level = solving.with_degrees(self, level)
-        element, table = self.u.ufl_element(), solving.at_nodes(self)
+        element = self.u.ufl_element()
+        table = solving.at_nodes(self)
         function = dolfinx.fem.Function(level.space(element), name="u")
         dofs = function.function_space.dofmap.list[: level.layout.owned]
-        nodes, given = dirichlet_nodes(self.model, level, element), None
+        nodes = dirichlet_nodes(self.model, level, element)
+        given = None
         space = Continuous(level, self.degree, solving.degrees_of(self, level), nodes.dofs)
         if anywhere(level.comm, nodes.values != 0):
             function.x.array[nodes.dofs] = nodes.values

@@ -48,7 +48,9 @@ class _Cycle:
     def __init__(
         self, system: System, matrix: PanelMatrix, space: Continuous, order: np.ndarray
     ) -> None:
-        self._matrix, self._space, self._order = matrix, space, order
+        self._matrix = matrix
+        self._space = space
+        self._order = order
         rim = (space.level.coupled >= len(order)).any(axis=1)
         self._inverses = matrix.inverses(np.where(rim, DAMPING, 1))
         self.coarse = system.keep(PETSc.KSP().create(system.comm))
@@ -60,9 +62,11 @@ class _Cycle:
 
     def apply(self, _: Any, load: Any, result: Any) -> None:
         """Set ``result`` to an approximate solution for ``load``."""
-        matrix, used = self._matrix, self._matrix.used
+        matrix = self._matrix
+        used = self._matrix.used
         b = np.zeros(used.shape)
-        b[used], matrix.x[:] = load.array_r, 0
+        b[used] = load.array_r
+        matrix.x[:] = 0
         self._sweep(b, False)
         self._load.array[:] = self._space.restricted(b - matrix.product())
         self.coarse.solve(self._load, self._correction)
@@ -85,8 +89,10 @@ def broken(
     fine = matrix.space
     fixed = np.zeros(0, int)
     space = Continuous(fine.level, fine.top, fine.degrees, fixed, within=True, width=fine.width)
-    coarse, cycle = space.matrix(system, parts), _Cycle(system, matrix, space, order)
-    options, attach_coarse = factorisation(system.symmetric), None
+    coarse = space.matrix(system, parts)
+    cycle = _Cycle(system, matrix, space, order)
+    options = factorisation(system.symmetric)
+    attach_coarse = None
     if not is_small(space):
         options, attach_coarse = continuous(system, space, coarse)
 

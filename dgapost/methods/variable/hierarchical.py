@@ -71,8 +71,10 @@ def in_modes(cell: Reference, top: int) -> np.ndarray:
 
     The orders are those of ``itertools.permutations``, and give each vertex's rank.
     """
-    rule, basis = rules.cell_rule(cell, 2 * top), functions(cell, top)
-    hats, table = cell.shape_functions(rule.points[0])[0], modes.table(cell, top, rule)[0, :, 0]
+    rule = rules.cell_rule(cell, 2 * top)
+    basis = functions(cell, top)
+    hats = cell.shape_functions(rule.points[0])[0]
+    table = modes.table(cell, top, rule)[0, :, 0]
     weighted = table.T * rule.weights
     projector = weighted / (weighted * table.T).sum(axis=1, keepdims=True)
 

@@ -37,7 +37,8 @@ class HpInteriorPenalty(interior_penalty.InteriorPenalty):
 
     def _system(self, space: Broken, bilinear: Form, system: System) -> None:
         """Give a system its matrix and its preconditioner."""
-        level, matrix = space.level, PanelMatrix(space)
+        level = space.level
+        matrix = PanelMatrix(space)
         shared = list(solving.shared_parts(level, bilinear, self.degree, space.degrees))
         for blocks in chain(shared, bilinear.blocks(level, space.degrees, ("interior_facet",))):
             matrix.add(blocks)
@@ -49,25 +50,26 @@ class HpInteriorPenalty(interior_penalty.InteriorPenalty):
 
         if self.symmetric and level.cell.dim == 2:
             system.fill_factor = max(space.dimension / level.layout.total / _LOW_DEGREE, 1)
-        system.matrix, system.entries, system.multigrid = (
-            matrix.shell(system),
-            matrix.entries,
-            cycle,
-        )
+        system.matrix = matrix.shell(system)
+        system.entries = matrix.entries
+        system.multigrid = cycle
 
     def solve(self, level: Level, request: Request) -> Solution:
         """Assemble and solve."""
         level = solving.with_degrees(self, level)
         space = Broken(level, self.degree, solving.degrees_of(self, level))
         bilinear, linear = self.symbols.once("variable forms", self._forms)
-        values, used = linear.vector(level, space.degrees), space.numbers[: len(level.owned)] >= 0
+        values = linear.vector(level, space.degrees)
+        used = space.numbers[: len(level.owned)] >= 0
         load = values[used]
         self.require_finite(level, load)
         if (again := solvers.solve_again(load, request)) is None:
             with System(level.comm, level.cell.dim, self.symmetric, load=load) as system:
                 self._system(space, bilinear, system)
                 again = solvers.solve(system, request.starting(0 * load))
-        values[used], values[~used], report = again[0], 0, again[1]
+        values[used] = again[0]
+        values[~used] = 0
+        report = again[1]
         level = level.with_owned(self.u, values @ solving.at_nodes(self).T)
         return Solution(
             self, level, space.dimension, report.summary, report.notes, report.multigrid_failed

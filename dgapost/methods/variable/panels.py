@@ -22,7 +22,8 @@ class PanelMatrix:
     """
 
     def __init__(self, space: Broken) -> None:
-        self.space, level = space, space.level
+        self.space = space
+        level = space.level
         mine = level.owned[:, None]
         self._first = space.numbers[:, 0].astype(np.int64)
         across = np.hstack([mine, np.where(level.coupled == mine, -1, level.coupled)])
@@ -64,10 +65,13 @@ class PanelMatrix:
     def inverses(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return multiples of the inverses of the cells' own blocks, in a row, and their places."""
         mine = self.space.level.owned
-        sizes, starts = self.space.sizes[mine], self._starts[self._across == mine[:, None]]
-        places, inverted = np.cumsum(sizes**2) - sizes**2, np.empty(np.sum(sizes**2))
+        sizes = self.space.sizes[mine]
+        starts = self._starts[self._across == mine[:, None]]
+        places = np.cumsum(sizes**2) - sizes**2
+        inverted = np.empty(np.sum(sizes**2))
         for size in np.unique(sizes):
-            cells, within = np.flatnonzero(sizes == size), np.arange(size**2)
+            cells = np.flatnonzero(sizes == size)
+            within = np.arange(size**2)
             blocks = self._entries[starts[cells, None] + within]
             library.call("invert", size, len(cells), blocks)
             inverted[places[cells, None] + within] = blocks * factors[cells, None]
@@ -85,9 +89,11 @@ class PanelMatrix:
 
     def entries(self, system: System) -> Any:
         """Return a PETSc matrix that holds the entries."""
-        columns, values = np.empty(len(self._entries), np.int64), np.empty(len(self._entries))
+        columns = np.empty(len(self._entries), np.int64)
+        values = np.empty(len(self._entries))
         self._call("rows_of_panels", len(self.used), self._first, columns, values)
         lengths = np.repeat(self._lengths.sum(axis=1), self.space.sizes[: len(self.used)])
         starts = np.append(0, lengths.cumsum()).astype(PETSc.IntType)
-        rows, sizes = (starts, columns.astype(PETSc.IntType), values), (self.space.owned, None)
+        rows = (starts, columns.astype(PETSc.IntType), values)
+        sizes = (self.space.owned, None)
         return system.keep(PETSc.Mat().createAIJ((sizes, sizes), csr=rows, comm=system.comm))

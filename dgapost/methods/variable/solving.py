@@ -41,5 +41,6 @@ def shared_parts(level: Level, bilinear: Form, top: int, degrees: np.ndarray) ->
 
 def at_nodes(scheme: Scheme) -> np.ndarray:
     """Return the modes at the nodes of ``scheme.u``: (node, mode)."""
-    nodes, cell = scheme.u.ufl_element().basix_element.points, scheme.symbols.cell
+    nodes = scheme.u.ufl_element().basix_element.points
+    cell = scheme.symbols.cell
     return scheme.symbols.once("modes", lambda: modes.tabulate(cell.name, scheme.degree, nodes)[0])

@@ -31,7 +31,9 @@ class Broken:
     """
 
     def __init__(self, level: Level, top: int, degrees: np.ndarray, width: int = 1) -> None:
-        self.level, self.top, self.degrees = level, top, degrees
+        self.level = level
+        self.top = top
+        self.degrees = degrees
         self.width = width
         counts = width * modes.counts(level.cell.dim)
         self.sizes = sizes = counts[degrees]
@@ -77,15 +79,19 @@ class Continuous:
         within: bool = False,
         width: int = 1,
     ) -> None:
-        self.level, self.top, layout = level, top, level.layout
+        self.level = level
+        self.top = top
+        layout = level.layout
         self.width = width
         self._space = level.space(level.symbols.continuous(top))
         self._basis = hierarchical.in_modes(level.cell, top)
         if width > 1:
             self._basis = np.kron(self._basis, np.eye(width))
         self._orders = layout.with_ghosts(hierarchical.orders(layout.cells.keys))
-        self.slots, own = self._slots(), hierarchical.functions(level.cell, top).degrees
-        has, mine = own <= degrees[: layout.owned, None], self.slots[: layout.owned]
+        self.slots = self._slots()
+        own = hierarchical.functions(level.cell, top).degrees
+        has = own <= degrees[: layout.owned, None]
+        mine = self.slots[: layout.owned]
         votes = node_sums(self._space, mine, ~has if within else has)
         self.used = votes == 0 if within else votes > 0
         self.degrees = (self.used[self.slots] * own).max(axis=1)
@@ -122,7 +128,8 @@ class Continuous:
 
     def _slots(self) -> np.ndarray:
         """Give an entity's functions its nodes, in the order of their global numbers."""
-        dofmap, cell = self._space.dofmap, self.level.cell
+        dofmap = self._space.dofmap
+        cell = self.level.cell
         numbers = np.concatenate(
             [np.arange(*dofmap.index_map.local_range), dofmap.index_map.ghosts]
         )
@@ -136,7 +143,8 @@ class Continuous:
 
     def _times(self, values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         """Multiply each owned cell's row by the matrix of its order."""
-        orders, product = self._orders[: len(values)], np.empty(values.shape)
+        orders = self._orders[: len(values)]
+        product = np.empty(values.shape)
         for order in np.unique(orders):
             product[orders == order] = values[orders == order] @ matrices[order]
         return product
@@ -191,7 +199,8 @@ class Continuous:
             np.minimum(counts, most).astype(PETSc.IntType)
             for counts, most in zip(self._room(), (self.owned, others))
         ]
-        matrix, sizes = system.keep(PETSc.Mat()), ((self.owned, None),) * 2
+        matrix = system.keep(PETSc.Mat())
+        sizes = ((self.owned, None),) * 2
         matrix.createAIJ(sizes, nnz=room if self.owned else (0, 0), comm=system.comm)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         for blocks in parts:

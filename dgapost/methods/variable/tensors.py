@@ -69,7 +69,8 @@ class Form:
     """
 
     def __init__(self, symbols: Symbols, top: int, build: Callable[[Any, Any], ufl.Form]) -> None:
-        self._top, self._symbols = top, symbols
+        self._top = top
+        self._symbols = symbols
         self._trial, self._test = (
             symbols.field(name, symbols.element(top)) for name in ("trial", "test")
         )
@@ -90,7 +91,8 @@ class Form:
         test function is 0 across the facet.
         """
         slots = 1 + sides[0].layout.cell.dim
-        tests, trials = np.eye(slots), np.eye(slots * len(sides))
+        tests = np.eye(slots)
+        trials = np.eye(slots * len(sides))
 
         def value(leaf: Leaf) -> Any:
             _, terminal, _, derivative, side = leaf
@@ -108,7 +110,8 @@ class Form:
         self, level: Level, integral: _Integral, degrees: np.ndarray, arguments: int
     ) -> Iterator[tuple[int, list[Points], np.ndarray]]:
         """Yield a degree, the points of some cells or sides that have it, and the coefficients."""
-        layout, inner = level.layout, integral.kind == "interior_facet"
+        layout = level.layout
+        inner = integral.kind == "interior_facet"
         if integral.kind == "cell":
             items = cells = across = level.owned
         else:
@@ -118,16 +121,20 @@ class Form:
                 if inner
                 else level.sides[integral.part]
             )
-            cells, across = layout.split(items)[0], layout.split(twin[items] if inner else items)[0]
+            cells = layout.split(items)[0]
+            across = layout.split(twin[items] if inner else items)[0]
         bent = 0 if level.bent is None else level.bent[cells] | level.bent[across]
         kinds = 2 * np.maximum(degrees[cells], degrees[across]) + bent
         for kind in np.unique(kinds).tolist():
-            degree, program, highest = kind // 2, integral.program, integral.quadrature
+            degree = kind // 2
+            program = integral.program
+            highest = integral.quadrature
             if kind % 2 == 0 and program.straight is not None:
                 program = program.straight
                 highest = self._symbols.straight_degrees.get(highest, highest)
             exact = max(int(min(highest, program.degree)) - arguments * (self._top - degree), 0)
-            rule, chosen = rules.cell_rule(level.cell, exact), items[kinds == kind]
+            rule = rules.cell_rule(level.cell, exact)
+            chosen = items[kinds == kind]
             size = modes.counts(level.cell.dim)[degree] * (1 + level.cell.dim) * rule.size
             for batch in np.array_split(chosen, min(1 + len(chosen) * size // _BATCH, len(chosen))):
                 if integral.kind == "cell":
@@ -154,7 +161,8 @@ class Form:
         slots = 1 + level.cell.dim
         for integral in (i for kind in kinds for i in self._integrals if i.kind == kind):
             for degree, sides, coefficients in self._batches(level, integral, degrees, 2):
-                own, size = sides[0], modes.counts(level.cell.dim)[degree]
+                own = sides[0]
+                size = modes.counts(level.cell.dim)[degree]
                 coefficients = np.broadcast_to(
                     coefficients, (slots, slots * len(sides), *coefficients.shape[2:])
                 )

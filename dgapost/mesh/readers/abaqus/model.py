@@ -31,7 +31,8 @@ def _coordinates(card: Card) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers and the points of a ``*NODE``."""
     if card.options.get("SYSTEM", "R").upper() != "R":
         raise InputError("a *NODE has a SYSTEM=. Export the nodes in Cartesian coordinates.")
-    numbers, words = [], []
+    numbers = []
+    words = []
     for line in card.lines:
         entries = fields(line)
         if len(entries) not in (2, 3, 4, 7):  # Seven with a normal.
@@ -52,13 +53,18 @@ def _placed(points: np.ndarray, instance: Card) -> np.ndarray:
         points = points + np.append(rows[0], 0)[:3]
     if len(rows) < 2 or rows[1][6] == 0:
         return points
-    origin, axis, degrees = rows[1][:3], rows[1][3:6] - rows[1][:3], rows[1][6]
+    origin = rows[1][:3]
+    axis = rows[1][3:6] - rows[1][:3]
+    degrees = rows[1][6]
     if not axis.any():
         raise InputError("an *INSTANCE is turned about an axis of no length.")
-    axis, offsets = axis / np.linalg.norm(axis), points - origin
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    axis = axis / np.linalg.norm(axis)
+    offsets = points - origin
+    cos = np.cos(np.radians(degrees))
+    sin = np.sin(np.radians(degrees))
     if degrees % 90 == 0:
-        cos, sin = round(cos), round(sin)
+        cos = round(cos)
+        sin = round(sin)
     along = np.outer(offsets @ axis, axis)
     return origin + along + cos * (offsets - along) + sin * np.cross(axis, offsets)
 
@@ -84,7 +90,9 @@ class _Scope:
         return self.sets.setdefault((kind, fold(name)), _Set(name, "INTERNAL" in card.options))
 
     def _read_nodes(self, cards: list[Card], instance: Card | None) -> Numbering:
-        model, first, numbers = self._model, self._model.nodes, []
+        model = self._model
+        first = self._model.nodes
+        numbers = []
         for card in (card for card in cards if card.keyword == "NODE"):
             own, points = _coordinates(card)
             if "NSET" in card.options:
@@ -96,7 +104,8 @@ class _Scope:
         return Numbering("node", joined(numbers), first)
 
     def _read_elements(self, cards: list[Card]) -> Numbering:
-        builder, numbers = self._model.builder, []
+        builder = self._model.builder
+        numbers = []
         first = builder.count
         for card in (card for card in cards if card.keyword == "ELEMENT"):
             places = joined([])
@@ -134,7 +143,9 @@ class _Scope:
         return joined(positions)
 
     def _read_set(self, card: Card) -> None:
-        kind, name, scope = card.keyword, card.name(card.keyword), self
+        kind = card.keyword
+        name = card.name(card.keyword)
+        scope = self
         if "INSTANCE" in card.options:
             if fold(card.name("INSTANCE")) not in self._model.instances:
                 raise InputError(f"the set {name} is on an instance that the file lacks.")
@@ -155,8 +166,10 @@ class _Scope:
             self._set(kind, name, card).parts.append(members)
 
     def _read_surface(self, card: Card) -> None:
-        name, kind = card.name("NAME"), card.options.get("TYPE", "ELEMENT").upper()
-        rows, user = [[*fields(line), ""] for line in card.lines], f"the surface {name}"
+        name = card.name("NAME")
+        kind = card.options.get("TYPE", "ELEMENT").upper()
+        rows = [[*fields(line), ""] for line in card.lines]
+        user = f"the surface {name}"
         if kind == "NODE":
             nodes = self._find("NSET", [row[0] for row in rows], card, user)
             self._set("NSET", name, card).parts.append(nodes)
@@ -196,7 +209,8 @@ def _sort_cards(cards: list[Card]) -> tuple[list[Card], list[tuple[Card, list[Ca
     """Return the cards outside parts, and each instance with its part's cards and its own."""
     outside: list[Card] = []
     parts: dict[str, list[Card]] = {}
-    instances, current = [], outside
+    instances = []
+    current = outside
     for card in cards:
         if card.keyword in _GENERATORS and (card.lines or card.keyword != "SYSTEM"):
             raise InputError(
@@ -240,7 +254,8 @@ def _add_groups(model: _Model, outside: _Scope) -> None:
     for name, members in model.bodies.items() if several else ():
         merged.setdefault(("ELSET", fold(name)), _Set(name, False, [members]))
     for (kind, _), outer_set in merged.items():
-        members, sides = joined(outer_set.parts), joined(outer_set.sides)
+        members = joined(outer_set.parts)
+        sides = joined(outer_set.sides)
         if kind == "NSET":
             model.builder.node_set(None, outer_set.name, members)
         elif kind == "ELSET":
@@ -253,7 +268,8 @@ def _add_groups(model: _Model, outside: _Scope) -> None:
 
 def read_abaqus(source: Source) -> MeshFile:
     """Return the mesh of an input file."""
-    cards, model = read_cards(source), _Model()
+    cards = read_cards(source)
+    model = _Model()
     outside, instances = _sort_cards(cards)
     for instance, own in instances:
         if fold(instance.name("NAME")) in model.instances:

@@ -51,7 +51,8 @@ def _nodes(sections: list[Section]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elements(sections: list[Section]) -> list[Elements]:
-    entities, elements = version_4.Entities(sections), []
+    entities = version_4.Entities(sections)
+    elements = []
     for section in _named(sections, "Elements"):
         read = entities.read_elements if section.format.version >= 4 else version_2.read_elements
         elements += read(section)
@@ -88,7 +89,8 @@ def read_gmsh(content: bytes) -> MeshFile:
         if not _named(sections, *names):
             raise InputError(f"the file has no section ${names[0]}. Is it cut off?")
     numbers, points = _nodes(sections)
-    mesh, elements = MeshFile(points, []), _elements(sections)
+    mesh = MeshFile(points, [])
+    elements = _elements(sections)
     group_names = read_names(_named(sections, "PhysicalNames"), elements, mesh.notes)
     elements, mesh.names = without_partitions(elements, group_names)
     mesh.blocks = [Block(part.shape, part.tags, _rows(numbers, part.nodes)) for part in elements]

@@ -16,12 +16,14 @@ def _triangle_weights(order: int) -> np.ndarray:
     the element's order, and vanishes on the other edges.
     """
     inner = [(i, j, order - i - j) for i in range(1, order) for j in range(1, order - i)]
-    hats, steps = np.array(inner) / order, np.arange(1, order) / order
+    hats = np.array(inner) / order
+    steps = np.arange(1, order) / order
     weights = np.hstack([hats, np.zeros((len(hats), 3 * len(steps)))])
     on_edge = (steps * (1 - steps))[:, None] * np.vander(2 * steps - 1)
     for edge, (a, b) in enumerate(FACES["triangle"]):
         within = hats[:, [a]] * hats[:, [b]] * np.vander(hats[:, b] - hats[:, a], len(steps))
-        shares, first = within @ np.linalg.inv(on_edge), 3 + edge * len(steps)
+        shares = within @ np.linalg.inv(on_edge)
+        first = 3 + edge * len(steps)
         weights[:, first : first + len(steps)] = shares
         weights[:, a] -= shares @ (1 - steps)
         weights[:, b] -= shares @ steps

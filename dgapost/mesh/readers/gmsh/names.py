@@ -26,7 +26,8 @@ def read_names(sections: list[Section], elements: list[Elements], notes: list[st
             match = _LINE.fullmatch(line)
             if match is None:
                 raise section.damaged(f"'{line[:60]}' is not a dimension, a number and a name")
-            tag, name = abs(int(match[2])), match[3] or match[4] or ""
+            tag = abs(int(match[2]))
+            name = match[3] or match[4] or ""
             if match[1]:
                 names[int(match[1]), tag] = name
             else:

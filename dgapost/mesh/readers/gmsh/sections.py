@@ -65,16 +65,20 @@ def split(content: bytes) -> list[Section]:
     """Return the sections in their order. One that is repeated word for word counts once."""
     if b"\n" not in content:
         content = content.replace(b"\r", b"\n")
-    sections, current, at = [], Format(1), 0
+    sections = []
+    current = Format(1)
+    at = 0
     endless: set[str] = set()
     while start := _HEADING.search(content, at):
-        name, at = start[1].decode(), start.end()
+        name = start[1].decode()
+        at = start.end()
         if name.lower().startswith("end"):
             raise InputError(f"the file is damaged: ${name} ends a section that does not start.")
         ending = f"$END{name}" if name in _VERSION_1 else f"$End{name}"
         end = -1 if name in endless else content.find(ending.encode(), at)
         if end >= 0:
-            body, at = content[at:end], end + 1
+            body = content[at:end]
+            at = end + 1
         elif name in DATA:
             body = b""
             endless.add(name)
@@ -93,7 +97,9 @@ class Numbers:
     """The numbers of one section, read from its start. Kinds are ``int``, ``size`` and ``real``."""
 
     def __init__(self, section: Section) -> None:
-        self.section, self._body, self._at = section, section.body, 0
+        self.section = section
+        self._body = section.body
+        self._at = 0
         self._order = section.format.order
         self.binary = bool(self._order)
         self._codes = {"int": "i", "size": "q" if section.format.size == 8 else "i", "real": "d"}
@@ -143,7 +149,8 @@ class Numbers:
         step = sum(self.width(kind) * count for kind, count in columns)
         start = self._advance(rows * step)
         source = np.frombuffer(self._body, np.uint8) if self.binary else self._values
-        records, parts = source[start : self._at].reshape(rows, step), []
+        records = source[start : self._at].reshape(rows, step)
+        parts = []
         for kind, count in columns:
             width = self.width(kind) * count
             parts.append(self._as(kind, records[:, :width]))

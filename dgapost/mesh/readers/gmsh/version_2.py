@@ -43,7 +43,9 @@ def _text_rows(numbers: Numbers, values: np.ndarray, count: int) -> tuple[np.nda
     elementary count nodes...", so there are always three numbers between the type and the nodes.
     """
     oldest = numbers.section.format.version == 1
-    view, starts, at = values.data, array("q"), 0
+    view = values.data
+    starts = array("q")
+    at = 0
     try:
         for _ in range(count):
             starts.append(at)
@@ -65,7 +67,9 @@ def _text_rows(numbers: Numbers, values: np.ndarray, count: int) -> tuple[np.nda
 
 def _binary_rows(numbers: Numbers, values: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """Return the same for runs: "type elements tags", then rows "number tags... nodes..."."""
-    view, headings, at = values.data, array("q"), 0
+    view = values.data
+    headings = array("q")
+    at = 0
     while count > 0:
         if at + 3 > len(view):
             raise numbers.miscounted(more=False)
@@ -103,7 +107,8 @@ def read_elements(section: Section) -> list[Elements]:
         nodes_at = tags_at[places] + tag_counts[places]
         if section.format.version == 1 and (values[nodes_at - 1] != width).any():
             raise section.damaged(f"an element of type {kind} does not have {width} nodes")
-        own, nodes = values[first[places]], rows_at(values, nodes_at, width)
+        own = values[first[places]]
+        nodes = rows_at(values, nodes_at, width)
         for tag, rows in by_value(physical[places]):
             blocks.append(Elements(kind, (abs(tag),) if tag else (), own[rows], nodes[rows]))
     return blocks

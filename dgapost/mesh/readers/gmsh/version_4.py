@@ -51,7 +51,8 @@ def _block_heading(numbers: Numbers) -> tuple[int, int, int, int]:
 def read_nodes(section: Section) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers of the nodes, and their coordinates."""
     numbers = Numbers(section)
-    all_tags, all_points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
+    all_tags = [np.zeros(0, np.int64)]
+    all_points = [np.zeros((0, 3))]
     for _ in _blocks(numbers):
         dim, _, parametric, count = _block_heading(numbers)
         if parametric and not 0 <= dim <= 3:
@@ -83,7 +84,8 @@ class Entities:
 
     def read_elements(self, section: Section) -> list[Elements]:
         """Return a section's elements, without ghosts and the interfaces of partitions."""
-        numbers, blocks = Numbers(section), []
+        numbers = Numbers(section)
+        blocks = []
         for _ in _blocks(numbers):
             dim, entity, kind, count = _block_heading(numbers)
             width = element_type(kind)[1]

@@ -25,7 +25,8 @@ class _View:
 
     def at(self, wanted: np.ndarray) -> np.ndarray:
         """Return a row of values for each number, with NaN where there is none."""
-        numbers, values = np.concatenate(self.numbers), np.concatenate(self.values)
+        numbers = np.concatenate(self.numbers)
+        values = np.concatenate(self.values)
         order = np.argsort(numbers, kind="stable")
         rows = order[np.searchsorted(numbers[order], wanted, "right") - 1]
         return np.where((numbers[rows] == wanted)[:, None], values[rows], np.nan)
@@ -38,7 +39,8 @@ def _heading(section: Section) -> tuple[str, list[int], Section]:
     def line() -> bytes:
         nonlocal at
         while (end := section.body.find(b"\n", at)) >= 0:
-            text, at = section.body[at:end].strip(), end + 1
+            text = section.body[at:end].strip()
+            at = end + 1
             if text:
                 return text
         raise section.damaged("it is cut off")

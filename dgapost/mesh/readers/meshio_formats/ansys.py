@@ -42,14 +42,17 @@ class _Section:
 
 
 def _sections(content: bytes) -> list[_Section]:
-    sections, at = [], 0
+    sections = []
+    at = 0
     while match := _SECTION.search(content, at):
-        at, body = match.end(), None
+        at = match.end()
+        body = None
         if match[4]:
             end = content.find(b"End of Binary Section" if match[1] else b")", at)
             if end < 0:
                 raise InputError("the file is cut off.")
-            body, at = content[at:end], end
+            body = content[at:end]
+            at = end
         heading = [int(word, 16) for word in match[3].split()]
         sections.append(_Section(int(match[2]), heading, match[1], body))
     return sections
@@ -57,14 +60,16 @@ def _sections(content: bytes) -> list[_Section]:
 
 def _binary(section: _Section, dtype: str) -> np.ndarray:
     """Return the values of a binary body. Line ends may stand round them."""
-    body, size = (section.body or b"").rpartition(b")")[0], np.dtype(dtype).itemsize
+    body = (section.body or b"").rpartition(b")")[0]
+    size = np.dtype(dtype).itemsize
     if len(body) % size and body.startswith(b"\n"):
         body = body[1:]
     return np.frombuffer(body, dtype, len(body) // size)
 
 
 def _points(sections: list[_Section], dim: int) -> np.ndarray:
-    parts, first = [], 1
+    parts = []
+    first = 1
     for section in sorted(sections, key=lambda section: section.heading[1]):
         if section.precision:
             values = _binary(section, "<f4" if section.precision == b"20" else "<f8")
@@ -84,7 +89,9 @@ def _faces(section: _Section) -> list[list[int]]:
         values = _binary(section, "<i4").tolist()
     else:
         values = [int(word, 16) for word in (section.body or b"").split()]
-    faces, at, mixed = [], 0, section.heading[4] in (0, 5)
+    faces = []
+    at = 0
+    mixed = section.heading[4] in (0, 5)
     while at < len(values):
         corners = values[at] if mixed else section.heading[4]
         if corners not in _FACE_SHAPES:
@@ -120,11 +127,13 @@ def _corners(faces: list[list[int]]) -> tuple[str, list[int]]:
 def _from_faces(content: bytes, sections: list[_Section]) -> MeshFile:
     if any(section.kind not in (_NODES, _CELLS, _FACES) for section in sections):
         raise InputError(_POLYHEDRA)
-    builder, names = Builder(), {int(zone): decode(name) for zone, name in _ZONE.findall(content)}
+    builder = Builder()
+    names = {int(zone): decode(name) for zone, name in _ZONE.findall(content)}
     zones = [section for section in sections if section.heading[0]]
     around: dict[int, list[list[int]]] = {}
     for zone in (zone for zone in zones if zone.kind == _FACES):
-        faces, members = _faces(zone), []
+        faces = _faces(zone)
+        members = []
         for face in faces:
             for cell in face[-2:]:
                 around.setdefault(cell, []).append(face[:-2])

@@ -48,7 +48,8 @@ def _sides_of_facets(cells: np.ndarray, region: np.ndarray, tags: np.ndarray) ->
     _, first, facet, count = np.unique(sides, True, True, True, axis=0)
     if len(first) != len(tags):
         raise InputError(f"it has {len(tags)} values, and the mesh has {len(first)} facets.")
-    beside, facet = np.repeat(region, cells.shape[1]), facet.ravel()
+    beside = np.repeat(region, cells.shape[1])
+    facet = facet.ravel()
     bounding = (count == 1) | (np.bincount(facet, beside != beside[first][facet]) > 0)
     groups = sorted((members for _, members in by_value(tags)), key=len)[:-1]  # Less the rest.
     orders = [np.arange(len(first)), np.argsort(first)]
@@ -71,7 +72,9 @@ class _Tags:
     """Adds the tags of cells and of facets to a mesh."""
 
     def __init__(self, builder: Builder, cells: np.ndarray) -> None:
-        self._builder, self._cells, self._dim = builder, cells, cells.shape[1] - 1
+        self._builder = builder
+        self._cells = cells
+        self._dim = cells.shape[1] - 1
         self._region = np.zeros(len(cells), np.int64)
         self._known: set[int] = set()
 
@@ -88,7 +91,8 @@ class _Tags:
         entries = list(values)
         tags = _column(entries, "value")
         if values.tag == "mesh_value_collection":
-            cells, sides = _column(entries, "cell_index"), _column(entries, "local_entity")
+            cells = _column(entries, "cell_index")
+            sides = _column(entries, "local_entity")
         elif dim == self._dim:
             tags = tags[_in_order(_column(entries, "index"), len(self._cells), "cells")]
             cells = sides = np.arange(len(tags))
@@ -115,9 +119,11 @@ def read_dolfin(source: Source) -> MeshFile:
         for listed in root.findall(name):
             _in_order(_column(list(listed), "index"), int(listed.attrib["size"]), name)
     mesh = library.load("dolfin-xml", source.copy(".xml"), harmless="Unknown entry")
-    builder, cells = Builder(_SIDES), np.sort(mesh.cells[0].data, axis=1)
+    builder = Builder(_SIDES)
+    cells = np.sort(mesh.cells[0].data, axis=1)
     builder.add(root.attrib["celltype"], cells)
-    tags, own = _Tags(builder, cells), plain(source.path)
+    tags = _Tags(builder, cells)
+    own = plain(source.path)
     for ending in _SIDE_FILES:
         names = [f"{own.stem}{ending}{own.suffix}{packed}" for packed in ("", ".gz")]
         for path in [path for path in map(own.with_name, names) if path.is_file()][:1]:

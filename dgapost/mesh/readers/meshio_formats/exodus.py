@@ -104,7 +104,8 @@ def _as_shells(file: Any, corners: np.ndarray) -> bool:
     sets = [_side_set(file, at) for at, _, _ in _entries(file, "ss", "elem_ss")]
     members, sides = np.hstack([np.zeros((2, 0), np.int64), *sets])
     on_triangle = corners[:, 0].take(members, mode="clip") >= 0
-    members, sides = members[on_triangle], sides[on_triangle]
+    members = members[on_triangle]
+    sides = sides[on_triangle]
     if not len(sides) or (sides != 2).any():
         return bool((sides > 2).any())
     edges = np.sort(corners[:, _SIDES["triangle"]], axis=2).reshape(-1, 2)
@@ -144,10 +145,12 @@ def read_exodus(source: Source) -> MeshFile:
 
 
 def _record(file: Any, mesh: Any, blocks: dict[str, Any]) -> MeshFile:
-    builder, is_shell = Builder(_SIDES), [np.zeros(0, bool)]
+    builder = Builder(_SIDES)
+    is_shell = [np.zeros(0, bool)]
     triangles = [np.zeros((0, 3), np.int64)]
     for at, tag, name in _entries(file, "eb", "connect"):
-        block, kind = blocks[f"connect{at}"], file[f"connect{at}"].elem_type.upper()
+        block = blocks[f"connect{at}"]
+        kind = file[f"connect{at}"].elem_type.upper()
         arrays = _values(file, "name_elem_var", f"vals_elem_var{{}}eb{at}")
         members = builder.add(*library.shaped(block.type, block.data), arrays)
         builder.group(tag, name, members)
@@ -155,7 +158,8 @@ def _record(file: Any, mesh: Any, blocks: dict[str, Any]) -> MeshFile:
         triangles.append(np.full((len(members), 3), -1))
         if block.type == "triangle":
             triangles[-1] = np.asarray(block.data[:, :3], np.int64)
-    shells, corners = np.concatenate(is_shell), np.concatenate(triangles)
+    shells = np.concatenate(is_shell)
+    corners = np.concatenate(triangles)
     if len(file.dimensions["num_dim"]) == 3 and (builder.dim == 3 or _as_shells(file, corners)):
         shells |= corners[:, 0] >= 0
     _add_sets(file, builder, shells)

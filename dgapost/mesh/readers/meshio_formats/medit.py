@@ -22,9 +22,11 @@ def _plain(text: str) -> str:
     meshio stops at a keyword that it does not know, and rounds version 1 to single precision.
     """
     pieces = re.split(r"(?<!\S)([A-Z][A-Za-z0-9]+)(?!\S)", re.sub(r'#.*|"[^"\n]*"', "", text))
-    lines, widths = ["MeshVersionFormatted 2"], {name: n + 1 for name, n in _CORNERS.items()}
+    lines = ["MeshVersionFormatted 2"]
+    widths = {name: n + 1 for name, n in _CORNERS.items()}
     for keyword, body in zip(pieces[1::2], pieces[2::2]):
-        keyword, words = _SPELLINGS.get(keyword, keyword), body.split()
+        keyword = _SPELLINGS.get(keyword, keyword)
+        words = body.split()
         if keyword == "End":
             break
         if re.search(_HIGH_ORDER, keyword):

@@ -40,7 +40,8 @@ def _for_meshio(keyword: str, lines: list[str]) -> list[str]:
     if count != [len(rows)]:
         raise InputError(f"the section {keyword} holds more or less than it announces.")
     if keyword == "edgesegmentsgi3":  # The nodes come first, and the last number counts from 0.
-        keyword, rows = "edgesegments", [[str(int(row[6]) + 1), "0", *row[:2]] for row in rows]
+        keyword = "edgesegments"
+        rows = [[str(int(row[6]) + 1), "0", *row[:2]] for row in rows]
     return [keyword, str(len(rows)), *map(" ".join, rows)]
 
 

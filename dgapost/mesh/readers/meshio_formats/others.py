@@ -50,7 +50,8 @@ def read_su2(source: Source) -> MeshFile:
     announced = sum(map(int, re.findall(r"(?:NELEM|MARKER_ELEMS)=\s*(\d+)", text)))
     if announced != sum(map(len, mesh.cells)):
         raise InputError("the file is cut off: it holds fewer elements than it announces.")
-    tags, builder = library.tags_in(mesh, "su2:tag"), Builder()
+    tags = library.tags_in(mesh, "su2:tag")
+    builder = Builder()
     mesh.cell_data.clear()
     library.add_cells(builder, mesh)
     for tag, members in by_value(tags):
@@ -71,11 +72,13 @@ def _written(rows: Iterable[list[str]]) -> str:
 def read_tetgen(source: Source) -> MeshFile:
     """Return the mesh of a .node and an .ele file, with the markers of the .face file."""
     paths = {end: plain(source.path).with_suffix(end) for end in (".node", ".ele", ".face")}
-    nodes, cells = _table(source.other(paths[".node"])), _table(source.other(paths[".ele"]))
+    nodes = _table(source.other(paths[".node"]))
+    cells = _table(source.other(paths[".ele"]))
     if len(nodes) < 2 or len(cells) < 2:
         raise InputError("the .node or the .ele file is empty.")
     source.copy(".node", _written(nodes))
-    mesh, builder = library.load("tetgen", source.copy(".ele", _written(cells))), Builder()
+    mesh = library.load("tetgen", source.copy(".ele", _written(cells)))
+    builder = Builder()
     library.add_cells(builder, mesh)
     if "tetgen:ref" in mesh.cell_data:
         for tag, members in by_value(library.tags_in(mesh, "tetgen:ref")):
@@ -94,7 +97,8 @@ def read_tetgen(source: Source) -> MeshFile:
 
 def read_flac3d(source: Source) -> MeshFile:
     """Return the mesh of a FLAC3D grid, with its groups of zones and of faces."""
-    mesh, builder = library.load("flac3d", source.copy(".f3grid")), Builder()
+    mesh = library.load("flac3d", source.copy(".f3grid"))
+    builder = Builder()
     library.add_cells(builder, mesh)
     for key, parts in mesh.cell_sets.items():  # "zone:name:slot", counted through all blocks.
         builder.group(None, key.partition(":")[2].rpartition(":")[0], joined(parts))

@@ -34,13 +34,15 @@ def _joined(geometries: list[Geometry], budget: Budget) -> tuple[MeshFile, list[
     """
     width = max(geometry.points.shape[1] for geometry in geometries)
     parts = [np.pad(one.points, ((0, 0), (0, width - one.points.shape[1]))) for one in geometries]
-    points, ends = np.concatenate(parts), np.cumsum([len(part) for part in parts])
+    points = np.concatenate(parts)
+    ends = np.cumsum([len(part) for part in parts])
     first = first_alike(points)
     owner = np.repeat(np.arange(len(parts)), np.diff(ends, prepend=0))
     _, pair, copies = np.unique(first * len(parts) + owner, return_inverse=True, return_counts=True)
     first = np.where(np.isin(first, first[copies[pair] > 1]), np.arange(len(first)), first)
     kept, rows = np.unique(first, return_inverse=True)
-    mesh, rows_of = MeshFile(points[kept], []), np.split(rows, ends[:-1])
+    mesh = MeshFile(points[kept], [])
+    rows_of = np.split(rows, ends[:-1])
     for geometry, own in zip(geometries, rows_of):
         for name, values in geometry.arrays.items():
             if name not in mesh.arrays:
@@ -85,7 +87,8 @@ def read_xdmf(content: bytes, folder: Path) -> MeshFile:
         mesh, rows_of = _joined(grids.geometries, root.budget)
     elif grids.geometries:
         (only,) = grids.geometries
-        mesh, rows_of = MeshFile(only.points, [], arrays=only.arrays), [np.arange(len(only.points))]
+        mesh = MeshFile(only.points, [], arrays=only.arrays)
+        rows_of = [np.arange(len(only.points))]
     else:
         mesh = MeshFile(np.zeros((0, 3)), [])
     for grid, tags in zip(grids.grids, choose_tags(grids.grids, grids.notes)):

@@ -80,8 +80,10 @@ def _from_binary(item: Node, owner: str, admit: Check) -> Data:
         raise InputError(f"the data of {owner} have an unknown NumberType, Precision or Endian.")
     if item.word("Compression", default="raw") != "raw":
         raise InputError(f"the binary data of {owner} are compressed. Save them raw, or as HDF5.")
-    shape, start = item.integers("Dimensions"), item.integer("Seek", 0)
-    count, path = math.prod(shape), item.folder / item.text
+    shape = item.integers("Dimensions")
+    start = item.integer("Seek", 0)
+    count = math.prod(shape)
+    path = item.folder / item.text
     if not shape or not count:
         raise InputError(f"the binary data of {owner} have no Dimensions.")
     admit(count)
@@ -104,7 +106,8 @@ def _hyperslab(item: Node, owner: str, depth: int) -> Data:
     parts = list(item.children("DataItem"))
     if len(parts) == 2:
         selection, source = (read_item(part, owner, depth=depth + 1) for part in parts)
-        numbers, values = selection.values.ravel(), source.values
+        numbers = selection.values.ravel()
+        values = source.values
         if len(numbers) == 3:
             values = values.ravel()
         if values.ndim and len(numbers) == 3 * values.ndim and is_whole(numbers).all():
@@ -127,7 +130,8 @@ def read_item(item: Node, owner: str, check: Check | None = None, depth: int = 0
     if depth > MAX_DEPTH:
         raise InputError(LOOP)
     item.budget.spend(100)
-    kind, form = item.word("ItemType", default="uniform"), item.word("Format", default="xml")
+    kind = item.word("ItemType", default="uniform")
+    form = item.word("Format", default="xml")
     if "hyperslab" in (kind, item.word("Type")):
         data = _hyperslab(item, owner, depth)
         admit(data.values.size)

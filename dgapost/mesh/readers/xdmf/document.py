@@ -32,7 +32,8 @@ def _check_entities(content: bytes, encoding: str | None) -> None:
         raise StopIteration
 
     parser = expat.ParserCreate(encoding)
-    parser.EntityDeclHandler, parser.StartElementHandler = declared, started
+    parser.EntityDeclHandler = declared
+    parser.StartElementHandler = started
     with contextlib.suppress(StopIteration):
         parser.Parse(content, True)
 
@@ -40,7 +41,8 @@ def _check_entities(content: bytes, encoding: str | None) -> None:
 def _parse(content: bytes) -> Element:
     text = as_utf8(content)
     recoded = len(text) != len(content) or re.search(rb"(?i)encoding=.utf-(16|32)", text[:100])
-    text, encoding = text.lstrip(), "utf-8" if recoded else None
+    text = text.lstrip()
+    encoding = "utf-8" if recoded else None
     try:
         _check_entities(text, encoding)
         return ElementTree.fromstring(text, ElementTree.XMLParser(encoding=encoding))
@@ -54,7 +56,8 @@ class Budget:
     """What a file may still cost, with all that it names."""
 
     def __init__(self, size: int) -> None:
-        self._bytes, self._steps = MAX_BYTES, _STEPS + size // 4
+        self._bytes = MAX_BYTES
+        self._steps = _STEPS + size // 4
         self.files: dict[Path, Element] = {}
 
     def allocate(self, size: int) -> None:
@@ -145,7 +148,8 @@ class Node:
         """Return the root of a local file, or of this one. Nothing is ever fetched."""
         if not name:
             return self._at(self.root)
-        path, files = self.folder / name, self.budget.files
+        path = self.folder / name
+        files = self.budget.files
         if path not in files:
             with naming(f"the included file {name[:120]}"):
                 content = read_bytes(path, MAX_BYTES)

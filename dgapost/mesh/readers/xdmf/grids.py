@@ -110,7 +110,8 @@ class Grids:
         if grid.element in self._seen:
             return
         self._seen.add(grid.element)
-        kind, above = grid.word("GridType", default="uniform"), (*above, grid.element)
+        kind = grid.word("GridType", default="uniform")
+        above = (*above, grid.element)
         members = grid.children("Grid")
         if kind == "subset":
             self.notes.append("The mesh file's subsets are ignored: tags are cell attributes.")

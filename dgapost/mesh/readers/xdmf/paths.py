@@ -41,12 +41,15 @@ def select(root: Element, pointer: str, spend: Callable[[int], None]) -> list[El
             path = re.sub(r"/(\d+)", r"/*[\1]", path)
     top = Element("")
     top.append(root)
-    selected, at = [top], 0
+    selected = [top]
+    at = 0
     while at < max(len(path), 1):
         step = _STEP.match(path, at)
         if step is None:
             raise unsupported
-        parents, selected, at = selected, [], step.end()
+        parents = selected
+        selected = []
+        at = step.end()
         predicates = [text.strip() for text in _PREDICATE.findall(step["predicates"])]
         if step["axis"] == "//":
             below: dict[Element, None] = {}

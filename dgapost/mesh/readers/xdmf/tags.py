@@ -88,12 +88,14 @@ def read_names(root: Node) -> dict[tuple[int, int], str]:
     """Return the names that an Information lists as ``<map key="name" dim="2">tag</map>``."""
     names = {}
     for information in root.element.iter("Information"):
-        text, listing = (information.text or "").strip(), information
+        text = (information.text or "").strip()
+        listing = information
         if text.startswith("<main"):
             with contextlib.suppress(ElementTree.ParseError):
                 listing = ElementTree.fromstring(text)
         for entry in listing.findall("map") + listing.findall("main/map"):
-            dim, tag = entry.get("dim", ""), entry.text or ""
+            dim = entry.get("dim", "")
+            tag = entry.text or ""
             if dim in ("0", "1", "2", "3") and _NUMBER.fullmatch(tag):
                 names[int(dim), int(tag)] = entry.get("key", "")
     return names

@@ -93,15 +93,20 @@ def _element_type(topology: Node, kind: str) -> tuple[str, int]:
 
 def _mixed(values: np.ndarray) -> list[Run]:
     """Walk over rows "code nodes...", or "code count nodes..." for the types that count."""
-    view, starts, types, at = values.data, array("q"), array("b"), 0
+    view = values.data
+    starts = array("q")
+    types = array("b")
+    at = 0
     while at < len(view) and len(starts) <= MAX_CELLS:
-        code, at = view[at], at + 1
+        code = view[at]
+        at = at + 1
         if code in _TYPE_OF_CODE:
             index = _TYPE_OF_CODE[code]
         elif code not in _COUNTED_CODES:
             raise InputError(f"the mixed Topology has the type {code}, which is not supported.")
         elif at < len(view):
-            nodes, at = view[at], at + 1
+            nodes = view[at]
+            at = at + 1
             index = _TYPES.index((_counted(_COUNTED_CODES[code], nodes), nodes))
         else:
             index = 0
@@ -123,7 +128,9 @@ def read_topology(topology: Node) -> list[Run]:
     kind = topology.word("TopologyType", "Type")
     if kind == "mixed":
         _limit(topology.integer("NumberOfElements", 0))
-        shape, width, values = "", 1, read_data(topology).values
+        shape = ""
+        width = 1
+        values = read_data(topology).values
     else:
         shape, width = _element_type(topology, kind)
         values = read_data(topology, lambda count: _limit(count // width)).values
