@@ -1,6 +1,6 @@
 """The guaranteed bounds on (0, 1), with reconstructions that a test chooses.
 
-The proofs hold for any continuous potential, any flux and any stand-in. A good choice makes most
+The proofs hold for any continuous potential, any flux and any approximant. A good choice makes most
 terms tiny, so that their absence would go unseen. A poor one can hand one term the whole error.
 """
 
@@ -12,23 +12,23 @@ from line import Statement, evaluate
 
 import dgapost
 from dgapost import Dirichlet, Estimator, Goal, Method, Problem, Robin
-from dgapost.bounds import ball, dirichlet
+from dgapost.bounds import dirichlet, hypercircle
 from dgapost.bounds.lifting import Lifting
 from dgapost.bounds.premises.datum import Enclosed
 from dgapost.bounds.premises.model import EnclosedModel
-from dgapost.enclosure.stand_in import Enclosure
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.estimators import flux, sharp
 from dgapost.goals.procedure import GoalProcedure
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution, create_scheme
 from dgapost.methods.solvers import Kept, Request
 from dgapost.problem.model import Model
-from dgapost.reconstruction.pairs import Pair
+from dgapost.reconstruction.potential_and_flux import Reconstruction
 
 DEGREE = 2
 
 ONE = "(1 + 1e-12*sin(x))"
-"""A factor that makes a datum no polynomial, so that it gets a stand-in."""
+"""A factor that makes a datum no polynomial, so that it gets an approximant."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Case(Statement):
         goal: A goal of another kind.
         z: The adjoint's potential.
         dual_t: Its flux.
-        stand_ins: For some keys of the problem, the multiple of the datum's mean that stands in.
+        approximants: For some keys of the problem, the multiple of the datum's mean that stands in.
     """
 
     u: str | float = 0
@@ -58,7 +58,7 @@ class Case(Statement):
     goal: Goal | None = None
     z: str | float = 0
     dual_t: str | float = 0
-    stand_ins: dict = field(default_factory=dict)
+    approximants: dict = field(default_factory=dict)
 
     def problem(self):
         def condition(end):
@@ -106,17 +106,17 @@ class Chosen:
 
     def __init__(self, case, monkeypatch):
         self.case, self._patch, self._misses = case, monkeypatch.setattr, {}
-        projections = Enclosed.stand_ins
+        projections = Enclosed.approximants
 
-        def stand_ins(enclosed, datum):
-            flags = np.full(len(enclosed.simplices), datum.key in case.stand_ins)
-            factor = flags * float(case.stand_ins.get(datum.key, 1))
+        def approximants(enclosed, datum):
+            flags = np.full(len(enclosed.simplices), datum.key in case.approximants)
+            factor = flags * float(case.approximants.get(datum.key, 1))
             return {s: p.flattened(flags, factor) for s, p in projections(enclosed, datum).items()}
 
         def lift(level, _, potential):
             return hat_lifting(level, self._misses.get(potential, (0, 0)))
 
-        self._patch(Enclosed, "stand_ins", stand_ins)
+        self._patch(Enclosed, "approximants", approximants)
         self._patch(dirichlet, "lift", lift)
         goal = case.goal or Goal(weight=case.weight, boundary=case.goal_end)
         self._goals = (
@@ -143,17 +143,23 @@ class Chosen:
         case = self.case
         self._misses[primal.u] = case.misses()
 
-        def potential(pair, start, _):
-            level = start.level.branch(pair.model)
-            level = put(level, pair.u, case.s if pair is primal else case.z)
-            level = put(level, pair.averaged, case.s if case.averaged is None else case.averaged)
-            return level, dirichlet_nodes(pair.model, level, pair.u.ufl_element())
+        def potential(reconstruction, start, _):
+            level = start.level.branch(reconstruction.model)
+            level = put(level, reconstruction.u, case.s if reconstruction is primal else case.z)
+            level = put(
+                level, reconstruction.averaged, case.s if case.averaged is None else case.averaged
+            )
+            return level, dirichlet_nodes(
+                reconstruction.model, level, reconstruction.u.ufl_element()
+            )
 
-        def with_flux(pair, level, *_):
-            return put(level, pair.terms.t, case.t if pair is primal else case.dual_t)
+        def with_flux(reconstruction, level, *_):
+            return put(
+                level, reconstruction.terms.t, case.t if reconstruction is primal else case.dual_t
+            )
 
-        self._patch(Pair, "potential", potential)
-        self._patch(ball, "_with_flux", with_flux)
+        self._patch(Reconstruction, "potential", potential)
+        self._patch(hypercircle, "_with_flux", with_flux)
 
     def flux(self):
         """Return the procedure of ``flux``."""
@@ -164,7 +170,7 @@ class Chosen:
     def sharp(self):
         """Return the estimate of ``sharp``."""
         estimation = sharp.Sharp(self.scheme, Estimator("sharp"))
-        self._choose_for_pairs(estimation.pair)
+        self._choose_for_pairs(estimation.reconstruction)
         if estimation._flux is not None:
             self._choose_for_flux(estimation._flux.terms)
         return estimation.estimate(self.solution)
@@ -172,20 +178,20 @@ class Chosen:
     def goal(self):
         """Return the goal's interval."""
         procedure = GoalProcedure(self.scheme, self._goals, self.level.domain)
-        adjoint, projection = procedure._adjoint, Enclosure.stand_in
-        self._choose_for_pairs(adjoint.pair)
+        adjoint, projection = procedure._adjoint, Enclosure.approximant
+        self._choose_for_pairs(adjoint.reconstruction)
 
         def solve(level, _):
             level = put(level, adjoint._scheme.u, 0)
             return Solution(adjoint._scheme, level, 0)
 
-        def stand_in(enclosure, *arguments):
-            flags = np.full(enclosure.count, "goal.weight" in self.case.stand_ins)
-            factor = flags * float(self.case.stand_ins.get("goal.weight", 1))
+        def approximant(enclosure, *arguments):
+            flags = np.full(enclosure.count, "goal.weight" in self.case.approximants)
+            factor = flags * float(self.case.approximants.get("goal.weight", 1))
             return projection(enclosure, *arguments).flattened(flags, factor)
 
         self._patch(adjoint, "_solve", solve)
-        self._patch(Enclosure, "stand_in", stand_in)
+        self._patch(Enclosure, "approximant", approximant)
         primal = procedure.primal(self.solution, Request(kept=Kept()))
         (key,) = self._goals
         return procedure.enclose(key, primal, None).interval

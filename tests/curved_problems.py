@@ -275,9 +275,9 @@ def inclusion(s):
     power = s.square * (sqrt(s.square) if half else 1)
     inside = top - bend * s.square + scale * along
     outside = potential(s.square) + (scale * b + scale * c / power) * along
-    seam = oval(a, a, half)
-    core = Part("core", fan(seam), inside, inner, 2 * n * bend * inner / s.size**2)
-    shell = Part("shell", list(map(Patch, seam, oval(1, 1, half))), outside, k, 0)
+    periodic_pair = oval(a, a, half)
+    core = Part("core", fan(periodic_pair), inside, inner, 2 * n * bend * inner / s.size**2)
+    shell = Part("shell", list(map(Patch, periodic_pair, oval(1, 1, half))), outside, k, 0)
     s.parts = [core, shell]
     flux = (k * scale * (b - (n - 1) * c) * along - flow) * (1 / s.size)
     s.wall("rim", shell, 1, None, trace=rim + scale * (b + c) * along, flux=flux)

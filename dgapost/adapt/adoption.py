@@ -64,7 +64,7 @@ def _require_no_jump(level: Level, copy: Any, values: np.ndarray) -> None:
     # A value at a node was computed from the coefficients of one of the cells around it.
     sizes = np.abs(entries).sum(axis=(1, 2))
     where = "between cells"
-    if layout.outline.seams:
+    if layout.outline.periodic_pairs:
         # The two sides differ by what a change of x in its last digit makes, as with sin(2 pi x).
         extent = max(largest(layout.comm, x) + largest(layout.comm, -x) for x in layout.corners.T)
         sizes += np.ptp(entries, axis=1).sum(axis=1) * extent / layout.diameter[: layout.owned]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgapost.adapt import stall, targets, whole
 from dgapost.adapt.balance import balance_of
-from dgapost.adapt.hp.outlook import Evidence
+from dgapost.adapt.hp.smoothness import ModeEnergies
 from dgapost.adapt.state import State
 from dgapost.adapt.step import Step
 from dgapost.estimators.estimate import Estimate, Procedure
@@ -61,7 +61,7 @@ class Assessment:
         goals: The intervals, by their keys.
         aim: The indicators to refine by, if those are not the estimate's.
         unproven: Flags for the owned cells whose refinement may bring the guarantee.
-        evidence: The modes of the potentials, if the run chooses its degrees.
+        mode_energies: The modes of the potentials, if the run chooses its degrees.
         too_small: As for ``Solved``.
         sees_all_loads: Whether no narrow load can lie between the points of the quadrature.
     """
@@ -75,7 +75,7 @@ class Assessment:
     goals: Mapping[str, Interval] = field(default_factory=dict)
     aim: Any = None
     unproven: np.ndarray | None = None
-    evidence: Evidence | None = None
+    mode_energies: ModeEnergies | None = None
     too_small: TooSmall | None = None
     sees_all_loads: bool = True
 
@@ -171,7 +171,7 @@ def step_of(assessed: Assessment, solver: Mapping[str, Any], aims: targets.Aims)
         _solution=assessed.kept,
         _aim=assessed.aim,
         _unproven=assessed.unproven,
-        _evidence=assessed.evidence,
+        _mode_energies=assessed.mode_energies,
         _state=state,
         _numbers=numbers,
     )

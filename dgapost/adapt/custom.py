@@ -61,7 +61,9 @@ class _OwnSpace:
     def bind(self, plan: Plan) -> Domain:
         return plan.domain
 
-    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+    def need(
+        self, cells: float, degrees: Degrees | None, *, reconstructs: bool, direct: bool
+    ) -> float:
         return 0
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgapost.adapt import stall, steering, targets
 from dgapost.adapt.assessment import Assessment, step_of
-from dgapost.adapt.hp.outlook import evidence_for, take_in
+from dgapost.adapt.hp.smoothness import mode_energies_for, take_in
 from dgapost.adapt.solving import Solved
 from dgapost.adapt.spaces import Discrete
 from dgapost.adapt.step import Step
@@ -21,7 +21,7 @@ from dgapost.estimators.registry import checked, create_procedure
 from dgapost.goals.procedure import GoalProcedure
 from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain
-from dgapost.methods.scheme import CutOff, Scheme, Solution
+from dgapost.methods.scheme import HpMethod, Scheme, Solution
 from dgapost.parallel import anywhere
 
 
@@ -72,7 +72,7 @@ class LinearEstimator:
         self._procedure: Procedure | None = None
         self._goals = GoalProcedure(scheme, aims.goals, first) if aims.goals else None
         # Only a run whose top degree changes writes the goals again.
-        self._first = first if isinstance(scheme.method, CutOff) else None
+        self._first = first if isinstance(scheme.method, HpMethod) else None
         self._known: dict[str, Interval] = {}
         self._settled: list[str] = []
         self._stalled: list[str] = []
@@ -98,7 +98,7 @@ class LinearEstimator:
             first = self._first or discrete.level.domain
             self._goals = GoalProcedure(scheme, self._aims.goals, first)
         settings = self._settings
-        if isinstance(scheme.method, CutOff) and settings.flux_degree is not None:
+        if isinstance(scheme.method, HpMethod) and settings.flux_degree is not None:
             # The flux's degree follows the top one.
             settings = replace(settings, flux_degree=None)
         self._scheme = scheme
@@ -121,30 +121,32 @@ class LinearEstimator:
     def _in_energy(self, solved: Solved, procedure: Procedure) -> Assessment:
         solution = solved.solution
         estimate, potential = procedure.with_potential(solution)
-        evidence = evidence_for(solution, self.reconstructs)
-        take_in(evidence, potential)
+        mode_energies = mode_energies_for(solution, self.reconstructs)
+        take_in(mode_energies, potential)
         assessed = self._assessment(solved, procedure, estimate)
         flags = steering.in_doubt(solution.level)
         estimate = steering.pointing_to(solution.level, assessed.estimate, flags)
-        return replace(assessed, estimate=estimate, unproven=flags, evidence=evidence)
+        return replace(assessed, estimate=estimate, unproven=flags, mode_energies=mode_energies)
 
     def _for_goals(self, solved: Solved, procedure: Procedure, goals: GoalProcedure) -> Assessment:
         solution = solved.solution
         level = solution.level
         keys = self._aims.goals
         primal = goals.primal(solution, solved.request)
-        evidence = evidence_for(solution, self.reconstructs)
-        take_in(evidence, primal.ball.potential)
+        mode_energies = mode_energies_for(solution, self.reconstructs)
+        take_in(mode_energies, primal.hypercircle.potential)
         intervals = {}
         of_each_goal = []
         for key in (key for key in keys if key not in self._settled):
             # One goal at a time, since the potentials of all together may not fit into memory.
             enclosed = goals.enclose(key, primal, self._known.get(key))
-            take_in(evidence, *enclosed.potentials)
+            take_in(mode_energies, *enclosed.potentials)
             intervals[key] = enclosed.interval
             of_each_goal.append(cells_to_refine(enclosed.doubts))
-        assessed = self._assessment(solved, procedure, procedure.reusing(solution, primal.ball))
-        assessed = replace(assessed, evidence=evidence)
+        assessed = self._assessment(
+            solved, procedure, procedure.reusing(solution, primal.hypercircle)
+        )
+        assessed = replace(assessed, mode_energies=mode_energies)
         estimate = assessed.estimate
 
         settings = self._aims.settings

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgapost.adapt import stall, steering, targets
 from dgapost.adapt.assessment import Assessment, step_of
-from dgapost.adapt.hp.outlook import evidence_for, take_in
+from dgapost.adapt.hp.smoothness import mode_energies_for, take_in
 from dgapost.adapt.marking import owned_values
 from dgapost.adapt.settings import UNPROVEN
 from dgapost.adapt.solving import NEWTON_SHARE, Solved
@@ -19,10 +19,10 @@ from dgapost.estimators.estimate import Estimate, Estimator, indicator_function
 from dgapost.estimators.norms import energy_norm
 from dgapost.estimators.round_off import of_bound
 from dgapost.goals.result import Interval
-from dgapost.methods.scheme import CutOff, Solution
+from dgapost.methods.scheme import HpMethod, Solution
 from dgapost.nonlinear.estimation import LawProcedure
-from dgapost.nonlinear.evidence import UNRESOLVED, outweighing
 from dgapost.nonlinear.goals import Estimated, WeightedResiduals
+from dgapost.nonlinear.hidden_errors import UNRESOLVED, outweighing
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import total
 from dgapost.problem.model import Level
@@ -76,7 +76,7 @@ class LawEstimator:
         self._scheme = discrete.scheme
         first = discrete.level
         settings = self._settings
-        if isinstance(discrete.scheme.method, CutOff):
+        if isinstance(discrete.scheme.method, HpMethod):
             # Each top degree must get the first one's estimator and weights, also after a restart.
             first = self._first = self._first or first
             settings = self._given
@@ -85,7 +85,7 @@ class LawEstimator:
         if self._aims.goals:
             self._goals = WeightedResiduals(discrete.scheme, self._aims.goals, first)
 
-    def _with_evidence(
+    def _with_hidden_errors(
         self, solution: Solution, estimate: Estimate, goals: Estimated
     ) -> tuple[Estimate, Any, np.ndarray]:
         """Let an estimate count the cells that are not resolved.
@@ -133,10 +133,10 @@ class LawEstimator:
         else:
             goals = self._goals.enclose(solution, solved.request, NEWTON_SHARE * solved.target)
             estimate, seen, potential = self._estimation.estimate(solution, goals.missed)
-            estimate, aim, unproven = self._with_evidence(solution, estimate, goals)
+            estimate, aim, unproven = self._with_hidden_errors(solution, estimate, goals)
             intervals = goals.intervals
-        evidence = evidence_for(solution, self.has_potential)
-        take_in(evidence, potential)
+        mode_energies = mode_energies_for(solution, self.has_potential)
+        take_in(mode_energies, potential)
         linear = self._estimation.as_linear(solution)
         has_fixed_diffusion = self._scheme.diffusions.reserve is None
         return Assessment(
@@ -149,7 +149,7 @@ class LawEstimator:
             goals=intervals,
             aim=aim,
             unproven=unproven,
-            evidence=evidence,
+            mode_energies=mode_energies,
             too_small=solved.too_small,
         )
 

@@ -47,7 +47,7 @@ def _factors(scheme: Scheme, cells: float) -> float:
     return {1: 80, 2: 17, 3: 28}[cell.dim] * _unknowns(scheme) ** 2 * growth
 
 
-def _pair(scheme: Scheme) -> float:
+def _reconstruction(scheme: Scheme) -> float:
     """Return the bytes for each cell of a potential and a flux of higher degree."""
     cell = scheme.symbols.cell
     flows = scheme.data.velocity is not None
@@ -56,23 +56,25 @@ def _pair(scheme: Scheme) -> float:
     return 300 * size + (_discontinuous(cell, size) if flows else 0)
 
 
-def cut_off_bytes(scheme: Scheme, cells: float, top: int, squares: float, *, pair: bool) -> float:
+def hp_level_bytes(
+    scheme: Scheme, cells: float, top: int, squares: float, *, reconstructs: bool
+) -> float:
     """The same as ``level_bytes`` if the mean square of a cell's unknowns is as given."""
     cell = scheme.symbols.cell
     solve = 8 * squares * (2 if scheme.traits.continuous else len(cell.facets) + 3) + 400
     potential = 300 * _basis_size(cell, min(top + 1, MAX_DEGREE))
-    return cells * max(solve + 40 * _basis_size(cell, top), potential * pair)
+    return cells * max(solve + 40 * _basis_size(cell, top), potential * reconstructs)
 
 
-def level_bytes(scheme: Scheme, cells: float, *, pair: bool, direct: bool) -> float:
+def level_bytes(scheme: Scheme, cells: float, *, reconstructs: bool, direct: bool) -> float:
     """Return the peak of a level on all ranks together, its mesh included.
 
     Args:
         scheme: The method and its problem.
         cells: The number of cells.
-        pair: Whether the estimator is ``sharp``, or there is a goal. The others need less than
-            the solve, whose memory is free again by then.
+        reconstructs: Whether the estimator is ``sharp``, or there is a goal. The others need less
+            than the solve, whose memory is free again by then.
         direct: Whether the system is factorised.
     """
     solve = _solve(scheme) + (_factors(scheme, cells) if direct else 0)
-    return cells * max(solve, _pair(scheme) if pair else 0)
+    return cells * max(solve, _reconstruction(scheme) if reconstructs else 0)

@@ -67,10 +67,12 @@ class Space[Discrete](Protocol):
         Forms are written again only for a new kind of cell or a new top degree.
         """
 
-    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+    def need(
+        self, cells: float, degrees: Degrees | None, *, reconstructs: bool, direct: bool
+    ) -> float:
         """Return the bytes that a level takes on all ranks together; 0 if they are not known.
 
-        ``pair`` and ``direct`` are ``ErrorEstimator.reconstructs`` and ``Solver.is_direct``.
+        ``reconstructs`` is the estimator's, and ``direct`` is ``Solver.is_direct``.
         """
 
 

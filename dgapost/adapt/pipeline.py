@@ -40,8 +40,10 @@ class Pipeline[Discrete, Solved, Assessed]:
 
     def need(self, cells: float, degrees: Degrees | None) -> float:
         """Return the bytes that a level takes."""
-        pair = self.estimator.reconstructs
-        return self.space.need(cells, degrees, pair=pair, direct=self.solver.is_direct)
+        reconstructs = self.estimator.reconstructs
+        return self.space.need(
+            cells, degrees, reconstructs=reconstructs, direct=self.solver.is_direct
+        )
 
     def lacks(self, cells: float, degrees: Degrees | None) -> str:
         """Say what memory a level lacks; "" if it fits."""

@@ -20,7 +20,7 @@ from dgapost.estimators.estimate import Estimator
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import triangulated
 from dgapost.methods.custom import CustomMethod
-from dgapost.methods.scheme import AUTO, CutOff, Method, traits_of
+from dgapost.methods.scheme import AUTO, HpMethod, Method, traits_of
 from dgapost.nonlinear.detection import is_nonlinear
 from dgapost.nonlinear.equation import posed
 from dgapost.problem.fields import read_fields
@@ -68,7 +68,7 @@ def _start(run: _Run, scope: Scope) -> tuple[Domain, Method]:
         return run.domain, run.method
     require_support(run.method, run.domain, run.adapt)
     tops = scope.tops[layout_of(run.domain).cell.dim]
-    return triangulated(run.domain), CutOff(run.method.name, tops[0])
+    return triangulated(run.domain), HpMethod(run.method.name, tops[0])
 
 
 def _linear(run: _Run) -> tuple[AnyPipeline, Plan, Model]:
@@ -79,7 +79,7 @@ def _linear(run: _Run) -> tuple[AnyPipeline, Plan, Model]:
     solver = LinearSolver(run.solver, keeps_matrix=bool(run.aims.goals))
     estimator = LinearEstimator(space.scheme, domain, run.estimator, run.aims, run.solver)
     refiner: Refiner = HRefiner(run.adapt, space.fitted)
-    if isinstance(method, CutOff):
+    if isinstance(method, HpMethod):
         refiner = HpRefiner(run.adapt, dim, LINEAR, space.fitted, lambda: estimator.reconstructs)
     pipeline = Pipeline(space, solver, estimator, refiner, Budget(domain))
     return pipeline, refiner.first(domain), space.model
@@ -91,7 +91,7 @@ def _law(run: _Run) -> tuple[AnyPipeline, Plan]:
     space = LawSpace(run.problem, method, run.aims.goals)
     estimator = LawEstimator(run.estimator, run.aims, run.solver)
     refiner: Refiner = HRefiner(run.adapt, space.fitted)
-    if isinstance(method, CutOff):
+    if isinstance(method, HpMethod):
         dim = layout.cell.dim
         refiner = HpRefiner(run.adapt, dim, LAWS, space.fitted, lambda: estimator.has_potential)
     plan = refiner.first(domain)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import ufl
 
-from dgapost.adapt.need import cut_off_bytes, level_bytes
+from dgapost.adapt.need import hp_level_bytes, level_bytes
 from dgapost.adapt.parts import Degrees, Plan
 from dgapost.calculus import modes
 from dgapost.estimators.estimate import Estimator
-from dgapost.estimators.registry import first_level, with_stand_ins
+from dgapost.estimators.registry import first_level, with_approximants
 from dgapost.mesh.domain import Domain, layout_of
-from dgapost.methods.scheme import CutOff, Method, Scheme, create_scheme, takes_curved_cells
+from dgapost.methods.scheme import HpMethod, Method, Scheme, create_scheme, takes_curved_cells
 from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.scheme import Derived
 from dgapost.parallel import total
@@ -41,7 +41,7 @@ def _with_degrees(level: Level, degrees: Degrees | None) -> Level:
     if degrees is None:
         return level
     layout = level.layout
-    return replace(level, cut_off=layout.with_ghosts(degrees.top - degrees.on(layout.owned)))
+    return replace(level, degree_deficit=layout.with_ghosts(degrees.top - degrees.on(layout.owned)))
 
 
 def _along_grids(model: Model, domain: Domain) -> Domain | None:
@@ -57,7 +57,7 @@ class LinearSpace:
     Args:
         problem: The problem.
         domain: The first mesh.
-        method: A ``CutOff`` one follows each plan's top degree.
+        method: A ``HpMethod`` one follows each plan's top degree.
         estimator: Decides whether polynomials stand in for the data.
         goals: The run's, by their keys.
 
@@ -78,7 +78,7 @@ class LinearSpace:
         self._method = method
         self._estimator = estimator
         self._goals = goals
-        self._stand_ins: bool | None = None
+        self._approximants: bool | None = None
         self._write_model(domain)
         self._comm = layout_of(domain).comm
 
@@ -91,17 +91,17 @@ class LinearSpace:
         """``model`` must have no other scheme's forms."""
         self._plain = create_scheme(self._method, model)
         self.scheme = self._plain
-        if self._stand_ins is not False:
-            self.scheme = with_stand_ins(self._plain, self._estimator, bool(self._goals))
+        if self._approximants is not False:
+            self.scheme = with_approximants(self._plain, self._estimator, bool(self._goals))
 
     def _level(self, domain: Domain) -> Level:
-        """The first level settles whether stand-ins bring a proof, and so are kept."""
-        if self._stand_ins is not None:
+        """The first level settles whether approximants bring a proof, and so are kept."""
+        if self._approximants is not None:
             return self.scheme.model.bind(domain)
         self.scheme, level = first_level(
             self._plain, self.scheme, domain, self._estimator, bool(self._goals)
         )
-        self._stand_ins = self.scheme is not self._plain
+        self._approximants = self.scheme is not self._plain
         return level
 
     def bind(self, plan: Plan) -> Discrete[Scheme]:
@@ -109,24 +109,28 @@ class LinearSpace:
         layout = layout_of(plan.domain)
         degrees = plan.degrees
         if degrees is not None and degrees.top != self._method.degree:
-            self._method = CutOff(self._method.name, degrees.top)
+            self._method = HpMethod(self._method.name, degrees.top)
             self._write_scheme(self.model.branch())
         if layout.cell is not self.scheme.symbols.cell:
             self._write_model(plan.domain)
         level = _with_degrees(self._level(plan.domain), degrees)
         return Discrete(self.scheme, level, plan.reduction)
 
-    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+    def need(
+        self, cells: float, degrees: Degrees | None, *, reconstructs: bool, direct: bool
+    ) -> float:
         """Return the bytes that a level takes."""
         dim = self.scheme.symbols.cell.dim
         if degrees is None:
-            return level_bytes(self._plain, cells, pair=pair, direct=direct or dim == 1)
+            return level_bytes(
+                self._plain, cells, reconstructs=reconstructs, direct=direct or dim == 1
+            )
         sizes = modes.counts(dim)
         if degrees.cells is None:
             squares = float(sizes[degrees.top] ** 2)
         else:
             squares = total(self._comm, sizes[degrees.cells] ** 2) / cells
-        return cut_off_bytes(self._plain, cells, degrees.top, squares, pair=pair)
+        return hp_level_bytes(self._plain, cells, degrees.top, squares, reconstructs=reconstructs)
 
     def fitted(self, domain: Domain) -> Domain | None:
         """Return a refinement that follows the data, if one is due."""
@@ -136,7 +140,7 @@ class LinearSpace:
 class LawSpace:
     """The ``Space`` of an ``Equation`` or a nonlinear ``Problem``. Its first binding writes it.
 
-    A ``CutOff`` method follows each plan's top degree.
+    A ``HpMethod`` method follows each plan's top degree.
 
     Attributes:
         scheme: The method's forms on the present kind of cell.
@@ -166,19 +170,25 @@ class LawSpace:
         else:
             level = self._write_model(plan.domain)
         if plan.degrees is not None and plan.degrees.top != self._method.degree:
-            self._method = CutOff(self._method.name, plan.degrees.top)
+            self._method = HpMethod(self._method.name, plan.degrees.top)
             # A branch, since the model keeps the enclosures' code for the last scheme's u.
             self.scheme = Derived(self._method, self.scheme.stated.branch())
         return Discrete(self.scheme, _with_degrees(level, plan.degrees), plan.reduction)
 
-    def need(self, cells: float, degrees: Degrees | None, *, pair: bool, direct: bool) -> float:
+    def need(
+        self, cells: float, degrees: Degrees | None, *, reconstructs: bool, direct: bool
+    ) -> float:
         """Return the bytes that a level takes."""
         dim = self.scheme.symbols.cell.dim
         entries = math.prod(self.scheme.u.ufl_shape)
         if degrees is None:
-            return entries * level_bytes(self.scheme, cells, pair=pair, direct=direct or dim == 1)
+            return entries * level_bytes(
+                self.scheme, cells, reconstructs=reconstructs, direct=direct or dim == 1
+            )
         squares = float(modes.counts(dim)[degrees.top] ** 2)  # All is assembled at the top degree.
-        return entries * cut_off_bytes(self.scheme, cells, degrees.top, squares, pair=pair)
+        return entries * hp_level_bytes(
+            self.scheme, cells, degrees.top, squares, reconstructs=reconstructs
+        )
 
     def fitted(self, domain: Domain) -> Domain | None:
         """Return a refinement that follows the data, if one is due."""

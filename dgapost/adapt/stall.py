@@ -13,7 +13,7 @@ from typing import Any
 from dgapost import tolerances
 from dgapost.adapt.settings import UNPROVEN
 from dgapost.estimators.stability import RESONANT
-from dgapost.nonlinear.evidence import UNRESOLVED
+from dgapost.nonlinear.hidden_errors import UNRESOLVED
 
 type Record = Mapping[str, Any]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dgapost.adapt.hp.outlook import Evidence
+from dgapost.adapt.hp.smoothness import ModeEnergies
 from dgapost.adapt.state import State
 from dgapost.adapt.whole import whole_values
 from dgapost.errors import InputError
@@ -64,8 +64,8 @@ class Step:
     _solution: Solution | None = field(default=None, repr=False)
     _aim: Any = field(default=None, repr=False)
     _unproven: np.ndarray | None = field(default=None, repr=False)
-    _evidence: Evidence | None = field(default=None, repr=False)
-    _outlook: Any = field(default=None, repr=False)
+    _mode_energies: ModeEnergies | None = field(default=None, repr=False)
+    _smoothness: Any = field(default=None, repr=False)
     _state: State = field(default_factory=State, repr=False)
     _numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _seconds: Mapping[str, float] = field(default_factory=dict, repr=False)
@@ -170,7 +170,7 @@ def from_record(
     settings: Mapping[str, Any],
     indicators: Any,
     goal: Any = None,
-    outlook: Any = None,
+    smoothness: Any = None,
     **others: Any,
 ) -> Step:
     """Return the last step of a history, given the functions and what else no record holds."""
@@ -198,7 +198,7 @@ def from_record(
             for name, saved in last.get("goals", {}).items()
         },
         _aim=goal,
-        _outlook=outlook,
+        _smoothness=smoothness,
         notes=notes,
         history=history,
         settings=settings,

@@ -30,7 +30,7 @@ class Skew:
         convection: (3.15), with the means that B_D and the upwind flows leave.
         upwinding: (3.16).
         boundary: The density on the Neumann and Robin boundaries, and B_D of g - s.
-        missed: What the stand-ins miss, in the cells, on those boundaries, and in B_D.
+        missed: What the approximants miss, in the cells, on those boundaries, and in B_D.
     """
 
     residual: Action
@@ -101,9 +101,9 @@ def missed_dirichlet_flows(level: Level, premises: Premises, w: Lifting) -> np.n
 
 
 def missed_central_flows(level: Level, premises: Premises, terms: Terms) -> Action:
-    """Return the action of what b's stand-in misses of B_D.
+    """Return the action of what b's approximant misses of B_D.
 
-    With div b bounded, a bound on b less its stand-in within a cell holds for the normal traces.
+    With div b bounded, a bound on b less its approximant within a cell holds for the normal traces.
     """
     layout = level.layout
     sides = np.arange(level.layout.owned * len(level.cell.facets))
@@ -134,7 +134,7 @@ def skew_terms(
         level: Has the fields of ``terms``.
         premises: Its premises.
         cutoffs: Its constants.
-        terms: With the stand-ins.
+        terms: With the approximants.
         stated: With the stated velocity.
         w: The lifting of g - s.
         degree: That of the quadrature for the upwind flows.

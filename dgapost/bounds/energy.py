@@ -50,7 +50,7 @@ def _weighted(
     miss: Any,
     part: int | None = None,
 ) -> np.ndarray:
-    """Bound the integrals of W p . p, given pairs (stand-in for W times p, p): (2, pair, cell).
+    """Bound the integrals of W p . p, given pairs (approximant for W times p, p): (2, pair, cell).
 
     A weight that misses e changes one by at most max |e| |p|^2, and by mean |e| max p^2 |T|.
     """
@@ -70,7 +70,7 @@ def _weighted(
 
 
 def with_doubt(values: np.ndarray, plain: np.ndarray, miss: Any, ratio: int) -> np.ndarray:
-    """Bound the integral of W p . p from both sides, given those with W's stand-in and with 1.
+    """Bound the integral of W p . p from both sides, given those with W's approximant and with 1.
 
     ``miss`` has the maximum and the mean of |e|, and ``ratio`` bounds max |p| / rms p.
     """

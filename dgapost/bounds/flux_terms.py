@@ -1,7 +1,7 @@
-"""The terms of Theorem 3.1 of Ern, Stephansen and Vohralik, for data that have stand-ins.
+"""The terms of Theorem 3.1 of Ern, Stephansen and Vohralik, for data that have approximants.
 
-The paper's terms are formed with the stand-ins. What those miss, and all means that do not cancel,
-are passed on as an action.
+The paper's terms are formed with the approximants. What those miss, and all means that do not
+cancel, are passed on as an action.
 """
 
 from dataclasses import replace
@@ -40,7 +40,7 @@ def nonconformity(level: Level, premises: Premises, terms: Terms) -> np.ndarray:
 def residual(
     level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms
 ) -> tuple[Action, Action]:
-    """Return (3.2), with the means on the coarse cells, and what the cells' stand-ins miss."""
+    """Return (3.2), with the means on the coarse cells, and what the cells' approximants miss."""
     r = spread(level, terms, "residual")
     e = missed(level, premises, terms.functions, lambda: terms.load, degree=r.degree)
     mean = level.layout.coarse_mean(r.mean, r.measure)
@@ -133,7 +133,7 @@ def natural_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms: 
 
 
 def missed_on_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms) -> Action:
-    """Return the action of what the stand-ins miss there."""
+    """Return the action of what the approximants miss there."""
     action = Action.none(level)
     for condition in terms.data.natural:
 

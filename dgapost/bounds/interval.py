@@ -1,4 +1,4 @@
-"""An interval that is proven to hold a goal's value, from the primal and the adjoint ball."""
+"""A proven interval for a goal's value, from the primal and the adjoint hypercircle."""
 
 import functools
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.bounds import noise
-from dgapost.bounds.ball import Ball
+from dgapost.bounds.hypercircle import Hypercircle
 from dgapost.bounds.integrals import in_cells, integrals, measures, spreads
 from dgapost.bounds.missed import missed
 from dgapost.bounds.premises.model import Premises
@@ -28,7 +28,7 @@ class Enclosure:
         value: The middle.
         product: The bound on B(e, e*) less its estimate.
         local: Each owned cell's part of the other terms.
-        missed: The sum of those among them that the stand-ins miss of the middle.
+        missed: The sum of those among them that the approximants miss of the middle.
         noise: The round-off.
         terms: The sum of the sizes of the cells' parts of the value.
     """
@@ -42,7 +42,12 @@ class Enclosure:
 
 
 def centre(
-    level: Level, premises: Premises, primal: Ball, dual: Ball, weight: Any, through: Any = 0
+    level: Level,
+    premises: Premises,
+    primal: Hypercircle,
+    dual: Hypercircle,
+    weight: Any,
+    through: Any = 0,
 ) -> np.ndarray:
     """Return each owned cell's part of J(s) + B(e, z) + <rho, rho*> / 2, and what it misses."""
     terms = primal.terms, dual.terms
@@ -62,7 +67,7 @@ def centre(
     return sums
 
 
-def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.ndarray:
+def lifted(level: Level, premises: Premises, primal: Hypercircle, dual: Hypercircle) -> np.ndarray:
     """Bound the adjoint's residual at the lifting w of the Dirichlet data, on each owned cell."""
     share = primal.dirichlet
     w = primal.dirichlet.lifting
@@ -87,12 +92,12 @@ def lifted(level: Level, premises: Premises, primal: Ball, dual: Ball) -> np.nda
 
 
 def _cancellation(
-    level: Level, premises: Premises, primal: Ball, dual: Ball, through: Any
+    level: Level, premises: Premises, primal: Hypercircle, dual: Hypercircle, through: Any
 ) -> np.ndarray:
     """Return the round-off of B(s, z) on each owned cell. A slope's is relative to the values."""
     layout = level.layout
     owned = slice(level.layout.owned)
-    s, z = (level.values[ball.terms.s][owned] for ball in (primal, dual))
+    s, z = (level.values[hypercircle.terms.s][owned] for hypercircle in (primal, dual))
     size = np.abs(s).max(axis=1)
     dual_size = np.abs(z).max(axis=1)
     slopes = size * np.ptp(z, axis=1) + dual_size * np.ptp(s, axis=1)
@@ -103,13 +108,13 @@ def _cancellation(
     # A large Robin coefficient makes its factor in the goal small, on that facet alone.
     key = "robin factor", dual.terms.s, through
     program = level.symbols.program(key, lambda: [abs(dual.terms.s - through)])
-    (factor,) = level.over_sides(program, 2 * dual.pair.degree, sides)
+    (factor,) = level.over_sides(program, 2 * dual.reconstruction.degree, sides)
     exchange += layout.to_cells(sides, premises.natural.greatest[sides] * factor)
     return _PER_TERM * s.shape[1] * (stiffness * slopes + exchange * size)
 
 
 def enclose_goal(
-    premises: Premises, primal: Ball, dual: Ball, weight: Any, through: Any = 0
+    premises: Premises, primal: Hypercircle, dual: Hypercircle, weight: Any, through: Any = 0
 ) -> Enclosure:
     """Return the interval. Collective.
 

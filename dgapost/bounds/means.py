@@ -1,7 +1,7 @@
 """``algebraic`` and ``missed_means``: the dual norm of a function that is constant on each cell.
 
 The first is for the residual's own means, as after an inexact solve. The second is for the means
-of what the stand-ins miss, whose signs are unknown. Since |v| has the energy of v, the dual norm
+of what the approximants miss, whose signs are unknown. Since |v| has the energy of v, the dual norm
 of their sizes bounds them.
 """
 
@@ -32,7 +32,7 @@ UNSEEN = 1e-8
 """The share up to which the bound by paths is taken. It magnifies the round-off of ranks."""
 
 UNSEEN_IF_UNSIGNED = 1e-3
-"""The same for the means that the stand-ins miss, which no solver's round-off has touched."""
+"""The same for the means that the approximants miss, which no solver's round-off has touched."""
 
 _EXPONENTS = 2, 8, 64
 """The q of Sobolev's inequality in 2D. Each gives a bound, and these span its useful range."""
@@ -97,7 +97,7 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray) -> float:
     means = sums / volume
     sobolev = sobolev_bound(level, -largest(comm, -premises.diffusion.least), means)
     data = premises.data
-    free_sides = any((data.natural, data.contacts, level.layout.outline.seams))
+    free_sides = any((data.natural, data.contacts, level.layout.outline.periodic_pairs))
     closed = math.inf if free_sides or anywhere(comm, premises.axis.cells >= 0) else sobolev
     if not anywhere(comm, (mu == 0) & (means != 0)):
         closed = min(closed, root_of_sum(comm, volume * means**2 / np.where(mu > 0, mu, 1)))

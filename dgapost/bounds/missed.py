@@ -1,7 +1,7 @@
-"""``missed``: how far a density, written with stand-ins, may be from the one with the true data.
+"""``missed``: how far a density, written with approximants, may be from the one with the true data.
 
-A density is affine in the data. So it misses the sum of e q over the stand-ins, where e is a datum
-less its stand-in, and the polynomial q is the density's derivative by that datum.
+A density is affine in the data. So it misses the sum of e q over the approximants, where e is a
+datum less its approximant, and the polynomial q is the density's derivative by that datum.
 """
 
 from collections.abc import Callable, Hashable
@@ -18,7 +18,7 @@ from dgapost.calculus.frame import gather
 from dgapost.calculus.points import Points
 from dgapost.calculus.program import Program
 from dgapost.enclosure import polynomials
-from dgapost.enclosure.stand_in import Deviation
+from dgapost.enclosure.approximant import Deviation
 from dgapost.problem.model import Level
 
 
@@ -27,7 +27,7 @@ class Missed:
     """Bounds on each cell or side, for a function that is a bounded part plus a pole.
 
     Attributes:
-        tail: The L2 norm of a part of it that is orthogonal to the density with the stand-ins.
+        tail: The L2 norm of a part of it that is orthogonal to the density with the approximants.
         norm: That of the rest of the bounded part.
         largest: The maximum of the bounded part.
         pole: The L^p mean of the pole.
@@ -104,8 +104,8 @@ def missed(
     def factors() -> dict[Any, Program]:
         expression = ufl.as_ufl(density())
         fields = ufl.algorithms.extract_coefficients(expression)
-        stand_ins = (field for field in fields if (field, part) in premises.deviations)
-        return {field: Program([ufl.diff(expression, field)]) for field in stand_ins}
+        approximants = (field for field in fields if (field, part) in premises.deviations)
+        return {field: Program([ufl.diff(expression, field)]) for field in approximants}
 
     measure = measures(level, part)
     sums = np.zeros((5, len(measure)))

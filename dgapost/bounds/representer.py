@@ -32,7 +32,7 @@ class Part:
 
 
 def _polynomial(level: Level, premises: Premises, key: Any, exact: Any, degree: int) -> Any:
-    """Return ``exact`` if it is a polynomial and holds no stand-in, or else a field for it."""
+    """Return ``exact`` if it is a polynomial and holds no approximant, or else a field for it."""
     symbols = level.symbols
     program = symbols.program(key, lambda: [exact])
     fields = ufl.algorithms.extract_coefficients(exact)
@@ -84,7 +84,7 @@ def value_part(level: Level, premises: Premises, terms: Terms, cutoffs: Cutoffs)
 
 
 def missed_flux(level: Level, premises: Premises, key: Any, vector: Any) -> np.ndarray:
-    """Bound |K^(-1/2) (K - stand-in) p| on each owned cell, for the polynomial p = vector()."""
+    """Bound |K^(-1/2) (K - approximant) p| on each owned cell, for the polynomial p = vector()."""
     bounds = premises.diffusion
     if not np.any(bounds.largest_miss):
         return np.zeros(level.layout.owned)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.bounds.ball import Ball
+from dgapost.bounds.hypercircle import Hypercircle
 from dgapost.bounds.integrals import integrals, measures, spreads
 from dgapost.bounds.missed import missed
 from dgapost.bounds.premises import doubts
@@ -35,7 +35,7 @@ _REASON = "the flux through the boundary near {where}, where Dirichlet data meet
 
 @dataclass(frozen=True)
 class Gap:
-    """d, the Dirichlet data less a ball's potential, on the owned sides at their jumps.
+    """d, the Dirichlet data less a hypercircle's potential, on the owned sides at their jumps.
 
     Attributes:
         sides: Those sides.
@@ -48,11 +48,11 @@ class Gap:
     at_vertices: np.ndarray
 
 
-def find_gap(premises: Premises, ball: Ball) -> Gap:
-    """Return d on the Dirichlet sides of the cells in which a ball met a jump. Collective."""
-    level = ball.level
-    terms = ball.terms
-    layout = ball.level.layout
+def find_gap(premises: Premises, hypercircle: Hypercircle) -> Gap:
+    """Return d on the Dirichlet sides of the cells where a hypercircle met a jump. Collective."""
+    level = hypercircle.level
+    terms = hypercircle.terms
+    layout = hypercircle.level.layout
     # The potential's value on a side is a sum over the whole basis of its cell.
     noises = ROUND_OFF * np.abs(level.values[terms.s][: layout.owned]).sum(axis=1)
     if premises.dirichlet.corners is not None:
@@ -70,9 +70,9 @@ def find_gap(premises: Premises, ball: Ball) -> Gap:
         norm = spreads(level, program, part)[0].norm + e.norm
         corners = Simplices.of_sides(level, {}, sides).points(np.eye(level.cell.dim))
         noise = noises[layout.split(sides)[0]]
-        certain = ball.dirichlet.at_vertices[sides]
+        certain = hypercircle.dirichlet.at_vertices[sides]
         ends = certain | (np.abs(corners.run(program)[0].T) > (noise + e.largest)[:, None])
-        rough = ball.dirichlet.jumps[layout.split(sides)[0]]
+        rough = hypercircle.dirichlet.jumps[layout.split(sides)[0]]
         rough &= certain.any(axis=1) | (norm > noise * np.sqrt(measures(level, part)))
         rows.append((sides[rough], norm[rough], ends[rough]))
     return Gap(*map(np.concatenate, zip(*rows)))
@@ -111,15 +111,15 @@ def _outward_field(level: Level, vertices: _Vertices, rough: np.ndarray) -> np.n
     return (normal * length / np.maximum(np.linalg.norm(normal, axis=0), 1e-300)).T
 
 
-def _slopes(premises: Premises, ball: Ball) -> np.ndarray:
+def _slopes(premises: Premises, hypercircle: Hypercircle) -> np.ndarray:
     """Bound the square of the L2 norm of the data's gradient along each owned Dirichlet side."""
-    level = ball.level
-    count = len(ball.level.cell.facets)
+    level = hypercircle.level
+    count = len(hypercircle.level.cell.facets)
     squares = np.zeros(level.layout.owned * count)
-    gradient = ufl.grad(ball.terms.s)
-    normal = ball.terms.data.normal
+    gradient = ufl.grad(hypercircle.terms.s)
+    normal = hypercircle.terms.data.normal
     along = gradient - ufl.dot(gradient, normal) * normal
-    program = level.symbols.program(("along", ball.terms.s), lambda: [ufl.dot(along, along)])
+    program = level.symbols.program(("along", hypercircle.terms.s), lambda: [ufl.dot(along, along)])
     squares[level.sides[DIRICHLET]] = integrals(level, program, DIRICHLET)[0]
     for patch in premises.dirichlet.patches:
         if (faces := patch.simplices).facets is not None:
@@ -131,10 +131,10 @@ def _slopes(premises: Premises, ball: Ball) -> np.ndarray:
     return squares
 
 
-def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
+def _obstacles(premises: Premises, hypercircle: Hypercircle) -> dict[str, np.ndarray]:
     """Return, for each hypothesis of the identity, the owned sides near which it may fail."""
-    level = ball.level
-    layout = ball.level.layout
+    level = hypercircle.level
+    layout = hypercircle.level.layout
     bounds = premises.diffusion
     count = len(level.cell.facets)
     diffusion = premises.data.diffusion
@@ -147,7 +147,7 @@ def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
     broken = inner[squares > (1e-12 * size) ** 2 * layout.side_area(inner)]
 
     reaction = premises.reaction
-    load = missed(level, premises, ("load", ball.terms.s), lambda: ball.terms.load)
+    load = missed(level, premises, ("load", hypercircle.terms.s), lambda: hypercircle.terms.load)
     weak = (bounds.largest_miss > 1e-12 * bounds.least) | (load.pole > 0)
     weak |= (reaction.least == 0) & (reaction.greatest + reaction.compression > 0)
     weak |= level.geometry.weight.touches_axis()
@@ -159,13 +159,15 @@ def _obstacles(premises: Premises, ball: Ball) -> dict[str, np.ndarray]:
     }
 
 
-def _volume_terms(premises: Premises, ball: Ball, m: np.ndarray) -> tuple[np.ndarray, ...]:
+def _volume_terms(
+    premises: Premises, hypercircle: Hypercircle, m: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Bound the identity's integrand by p x + r x^2, with x the energy of the solution on a cell.
 
     Return p, r and the potential's x on each owned cell. ``m`` is (cell, vertex, axis).
     """
-    level = ball.level
-    terms = ball.terms
+    level = hypercircle.level
+    terms = hypercircle.terms
     reaction = premises.reaction
     kappa = premises.diffusion.least
     greatest = premises.diffusion.greatest
@@ -198,7 +200,7 @@ def _volume_terms(premises: Premises, ball: Ball, m: np.ndarray) -> tuple[np.nda
 
 @dataclass(frozen=True)
 class WallFlux:
-    """A bound on the integral of d (sigma - t) . n, where sigma is a ball's exact flux.
+    """A bound on the integral of d (sigma - t) . n, where sigma is a hypercircle's exact flux.
 
     Attributes:
         bound: It.
@@ -237,11 +239,11 @@ def largest_flux(tangential: float, inside: float) -> float:
     return tangential + math.sqrt(2 * tangential**2 + 2 * inside)
 
 
-def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
-    """Bound the flux of the problem that ``ball`` belongs to, against the other's d. Collective."""
-    level = ball.level
-    layout = ball.level.layout
-    comm = ball.level.comm
+def wall_flux(premises: Premises, hypercircle: Hypercircle, gap: Gap) -> WallFlux:
+    """Bound the flux of the ``hypercircle``'s problem against the other's d. Collective."""
+    level = hypercircle.level
+    layout = hypercircle.level.layout
+    comm = hypercircle.level.comm
     vertices = _Vertices(level)
     sides = level.sides[DIRICHLET]
     field = _outward_field(level, vertices, gap.sides)
@@ -251,28 +253,31 @@ def wall_flux(premises: Premises, ball: Ball, gap: Gap) -> WallFlux:
     outward = np.einsum("svi,si->sv", m, layout.normals[sides])
     squares = geometry.squared_length(m)
     inward = (active[vertices.of(sides)] & (outward <= 1e-3 * np.sqrt(squares))).any(axis=1)
-    obstacles = _obstacles(premises, ball) | {"no direction leads out there": sides[inward]}
+    obstacles = _obstacles(premises, hypercircle) | {"no direction leads out there": sides[inward]}
     if in_doubt := _doubts(level, vertices, gap, obstacles):
         return WallFlux(0, np.zeros(layout.owned), patch, in_doubt)
 
     kappa = premises.diffusion.least
     greatest = premises.diffusion.greatest
     steep = (squares / np.where(squares > 0, outward, 1)).max(axis=1)
-    along = layout.to_cells(sides, steep * _slopes(premises, ball)[sides]) * greatest**2 / kappa
-    p, r, own = (v * patch for v in _volume_terms(premises, ball, field[vertices.of_cells]))
-    error = ball.norm(ball.rho) + ball.delta()
-    energy = ball.norm(own) + error
+    along = (
+        layout.to_cells(sides, steep * _slopes(premises, hypercircle)[sides]) * greatest**2 / kappa
+    )
+    p, r, own = (v * patch for v in _volume_terms(premises, hypercircle, field[vertices.of_cells]))
+    error = hypercircle.norm(hypercircle.rho) + hypercircle.delta()
+    energy = hypercircle.norm(own) + error
     tangential = root_of_sum(comm, along[patch])
-    inside = ball.norm(p) * energy + largest(comm, r) * energy**2
+    inside = hypercircle.norm(p) * energy + largest(comm, r) * energy**2
     flux = largest_flux(tangential, inside)
 
     least = np.einsum("svi,si->sv", field[vertices.of(gap.sides)], layout.normals[gap.sides])
     weights = greatest[layout.split(gap.sides)[0]] / least.min(axis=1)
     program = level.symbols.program(
-        ("wall flux", ball.terms.t), lambda: [ufl.dot(ball.terms.t, ball.terms.data.normal) ** 2]
+        ("wall flux", hypercircle.terms.t),
+        lambda: [ufl.dot(hypercircle.terms.t, hypercircle.terms.data.normal) ** 2],
     )
     computed = np.sqrt(level.over_sides(program, int(program.degree), gap.sides)[0])
     bound = root_of_sum(comm, weights * gap.norm**2) * flux + total(comm, gap.norm * computed)
     near = own**2 + p**2 + along * patch + 1e-300 * patch
-    share = 1 - error / (energy + tangential + ball.norm(p) or 1)
+    share = 1 - error / (energy + tangential + hypercircle.norm(p) or 1)
     return WallFlux(bound, bound * share * near / (total(comm, near) or 1), patch, [])

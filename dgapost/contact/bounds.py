@@ -46,7 +46,7 @@ class Share:
         size: Its energy.
         distance: That of s + rho / 2 - u_h.
         reach: That of s + rho - u_h.
-        gap: That of the potential before its sweeps, less u_h.
+        gap: That of the potential before its CG iterations, less u_h.
         leftover: The bound on what rho leaves of the residual.
         lifting: That on the norm of the lifting of the Dirichlet data.
     """
@@ -61,7 +61,7 @@ class Share:
 
 
 class Centred(Protocol):
-    """What the contacts need to know of a ball."""
+    """What the contacts need to know of a hypercircle."""
 
     @property
     def terms(self) -> Terms:
@@ -195,7 +195,7 @@ def share(
     averaged: Any,
     w: Lifting,
 ) -> Share:
-    """Return that for u_h, given the potential before its sweeps, and the lifting. Collective."""
+    """Return that for u_h, given the averaged potential and the lifting. Collective."""
     if level.contact_facets is None:
         zero = np.zeros(level.layout.owned)
         none = Energy(zero, zero)
@@ -212,7 +212,7 @@ def share(
 def centre(level: Level, premises: Premises, primal: Centred, dual: Centred) -> np.ndarray:
     """Return the contacts' part of B(e, z) + <rho, rho*> / 2 by owned cell, and what it misses.
 
-    ``level`` has the fields of both balls. Collective.
+    ``level`` has the fields of both hypercircles. Collective.
     """
     if primal.jump is None or dual.jump is None:
         return np.zeros((2, level.layout.owned))

@@ -9,15 +9,15 @@ from petsc4py import PETSc
 from dgapost.calculus.frame import node_sums
 from dgapost.methods import multigrid
 from dgapost.methods.blocks import BlockMatrix
+from dgapost.methods.hp.tensors import Blocks
 from dgapost.methods.system import System, factorisation
-from dgapost.methods.variable.tensors import Blocks
 from dgapost.parallel import anywhere, offsets
 from dgapost.problem.model import Level
 
 type Solve = Callable[[np.ndarray], np.ndarray]
 
 LOCKING = 30.0
-"""The ``stiffness`` from which sweeps cannot move one side of a contact without the other."""
+"""The ``stiffness`` from which CG steps cannot move one side of a contact without the other."""
 
 WEAK = 0.01
 """The relative size below which an entry joins no aggregate, so that none spans a poor contact."""

@@ -1,4 +1,4 @@
-"""The contacts: stand-ins for their conductance h, bounds on it, and that no flow crosses them."""
+"""The contacts: approximants and bounds of the conductance h, and that no flow crosses them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -34,8 +34,8 @@ class Contacts:
         least: Below h, and at least 0.
         mean: Below the mean of h, and positive.
         greatest: Above h.
-        miss: Above the maximum, the root mean square and the mean of |h - stand-in|.
-        deviations: Those of the stand-ins.
+        miss: Above the maximum, the root mean square and the mean of |h - approximant|.
+        deviations: Those of the approximants.
         doubts: The hypotheses that are not proven.
     """
 
@@ -79,7 +79,7 @@ class ContactPremise:
     """Encloses the conductances of all contacts.
 
     Attributes:
-        polynomial: The contacts with their stand-ins.
+        polynomial: The contacts with their approximants.
     """
 
     def __init__(self, encloser: Encloser, data: Data) -> None:
@@ -99,7 +99,7 @@ class ContactPremise:
             self._flow = slots * (encloser.polynomial_degree(data.normal_velocity, slots) > 0)
 
     def enclose(self, level: Level, speed: np.ndarray) -> tuple[Level, Contacts]:
-        """Return a level with the stand-ins, and the bounds. ``speed`` is above |b|. Collective."""
+        """Return a level with the approximants, and the bounds. ``speed`` >= |b|. Collective."""
         facets = level.contact_facets
         bounds = np.zeros((0 if facets is None else len(facets.sides), 6))
         deviations: Deviations = {}
@@ -127,9 +127,9 @@ class ContactPremise:
             enclosed = self._encloser.enclose(
                 level, datum.key, [datum], ranges, part=contact.part, unsettled=_unsettled
             )
-            stand_ins = enclosed.weights(datum)
-            level = enclosed.bind(stand_ins)
-            for key, e in enclosed.deviations(stand_ins).items():
+            approximants = enclosed.weights(datum)
+            level = enclosed.bind(approximants)
+            for key, e in enclosed.deviations(approximants).items():
                 deviations[key] = e
                 miss = np.array([e.largest, e.rms, e.mean])
         program = self._encloser.model.program(("mean", contact.part), contact.conductance)

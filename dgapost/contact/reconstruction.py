@@ -18,8 +18,8 @@ from dgapost.methods.scheme import Approximation, Scheme, Solution
 from dgapost.methods.system import System
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
+from dgapost.reconstruction.conjugate_gradients import DenseTerm, Energy, Solve
 from dgapost.reconstruction.raviart_thomas import Moments
-from dgapost.reconstruction.sweeps import DenseTerm, Energy, Solve
 
 STIFF = 1.0
 """The ``stiffness`` from which the two sides of a contact must move together."""
@@ -51,7 +51,7 @@ def fit_jumps(source: Solution, function: Any, fixed: np.ndarray) -> None:
 
 
 class JumpEnergy:
-    """The term (h [s], [s]) in the energy that the sweeps of a potential s lower. Collective.
+    """The term (h [s], [s]) in the energy that the CG steps of a potential s lower. Collective.
 
     Attributes:
         terms: What the energy gains, after its other terms.

@@ -65,7 +65,7 @@ class BsdgResidual(Procedure):
         )
         oscillation = self._oscillation(solution)
         sizes = [root_of_sum(level.comm, np.array(list(s.values()))) for s in (eta, oscillation)]
-        others = self.data.natural or level.layout.outline.seams
+        others = self.data.natural or level.layout.outline.periodic_pairs
         reasons = ["the theory has Dirichlet conditions only"] * bool(others)
         return from_squares(
             level,

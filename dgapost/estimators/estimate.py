@@ -8,7 +8,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from dgapost.bounds.ball import Ball, Potential
+from dgapost.bounds.hypercircle import Hypercircle, Potential
 from dgapost.errors import InputError
 from dgapost.methods.scheme import Scheme, Solution
 from dgapost.parallel import root_of_sum
@@ -120,8 +120,8 @@ class Procedure(ABC):
         """Do so, and also return the potential of a higher degree, if the estimator builds one."""
         return self.estimate(solution), None
 
-    def reusing(self, solution: Solution, ball: Ball) -> Estimate:
-        """Do so when a goal has found a ball around the exact solution, which may save work."""
+    def reusing(self, solution: Solution, hypercircle: Hypercircle) -> Estimate:
+        """Do so when a goal has found a hypercircle around u, which may save work."""
         return self.estimate(solution)
 
     @abstractmethod

@@ -37,7 +37,7 @@ class Bound:
         cutoffs: Its constants.
         parts: The paper's, and ``boundary`` if the boundary data contribute.
         nonconformity: The bound on |||u_h - s|||_T, for an s that has the Dirichlet data.
-        missed: The local bound on what the data's stand-ins miss.
+        missed: The local bound on what the data's approximants miss.
         dual: The bound on the residual's action on the cell, with that.
         means: The global bounds on the action of the cell means.
         doubts: Why this is no guaranteed bound.

@@ -15,7 +15,7 @@ from dgapost.estimators.stability import may_resonate
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.problem.model import Level
-from dgapost.reconstruction.pairs import unmet_need
+from dgapost.reconstruction.potential_and_flux import unmet_need
 
 _CUSTOM = Entry("a user's indicators", {})
 
@@ -51,7 +51,7 @@ def _entry(name: str | None) -> Entry:
     return ESTIMATORS.get(str(name), _CUSTOM)
 
 
-def with_stand_ins(scheme: Scheme, settings: Estimator | str | None, goal: bool) -> Scheme:
+def with_approximants(scheme: Scheme, settings: Estimator | str | None, goal: bool) -> Scheme:
     """Return the scheme for enclosed data if a bound may need them, or else the given one."""
     name = _name(settings)
     if unmet_need(scheme) or not (goal or name is None or _entry(name).encloses):

@@ -1,11 +1,11 @@
-"""``sharp``: the distance to a ball that holds the exact solution, plus and minus its radius."""
+"""``sharp``: the distance to the Prager-Synge hypercircle's centre, plus and minus its radius."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from dgapost.bounds.ball import MOST_SWEEPS, Ball, Potential, find_ball
+from dgapost.bounds.hypercircle import MOST_ITERATIONS, Hypercircle, Potential, find_hypercircle
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import premises_of
 from dgapost.bounds.split import split
@@ -19,24 +19,34 @@ from dgapost.methods.scheme import Scheme, Solution
 from dgapost.methods.solvers import Kept, Request
 from dgapost.parallel import root_of_sum, total
 from dgapost.problem.model import Level
+from dgapost.reconstruction.conjugate_gradients import StoppingRule
 from dgapost.reconstruction.improvement import error_parts
-from dgapost.reconstruction.pairs import Pair, require_pair
-from dgapost.reconstruction.sweeps import Sweeps
+from dgapost.reconstruction.potential_and_flux import Reconstruction, require_reconstruction
 
 LOOSE = 0.1
 """The radius over the distance from which the bounds of ``split`` are worth their time."""
 
 
-def _split(solution: Solution, ball: Ball, distance: float, noise: float) -> tuple[float, float]:
+def _split(
+    solution: Solution, hypercircle: Hypercircle, distance: float, noise: float
+) -> tuple[float, float]:
     """Choose v and z near the errors of u_h and of s, and return the bounds that they give."""
-    pair = ball.pair
+    reconstruction = hypercircle.reconstruction
     u = solution.scheme.u
-    v, z = (pair.symbols.field(name, pair.u.ufl_element()) for name in ("error", "error of s"))
-    sweeps = Sweeps(2, MOST_SWEEPS * pair.degree, distance**2)
-    level = ball.level.given(
-        dict(zip((v, z), error_parts(pair, ball.level, u, ball.fixed, sweeps)))
+    v, z = (
+        reconstruction.symbols.field(name, reconstruction.u.ufl_element())
+        for name in ("error", "error of s")
     )
-    return split(level, premises_of(solution.level), ball, u, v, z, noise)
+    stopping = StoppingRule(2, MOST_ITERATIONS * reconstruction.degree, distance**2)
+    level = hypercircle.level.given(
+        dict(
+            zip(
+                (v, z),
+                error_parts(reconstruction, hypercircle.level, u, hypercircle.fixed, stopping),
+            )
+        )
+    )
+    return split(level, premises_of(solution.level), hypercircle, u, v, z, noise)
 
 
 def _near_resonance(level: Level, estimate: Estimate, flags: np.ndarray) -> Estimate:
@@ -63,8 +73,8 @@ class Sharp(Procedure):
 
     def __init__(self, scheme: Scheme, settings: Estimator) -> None:
         super().__init__(scheme, settings)
-        require_pair(scheme, "estimator.name: 'sharp'")
-        self.pair = Pair(scheme, self.scheme.model.polynomial)
+        require_reconstruction(scheme, "estimator.name: 'sharp'")
+        self.reconstruction = Reconstruction(scheme, self.scheme.model.polynomial)
         self._flux, self.orthogonal = None, self.data.velocity is None
         if self.data.velocity is not None and not self.data.contacts:
             self._flux = flux.EquilibratedFlux(scheme, Estimator("flux", flux_degree=scheme.degree))
@@ -76,51 +86,61 @@ class Sharp(Procedure):
     def with_potential(self, solution: Solution) -> tuple[Estimate, Potential]:
         """Do so, and also return the potential."""
         level = solution.level
-        ball = find_ball(self.pair, solution, premises_of(level))
+        hypercircle = find_hypercircle(self.reconstruction, solution, premises_of(level))
         with Kept() as kept:
             stability = stability_of(self.scheme, level, Request(kept=kept))
-        result = self.reusing(solution, replace(ball, stability=stability.constant))
+        result = self.reusing(solution, replace(hypercircle, stability=stability.constant))
         if stability.unresolved is not None and result.total:
             result = _near_resonance(level, result, stability.unresolved)
-        return result, ball.potential
+        return result, hypercircle.potential
 
-    def reusing(self, solution: Solution, ball: Ball) -> Estimate:
-        """Do so with a ball that is known."""
-        distance = ball.norm(ball.distance.norm)
-        radius = ball.radius()
+    def reusing(self, solution: Solution, hypercircle: Hypercircle) -> Estimate:
+        """Do so with a hypercircle that is known."""
+        distance = hypercircle.norm(hypercircle.distance.norm)
+        radius = hypercircle.radius()
         noise = of_bound(solution)
-        lower = max(root_of_sum(solution.level.comm, ball.distance.low) - radius - noise, 0.0)
-        squares = ball.distance.high + (ball.rho / 2 + ball.remainder) ** 2
+        lower = max(
+            root_of_sum(solution.level.comm, hypercircle.distance.low) - radius - noise, 0.0
+        )
+        squares = hypercircle.distance.high + (hypercircle.rho / 2 + hypercircle.remainder) ** 2
         upper = distance + radius
         if self.orthogonal:
-            nonconformity = ball.norm(ball.gap + ball.dirichlet.energy)
-            upper = min(upper, math.hypot(nonconformity, ball.norm(ball.reach.norm) + ball.rest()))
+            nonconformity = hypercircle.norm(hypercircle.gap + hypercircle.dirichlet.energy)
+            upper = min(
+                upper,
+                math.hypot(
+                    nonconformity, hypercircle.norm(hypercircle.reach.norm) + hypercircle.rest()
+                ),
+            )
             if radius > max(LOOSE * distance, noise) and not self.data.contacts:
-                below, above = _split(solution, ball, distance, noise)
+                below, above = _split(solution, hypercircle, distance, noise)
                 lower = max(lower, below)
                 upper = min(upper, above)
         parts = {"distance": distance, "radius": radius}
-        if (excess := ball.stability - 1) > 0:
-            parts["resonance"] = excess * (ball.norm(ball.rho) + ball.delta())
+        if (excess := hypercircle.stability - 1) > 0:
+            parts["resonance"] = excess * (hypercircle.norm(hypercircle.rho) + hypercircle.delta())
             upper += parts["resonance"]
         result = Estimate(
             total=upper + noise,
-            lower_bound=None if ball.doubts else lower,
+            lower_bound=None if hypercircle.doubts else lower,
             indicators=indicator_function(solution.level, squares),
             parts=parts,
-            guaranteed=not ball.doubts,
-            notes=tuple(map(hypotheses.unguaranteed, ball.doubts)),
+            guaranteed=not hypercircle.doubts,
+            notes=tuple(map(hypotheses.unguaranteed, hypercircle.doubts)),
             quantities={
-                "oscillation": ball.norm(ball.oscillation),
-                "boundary": ball.norm(ball.dirichlet.energy + ball.dirichlet.convection),
-                "algebraic": ball.means.algebraic,
-                "missed": ball.norm(ball.missed + ball.leftover) + ball.means.missed,
+                "oscillation": hypercircle.norm(hypercircle.oscillation),
+                "boundary": hypercircle.norm(
+                    hypercircle.dirichlet.energy + hypercircle.dirichlet.convection
+                ),
+                "algebraic": hypercircle.means.algebraic,
+                "missed": hypercircle.norm(hypercircle.missed + hypercircle.leftover)
+                + hypercircle.means.missed,
             },
         )
         # In a layer that no degree resolves, the solution's own fluxes can do better.
         if self._flux is not None and radius > distance / 2:
             other = self._flux.estimate(solution)
-            bound = ball.stability * other.total
+            bound = hypercircle.stability * other.total
             if bound < result.total and other.guaranteed >= result.guaranteed:
                 return replace(result, total=bound, indicators=other.indicators)
         return result

@@ -1,12 +1,12 @@
 """Estimate by how much an indefinite problem amplifies a residual, as it does near a resonance.
 
 Write the form as B = A - N, where N has the negative parts of the reaction and of the boundary's
-weights. A ball measures a residual against A. The error is B^-1 = (1 + B^-1 N) A^-1 of the
+weights. A hypercircle measures a residual against A. The error is B^-1 = (1 + B^-1 N) A^-1 of the
 residual, so it may be larger by 1 + |B^-1 N|. Inverse iteration finds that norm for the discrete
 problem, and its most amplified mode.
 
 A coarse mesh shifts the mode's eigenvalue, and may hide a resonance that way. So the mode gets a
-ball of its own. While that leaves the mode's size open, the discrete norm means nothing.
+hypercircle of its own. While that leaves the mode's size open, the discrete norm means nothing.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.bounds.ball import find_ball
+from dgapost.bounds.hypercircle import find_hypercircle
 from dgapost.bounds.premises.dirichlet import Dirichlet
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.calculus.program import Program
@@ -26,7 +26,7 @@ from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.methods.solvers import Kept, Request
 from dgapost.parallel import largest, root_of_sum, total
 from dgapost.problem.model import Level
-from dgapost.reconstruction.pairs import Pair
+from dgapost.reconstruction.potential_and_flux import Reconstruction
 
 RESONANT = "resonant_cells"
 """The quantity that counts the cells to be refined for a mode that is not resolved."""
@@ -85,7 +85,7 @@ class _Modes:
         self._on_sides = symbols.field("negative weight")
         self._zero = symbols.constant(0)
         self._scheme = create_scheme(scheme.method, model.branch(self._adjoint(model.data)))
-        self._pair = Pair(self._scheme, self._adjoint(model.polynomial))
+        self._reconstruction = Reconstruction(self._scheme, self._adjoint(model.polynomial))
         self._as_v = nodal_table(self._scheme.u.ufl_element(), self._v.ufl_element())
 
     def _adjoint(self, primal: Data) -> Data:
@@ -146,10 +146,12 @@ class _Modes:
         Also return the squares of the mode's error on each cell, which shift its eigenvalue.
         """
         premises = replace(premises_of(mode.level), dirichlet=Dirichlet())
-        ball = find_ball(self._pair, mode, premises)
+        hypercircle = find_hypercircle(self._reconstruction, mode, premises)
         # With a flow the potential is a discrete solution of its own, and its error counts.
-        errors = ball.distance.high if self._data.velocity is None else ball.rho**2
-        return ball.norm(ball.rho) + ball.delta(), errors + ball.remainder**2
+        errors = hypercircle.distance.high if self._data.velocity is None else hypercircle.rho**2
+        return hypercircle.norm(
+            hypercircle.rho
+        ) + hypercircle.delta(), errors + hypercircle.remainder**2
 
 
 def _modes_of(scheme: Scheme) -> _Modes:

@@ -53,7 +53,7 @@ class VanishingViscosity(Procedure):
     def _failed_hypotheses(self, level: Level) -> list[str]:
         if level.cell.dim > 1:
             return ["it is proven in one dimension only, and this is its analogue"]
-        if level.layout.outline.seams:
+        if level.layout.outline.periodic_pairs:
             return ["the theory has no periodic conditions"]
         program = self.scheme.model.program("direction", self.data.velocity[0])
         constant = survey.constant_value(level, program) and hypotheses.constant_diffusion(level)

@@ -13,9 +13,9 @@ import numpy as np
 import ufl
 
 from dgapost.calculus.frame import Frame
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.identities import ignores_cuts, jumps
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.enclosure.trace import Tracer
@@ -163,7 +163,7 @@ def _proven(frame: Frame, pull: PullBack, curve: Curve, sides: np.ndarray) -> np
         distance = np.where((least > 0) & np.isfinite(least + residual), residual / least, np.nan)
     proven = np.where(distance <= noise, np.zeros((2, len(sides))), np.nan)
     # The side that is joined to a periodic one does not know its curve.
-    rows = np.flatnonzero((distance > noise) & ~layout.on_seam[sides])
+    rows = np.flatnonzero((distance > noise) & ~layout.on_periodic_facet[sides])
     if not anywhere(frame.comm, len(rows) > 0):
         return proven
     width = np.zeros(layout.owned)
@@ -200,7 +200,7 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps:
     """Return the gaps of a level. Collective."""
     layout = frame.layout
     gaps = Gaps.none(layout.owned)
-    if layout.bends is not None and not isinstance(pull, PullBack):
+    if layout.geometry_map is not None and not isinstance(pull, PullBack):
         sides = np.arange(layout.neighbours.size)
         sway = layout.sway(sides)
         add_cones(
@@ -215,7 +215,7 @@ def find_gaps(frame: Frame, pull: Straight) -> Gaps:
             bounds = _proven(frame, pull, curve, sides)
         if anywhere(frame.comm, unproven := np.isnan(bounds[0])):
             guess = sampled_gaps(layout, curve).gap
-            steepness = _STEEPNESS if layout.bends is not None else 2
+            steepness = _STEEPNESS if layout.geometry_map is not None else 2
             rise = steepness * guess / geometry.diameter(layout.side_corners(sides))
             bounds = np.where(unproven, [guess, rise], bounds)
             gaps.unproven[curve.key] = layout.to_cells(sides, unproven) > 0

@@ -3,7 +3,7 @@
 A level's mesh is straight. The true domain is its image under Phi + E, turned about the axis x = 0
 if it is a body of revolution:
 
-    Phi   the map that the mesh has fitted (``bends``), which pulls the data back (``pullback``)
+    Phi   the fitted map (``geometry_map``), which pulls the data back (``pullback``)
     E     the gap from there to the true curves, of which only bounds are known (``gaps``)
     w     the weight of all integrals, 1 or 2 pi r (``weight``)
 

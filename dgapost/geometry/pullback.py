@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.bends import combination
 from dgapost.calculus.frame import Frame
 from dgapost.calculus.symbols import Symbols
 from dgapost.calculus.traversal import contains, rewrite
@@ -17,6 +16,7 @@ from dgapost.forms.data import Condition, Data, Expr
 from dgapost.forms.law import expanded
 from dgapost.forms.pullback import Map
 from dgapost.geometry.radius import RadiusRatio, barycentric_nodes
+from dgapost.geometry_map import combination
 from dgapost.mesh.domain import Layout
 
 
@@ -67,7 +67,7 @@ class PullBack(Straight):
 
     Args:
         symbols: The run's.
-        first: A mesh that has ``bends``.
+        first: A mesh that has ``geometry_map``.
         centre: The fields that hold a cell's centre.
 
     Attributes:
@@ -77,11 +77,11 @@ class PullBack(Straight):
     """
 
     def __init__(self, symbols: Symbols, first: Layout, centre: Sequence[Any]) -> None:
-        assert first.bends is not None
+        assert first.geometry_map is not None
         self._symbols = symbols
         self._centre = list(centre)
         dim = first.cell.dim
-        degree = first.bends.basis.degree
+        degree = first.geometry_map.basis.degree
         follows = bool(first.outline.curves)
         self._numerator = symbols.field("shift", symbols.element(degree, (dim,)))
         self._weight = symbols.field("conic", symbols.element(2)) if follows and dim == 2 else None
@@ -185,18 +185,20 @@ class PullBack(Straight):
     def bind(self, frame: Frame) -> Frame:
         """Return a frame that has the fields. A mesh of a released checkpoint may have no map."""
         layout = frame.layout
-        bends = layout.bends
+        geometry_map = layout.geometry_map
         values = {
             field: np.zeros((layout.count, len(barycentric_nodes(field)), *field.ufl_shape))
             for field in self.fields
         }
         bent = np.zeros(layout.count, bool)
-        if bends is not None:
-            bent[bends.cells] = True
+        if geometry_map is not None:
+            bent[geometry_map.cells] = True
             for field, axes in (self._numerator, slice(-1)), (self._weight, -1):
                 if field is not None:
-                    table = bends.basis.table(barycentric_nodes(field))
-                    values[field][bends.cells] = combination(table, bends.coefficients)[..., axes]
+                    table = geometry_map.basis.table(barycentric_nodes(field))
+                    values[field][geometry_map.cells] = combination(
+                        table, geometry_map.coefficients
+                    )[..., axes]
         if self.radius is not None:
             values |= self.radius.values(layout)
         gaps = self.gap, self.radius and self.radius.gap
@@ -206,4 +208,4 @@ class PullBack(Straight):
 
 def pull_back_of(symbols: Symbols, first: Layout, centre: Sequence[Any]) -> Straight:
     """Return what writes the data of a first mesh, and of its refinements, on straight cells."""
-    return Straight() if first.bends is None else PullBack(symbols, first, centre)
+    return Straight() if first.geometry_map is None else PullBack(symbols, first, centre)

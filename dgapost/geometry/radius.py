@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dgapost.bends import Bends
 from dgapost.calculus import rules
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.symbols import Symbols
 from dgapost.forms.data import Expr
+from dgapost.geometry_map import GeometryMap
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import require
 
@@ -29,14 +29,14 @@ def barycentric_nodes(field: Any) -> np.ndarray:
     return np.where(np.abs(nodes) < 1e-14, 0, nodes)
 
 
-def _quotients(bends: Bends, radii: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _quotients(geometry_map: GeometryMap, radii: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return Q_v with D's radial part = sum of lambda_v x_v Q_v: (cell, vertex, point)."""
-    table = bends.basis.table(points)
+    table = geometry_map.basis.table(points)
     cells = np.arange(len(radii))
     quotients = np.zeros((*radii.shape, len(points)))
-    for function, (entity, _) in enumerate(bends.basis.functions):
+    for function, (entity, _) in enumerate(geometry_map.basis.functions):
         vertex = np.array(entity)[radii[:, entity].argmax(axis=1)]
-        size = bends.coefficients[:, function, 0] / np.maximum(radii[cells, vertex], 1e-300)
+        size = geometry_map.coefficients[:, function, 0] / np.maximum(radii[cells, vertex], 1e-300)
         quotients[cells, vertex] += size[:, None] * table[:, function] / points.T[vertex]
     return quotients
 
@@ -62,20 +62,20 @@ class RadiusRatio:
         """Return those of the fields on the local cells. Collective."""
         values = {field: np.zeros((layout.count, field.ufl_element().dim)) for field in self.fields}
         values[self._lift][:] = 1
-        bends = layout.bends
-        if bends is None:
+        geometry_map = layout.geometry_map
+        if geometry_map is None:
             return values
-        radii = layout.corners[bends.cells, :, 0]
-        cells = np.arange(len(bends.cells))
-        along = [~radii[:, entity].any(axis=1) for entity, _ in bends.basis.functions]
-        leaves = (np.transpose(along) & (bends.coefficients[..., 0] != 0)).any(axis=1)
+        radii = layout.corners[geometry_map.cells, :, 0]
+        cells = np.arange(len(geometry_map.cells))
+        along = [~radii[:, entity].any(axis=1) for entity, _ in geometry_map.basis.functions]
+        leaves = (np.transpose(along) & (geometry_map.coefficients[..., 0] != 0)).any(axis=1)
         message = "mesh.axisymmetric: the curved edge at {where} has both ends on the axis."
-        require(layout.comm, leaves, layout.centre[bends.cells], message)
+        require(layout.comm, leaves, layout.centre[geometry_map.cells], message)
 
         element = self._a.ufl_element()
         rule = rules.cell_rule(layout.cell, 2 * element.degree)
         points = np.column_stack([1 - rule.points[0].sum(axis=1), rule.points[0]])
-        quotients = _quotients(bends, radii, points)
+        quotients = _quotients(geometry_map, radii, points)
         order = np.argsort(radii, axis=1)
         _, middle, outer = (quotients[cells, vertex] for vertex in order.T)
         least = radii.min(axis=1, keepdims=True)
@@ -86,9 +86,9 @@ class RadiusRatio:
         a = np.choose(on_axis, [0 * outer, middle, outer])
         b = np.choose(on_axis, [whole, outer - middle, 0 * outer])
         to_nodes = np.linalg.pinv(rule.table(element)[0]).T
-        values[self._a][bends.cells] = a @ to_nodes
-        values[self._b][bends.cells] = b @ to_nodes
+        values[self._a][geometry_map.cells] = a @ to_nodes
+        values[self._b][geometry_map.cells] = b @ to_nodes
         outermost = np.eye(3)[order[:, 2]] * radii
-        values[self._affine][bends.cells] = np.where(on_axis > 0, outermost, least)
-        values[self._lift][bends.cells] = np.choose(on_axis, [0, LIFT, 1])
+        values[self._affine][geometry_map.cells] = np.where(on_axis > 0, outermost, least)
+        values[self._lift][geometry_map.cells] = np.choose(on_axis, [0, LIFT, 1])
         return values

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dgapost.bounds import noise
-from dgapost.bounds.ball import Ball, Potential, find_ball
+from dgapost.bounds.hypercircle import Hypercircle, Potential, find_hypercircle
 from dgapost.bounds.interval import enclose_goal
 from dgapost.bounds.premises.datum import to_element
 from dgapost.bounds.premises.dirichlet import Dirichlet
@@ -16,7 +16,7 @@ from dgapost.bounds.premises.model import EnclosedModel, Premises
 from dgapost.bounds.wall_flux import Gap, WallFlux, find_gap, wall_flux
 from dgapost.forms import sharp as forms
 from dgapost.forms.data import Data
-from dgapost.goals import seams
+from dgapost.goals import periodic_flows
 from dgapost.goals.loads import Load
 from dgapost.goals.sheets import Sheets
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
@@ -24,10 +24,10 @@ from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, require, total
 from dgapost.problem.model import Level
 from dgapost.problem.sizes import require_moderate_solution
-from dgapost.reconstruction.pairs import Pair
+from dgapost.reconstruction.potential_and_flux import Reconstruction
 
 EFFORT = 3
-"""The width is a product of two radii, so it repays more sweeps than a bound on the error does."""
+"""The width is a product of two radii, so it repays more CG steps than an error bound does."""
 
 _BOTH = "the Dirichlet data jump, and the boundary also ends on another Dirichlet boundary"
 _IN_SPACE = "in 3D, Dirichlet data that jump must be polynomials of the method's degree"
@@ -41,7 +41,7 @@ class Bound:
         value: The middle.
         half: Half the width.
         shares: Each owned cell's part of that.
-        missed: The part of it that is for what the stand-ins miss of the integrals.
+        missed: The part of it that is for what the approximants miss of the integrals.
         doubts: Why this is only an estimate.
         noise: The part of ``half`` that is for round-off.
         terms: The sum of the sizes of the cells' parts of the value.
@@ -77,19 +77,23 @@ def without_adjoint(level: Level, load: Load, doubts: list[Doubt]) -> Bound:
     )
 
 
-def _spread(ball: Ball, amount: float, stuck: np.ndarray | bool = False) -> np.ndarray:
-    """Share out an amount by a ball's squares, but for those that refining would not lower."""
-    squares = (ball.rho + ball.remainder) ** 2
-    return amount * np.where(stuck, 0, squares) / max(total(ball.level.comm, squares), 1e-300)
+def _spread(
+    hypercircle: Hypercircle, amount: float, stuck: np.ndarray | bool = False
+) -> np.ndarray:
+    """Share out an amount by a hypercircle's squares, but for those that refining cannot lower."""
+    squares = (hypercircle.rho + hypercircle.remainder) ** 2
+    return (
+        amount * np.where(stuck, 0, squares) / max(total(hypercircle.level.comm, squares), 1e-300)
+    )
 
 
-def _by_error(ball: Ball, amount: float) -> np.ndarray:
+def _by_error(hypercircle: Hypercircle, amount: float) -> np.ndarray:
     """Share out an amount by the discrete solution's error, which shifts a mode's eigenvalue.
 
     The residual of a mode of the wrong size is smooth, and does not tell where to refine.
     """
-    squares = ball.distance.high + ball.remainder**2
-    return amount * squares / max(total(ball.level.comm, squares), 1e-300)
+    squares = hypercircle.distance.high + hypercircle.remainder**2
+    return amount * squares / max(total(hypercircle.level.comm, squares), 1e-300)
 
 
 class Adjoint:
@@ -98,12 +102,12 @@ class Adjoint:
     Args:
         scheme: The problem's.
         degrees: Those of the weights in the cells and on the sides.
-        inexact: Whether any weight has a stand-in.
+        inexact: Whether any weight has an approximant.
         stepped: Whether any goal is the flow through a periodic side.
         sheets: Whether any has a weight on interior facets.
 
     Attributes:
-        pair: For the ball around u.
+        reconstruction: For the hypercircle around u.
         sheets: The fields for those weights, if there are any.
     """
 
@@ -127,13 +131,15 @@ class Adjoint:
         self._through = symbols.field("goal outflow")
         self._step = symbols.field("goal step", symbols.element(1)) if stepped else None
         solved, proven = (self._data(data) for data in (model.data, model.polynomial))
-        self.pair = Pair(scheme, model.polynomial)
+        self.reconstruction = Reconstruction(scheme, model.polynomial)
         self.sheets = None
         if sheets:
-            self.sheets = Sheets(symbols, self.pair.degree, model.data.revolution != 1)
+            self.sheets = Sheets(symbols, self.reconstruction.degree, model.data.revolution != 1)
             solved = replace(solved, source=solved.source + self.sheets.source)
         self._scheme = create_scheme(scheme.method, model.branch(solved))
-        self._dual_pair = Pair(self._scheme, proven, self.sheets and self.sheets.jumps)
+        self._dual_reconstruction = Reconstruction(
+            self._scheme, proven, self.sheets and self.sheets.jumps
+        )
         self._same_matrix = model.data.velocity is None and scheme.traits.theta == 1
 
     def _data(self, primal: Data) -> Data:
@@ -164,7 +170,7 @@ class Adjoint:
         level = level.with_on_sides(self._on_sides, sides, dofs)
         level = level.with_on_sides(self._through, load.through, np.ones((len(load.through), 1)))
         if self._step is not None:
-            level = level.with_owned(self._step, seams.step_values(level, load.across))
+            level = level.with_owned(self._step, periodic_flows.step_values(level, load.across))
         if self.sheets is not None:
             level = self.sheets.bind(level, load.sheets)
         if not self._inexact:
@@ -182,7 +188,7 @@ class Adjoint:
         key: str,
         solution: Solution,
         premises: Premises,
-        primal: Ball,
+        primal: Hypercircle,
         load: Load,
         request: Request,
     ) -> Bound:
@@ -192,13 +198,13 @@ class Adjoint:
         adjoint = self._solve(level, request)
         subject = f"the adjoint solution of {key}"
         require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
-        dual = find_ball(self._dual_pair, adjoint, exact_data, EFFORT)
+        dual = find_hypercircle(self._dual_reconstruction, adjoint, exact_data, EFFORT)
         enclosed = enclose_goal(premises, primal, dual, self._on_sides, self._through)
         comm = level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)
         local = enclosed.local + load.guess
         if self._step is not None:
-            lacking, ends = seams.missed_step(primal, dual, load.across)
+            lacking, ends = periodic_flows.missed_step(primal, dual, load.across)
             load = replace(load, offsets=load.offsets + lacking)
             doubts = doubts + ends
         if doubts or anywhere(comm, load.guess > 0):
@@ -226,7 +232,7 @@ class Adjoint:
         return weighed + without_adjoint(level, load, premises.doubts + load.doubts + doubts)
 
 
-def _shares(primal: Ball, dual: Ball, product: float, wall: WallFlux) -> np.ndarray:
+def _shares(primal: Hypercircle, dual: Hypercircle, product: float, wall: WallFlux) -> np.ndarray:
     """Share out the product of the radii, and the term for a jump. Collective.
 
     The error of the problem that has the jump stays the same on the cells at it.
@@ -237,7 +243,7 @@ def _shares(primal: Ball, dual: Ball, product: float, wall: WallFlux) -> np.ndar
     return _spread(rough, product / 2, wall.patch) + _spread(smooth, product / 2 + far) + wall.near
 
 
-def _require_finite_flow(key: str, primal: Ball, gap: Gap, through: np.ndarray) -> None:
+def _require_finite_flow(key: str, primal: Hypercircle, gap: Gap, through: np.ndarray) -> None:
     """Refuse an outflow through sides on which the Dirichlet data jump."""
     layout = primal.level.layout
     sides = np.isin(gap.sides, through)
@@ -255,13 +261,18 @@ def _require_finite_flow(key: str, primal: Ball, gap: Gap, through: np.ndarray) 
 
 
 def _at_jumps(
-    key: str, primal: tuple[Premises, Ball], dual: tuple[Premises, Ball], through: np.ndarray
+    key: str,
+    primal: tuple[Premises, Hypercircle],
+    dual: tuple[Premises, Hypercircle],
+    through: np.ndarray,
 ) -> tuple[WallFlux, list[Doubt]]:
     """Return the term for jumps in either problem's Dirichlet data, and why it has no proof."""
     layout = primal[1].level.layout
     comm = primal[1].level.comm
     none = WallFlux(0, np.zeros(layout.owned), np.zeros(layout.owned, bool), [])
-    rough, meets = (anywhere(comm, ball.dirichlet.jumps) for _, ball in (primal, dual))
+    rough, meets = (
+        anywhere(comm, hypercircle.dirichlet.jumps) for _, hypercircle in (primal, dual)
+    )
     if rough:
         gap = find_gap(*primal)
         _require_finite_flow(key, primal[1], gap, through)

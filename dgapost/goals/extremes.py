@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgapost.bounds.ball import Ball
 from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.hypercircle import Hypercircle
 from dgapost.bounds.missed import missed
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.calculus.frame import batches
@@ -103,27 +103,33 @@ class Peak:
         return replace(self, reach=self.reach + unresolved)
 
 
-def _unresolved(ball: Ball) -> np.ndarray:
+def _unresolved(hypercircle: Hypercircle) -> np.ndarray:
     """Estimate what two degrees may miss alike on each owned cell: narrow data, and thin layers.
 
     The lifting of the Dirichlet data is bounded at each point, whatever its energy is.
     """
-    level = ball.level
-    premises = premises_of(ball.level)
-    source = missed(level, premises, ("load", ball.terms.s), lambda: ball.terms.load).norm
-    energy = ball.rho + ball.remainder + Cutoffs(level.layout, premises).cell * source
-    return np.maximum(energy * pointwise_scale(level), ball.dirichlet.lifting.largest)
+    level = hypercircle.level
+    premises = premises_of(hypercircle.level)
+    source = missed(
+        level, premises, ("load", hypercircle.terms.s), lambda: hypercircle.terms.load
+    ).norm
+    energy = hypercircle.rho + hypercircle.remainder + Cutoffs(level.layout, premises).cell * source
+    return np.maximum(energy * pointwise_scale(level), hypercircle.dirichlet.lifting.largest)
 
 
-def find_peak(model: EnclosedModel, ball: Ball, coarse: Expr, extreme: Extreme) -> Peak:
-    """Return the peak of the ball's centre s. Collective.
+def find_peak(
+    model: EnclosedModel, hypercircle: Hypercircle, coarse: Expr, extreme: Extreme
+) -> Peak:
+    """Return the peak of the hypercircle's centre s. Collective.
 
     ``coarse`` is a solution of lower degree. s is taken to err by ``SAFETY`` times its distance.
     """
-    level = ball.level
-    s = ball.terms.s
+    level = hypercircle.level
+    s = hypercircle.terms.s
     programs = height_programs(level, "whole", s + model.singular, abs(s - coarse), extreme.sign)
-    return highest(level, programs, s.ufl_element().degree, extreme).lifted(_unresolved(ball))
+    return highest(level, programs, s.ufl_element().degree, extreme).lifted(
+        _unresolved(hypercircle)
+    )
 
 
 def height_programs(

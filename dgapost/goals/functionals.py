@@ -51,7 +51,7 @@ class Functional:
         measure: Gives the divisor of a mean on straight cells.
         extent: On curved ones, a functional whose offsets are that divisor.
         reasons: Why all this is not shown to be the goal, on any level.
-        balls: Those of the weights that a level must still show to be clear of the curves.
+        hypercircles: Those of the weights that a level must still show to be clear of the curves.
     """
 
     key: str
@@ -87,10 +87,10 @@ def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
         layout = level.layout
         corners = layout.side_corners(selected) if on_sides else layout.corners[selected]
         reach: Any = psi.reach
-        if layout.bends is not None:
+        if layout.geometry_map is not None:
             cells = layout.split(selected)[0] if on_sides else selected
             gaps = 0 if level.gaps is None else level.gaps.value[cells]
-            reach = reach + (layout.bends.sway(cells) + gaps)[:, None]
+            reach = reach + (layout.geometry_map.sway(cells) + gaps)[:, None]
         return selected[locate.in_reach(corners, np.array(psi.at), reach)]
 
     return chosen

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dgapost.bounds import noise
-from dgapost.bounds.ball import Ball
 from dgapost.bounds.cutoffs import Cutoffs
+from dgapost.bounds.hypercircle import Hypercircle
 from dgapost.bounds.premises.datum import finest_aim
 from dgapost.bounds.premises.density import Density, Polynomials, interpolated
 from dgapost.bounds.premises.doubts import Doubt
@@ -16,8 +16,8 @@ from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.contact.traces import on_seen_side
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Deviation
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Deviation
 from dgapost.enclosure.subdivision import Aim
 from dgapost.errors import InputError, place
 from dgapost.geometry.weight import weight_of
@@ -113,16 +113,18 @@ def pointwise_scale(level: Level) -> np.ndarray:
     return (layout.diameter / np.sqrt(layout.volume * kappa))[: layout.owned]
 
 
-def _potential(ball: Ball) -> Program:
-    return ball.level.symbols.program(("potential", ball.terms.s), lambda: [ball.terms.s])
+def _potential(hypercircle: Hypercircle) -> Program:
+    return hypercircle.level.symbols.program(
+        ("potential", hypercircle.terms.s), lambda: [hypercircle.terms.s]
+    )
 
 
-def _against_potential(ball: Ball, weight: Polynomials) -> np.ndarray:
+def _against_potential(hypercircle: Hypercircle, weight: Polynomials) -> np.ndarray:
     """Return the integral of a weight times s over each owned cell's sides, and what it misses."""
     faces = weight.simplices
-    level = ball.level
-    degree = ball.terms.s.ufl_element().degree
-    s = interpolated(faces, _potential(ball), degree)
+    level = hypercircle.level
+    degree = hypercircle.terms.s.ufl_element().degree
+    s = interpolated(faces, _potential(hypercircle), degree)
     size = min(s.shape[1], weight.coefficients.shape[1])
     means = np.zeros((2, len(faces)))
     means[0] = (s[:, :size] * weight.coefficients[:, :size]).sum(axis=1)
@@ -133,23 +135,25 @@ def _against_potential(ball: Ball, weight: Polynomials) -> np.ndarray:
     return np.array([np.bincount(faces.cells, row * faces.measure, owned) for row in means], float)
 
 
-def _as_cell_means(load: Load, ball: Ball, of_one: np.ndarray, of_s: np.ndarray) -> None:
+def _as_cell_means(
+    load: Load, hypercircle: Hypercircle, of_one: np.ndarray, of_s: np.ndarray
+) -> None:
     """Let each cell's mean of u - s stand for a functional's part there.
 
     ``of_one`` and ``of_s`` are those parts' values at 1 and at s.
     """
-    level = ball.level
-    program = _potential(ball)
+    level = hypercircle.level
+    program = _potential(hypercircle)
     volume = level.layout.volume[: level.layout.owned]
     means = level.over_cells(program, int(program.degree))[0] / volume
     load.cells.coefficients[:, 0] += of_one / volume
     load.offsets += of_s - of_one * means
 
 
-def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> None:
+def _add_point(load: Load, premises: Premises, hypercircle: Hypercircle, goal: Functional) -> None:
     """In 1D, |v(x) - v_T| <= (h / 3)^(1/2) |v'|_T. In more dimensions there is no such bound."""
-    level = ball.level
-    layout = ball.level.layout
+    level = hypercircle.level
+    layout = hypercircle.level.layout
     key = goal.key
     x = goal.point
     assert x is not None
@@ -162,32 +166,34 @@ def _add_point(load: Load, premises: Premises, ball: Ball, goal: Functional) -> 
     rule = Rule((star.barycentric @ level.cell.vertices)[:, None])
     points = level.points(rule, star.rows, np.arange(len(star.rows)))
     values = 0 * shares
-    values[star.rows] = points.run(_potential(ball))[0][0]
+    values[star.rows] = points.run(_potential(hypercircle))[0][0]
     shares[star.rows] *= on_seen_side(level, values[star.rows], goal.seen, terms=1)
     shares /= total(level.comm, shares)
-    _as_cell_means(load, ball, shares, shares * values)
+    _as_cell_means(load, hypercircle, shares, shares * values)
     on_axis = np.isin(star.rows, premises.axis.cells)
     on_axis |= weight_of(layout).touches_axis(layout.corners[star.rows])
     if level.cell.dim == 1 and not anywhere(level.comm, on_axis):
         length = layout.diameter[: layout.owned]
         load.rest += shares * np.sqrt(length / (3 * premises.diffusion.least))
     else:
-        load.guess += shares * (ball.rho + ball.remainder) * pointwise_scale(level)
+        load.guess += shares * (hypercircle.rho + hypercircle.remainder) * pointwise_scale(level)
         load.doubts.append(Doubt(goal.no_ball))
 
 
-def _as_sheets(load: Load, ball: Ball, term: Term, weight: Polynomials) -> Polynomials:
+def _as_sheets(
+    load: Load, hypercircle: Hypercircle, term: Term, weight: Polynomials
+) -> Polynomials:
     """Make as much of a weight on interior sides a line load as a flux can take up.
 
     Return the rest. Collective.
     """
-    layout = ball.level.layout
-    sides = term.rows(ball.level)
+    layout = hypercircle.level.layout
+    sides = term.rows(hypercircle.level)
     count = min(load.sheets.shape[1], weight.coefficients.shape[1])
     # A flux with the factor 2 pi r has the jump 2 pi r q, which no projection of the weight is.
     cut = not term.density.exact or count < weight.coefficients.shape[1]
     # The bound at a jump of the Dirichlet data needs an adjoint with a bounded source.
-    if (cut and layout.outline.axisymmetric) or anywhere(layout.comm, ball.dirichlet.jumps):
+    if (cut and layout.outline.axisymmetric) or anywhere(layout.comm, hypercircle.dirichlet.jumps):
         return weight
     taken = np.flatnonzero(layout.twin[sides] != sides)  # Not on a contact or on the axis.
     rest = weight.coefficients.copy()
@@ -196,13 +202,15 @@ def _as_sheets(load: Load, ball: Ball, term: Term, weight: Polynomials) -> Polyn
     return replace(weight, coefficients=rest)
 
 
-def _add_inner(load: Load, premises: Premises, ball: Ball, term: Term, whole: Polynomials) -> None:
+def _add_inner(
+    load: Load, premises: Premises, hypercircle: Hypercircle, term: Term, whole: Polynomials
+) -> None:
     """What is no line load has (w, v - v_T)_F <= tau_F |w|_F |||v|||_T."""
-    level = ball.level
-    sides = term.rows(ball.level)
-    products, missed = _against_potential(ball, whole)
-    rest = _as_sheets(load, ball, term, whole)
-    _as_cell_means(load, ball, rest.integrals()[0], products)
+    level = hypercircle.level
+    sides = term.rows(hypercircle.level)
+    products, missed = _against_potential(hypercircle, whole)
+    rest = _as_sheets(load, hypercircle, term, whole)
+    _as_cell_means(load, hypercircle, rest.integrals()[0], products)
     norm = np.linalg.norm(rest.coefficients, axis=1) * np.sqrt(rest.simplices.measure)
     local = Cutoffs(level.layout, premises).polynomial(norm, term.density.degree, sides)
     load.rest += level.layout.to_cells(sides, local)
@@ -242,7 +250,7 @@ def _centred(
     unsure = unsure + floating.sums(carried[1]) / volumes
     load.cells.coefficients -= floating.spread(constant)[:, None] * revolution
     heaviest = weight_of(layout).range(cells.corners)[1]
-    if e is not None:  # On curved cells the density of the volume has a stand-in.
+    if e is not None:  # On curved cells the density of the volume has an approximant.
         share = floating.sums(e.loose_mean * cells.measure) / volumes
         unsure = (unsure + np.abs(constant) * share) / (1 - share)
         heaviest = polynomials.maximum(revolution, cells.dim, degree) + e.largest
@@ -263,7 +271,7 @@ def find_load(
     functional: Functional,
     model: EnclosedModel,
     premises: Premises,
-    primal: Ball,
+    primal: Hypercircle,
     degrees: tuple[int, int],
     aim: Aim,
     sheet_degree: int | None = None,
@@ -274,7 +282,7 @@ def find_load(
         functional: The goal.
         model: The problem.
         premises: What is proven of its data.
-        primal: The ball around u.
+        primal: The hypercircle around u.
         degrees: Those of the weights in the cells and on the sides.
         aim: How closely they are enclosed.
         sheet_degree: That of the line loads, if the adjoint takes any.

@@ -48,7 +48,7 @@ class Place:
         """Flag the sides that are one of two in the same spot."""
         layout = layout_of(level.domain)
         sides = self.rows(level)
-        return (layout.twin[sides] != sides) & ~layout.on_seam[sides]
+        return (layout.twin[sides] != sides) & ~layout.on_periodic_facet[sides]
 
     def shares(self) -> list[tuple[float, Rows]]:
         """Return the rows that count in full, and the sides that count half."""
@@ -130,7 +130,7 @@ def outflow_place(model: Model, label: str, name: str | int, first: Level) -> Pl
         "so nothing flows out of the domain there. Ask for a boundary of the domain instead."
     )
     centres = first.layout.side_corners(sides).mean(axis=1)
-    periodic = first.layout.on_seam[sides]
+    periodic = first.layout.on_periodic_facet[sides]
     require(first.comm, ~conditioned & ~periodic, centres, message)
     if not anywhere(first.comm, len(sides) > 0):
         raise InputError(f"{label}: '{name}' holds no facet.")

@@ -1,4 +1,4 @@
-"""Enclose all goals of a run, level by level. They share the ball around u and the solver."""
+"""Enclose all goals of a run, level by level. They share u's hypercircle and the solver."""
 
 import math
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgapost.bounds.ball import Ball, Potential, find_ball
+from dgapost.bounds.hypercircle import Hypercircle, Potential, find_hypercircle
 from dgapost.bounds.premises.doubts import Doubt, curable
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.enclosure.subdivision import Aim
@@ -30,7 +30,7 @@ from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.goals import SINGLE
 from dgapost.problem.model import Level
 from dgapost.problem.statement import Goal
-from dgapost.reconstruction.pairs import require_pair
+from dgapost.reconstruction.potential_and_flux import require_reconstruction
 
 MINOR = 0.2
 """The share of a width up to which an uncertain integral is not worth a second look."""
@@ -62,18 +62,18 @@ class Primal:
 
     Attributes:
         solution: The discrete solution.
-        ball: That around u.
+        hypercircle: That around u.
         request: How to solve the adjoint problems.
         resonance: The doubt about one that is not resolved, if there is any.
     """
 
     solution: Solution
-    ball: Ball
+    hypercircle: Hypercircle
     request: Request
     resonance: list[Doubt]
 
 
-def _at_a_jump(goal: Functional, primal: Ball) -> list[Doubt]:
+def _at_a_jump(goal: Functional, primal: Hypercircle) -> list[Doubt]:
     """Doubt a value of the Dirichlet data in a cell in which they jump. Collective."""
     layout = primal.level.layout
     flags = np.zeros(layout.owned, bool)
@@ -121,7 +121,7 @@ class GoalProcedure:
     """Encloses some goals, given by their keys. All is collective."""
 
     def __init__(self, scheme: Scheme, goals: Mapping[str, Goal], domain: Domain) -> None:
-        require_pair(scheme, "[goal]" if SINGLE in goals else "[goals]")
+        require_reconstruction(scheme, "[goal]" if SINGLE in goals else "[goals]")
         model = scheme.model
         assert isinstance(model, EnclosedModel)
         self._model = model
@@ -161,7 +161,7 @@ class GoalProcedure:
         self,
         goal: Functional,
         solution: Solution,
-        primal: Ball,
+        primal: Hypercircle,
         request: Request,
         half: float,
     ) -> Bound:
@@ -184,7 +184,7 @@ class GoalProcedure:
         self,
         goal: Functional,
         solution: Solution,
-        primal: Ball,
+        primal: Hypercircle,
         request: Request,
         before: Interval | None,
     ) -> Bound:
@@ -209,15 +209,17 @@ class GoalProcedure:
         return divided(whole, self._offset(goal.extent, level, share * measure))
 
     def _extreme(
-        self, key: str, goal: Extreme, solution: Solution, primal: Ball, request: Request
+        self, key: str, goal: Extreme, solution: Solution, primal: Hypercircle, request: Request
     ) -> tuple[Bound, np.ndarray]:
         """Estimate the value at the peak of s, and return that point too.
 
         Its rivals may err as the peak does, and locally too.
         """
-        # With a velocity s has no sweeps, and only u_h is coarser.
+        # With a velocity s has no CG steps, and only u_h is coarser.
         coarse = (
-            self._adjoint.pair.averaged if self._model.data.velocity is None else solution.scheme.u
+            self._adjoint.reconstruction.averaged
+            if self._model.data.velocity is None
+            else solution.scheme.u
         )
         comm = solution.level.comm
         peak = extremes.find_peak(self._model, primal, coarse, goal)
@@ -240,21 +242,25 @@ class GoalProcedure:
     def primal(self, solution: Solution, request: Request) -> Primal:
         """Return what the goals of a level share. ``request`` gave the solution."""
         level = solution.level
-        ball = find_ball(self._adjoint.pair, solution, premises_of(level), EFFORT)
+        hypercircle = find_hypercircle(
+            self._adjoint.reconstruction, solution, premises_of(level), EFFORT
+        )
         request = self._adjoint.request(request)
         stability = stability_of(solution.scheme, level, request)
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]
-        return Primal(solution, replace(ball, stability=stability.constant), request, resonance)
+        return Primal(
+            solution, replace(hypercircle, stability=stability.constant), request, resonance
+        )
 
     def enclose(self, key: str, primal: Primal, before: Interval | None) -> Found:
         """Return one goal. ``before`` is its interval on the level before, if there was one."""
         solution = primal.solution
         at: np.ndarray | None
         if isinstance(goal := self._goals[key], Extreme):
-            bound, at = self._extreme(key, goal, solution, primal.ball, primal.request)
+            bound, at = self._extreme(key, goal, solution, primal.hypercircle, primal.request)
         else:
-            bound = self._linear(goal, solution, primal.ball, primal.request, before)
+            bound = self._linear(goal, solution, primal.hypercircle, primal.request, before)
             at = goal.at
         subject = "the goal's interval" if key == SINGLE else key
         if not np.isfinite(bound.value + bound.half):

@@ -1,7 +1,7 @@
 """A goal's weight on interior facets, as a line load of the adjoint problem.
 
 The adjoint's flux jumps by that weight, so no residual is left on those facets. The scheme and the
-sweeps get the polynomial in each cell that acts on their test functions as the weight does.
+CG steps get the polynomial in each cell that acts on their test functions as the weight does.
 """
 
 import numpy as np

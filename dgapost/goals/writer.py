@@ -81,7 +81,7 @@ class AffineWriter:
 
         def across(level: Level) -> np.ndarray:
             rows = boundary.rows(level)
-            return rows[level.layout.on_seam[rows]]
+            return rows[level.layout.on_periodic_facet[rows]]
 
         result.through = through
         if anywhere(self.first.comm, len(across(self.first)) > 0):

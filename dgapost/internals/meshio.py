@@ -34,8 +34,8 @@ def module(name: str) -> Any:
     """Return a module of meshio, whose private names are known only for one version."""
     if (installed := importlib.import_module("meshio").__version__) != VERSION:
         raise InputError(
-            f"this format needs meshio {VERSION}, and {installed} is installed. Install that version, "
-            "or convert the mesh to Gmsh's format."
+            f"this format needs meshio {VERSION}, and {installed} is installed. "
+            "Install that version, or convert the mesh to Gmsh's format."
         )
     return importlib.import_module(f"meshio.{name}")
 

@@ -50,7 +50,7 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     if step._aim is not None:
         functions["goal"] = step._aim
     if step.degrees is not None:
-        functions |= {"degrees": step.degrees, "outlook": step._outlook}
+        functions |= {"degrees": step.degrees, "outlook": step._smoothness}
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
     if not layout.cells.bulge.shape[1]:
         del arrays["bulge"]
@@ -61,18 +61,18 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
         # The report draws from these, without a domain.
         **{key: [astuple(group) for group in getattr(outline, key)] for key in _GROUPS},
         "outline": encoded(outline, functools.partial(_stored, of_outline)),
-        "bends": layout.bends is not None,
+        "bends": layout.geometry_map is not None,
         "functions": {name: describe(function, "saved") for name, function in functions.items()},
         "cells": comm.allgather(layout.owned),
         **about,
     }
     arrays |= {name: cell_dofs(function)[: layout.owned] for name, function in functions.items()}
     index["arrays"] = {name: (array.dtype.str, array.shape[1:]) for name, array in arrays.items()}
-    if layout.bends is not None:
-        owned = layout.bends.cells < layout.owned
+    if layout.geometry_map is not None:
+        owned = layout.geometry_map.cells < layout.owned
         arrays |= {
-            "bent_cells": layout.bends.cells[owned],
-            "bends": layout.bends.coefficients[owned],
+            "bent_cells": layout.geometry_map.cells[owned],
+            "bends": layout.geometry_map.coefficients[owned],
         }
     name = comm.bcast(f"level{step.level}_{secrets.token_hex(4)}")
     place = folder / "checkpoint" / name

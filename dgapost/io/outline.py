@@ -20,6 +20,11 @@ REBUILT = {
 }
 """The fields of an outline that are no data."""
 
+_KEYS = {"periodic_pairs": "seams"}
+"""The fields that the files know by another name."""
+
+_FIELDS = {key: name for name, key in _KEYS.items()}
+
 
 def encoded(value: Any, store: Callable[[np.ndarray], Any]) -> Any:
     """Return a value as JSON can hold it. ``store`` gives what stands for an array."""
@@ -30,7 +35,7 @@ def encoded(value: Any, store: Callable[[np.ndarray], Any]) -> Any:
     if is_dataclass(value):
         skipped = REBUILT if isinstance(value, Outline) else ()
         names = [field.name for field in fields(value) if field.name not in skipped]
-        return {name: encoded(getattr(value, name), store) for name in names}
+        return {_KEYS.get(name, name): encoded(getattr(value, name), store) for name in names}
     if isinstance(value, Mapping):
         return {key: encoded(entry, store) for key, entry in value.items()}
     if isinstance(value, tuple | list):
@@ -52,7 +57,8 @@ def decoded(kind: Any, plain: Any, fetch: Callable[[Any], np.ndarray], **given: 
         return fetch(plain)
     if isinstance(kind, type) and is_dataclass(kind):
         types = typing.get_type_hints(kind)
-        return kind(**given, **{name: decoded(types[name], v, fetch) for name, v in plain.items()})
+        named = {_FIELDS.get(key, key): entry for key, entry in plain.items()}
+        return kind(**given, **{name: decoded(types[name], v, fetch) for name, v in named.items()})
     if origin is dict:
         return {key: decoded(parts[1], entry, fetch) for key, entry in plain.items()}
     if origin is tuple:

@@ -57,8 +57,8 @@ class Cells:
             parent's, so meshes of one family can be laid side by side.
         path: On a mesh with hanging nodes, the records are those of the matching submesh. This
             is a 1, then a bit for each bisection since the nonmatching mesh's cell.
-        bulge: On a high-order mesh, the coefficients of D in the map of ``bends``. On any other
-            it has none: (cell, function, axis).
+        bulge: On a high-order mesh, the coefficients of D in the map of ``geometry_map``. On any
+            other it has none: (cell, function, axis).
     """
 
     keys: np.ndarray

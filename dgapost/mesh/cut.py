@@ -57,7 +57,7 @@ def split_mesh(layout: Layout, cut: np.ndarray) -> Any:
     keys[split] = scramble(scramble(keys[split]) + names[split].astype(np.uint64))
     cells = replace(layout.cells, keys=keys)
     ghosts = layout.cell_map, layout.with_ghosts
-    periodic = bool(layout.outline.seams)
+    periodic = bool(layout.outline.periodic_pairs)
     return rebuild_mesh(layout.comm, layout.cell, cells, *ghosts, periodic, layout.near)
 
 

@@ -10,8 +10,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dgapost.bends import Bends, basis_of, combination
 from dgapost.errors import SolveError
+from dgapost.geometry_map import GeometryMap, basis_of, combination
 from dgapost.mesh import geometry
 from dgapost.mesh.build import build_mesh
 from dgapost.mesh.carried import FileData
@@ -34,7 +34,7 @@ STRAIGHTENED = (
 
 
 @dataclass(frozen=True)
-class Seam:
+class PeriodicPair:
     """Two boundaries that are joined: a point x of ``one`` is the point x + shift of ``other``.
 
     Their facets are interior ones, on which each side keeps its own label.
@@ -55,7 +55,7 @@ class Outline:
     ``warped_arrays`` names the file's cell arrays that jump across a warped face.
     ``axisymmetric`` makes the mesh the section of a body of revolution, whose radius is x.
     ``points`` has the file's physical points, each with the coordinates of its nodes.
-    With ``seams`` the domain is periodic, and a vertex on one has several places.
+    With ``periodic_pairs`` the domain is periodic, and a vertex on one has several places.
     ``changes`` has the keys in ``CHANGES`` of what was done to the first mesh.
     ``cell_digests`` names each array of the cells that ``digest`` stands for.
 
@@ -75,7 +75,7 @@ class Outline:
     warped_arrays: tuple[str, ...] = ()
     axisymmetric: bool = False
     points: tuple[tuple[int, str, np.ndarray], ...] = ()
-    seams: tuple[Seam, ...] = ()
+    periodic_pairs: tuple[PeriodicPair, ...] = ()
     changes: tuple[str, ...] = ()
     cell_digests: dict[str, str] = field(default_factory=dict)
 
@@ -120,9 +120,9 @@ class Layout:
     With hanging nodes the cells are those of the matching submesh, and the *coarse* cells those
     of the nonmatching mesh. Otherwise the two are the same.
 
-    All sizes and places are those of the straight cells. ``bends`` has the map onto the curved
-    ones, if the mesh is of high order, or is of simplices and follows curves. The methods that
-    say where a point lies in the curved domain hold for any mesh, with or without a map.
+    All sizes and places are those of the straight cells. ``geometry_map`` has the map onto the
+    curved ones, if the mesh is of high order, or is of simplices and follows curves. The methods
+    that say where a point lies in the curved domain hold for any mesh, with or without a map.
 
     ``near`` lists the ranks that share a vertex with this one, or is None on all if that is not
     known. The argument may list more.
@@ -139,7 +139,7 @@ class Layout:
         self.origin: Origin | None = None
         library.load(self.comm)
         if mesh is None:
-            mesh, near = build_mesh(self.comm, self.cell, cells, bool(outline.seams), near)
+            mesh, near = build_mesh(self.comm, self.cell, cells, bool(outline.periodic_pairs), near)
         self.mesh = mesh
         self.near = near
         self.cell_map = self.mesh.topology.index_map(self.cell.dim)
@@ -150,11 +150,13 @@ class Layout:
         self.hanging = self.total < self.cell_map.size_global
         self.label = self.with_ghosts(cells.label)
         self.facet_labels = self.with_ghosts(cells.facet_labels)
-        if outline.seams and anywhere(self.comm, self.on_seam[self.boundary_sides]):
+        if outline.periodic_pairs and anywhere(
+            self.comm, self.on_periodic_facet[self.boundary_sides]
+        ):
             raise SolveError("round-off made refinement cut two periodic sides differently.")
-        self.bends = self._bends()
+        self.geometry_map = self._geometry_map()
 
-    def _bends(self) -> Bends | None:
+    def _geometry_map(self) -> GeometryMap | None:
         outline = self.outline
         cell = self.cell
         bulge = self.cells.bulge
@@ -163,56 +165,62 @@ class Layout:
         degree = max(outline.curve_degree, basis_of(bulge, cell.dim).degree)
         rows, fitted = curved_cells(self.comm, cell, outline.curves, degree, self.cells)
         if self.comm.size == 1:
-            return Bends(rows, fitted)
+            return GeometryMap(rows, fitted)
         dense = np.zeros((self.owned, *fitted.shape[1:]))
         dense[rows] = fitted
         dense = self.with_ghosts(dense)
         rows = np.flatnonzero(dense.any(axis=(1, 2)))
-        return Bends(rows, dense[rows])
+        return GeometryMap(rows, dense[rows])
 
     @property
     def curved(self) -> bool:
         """Whether the domain is another than that of the straight cells, so refinement moves it."""
-        return self.bends is not None or bool(self.outline.curves)
+        return self.geometry_map is not None or bool(self.outline.curves)
 
     @property
     def map_degree(self) -> int:
         """The degree of the map on this rank's cells."""
-        return self.bends.basis.degree if self.bends and len(self.bends.cells) else 1
+        return (
+            self.geometry_map.basis.degree
+            if self.geometry_map and len(self.geometry_map.cells)
+            else 1
+        )
 
     def places(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return where barycentric points of some simplices lie in the curved domain."""
-        if self.bends is None:
+        if self.geometry_map is None:
             return combination(points, self.corners[cells])
-        return self.bends.places(cells, self.corners[cells], points)
+        return self.geometry_map.places(cells, self.corners[cells], points)
 
     def shifts(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return how the map moves barycentric points of some cells: (cell, point, axis)."""
-        if self.bends is None:
+        if self.geometry_map is None:
             return np.zeros((len(cells), points.shape[-2], self.cell.dim))
-        return self.bends.shifts(cells, points)
+        return self.geometry_map.shifts(cells, points)
 
     def preimages(self, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Invert the map on the curved ones among some cells, each of which has a point in x.
 
         Return their positions, and the barycentric points. Those are NaN well outside a cell.
         """
-        if self.bends is None:
+        if self.geometry_map is None:
             return np.zeros(0, int), np.zeros((0, self.cell.dim + 1))
-        rows = self.bends.find(cells)[0]
-        return rows, self.bends.barycentric(cells[rows], self.corners[cells[rows]], x[rows])
+        rows = self.geometry_map.find(cells)[0]
+        return rows, self.geometry_map.barycentric(cells[rows], self.corners[cells[rows]], x[rows])
 
     def cell_sway(self, cells: np.ndarray) -> np.ndarray:
         """Bound how far the map moves the points of some cells."""
-        return np.zeros(len(cells)) if self.bends is None else self.bends.sway(cells)
+        return np.zeros(len(cells)) if self.geometry_map is None else self.geometry_map.sway(cells)
 
     def sway(self, sides: np.ndarray) -> np.ndarray:
         """Bound how far the map moves the points of some sides."""
         sway = np.zeros(len(sides))
         cells, facets = self.split(sides)
         for facet, vertices in enumerate(self.cell.facets.tolist()):
-            if self.bends is not None:
-                sway[facets == facet] = self.bends.sway(cells[facets == facet], tuple(vertices))
+            if self.geometry_map is not None:
+                sway[facets == facet] = self.geometry_map.sway(
+                    cells[facets == facet], tuple(vertices)
+                )
         return sway
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
@@ -299,9 +307,13 @@ class Layout:
         return np.flatnonzero(twin > np.arange(len(twin)))
 
     @cached_property
-    def on_seam(self) -> np.ndarray:
+    def on_periodic_facet(self) -> np.ndarray:
         """Flags for the sides that lie on a periodic boundary."""
-        groups = (group for seam in self.outline.seams for group in (seam.one, seam.other))
+        groups = (
+            group
+            for periodic_pair in self.outline.periodic_pairs
+            for group in (periodic_pair.one, periodic_pair.other)
+        )
         return np.isin(self.facet_labels.ravel(), [n for group in groups for n in group.labels])
 
     @cached_property
@@ -444,7 +456,7 @@ class Domain:
         layout = self._layout
         group = layout.outline.boundaries.find(boundary)
         sides = np.flatnonzero(group.holds(layout.facet_labels[: layout.owned]))
-        share = np.where((layout.twin[sides] == sides) | layout.on_seam[sides], 1.0, 0.5)
+        share = np.where((layout.twin[sides] == sides) | layout.on_periodic_facet[sides], 1.0, 0.5)
         areas = layout.side_area(sides) * layout.revolution(layout.side_corners(sides).mean(axis=1))
         return total(layout.comm, share * measures.of_sides(layout, sides, areas))
 

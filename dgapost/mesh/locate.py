@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bends import Bends
 from dgapost.errors import InputError, naming, place, real
+from dgapost.geometry_map import GeometryMap
 from dgapost.mesh import geometry
 from dgapost.mesh.curving.gaps import cell_gaps
 from dgapost.mesh.domain import Layout
@@ -100,13 +100,15 @@ def _heights(corners: np.ndarray, normals: np.ndarray, x: np.ndarray) -> np.ndar
     return (normals * np.take_along_axis(offsets, closest[..., None], axis=1)).sum(axis=2)
 
 
-def star(corners: np.ndarray, x: np.ndarray, noise: Any, bends: Bends | None = None) -> Star:
+def star(
+    corners: np.ndarray, x: np.ndarray, noise: Any, geometry_map: GeometryMap | None = None
+) -> Star:
     """Return the simplices that hold a point, or miss it by at most their ``noise``.
 
-    With ``bends`` they are curved, and only the normals are those of the straight ones.
+    With ``geometry_map`` they are curved, and only the normals are those of the straight ones.
     """
     noise = np.broadcast_to(noise, len(corners))[:, None]
-    sway = 0 if bends is None else bends.sway(np.arange(len(corners)))[:, None]
+    sway = 0 if geometry_map is None else geometry_map.sway(np.arange(len(corners)))[:, None]
     rows = np.flatnonzero(in_reach(corners, x, noise + sway))
     noise = noise[rows]
     near = corners[rows]
@@ -117,9 +119,9 @@ def star(corners: np.ndarray, x: np.ndarray, noise: Any, bends: Bends | None = N
     steepness = np.sqrt(geometry.squared_length(slopes))
     normals = slopes / steepness[..., None]
     heights = _heights(near, normals, x)
-    if bends is not None:
-        bent = bends.find(rows)[0]
-        barycentric[bent] = bends.barycentric(rows[bent], near[bent], x)
+    if geometry_map is not None:
+        bent = geometry_map.find(rows)[0]
+        barycentric[bent] = geometry_map.barycentric(rows[bent], near[bent], x)
         heights[bent] = barycentric[bent] / steepness[bent]
     return Star(rows, barycentric, normals, heights <= noise, heights, x).within(noise)
 
@@ -134,7 +136,7 @@ def _stars(layout: Layout, x: np.ndarray) -> tuple[Star, Star]:
     corners = layout.corners[: layout.owned]
     gaps = cell_gaps(layout)
     reach = np.abs(layout.box).max(axis=0)
-    near = star(corners, x, NEAR * reach.max() + gaps, layout.bends)
+    near = star(corners, x, NEAR * reach.max() + gaps, layout.geometry_map)
     # Neither a large coordinate along a facet nor a distant part of the mesh blurs the facet.
     sizes = np.minimum(np.abs(corners[near.rows]).max(axis=(1, 2))[:, None, None], reach)
     noise = np.linalg.norm(near.normals * geometry.round_off(sizes, 2 * layout.extent), axis=2)
@@ -158,7 +160,7 @@ def is_distinct(layout: Layout, x: np.ndarray) -> bool:
     """
     comm = layout.comm
     keys = layout.cells.keys
-    found = star(layout.corners[: layout.owned], x, noise_of(layout), layout.bends)
+    found = star(layout.corners[: layout.owned], x, noise_of(layout), layout.geometry_map)
     own = {frozenset(keys[row, ~on].tolist()) for row, on in zip(found.rows, found.active)}
     entities = set().union(*comm.allgather(own))
     if len(entities) != 1:
@@ -220,11 +222,11 @@ def _closest(layout: Layout, x: np.ndarray, slack: float) -> tuple[float, list[f
     The distance may be given as infinite if it exceeds the ``slack``.
     """
     corners = layout.corners[: layout.owned]
-    if layout.bends is None:
+    if layout.geometry_map is None:
         rows = np.flatnonzero(in_reach(corners, x, slack))
         points = nearest(corners[rows], x)
     else:
-        near = star(corners, x, slack, layout.bends)
+        near = star(corners, x, slack, layout.geometry_map)
         rows = near.rows
         shares = np.maximum(near.barycentric, 0)[:, None]
         points = layout.places(rows, shares / shares.sum(axis=2, keepdims=True))[:, 0]

@@ -58,7 +58,7 @@ def reshape_domain(layout: Layout, corners: np.ndarray) -> bool:
     if not anywhere(layout.comm, np.abs(moves) > axis_noise(layout) / layout.cell.dim):
         return False
     sides = border_sides(layout)
-    if layout.bends is not None:
+    if layout.geometry_map is not None:
         cells, facets = layout.split(sides[layout.sway(sides) > 0])
         of_curved = moves[cells[:, None], layout.cell.facets[facets]]
         if anywhere(layout.comm, np.abs(of_curved) > axis_noise(layout).max()):

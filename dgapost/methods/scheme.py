@@ -108,7 +108,7 @@ class Method:
         return asdict(self)
 
 
-class CutOff(Method):
+class HpMethod(Method):
     """A method whose ``degree`` is the top one. Each level says how much lower a cell's is."""
 
 
@@ -153,7 +153,7 @@ class Approximation:
     Attributes:
         u: Its symbol.
         traits: Those of its method.
-        cell_degree: The degree on a cell: a number, or a field if the method is cut off.
+        cell_degree: The degree on a cell: a number, or a field in an hp method.
         quadrature: The degree of the rule for integrals of the data.
         operator_quadrature: The same for integrals that hold only K, b, c and Robin coefficients.
     """
@@ -167,7 +167,7 @@ class Approximation:
         self.degree = element.embedded_subdegree
         self.u = self.symbols.field("u", element)
         self.cell_degree: Any = self.degree
-        if isinstance(method, CutOff):
+        if isinstance(method, HpMethod):
             self.cell_degree = self.symbols.field("cell degree")
         programs = [Program(terms, self.symbols.on_straight) for terms in self._integrands()]
         self.operator_quadrature, self.quadrature = self._degrees(*programs)
@@ -288,7 +288,7 @@ class Scheme(Approximation, ABC):
 
 def create_scheme(method: Method, model: Model) -> Scheme:
     """Apply a method to a problem, or refuse if it does not cover it."""
-    package = "dgapost.methods.variable" if isinstance(method, CutOff) else "dgapost.methods"
+    package = "dgapost.methods.hp" if isinstance(method, HpMethod) else "dgapost.methods"
     module = importlib.import_module(f"{package}.{method.family}")
-    name = ("Hp" if isinstance(method, CutOff) else "") + traits_of(method).scheme
+    name = ("Hp" if isinstance(method, HpMethod) else "") + traits_of(method).scheme
     return getattr(module, name)(method, model)

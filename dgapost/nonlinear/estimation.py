@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds.ball import Potential
+from dgapost.bounds.hypercircle import Potential
 from dgapost.errors import InputError, choice
 from dgapost.estimators import hypotheses
 from dgapost.estimators.estimate import Estimate, Estimator, Procedure, indicator_function
@@ -16,11 +16,11 @@ from dgapost.estimators.residual import LawResidual
 from dgapost.estimators.round_off import of_bound
 from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
+from dgapost.methods.hp.solving import with_degrees
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
-from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear import faults, sharp
 from dgapost.nonlinear.equation import EquationModel
-from dgapost.nonlinear.evidence import UNRESOLVED, MissedData, outweighing
+from dgapost.nonlinear.hidden_errors import UNRESOLVED, MissedData, outweighing
 from dgapost.nonlinear.missed import Inspector
 from dgapost.nonlinear.newton import LEFT
 from dgapost.nonlinear.scheme import Derived
@@ -125,9 +125,9 @@ class LawProcedure:
         seen = solution
         potential = None
         if isinstance(procedure, sharp.MonotoneSharp):
-            seen, ball = procedure.frozen(solution)
-            estimate = procedure.reusing(seen, ball)
-            potential = ball.potential
+            seen, hypercircle = procedure.frozen(solution)
+            estimate = procedure.reusing(seen, hypercircle)
+            potential = hypercircle.potential
         else:
             estimate = self._completed(procedure.estimate(solution), solution, missed)
         estimate = checked(estimate, procedure, seen)

@@ -143,7 +143,7 @@ class LawWriter:
         sides = boundary.rows(self.first)
         message = f"{self.goal.label}: at {{where}} it is periodic, which needs a linear Problem."
         centres = layout.side_corners(sides).mean(axis=1)
-        require(layout.comm, layout.on_seam[sides], centres, message)
+        require(layout.comm, layout.on_periodic_facet[sides], centres, message)
         self._require_finite_flow(sides)
         flows = [scheme.flux.dirichlet(g) for g, _ in scheme.law.dirichlet]
         flows += [scheme.flux.neumann(g) for g, _ in scheme.law.neumann]

@@ -10,8 +10,8 @@ import ufl
 from dgapost.calculus.program import Program
 from dgapost.forms.data import Expr
 from dgapost.forms.law import Law, entry
-from dgapost.nonlinear.evidence import Dual
 from dgapost.nonlinear.functionals import Functional, Term, Values, entry_program
+from dgapost.nonlinear.hidden_errors import Dual
 from dgapost.nonlinear.missed import whole_flux
 from dgapost.nonlinear.scheme import Derived
 from dgapost.problem.model import Level

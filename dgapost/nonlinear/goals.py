@@ -7,7 +7,7 @@ the residual R, and z_h the interpolant of z in the method's space,
     eta_T = -R(u_h; z - z_h on T)
 
 The value is J(u+). It is taken to err by at most ``SAFETY`` times the sizes of those terms, and
-of what the ``Evidence`` and the gap to a curve leave open, which both degrees miss alike.
+of what the ``HiddenErrors`` and the gap to a curve leave open, which both degrees miss alike.
 """
 
 from collections.abc import Mapping
@@ -30,7 +30,6 @@ from dgapost.methods import solvers
 from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import MAX_DEGREE, Method, Solution
 from dgapost.methods.solvers import Kept, Request
-from dgapost.nonlinear.evidence import Dual, Evidence, MissedData, outweighing, summed
 from dgapost.nonlinear.functionals import (
     Functional,
     LawWriter,
@@ -40,6 +39,7 @@ from dgapost.nonlinear.functionals import (
     evaluated,
 )
 from dgapost.nonlinear.gaps import gap_effect
+from dgapost.nonlinear.hidden_errors import Dual, HiddenErrors, MissedData, outweighing, summed
 from dgapost.nonlinear.hp_unknowns import truncated
 from dgapost.nonlinear.missed import UNSEEN, Inspector
 from dgapost.nonlinear.newton import split_options, without_tolerances
@@ -93,14 +93,14 @@ class _Compared:
         coarse: The one that has u_h.
         fine_residual: R(u+; .), as (owned cell, unknown). It is what Newton's method has left.
         coarse_residual: R(u_h; .).
-        evidence: What both degrees leave open.
+        hidden: What both degrees leave open.
     """
 
     fine: Level
     coarse: Level
     fine_residual: np.ndarray
     coarse_residual: np.ndarray
-    evidence: Evidence
+    hidden: HiddenErrors
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def _with_rivals(
 ) -> _Estimate:
     """Widen the estimate at a peak, on one side, by how far other cells may pass it. Collective.
 
-    ``rivals`` are the peak's own, with what the evidence adds. ``star`` holds the peak.
+    ``rivals`` are the peak's own, with the hidden errors. ``star`` holds the peak.
     """
     comm = level.comm
     rival = max(largest(comm, rivals), 0)
@@ -215,20 +215,20 @@ class WeightedResiduals:
         return max(values.size, largest(level.comm, np.abs(around)))
 
     def _peak(
-        self, goal: Functional, fine: Level, evidence: Evidence
+        self, goal: Functional, fine: Level, hidden: HiddenErrors
     ) -> tuple[extremes.Peak, np.ndarray]:
-        """Also return its rivals with what the evidence adds to them."""
+        """Also return its rivals with what the hidden errors add to them."""
         assert goal.peak is not None
         rich = self._rich
         sign = goal.peak.sign
         u, coarse = (entry(scheme.u, *goal.component) for scheme in (rich, self._scheme))
         programs = extremes.height_programs(fine, goal.component, u, abs(u - coarse), sign)
         peak = extremes.highest(fine, programs, rich.degree, goal.peak)
-        rise = evidence.rise(rich.law.components.index(goal.component), sign, peak.height)
+        rise = hidden.rise(rich.law.components.index(goal.component), sign, peak.height)
         return peak, peak.lifted(SAFETY * rise).rivals
 
     def _left_open(
-        self, goal: Functional, fine: Level, evidence: Evidence, values: Values, z: np.ndarray
+        self, goal: Functional, fine: Level, hidden: HiddenErrors, values: Values, z: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """Return what the quadrature misses of a goal's own weight, which is known.
 
@@ -242,9 +242,9 @@ class WeightedResiduals:
         for term in goal.terms if goal.outflow else ():
             data[term.rows(fine), index] = 1 / values.extent
         dual = Dual(z, self._detail(z), data)
-        signed, unsure = evidence.effect(dual)
+        signed, unsure = hidden.effect(dual)
         unsure += gap_effect(rich, fine, goal, values, dual)
-        heights = evidence.heights(index)
+        heights = hidden.heights(index)
         unsure[values.star] += heights[values.star] / (total(fine.comm, len(values.star)) or 1)
         error = heights + self._detail(fine.values[rich.u][: layout.owned])[:, index]
         u = entry_program(rich, goal.component)
@@ -290,7 +290,7 @@ class WeightedResiduals:
         half = SAFETY * (total(comm, shares) + abs(remainder)) + abs(unsolved) + round_off
         shares *= half / (total(comm, shares) or 1)
 
-        correction, left_open = self._left_open(goal, fine, both.evidence, values, adjoint)
+        correction, left_open = self._left_open(goal, fine, both.hidden, values, adjoint)
         return _Estimate(value + correction, half, shares, SAFETY * left_open, round_off)
 
     def _interval(
@@ -299,7 +299,7 @@ class WeightedResiduals:
         """Also flag the cells that are not resolved."""
         fine = both.fine
         if goal.peak is not None:
-            peak, rivals = self._peak(goal, fine, both.evidence)
+            peak, rivals = self._peak(goal, fine, both.hidden)
             goal = replace(goal, point=peak.at, seen=goal.peak.sign * peak.height)
         values = evaluated(self._rich, goal, fine, both.coarse)
         estimate = self._estimate(goal, values, both, request)
@@ -348,10 +348,10 @@ class WeightedResiduals:
         fine = rich.solve(level, request.starting(start[: level.layout.owned]), target).level
         lower = fine.given({rich.u: start})
         residuals = [rich.residual(each) for each in (fine, lower)]
-        evidence = Evidence(self._inspector, rich, fine)
-        both = _Compared(fine, lower, residuals[0], residuals[1], evidence)
+        hidden = HiddenErrors(self._inspector, rich, fine)
+        both = _Compared(fine, lower, residuals[0], residuals[1], hidden)
         coarse, notes = self._too_coarse(fine, start)
-        estimated = Estimated({}, {}, evidence.missed, coarse)
+        estimated = Estimated({}, {}, hidden.missed, coarse)
         with Kept() as kept:
             linear = Request(split_options(request.options)[1], direct=request.direct, kept=kept)
             for key, goal in self._goals.items():

@@ -18,10 +18,10 @@ from dgapost.contact import matrices as contact
 from dgapost.methods.blocks import BlockMatrix
 from dgapost.methods.discontinuous import downwind
 from dgapost.methods.hierarchy import mapped_dofs
+from dgapost.methods.hp import cycles, solving, spaces
+from dgapost.methods.hp.panels import PanelMatrix
+from dgapost.methods.hp.tensors import Blocks
 from dgapost.methods.system import Multigrid, System
-from dgapost.methods.variable import cycles, solving, spaces
-from dgapost.methods.variable.panels import PanelMatrix
-from dgapost.methods.variable.tensors import Blocks
 from dgapost.nonlinear.unknowns import Unknowns
 from dgapost.problem.model import Level
 
@@ -34,10 +34,10 @@ def _modes_at_nodes(scheme: Any) -> np.ndarray:
 
 def truncated(scheme: Any, level: Level, values: np.ndarray) -> np.ndarray:
     """Project values (owned cell, node, *shape) onto the polynomials of each cell's own degree."""
-    if level.cut_off is None:
+    if level.degree_deficit is None:
         return values
     table = _modes_at_nodes(scheme)
-    sizes = modes.counts(level.cell.dim)[scheme.degree - level.cut_off[: len(values)]]
+    sizes = modes.counts(level.cell.dim)[scheme.degree - level.degree_deficit[: len(values)]]
     coefficients = mapped_dofs(np.linalg.inv(table), values)
     coefficients[np.arange(len(table)) >= sizes[:, None]] = 0
     return mapped_dofs(table, coefficients)

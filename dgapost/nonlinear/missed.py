@@ -17,8 +17,8 @@ from dgapost.calculus.program import Program
 from dgapost.calculus.rules import cell_rule
 from dgapost.contact.indicators import contact_jumps
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.forms.data import Expr
 from dgapost.methods.scheme import Scheme
@@ -246,9 +246,9 @@ class Inspector:
 
         columns = []
         for output in range(count):
-            stand_in = enclosure.stand_in(output, degree)
-            deviation = stand_in.deviation
-            moments = stand_in.coefficients - seen[:, output]
+            approximant = enclosure.approximant(output, degree)
+            deviation = approximant.deviation
+            moments = approximant.coefficients - seen[:, output]
             shift = np.linalg.norm(moments, axis=1)
             columns.append(
                 {
@@ -257,7 +257,7 @@ class Inspector:
                     "mean": deviation.mean + deviation.pole + shift,
                     "rms": deviation.rms + deviation.pole + shift,
                     "largest": deviation.largest + deviation.pole + shift,
-                    "size": np.linalg.norm(stand_in.coefficients, axis=1),
+                    "size": np.linalg.norm(approximant.coefficients, axis=1),
                     "low": enclosure.low(output),
                     "high": enclosure.high(output),
                 }

@@ -20,10 +20,10 @@ from dgapost.forms.facets import TINY
 from dgapost.forms.law import Law, derivatives, entry, substituted
 from dgapost.forms.law_terms import law_pde
 from dgapost.forms.terms import PDE
+from dgapost.methods.hp.solving import with_degrees
 from dgapost.methods.nodes import DirichletNodes, dirichlet_nodes
-from dgapost.methods.scheme import CutOff, Method, Scheme, Solution, traits_of
+from dgapost.methods.scheme import HpMethod, Method, Scheme, Solution, traits_of
 from dgapost.methods.solvers import Report, Request
-from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear import faults
 from dgapost.nonlinear.affine import solve_affine, switches
 from dgapost.nonlinear.diffusions import Diffusions
@@ -215,7 +215,9 @@ class Derived(Scheme):
 
     def _unknowns(self, level: Level) -> Unknowns:
         """Return those on the scheme's own level. Collective."""
-        varies = isinstance(self.method, CutOff) and anywhere(level.comm, level.cut_off != 0)
+        varies = isinstance(self.method, HpMethod) and anywhere(
+            level.comm, level.degree_deficit != 0
+        )
         if self.traits.continuous:
             return (HpContinuous if varies else Continuous)(self, level)
         return (HpDiscontinuous if varies else Discontinuous)(self, level)

@@ -1,7 +1,7 @@
 """``sharp`` for a problem that is linear but for loads that fall as u rises.
 
-Such a load only adds to the energy. So the ball of the linear problem whose loads are taken at the
-potential holds the nonlinear solution too. docs/mathematics.md has the proof.
+Such a load only adds to the energy. So the hypercircle of the linear problem whose loads are taken
+at the potential holds the nonlinear solution too. docs/mathematics.md has the proof.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds.ball import Ball, ball_around, sweeps_of
+from dgapost.bounds.hypercircle import Hypercircle, hypercircle_around, stopping_rules
 from dgapost.bounds.lifting import lift
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.bounds.premises.monotone import apart, falls
@@ -19,13 +19,13 @@ from dgapost.estimators.estimate import Estimator
 from dgapost.forms.data import Data, Expr
 from dgapost.forms.law import derivatives, substituted
 from dgapost.methods.hierarchy import nodal_table
+from dgapost.methods.hp.solving import with_degrees
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
-from dgapost.methods.variable.solving import with_degrees
 from dgapost.nonlinear.model import NonlinearModel
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import holds
-from dgapost.reconstruction.pairs import Pair, unmet_need
+from dgapost.reconstruction.potential_and_flux import Reconstruction, unmet_need
 
 
 def as_loads(model: NonlinearModel) -> Data:
@@ -107,8 +107,10 @@ class MonotoneSharp(sharp.Sharp):
         )
         self._u = u
         self._tangent = create_scheme(method, tangent)
-        self._first_pair = Pair(self._tangent, tangent.data)
-        self._s = symbols.field("frozen potential", symbols.element(self._first_pair.degree))
+        self._first_reconstruction = Reconstruction(self._tangent, tangent.data)
+        self._s = symbols.field(
+            "frozen potential", symbols.element(self._first_reconstruction.degree)
+        )
         self._lifting = symbols.field("frozen lifting", symbols.element(1))
         frozen = model.linear(
             lambda term: substituted(term, unknown, self._s + self._lifting), data
@@ -127,27 +129,31 @@ class MonotoneSharp(sharp.Sharp):
     def potential(self, solution: Solution) -> tuple[np.ndarray, DirichletNodes]:
         """Return s on the local cells. Any that has the Dirichlet data at its nodes would do."""
         model = self._tangent.model
-        pair = self._first_pair
+        reconstruction = self._first_reconstruction
         level = solution.level.branch(model)
         level = model.survey_energy(model.survey_diffusion(level))
-        level, nodes = pair.potential(self._as(self._tangent, level, solution), sweeps_of(pair)[0])
-        return level.values[pair.u], nodes
+        level, nodes = reconstruction.potential(
+            self._as(self._tangent, level, solution), stopping_rules(reconstruction)[0]
+        )
+        return level.values[reconstruction.u], nodes
 
-    def frozen(self, solution: Solution) -> tuple[Solution, Ball]:
-        """Return the solution as one of the linear problem, and the ball. Collective.
+    def frozen(self, solution: Solution) -> tuple[Solution, Hypercircle]:
+        """Return the solution as one of the linear problem, and the hypercircle. Collective.
 
         The loads are taken at s + w, where only a bound is known of the lifting w.
         """
         model = self.scheme.model
-        pair = self.pair
+        reconstruction = self.reconstruction
         s, nodes = self.potential(solution)
         level = solution.level.branch(model)
-        table = nodal_table(pair.u.ufl_element(), self._s.ufl_element())
+        table = nodal_table(reconstruction.u.ufl_element(), self._s.ufl_element())
         none = np.zeros((level.layout.count, level.cell.dim + 1))
         level = level.given({self._s: s @ table.T, self._lifting: none})
-        potentials = {pair.u: s, pair.averaged: s}
-        w = lift(level.given(potentials), model.enclose_dirichlet(level), pair.u)
+        potentials = {reconstruction.u: s, reconstruction.averaged: s}
+        w = lift(level.given(potentials), model.enclose_dirichlet(level), reconstruction.u)
         level = replace(level, uncertain={**level.uncertain, self._lifting: (w.largest,)})
         start = self._as(self.scheme, model.enclose(level), solution)
-        level = start.level.branch(pair.model).given(potentials)
-        return start, ball_around(pair, start, premises_of(start.level), level, nodes)
+        level = start.level.branch(reconstruction.model).given(potentials)
+        return start, hypercircle_around(
+            reconstruction, start, premises_of(start.level), level, nodes
+        )

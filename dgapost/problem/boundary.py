@@ -216,8 +216,10 @@ class Boundary:
         labels = layout.facet_labels.ravel()
         inside = layout.interior_sides
         inside = inside[labels[inside] > 0]
-        if layout.outline.seams:  # Each side of a seam has its own label.
-            inside = np.union1d(inside, np.flatnonzero(layout.on_seam[: layout.neighbours.size]))
+        if layout.outline.periodic_pairs:  # Each periodic side has its own label.
+            inside = np.union1d(
+                inside, np.flatnonzero(layout.on_periodic_facet[: layout.neighbours.size])
+            )
         if not self.contacts and not anywhere(layout.comm, len(inside) > 0):
             return layout
         inner, outer = (
@@ -231,9 +233,9 @@ class Boundary:
                 continue
             with naming("boundary"):
                 held = layout.outline.boundaries.find(name).labels
-            if layout.outline.seams and not inner.isdisjoint(held):
+            if layout.outline.periodic_pairs and not inner.isdisjoint(held):
                 message = f"boundary.{name}: at {{where}} it is periodic too. Keep one condition."
-                _refuse(layout, inside[layout.on_seam[inside]], held, message)
+                _refuse(layout, inside[layout.on_periodic_facet[inside]], held, message)
             if isinstance(stated, Contact):
                 if not outer.isdisjoint(held):
                     _refuse(layout, layout.boundary_sides, held, f"boundary.{name}: {_OUTSIDE}")

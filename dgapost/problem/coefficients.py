@@ -156,7 +156,7 @@ class Coefficients:
         self.unknown = unknown
         self._first: Layout | None = first
         self._comm = first.comm
-        self._curved = first.bends is not None
+        self._curved = first.geometry_map is not None
         self._setters: list[Callable[[Any], Any]] = []
         self._carried: dict[Any, Any] = {}
         self._probes = probes(first)

@@ -140,7 +140,7 @@ class Compatibility:
         """Tell whether algebra shows the data to be those of ``exact``, where that is smooth."""
         data = self._physical
         tape = self._tracer.tape
-        plain = not (data.interfaces or data.contacts or level.layout.outline.seams)
+        plain = not (data.interfaces or data.contacts or level.layout.outline.periodic_pairs)
         if data.exact is None or data.source_field is not None or not plain:
             return False
         if data.velocity is not None:

@@ -30,7 +30,7 @@ from dgapost.problem.compatibility import Compatibility
 from dgapost.problem.fields import read_fields
 from dgapost.problem.floating import Floating
 from dgapost.problem.neighbourhood import Neighbourhoods
-from dgapost.problem.periodic import require_alike_on_seams
+from dgapost.problem.periodic import require_alike_on_periodic_sides
 from dgapost.problem.poles import find_pole
 from dgapost.problem.rewrite import may_jump, one_sided
 from dgapost.problem.sources import (
@@ -66,7 +66,7 @@ class Level(Frame):
         implausible: Whether that leaves a real chance that it has none.
         misfit: The strain of taking grids to follow facets, and functions' cells for affine.
         premises: What is proven of the data, if the model encloses them.
-        cut_off: How far each local cell's degree lies below the top one, if the degrees differ.
+        degree_deficit: How far each local cell's degree lies below the top one, in an hp space.
     """
 
     geometry: Geometry
@@ -81,7 +81,7 @@ class Level(Frame):
     implausible: bool = False
     misfit: float = 0
     premises: Any = None
-    cut_off: np.ndarray | None = None
+    degree_deficit: np.ndarray | None = None
 
     @property
     def spectrum(self) -> survey.Spectrum:
@@ -172,7 +172,7 @@ class Model:
         }
         self._first: Level | None = None
         first = self.place(domain)
-        require_alike_on_seams(layout)
+        require_alike_on_periodic_sides(layout)
         if not self._diffuses(first):
             self._state(replace(self.physical, diffusive=False))
         contact.require_meaning(self.data)

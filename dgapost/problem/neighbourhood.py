@@ -148,8 +148,10 @@ class Neighbourhoods:
         """Return the cells at a point, with the point's coordinates in their straight versions."""
         layout = self._level.layout
         corners = layout.corners[: layout.owned]
-        around = locate.star(corners, x, self._noise, layout.bends if self._plain_formula else None)
-        if layout.bends is None:
+        around = locate.star(
+            corners, x, self._noise, layout.geometry_map if self._plain_formula else None
+        )
+        if layout.geometry_map is None:
             return around
         shares = pull_back(layout.cell, corners[around.rows], np.tile(x, (len(around.rows), 1, 1)))[
             :, 0
@@ -168,7 +170,7 @@ class Neighbourhoods:
             if given.kind == "field" and given.source not in self._foreign and given.degree == 0:
                 values = level.values[given.source][:, 0]
                 differs |= values[layout.neighbours] != values[: layout.owned, None]
-        apart = layout.on_seam[owned]
+        apart = layout.on_periodic_facet[owned]
         sides = np.flatnonzero(outer | differs.ravel() | apart)
         corners = layout.side_corners(sides)
         height = np.einsum("si,si->s", corners[:, 0] - x, layout.normals[sides])

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bends import lattice
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import create_function, describe, set_cell_dofs
 from dgapost.errors import InputError, naming
 from dgapost.geometry.weight import weight_of
+from dgapost.geometry_map import lattice
 from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
 from dgapost.mesh.groups import Group
@@ -85,10 +85,10 @@ def _require_nothing_else(problem: Problem, outline: Outline, requests: list[Req
 
 def _require_same(outline: Outline, requests: list[Request]) -> None:
     """Refuse a domain that an earlier run joined in another way."""
-    if {_sides(s.one, s.other) for s in outline.seams} != {
+    if {_sides(s.one, s.other) for s in outline.periodic_pairs} != {
         _sides(r.one, r.other) for r in requests
     }:
-        pairs = ", ".join(f"'{s.one.title}' to '{s.other.title}'" for s in outline.seams)
+        pairs = ", ".join(f"'{s.one.title}' to '{s.other.title}'" for s in outline.periodic_pairs)
         raise InputError(
             f"boundary: the domain comes from a run that joined {pairs}, and stays so. Give "
             "the same periodic conditions, or start from the first mesh."
@@ -103,18 +103,18 @@ def _require_no_boundary(layout: Layout) -> None:
     assign(layout.outline.boundaries, "boundary", [], labels, where, layout)
 
 
-def require_alike_on_seams(layout: Layout) -> None:
+def require_alike_on_periodic_sides(layout: Layout) -> None:
     """Refuse periodic sides whose facets are curved in different ways. Collective."""
-    if layout.bends is None or not layout.outline.seams:
+    if layout.geometry_map is None or not layout.outline.periodic_pairs:
         return
-    sides = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
-    own = lattice(layout.cell.dim - 1, layout.bends.basis.degree + 1)
+    sides = np.flatnonzero(layout.on_periodic_facet[: layout.neighbours.size])
+    own = lattice(layout.cell.dim - 1, layout.geometry_map.basis.degree + 1)
     shifts = []
     for cells, facets in map(layout.split, (sides, layout.twin[sides])):
         vertices = layout.cell.facets[facets]
         order = np.argsort(layout.vertex_numbers[cells[:, None], vertices], axis=1)
         ends = np.eye(layout.cell.dim + 1)[np.take_along_axis(vertices, order, axis=1)]
-        shifts.append(layout.bends.shifts(cells, own @ ends))
+        shifts.append(layout.geometry_map.shifts(cells, own @ ends))
     allowed = max(1e-9, 4 * layout.outline.file.round_off) * largest(
         layout.comm, np.abs(layout.corners)
     )
@@ -139,15 +139,17 @@ def joined(problem: Problem, domain: Domain) -> tuple[Problem, Domain]:
         return problem, domain
     outline = layout_of(domain).outline
     boundary = problem.boundary
-    if not isinstance(boundary, Mapping) or (outline.seams and isinstance(boundary, _Others)):
+    if not isinstance(boundary, Mapping) or (
+        outline.periodic_pairs and isinstance(boundary, _Others)
+    ):
         return problem, domain
     requests = _requests(boundary, outline)
-    if outline.seams:
+    if outline.periodic_pairs:
         _require_same(outline, requests)
     if not requests:
         return problem, domain
     _require_nothing_else(problem, outline, requests)
-    if not outline.seams:
+    if not outline.periodic_pairs:
         domain = glue(domain, requests)
     others = _Others({name: c for name, c in boundary.items() if not isinstance(c, Periodic)})
     if not others:  # An empty table would stand for Dirichlet data.

@@ -96,7 +96,9 @@ def place_sources(
             )
         pieces = layout.cells.piece[cells.rows]
         piece = int(largest(level.comm, pieces * 1.0))
-        if not (anywhere(level.comm, layout.on_seam[sides]) or locate.is_distinct(layout, x)):
+        if not (
+            anywhere(level.comm, layout.on_periodic_facet[sides]) or locate.is_distinct(layout, x)
+        ):
             raise InputError(
                 f"{key}.at: {place(x)} lies too near a vertex, an edge or a wall to tell whether "
                 "it is on it. Give it the very coordinates, or move it further away."

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bends import lattice
 from dgapost.errors import place
 from dgapost.geometry.gaps import Gaps
+from dgapost.geometry_map import lattice
 from dgapost.mesh import locate
 from dgapost.mesh.domain import Layout
 from dgapost.parallel import anywhere
@@ -46,11 +46,13 @@ def curved_walls(
     sides = sides[curved]
     sway = sway[curved]
     beyond = beyond[curved]
-    if layout.bends is None or layout.cell.dim != 2 or not closely:
+    if layout.geometry_map is None or layout.cell.dim != 2 or not closely:
         return curved, (layout.side_corners(sides), sway + beyond)
     cells, facets = layout.split(sides)
     points = layout.places(cells, lattice(1, _STEPS) @ np.eye(3)[layout.cell.facets[facets]])
-    radius = (layout.side_area(sides) + layout.bends.steepness(cells)) / (2 * _STEPS) + beyond
+    radius = (layout.side_area(sides) + layout.geometry_map.steepness(cells)) / (
+        2 * _STEPS
+    ) + beyond
     return curved, (points.reshape(-1, 1, 2), radius.repeat(_STEPS + 1))
 
 

@@ -43,8 +43,11 @@ def described(given: Mapping[Any, Any], outline: Outline, on_axis: bool) -> list
     for name, stated in given.items():
         labels = None if name == rest else list(outline.boundaries.find(name).labels)
         descriptions.append(entry(name, type(stated).__name__.lower(), _text(stated), labels))
-    for seam in outline.seams:
-        for side, partner in ((seam.one, seam.other), (seam.other, seam.one)):
+    for periodic_pair in outline.periodic_pairs:
+        for side, partner in (
+            (periodic_pair.one, periodic_pair.other),
+            (periodic_pair.other, periodic_pair.one),
+        ):
             descriptions.append(
                 entry(side.title, "periodic", f"joined to {partner.title}", [*side.labels])
             )

@@ -1,4 +1,4 @@
-"""An exact solve in the continuous space of degree 1, for sweeps that make slow progress.
+"""An exact solve in the continuous space of degree 1, for CG steps that make slow progress.
 
 Where K jumps on a graded mesh, the diagonal leaves errors that spread over many cells.
 """
@@ -12,7 +12,7 @@ from dgapost.calculus.frame import node_sums
 from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.system import System, factorisation
 from dgapost.problem.model import Level
-from dgapost.reconstruction.sweeps import Energy, Term
+from dgapost.reconstruction.conjugate_gradients import Energy, Term
 
 CELLS = 200_000
 """The most cells on which the factorisation is cheap beside the level's own solve."""

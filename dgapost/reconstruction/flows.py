@@ -125,11 +125,11 @@ def find_flows(solution: Solution) -> Flows:
         program = scheme.model.program(key, outflow)
         (flows[sides],) = gather([p.integral(p.run(program)[0])] for p in batches)
         covered[sides] = 1
-    if layout.outline.seams and scheme.traits.polynomial:
-        seam = np.flatnonzero(layout.on_seam[: len(flows)])
-        program = scheme.symbols.program("seam outflow", lambda: [_across(scheme)])
-        flows[seam] = level.over_facets(program, scheme.quadrature, seam)[0]
-        covered[seam] = 1
+    if layout.outline.periodic_pairs and scheme.traits.polynomial:
+        periodic = np.flatnonzero(layout.on_periodic_facet[: len(flows)])
+        program = scheme.symbols.program("periodic outflow", lambda: [_across(scheme)])
+        flows[periodic] = level.over_facets(program, scheme.quadrature, periodic)[0]
+        covered[periodic] = 1
     if scheme.traits.continuous:
         flows[level.sides[DIRICHLET]] += _galerkin_defects(solution)
     groups = layout.outline.boundaries

@@ -28,7 +28,7 @@ from dgapost.methods.system import System
 from dgapost.problem.model import Level
 from dgapost.reconstruction import revolution, robin
 from dgapost.reconstruction.coarse import Coarse, affordable
-from dgapost.reconstruction.sweeps import Energy, Sweeps, Term
+from dgapost.reconstruction.conjugate_gradients import Energy, StoppingRule, Term
 
 
 def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def _residual(scheme: Approximation, level: Level) -> np.ndarray:
 
 
 def potential_step(
-    scheme: Approximation, level: Level, fixed: np.ndarray, sweeps: Sweeps
+    scheme: Approximation, level: Level, fixed: np.ndarray, stopping: StoppingRule
 ) -> np.ndarray:
     """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
     element = scheme.u.ufl_element()
@@ -131,11 +131,11 @@ def potential_step(
     load = energy.assemble([moments])
     jumps.add_residual(load)
     with jumps.preconditioner(energy, fixed) as precondition:
-        return energy.descend(load, precondition, sweeps)
+        return energy.descend(load, precondition, stopping)
 
 
 def error_parts(
-    scheme: Approximation, level: Level, start: Any, fixed: np.ndarray, sweeps: Sweeps
+    scheme: Approximation, level: Level, start: Any, fixed: np.ndarray, stopping: StoppingRule
 ) -> list[np.ndarray]:
     """Return continuous functions near the errors of ``start`` and of ``scheme.u``. Collective.
 
@@ -156,7 +156,7 @@ def error_parts(
     loads = load + energy.assemble(parts), load
     with System(level.comm, level.cell.dim, symmetric=True) as system:
         step = Coarse(system, level, energy, terms[0], fixed).step if affordable(level) else None
-        return [energy.lower(load, fixed, sweeps, step)[dofs.T] for load in loads]
+        return [energy.lower(load, fixed, stopping, step)[dofs.T] for load in loads]
 
 
 def _natural_unknowns(
@@ -191,7 +191,7 @@ def _normal_curls(
 
 
 def flux_correction(
-    scheme: Approximation, level: Level, flux: Any, misfit: Program, sweeps: Sweeps
+    scheme: Approximation, level: Level, flux: Any, misfit: Program, stopping: StoppingRule
 ) -> np.ndarray:
     """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 flux.
 
@@ -255,7 +255,7 @@ def flux_correction(
     ]
     energy = Energy(space, [*terms, *(term for term, _ in on_sides)])
     load = energy.assemble([*parts, *(part for _, part in on_sides)])
-    stream = energy.lower(load, _natural_unknowns(scheme, level, space, stiff), sweeps)
+    stream = energy.lower(load, _natural_unknowns(scheme, level, space, stiff), stopping)
     for (rows, table, _), term in zip(groups, terms):
         moments[..., rows] = table @ stream[term.dofs]
     at_nodes = Rule(nodal.basix_element.points).table(basis)[0]

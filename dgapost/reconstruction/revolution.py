@@ -1,4 +1,4 @@
-"""Fluxes and sweeps for a body of revolution, whose energy has the weight w = 2 pi r.
+"""Fluxes and CG steps for a body of revolution, whose energy has the weight w = 2 pi r.
 
 A flux has a finite energy only if it vanishes on the axis. So a field t in RT_l gives way to
 w tau, where tau is the field in RT_l for which w tau has the moments of t. Then w tau lies in
@@ -21,8 +21,8 @@ from dgapost.enclosure import polynomials
 from dgapost.forms.data import Data
 from dgapost.mesh import geometry
 from dgapost.mesh.reference import Reference
+from dgapost.reconstruction.conjugate_gradients import Term
 from dgapost.reconstruction.raviart_thomas import conforming_element, flux_symbol
-from dgapost.reconstruction.sweeps import Term
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from dgapost.forms.data import Condition
 from dgapost.methods.scheme import Approximation
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
+from dgapost.reconstruction.conjugate_gradients import DenseTerm
 from dgapost.reconstruction.raviart_thomas import Moments
-from dgapost.reconstruction.sweeps import DenseTerm
 
 STIFF = 10.0
 """The coefficient, over the conductance K / h_T of its cell, from which the flux is set free."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dgapost.bends import Bends, lattice
+from dgapost.geometry_map import GeometryMap, lattice
 
 Heights = Callable[[np.ndarray], np.ndarray]
 
@@ -53,14 +53,14 @@ class Curving:
         box: The least and the largest coordinates, as (end, axis).
     """
 
-    def __init__(self, bends: Bends, corners: np.ndarray) -> None:
-        self._bends = bends
+    def __init__(self, geometry_map: GeometryMap, corners: np.ndarray) -> None:
+        self._geometry_map = geometry_map
         self._corners = corners
         self._dim = corners.shape[2]
-        batches = np.array_split(bends.cells, 1 + len(bends.cells) // _BATCH)
+        batches = np.array_split(geometry_map.cells, 1 + len(geometry_map.cells) // _BATCH)
         size = np.ptp(corners, axis=(0, 1))
         bulges, reaches = map(np.concatenate, zip(*(self._survey(c, size) for c in batches)))
-        straight = np.delete(corners, bends.cells, axis=0).reshape(-1, self._dim)
+        straight = np.delete(corners, geometry_map.cells, axis=0).reshape(-1, self._dim)
         points = np.concatenate([straight, self._outermost(reaches)])
         self.box = np.array([points.min(axis=0), points.max(axis=0)])
         # A halving leaves a quarter of a bulge, and makes four triangles of one.
@@ -73,7 +73,7 @@ class Curving:
     def _survey(self, cells: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far each entity is from flat, and how far each cell goes each way."""
         hats = lattice(self._dim, _SURVEY)
-        x = self._bends.places(cells, self._corners[cells], hats)
+        x = self._geometry_map.places(cells, self._corners[cells], hats)
         distances = np.linalg.norm((x - hats @ x[:, hats.argmax(axis=0)]) / size, axis=2)
         within = (_entities(hats) & ~entity == 0 for entity in range(2 << self._dim))
         bulges = [distances[:, points].max(axis=1, initial=0) for points in within]
@@ -83,12 +83,12 @@ class Curving:
         """Close in on the furthest point of the cells that go furthest each way."""
         best = np.argsort(-reaches, axis=0)[:_CANDIDATES]
         hats = lattice(self._dim, _SURVEY)
-        cells = self._bends.cells[best.ravel()]
+        cells = self._geometry_map.cells[best.ravel()]
         ways = np.indices(best.shape)[1].ravel()
         rows = np.arange(len(cells))
         points = np.broadcast_to(hats, (len(cells), *hats.shape))
         for _ in range(_SEARCH_STEPS):
-            x = self._bends.places(cells, self._corners[cells], points)
+            x = self._geometry_map.places(cells, self._corners[cells], points)
             at = rows, np.concatenate([-x, x], axis=2)[rows, :, ways].argmax(axis=1)
             points = _SHRINK * points + (1 - _SHRINK) * points[at][:, None]
         return x[at]
@@ -97,22 +97,24 @@ class Curving:
         """Return the shifts at reference points, which all cells may share."""
         hats = _hats(reference)
         moves = np.zeros((len(cells), *reference.shape[-2:]))
-        curved = np.flatnonzero(np.isin(cells, self._bends.cells))
+        curved = np.flatnonzero(np.isin(cells, self._geometry_map.cells))
         for rows in np.array_split(curved, 1 + len(curved) // _BATCH):
-            moves[rows] = self._bends.shifts(cells[rows], hats if hats.ndim == 2 else hats[rows])
+            moves[rows] = self._geometry_map.shifts(
+                cells[rows], hats if hats.ndim == 2 else hats[rows]
+            )
         return moves
 
     def sway(self) -> np.ndarray:
         """Bound the shift on each cell."""
-        return self._bends.sway(np.arange(len(self._corners)))
+        return self._geometry_map.sway(np.arange(len(self._corners)))
 
     def flatten(
         self, cells: np.ndarray, reference: np.ndarray, heights: Heights | None
     ) -> list[np.ndarray]:
         """Do what ``Fields.flatten`` does, for the entities with these reference corners."""
-        curved = np.isin(cells, self._bends.cells)
+        curved = np.isin(cells, self._geometry_map.cells)
         rows = np.arange(len(cells))
-        own = np.searchsorted(self._bends.cells, cells) * curved
+        own = np.searchsorted(self._geometry_map.cells, cells) * curved
         wanted = self._halvings[own, _entities(_hats(reference).sum(axis=1))] * curved
         points = np.concatenate([reference, self.shifts(cells, reference)], axis=2)
         parts = []
@@ -138,7 +140,7 @@ class Curving:
         middles = points[:, edges].mean(axis=2)
         reference = middles[..., : self._dim]
         bent = self._halvings[own[:, None], _entities(_hats(reference))] > done
-        middles[bent, self._dim :] = self.shifts(self._bends.cells[own], reference)[bent]
+        middles[bent, self._dim :] = self.shifts(self._geometry_map.cells[own], reference)[bent]
         names = [f"{n}{n}" for n in range(count)] + [f"{a}{b}" for a, b in edges]
         halves = [list(map(names.index, half.split())) for half in _HALVED[count].split(",")]
         return np.concatenate([points, middles], axis=1)[:, halves]

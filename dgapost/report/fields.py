@@ -39,8 +39,12 @@ class Fields:
         self.dim = self.corners.shape[2]
         self.element = self.index["functions"]["solution"]
         self.name = "|u|" if self.element["shape"] else "u"
-        bends = checkpoint.bends()
-        self.curving = Curving(bends, self.corners) if bends and len(bends.cells) else None
+        geometry_map = checkpoint.geometry_map()
+        self.curving = (
+            Curving(geometry_map, self.corners)
+            if geometry_map and len(geometry_map.cells)
+            else None
+        )
 
     @property
     def indicators(self) -> np.ndarray:

@@ -18,7 +18,7 @@ def _outline(index: dict[str, Any]) -> dict[str, Any]:
         key: {"kind": kind, "members": [_group(*group) for group in index[key]]}
         for key, kind in (("regions", "region"), ("boundaries", "boundary"))
     }
-    seams = [
+    periodic_pairs = [
         {"one": _group(*one), "other": _group(*other), "shift": shift}
         for one, other, shift in index.get("seams", ())
     ]
@@ -28,7 +28,7 @@ def _outline(index: dict[str, Any]) -> dict[str, Any]:
         "cell": index["cell"],
         "notes": notes,
         "stated_curves": index["curves"],
-        "seams": seams,
+        "seams": periodic_pairs,
         "changes": [
             change
             for change, opening in _OPENINGS.items()

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bends import Bends
 from dgapost.errors import InputError, naming
+from dgapost.geometry_map import GeometryMap
 from dgapost.store.migration import upgraded
 
 RESULT_FORMAT = 1
@@ -99,7 +99,7 @@ class Checkpoint:
         parts = parts or [{k: np.zeros((0, *s), t) for k, (t, s) in self.index["arrays"].items()}]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def bends(self) -> Bends | None:
+    def geometry_map(self) -> GeometryMap | None:
         """Return the curved ones among the cells of all pieces; None if the map was not saved."""
         if not self.index.get("bends"):
             return None
@@ -112,7 +112,7 @@ class Checkpoint:
                 cells.append(start + file["bent_cells"])
                 coefficients.append(file["bends"])
             start += count
-        return Bends(np.concatenate(cells), np.concatenate(coefficients))
+        return GeometryMap(np.concatenate(cells), np.concatenate(coefficients))
 
     def outline_array(self, entry: Any) -> np.ndarray:
         """Return an array of the outline. Format 1 lists it, and an empty one is described."""

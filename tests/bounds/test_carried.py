@@ -33,7 +33,7 @@ NORMS = {
     "exact solution, poor balance": Case(f=2, right=FREE, u="2*x - x^2"),
     "exact solution, poor ends": Case(left=1, right=1, u=1, s="x", t=-1),
     "exact solution, loose energy": Case(
-        K=f"3*{ONE}", right=(0, 3), u="x", s="x/2", t=-3, stand_ins={"equation.diffusion": 1.2}
+        K=f"3*{ONE}", right=(0, 3), u="x", s="x/2", t=-3, approximants={"equation.diffusion": 1.2}
     ),
     # What the fluxes leave of the load.
     "oscillation": Case(f=ODD, right=FREE),
@@ -47,24 +47,24 @@ NORMS = {
     "flux through a Neumann end": Case(right=FREE, u="x", s="x", t=-1, cells=16),
     "reaction of the solution": Case(K=1e-6, c=1, u=1, s=1, left=FREE, right=FREE),
     "divergence of the flux": Case(u="x - x^2", s="x - x^2", t=ODD, cells=8),
-    # What the stand-ins miss.
-    "missed source": Case(f=f"({ODD})*{ONE}", right=FREE, stand_ins={"equation.source": 0}),
+    # What the approximants miss.
+    "missed source": Case(f=f"({ODD})*{ONE}", right=FREE, approximants={"equation.source": 0}),
     "missed source by reaction": Case(
-        K=1e-6, c=1, f=ONE, left=FREE, right=FREE, stand_ins={"equation.source": 0}
+        K=1e-6, c=1, f=ONE, left=FREE, right=FREE, approximants={"equation.source": 0}
     ),
-    "missed means": Case(f=ONE, cells=16, stand_ins={"equation.source": 0}),
-    "missed Neumann value": Case(right=(0, ONE), cells=16, stand_ins={"boundary.right": 0}),
+    "missed means": Case(f=ONE, cells=16, approximants={"equation.source": 0}),
+    "missed Neumann value": Case(right=(0, ONE), cells=16, approximants={"boundary.right": 0}),
     "missed Neumann value, balanced": Case(
-        f=-1, left=(100, 0), right=(0, ONE), K=1e-4, stand_ins={"boundary.right": 0}
+        f=-1, left=(100, 0), right=(0, ONE), K=1e-4, approximants={"boundary.right": 0}
     ),
     "missed diffusion": Case(
-        K=ONE, right=FREE, u="x", s="x", t=-0.1, f=0, stand_ins={"equation.diffusion": 0.1}
+        K=ONE, right=FREE, u="x", s="x", t=-0.1, f=0, approximants={"equation.diffusion": 0.1}
     ),
     "jump of the diffusion": Case(
         K="where(x < 0.5, 1, 100)", jumps=(0.5,), right=(0, 10), u="x", s="x", t=-10
     ),
     "missed reaction": Case(
-        K=1e-6, c=ONE, u=1, s=1, left=FREE, right=FREE, stand_ins={"equation.reaction": 0.1}
+        K=1e-6, c=ONE, u=1, s=1, left=FREE, right=FREE, approximants={"equation.reaction": 0.1}
     ),
     # Dirichlet data that the potential misses.
     "lifting": Case(left=1, right=0),
@@ -94,7 +94,7 @@ NORMS = {
         s="x - x^2",
         t=f"1e-4*({ODD})",
         f=2e-4,
-        stand_ins={"equation.velocity": 0},
+        approximants={"equation.velocity": 0},
     ),
     "missed divergence": Case(
         K=1e-8,
@@ -104,7 +104,7 @@ NORMS = {
         q="x",
         left=1,
         right=1,
-        stand_ins={"equation.velocity": 0},
+        approximants={"equation.velocity": 0},
     ),
     "missed leak": Case(
         K=1e4,
@@ -114,7 +114,7 @@ NORMS = {
         t=-1e4,
         left=(0.51, -1e4),
         right=(0, 1e4),
-        stand_ins={"equation.velocity": 2},
+        approximants={"equation.velocity": 2},
     ),
 }
 
@@ -143,7 +143,7 @@ GOALS = {
     ),
     "exact adjoint, missed Dirichlet value": Case(left=1, weight=2, z="x - x^2", dual_t=ODD),
     "missed source": Case(
-        f=ONE, weight=2, z="x - x^2", dual_t=ODD, stand_ins={"equation.source": 0}
+        f=ONE, weight=2, z="x - x^2", dual_t=ODD, approximants={"equation.source": 0}
     ),
     "missed Neumann value": Case(
         right=(0, ONE),
@@ -151,9 +151,9 @@ GOALS = {
         goal_end="right",
         z="x",
         dual_t=-1,
-        stand_ins={"boundary.right": 0},
+        approximants={"boundary.right": 0},
     ),
-    "missed weight": Case(f=2, s="x - x^2", t=ODD, weight=ONE, stand_ins={"goal.weight": 0}),
+    "missed weight": Case(f=2, s="x - x^2", t=ODD, weight=ONE, approximants={"goal.weight": 0}),
 }
 
 

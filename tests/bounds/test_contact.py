@@ -10,14 +10,14 @@ from support import TWO_AND_THREE, assert_same_numbers, column, on_ranks, once, 
 
 import dgapost
 from dgapost import Adapt, Contact, Dirichlet, Goal, InputError, Method, Neumann, Problem, Robin
-from dgapost.bounds.ball import find_ball
+from dgapost.bounds.hypercircle import find_hypercircle
 from dgapost.calculus.program import Program
 from dgapost.mesh.cut import split_mesh
 from dgapost.mesh.domain import layout_of
 from dgapost.methods.scheme import create_scheme
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Model
-from dgapost.reconstruction.pairs import Pair
+from dgapost.reconstruction.potential_and_flux import Reconstruction
 
 METHODS = ["sipg", "conforming"]
 EXACT = {"default": Dirichlet("exact")}
@@ -253,9 +253,11 @@ def test_a_conductance_that_is_negative_between_the_samples_is_refused():
 def test_the_flux_of_the_ball_is_continuous_across_a_joint(dim):
     solution = once(stepped("1 + y^2", "H", size=10), halves(dim, 2))._solution
     premises = solution.level.premises
-    ball = find_ball(Pair(solution.scheme, premises.data), solution, premises)
-    rule = ball.level.contact_rule(4)
-    (normal,) = rule.run(Program([ufl.dot(ball.terms.t, premises.data.normal)]))
+    hypercircle = find_hypercircle(
+        Reconstruction(solution.scheme, premises.data), solution, premises
+    )
+    rule = hypercircle.level.contact_rule(4)
+    (normal,) = rule.run(Program([ufl.dot(hypercircle.terms.t, premises.data.normal)]))
     assert normal == pytest.approx(-rule.facets.swap(normal.T).T, rel=1e-10)
 
 

@@ -12,7 +12,7 @@ from cut_meshes import grid, halves, on
 from support import once
 
 from dgapost import Contact, Dirichlet, Estimator, Method, Neumann, Problem
-from dgapost.bounds import ball
+from dgapost.bounds import hypercircle
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.means import carrying_flux
 from dgapost.bounds.premises.datum import Enclosed
@@ -22,7 +22,7 @@ from dgapost.estimators import sharp
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution, create_scheme
 from dgapost.problem.model import Model
-from dgapost.reconstruction.pairs import Pair
+from dgapost.reconstruction.potential_and_flux import Reconstruction
 
 RIGID, H = 1e10, 4
 
@@ -58,27 +58,27 @@ def bound(problem, domain, degree=1):
 
 def chosen(monkeypatch, case, problem=None, domain=None):
     """Return ``sharp`` and a solution, with the case's choices in place of dgapost's."""
-    projections = Enclosed.stand_ins
+    projections = Enclosed.approximants
 
-    def stand_ins(enclosed, datum):
+    def approximants(enclosed, datum):
         flags = np.ones(len(enclosed.simplices), bool)
         found = projections(enclosed, datum).items()
         return {s: p.flattened(flags, flags * float(case.share)) for s, p in found}
 
-    def potential(pair, start, _):
-        level = start.level.branch(pair.model)
-        for symbol in pair.u, pair.averaged:
+    def potential(reconstruction, start, _):
+        level = start.level.branch(reconstruction.model)
+        for symbol in reconstruction.u, reconstruction.averaged:
             level = put(level, symbol, raised(case.s))
-        return level, dirichlet_nodes(pair.model, level, pair.u.ufl_element())
+        return level, dirichlet_nodes(reconstruction.model, level, reconstruction.u.ufl_element())
 
-    def with_flux(pair, level, *_, **__):
-        return put(level, pair.terms.t, case.t)
+    def with_flux(reconstruction, level, *_, **__):
+        return put(level, reconstruction.terms.t, case.t)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Enclosed, "stand_ins", stand_ins)
+        patch.setattr(Enclosed, "approximants", approximants)
         scheme, level = bound(problem or case.problem(), domain or halves(1, 2))
-    monkeypatch.setattr(Pair, "potential", potential)
-    monkeypatch.setattr(ball, "_with_flux", with_flux)
+    monkeypatch.setattr(Reconstruction, "potential", potential)
+    monkeypatch.setattr(hypercircle, "_with_flux", with_flux)
     level = put(level, scheme.u, raised(case.u))
     return sharp.Sharp(scheme, Estimator("sharp")), Solution(scheme, level, 0)
 
@@ -99,8 +99,8 @@ CASES = {
     "carried": Case(t=0),
     "missed conductance": Case(s=0.25, share=2),
     "missed conductance at the solution": Case(u=0.5, s=0.25, share=2),
-    "energy above its stand-in": Case(**NONE, u=1, share=0.5),
-    "energy below its stand-in": Case(**NONE, u=1, share=2),
+    "energy above its approximant": Case(**NONE, u=1, share=0.5),
+    "energy below its approximant": Case(**NONE, u=1, share=2),
 }
 
 
@@ -163,9 +163,11 @@ def test_a_flow_where_the_conductance_falls_to_0():
 def test_the_centre_of_a_goal(primal, dual, monkeypatch):
     estimation, solution = chosen(monkeypatch, primal)
     premises = solution.level.premises
-    first = ball.find_ball(estimation.pair, solution, premises)
+    first = hypercircle.find_hypercircle(estimation.reconstruction, solution, premises)
     chosen(monkeypatch, dual)
-    second = ball.find_ball(Pair(solution.scheme, premises.data), solution, premises)
+    second = hypercircle.find_hypercircle(
+        Reconstruction(solution.scheme, premises.data), solution, premises
+    )
     value, missed = contact.centre(second.level.joined(first.level), premises, first, second)
     rho = [-case.t / (H * (case.share or 1)) - case.s for case in (primal, dual)]
     true = H * (rho[0] * rho[1] / 2 - primal.s * dual.s)

@@ -99,7 +99,9 @@ def test_the_radius_is_the_straight_one_times_the_ratio():
             gap = pull.value(x, factored=True) - pull.value(x)
             found = integral(model, level, gap**2)
             assert found < 1e-28
-            kinds |= set((level.layout.corners[level.layout.bends.cells, :, 0] == 0).sum(axis=1))
+            kinds |= set(
+                (level.layout.corners[level.layout.geometry_map.cells, :, 0] == 0).sum(axis=1)
+            )
     assert kinds == {0, 1, 2}
 
 
@@ -165,7 +167,7 @@ def test_a_cone_rises_by_its_height_and_by_its_slope():
 
 
 def missed_by(model, level, expression):
-    """Return the largest value of each stand-in on the Dirichlet sides, and what it may miss."""
+    """Return the largest value of each approximant on the Dirichlet sides, and what it may miss."""
     simplices = model.encloser.simplices(level, DIRICHLET)
     found = Density(model.encloser, "test", expression).on(simplices, 8, Aim(1e-3), more=6)
     values = polynomials.orthonormal(polynomials.nodes(1, 12), 8) @ found.coefficients.T
@@ -175,7 +177,7 @@ def missed_by(model, level, expression):
 @pytest.mark.long
 @pytest.mark.parametrize("term", ["value", "slope"])
 def test_the_enclosures_hold_the_true_curve(term):
-    """On it the formula and its slope along the boundary are 0. Their stand-ins are not."""
+    """On it the formula and its slope along the boundary are 0. Their approximants are not."""
     domain = loosely_fitted(quartic())
     model = EnclosedModel(Model(Problem(), domain), 3)
     level, pull, (x, y) = model.placed(domain), model.pull_back, model.symbols.x
@@ -330,7 +332,7 @@ def test_a_means_divisor_is_enclosed():
 
 
 def test_a_floating_pieces_weight_is_centred_within_what_is_proven():
-    """A weight of 0 beside a side weight of 1 loses 2 det J, with a stand-in for that."""
+    """A weight of 0 beside a side weight of 1 loses 2 det J, with an approximant for that."""
     domain = dgapost.with_curves(*ellipse(rings=1))
     model = EnclosedModel(Model(Problem(boundary={"rim": dgapost.Neumann(0)}), domain), 1)
     level = model.bind(domain)
@@ -339,7 +341,7 @@ def test_a_floating_pieces_weight_is_centred_within_what_is_proven():
     load = loads.Load(cells, sides, np.zeros((18, 0)), None, None, *np.zeros((4, 6)), [])
     loads._centred(load, model, level, 3, np.zeros((2, 6)))
     layout, points = level.layout, polynomials.nodes(2, 6)
-    truth = -2 * layout.bends.determinants(level.owned, layout.corners, points)
+    truth = -2 * layout.geometry_map.determinants(level.owned, layout.corners, points)
     missed = np.abs(load.cells.coefficients @ polynomials.orthonormal(points, 3).T - truth).max(1)
     assert (missed <= load.cells.deviation.largest).all()
     mean = np.abs(load.cells.coefficients[:, 0] * layout.volume + 2 * PI / 6) / layout.volume

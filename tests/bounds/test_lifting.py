@@ -145,10 +145,10 @@ def test_each_edge_has_the_data_of_its_own_condition():
     assert_bounded(case.shares())
 
 
-def without(stand_in):
-    """Return the stand-in 0, which misses all of its datum."""
-    count = len(stand_in.coefficients)
-    return stand_in.flattened(np.ones(count, bool), np.zeros(count))
+def without(approximant):
+    """Return the approximant 0, which misses all of its datum."""
+    count = len(approximant.coefficients)
+    return approximant.flattened(np.ones(count, bool), np.zeros(count))
 
 
 @pytest.mark.parametrize(

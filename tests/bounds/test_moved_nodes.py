@@ -46,7 +46,7 @@ def bulging(height, offset=0.0):
 def test_a_low_bulge_is_kept(height, offset):
     """The third has coordinates that single precision could hold."""
     assert bulging(height, offset).volume() - 1 == pytest.approx(2 / 3 * height, rel=0.1, abs=0)
-    assert layout_of(bulging(0, offset)).bends is None
+    assert layout_of(bulging(0, offset)).geometry_map is None
 
 
 def test_a_low_bulge_inside_the_domain_costs_nothing():
@@ -55,7 +55,7 @@ def test_a_low_bulge_inside_the_domain_costs_nothing():
     points = np.vstack([SQUARE, middles])
     one = of_blocks(points, Block("triangle", (), cells))
     two = of_blocks(points, Block("triangle", (1,), cells[:1]), Block("triangle", (2,), cells[1:]))
-    assert [len(layout_of(domain).bends.cells) for domain in (one, two)] == [1, 2]
+    assert [len(layout_of(domain).geometry_map.cells) for domain in (one, two)] == [1, 2]
 
 
 @pytest.mark.long

@@ -41,7 +41,7 @@ def on_lattice(level, expression):
     return level.points(Rule(lattice()[:, 1:]), level.owned).run(program)[0].T
 
 
-def stand_in(level, name):
+def approximant(level, name):
     """Return the values of one of the polynomials that the bounds compute with."""
     return on_lattice(level, getattr(level.premises.data, name))
 
@@ -115,7 +115,7 @@ JUMP = "where(x < 0.4, 0.01, 0.09)"
 def test_what_the_stand_in_misses_of_the_diffusion(diffusion, slack):
     level = bound(diffusion=diffusion)
     k, bounds = as_matrices(sampled(level, diffusion)), level.premises.diffusion
-    e = k - as_matrices(stand_in(level, "diffusion"))
+    e = k - as_matrices(approximant(level, "diffusion"))
     miss = np.abs(np.linalg.eigvalsh(e)).max(axis=2)
     relative = np.linalg.eigvalsh(e @ np.linalg.solve(k, e)).max(axis=2)
     assert_above(bounds.largest_miss, miss.max(axis=1), slack)
@@ -130,11 +130,11 @@ def test_a_rough_diffusion_gets_the_geometric_mean_of_its_means(contrast):
     level = bound(diffusion=diffusion)
     k = sampled(level, diffusion)
     between = np.sqrt(k.mean(axis=1) / (1 / k).mean(axis=1))
-    assert np.abs(stand_in(level, "diffusion") / between[:, None] - 1).max() < 0.01
+    assert np.abs(approximant(level, "diffusion") / between[:, None] - 1).max() < 0.01
 
 
 def test_the_stand_in_for_a_reaction_keeps_its_sign():
-    assert stand_in(bound(reaction="where(x < 0.4, 0, exp(y))"), "reaction").min() > 0
+    assert approximant(bound(reaction="where(x < 0.4, 0, exp(y))"), "reaction").min() > 0
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_the_bounds_on_a_robin_boundary(alpha, flow):
 )
 def test_each_stand_in_in_the_cells_has_its_deviation(name, formula, problem):
     level = bound(**problem)
-    e = np.abs(sampled(level, formula) - stand_in(level, name)).reshape(2, -1).max(axis=1)
+    e = np.abs(sampled(level, formula) - approximant(level, name)).reshape(2, -1).max(axis=1)
     found = ufl.algorithms.extract_coefficients(getattr(level.premises.data, name))
     deviations = [level.premises.deviations.get((symbol, None)) for symbol in found]
     assert deviations != [None]

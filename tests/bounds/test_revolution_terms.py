@@ -136,7 +136,7 @@ def test_the_poincare_constant_of_a_cell_with_hanging_nodes():
 
 @pytest.mark.parametrize("power", [0.3, 0.7])
 def test_a_pole_on_the_axis_is_measured_with_a_root_of_the_weight(power):
-    """The density 2 pi r^-power, of which the stand-in misses the peak."""
+    """The density 2 pi r^-power, of which the approximant misses the peak."""
     level, _ = bound(Problem(source=f"x^-{1 + power}"), body(CELLS["interval"]))
     (deviation,) = level.premises.deviations.values()
     assert not level.premises.doubts
@@ -144,8 +144,8 @@ def test_a_pole_on_the_axis_is_measured_with_a_root_of_the_weight(power):
     x, weights = ((y + 1) / 2) ** 20, weights * 10 * ((y + 1) / 2) ** 19
     along = x if level.layout.corners[0, 0, 0] == 0 else 1 - x
     points = level.points(rules.Rule(along[:, None]), level.owned)
-    stand_in = points.run(Program([level.premises.data.source]))[0][:, 0]
-    true = np.sqrt(weights @ (np.sqrt(x) * (2 * np.pi * (x / 2) ** -power - stand_in) ** 2))
+    approximant = points.run(Program([level.premises.data.source]))[0][:, 0]
+    true = np.sqrt(weights @ (np.sqrt(x) * (2 * np.pi * (x / 2) ** -power - approximant) ** 2))
     assert true <= deviation.rms + deviation.pole
 
 
@@ -155,7 +155,7 @@ def test_the_norm_of_a_pure_pole_on_the_axis():
     encloser = EnclosedModel(Model(Problem(), domain), 1).encloser
     datum = encloser.datum("f", encloser.symbols.x[0] ** -0.7)
     enclosed = encloser.enclose(encloser.model.bind(domain), "f", [datum])
-    leaves, deviation = enclosed.enclosure.leaves, enclosed.enclosure.stand_in(0, 0).deviation
+    leaves, deviation = enclosed.enclosure.leaves, enclosed.enclosure.approximant(0, 0).deviation
     a = enclosed.simplices.physical(leaves.pieces)[leaves.models.exponent[:, 0] < 0].max()
     found = poles_near_axis(enclosed, 0, deviation, "f")[0].pole
     assert 1 <= ROUND_OFF * found / np.sqrt(2**1.5 * a**0.1 / 0.1) < 1.5

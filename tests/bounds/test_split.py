@@ -12,7 +12,7 @@ from dgapost.bounds import split
 from dgapost.bounds.energy import Energy
 from dgapost.estimators import sharp
 from dgapost.reconstruction.coarse import Coarse
-from dgapost.reconstruction.sweeps import Sweeps
+from dgapost.reconstruction.conjugate_gradients import StoppingRule
 
 FREE = 0, 0
 EXACT = 1 + 1e-7
@@ -33,8 +33,8 @@ CASES = {
     "oscillation behind": (Case(**ODD, u="1.5*x"), "-4*x/3", 0),
     "lifting": (Case(left=1, right=0), 0, 0),
     "Robin end": (Case(K=1e-3, right=(1, 1), u="-9*x"), "10*x", 0),
-    "stand-in": (
-        Case(K=f"3*{ONE}", right=FREE, u="x", stand_ins={"equation.diffusion": 1.2}),
+    "approximant": (
+        Case(K=f"3*{ONE}", right=FREE, u="x", approximants={"equation.diffusion": 1.2}),
         "-x",
         0,
     ),
@@ -42,31 +42,31 @@ CASES = {
 
 
 def bounds_with(case, v, z, monkeypatch):
-    """Return the error, and a function that gives the bounds for a changed ball."""
+    """Return the error, and a function that gives the bounds for a changed hypercircle."""
     seen = []
     monkeypatch.setattr(sharp, "LOOSE", -1)
     monkeypatch.setattr(sharp, "of_bound", lambda _: -1e-30)  # Split even if the radius is 0.
     monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))
     Chosen(case, monkeypatch).sharp()
-    level, premises, ball, u, *symbols, noise = seen
+    level, premises, hypercircle, u, *symbols, noise = seen
     for symbol, formula in zip(symbols, (v, z)):
         level = put(level, symbol, formula)
     line = Line(case)
     return line.energy(line.solution() - line.of(case.u)), lambda change: split.split(
-        level, premises, change(ball), u, *symbols, noise
+        level, premises, change(hypercircle), u, *symbols, noise
     )
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_any_two_functions_give_bounds(name, monkeypatch):
     error, bounds = bounds_with(*CASES[name], monkeypatch)
-    lower, upper = bounds(lambda ball: ball)
+    lower, upper = bounds(lambda hypercircle: hypercircle)
     assert lower / EXACT <= error <= EXACT * upper
     if name == "poor flux":
         assert upper**2 == pytest.approx(1 / 4 + (3**-0.5 + 1 / 2) ** 2)
     else:
         assert upper <= 1.7 * error
-    if name == "reaction":  # v is half of the error, and the ball's rim passes through it.
+    if name == "reaction":  # v is half of the error, and the hypercircle's rim passes through it.
         assert lower**2 == pytest.approx(3 / 4 * error**2, rel=1e-4)
 
 
@@ -77,7 +77,7 @@ def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
         def wider(energy, low=low, high=high):
             return Energy(low * energy.low, high * energy.high)
 
-        found = [bounds(lambda ball: replace(ball, reach=wider(ball.reach)))]
+        found = [bounds(lambda hypercircle: replace(hypercircle, reach=wider(hypercircle.reach)))]
         for index in range(4):
 
             def widened(*given, index=index):
@@ -85,7 +85,7 @@ def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
 
             with monkeypatch.context() as patch:
                 patch.setattr(split, "_energies", widened)
-                found.append(bounds(lambda ball: ball))
+                found.append(bounds(lambda hypercircle: hypercircle))
         assert all(lower / EXACT <= error <= EXACT * upper for lower, upper in found)
 
 
@@ -99,7 +99,7 @@ def test_what_is_left_when_rho_cancels_is_no_error(monkeypatch):
         return [*others, Energy(centre.low + 1e-26, centre.high + 1e-26)]
 
     monkeypatch.setattr(split, "_energies", rounded)
-    lower, upper = bounds(lambda ball: ball)
+    lower, upper = bounds(lambda hypercircle: hypercircle)
     assert lower <= 0 <= upper < 1e-6
 
 
@@ -107,7 +107,7 @@ def test_the_two_functions_vanish_on_the_dirichlet_boundary(monkeypatch):
     seen, solves, step = [], [], Coarse.step
     monkeypatch.setattr(sharp, "split", lambda *given: seen.extend(given) or (0, np.inf))
     monkeypatch.setattr(Coarse, "step", lambda *given: solves.append(1) or step(*given))
-    monkeypatch.setattr("dgapost.reconstruction.sweeps.PATIENCE", 1)
+    monkeypatch.setattr("dgapost.reconstruction.conjugate_gradients.PATIENCE", 1)
     run("kellogg", "adapt.max_levels=1")
     level, _, _, _, *symbols, _ = seen
     assert solves
@@ -118,7 +118,7 @@ def test_the_two_functions_vanish_on_the_dirichlet_boundary(monkeypatch):
 
 
 def test_the_coarse_solve_does_not_depend_on_the_unit_of_the_diffusion(monkeypatch):
-    monkeypatch.setattr("dgapost.reconstruction.sweeps.PATIENCE", 1)
+    monkeypatch.setattr("dgapost.reconstruction.conjugate_gradients.PATIENCE", 1)
     one, other = (
         run(
             "l_shape_load", f"equation={{diffusion = {k}, source = {k**0.5}}}", "adapt.max_levels=1"
@@ -130,11 +130,11 @@ def test_the_coarse_solve_does_not_depend_on_the_unit_of_the_diffusion(monkeypat
 
 
 def test_sweeps_stop_when_two_steps_gain_little():
-    assert not Sweeps(2, 9).enough([1, 1e-9])
-    assert Sweeps(2, 9).enough([1, 1e-9, 1e-9])
-    assert not Sweeps(4, 9).enough([1, 1e-9, 1e-9])
-    assert not Sweeps(2, 9, scale=1e-9).enough([1, 1e-9, 1e-9])
-    assert Sweeps(2, 3).enough([1, 1, 1])
+    assert not StoppingRule(2, 9).enough([1, 1e-9])
+    assert StoppingRule(2, 9).enough([1, 1e-9, 1e-9])
+    assert not StoppingRule(4, 9).enough([1, 1e-9, 1e-9])
+    assert not StoppingRule(2, 9, scale=1e-9).enough([1, 1e-9, 1e-9])
+    assert StoppingRule(2, 3).enough([1, 1, 1])
 
 
 @pytest.mark.long

@@ -19,7 +19,7 @@ from dgapost.bounds.energy import boundary_energies, cell_energies
 from dgapost.bounds.integrals import Spread, spreads
 from dgapost.bounds.missed import Missed, missed
 from dgapost.bounds.oscillation import cell_action, missed_action, natural_action
-from dgapost.enclosure.stand_in import Deviation
+from dgapost.enclosure.approximant import Deviation
 from dgapost.forms import flux as flux_forms
 from dgapost.forms.sharp import Terms
 from dgapost.mesh.domain import layout_of
@@ -65,7 +65,7 @@ PRODUCTS = {
     "constant loose part": (0, 4, 1, PEAK, 2),
     "narrow loose part": (0, 4, SPIKE, PEAK, 2),
     "loose part like q": (0, 4, PEAK, PEAK, 2),
-    "tail beyond the stand-in": (legendre(5), 4, 0, legendre(5), 5),
+    "tail beyond the approximant": (legendre(5), 4, 0, legendre(5), 5),
     "tail of a mean": (legendre(1), 0, 0, legendre(1), 1),
     "tail like the density": (legendre(1), 0, 0, 2, 0),
     "tail and loose part": (legendre(5), 4, f"0.5*{legendre(1)}", 2, 0),
@@ -184,17 +184,17 @@ def test_that_residual_takes_the_constant_of_the_coarse_cell():
 
 
 WEIGHTS = {
-    "diffusion": (Case(K=ONE, stand_ins={"equation.diffusion": 0.1}), "x"),
-    "diffusion too large": (Case(K=ONE, stand_ins={"equation.diffusion": 3}), "x"),
+    "diffusion": (Case(K=ONE, approximants={"equation.diffusion": 0.1}), "x"),
+    "diffusion too large": (Case(K=ONE, approximants={"equation.diffusion": 3}), "x"),
     "narrow diffusion": (Case(K=f"1e-6 + {SPIKE}", jumps=(1e-3,)), "10*x^3/3 - 6*x^2 + 3*x"),
-    "reaction": (Case(K=1e-9, c=ONE, stand_ins={"equation.reaction": 0}), "x"),
+    "reaction": (Case(K=1e-9, c=ONE, approximants={"equation.reaction": 0}), "x"),
     "narrow reaction": (
-        Case(K=1e-9, c=SPIKE, jumps=(1e-3,), stand_ins={"equation.reaction": 0}),
+        Case(K=1e-9, c=SPIKE, jumps=(1e-3,), approximants={"equation.reaction": 0}),
         PEAK,
     ),
-    "divergence": (Case(K=1e-9, b=f"-x*{ONE}", stand_ins={"equation.velocity": 0}), "x"),
-    "Robin": (Case(K=1e-9, right=(ONE, 0), stand_ins={"boundary.right": 0}), "x"),
-    "outflow": (Case(K=1e-9, b=ONE, right=FREE, stand_ins={"equation.velocity": 0}), "x"),
+    "divergence": (Case(K=1e-9, b=f"-x*{ONE}", approximants={"equation.velocity": 0}), "x"),
+    "Robin": (Case(K=1e-9, right=(ONE, 0), approximants={"boundary.right": 0}), "x"),
+    "outflow": (Case(K=1e-9, b=ONE, right=FREE, approximants={"equation.velocity": 0}), "x"),
 }
 
 
@@ -217,12 +217,12 @@ def test_the_energy_with_a_poor_stand_in(name, monkeypatch):
     ids=["mean", "fluctuation", "peak"],
 )
 def test_the_flux_that_the_stand_in_misses(diffusion, factor, p, monkeypatch):
-    case = Case(K=diffusion, jumps=(1e-3,), stand_ins={"equation.diffusion": factor})
+    case = Case(K=diffusion, jumps=(1e-3,), approximants={"equation.diffusion": factor})
     line, chosen = Line(case), Chosen(case, monkeypatch)
     field = as_field(chosen, p, 2)
     level = chosen.level
-    (stand_in,) = level.over_cells(chosen.model.program("K", chosen.model.data.diffusion), 8)
-    true = np.sqrt(line.dx @ ((line.K - stand_in) ** 2 / line.K * line.of(p)[0] ** 2))
+    (approximant,) = level.over_cells(chosen.model.program("K", chosen.model.data.diffusion), 8)
+    true = np.sqrt(line.dx @ ((line.K - approximant) ** 2 / line.K * line.of(p)[0] ** 2))
     found = representer.missed_flux(level, level.premises, "test", lambda: ufl.as_vector([field]))
     assert true <= EXACT * found
 
@@ -260,7 +260,7 @@ def test_a_flux_integrated_by_parts(p, monkeypatch):
 
 
 def balls(case, monkeypatch):
-    """Return the premises and the two balls."""
+    """Return the premises and the two hypercircles."""
     chosen, seen = Chosen(case, monkeypatch), []
     monkeypatch.setattr(
         "dgapost.goals.adjoint.enclose_goal",
@@ -279,10 +279,10 @@ LIFTED = {
         weight=1e-9,
         z="x",
         dual_t=-0.1,
-        stand_ins={"equation.diffusion": 0.1},
+        approximants={"equation.diffusion": 0.1},
     ),
     "residual": Case(left=1, weight="1 - x"),
-    "missed residual": Case(left=1, weight=f"(1 - x)*{ONE}", stand_ins={"goal.weight": 0}),
+    "missed residual": Case(left=1, weight=f"(1 - x)*{ONE}", approximants={"goal.weight": 0}),
 }
 
 
@@ -297,7 +297,7 @@ def test_the_adjoint_residual_at_the_lifting(name, monkeypatch):
 
 
 def test_the_width_holds_that_residual(monkeypatch):
-    """With the lifting's energy taken out of the primal ball, no other term is left."""
+    """With the lifting's energy taken out of the primal hypercircle, no other term is left."""
     case = LIFTED["residual"]
     line, (premises, primal, dual) = Line(case), balls(case, monkeypatch)
     primal = replace(primal, dirichlet=replace(primal.dirichlet, energy=np.zeros(1)))
@@ -315,7 +315,7 @@ def test_that_residual_on_a_natural_boundary(monkeypatch):
 
 
 def test_that_residual_at_a_pole_of_the_weight(monkeypatch):
-    case = Case(left=1, weight=ONE, jumps=(1e-3,), stand_ins={"goal.weight": 0})
+    case = Case(left=1, weight=ONE, jumps=(1e-3,), approximants={"goal.weight": 0})
     line, (premises, primal, dual) = Line(case), balls(case, monkeypatch)
     key, pole = (dual.terms.data.source, None), line.of(SPIKE)[0]
     premises.deviations[key] = exact_deviation(line, 0 * pole, 0 * pole, 4, pole)

@@ -89,7 +89,7 @@ NEUMANN = {"right": Neumann(0), "default": Dirichlet(0)}
 OBSTACLES = {
     "natural": (Problem(source=1, boundary=NEUMANN), 1, "another condition is near"),
     "jump": (Problem(source=1, diffusion="where(x < y, 1, 2)"), 4, "the diffusion jumps"),
-    "stand-in": (Problem(source=1, diffusion="where(x + y < 0.1, 2, 1)"), 4, "too rough"),
+    "approximant": (Problem(source=1, diffusion="where(x + y < 0.1, 2, 1)"), 4, "too rough"),
     "reaction": (Problem(source=1, reaction="x^2"), 4, "too rough"),
     "pole": (Problem(source="1/hypot(x, y)^0.5"), 4, "too rough"),
 }
@@ -105,13 +105,13 @@ def test_what_the_identity_does_not_cover_is_not_guaranteed(name):
 
 
 def captured(problem, monkeypatch, degree=1):
-    """Return the premises, the ball around u, and the adjoint's gap at the corner (0, 0)."""
+    """Return the premises, the hypercircle around u, and the adjoint's gap at the corner (0, 0)."""
     seen = []
     monkeypatch.setattr(adjoint, "wall_flux", lambda *a: seen.extend(a) or wall_flux(*a))
     steps(problem, square(), LEFT, degree=degree)
-    premises, ball, gap = seen
-    low = ball.level.layout.side_corners(gap.sides)[..., 1].max(axis=1) < 0.5
-    return premises, ball, Gap(gap.sides[low], gap.norm[low], gap.at_vertices[low])
+    premises, hypercircle, gap = seen
+    low = hypercircle.level.layout.side_corners(gap.sides)[..., 1].max(axis=1) < 0.5
+    return premises, hypercircle, Gap(gap.sides[low], gap.norm[low], gap.at_vertices[low])
 
 
 def test_the_gap_is_half_a_basis_function(monkeypatch):
@@ -124,18 +124,25 @@ def test_the_gap_is_half_a_basis_function(monkeypatch):
 @pytest.mark.parametrize("carrier", ["potential", "error", "computed flux"])
 def test_the_bound_holds_for_the_worst_gap(carrier, monkeypatch):
     """u = x y has the normal flux y on one side, whose square integral there is h^3 / 3."""
-    premises, ball, gap = captured(Problem(exact="x*y", source=0), monkeypatch, degree=2)
-    worst, level, terms = gap.norm.sum() * math.sqrt(0.25**3 / 3), ball.level, ball.terms
+    premises, hypercircle, gap = captured(Problem(exact="x*y", source=0), monkeypatch, degree=2)
+    worst, level, terms = (
+        gap.norm.sum() * math.sqrt(0.25**3 / 3),
+        hypercircle.level,
+        hypercircle.terms,
+    )
     s, t = level.values[terms.s], level.values[terms.t]
     if carrier == "computed flux":
-        ball, worst = replace(ball, level=level.given({terms.t: 100 * t})), 100 * worst
+        hypercircle, worst = (
+            replace(hypercircle, level=level.given({terms.t: 100 * t})),
+            100 * worst,
+        )
     else:
-        ball = replace(ball, level=level.given({terms.t: 0 * t}))
+        hypercircle = replace(hypercircle, level=level.given({terms.t: 0 * t}))
     if carrier == "error":
         program = level.symbols.program("test", lambda: [ufl.grad(terms.s) ** 2])
         rho = np.sqrt(level.over_cells(program, 2)[0])
-        ball = replace(ball, level=ball.level.given({terms.s: 0 * s}), rho=rho)
-    assert worst <= wall_flux(premises, ball, gap).bound <= 100 * worst
+        hypercircle = replace(hypercircle, level=hypercircle.level.given({terms.s: 0 * s}), rho=rho)
+    assert worst <= wall_flux(premises, hypercircle, gap).bound <= 100 * worst
 
 
 def test_the_flux_solves_its_inequality():
@@ -147,23 +154,28 @@ def test_the_flux_solves_its_inequality():
 @pytest.mark.parametrize("data", ["x + 2*y", "sin(x + 2*y)"], ids=["polynomial", "enclosed"])
 def test_the_data_along_the_wall_count(data, monkeypatch):
     """m is h / sqrt(2) long at the corner and h at the next vertices: |m|^2 / m . n >= h."""
-    premises, ball, gap = captured(Problem(boundary={"default": Dirichlet(data)}), monkeypatch)
-    seen, level = [], ball.level
+    premises, hypercircle, gap = captured(
+        Problem(boundary={"default": Dirichlet(data)}), monkeypatch
+    )
+    seen, level = [], hypercircle.level
     if "sin" in data:  # Only the enclosure knows of the data then.
-        ball = replace(ball, level=level.given({ball.terms.s: 0 * level.values[ball.terms.s]}))
+        hypercircle = replace(
+            hypercircle,
+            level=level.given({hypercircle.terms.s: 0 * level.values[hypercircle.terms.s]}),
+        )
     monkeypatch.setattr(rellich, "largest_flux", lambda *a: seen.extend(a) or 0)
-    wall_flux(premises, ball, gap)
+    wall_flux(premises, hypercircle, gap)
     y = np.linspace(0, 0.25, 1001)
     slopes = np.cos(y) ** 2 + 4 * np.cos(2 * y) ** 2 if "sin" in data else np.full(1, 5)
     assert 0.25 * 0.25 * slopes.mean() <= seen[0] ** 2 < 2
 
 
 def test_the_load_counts(monkeypatch):
-    premises, ball, gap = captured(Problem(source=1), monkeypatch)
-    seen, ones = [], np.ones(ball.level.layout.owned)
+    premises, hypercircle, gap = captured(Problem(source=1), monkeypatch)
+    seen, ones = [], np.ones(hypercircle.level.layout.owned)
     monkeypatch.setattr(rellich, "_volume_terms", lambda *_: (ones, 0 * ones, ones))
     monkeypatch.setattr(rellich, "largest_flux", lambda *a: seen.extend(a) or 0)
-    patch = wall_flux(premises, ball, gap).patch
+    patch = wall_flux(premises, hypercircle, gap).patch
     assert seen[1] >= patch.sum() > 0
 
 
@@ -185,9 +197,9 @@ def test_the_integrand_of_the_identity(name, monkeypatch):
     diffusion = [[1, 0], [0, 50]] if name == "tensor" else "1 + k*x"
     terms = {"velocity": ["b", 0], "reaction": "c", "source": "f"}
     problem = Problem(diffusion=diffusion, **terms, parameters=DATA | INTEGRANDS[name])
-    premises, ball, _ = captured(problem, monkeypatch)
-    level, data = ball.level, premises.data
-    level = level.given({ball.terms.s: 0 * level.values[ball.terms.s]})
+    premises, hypercircle, _ = captured(problem, monkeypatch)
+    level, data = hypercircle.level, premises.data
+    level = level.given({hypercircle.terms.s: 0 * level.values[hypercircle.terms.s]})
     x = level.symbols.x
     matrix = {"stretch": [[1, 0], [0, -1]], "tensor": [[0, -1], [1, 0]]}.get(name, [[0, 0], [0, 0]])
     m, y = ufl.as_matrix(matrix) * x + ufl.as_vector([1, 0]), 0.03 + x[0] + x[1] / 7
@@ -198,7 +210,7 @@ def test_the_integrand_of_the_identity(name, monkeypatch):
     energy = ufl.dot(K * slope, slope) + data.reaction * y**2
     true, energy = level.over_cells(level.symbols.program("test", lambda: [integrand, energy]), 4)
     corners = level.layout.corners @ np.transpose(matrix) + [1, 0]
-    p, r, _ = rellich._volume_terms(premises, replace(ball, level=level), corners)
+    p, r, _ = rellich._volume_terms(premises, replace(hypercircle, level=level), corners)
     assert np.abs(true).max() > 1e-3
     assert (np.abs(true) <= (1 + 1e-9) * (p * np.sqrt(energy) + r * energy)).all()
 

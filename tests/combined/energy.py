@@ -41,7 +41,7 @@ class Discrete:
         mesh = step.domain.mesh
         self.dim = mesh.topology.dim
         self.element = space.ufl_element().basix_element
-        self.bends = layout_of(step.domain).bends
+        self.geometry_map = layout_of(step.domain).geometry_map
         self.length = units.length.value
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0]][..., : self.dim]
         self.corners = (corners - units.origin) / self.length
@@ -70,11 +70,11 @@ class Discrete:
         points = self.corners[cells, :1] + barycentric @ self.offsets[cells]
         tangents = self.offsets[cells, None, 1:] + np.zeros((*points.shape, 1))
         inverse = np.linalg.inv(self.offsets[:, 1:])[cells, None] + 0 * tangents
-        if self.bends is not None:
-            rows = np.isin(cells, self.bends.cells)
+        if self.geometry_map is not None:
+            rows = np.isin(cells, self.geometry_map.cells)
             for edge, direction in enumerate(np.eye(self.dim + 1)[1:] - np.eye(self.dim + 1)[0]):
                 moved = barycentric[rows] + 1j * IMAGINARY_STEP * direction
-                shifts = self.bends.shifts(cells[rows], moved) / self.length
+                shifts = self.geometry_map.shifts(cells[rows], moved) / self.length
                 tangents[rows, :, edge] += shifts.imag / IMAGINARY_STEP
             points[rows] += shifts.real
             inverse[rows] = np.linalg.inv(tangents[rows])
@@ -96,7 +96,9 @@ class Discrete:
         """Return a sample all over the domain, and its weights."""
         rule = simplex_rule(self.corners[:, 0], self.offsets[:, 1:], body.cuts, order)
         sample = self.sample(rule.rows, rule.points)
-        volumes = np.abs(np.linalg.det(sample.tangents if self.bends else sample.tangents[:, :1]))
+        volumes = np.abs(
+            np.linalg.det(sample.tangents if self.geometry_map else sample.tangents[:, :1])
+        )
         return sample, rule.weights * volumes * body.revolution(sample.points)
 
     def on_side(self, body, name, order):

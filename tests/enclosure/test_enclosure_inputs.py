@@ -10,8 +10,8 @@ from enclosure_checks import X, in_space, run, unit_cells
 
 import dgapost
 from dgapost.bounds.premises.datum import Encloser
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code
 from dgapost.enclosure.trace import Tracer
@@ -65,7 +65,7 @@ def test_a_function_on_another_mesh_and_its_slope_keep_their_integrals():
     code = encloser.code([slot, encloser.tape.derivative(slot, {0: encloser.tape.one})], 2)
     cells = encloser.simplices(level)
     enclosure = Enclosure(subdivide(cells, code, Aim(1e-3)), code, len(cells))
-    integrals = [enclosure.stand_in(i, 0).coefficients[:, 0] @ cells.measure for i in range(2)]
+    integrals = [enclosure.approximant(i, 0).coefficients[:, 0] @ cells.measure for i in range(2)]
     assert integrals == pytest.approx([8 / 81, 4 / 9])
     assert enclosure.high(1).max() == pytest.approx(4 / 3)
 

@@ -6,8 +6,8 @@ import pytest
 from enclosure_checks import excess, in_space, round_off, run, subdivided, traced
 from support import on_ranks
 
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.pieces import UNSET, Pieces, bisected, cut, cut_band, cut_slabs, edges_of
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.taylor import Code
 
 
@@ -113,7 +113,7 @@ def all_leaves():
         ("where(x + y < 0.7, exp(z), 0)", 3, 1),
     ):
         simplices, code, leaves = subdivided(text, dim, cells, tolerance=1e-3)
-        Enclosure(leaves, code, len(simplices)).stand_in(0, 2)
+        Enclosure(leaves, code, len(simplices)).approximant(0, 2)
         centres = simplices.physical(leaves.pieces).mean(axis=1)
         rows = np.column_stack([centres, leaves.models.rest, leaves.models.polynomial[:, :, 0]])
         rows = np.concatenate(simplices.comm.allgather(rows))

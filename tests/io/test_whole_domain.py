@@ -16,7 +16,7 @@ from dgapost.io.identity import identity, require_same
 from dgapost.io.outline import REBUILT
 from dgapost.mesh.carried import FileData
 from dgapost.mesh.cells import Cells
-from dgapost.mesh.domain import Outline, Seam, layout_of
+from dgapost.mesh.domain import Outline, PeriodicPair, layout_of
 from dgapost.mesh.groups import Group, Groups
 from dgapost.mesh.reference import Reference, reference
 
@@ -38,7 +38,7 @@ UNUSUAL = {
     "warped_arrays": ("k",),
     "axisymmetric": True,
     "points": ((1, "rim", np.array([[0, 1], [0, 1], [np.nan, np.nan]])),),
-    "seams": (Seam(ONE, OTHER, (0.0, 1.0)),),
+    "periodic_pairs": (PeriodicPair(ONE, OTHER, (0.0, 1.0)),),
     "changes": ("axis",),
     "cell_digests": {"keys": "#0"},
 }

@@ -22,7 +22,7 @@ from support import all_cells, cells_where, on_ranks
 
 import dgapost
 from dgapost import InputError
-from dgapost.bends import lattice
+from dgapost.geometry_map import lattice
 from dgapost.mesh.curving.inheritance import stretches
 from dgapost.mesh.domain import layout_of
 
@@ -104,8 +104,8 @@ def test_tiny_cells_at_a_circle_stay_on_it():
     cells, facets = layout.split(layout.boundary_sides)
     x = layout.places(cells, lattice(1, 7) @ np.eye(3)[layout.cell.facets[facets]])
     assert np.abs(np.hypot(*x.T) - 1).max() < 1e-14
-    found = stretches(layout.corners[layout.bends.cells], layout.bends.coefficients)
-    assert np.abs(found - 1)[layout.diameter[layout.bends.cells] < 1e-3].max() < 2e-3
+    found = stretches(layout.corners[layout.geometry_map.cells], layout.geometry_map.coefficients)
+    assert np.abs(found - 1)[layout.diameter[layout.geometry_map.cells] < 1e-3].max() < 2e-3
 
 
 @pytest.mark.long
@@ -136,9 +136,9 @@ def test_a_high_order_mesh_is_the_domain_of_its_cells(tmp_path, dim, degree, eve
 
 def test_refinement_leaves_only_the_cells_at_the_boundary_curved():
     domain = dgapost.from_dolfinx(high_order(2, 3, 2, everywhere=True))
-    assert len(layout_of(domain).bends.cells) == domain.num_cells
+    assert len(layout_of(domain).geometry_map.cells) == domain.num_cells
     layout = layout_of(dgapost.refine(dgapost.refine(domain)))
-    assert np.array_equal(layout.bends.cells, layout.split(layout.boundary_sides)[0])
+    assert np.array_equal(layout.geometry_map.cells, layout.split(layout.boundary_sides)[0])
 
 
 def thin_ring(thickness=0.01, sectors=8):

@@ -224,7 +224,7 @@ def test_periodic_sides_stay_joined():
     mesh = "mesh={shape = 'unit_square', n = 4}"
     case = dgapost.load("l_shape_load", mesh, source, sides, "adapt.max_levels=1")
     first = domain = dgapost.solve(**case).domain
-    assert layout_of(first).outline.seams
+    assert layout_of(first).outline.periodic_pairs
     for seed in range(3):
         marked = scattered(domain, seed, 0.1)
         unwanted = scattered(domain, seed + 9, 0.9)

@@ -222,10 +222,10 @@ def straightened(domain):
 
 def is_curved(domain):
     """Tell whether the cells are kept curved, or were curved before they were straightened."""
-    bends = layout_of(domain).bends
-    assert bends is None or not straightened(domain)
+    geometry_map = layout_of(domain).geometry_map
+    assert geometry_map is None or not straightened(domain)
     return straightened(domain) or (
-        bends is not None and domain.mesh.comm.allreduce(len(bends.cells)) > 0
+        geometry_map is not None and domain.mesh.comm.allreduce(len(geometry_map.cells)) > 0
     )
 
 

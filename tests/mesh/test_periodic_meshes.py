@@ -55,9 +55,9 @@ def assert_translates(domain, tolerance=1e-14):
     layout = layout_of(domain)
     sides = layout.interior_sides
     steps = np.zeros((len(sides), 1, layout.cell.dim))
-    for seam in layout.outline.seams:
-        steps[seam.one.holds(layout.facet_labels.ravel()[sides])] += seam.shift
-        steps[seam.other.holds(layout.facet_labels.ravel()[sides])] -= seam.shift
+    for periodic_pair in layout.outline.periodic_pairs:
+        steps[periodic_pair.one.holds(layout.facet_labels.ravel()[sides])] += periodic_pair.shift
+        steps[periodic_pair.other.holds(layout.facet_labels.ravel()[sides])] -= periodic_pair.shift
 
     def in_order(sides):
         cells, facets = layout.split(sides)
@@ -186,7 +186,7 @@ def test_a_curved_side_takes_its_partner_along():
     domain = dgapost.with_curves(box(2, 3, bend), {"left": "x - 0.3*y^2"})
     layout = layout_of(fine := refined(dgapost.refine(glued(domain)), 1))
     assert_translates(fine)
-    x, y = layout.side_corners(np.flatnonzero(layout.on_seam)).T
+    x, y = layout.side_corners(np.flatnonzero(layout.on_periodic_facet)).T
     assert np.abs(x - 0.3 * y**2 - 0.5) == pytest.approx(0.5, abs=1e-13)
 
 
@@ -266,7 +266,7 @@ def test_a_joined_side_takes_no_source():
 def test_a_joined_domain_stays_so_and_serves_no_other_problem():
     problem = Problem(boundary=JOIN | {"right": Periodic(1)})
     rest, domain = joined(problem, box(1, 3))
-    assert layout_of(domain).outline.seams[0].shift == (1,)
+    assert layout_of(domain).outline.periodic_pairs[0].shift == (1,)
     assert joined(problem, domain) == joined(rest, domain) == (rest, domain)
     with pytest.raises(InputError, match="joined 'left' to 'right', and stays so"):
         joined(Problem(), domain)

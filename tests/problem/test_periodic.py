@@ -369,7 +369,10 @@ def test_a_run_resumes(tmp_path, between):
     whole = dgapost.solve(**dgapost.load(path, "adapt.max_levels=4"))
     resumed = dgapost.load_result(tmp_path / "out")
     assert_same_numbers(whole.history, resumed.history)
-    assert layout_of(resumed.domain).outline.seams == layout_of(whole.domain).outline.seams
+    assert (
+        layout_of(resumed.domain).outline.periodic_pairs
+        == layout_of(whole.domain).outline.periodic_pairs
+    )
     points = [[0.01, 0.52], [0.99, 0.98]]
     assert resumed.evaluate(points) == pytest.approx(whole.evaluate(points))
 

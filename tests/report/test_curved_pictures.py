@@ -10,7 +10,7 @@ from support import on_ranks, once
 from test_report_views import area, fields_of, length, views
 
 import dgapost
-from dgapost.bends import Bends, basis
+from dgapost.geometry_map import GeometryMap, basis
 from dgapost.mesh.domain import layout_of
 from dgapost.report import curving, views_3d
 from dgapost.report.camera import Camera, Shot
@@ -49,7 +49,7 @@ def save_arc(folder):
     domain = curved_meshes._domain(None, points, cells, {"arc": edges[-1][:1]})
     step = solved(dgapost.with_curves(domain, {"arc": curved_meshes.conic()}), 1)
     dgapost.save(step, folder, report=False)
-    return MPI.COMM_WORLD.allgather(len(layout_of(step.domain).bends.cells))
+    return MPI.COMM_WORLD.allgather(len(layout_of(step.domain).geometry_map.cells))
 
 
 @pytest.fixture(scope="module")
@@ -116,10 +116,14 @@ def test_values_isolines_and_extremes_are_at_their_curved_places(disc):
 def test_an_interface_is_round_and_parts_the_regions(tmp_path):
     step = solved(dgapost.with_curves(*curved_meshes.inclusion()), 1)
     model = views(fields_of(step, tmp_path))["model"]
-    seam, rim, *conditions = (lines.segments for lines in model.lines)
-    assert radius(seam) == pytest.approx(0.5) and swept(seam) == pytest.approx(np.pi / 4, rel=1e-3)
+    periodic_pair, rim, *conditions = (lines.segments for lines in model.lines)
+    assert radius(periodic_pair) == pytest.approx(0.5) and swept(periodic_pair) == pytest.approx(
+        np.pi / 4, rel=1e-3
+    )
     areas = np.bincount(model.fill.values, area(model.fill.triangles))
-    assert areas == pytest.approx([swept(seam), swept(rim) - swept(seam)], rel=1e-12)
+    assert areas == pytest.approx(
+        [swept(periodic_pair), swept(rim) - swept(periodic_pair)], rel=1e-12
+    )
     for segments in conditions:
         assert np.ptp(radius(segments)) < 1e-13 and np.ptp(radius(segments.mean(axis=1))) < 2e-4
         assert len(segments) > 100
@@ -138,7 +142,7 @@ def test_neighbours_that_are_halved_unequally_leave_no_gap(dim, most, monkeypatc
     coefficients = np.zeros((2, len(own), dim + 1))
     coefficients[:, own.rows[1, 2].start, :dim] = 0.004
     coefficients[1, -1, 0] = 0.3 * 8 ** (dim - 2)
-    found = curving.Curving(Bends(np.arange(2), coefficients), corners)
+    found = curving.Curving(GeometryMap(np.arange(2), coefficients), corners)
     rows, _, x = found.flatten(np.arange(2), np.array([reference, reference]), None)
     assert 1 < (rows == 0).sum() < (rows == 1).sum() <= most ** (dim / 2)
     volumes = np.bincount(rows, np.abs(np.linalg.det(x[:, 1:] - x[:, :1]))) / (2, 6)[dim - 2]

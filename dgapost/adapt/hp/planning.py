@@ -39,7 +39,7 @@ _PRICES = 10.0 ** np.arange(1, -12, -0.6)
 
 
 @dataclass(frozen=True)
-class Wish:
+class LevelTarget:
     """What the next level should achieve.
 
     Attributes:
@@ -95,9 +95,9 @@ class _Choices:
         self._parts = 1 + _CLOSURE * (2.0**cuts - 1)
 
         rough = self._rough
-        depths = np.arange(int(rough.outlook.reach.max(initial=0)) + 1)
+        depths = np.arange(int(rough.smoothness.reach.max(initial=0)) + 1)
         self._tips = np.stack([rough.tips(n, degrees) for n in depths.tolist()], axis=1)
-        self._tips[depths > rough.outlook.reach[:, None]] = np.inf
+        self._tips[depths > rough.smoothness.reach[:, None]] = np.inf
         self._layers = np.stack([rough.layer(n, degrees) for n in depths.tolist()], axis=1)
         self._layers[:, 0] = 0
         self._tip_cells = rough.branching[:, None] ** depths
@@ -133,7 +133,7 @@ class _Choices:
         _, cuts, depths = self.at(price, count)
         halvings = np.zeros((len(self._flags), self._dim + 1), int)
         halvings[~self._flags] = cuts[:, None]
-        halvings[self._flags] = self._dim * depths[:, None] * (self._rough.outlook.halving > 0)
+        halvings[self._flags] = self._dim * depths[:, None] * (self._rough.smoothness.halving > 0)
         return halvings
 
 
@@ -145,25 +145,27 @@ def _curve(comm: MPI.Comm, choices: _Choices, prices: np.ndarray, count: int) ->
     return logs + 1e-9 * np.arange(len(prices)) * np.array([[-1], [1], [1]])
 
 
-def _target(curve: np.ndarray, wish: Wish) -> float:
+def _target(curve: np.ndarray, level_target: LevelTarget) -> float:
     """Return the logarithm of the squared error to aim at."""
     errors, dofs = curve[:2]
-    final = np.log(max(wish.left, 1e-300))
+    final = np.log(max(level_target.left, 1e-300))
     # Near all that one level can do, each further gain is dear.
     floor = min(errors[-1] + np.log(2), 0.8 * errors[-1])
-    most = np.log(wish.growth * wish.dofs)
+    most = np.log(level_target.growth * level_target.dofs)
     needed = np.interp(-final, -errors, dofs)
     if final > floor and needed > most:  # A last but one level that is large would be wasted.
         most = min(most, needed - np.log(3))
     return min(max(final, floor, np.interp(most, dofs, errors)), errors[0])
 
 
-def plan(comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], wish: Wish) -> Plan:
+def plan(
+    comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], level_target: LevelTarget
+) -> Plan:
     """Choose among some top degrees, of which the present one is the first. Collective."""
-    choices = _Choices(known, dim, np.arange(least, max(tops) + 1), wish.estimate)
-    prices = _PRICES / wish.dofs
+    choices = _Choices(known, dim, np.arange(least, max(tops) + 1), level_target.estimate)
+    prices = _PRICES / level_target.dofs
     curves = {top: _curve(comm, choices, prices, top - least + 1) for top in tops}
-    target = _target(curves[max(tops)], wish)
+    target = _target(curves[max(tops)], level_target)
 
     def work(top: int) -> float:
         errors, _, works = curves[top]
@@ -172,7 +174,9 @@ def plan(comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], wi
         return np.exp(np.interp(-target, -errors, works)) + _NEW_TOP[dim] * (top != tops[0])
 
     top = min(tops, key=work)
-    if target > np.log(max(wish.left, 1e-300)):  # Later levels favour degrees over cuts even more.
+    if target > np.log(
+        max(level_target.left, 1e-300)
+    ):  # Later levels favour degrees over cuts even more.
         top = max(higher for higher in tops if work(higher) <= _FORESIGHT * work(top))
     price = float(np.exp(np.interp(-target, -curves[top][0], np.log(prices))))
     count = top - least + 1
@@ -195,7 +199,7 @@ def _of_children(
     size = size[rows]
     places = pull_back(layout.cell, corners[rows], mine[rows])
     hats = np.concatenate([1 - places.sum(axis=2, keepdims=True), places], axis=2)
-    away = np.einsum("cvk,ck->cv", hats, 1.0 * (rough.outlook.halving == 0)).min(axis=1)
+    away = np.einsum("cvk,ck->cv", hats, 1.0 * (rough.smoothness.halving == 0)).min(axis=1)
     depth = -np.log2(size)
     each = (rough.branching**-depth)[:, None]
     # A layer's cell that is as large as its distance allows has been cut once less than the tip.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.adapt.hp.outlook import Outlook
+from dgapost.adapt.hp.smoothness import Smoothness
 
 LAYER_DECAY = 0.2
 """The decay in a cell that lies about its own size away from a singularity."""
@@ -28,32 +28,32 @@ class Known:
     Attributes:
         squares: Their indicators, over the sum of all.
         degrees: The degree that those belong to.
-        outlook: What is expected of them.
+        smoothness: What is expected of them.
         marked: Flags for those that must be cut or get a higher degree.
         may_fall: Whether a cell that stays whole may get a lower degree.
-        trust: The share of the digits that the outlook promises at singularities that is expected.
+        trust: The share that is expected of the digits that the modes promise at singularities.
     """
 
     squares: np.ndarray
     degrees: np.ndarray
-    outlook: Outlook
+    smoothness: Smoothness
     marked: np.ndarray
     may_fall: bool
     trust: float
 
     def packed(self) -> np.ndarray:
         """Return one row for each cell."""
-        return np.column_stack([self.squares, self.degrees, self.marked, self.outlook.packed()])
+        return np.column_stack([self.squares, self.degrees, self.marked, self.smoothness.packed()])
 
     def like(self, rows: np.ndarray) -> "Known":
         """Return the cells of some packed rows."""
-        outlook = Outlook.unpacked(rows[:, 3:])
-        return Known(rows[:, 0], rows[:, 1], outlook, rows[:, 2] > 0, self.may_fall, self.trust)
+        smoothness = Smoothness.unpacked(rows[:, 3:])
+        return Known(rows[:, 0], rows[:, 1], smoothness, rows[:, 2] > 0, self.may_fall, self.trust)
 
     @property
     def singular(self) -> np.ndarray:
         """The number of each one's singular vertices."""
-        return (self.outlook.halving > 0).sum(axis=1)
+        return (self.smoothness.halving > 0).sum(axis=1)
 
     @property
     def branching(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class Known:
     @property
     def factor(self) -> np.ndarray:
         """What a halving leaves of the squared error in the tips, all of them together."""
-        promised = np.minimum(self.outlook.halving.max(axis=1) * self.branching, 0.8)
+        promised = np.minimum(self.smoothness.halving.max(axis=1) * self.branching, 0.8)
         return np.clip(promised**self.trust, 1e-3, 0.9)
 
     def _barred(self, errors: np.ndarray, whole: np.ndarray | bool, new: np.ndarray) -> np.ndarray:
@@ -77,17 +77,17 @@ class Known:
 
         They lose modes that are known to be there, whatever else is predicted of them.
         """
-        spectrum = self.outlook.spectrum
+        spectrum = self.smoothness.spectrum
         now = np.take_along_axis(spectrum, self.degrees.astype(int)[:, None], axis=1)
         lost = self.squares[:, None] * (spectrum[:, new] / now) * (new < self.degrees[:, None])
         # A bisection leaves a cell as wide as it was in some direction.
-        dim = self.outlook.halving.shape[1] - 1
+        dim = self.smoothness.halving.shape[1] - 1
         width = np.minimum(np.reshape(size, (-1, 1)) * 2 ** (1 / dim), 1)
         return lost * width ** (2 * new)
 
     def smooth(self, size: np.ndarray | float, new: np.ndarray) -> np.ndarray:
         """Return the squared error of all parts, if each has this share of the cell's size."""
-        decay = self.outlook.decay
+        decay = self.smoothness.decay
         old = self.degrees
         order = np.minimum(old, 0.6 / decay**2)  # Modes that fall slowly tell of a rough function.
         steps = new - old[:, None]

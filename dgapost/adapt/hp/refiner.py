@@ -9,23 +9,23 @@ import numpy as np
 
 from dgapost.adapt import targets
 from dgapost.adapt.hp import planning
-from dgapost.adapt.hp.outlook import Outlook
 from dgapost.adapt.hp.prediction import Known
+from dgapost.adapt.hp.smoothness import Smoothness
 from dgapost.adapt.marking import largest_values
 from dgapost.adapt.parts import Degrees, Lacks, Plan
 from dgapost.adapt.refining import Fitting, Foresight, HRefiner, marking_squares
 from dgapost.adapt.settings import Adapt
 from dgapost.adapt.start import EXACT_LIMIT, GUARANTEED
 from dgapost.adapt.step import Step
-from dgapost.bounds.ball import Potential
+from dgapost.bounds.hypercircle import Potential
 from dgapost.calculus import modes
 from dgapost.calculus.frame import cell_dofs
 from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.mesh.domain import Domain, Layout, layout_of
 from dgapost.mesh.refining.refinement import graded, triangulated
+from dgapost.methods.hp.solving import degrees_of
 from dgapost.methods.scheme import AUTO
 from dgapost.methods.solvers import TIGHT
-from dgapost.methods.variable.solving import degrees_of
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level
 
@@ -193,15 +193,17 @@ class HpRefiner:
 
     def observe(self, step: Step) -> Step:
         """Return a step with its degrees, and with what each cell's modes predict."""
-        evidence = step._evidence
-        assert step._solution is not None and evidence is not None
+        mode_energies = step._mode_energies
+        assert step._solution is not None and mode_energies is not None
         level = step._solution.level
         scheme = step._solution.scheme
         comm, squares = marking_squares(step)
-        if evidence.empty:
-            evidence.add(Potential(scheme.u, level.values[scheme.u], np.sqrt(squares)))
-        outlook = evidence.outlook(level, squares, step._unproven)
-        singular = total(comm, squares[outlook.halving.any(axis=1)]) / (total(comm, squares) or 1)
+        if mode_energies.empty:
+            mode_energies.add(Potential(scheme.u, level.values[scheme.u], np.sqrt(squares)))
+        smoothness = mode_energies.smoothness(level, squares, step._unproven)
+        singular = total(comm, squares[smoothness.halving.any(axis=1)]) / (
+            total(comm, squares) or 1
+        )
 
         degrees = degrees_of(scheme, level)[: level.layout.owned]
         span = [-int(largest(comm, -1.0 * degrees)), int(largest(comm, 1.0 * degrees))]
@@ -210,13 +212,13 @@ class HpRefiner:
             step,
             degrees=_function(level, "degree", degrees),
             settings={**step.settings, "method": method},
-            _evidence=None,
-            _outlook=_function(level, "outlook", outlook.packed()),
+            _mode_energies=None,
+            _smoothness=_function(level, "outlook", smoothness.packed()),
             _state=replace(step._state, trust=self._trust(step, singular)),
             _numbers={**step._numbers, "degrees": span},
         )
 
-    def _wish(self, step: Step, degrees: np.ndarray) -> planning.Wish:
+    def _level_target(self, step: Step, degrees: np.ndarray) -> planning.LevelTarget:
         dofs = total(layout_of(step.domain).comm, modes.counts(self._dim)[degrees])
         shortfall = targets.shortfall(step)
         if shortfall is None:
@@ -227,17 +229,17 @@ class HpRefiner:
             growth = max(_GROWTH, _SMALL / dofs)
         growth = min(growth, _PAST_MAX_DOFS * step.settings["adapt"]["max_dofs"] / step.dofs)
         work = _GOALS_WORK if targets.intervals(step) else _ESTIMATE_WORK
-        return planning.Wish(aim, dofs, growth, work)
+        return planning.LevelTarget(aim, dofs, growth, work)
 
     def _known_cells(self, step: Step, degrees: np.ndarray, top: int) -> Known:
         comm, squares = marking_squares(step)
         marked = np.zeros(len(squares), bool)
         marked[largest_values(comm, squares, self._adapt.marking, self._adapt.theta)] = True
-        outlook = Outlook.unpacked(_rows(step, step._outlook))
+        smoothness = Smoothness.unpacked(_rows(step, step._smoothness))
         at_top = self._scope.goals_at_top and bool(targets.intervals(step))
         base = np.full(len(degrees), top) if at_top else degrees
         shares = squares / (total(comm, squares) or 1)
-        return Known(shares, base, outlook, marked, at_top, self._promise.trust)
+        return Known(shares, base, smoothness, marked, at_top, self._promise.trust)
 
     def _candidate_tops(self, top: int, is_singular: bool) -> list[int]:
         """A smooth function is foreseeable, so it may skip more degrees."""
@@ -249,7 +251,7 @@ class HpRefiner:
     def _next_plan(self, step: Step) -> Plan:
         layout = layout_of(step.domain)
         top = step.solution.ufl_element().embedded_superdegree
-        if step.degrees is None:  # An older checkpoint of a law has one degree, and no outlook.
+        if step.degrees is None:  # An older checkpoint of a law has one degree, and no modes.
             refined = HRefiner(self._adapt).refine(step).domain
             return self._plan(triangulated(refined), Degrees(top))
 
@@ -262,8 +264,8 @@ class HpRefiner:
         known = self._known_cells(step, degrees, top)
         tops = self._candidate_tops(top, bool(total(layout.comm, known.singular)))
         least = min(2 if self._reconstructs() else 3, *tops)
-        wish = self._wish(step, degrees)
-        choice = planning.plan(layout.comm, known, self._dim, least, tops, wish)
+        level_target = self._level_target(step, degrees)
+        choice = planning.plan(layout.comm, known, self._dim, least, tops, level_target)
         finer = graded(step.domain, choice.cuts)
         self._promise = _Promise(_size(step), choice.left, known.trust)
         self._reduction = _reduction(step, choice.left)

@@ -1,1 +1,1 @@
-"""What is proven of a problem's data on one mesh: stand-ins, ranges, and the hypotheses."""
+"""What is proven of a problem's data on one mesh: approximants, ranges, and the hypotheses."""

@@ -13,9 +13,9 @@ from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.calculus.straight import straight_expression
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Approximant, Deviation, Enclosure
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Deviation, Enclosure, StandIn
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.mesh.reference import Reference
@@ -30,7 +30,7 @@ _GAP_SHARE = 30
 """Cutting a piece does not narrow the gap to a curve, so no aim is below this multiple of it."""
 
 type Deviations = dict[tuple[Any, int | None], Deviation]
-"""For each stand-in's symbol: on the owned cells, or on the sides of one part of the boundary."""
+"""For each approximant's symbol: on the owned cells, or on the sides of one part."""
 
 _FINEST = 1e-14
 """The relative round-off of a Taylor model, below which no cut narrows it."""
@@ -67,7 +67,7 @@ class Datum:
         key: Its name in messages.
         slots: Its components on the tape.
         polynomial: What the proof computes with: the expression itself if that is a polynomial on
-            each cell, or else its stand-in.
+            each cell, or else its approximant.
         symbols: The field that stands in for each of the slots that need one.
         degree: The degree of ``polynomial``.
     """
@@ -97,7 +97,7 @@ class Encloser:
 
     Args:
         model: The problem.
-        degree: The method's, k. Stand-ins have the degree k + 2.
+        degree: The method's, k. Approximants have the degree k + 2.
         for_goal: Whether there is a goal, whose interval falls twice as fast as the error.
     """
 
@@ -138,7 +138,7 @@ class Encloser:
         return Program([expression]).degree
 
     def datum(self, key: str, expression: Any, coefficient: bool = False) -> Datum:
-        """Return a datum. A ``coefficient``'s stand-in has no higher degree than its branches."""
+        """Return a datum. A ``coefficient``'s approximant has at most its branches' degree."""
         expression = ufl.as_ufl(expression)
         slots = self.trace(key, expression)
         shape = expression.ufl_shape
@@ -213,7 +213,7 @@ class Encloser:
         watched: Collection[int] | None = None,
         more: int = 0,
     ) -> Code:
-        """Return that for stand-ins of a degree. Polynomial branches need no order above theirs."""
+        """Return that for approximants of a degree. Polynomial branches need only their own."""
         enough = max(2, degree, *map(self._branch_degree, slots))
         return self.code(slots, dim, watched, int(min(enough - self.order, more)))
 
@@ -230,7 +230,7 @@ class Encloser:
         jump_share: float = 0,
         in_films: bool = True,
     ) -> "Enclosed":
-        """Enclose the stand-ins' slots and then the ``others``, on cells or a part. Collective.
+        """Enclose the approximants' slots and then the ``others``, on cells or a part. Collective.
 
         ``in_films`` says whether the ranges must hold in the films that snapping hides too.
         """
@@ -279,16 +279,16 @@ class Enclosed:
     slots: list[int]
     position: Any = field(default_factory=lambda: slice(None))
 
-    def stand_ins(self, datum: Datum) -> dict[Any, StandIn]:
+    def approximants(self, datum: Datum) -> dict[Any, Approximant]:
         """Return the projection that belongs to each of a datum's symbols."""
         return {
-            symbol: self.enclosure.stand_in(self.slots.index(slot), datum.degree)
+            symbol: self.enclosure.approximant(self.slots.index(slot), datum.degree)
             for slot, symbol in datum.symbols.items()
         }
 
-    def weights(self, datum: Datum) -> dict[Any, StandIn]:
+    def weights(self, datum: Datum) -> dict[Any, Approximant]:
         """The same for a weight of the energy, with means where a projection might change sign."""
-        approximations = self.stand_ins(datum)
+        approximations = self.approximants(datum)
         # On the axis of a body of revolution a weight is 0, and its mean is far from it.
         on_axis = self.level.geometry.weight.touches_axis(self.simplices.corners)
         for slot, symbol in datum.symbols.items():
@@ -300,13 +300,13 @@ class Enclosed:
             approximations[symbol] = approximations[symbol].flattened(rough & (low >= 0))
         return approximations
 
-    def bind(self, stand_ins: dict[Any, StandIn]) -> Level:
-        """Return the level with the stand-ins' values. Collective."""
+    def bind(self, approximants: dict[Any, Approximant]) -> Level:
+        """Return the level with the approximants' values. Collective."""
         level = self.level
         cell = level.cell
-        for symbol, stand_in in stand_ins.items():
+        for symbol, approximant in approximants.items():
             element = symbol.ufl_element()
-            given = stand_in.coefficients
+            given = approximant.coefficients
             if self.part is None:
                 whole = to_element(cell, element, tuple(range(cell.dim + 1)))
                 level = level.with_owned(symbol, (given @ whole)[self.position])
@@ -316,11 +316,11 @@ class Enclosed:
                 level = level.with_on_sides(symbol, level.sides[self.part], dofs)
         return level
 
-    def deviations(self, stand_ins: dict[Any, StandIn]) -> Deviations:
-        """Return what the stand-ins miss."""
+    def deviations(self, approximants: dict[Any, Approximant]) -> Deviations:
+        """Return what the approximants miss."""
         return {
             (s, self.part): approximation.deviation[self.position]
-            for s, approximation in stand_ins.items()
+            for s, approximation in approximants.items()
         }
 
     def unbounded(self, key: str, poles: bool = False) -> list[doubts.Doubt]:

@@ -11,8 +11,8 @@ from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.revolution import poles_near_axis
 from dgapost.calculus.program import Program
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Deviation, Enclosure
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Deviation, Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.forms.data import Expr
 from dgapost.problem.model import Level
@@ -56,7 +56,7 @@ class Density:
     Attributes:
         vanishes: Whether it is 0 by algebra.
         exact: Whether it is a polynomial on each cell, of a degree that is kept.
-        degree: That degree, or else the one of the method's stand-ins.
+        degree: That degree, or else the one of the method's approximants.
     """
 
     def __init__(self, encloser: Encloser, key: str, expression: Expr) -> None:
@@ -89,8 +89,8 @@ class Density:
         encloser.require_values(level, self._key, roots, enclosure)
         enclosed = Enclosed(level, None, roots, enclosure, self._slots, position)
         in_doubt = enclosed.unbounded(self._key, True)
-        stand_in = enclosure.stand_in(0, degree)
-        deviation, strong = poles_near_axis(enclosed, 0, stand_in.deviation[position], self._key)
+        approximant = enclosure.approximant(0, degree)
+        deviation, strong = poles_near_axis(enclosed, 0, approximant.deviation[position], self._key)
         in_doubt += strong
         in_doubt += [doubts.Doubt(reason) for reason in self._unenclosed]
-        return Polynomials(simplices, stand_in.coefficients[position], deviation, in_doubt)
+        return Polynomials(simplices, approximant.coefficients[position], deviation, in_doubt)

@@ -1,4 +1,4 @@
-"""K: its stand-in, bounds on its eigenvalues, and what the stand-in misses."""
+"""K: its approximant, bounds on its eigenvalues, and what the approximant misses."""
 
 import itertools
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ import ufl
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Deviations, Enclosed, Encloser
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.enclosure.stand_in import Enclosure, StandIn
+from dgapost.enclosure.approximant import Approximant, Enclosure
 from dgapost.enclosure.taylor import Models
 from dgapost.parallel import require
 from dgapost.problem import survey
@@ -33,7 +33,7 @@ _NOISE_OF_ZERO = 1e-14
 
 @dataclass(frozen=True)
 class Diffusion:
-    """Bounds on each owned cell. E = K - stand-in is measured in the spectral norm.
+    """Bounds on each owned cell. E = K - approximant is measured in the spectral norm.
 
     Attributes:
         least: kappa_T, below K's eigenvalues. Where it is not positive, nothing is proven by it.
@@ -136,7 +136,7 @@ class DiffusionPremise:
         return doubts.final(level.layout, skew > _SYMMETRIC**2, _SKEW)
 
     def enclose(self, level: Level) -> tuple[Level, Diffusion | None]:
-        """Return a level with the stand-in, and the bounds unless samples give them. Collective."""
+        """Return a level with the approximant, and the bounds if not sampled. Collective."""
         if self.datum.constant:
             return level, None
         enclosed = self._encloser.enclose(
@@ -162,7 +162,7 @@ class DiffusionPremise:
         result = Diffusion(-enclosure.maximum(-least), enclosure.maximum(greatest), doubts=in_doubt)
         result = replace(result, strain=self._strain(enclosure, result))
         if self.datum.symbols:
-            level, result = self._with_stand_in(enclosed, result, least, greatest)
+            level, result = self._with_approximant(enclosed, result, least, greatest)
         arrays = (item for item in vars(result).items() if isinstance(item[1], np.ndarray))
         on_cells: dict[str, Any] = {name: values[at] for name, values in arrays}
         return level, replace(result, **on_cells)
@@ -188,12 +188,12 @@ class DiffusionPremise:
         strains[rows] = models.film[:, 0] * contrast
         return enclosure.mean(strains)
 
-    def _misses(self, stand_ins: dict[Any, StandIn], name: str) -> np.ndarray:
+    def _misses(self, approximants: dict[Any, Approximant], name: str) -> np.ndarray:
         """Bound |E| on each leaf by the Frobenius norm of the entries' bounds."""
         symbols = (self.datum.symbols.get(slot) for slot in self.datum.slots)
-        return np.sqrt(sum(getattr(stand_ins[s], name) ** 2 for s in symbols if s is not None))
+        return np.sqrt(sum(getattr(approximants[s], name) ** 2 for s in symbols if s is not None))
 
-    def _with_stand_in(
+    def _with_approximant(
         self, enclosed: Enclosed, bounds: Diffusion, least: np.ndarray, greatest: np.ndarray
     ) -> tuple[Level, Diffusion]:
         """Where the projection may be far from K, take one matrix between K's means instead.
@@ -202,25 +202,25 @@ class DiffusionPremise:
         as one across it.
         """
         enclosure = enclosed.enclosure
-        stand_ins = enclosed.stand_ins(self.datum)
-        rough = enclosure.maximum(self._misses(stand_ins, "on_leaves")) > bounds.least / 2
+        approximants = enclosed.approximants(self.datum)
+        rough = enclosure.maximum(self._misses(approximants, "on_leaves")) > bounds.least / 2
         inverse = 1 / np.where(least > 0, least, np.inf)
         contrast = enclosure.mean(np.maximum(least, 0)) * enclosure.mean(inverse)
         factor = np.where(contrast > 1, contrast, 1) ** -0.5
-        stand_ins = {s: v.flattened(rough, factor) for s, v in stand_ins.items()}
-        largest, rms = (self._misses(stand_ins, name) for name in ("on_leaves", "rms_on_leaves"))
-        # For a definite stand-in S, E K^-1 E = K - 2 S + S K^-1 S is at most K + S K^-1 S.
-        means = {s: v.coefficients[:, 0] for s, v in stand_ins.items()}
+        approximants = {s: v.flattened(rough, factor) for s, v in approximants.items()}
+        largest, rms = (self._misses(approximants, name) for name in ("on_leaves", "rms_on_leaves"))
+        # For a definite approximant S, E K^-1 E = K - 2 S + S K^-1 S is at most K + S K^-1 S.
+        means = {s: v.coefficients[:, 0] for s, v in approximants.items()}
         entries = [means.get(self.datum.symbols.get(slot), 0 * factor) for slot in self.datum.slots]
         spectrum = np.linalg.eigvalsh(np.transpose(entries).reshape(-1, self._size, self._size))
         root = enclosure.leaves.pieces.root
         flat = rough & (spectrum[:, 0] >= 0)
         cap = np.where(flat[root], greatest + spectrum[root, -1] ** 2 * inverse, np.inf)
-        return enclosed.bind(stand_ins), replace(
+        return enclosed.bind(approximants), replace(
             bounds,
             largest_miss=enclosure.maximum(largest),
             mean_miss=enclosure.mean(rms),
             largest_relative_miss=np.sqrt(enclosure.maximum(np.fmin(largest**2 * inverse, cap))),
             relative_miss=np.sqrt(enclosure.mean(np.fmin(rms**2 * inverse, cap))),
-            deviations=enclosed.deviations(stand_ins),
+            deviations=enclosed.deviations(approximants),
         )

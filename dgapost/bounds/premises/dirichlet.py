@@ -16,10 +16,10 @@ from dgapost.bounds.premises.edges import Edges, dirichlet_edges
 from dgapost.bounds.premises.periodic import unequal_images
 from dgapost.contact.premises import parted
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Approximant, Enclosure
 from dgapost.enclosure.continuity import Continuity
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Enclosure, StandIn
 from dgapost.enclosure.subdivision import NARROWEST, Aim, subdivide
 from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Code, Models
@@ -65,7 +65,7 @@ class Patch:
     Attributes:
         simplices: Those, as parts of owned cells.
         faces: For an edge in 3D, how many Dirichlet faces of its cell hold it; otherwise 0.
-        value: The stand-in for g.
+        value: The approximant for g.
         slopes: Those for its derivative along each of the simplices' tangents.
         ends: On an edge, ranges for g's limits at the two ends; NaN where g is continuous there.
         noise: The round-off of those limits.
@@ -75,8 +75,8 @@ class Patch:
 
     simplices: Simplices
     faces: np.ndarray
-    value: StandIn
-    slopes: list[StandIn]
+    value: Approximant
+    slopes: list[Approximant]
     ends: np.ndarray
     noise: np.ndarray
     jump: np.ndarray
@@ -260,7 +260,7 @@ class DirichletPremise:
             led = every[every.leader[:, 0] == index]
             on_edges.append(self._patch(condition, self._edges(level, led, led.leader), led.faces))
         formulas = [self._slots[condition.part][0] for condition in self._conditions]
-        if level.layout.outline.seams:
+        if level.layout.outline.periodic_pairs:
             terms = formulas, every, self._per_face, noise
             apart.append(unequal_images(self._encloser, level, *terms))
         differs = (of_faces.leader != own).any(axis=1)
@@ -300,7 +300,7 @@ class DirichletPremise:
         aim = Aim(encloser.tolerance(level), 2 if is_facet else 1, None, _unsettled)
         enclosure = Enclosure(subdivide(simplices, code, aim), code, count, 2)
         encloser.require_values(level, f"boundary.{condition.name}", simplices, enclosure)
-        value, *slopes = (enclosure.stand_in(i, code.order) for i in range(code.count))
+        value, *slopes = (enclosure.approximant(i, code.order) for i in range(code.count))
         ends = np.zeros((count, 0, 2))
         noise = np.zeros((count, 0))
         jump = np.zeros(count)

@@ -15,7 +15,7 @@ from dgapost.bounds.premises.natural import Natural, NaturalPremise
 from dgapost.bounds.premises.reaction import NOISE, Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
 from dgapost.contact.premises import ContactPremise, Contacts
-from dgapost.enclosure.stand_in import Deviation
+from dgapost.enclosure.approximant import Deviation
 from dgapost.forms.data import DIRICHLET, Condition, Data
 from dgapost.geometry.constants import Axis, axis_constants
 from dgapost.mesh.domain import Domain
@@ -38,7 +38,7 @@ class Premises:
 
     Attributes:
         data: The polynomials that the bounds compute with.
-        deviations: What each stand-in among them misses.
+        deviations: What each approximant among them misses.
         diffusion: The bounds on K.
         axis: The cells on which K falls to 0.
         reaction: The bounds on b and c.
@@ -89,13 +89,13 @@ def _surface(level: Level) -> float:
 
 
 class EnclosedModel(Model):
-    """A model whose schemes solve with stand-ins, so that they see every feature of the data.
+    """A model whose schemes solve with approximants, so that they see every feature of the data.
 
     ``data`` keeps the stated velocity and Dirichlet values, since a scheme needs both to be
     continuous.
 
     Attributes:
-        polynomial: The data with stand-ins for these too.
+        polynomial: The data with approximants for these too.
         encloser: Has the data on its tape.
     """
 
@@ -119,7 +119,7 @@ class EnclosedModel(Model):
             self._loads[c.part] = encloser.datum(f"boundary.{c.name}", c.value)
         self._unenclosed = list(encloser.unenclosed)
 
-        conditions = [self._with_stand_ins(condition) for condition in stated.conditions]
+        conditions = [self._with_approximants(condition) for condition in stated.conditions]
         diffusion = self._diffusion.datum.polynomial
         self.data = replace(
             stated,
@@ -141,7 +141,7 @@ class EnclosedModel(Model):
                 given_flow=self._natural.flow.polynomial,
             )
 
-    def _with_stand_ins(self, condition: Condition) -> Condition:
+    def _with_approximants(self, condition: Condition) -> Condition:
         if condition.part in self._loads:
             condition = replace(condition, value=self._loads[condition.part].polynomial)
         if condition.dirichlet:
@@ -149,7 +149,7 @@ class EnclosedModel(Model):
         return replace(condition, coefficient=self._natural.coefficients[condition.part].polynomial)
 
     def placed(self, domain: Domain) -> Level:
-        """Return a level with the stated data's fields, but no stand-ins. Collective."""
+        """Return a level with the stated data's fields, but no approximants. Collective."""
         return self._stated_model.place(domain).branch(self)
 
     def _enclose_loads(
@@ -160,9 +160,9 @@ class EnclosedModel(Model):
         for part, datum in loads.items():
             if datum.symbols:
                 enclosed = self.encloser.enclose(level, datum.key, [datum], part=part)
-                stand_ins = enclosed.stand_ins(datum)
-                level = enclosed.bind(stand_ins)
-                deviations |= enclosed.deviations(stand_ins)
+                approximants = enclosed.approximants(datum)
+                level = enclosed.bind(approximants)
+                deviations |= enclosed.deviations(approximants)
                 in_doubt += enclosed.unbounded(datum.key, poles=True)
                 (symbol,) = datum.symbols.values()
                 deviations[symbol, part], strong = revolution.poles_near_axis(
@@ -239,7 +239,11 @@ class EnclosedModel(Model):
         comm = level.comm
         extent = level.layout.extent
         dropped = natural.dropped + extent * reaction.dropped
-        if self.stated.contacts or level.layout.outline.seams or self._reaction.is_by_regions:
+        if (
+            self.stated.contacts
+            or level.layout.outline.periodic_pairs
+            or self._reaction.is_by_regions
+        ):
             unseen = NOISE * reaction.speed.max(initial=0)
         else:
             unseen = 0
@@ -295,7 +299,7 @@ class EnclosedModel(Model):
         return [Doubt(reason) for reason in reasons + self._unenclosed]
 
     def bind(self, domain: Domain) -> Level:
-        """Return a level with the stand-ins' values and with its ``premises``. Collective."""
+        """Return a level with the approximants' values and with its ``premises``. Collective."""
         return self.enclose(self.placed(domain))
 
     def enclose_dirichlet(self, level: Level) -> Dirichlet:
@@ -306,7 +310,7 @@ class EnclosedModel(Model):
         return self._dirichlet.enclose(level, corners)
 
     def enclose(self, level: Level) -> Level:
-        """Return a placed level with the stand-ins' values and its ``premises``. Collective."""
+        """Return a placed level with the approximants' values and its ``premises``. Collective."""
         level, bounds = self._diffusion.enclose(level)
         level = self.survey_diffusion(level)
         level, reaction = self._reaction.enclose(level)

@@ -1,4 +1,4 @@
-"""The Neumann and Robin boundaries: stand-ins, and bounds on omega = coefficient + b . n / 2."""
+"""The Neumann and Robin boundaries: approximants, and bounds on omega = coefficient + b . n / 2."""
 
 from dataclasses import dataclass, replace
 
@@ -27,7 +27,7 @@ class Natural:
         greatest: Above |omega|.
         outflow: Above (b . n)^2 / (4 omega).
         closed: Flags for the sides whose condition is K grad u . n = 0.
-        deviations: Those of the stand-ins for the values, the coefficients and b . n.
+        deviations: Those of the approximants for the values, the coefficients and b . n.
         negative: Where omega is proven negative; empty if nowhere.
         doubts: The hypotheses on omega that are not proven.
         dropped: How much of -omega or of |b . n| is taken for 0 on this rank, without 2 pi r.
@@ -94,7 +94,7 @@ class NaturalPremise:
             self._closed[part] = given == {encloser.tape.zero}
 
     def enclose(self, level: Level, speed: np.ndarray) -> tuple[Level, Natural]:
-        """Return a level with the stand-ins, and the bounds. ``speed`` is above |b|. Collective."""
+        """Return a level with the approximants, and the bounds. ``speed`` >= |b|. Collective."""
         least, greatest, outflow = np.zeros((3, level.layout.owned * len(level.cell.facets)))
         result = Natural(least, greatest, outflow, np.zeros(len(least), bool), {}, "", [])
         for condition in self._data.natural:
@@ -123,9 +123,9 @@ class NaturalPremise:
             low = leaves.models.low[:, -4:].T
             high = leaves.models.high[:, -4:].T
             root = leaves.pieces.root
-            stand_ins = enclosed.weights(alpha) | enclosed.stand_ins(self.flow)
-            level = enclosed.bind(stand_ins)
-            natural.deviations.update(enclosed.deviations(stand_ins))
+            approximants = enclosed.weights(alpha) | enclosed.approximants(self.flow)
+            level = enclosed.bind(approximants)
+            natural.deviations.update(enclosed.deviations(approximants))
             natural.doubts.extend(enclosed.unbounded(f"the coefficient of {key}"))
 
         cells = layout.split(sides)[0][root]

@@ -3,7 +3,7 @@
 K, c and f may jump there, as on any facet. The velocity's normal part and the Dirichlet data may
 not, and even one smooth formula takes two values, at x and at x + shift. A formula is enclosed
 less its own translate. A field or a DOLFINx function is only known in each cell's own place, so
-its stand-ins in the two places are compared.
+its approximants in the two places are compared.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,13 +15,13 @@ from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.edges import Edges
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.tape import Input
 from dgapost.mesh.cells import cell_keys, node_keys
-from dgapost.mesh.domain import Layout, Seam
+from dgapost.mesh.domain import Layout, PeriodicPair
 from dgapost.parallel import Route, anywhere
 from dgapost.problem.model import Level
 
@@ -84,10 +84,10 @@ def _not_alike(
     """
     code = encloser.code([slot], simplices.dim)
     enclosure = Enclosure(subdivide(simplices, code, Aim(0, measured=0)), code, len(simplices))
-    stand_in = enclosure.stand_in(0, code.order)
-    unbounded = enclosure.unbounded[:, 0] | (stand_in.deviation.pole > 0)
-    missed = np.where(unbounded, np.inf, stand_in.deviation.largest)
-    own = np.column_stack([missed, signs[:, None] * stand_in.coefficients])
+    approximant = enclosure.approximant(0, code.order)
+    unbounded = enclosure.unbounded[:, 0] | (approximant.deviation.pole > 0)
+    missed = np.where(unbounded, np.inf, approximant.deviation.largest)
+    own = np.column_stack([missed, signs[:, None] * approximant.coefficients])
     steps, lowest = _lowest_image(simplices, records, own)
     gap = polynomials.maximum(own[:, 1:] - lowest[:, 1:], simplices.dim, code.order)
     noise = noise[simplices.cells]
@@ -101,18 +101,22 @@ def _normal_part(encloser: Encloser, vector: Mapping[int, int]) -> int:
 
 
 def _formula_flow(
-    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: np.ndarray
+    encloser: Encloser,
+    level: Level,
+    velocity: Mapping[int, int],
+    periodic_pair: PeriodicPair,
+    noise: np.ndarray,
 ) -> np.ndarray:
-    """Return the cells on ``seam.one`` where (b(x) - b(x + shift)) . n is not proven to be 0."""
+    """Return the cells on a periodic side where (b(x) - b(x + shift)) . n is not proven to be 0."""
     tape = encloser.tape
     layout = level.layout
-    sides = np.flatnonzero(seam.one.holds(layout.facet_labels[: layout.owned]))
+    sides = np.flatnonzero(periodic_pair.one.holds(layout.facet_labels[: layout.owned]))
 
     def across(given: Input) -> Input:
         return given if given.kind == "x" else given._replace(kind="across")
 
     def jump() -> int:
-        shift = dict(enumerate(map(tape.number, seam.shift)))
+        shift = dict(enumerate(map(tape.number, periodic_pair.shift)))
         steps = {}
         for axis, slot in velocity.items():
             beyond = tape.shifted(tape.replaced(slot, across), shift)
@@ -127,21 +131,25 @@ def _formula_flow(
             others[across(given)] = level.values[given.source][(neighbours, 0, *given.component)]
         elif given.kind == "inward":
             others[across(given)] = layout.normals[sides, given.component[0]]
-    slot = level.symbols.once(("periodic flow", seam, *velocity), jump)
+    slot = level.symbols.once(("periodic flow", periodic_pair, *velocity), jump)
     return _not_zero(encloser, slot, Simplices.of_sides(level, {}, sides, others), noise)
 
 
 def _field_flow(
-    encloser: Encloser, level: Level, velocity: Mapping[int, int], seam: Seam, noise: np.ndarray
+    encloser: Encloser,
+    level: Level,
+    velocity: Mapping[int, int],
+    periodic_pair: PeriodicPair,
+    noise: np.ndarray,
 ) -> np.ndarray:
-    """Return the cells on a seam whose outflow is not proven to be the inflow of the other."""
+    """Return the cells on a periodic side whose outflow is not proven to be the other's inflow."""
     layout = level.layout
     labels = layout.facet_labels[: layout.owned].ravel()
-    sides = np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
+    sides = np.flatnonzero(periodic_pair.one.holds(labels) | periodic_pair.other.holds(labels))
     cells, facets = layout.split(sides)
     vertices = _in_key_order(layout, cells, layout.cell.facets[facets])
     simplices = Simplices(level, encloser.hosts(level), cells, vertices, facets)
-    signs = np.where(seam.one.holds(labels[sides]), 1, -1)
+    signs = np.where(periodic_pair.one.holds(labels[sides]), 1, -1)
     flow = _normal_part(encloser, velocity)
     return _not_alike(encloser, flow, simplices, noise, signs, np.zeros((len(sides), 0)))
 
@@ -152,20 +160,21 @@ def velocity_doubts(
     """Doubt a velocity whose normal part is not proven equal on joined sides. Collective."""
     layout = level.layout
     in_doubt = []
-    for seam in layout.outline.seams:
-        normals = layout.normals[seam.one.holds(layout.facet_labels.ravel())]
+    for periodic_pair in layout.outline.periodic_pairs:
+        normals = layout.normals[periodic_pair.one.holds(layout.facet_labels.ravel())]
         crossing = {
             i: slot for i, slot in enumerate(velocity) if anywhere(level.comm, normals[:, i])
         }
         labels = layout.facet_labels[: layout.owned].ravel()
-        sides = np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
+        sides = np.flatnonzero(periodic_pair.one.holds(labels) | periodic_pair.other.holds(labels))
         if not level.geometry.moves(sides):
             crossing = {i: encloser.tape.straight(slot) for i, slot in crossing.items()}
         compare = _field_flow if _has_fields(encloser, [*crossing.values()]) else _formula_flow
-        cells = compare(encloser, level, crossing, seam, noise)
+        cells = compare(encloser, level, crossing, periodic_pair, noise)
         reason = (
-            f"the velocity's normal part cannot be shown to be the same on '{seam.one.title}' "
-            f"and on '{seam.other.title}', near {{where}}"
+            f"the velocity's normal part cannot be shown to be the same on "
+            f"'{periodic_pair.one.title}' "
+            f"and on '{periodic_pair.other.title}', near {{where}}"
         )
         in_doubt += doubts.final(layout, doubts.flagged(layout, cells), reason)
     return in_doubt
@@ -184,7 +193,9 @@ def _formula_images(
     layout = level.layout
     every = Simplices(level, {}, edges.cells, edges.vertices)
     steps, _ = _lowest_image(every, edges.leader, edges.cells)
-    periodic = np.any([seam.shift for seam in layout.outline.seams], axis=0)
+    periodic = np.any(
+        [periodic_pair.shift for periodic_pair in layout.outline.periodic_pairs], axis=0
+    )
     shift = {axis: Input("shift", None, (axis,)) for axis in np.flatnonzero(periodic).tolist()}
 
     def gap() -> int:

@@ -1,4 +1,4 @@
-"""b and c: their stand-ins, bounds on mu = c - div b / 2, and that b lies in H(div)."""
+"""b and c: their approximants, bounds on mu = c - div b / 2, and that b lies in H(div)."""
 
 from dataclasses import dataclass, field, replace
 
@@ -10,9 +10,9 @@ from dgapost.bounds.premises.datum import Deviations, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.periodic import velocity_doubts
 from dgapost.bounds.premises.revolution import over_weight
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.continuity import Continuity
 from dgapost.enclosure.simplices import Simplices
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Models
@@ -36,7 +36,7 @@ class Reaction:
         greatest: Above |mu|.
         speed: Above |b|.
         compression: Above |div b|.
-        deviations: Those of the stand-ins for c, b and div b.
+        deviations: Those of the approximants for c, b and div b.
         negative: Where mu is proven negative; empty if nowhere.
         doubts: The hypotheses on b and c that are not proven.
         unweighted: For a body of revolution, mu_T of mu without the factor 2 pi r.
@@ -79,12 +79,13 @@ def _signs_of_mu(enclosure: Enclosure) -> tuple[np.ndarray, np.ndarray]:
 class ReactionPremise:
     """Encloses the terms of lower order, unless they are constant on each cell.
 
-    In a body of revolution the stand-ins have the factor 2 pi r, and the ranges are found without.
+    In a body of revolution the approximants have the factor 2 pi r, and the ranges are found
+    without.
 
     Attributes:
         reaction: c.
         velocity: b, which is 0 if there is none.
-        divergence: div b. It has a stand-in of its own, since that of b may jump.
+        divergence: div b. It has an approximant of its own, since that of b may jump.
     """
 
     def __init__(self, encloser: Encloser, data: Data) -> None:
@@ -119,7 +120,7 @@ class ReactionPremise:
         return (models.low[:, -1] < -NOISE * size) & (models.high[:, -1] >= 0)
 
     def enclose(self, level: Level) -> tuple[Level, Reaction]:
-        """Return a level with the stand-ins, and the bounds. Collective."""
+        """Return a level with the approximants, and the bounds. Collective."""
         layout = level.layout
         data = [self.reaction, self.velocity, self.divergence]
         in_doubt: list[Doubt] = []
@@ -143,10 +144,12 @@ class ReactionPremise:
             low, high = (np.array(list(map(f, outputs))) for f in (enclosure.low, enclosure.high))
             bottom, top = _signs_of_mu(enclosure)
             low, high, bottom, top = (v[..., enclosed.position] for v in (low, high, bottom, top))
-            stand_ins = enclosed.stand_ins(self.velocity) | enclosed.stand_ins(self.divergence)
-            stand_ins |= enclosed.weights(self.reaction)
-            level = enclosed.bind(stand_ins)
-            deviations = enclosed.deviations(stand_ins)
+            approximants = enclosed.approximants(self.velocity) | enclosed.approximants(
+                self.divergence
+            )
+            approximants |= enclosed.weights(self.reaction)
+            level = enclosed.bind(approximants)
+            deviations = enclosed.deviations(approximants)
             in_doubt += enclosed.unbounded(self._key)
             if anywhere(level.comm, enclosure.leaves.models.touches):  # That may be in c alone.
                 touching = self._continuity.touching(enclosed.simplices)[enclosed.position]
@@ -168,7 +171,7 @@ class ReactionPremise:
                 layout, flags & (top <= noise + 2 * NOISE * sizes[-3]), reason
             ) or doubts.curable(layout, flags, reason)
         in_doubt += negative + self._facet_jumps(level, speed)
-        if layout.outline.seams and self._data.velocity is not None:
+        if layout.outline.periodic_pairs and self._data.velocity is not None:
             in_doubt += velocity_doubts(self._encloser, level, self._velocity, NOISE * speed)
         proven = negative[0].reason if negative else ""
         bounds = Reaction(least, sizes[-1], speed, compression, deviations, proven, in_doubt)
@@ -209,7 +212,9 @@ class ReactionPremise:
         differs = np.zeros(layout.neighbours.shape, bool)
         for values in (level.cellwise(given.source) for given in fields):
             differs |= values[layout.neighbours] != values[: layout.owned, None]
-        differs.flat[np.flatnonzero(layout.on_seam[: differs.size])] = False  # Proven apart.
+        differs.flat[np.flatnonzero(layout.on_periodic_facet[: differs.size])] = (
+            False  # Proven apart.
+        )
         others = {across(g): level.cellwise(g.source)[layout.neighbours[differs]] for g in fields}
         hosts = encloser.hosts(level)
         simplices = Simplices.of_sides(level, hosts, np.flatnonzero(differs), others)

@@ -13,8 +13,8 @@ from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Enclosed, Encloser
 from dgapost.bounds.premises.diffusion import Diffusion
 from dgapost.bounds.premises.doubts import Doubt
+from dgapost.enclosure.approximant import Deviation
 from dgapost.enclosure.identities import simplified
-from dgapost.enclosure.stand_in import Deviation
 from dgapost.enclosure.tape import SWITCHES, Tape
 from dgapost.geometry.constants import effective_weight, near_axis
 from dgapost.geometry.weight import weight_of

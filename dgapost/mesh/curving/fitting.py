@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.bends import Basis, basis, basis_of, combination
+from dgapost.geometry_map import Basis, basis, basis_of, combination
 from dgapost.mesh.cells import Cells
 from dgapost.mesh.curving.arcs import ROUND_OFF, conic_terms
 from dgapost.mesh.curving.projection import Curve, Entities, Rim

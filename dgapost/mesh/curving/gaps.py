@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgapost.bends import lattice
+from dgapost.geometry_map import lattice
 from dgapost.mesh.curving.arcs import ROUND_OFF
 from dgapost.mesh.curving.projection import Curve, project
 from dgapost.mesh.domain import Layout
@@ -34,7 +34,7 @@ def sampled_gaps(layout: Layout, curve: Curve) -> Samples:
     own = lattice(dim - 1, (13, 7)[dim - 2])
     cells, facets = layout.split(sides)
     corners = layout.side_corners(sides)
-    if layout.bends is None:
+    if layout.geometry_map is None:
         points = own @ corners
     else:
         points = layout.places(cells, own @ np.eye(dim + 1)[layout.cell.facets[facets]])
@@ -49,7 +49,7 @@ def sampled_gaps(layout: Layout, curve: Curve) -> Samples:
 def cell_gaps(layout: Layout) -> np.ndarray:
     """Return by how much a point of the true domain may miss each owned cell. Collective."""
     widest = np.zeros(layout.owned)
-    for curve in layout.outline.curves if layout.bends is not None else ():
+    for curve in layout.outline.curves if layout.geometry_map is not None else ():
         samples = sampled_gaps(layout, curve)
         widest += layout.to_cells(samples.sides, samples.gap)
     return widest

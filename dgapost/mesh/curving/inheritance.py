@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.bends import Bends, basis_of, combination, lattice
+from dgapost.geometry_map import GeometryMap, basis_of, combination, lattice
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, cell_keys
 from dgapost.mesh.curving.sharing import borders, combined
@@ -24,10 +24,14 @@ none that goes beyond the second."""
 
 def stretches(corners: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Return the determinant of some cells' maps on a lattice: (cell, point)."""
-    bends = Bends(np.arange(len(corners)), coefficients)
-    steps = 2 * bends.basis.degree if corners.shape[2] == 2 else bends.basis.degree + 2
+    geometry_map = GeometryMap(np.arange(len(corners)), coefficients)
+    steps = (
+        2 * geometry_map.basis.degree if corners.shape[2] == 2 else geometry_map.basis.degree + 2
+    )
     with np.errstate(all="ignore"):
-        return bends.determinants(bends.cells, corners, lattice(corners.shape[2], steps))
+        return geometry_map.determinants(
+            geometry_map.cells, corners, lattice(corners.shape[2], steps)
+        )
 
 
 def with_weights(bulge: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import basix
 import dolfinx
 import numpy as np
 
-from dgapost.bends import basis, combination
 from dgapost.errors import InputError
+from dgapost.geometry_map import basis, combination
 from dgapost.internals import fenics
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, scramble

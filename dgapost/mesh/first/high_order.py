@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dgapost.bends import Basis, basis, basis_of, combination
+from dgapost.geometry_map import Basis, basis, basis_of, combination
 from dgapost.mesh import geometry
 from dgapost.mesh.cells import Cells, cell_keys, scramble
 from dgapost.mesh.curving.sharing import borders

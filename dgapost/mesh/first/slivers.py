@@ -49,8 +49,8 @@ def sliver_notes(joints: Joints, labels: np.ndarray) -> list[str]:
     continued = (far & (partners[nodes[cells]] > 0)).any(axis=1)
     layered = (np.bincount(edge_of, continued) > 0)[edge_of] | (joints.cell.dim == 1)
     unexplained = np.isin(labels[cells], labels[shares.min(axis=1) >= _THIN])
-    seam = (share < _SEAM) & (partners[ends] == 1).all(axis=1) & unexplained
-    faulty = np.flatnonzero(np.where(layered, seam, share < _STRAY))
+    periodic_pair = (share < _SEAM) & (partners[ends] == 1).all(axis=1) & unexplained
+    faulty = np.flatnonzero(np.where(layered, periodic_pair, share < _STRAY))
     if not len(faulty):
         return []
     worst = faulty[share[faulty].argmin()]

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgapost.bends import lattice
 from dgapost.errors import InputError, SolveError, naming
+from dgapost.geometry_map import lattice
 from dgapost.mesh.cells import Cells, entity_keys, scramble
-from dgapost.mesh.domain import Domain, Layout, Seam, layout_of
+from dgapost.mesh.domain import Domain, Layout, PeriodicPair, layout_of
 from dgapost.mesh.groups import Group
 from dgapost.mesh.moves import axis_noise, reshape_domain
 from dgapost.mesh.periodic.identification import (
@@ -133,16 +133,16 @@ def _glued_cells(cells: Cells, pairs: Pairs, vertices: Classes, places: np.ndarr
 
 def _bent_apart(layout: Layout) -> bool:
     """Tell whether a high-order mesh bends two joined facets in different ways. Collective."""
-    if layout.bends is None or not layout.cells.bulge.shape[1]:
+    if layout.geometry_map is None or not layout.cells.bulge.shape[1]:
         return False
-    sides = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
-    points = lattice(layout.cell.dim - 1, layout.bends.basis.degree)
+    sides = np.flatnonzero(layout.on_periodic_facet[: layout.neighbours.size])
+    points = lattice(layout.cell.dim - 1, layout.geometry_map.basis.degree)
     shifts = []
     for cells, facets in map(layout.split, (sides, layout.twin[sides])):
         vertices = layout.cell.facets[facets]
         order = np.argsort(layout.vertex_numbers[cells[:, None], vertices], axis=1)
         ends = np.eye(layout.cell.dim + 1)[np.take_along_axis(vertices, order, axis=1)]
-        shifts.append(layout.bends.shifts(cells, points @ ends))
+        shifts.append(layout.geometry_map.shifts(cells, points @ ends))
     return anywhere(layout.comm, np.abs(shifts[0] - shifts[1]) > axis_noise(layout).max())
 
 
@@ -167,7 +167,9 @@ def glue(domain: Domain, requests: Sequence[Request]) -> Domain:
     notes = [note for note in layout.outline.notes if not note.endswith(UNJOINED)]
     outline = replace(
         layout.outline,
-        seams=tuple(Seam(r.one, r.other, tuple(s.tolist())) for r, s in zip(requests, shifts)),
+        periodic_pairs=tuple(
+            PeriodicPair(r.one, r.other, tuple(s.tolist())) for r, s in zip(requests, shifts)
+        ),
         notes=(*notes, *[REFINED] * (domain is not first)),
     )
     glued = Layout(outline, _glued_cells(layout.cells, pairs, vertices, places))

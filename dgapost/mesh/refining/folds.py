@@ -25,17 +25,17 @@ class FoldError(InputError):
 
 def _below(layout: Layout, factor: float) -> np.ndarray:
     """Return the owned cells whose maps shrink some volume by more than a factor."""
-    if layout.bends is None:
+    if layout.geometry_map is None:
         return np.zeros(0, int)
-    owned = layout.bends.cells < layout.owned
-    cells = layout.bends.cells[owned]
-    stretch = stretches(layout.corners[cells], layout.bends.coefficients[owned])
+    owned = layout.geometry_map.cells < layout.owned
+    cells = layout.geometry_map.cells[owned]
+    stretch = stretches(layout.corners[cells], layout.geometry_map.coefficients[owned])
     return cells[~(stretch.min(axis=1) > factor)]
 
 
 def require_unfolded(layout: Layout) -> None:
     """Refuse a mesh in which a curved cell folds over. Collective."""
-    if layout.bends is None:
+    if layout.geometry_map is None:
         return
     cells = _below(layout, FOLDED)
     message = "the curved cell at {where} folds over. " + (
@@ -53,7 +53,7 @@ def unfolded(
     """Return the domain, or a refinement in which no map shrinks by the factor. Collective."""
     comm = layout_of(domain).comm
     finer = domain
-    if layout_of(domain).bends is None:
+    if layout_of(domain).geometry_map is None:
         return domain
     with contextlib.suppress(DgapostError):
         for attempt in range(_ATTEMPTS + 1 if layout_of(domain).outline.curves else 0):

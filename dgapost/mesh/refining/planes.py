@@ -59,14 +59,16 @@ def _halves(
     return halves
 
 
-def _tears_a_seam(layout: Layout, planes: Sequence[np.ndarray], tolerances: np.ndarray) -> bool:
+def _tears_periodic_sides(
+    layout: Layout, planes: Sequence[np.ndarray], tolerances: np.ndarray
+) -> bool:
     """Tell whether a plane crosses a periodic side, and is not its own image. Collective."""
-    for seam in layout.outline.seams:
+    for periodic_pair in layout.outline.periodic_pairs:
         labels = layout.facet_labels[: layout.owned]
         corners = layout.side_corners(
-            np.flatnonzero(seam.one.holds(labels) | seam.other.holds(labels))
+            np.flatnonzero(periodic_pair.one.holds(labels) | periodic_pair.other.holds(labels))
         )
-        for axis in np.flatnonzero(seam.shift[: len(planes)]).tolist():
+        for axis in np.flatnonzero(periodic_pair.shift[: len(planes)]).tolist():
             crossing = _first_planes(corners[..., axis], planes[axis], tolerances[axis])
             if anywhere(layout.comm, crossing):
                 return True
@@ -92,9 +94,9 @@ def cut_along(
     cell = layout.cell
     cells = layout.cells
     parents = np.arange(layout.owned)
-    if not cell.simplex or layout.hanging or layout.bends is not None:
+    if not cell.simplex or layout.hanging or layout.geometry_map is not None:
         return None
-    if _tears_a_seam(layout, planes, tolerances):
+    if _tears_periodic_sides(layout, planes, tolerances):
         return None
     count = layout.total
     for axis, positions in enumerate(planes):
@@ -108,7 +110,7 @@ def cut_along(
                 return None
             rows = np.flatnonzero(crossed)
             split = cells.take(rows)
-            edges = _chosen_edges(cell, split, numbers[rows], bool(layout.outline.seams))
+            edges = _chosen_edges(cell, split, numbers[rows], bool(layout.outline.periodic_pairs))
             halves = _halves(cell, split, edges, axis, positions[numbers[rows, edges] - 1])
             copies = np.repeat(np.arange(len(cells)), 1 + crossed)
             cells = cells.take(copies)

@@ -46,7 +46,7 @@ def _flags(layout: Layout, marked: npt.ArrayLike) -> np.ndarray:
 
 def _period(layout: Layout) -> float:
     """Return by how much a cell's neighbours across periodic sides may have larger coordinates."""
-    return sum(np.abs(seam.shift).max() for seam in layout.outline.seams)
+    return sum(np.abs(periodic_pair.shift).max() for periodic_pair in layout.outline.periodic_pairs)
 
 
 def _divisible(layout: Layout) -> np.ndarray:
@@ -115,7 +115,7 @@ def refine(
     # A new edge may start at a curve more flatly than the curve does. Cutting the curved edges
     # sooner avoids that, and so does a uniform refinement.
     labels = [label for curve in layout.outline.curves for label in curve.group.labels]
-    biased = layout.cell.dim == 2 and not layout.outline.seams
+    biased = layout.cell.dim == 2 and not layout.outline.periodic_pairs
     for favour in None, *[(labels, 2.0), (labels, 6.0)] * biased:
         with contextlib.suppress(FoldError):
             return unfolded(_refined(domain, marked, coarsen, favour=favour), _refined)
@@ -141,7 +141,13 @@ def graded(domain: Domain, cuts: np.ndarray) -> Domain:
     shared = _shared_corners(layout)
     with contextlib.suppress(FoldError):
         finer, parents = bisect(
-            layout.comm, layout.cell, cells, cuts, shared, bool(outline.seams), near=layout.near
+            layout.comm,
+            layout.cell,
+            cells,
+            cuts,
+            shared,
+            bool(outline.periodic_pairs),
+            near=layout.near,
         )
         finer = _shaped(outline, cells, _matching(finer), parents)
         return unfolded(create_domain(outline, finer, (layout, parents)), _refined)
@@ -213,7 +219,14 @@ def _refined(
     cell = outline.cell
     cuts = (wishes > 0) * np.maximum(cell.dim - depth(cells.path), 0)
     finer, parents = bisect(
-        comm, cell, cells, cuts, shared, bool(outline.seams), favour, layout.near if same else None
+        comm,
+        cell,
+        cells,
+        cuts,
+        shared,
+        bool(outline.periodic_pairs),
+        favour,
+        layout.near if same else None,
     )
     finer = regroup(cell, cells, wishes > 0, finer) if hanging else _matching(finer)
     finer = _shaped(outline, cells, finer, parents)

@@ -6,20 +6,20 @@ import numpy as np
 
 from dgapost.calculus import modes
 from dgapost.contact import matrices as contact
-from dgapost.methods.scheme import CutOff, Scheme
-from dgapost.methods.variable.tensors import Blocks, Form
+from dgapost.methods.hp.tensors import Blocks, Form
+from dgapost.methods.scheme import HpMethod, Scheme
 from dgapost.problem.model import Level
 
 
 def degrees_of(scheme: Scheme, level: Level) -> np.ndarray:
     """Return a scheme's degree on each local cell."""
-    assert level.cut_off is not None
-    return scheme.degree - level.cut_off
+    assert level.degree_deficit is not None
+    return scheme.degree - level.degree_deficit
 
 
 def with_degrees(scheme: Scheme, level: Level) -> Level:
     """Return a level that has a scheme's field of degrees, if there is one."""
-    if not isinstance(scheme.method, CutOff):
+    if not isinstance(scheme.method, HpMethod):
         return level
     return level.given({scheme.cell_degree: degrees_of(scheme, level).astype(float)})
 

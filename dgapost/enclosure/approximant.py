@@ -20,7 +20,7 @@ type Tables = Iterable[tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class Deviation(Rows):
-    """Bounds on e = datum - stand-in on each simplex. All norms are means, not integrals.
+    """Bounds on e = datum - approximant on each simplex. All norms are means, not integrals.
 
     e is split in two ways. It is a bounded part plus a *pole*. And it is a *tail*, which is
     orthogonal to the polynomials of ``degree``, plus a *loose* part.
@@ -152,7 +152,7 @@ class Enclosure:
             self._tables[degree] = list(self._tabulate(degree))
         return self._tables[degree]
 
-    def stand_in(self, output: int, degree: int) -> "StandIn":
+    def approximant(self, output: int, degree: int) -> "Approximant":
         """Project the leaves' polynomials onto one of this degree, at most the order, per root."""
         size = polynomials.count(self.dim, degree)
         moments = self._polynomial[:, output, :size].copy()
@@ -161,10 +161,10 @@ class Enclosure:
             moments[rows] = (weighted[:, None] @ table)[:, 0]
         coefficients = np.stack([self.mean(column) for column in moments.T], axis=1)
         with np.errstate(over="ignore"):  # Infinity is a bound too.
-            return StandIn(self, output, degree, coefficients)
+            return Approximant(self, output, degree, coefficients)
 
 
-class StandIn:
+class Approximant:
     """One polynomial on each root, in the orthonormal basis.
 
     Attributes:
@@ -227,7 +227,7 @@ class StandIn:
             loose_rms=np.where(pole > 0, np.inf, loose_rms),
         )
 
-    def flattened(self, flags: np.ndarray, factor: np.ndarray | None = None) -> "StandIn":
+    def flattened(self, flags: np.ndarray, factor: np.ndarray | None = None) -> "Approximant":
         """Return this with only the mean, or a multiple of it, on some roots."""
         if not flags.any():
             return self
@@ -238,4 +238,4 @@ class StandIn:
         if factor is not None:
             coefficients[flags, 0] *= factor[flags]
             orthogonal[flags & (factor != 1)] = -1
-        return StandIn(*self._source, self.degree, coefficients, orthogonal)
+        return Approximant(*self._source, self.degree, coefficients, orthogonal)

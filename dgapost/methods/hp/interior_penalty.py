@@ -8,13 +8,13 @@ import ufl
 from dgapost.forms import interior_penalty as forms
 from dgapost.methods import interior_penalty, solvers
 from dgapost.methods.discontinuous import downwind
+from dgapost.methods.hp import cycles, solving
+from dgapost.methods.hp.panels import PanelMatrix
+from dgapost.methods.hp.spaces import Broken
+from dgapost.methods.hp.tensors import Form
 from dgapost.methods.scheme import Solution
 from dgapost.methods.solvers import Request
 from dgapost.methods.system import Multigrid, System
-from dgapost.methods.variable import cycles, solving
-from dgapost.methods.variable.panels import PanelMatrix
-from dgapost.methods.variable.spaces import Broken
-from dgapost.methods.variable.tensors import Form
 from dgapost.problem.model import Level
 
 _LOW_DEGREE = 10
@@ -22,7 +22,7 @@ _LOW_DEGREE = 10
 
 
 class HpInteriorPenalty(interior_penalty.InteriorPenalty):
-    """The scheme of one degree, in a space that is cut off cell by cell."""
+    """The scheme of one degree, in an hp space, with a degree for each cell."""
 
     def _forms(self) -> tuple[Form, Form]:
         terms = self.data, self.penalty, self.theta

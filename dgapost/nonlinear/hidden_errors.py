@@ -250,7 +250,7 @@ class MissedData:
         return signed, unsure
 
 
-class Evidence:
+class HiddenErrors:
     """All that the level's ``u`` of a discontinuous scheme leaves open. All is collective.
 
     Attributes:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dgapost.bounds.ball import Potential
+from dgapost.bounds.hypercircle import Potential
 from dgapost.calculus import modes, rules
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.mesh.reference import Reference
+from dgapost.methods.hp.solving import degrees_of
 from dgapost.methods.scheme import Solution
-from dgapost.methods.variable.solving import degrees_of
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level
 
@@ -27,7 +27,7 @@ _DEGREES = np.arange(9)
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Smoothness:
     """What is expected of each owned cell.
 
     Attributes:
@@ -48,10 +48,10 @@ class Outlook:
         return np.column_stack([self.decay, self.reach, self.spectrum, self.halving])
 
     @staticmethod
-    def unpacked(rows: np.ndarray) -> "Outlook":
+    def unpacked(rows: np.ndarray) -> "Smoothness":
         """Undo ``packed``."""
         spectrum, halving = np.hsplit(rows[:, 2:], [len(_DEGREES)])
-        return Outlook(rows[:, 0], halving, rows[:, 1], spectrum)
+        return Smoothness(rows[:, 0], halving, rows[:, 1], spectrum)
 
 
 @functools.cache
@@ -75,7 +75,7 @@ def _halves(cell: Reference, degree: int) -> np.ndarray:
     return values.swapaxes(1, 2) @ (table * rule.weights[:, None]) / table[0, 0] ** 2
 
 
-class Evidence:
+class ModeEnergies:
     """Sums of squares over the functions that a level's error depends on.
 
     Args:
@@ -127,7 +127,9 @@ class Evidence:
             self._halves[:, corner] += squares.sum(axis=1) / 2**cell.dim
         self.empty = False
 
-    def outlook(self, level: Level, squares: np.ndarray, unproven: np.ndarray | None) -> Outlook:
+    def smoothness(
+        self, level: Level, squares: np.ndarray, unproven: np.ndarray | None
+    ) -> Smoothness:
         """Return the verdict. The cells at a vertex vote with their indicators. Collective."""
         layout = self._layout
         space = level.space(level.symbols.continuous(1))
@@ -153,27 +155,27 @@ class Evidence:
         reach = np.where(on_line.any(axis=1), 2, np.minimum(reach, DEEPEST))
         if unproven is not None:  # No degree brings their proof.
             decay = np.where(unproven, 1, decay)
-        return Outlook(np.clip(decay, 0.03, 1), halving, reach, self._spectrum)
+        return Smoothness(np.clip(decay, 0.03, 1), halving, reach, self._spectrum)
 
 
-def evidence_for(solution: Solution, has_potentials: bool) -> Evidence | None:
+def mode_energies_for(solution: Solution, has_potentials: bool) -> ModeEnergies | None:
     """Return what takes in the modes of a level's functions; None if the run has one degree.
 
     A potential's modes can be trusted above a cell's own degree.
     """
     level = solution.level
-    if level.cut_off is None:
+    if level.degree_deficit is None:
         return None
     telling = degrees_of(solution.scheme, level)[: level.layout.owned]
     if has_potentials and solution.scheme.data.velocity is not None:
         telling = telling + 1 + (level.cell.dim < 3)
     elif has_potentials:
         telling = np.maximum(telling + 2, 4)
-    return Evidence(level, telling)
+    return ModeEnergies(level, telling)
 
 
-def take_in(evidence: Evidence | None, *potentials: Potential | None) -> None:
+def take_in(mode_energies: ModeEnergies | None, *potentials: Potential | None) -> None:
     """Add those potentials that there are, if the run chooses its degrees. Collective."""
     for potential in potentials:
-        if evidence is not None and potential is not None:
-            evidence.add(potential)
+        if mode_energies is not None and potential is not None:
+            mode_energies.add(potential)

@@ -10,19 +10,19 @@ import ufl
 from dgapost.calculus.frame import node_sums
 from dgapost.forms import conforming as forms
 from dgapost.methods import conforming, solvers
+from dgapost.methods.hp import cycles, solving
+from dgapost.methods.hp.spaces import Continuous
+from dgapost.methods.hp.tensors import Form
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution
 from dgapost.methods.solvers import Request
 from dgapost.methods.system import System
-from dgapost.methods.variable import cycles, solving
-from dgapost.methods.variable.spaces import Continuous
-from dgapost.methods.variable.tensors import Form
 from dgapost.parallel import anywhere
 from dgapost.problem.model import Level
 
 
 class HpConforming(conforming.Conforming):
-    """The Galerkin method in a space that is cut off entity by entity."""
+    """The Galerkin method in an hp space, with a degree for each entity."""
 
     def _forms(self) -> tuple[Form, Form]:
         def bilinear(u: Any, v: Any) -> ufl.Form:

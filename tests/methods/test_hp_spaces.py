@@ -13,7 +13,7 @@ from dgapost import Dirichlet, Method, Problem
 from dgapost.adapt.parts import Degrees
 from dgapost.adapt.pipeline import Pipeline
 from dgapost.mesh.domain import layout_of
-from dgapost.methods.variable import cycles
+from dgapost.methods.hp import cycles
 
 SHAPES = {1: "unit_interval", 2: "unit_square", 3: "unit_cube"}
 QUADRATIC = {1: "1 + x - 2*x^2", 2: "1 + x*y - 2*x^2 + y", 3: "1 + x*y - 2*z^2 + y*z"}

@@ -1,4 +1,4 @@
-"""A ball, in the energy norm, that is proven to hold the exact solution.
+"""A hypercircle, in the energy norm, that is proven to hold the exact solution.
 
 Its centre is s + rho / 2 and its radius |rho| / 2 + delta. Neither depends on the discrete
 solution, which only serves as a start.
@@ -26,10 +26,10 @@ from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
-from dgapost.reconstruction.pairs import Pair
-from dgapost.reconstruction.sweeps import Sweeps
+from dgapost.reconstruction.conjugate_gradients import StoppingRule
+from dgapost.reconstruction.potential_and_flux import Reconstruction
 
-SWEEPS, MOST_SWEEPS = 4, 72
+SWEEPS, MOST_ITERATIONS = 4, 72
 """The usual and the largest number of conjugate gradient steps for each degree of the potential."""
 
 
@@ -49,11 +49,11 @@ class Potential:
 
 
 @dataclass(frozen=True)
-class Ball:
+class Hypercircle:
     """The arrays are bounds on norms on each owned cell.
 
     Attributes:
-        pair: Chose s and t.
+        reconstruction: Chose s and t.
         fixed: The unknowns of s on the Dirichlet boundary.
         level: Has the values of s, t and rho.
         terms: The expressions in s and t.
@@ -61,19 +61,19 @@ class Ball:
         rho: The norm of rho.
         distance: From the discrete solution to the centre.
         reach: From the discrete solution to s + rho, which bounds its own residual.
-        gap: From the discrete solution to the potential before its sweeps.
+        gap: From the discrete solution to the potential before its CG iterations.
         leftover: What rho leaves of the flux.
         oscillation: The local bound on the rest of the residual.
-        missed: The same for what the stand-ins miss of it.
+        missed: The same for what the approximants miss of it.
         means: The global bounds on what their means do.
         dirichlet: The share of the Dirichlet data that s misses.
-        doubts: Why the ball may not hold the solution.
+        doubts: Why the hypercircle may not hold the solution.
         jump: The part of rho on the contacts, if there are any.
         stability: By how much the error of s may exceed its residual. It is 1 unless the problem
             is indefinite, and then an estimate.
     """
 
-    pair: Pair
+    reconstruction: Reconstruction
     fixed: np.ndarray
     level: Level
     terms: Terms
@@ -94,7 +94,7 @@ class Ball:
     @property
     def potential(self) -> Potential:
         """The potential s."""
-        return Potential(self.pair.u, self.level.values[self.pair.u], self.rho)
+        return Potential(self.reconstruction.u, self.level.values[self.reconstruction.u], self.rho)
 
     def norm(self, values: np.ndarray) -> float:
         """Return the root of the sum of squares. Collective."""
@@ -169,62 +169,74 @@ def _residual_actions(
 
 
 def _with_flux(
-    pair: Pair,
+    reconstruction: Reconstruction,
     level: Level,
     start: Solution,
     premises: Premises,
     cutoffs: Cutoffs,
     scale: Scale,
-    sweeps: Sweeps,
+    stopping: StoppingRule,
 ) -> Level:
     """Return the level with a flux t. It carries the residual's means away if they matter."""
-    level = level.given(pair.flux.fields(level, pair.first_flux(level, start)))
-    moments = pair.residual_moments(level)
+    level = level.given(reconstruction.flux.fields(level, reconstruction.first_flux(level, start)))
+    moments = reconstruction.residual_moments(level)
     flows = None
-    sums = pair.integrals(level, moments)
+    sums = reconstruction.integrals(level, moments)
     if means.worth_carrying(level, premises, cutoffs, sums, scale):
         flows = means.carrying_flux(level, premises, cutoffs, sums).flux
-    return level.given(pair.flux.fields(level, pair.equilibrated(level, moments, flows, sweeps)))
+    return level.given(
+        reconstruction.flux.fields(
+            level, reconstruction.equilibrated(level, moments, flows, stopping)
+        )
+    )
 
 
-def sweeps_of(pair: Pair, effort: int = 1) -> tuple[Sweeps, Sweeps]:
+def stopping_rules(
+    reconstruction: Reconstruction, effort: int = 1
+) -> tuple[StoppingRule, StoppingRule]:
     """Return those of s and of t. They stop early only if the bound on the error is the aim.
 
     s gets no more than the usual number: further ones spread a singularity's error over the
     mesh, and so would mislead the indicators.
     """
-    usual = SWEEPS * effort * pair.degree
-    data = pair.terms.data
+    usual = SWEEPS * effort * reconstruction.degree
+    data = reconstruction.terms.data
     if data.velocity is not None:
-        return Sweeps(usual, usual), Sweeps(usual, usual)
+        return StoppingRule(usual, usual), StoppingRule(usual, usual)
     least = usual if effort > 1 or data.contacts else 2
-    return Sweeps(least, usual), Sweeps(least, max(usual, MOST_SWEEPS * pair.degree))
+    return StoppingRule(least, usual), StoppingRule(
+        least, max(usual, MOST_ITERATIONS * reconstruction.degree)
+    )
 
 
-def find_ball(pair: Pair, start: Solution, premises: Premises, effort: int = 1) -> Ball:
-    """Return a ball near a discrete solution. ``effort`` multiplies the sweeps. Collective."""
-    level, nodes = pair.potential(start, sweeps_of(pair, effort)[0])
-    return ball_around(pair, start, premises, level, nodes, effort)
+def find_hypercircle(
+    reconstruction: Reconstruction, start: Solution, premises: Premises, effort: int = 1
+) -> Hypercircle:
+    """Return one near a discrete solution. ``effort`` multiplies the iterations. Collective."""
+    level, nodes = reconstruction.potential(start, stopping_rules(reconstruction, effort)[0])
+    return hypercircle_around(reconstruction, start, premises, level, nodes, effort)
 
 
-def ball_around(
-    pair: Pair,
+def hypercircle_around(
+    reconstruction: Reconstruction,
     start: Solution,
     premises: Premises,
     level: Level,
     nodes: DirichletNodes,
     effort: int = 1,
-) -> Ball:
+) -> Hypercircle:
     """The same for a ``level`` that has the potential already, with these Dirichlet ``nodes``."""
-    terms = pair.terms
+    terms = reconstruction.terms
     u = start.scheme.u
     comm = start.level.comm
-    of_t = sweeps_of(pair, effort)[1]
+    of_t = stopping_rules(reconstruction, effort)[1]
     cutoffs = Cutoffs(start.level.layout, premises)
-    (step, gap), (boundary_step, boundary_gap) = _steps(level, premises, u, [pair.u, pair.averaged])
-    scale = Scale.of(level, pair.u, root_of_sum(comm, (step + boundary_step).high))
+    (step, gap), (boundary_step, boundary_gap) = _steps(
+        level, premises, u, [reconstruction.u, reconstruction.averaged]
+    )
+    scale = Scale.of(level, reconstruction.u, root_of_sum(comm, (step + boundary_step).high))
     of_t = replace(of_t, scale=scale.estimate**2)
-    level = _with_flux(pair, level, start, premises, cutoffs, scale, of_t)
+    level = _with_flux(reconstruction, level, start, premises, cutoffs, scale, of_t)
 
     gradient = representer.gradient_part(level, premises, terms)
     value = representer.value_part(level, premises, terms, cutoffs)
@@ -235,7 +247,9 @@ def ball_around(
     action, missing = _residual_actions(level, premises, cutoffs, terms, value.expression)
     dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
 
-    contacts = contact.share(level, premises, cutoffs, terms, u, pair.averaged, dirichlet.lifting)
+    contacts = contact.share(
+        level, premises, cutoffs, terms, u, reconstruction.averaged, dirichlet.lifting
+    )
     size += contacts.size
     distance += contacts.distance
     reach += contacts.reach
@@ -245,8 +259,8 @@ def ball_around(
 
     local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
     scale = replace(scale, estimate=sum(root_of_sum(comm, values**2) for values in local))
-    return Ball(
-        pair=pair,
+    return Hypercircle(
+        reconstruction=reconstruction,
         fixed=nodes.dofs,
         level=level,
         terms=terms,

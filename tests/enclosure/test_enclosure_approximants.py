@@ -1,4 +1,4 @@
-"""The stand-ins, and the bounds on what they miss, against closed forms and quadrature."""
+"""The approximants, and the bounds on what they miss, against closed forms and quadrature."""
 
 import basix.ufl
 import numpy as np
@@ -6,8 +6,8 @@ import pytest
 from enclosure_checks import in_space, run, subdivided, traced, unit_cells
 
 from dgapost.enclosure import polynomials
+from dgapost.enclosure.approximant import Enclosure
 from dgapost.enclosure.pieces import Pieces, cut
-from dgapost.enclosure.stand_in import Enclosure
 from dgapost.enclosure.subdivision import Leaves
 from dgapost.enclosure.taylor import Code
 
@@ -52,9 +52,9 @@ INTEGRALS = [
 def test_an_integral_lies_within_the_loose_part(text, dim, truth, sharpness):
     simplices, code, leaves = subdivided(text, dim)
     enclosure = Enclosure(leaves, code, len(simplices))
-    stand_in = enclosure.stand_in(0, 2)
-    integral = stand_in.coefficients[:, 0] @ simplices.measure
-    doubt = stand_in.deviation.loose_mean @ simplices.measure
+    approximant = enclosure.approximant(0, 2)
+    integral = approximant.coefficients[:, 0] @ simplices.measure
+    doubt = approximant.deviation.loose_mean @ simplices.measure
     assert not enclosure.unbounded.any()
     assert abs(integral - truth) <= doubt + 1e-13
     assert doubt <= sharpness * abs(truth)
@@ -63,9 +63,9 @@ def test_an_integral_lies_within_the_loose_part(text, dim, truth, sharpness):
 def test_a_table_that_is_too_large_to_keep_gives_the_same_stand_in(monkeypatch):
     simplices, code, leaves = subdivided(f"where({R2} < 0.09, 1 + x, 0)", 2)
     keeping, streaming = (Enclosure(leaves, code, len(simplices)) for _ in range(2))
-    kept = keeping.stand_in(0, 2)
-    monkeypatch.setattr("dgapost.enclosure.stand_in.KEPT_NUMBERS", 0)
-    streamed = streaming.stand_in(0, 2)
+    kept = keeping.approximant(0, 2)
+    monkeypatch.setattr("dgapost.enclosure.approximant.KEPT_NUMBERS", 0)
+    streamed = streaming.approximant(0, 2)
     assert keeping._tables[2]
     assert not streaming._tables
     assert streamed.coefficients == pytest.approx(kept.coefficients, abs=1e-14)
@@ -90,14 +90,14 @@ def graded_rule(breaks):
 
 def check_deviation(function, simplices, code, leaves, flatten):
     """Compare each field with quadrature on (0, 1). Return them, and the true root mean square."""
-    stand_in = Enclosure(leaves, code, 1, pole_power=1.5).stand_in(0, 2)
+    approximant = Enclosure(leaves, code, 1, pole_power=1.5).approximant(0, 2)
     if flatten:
-        stand_in = stand_in.flattened(np.array([True]), np.array([flatten]))
-    bounds, (x, weights) = stand_in.deviation[0], graded_rule([0, 0.3])
+        approximant = approximant.flattened(np.array([True]), np.array([flatten]))
+    bounds, (x, weights) = approximant.deviation[0], graded_rule([0, 0.3])
     start, end = simplices.corners[0, :, 0]
     t = (x - start) / (end - start)
     basis = np.polynomial.legendre.legvander(2 * t - 1, 2) * np.sqrt([1, 3, 5])
-    error = function(x) - basis @ stand_in.coefficients[0]
+    error = function(x) - basis @ approximant.coefficients[0]
 
     def norm(values, power):
         return (weights @ np.abs(values) ** power) ** (1 / power) * (1 - 1e-9) - 1e-13
@@ -194,12 +194,12 @@ def test_a_pole_without_an_integral_has_no_norm(text, dim):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_stand_in_is_near_the_projection(dim):
     simplices, code, leaves = subdivided("exp(2 * x) * sin(3 * y)", dim, cells=1, tolerance=1e-3)
-    stand_in = Enclosure(leaves, code, len(simplices)).stand_in(0, 2)
+    approximant = Enclosure(leaves, code, len(simplices)).approximant(0, 2)
     points, weights = basix.make_quadrature(simplices.frame.layout.mesh.basix_cell(), 20)
     barycentric, weights = np.column_stack([1 - points.sum(axis=1), points]), weights / sum(weights)
     x, basis = barycentric @ simplices.corners, polynomials.orthonormal(barycentric, 2)
-    error = np.exp(2 * x[..., 0]) * np.sin(3 * x[..., 1]) - stand_in.coefficients @ basis.T
-    bounds, rms = stand_in.deviation, np.sqrt(error**2 @ weights)
+    error = np.exp(2 * x[..., 0]) * np.sin(3 * x[..., 1]) - approximant.coefficients @ basis.T
+    bounds, rms = approximant.deviation, np.sqrt(error**2 @ weights)
     assert (np.abs(error).max(axis=1) <= bounds.largest).all()
     assert (np.abs(error) @ weights <= bounds.mean).all()
     assert (rms <= bounds.rms).all()

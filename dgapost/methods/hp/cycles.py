@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from dgapost.contact import matrices as contact
 from dgapost.methods import multigrid
 from dgapost.methods.cycle import DAMPING
+from dgapost.methods.hp.panels import PanelMatrix
+from dgapost.methods.hp.spaces import Continuous
+from dgapost.methods.hp.tensors import Blocks
 from dgapost.methods.system import Multigrid, System, factorisation
-from dgapost.methods.variable.panels import PanelMatrix
-from dgapost.methods.variable.spaces import Continuous
-from dgapost.methods.variable.tensors import Blocks
 from dgapost.parallel import total
 
 DIRECT_LIMIT = {1: np.inf, 2: 200_000, 3: 20_000}

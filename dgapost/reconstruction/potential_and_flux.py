@@ -23,15 +23,15 @@ from dgapost.methods.scheme import (
 from dgapost.methods.solvers import Request
 from dgapost.problem.model import Level
 from dgapost.reconstruction import improvement, robin
+from dgapost.reconstruction.conjugate_gradients import StoppingRule
 from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import with_divergence
 from dgapost.reconstruction.revolution import Flux
-from dgapost.reconstruction.sweeps import Sweeps
 
 
 def unmet_need(scheme: Scheme) -> str:
-    """Return what a pair needs that a scheme or its problem lacks; "" if nothing."""
+    """Return what a reconstruction needs that a scheme or its problem lacks; "" if nothing."""
     needs = (
         (scheme.data.diffusive, "diffusion"),
         (scheme.symbols.cell.simplex, "simplices"),
@@ -41,13 +41,13 @@ def unmet_need(scheme: Scheme) -> str:
     return next((need for met, need in needs if not met), "")
 
 
-def require_pair(scheme: Scheme, key: str) -> None:
-    """Refuse a setting that needs a pair, if the scheme cannot have one."""
+def require_reconstruction(scheme: Scheme, key: str) -> None:
+    """Refuse a setting that needs a reconstruction, if the scheme cannot have one."""
     if need := unmet_need(scheme):
         raise InputError(f"{key} needs {need}.")
 
 
-class Pair(Approximation):
+class Reconstruction(Approximation):
     """The potential s, of degree m, is ``u``. The flux t lies in RT_(m-1).
 
     m is one more than the scheme's degree. Convection makes the radius pessimistic, and gets two
@@ -61,7 +61,7 @@ class Pair(Approximation):
     Attributes:
         flux: The symbols of t.
         terms: The expressions in s and t.
-        averaged: The potential before its sweeps.
+        averaged: The potential before its CG iterations.
     """
 
     def __init__(self, base: Scheme, data: Data, jumps: Any = None) -> None:
@@ -70,7 +70,7 @@ class Pair(Approximation):
         model = base.model.branch()
         given = base.method.quadrature_degree
         name = base.method.name if base.traits.penalised else "sipg"
-        kind = type(base.method)  # An upwind solve is cut off where the scheme is.
+        kind = type(base.method)  # An upwind solve has the degrees of an hp scheme.
         method = kind(name, degree, quadrature_degree=given and max(given, 2 * degree))
         super().__init__(method, model, model.symbols.continuous(degree))
         self.flux = Flux(self.symbols, data, degree - 1)
@@ -80,10 +80,10 @@ class Pair(Approximation):
         self._jumps = jumps
         self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
 
-    def potential(self, start: Solution, sweeps: Sweeps) -> tuple[Level, DirichletNodes]:
+    def potential(self, start: Solution, stopping: StoppingRule) -> tuple[Level, DirichletNodes]:
         """Return a level with an s that is nearer to the exact solution than ``start``. Collective.
 
-        Sweeps cannot follow a flow, so with convection s comes from an upwind solve of degree m.
+        CG cannot follow a flow, so with convection s comes from an upwind solve of degree m.
         """
         source = start
         if self._upwind is not None:
@@ -93,7 +93,7 @@ class Pair(Approximation):
         level = self._with_potential(start.level.branch(self.model), function)
         level = level.given({self.averaged: level.values[self.u]})
         if self._upwind is None:
-            function.x.array[:] += improvement.potential_step(self, level, nodes.dofs, sweeps)
+            function.x.array[:] += improvement.potential_step(self, level, nodes.dofs, stopping)
             level = self._with_potential(level, function)
         return level, nodes
 
@@ -140,7 +140,7 @@ class Pair(Approximation):
         return moments[:, 0] / rules.cell_rule(level.cell, 0).table(self._tests)[0, 0, 0]
 
     def equilibrated(
-        self, level: Level, moments: np.ndarray, flows: np.ndarray | None, sweeps: Sweeps
+        self, level: Level, moments: np.ndarray, flows: np.ndarray | None, stopping: StoppingRule
     ) -> np.ndarray:
         """Return a better t that takes up the residual, with more ``flows`` through the facets."""
         layout = level.layout
@@ -154,4 +154,4 @@ class Pair(Approximation):
             return values
         misfit = self.symbols.program("misfit", lambda: [self.terms.misfit])
         level = level.given(self.flux.fields(level, values))
-        return values + improvement.flux_correction(self, level, self.terms.t, misfit, sweeps)
+        return values + improvement.flux_correction(self, level, self.terms.t, misfit, stopping)

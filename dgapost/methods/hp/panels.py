@@ -6,9 +6,9 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+from dgapost.methods.hp.spaces import Broken
+from dgapost.methods.hp.tensors import Blocks
 from dgapost.methods.system import System
-from dgapost.methods.variable.spaces import Broken
-from dgapost.methods.variable.tensors import Blocks
 from dgapost.native import library
 
 

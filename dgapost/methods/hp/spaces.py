@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from dgapost.calculus import modes
 from dgapost.calculus.frame import node_sums
 from dgapost.contact import matrices as contact
+from dgapost.methods.hp import hierarchical
+from dgapost.methods.hp.tensors import Blocks
 from dgapost.methods.indices import require_numbers
 from dgapost.methods.system import System
-from dgapost.methods.variable import hierarchical
-from dgapost.methods.variable.tensors import Blocks
 from dgapost.parallel import offset, total
 from dgapost.problem.model import Level
 

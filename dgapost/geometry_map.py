@@ -117,7 +117,7 @@ def basis_of(coefficients: np.ndarray, dim: int) -> Basis:
 
 
 @dataclass(frozen=True)
-class Bends:
+class GeometryMap:
     """The curved cells of a mesh. On all others the map is the identity.
 
     Attributes:

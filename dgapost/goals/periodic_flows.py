@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dgapost.bounds.ball import Ball
+from dgapost.bounds.hypercircle import Hypercircle
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.calculus.frame import node_sums
@@ -45,24 +45,26 @@ def step_values(level: Level, sides: np.ndarray) -> np.ndarray:
     return 1.0 * ((nodes.array[layout.nodes[: layout.owned]] > 0) & free)
 
 
-def missed_step(primal: Ball, dual: Ball, sides: np.ndarray) -> tuple[np.ndarray, list[Doubt]]:
+def missed_step(
+    primal: Hypercircle, dual: Hypercircle, sides: np.ndarray
+) -> tuple[np.ndarray, list[Doubt]]:
     """Estimate the flow where the adjoint's potential lacks its jump, on each owned cell.
 
     That is at the ends of the side, if it has any that are not on a wall. Collective.
     """
     level = dual.level.joined(primal.level)
     layout = dual.level.layout
-    seam = np.flatnonzero(layout.on_seam[: layout.neighbours.size])
-    wanted = _wanted(level, sides)[seam]
+    periodic_pair = np.flatnonzero(layout.on_periodic_facet[: layout.neighbours.size])
+    wanted = _wanted(level, sides)[periodic_pair]
     data = primal.terms.data
     flow = ufl.dot(primal.terms.t, data.normal)
     step = jump(dual.terms.data.step)
     key = "step", primal.terms.t
     program = level.symbols.program(key, lambda: [flow, flow * step, step, step**2])
-    flows, made, mean, square = level.over_facets(program, int(program.degree), seam)
-    areas = layout.side_area(seam)
+    flows, made, mean, square = level.over_facets(program, int(program.degree), periodic_pair)
+    areas = layout.side_area(periodic_pair)
     # The integral of (step - wanted)^2, multiplied out.
     lacking = square - 2 * wanted * mean + wanted**2 * areas > _NO_STEP * areas
-    cells = doubts.flagged(layout, layout.split(seam[lacking])[0])
-    missed = layout.to_cells(seam, lacking * (wanted * flows - made) / 2)
+    cells = doubts.flagged(layout, layout.split(periodic_pair[lacking])[0])
+    missed = layout.to_cells(periodic_pair, lacking * (wanted * flows - made) / 2)
     return missed, doubts.final(layout, cells, _ENDS)

@@ -37,7 +37,7 @@ _IN_THE_KERNEL = 1e-10
 
 
 @dataclass(frozen=True)
-class Sweeps:
+class StoppingRule:
     """When to stop. A step's gain is the fall in the square of the distance to the minimum.
 
     Attributes:
@@ -162,16 +162,24 @@ class Energy:
         return lambda residual: inverse * residual
 
     def lower(
-        self, load: np.ndarray, fixed: np.ndarray, sweeps: Sweeps, coarse: Solve | None = None
+        self,
+        load: np.ndarray,
+        fixed: np.ndarray,
+        stopping: StoppingRule,
+        coarse: Solve | None = None,
     ) -> np.ndarray:
         """Return an x, 0 at the ``fixed`` unknowns, that lowers x . A x - 2 load . x.
 
         If the diagonal takes more than ``PATIENCE`` steps, ``coarse`` is added to it.
         """
-        return self.descend(load, self.jacobi(fixed), sweeps, coarse)
+        return self.descend(load, self.jacobi(fixed), stopping, coarse)
 
     def descend(
-        self, load: np.ndarray, precondition: Solve, sweeps: Sweeps, coarse: Solve | None = None
+        self,
+        load: np.ndarray,
+        precondition: Solve,
+        stopping: StoppingRule,
+        coarse: Solve | None = None,
     ) -> np.ndarray:
         """The same with another preconditioner.
 
@@ -187,7 +195,7 @@ class Energy:
             lengths.append(length)
             sizes.append(size)
             gains.append(length * size)
-            if sweeps.enough(gains):
+            if stopping.enough(gains):
                 return x
         if len(gains) < PATIENCE:
             return x
@@ -200,7 +208,7 @@ class Energy:
         polynomial = partial(self._chebyshev, both, top)
         for length, size in self._steps(x, residual, polynomial, sizes[0]):
             gains += [length * size / INNER] * INNER
-            if sweeps.enough(gains):
+            if stopping.enough(gains):
                 break
         return x
 
