@@ -30,6 +30,8 @@ from dgapost.store.atomic import replacing, sync_folder, write_text
 
 _CELLS = [field.name for field in fields(Cells)]
 _GROUPS = "regions", "boundaries"
+_SMOOTHNESS = "outlook"
+"""The files' name for the smoothness indicator of an hp run."""
 
 
 def _stored(arrays: dict[str, np.ndarray], array: np.ndarray) -> Any:
@@ -50,7 +52,7 @@ def write_checkpoint(step: Step, folder: Path, about: Mapping[str, Any]) -> str:
     if step._aim is not None:
         functions["goal"] = step._aim
     if step.degrees is not None:
-        functions |= {"degrees": step.degrees, "outlook": step._smoothness}
+        functions |= {"degrees": step.degrees, _SMOOTHNESS: step._smoothness}
     arrays = {name: getattr(layout.cells, name) for name in _CELLS}
     if not layout.cells.bulge.shape[1]:
         del arrays["bulge"]
@@ -138,6 +140,7 @@ def read_step(comm: MPI.Comm, result: Mapping[str, Any], checkpoint: saved.Check
         domain=domain,
         status=result["status"],
         settings=checkpoint.index["settings"],
+        smoothness=functions.pop(_SMOOTHNESS, None),
         **functions,
     )
 

@@ -145,6 +145,15 @@ def test_a_resumed_run_ends_as_the_unbroken_one(tmp_path, ranks):
         assert_same_choices(whole, dgapost.load_result(tmp_path / key).history)
 
 
+def test_a_saved_step_keeps_its_smoothness_under_the_released_name(tmp_path):
+    step = run("l_shape", AUTO, "adapt.max_levels=1")
+    dgapost.save(step, tmp_path, report=False)
+    (index,) = tmp_path.glob("checkpoint/*/index.json")
+    assert "outlook" in json.loads(index.read_text())["functions"]
+    loaded = dgapost.load_result(tmp_path)
+    assert np.array_equal(np.sort(loaded._smoothness.x.array), np.sort(step._smoothness.x.array))
+
+
 @pytest.mark.long
 def test_the_files_and_the_page_carry_the_degrees(tmp_path):
     step = run(*RUNS["energy"], AUTO)
