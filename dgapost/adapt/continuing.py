@@ -34,11 +34,13 @@ class Past:
         history: Those of the levels that are kept.
         last: That of the level that is solved again; None for a new run.
         state: That level's.
+        estimator: The name of the one that those levels had.
     """
 
     history: tuple[dict[str, Any], ...] = ()
     last: dict[str, Any] | None = None
     state: State = field(default_factory=State)
+    estimator: str | None = None
 
     def continued(self, step: Step) -> Step:
         """Return the first step of this run, with a note if it is not the old run's last."""
@@ -47,6 +49,10 @@ class Past:
         if self.state.trust is not None and step._state.trust is not None:
             # The hp refiner learnt this from the level before, which is gone.
             step = replace(step, _state=replace(step._state, trust=self.state.trust))
+        # The default is chosen anew, and may differ on this mesh, as after a split into triangles.
+        if (name := step.settings["estimator"]["name"]) != self.estimator:
+            note = f"The run goes on with the estimator '{name}'. It had '{self.estimator}' before."
+            step = replace(step, notes=(*step.notes, note))
         energy = self.state.energy or 0
         change = abs((step._state.energy or 0) - energy)
         allowed = _SAME_SOLUTION * min(step.estimate.total, self.last["estimate"])
@@ -65,7 +71,8 @@ def past_of(step: Step, goal: Any, goals: Any) -> Past:
         raise InputError(
             "a run that is resumed must keep its goals. For others, give the step's domain instead."
         )
-    return Past(step.history[:-1], step.history[-1], step._state)
+    estimator = step.settings["estimator"]["name"]
+    return Past(step.history[:-1], step.history[-1], step._state, estimator)
 
 
 def plan_again(step: Step, first: Plan) -> Plan:

@@ -361,6 +361,15 @@ def test_a_saved_run_goes_on_as_if_it_had_not_stopped(tmp_path, settings):
     assert not any(level["notes"] for level in resumed.history)
 
 
+def test_a_resumed_run_says_that_its_default_estimator_has_changed():
+    quadrilaterals = dgapost.shape("unit_square", 2, cell="quadrilateral")
+    before = dgapost.solve(SMOOTH, quadrilaterals, adapt=TWO_LEVELS)
+    after = dgapost.solve(SMOOTH, before, adapt=TWO_LEVELS)
+    assert "The run goes on with the estimator 'sharp'. It had 'residual' before." in after.notes
+    same = dgapost.solve(SMOOTH, before, estimator="residual", adapt=TWO_LEVELS)
+    assert not any("goes on with" in note for note in same.notes)
+
+
 @pytest.mark.long
 def test_a_step_of_another_problem_lends_none_of_its_numbers():
     other = dgapost.solve(dgapost.Problem(source=1), square(), adapt=TWO_LEVELS, goals=MEAN)
