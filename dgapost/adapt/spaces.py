@@ -57,7 +57,7 @@ class LinearSpace:
     Args:
         problem: The problem.
         domain: The first mesh.
-        method: A ``HpMethod`` one follows each plan's top degree.
+        method: An ``HpMethod`` follows each plan's top degree.
         estimator: Decides whether polynomials stand in for the data.
         goals: The run's, by their keys.
 
@@ -140,7 +140,7 @@ class LinearSpace:
 class LawSpace:
     """The ``Space`` of an ``Equation`` or a nonlinear ``Problem``. Its first binding writes it.
 
-    A ``HpMethod`` method follows each plan's top degree.
+    An ``HpMethod`` follows each plan's top degree.
 
     Attributes:
         scheme: The method's forms on the present kind of cell.

@@ -14,7 +14,7 @@ from dgapost.mesh.domain import layout_of
 from dgapost.mesh.first.arrays import MAX_CELLS
 
 SMALL = 8
-"""The ``mesh.n`` of the approximant whose cells are counted."""
+"""The ``mesh.n`` of the small copy whose cells are counted."""
 
 
 def require_room(sections: Mapping[str, Any], folder: Path, comm: MPI.Comm) -> None:

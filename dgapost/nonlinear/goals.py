@@ -71,8 +71,8 @@ class Estimated:
 
     Attributes:
         intervals: By their keys.
-        unresolved: For each, flags for the owned cells that have a large share of what the evidence
-            leaves open. None is set unless that outweighs the rest of the interval.
+        unresolved: For each, flags for the owned cells that have a large share of what the hidden
+            errors leave open. None is set unless that outweighs the rest of the interval.
         missed: What the quadrature misses of the data.
         coarse: Flags for the owned cells that must be refined before any interval counts, for a
             gap to a curve or for a resonance; None if there are none.
