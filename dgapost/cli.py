@@ -65,7 +65,8 @@ def _listing() -> str:
 
     tables = {
         "Problems": {name: catalogue.summary(name) for name in catalogue.names()},
-        "Methods": {name: traits.summary for name, traits in METHODS.items()},
+        "Methods": {"auto": "the cheapest of these that gives the proof"}
+        | {name: traits.summary for name, traits in METHODS.items()},
         "Estimators": {n: f"{e.summary} ({', '.join(e.methods)})" for n, e in ESTIMATORS.items()},
     }
     return "\n\n".join(

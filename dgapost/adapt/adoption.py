@@ -1,5 +1,6 @@
 """Take a user's function for a scheme's solution: the very function, or not at all."""
 
+from dataclasses import replace
 from typing import Any
 
 import basix
@@ -12,6 +13,7 @@ from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.calculus.program import scalar_element
 from dgapost.errors import InputError
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.methods.custom import CustomMethod
 from dgapost.methods.hierarchy import mapped_dofs, nodal_table
 from dgapost.methods.scheme import AUTO, Method, Scheme, Solution
 from dgapost.parallel import largest, require
@@ -49,8 +51,12 @@ def method_of(u: Any, shape: tuple[int, ...], given: Domain, method: Method | No
     if u.dtype != np.float64:
         raise InputError(f"u must have real values in double precision, not {u.dtype}.")
     degree = max(_degree(u, given), 1)
-    if method is None or method.degree == AUTO:
-        method = Method("sipg" if method is None else method.name, degree)
+    if method is None:
+        return Method("sipg", degree)
+    if method.degree == AUTO:
+        method = Method(method.name, degree)
+    if method.name == AUTO and not isinstance(method, CustomMethod):
+        return replace(method, name="sipg")  # Its space holds a continuous function too.
     return method
 
 

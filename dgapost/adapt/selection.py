@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dgapost.adapt.budget import Budget
+from dgapost.adapt.choice import chosen
 from dgapost.adapt.estimating import LinearEstimator
 from dgapost.adapt.estimating_laws import LawEstimator
 from dgapost.adapt.hp.refiner import LAWS, LINEAR, HpRefiner, Scope
@@ -119,7 +120,9 @@ def _run_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> _Run:
     require_statement(problem, domain)
     # Once, since a domain from a checkpoint lacks the arrays of its mesh file.
     problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
-    return _Run(problem, domain, case["method"], estimator, case["adapt"], aims, case["solver"])
+    hanging = case["adapt"].refinement == "hanging" or layout_of(domain).hanging
+    method = chosen(case["method"], problem, estimator, hanging=hanging)
+    return _Run(problem, domain, method, estimator, case["adapt"], aims, case["solver"])
 
 
 def pipeline_of(
@@ -132,8 +135,8 @@ def pipeline_of(
             raise InputError('adapt.refinement = "hanging" needs a linear Problem.')
         return _law(run)
     pipeline, plan, model = _linear(run)
-    chosen = estimator.name if isinstance(estimator, Estimator) else estimator
-    if chosen not in (None, "residual") or not _is_a_law(run):
+    named = estimator.name if isinstance(estimator, Estimator) else estimator
+    if named not in (None, "residual") or not _is_a_law(run):
         return pipeline, plan
     pole = model.pole(plan.domain)
     if not pole:
@@ -141,7 +144,7 @@ def pipeline_of(
     # No polynomial can stand in for such a coefficient, and it would spoil the solution.
     if run.aims.goals:
         pipeline, plan = _law(replace(run, estimator="residual"))
-    elif chosen is None:
+    elif named is None:
         pipeline, plan, _ = _linear(replace(run, estimator="residual"))
     note = f"Nothing is guaranteed: {pole}, and the proofs need it to be bounded."
     return replace(pipeline, notes=(*pipeline.notes, note)), plan

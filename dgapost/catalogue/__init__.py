@@ -8,6 +8,11 @@ from dgapost.errors import choice
 
 _FOLDER = Path(__file__).parent
 
+_AUTO = """[method]
+name = "auto"     # the cheapest scheme that gives the proof; or sipg, conforming, ...
+degree = "auto"   # chosen for each cell; or one for all, from 1 to 8
+"""
+
 
 def names() -> list[str]:
     """Return the names of the problems."""
@@ -20,16 +25,15 @@ def text(name: str) -> str:
 
 
 def starter(name: str) -> str:
-    """Return a problem's file with the degree "auto", unless it shows a method or estimator."""
+    """Return a problem's file with "auto" as its method, unless it shows a method or estimator."""
     whole = text(name)
     tables = tomllib.loads(whole)
     method = tables.get("method", {})
     if "estimator" in tables or method.get("name", "sipg") != "sipg":
         return whole
-    line = 'degree = "auto"   # chosen for each cell; or one for all, from 1 to 8'
-    if "degree" in method:
-        return re.sub(r"(?m)^degree = .*$", line, whole)
-    return f"{whole.rstrip()}\n\n[method]\n{line}\n"
+    if not method:
+        return f"{whole.rstrip()}\n\n{_AUTO}"
+    return re.sub(r"(?m)^\[method\].*\n((name|degree) = .*\n)*", _AUTO, whole)
 
 
 def summary(name: str) -> str:

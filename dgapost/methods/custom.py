@@ -46,6 +46,7 @@ class CustomMethod(Method):
     """
 
     name: str = "custom"
+    degree: Any = 1
     forms: Callable[[ProblemData, Any, Any], System] = field(kw_only=True)
     continuous: bool = field(kw_only=True)
     penalty: None = field(default=None, init=False, repr=False)

@@ -39,13 +39,20 @@ def _degree(given: Any) -> int | str:
         raise InputError(f'{error} It may also be "auto".') from None
 
 
+def _named(name: str) -> Traits:
+    """Until its scheme is chosen, "auto" takes all that ``sipg`` does."""
+    return METHODS["sipg" if name == AUTO else name]
+
+
 @dataclass(frozen=True)
 class Method:
     """A finite element method.
 
     Attributes:
-        name: ``sipg``, ``iipg``, ``nipg``, ``bsdg`` or ``conforming``.
-        degree: The polynomial degree, or ``"auto"`` to have one chosen for each cell.
+        name: ``sipg``, ``iipg``, ``nipg``, ``bsdg`` or ``conforming``; or ``"auto"`` for the
+            cheapest of them that gives the proof.
+        degree: The polynomial degree, or ``"auto"`` to have one chosen for each cell. The default
+            is 1, and ``"auto"`` if the name is.
         penalty: alpha_F of Ern, Stephansen and Vohralik's (2.15). By default each facet gets
             one that is safe for its cells and the degree.
         quadrature_degree: For integrals of the data. By default it follows from their form.
@@ -55,20 +62,22 @@ class Method:
     """
 
     name: str = "sipg"
-    degree: Any = 1
+    degree: Any = None
     penalty: float | None = field(default=None, kw_only=True)
     quadrature_degree: int | None = field(default=None, kw_only=True)
     projected_data: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        name = choice("method.name", self.name, [*METHODS, AUTO])
+        default = AUTO if name == AUTO else 1
         values: dict[str, Any] = {
-            "name": choice("method.name", self.name, METHODS),
-            "degree": _degree(self.degree),
+            "name": name,
+            "degree": _degree(default if self.degree is None else self.degree),
         }
         if values["degree"] == AUTO:
             self._require_variable(values["name"])
         if self.penalty is not None:
-            if not METHODS[values["name"]].penalised:
+            if not _named(name).penalised:
                 raise InputError(f"method.penalty does not apply to {values['name']}.")
             values["penalty"] = real("method.penalty", self.penalty, above=0)
         if self.quadrature_degree is not None:
@@ -81,14 +90,14 @@ class Method:
             raise InputError(
                 f"method.projected_data must be true or false, not {self.projected_data!r}."
             )
-        if self.projected_data and not METHODS[values["name"]].penalised:
+        if self.projected_data and not _named(name).penalised:
             raise InputError(
                 f"method.projected_data does not apply to {values['name']}. Use sipg, iipg or nipg."
             )
         vars(self).update(values)
 
     def _require_variable(self, name: str) -> None:
-        if not METHODS[name].polynomial:
+        if not _named(name).polynomial:
             raise InputError(f'method.degree = "auto" does not apply to {name}. Use sipg.')
         for key in ("penalty", "quadrature_degree", "projected_data"):
             if getattr(self, key) is not None and getattr(self, key) is not False:
@@ -96,7 +105,7 @@ class Method:
 
     @property
     def _traits(self) -> Traits:
-        return METHODS[self.name]
+        return _named(self.name)
 
     @property
     def family(self) -> str:
