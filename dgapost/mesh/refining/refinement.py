@@ -18,6 +18,7 @@ from dgapost.mesh.refining.coarsening import undo, undo_hanging
 from dgapost.mesh.refining.curves import snap
 from dgapost.mesh.refining.folds import PINCHED, FoldError, unfolded
 from dgapost.mesh.refining.hanging import depth, regroup
+from dgapost.mesh.refining.layers import Grading, layered
 from dgapost.mesh.refining.uniform import subdivide, triangulate
 from dgapost.parallel import Route, anywhere, together
 
@@ -122,8 +123,8 @@ def refine(
     return refine(domain)
 
 
-def graded(domain: Domain, cuts: np.ndarray) -> Domain:
-    """Bisect simplices so often towards each (owned cell, corner). Collective.
+def graded(domain: Domain, cuts: np.ndarray, grading: Grading | None = None) -> Domain:
+    """Bisect simplices so often towards each (owned cell, corner), then cut layers. Collective.
 
     The result may have no ``origin`` in this domain, if a curved cell would have folded.
     """
@@ -149,6 +150,8 @@ def graded(domain: Domain, cuts: np.ndarray) -> Domain:
             bool(outline.periodic_pairs),
             near=layout.near,
         )
+        if grading is not None:
+            finer, parents = layered(layout.comm, layout.cell, cells, grading, (finer, parents))
         finer = _shaped(outline, cells, _matching(finer), parents)
         return unfolded(create_domain(outline, finer, (layout, parents)), _refined)
     return refine(domain, marked)

@@ -1,0 +1,267 @@
+"""Cut simplices into geometric layers towards vertices, edges and facets.
+
+Each edge that leaves a *graded* vertex for another is cut at RATIO, RATIO^2, ... of its length.
+So the cells along a graded edge become needles, and those on a graded facet become plates.
+
+Let A be the face of a cell that its graded vertices span, and B the opposite one. A layer is then a
+convex polytope with the faces of the product A x B x [0, 1], or a limit of such. It gets that
+product's staircase triangulation, with the vertices in the order of their keys. Neighbours
+therefore agree on their common facets without a message, on any number of ranks.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dgapost.mesh import geometry
+from dgapost.mesh.cells import Cells, cell_keys, entity_keys, scramble
+from dgapost.mesh.curving.sharing import combined
+from dgapost.mesh.reference import Reference
+from dgapost.mesh.refining.bisection import half_of
+
+RATIO = 0.25
+"""A layer's distance from what it surrounds, over that of the next. It is near the best ratio for
+a high degree, 0.17, and is exact in binary."""
+
+_THINNEST = 1e-5
+"""The least height of a cell over its diameter. A matrix loses the square of this in digits."""
+
+_SMALLEST = 1e-10
+"""The least height of a cell over its coordinates, which leaves its shape 6 digits."""
+
+_NO_WEIGHT = 1e-9
+"""A barycentric coordinate below this is taken for 0. Only the choice of cuts depends on that."""
+
+
+@dataclass(frozen=True)
+class Grading:
+    """The layers that are wanted in some cells. The cells at an entity need not agree.
+
+    Attributes:
+        points: (cell, corner). The layers around a vertex, which also cut the edges at it.
+        entities: (cell, entity). The layers along an edge or a facet, or at one of their vertices.
+            An entity's number has a bit for each of its corners.
+    """
+
+    points: np.ndarray
+    entities: np.ndarray
+
+
+def corners_of(count: int) -> np.ndarray:
+    """Flag the corners of each entity of a simplex with so many: (entity, corner)."""
+    return np.arange(2**count)[:, None] >> np.arange(count) & 1 > 0
+
+
+def barycentric(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
+    """Return the corners of children in their parents: (cell, child's corner, parent's corner)."""
+    origin = parents[:, :1]
+    shares = (children - origin) @ np.linalg.inv(parents[:, 1:] - origin)
+    return np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
+
+
+def heights(cell: Reference, corners: np.ndarray) -> np.ndarray:
+    """Return the least height of each simplex."""
+    areas = [geometry.facet_area(corners[:, vertices]) for vertices in cell.facets]
+    return cell.dim * geometry.volume(corners) / np.max(areas, axis=0)
+
+
+def greatest(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Give each key the greatest of its values on all ranks, or 0 if none is more. Collective."""
+    told = values > 0
+    distinct, inverse = np.unique(keys, return_inverse=True)
+    merged = combined(comm, np.maximum, keys[told], values[told], distinct)
+    return np.nan_to_num(merged)[inverse].reshape(keys.shape).astype(values.dtype)
+
+
+@functools.cache
+def _staircases(graded: int, others: int) -> np.ndarray:
+    """Return the simplices of A x B x [0, 1]: (simplex, vertex, its index in each factor)."""
+    steps = [0] * (graded - 1) + [1] * (others - 1) + [2]
+    orders = sorted(set(itertools.permutations(steps)))
+    moves = np.eye(3, dtype=int)[np.array(orders)]
+    return np.pad(moves.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+
+
+def _layer(
+    cell: Reference, cells: Cells, depths: np.ndarray, inner: np.ndarray, staircase: np.ndarray
+) -> tuple[Cells, np.ndarray]:
+    """Return one simplex of a layer of each cell, and flags for those that are not flat.
+
+    Args:
+        cell: The reference cell.
+        cells: Cells with the same number of graded vertices.
+        depths: (cell, corner). The number of cuts of each edge that leaves a vertex.
+        inner: The layer lies between the cuts ``inner`` and ``inner - 1``. Cut 0 is the face B.
+            A vertex with fewer cuts repeats its last, and after the deepest comes the face A.
+        staircase: One row of ``_staircases``.
+    """
+    rows = np.arange(len(cells))[:, None]
+    order = np.lexsort((cells.keys, depths == 0))
+    starts = order[:, staircase[:, 0]]
+    ends = order[:, staircase[-1, 0] + 1 + staircase[:, 1]]
+    cut = inner[:, None] - staircase[:, 2]
+    at_start = cut > depths.max(axis=1, keepdims=True)
+    at_end = cut == 0
+    cut = np.minimum(cut, depths[rows, starts])
+    starts, ends = np.where(at_end, ends, starts), np.where(at_start, starts, ends)
+
+    child = cells.map(np.copy)
+    start = cells.corners[rows, starts]
+    points = start + RATIO ** cut[..., None] * (cells.corners[rows, ends] - start)
+    # Not a midpoint's key, so coarsening never takes two of these for the halves of a cell.
+    keys = scramble(
+        scramble(cells.keys[rows, starts] + cut.astype(np.uint64)) + cells.keys[rows, ends]
+    )
+    is_old = starts == ends
+    child.corners[:] = np.where(is_old[..., None], start, points)
+    child.keys[:] = np.where(is_old, cells.keys[rows, starts], keys)
+    supports = 1 << starts | 1 << ends
+    child.facet_labels[:] = 0
+    for facet, vertices in enumerate(cell.facets):
+        support = np.bitwise_or.reduce(supports[:, vertices], axis=1)
+        for old, old_vertices in enumerate(cell.facets):
+            lies_in = support == (1 << old_vertices).sum()
+            child.facet_labels[lies_in, facet] = cells.facet_labels[lies_in, old]
+    return child, np.diff(np.sort(child.keys, axis=1), axis=1).all(axis=1)
+
+
+def _in_order(
+    cells: Cells, parts: list[Cells], parents: list[np.ndarray]
+) -> tuple[Cells, np.ndarray]:
+    """Put children in their parents' places. Return them, and their parents."""
+    rows = np.concatenate(parents)
+    order = np.argsort(rows, kind="stable")
+    children = Cells.join(parts).take(order)
+    rows = rows[order]
+    is_first = np.diff(rows, prepend=-1) > 0
+    children.place[:] = np.where(is_first, cells.place[rows], cell_keys(children.keys))
+    return children, rows
+
+
+def split(cell: Reference, cells: Cells, depths: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """Cut the edges that leave each vertex so many times. Return the cells and their parents.
+
+    ``depths`` is (cell, corner), and all cells at a vertex must agree on it. An edge between two
+    graded vertices stays whole.
+    """
+    counts = np.count_nonzero(depths, axis=1)
+    parents = [np.flatnonzero((counts == 0) | (counts > cell.dim))]
+    parts = [cells.take(parents[0])]
+    for graded in range(1, cell.dim + 1):
+        rows = np.flatnonzero(counts == graded)
+        layers = depths[rows].max(axis=1) + 1
+        inner = np.arange(layers.sum()) - np.repeat(layers.cumsum() - layers, layers) + 1
+        rows = np.repeat(rows, layers)
+        for staircase in _staircases(graded, cell.dim + 1 - graded):
+            children, is_solid = _layer(cell, cells.take(rows), depths[rows], inner, staircase)
+            parts.append(children.take(np.flatnonzero(is_solid)))
+            parents.append(rows[is_solid])
+    return _in_order(cells, parts, parents)
+
+
+def _halved(cell: Reference, cells: Cells, edges: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """Halve the edges with these keys, in the order of the keys. Also return the parents."""
+    parents = np.arange(len(cells))
+    while True:
+        keys = entity_keys(cells.keys, cell.edges)
+        is_due = np.isin(keys, edges)
+        is_cut = is_due.any(axis=1)
+        if not is_cut.any():
+            return cells, parents
+        rows = np.flatnonzero(is_cut)
+        whole = np.flatnonzero(~is_cut)
+        first, second = cell.edges[(keys * is_due)[rows].argmax(axis=1)].T
+        cut = cells.take(rows)
+        halves = half_of(cell, cut, first, second), half_of(cell, cut, second, first)
+        cells, rows = _in_order(cells, [cells.take(whole), *halves], [whole, rows, rows])
+        parents = parents[rows]
+
+
+def _allowed(
+    comm: MPI.Comm, cell: Reference, cells: Cells, depths: np.ndarray, thinnest: float
+) -> np.ndarray:
+    """Return depths that the cells at a vertex agree on, and that leave no cell too thin."""
+    depths = greatest(comm, cells.keys, depths)
+    reach = np.abs(cells.corners).max(axis=(1, 2))
+    least = np.maximum(thinnest * geometry.diameter(cells.corners), _SMALLEST * reach + 1e-60)
+    room = np.floor(np.log(least / heights(cell, cells.corners)) / np.log(RATIO))
+    excess = np.clip(depths - room[:, None], 0, depths).astype(int)
+    return depths - greatest(comm, cells.keys, excess)
+
+
+class _Layering:
+    """The children of some cells, while those get their layers."""
+
+    def __init__(
+        self, comm: MPI.Comm, cell: Reference, coarse: Cells, cells: Cells, parents: np.ndarray
+    ) -> None:
+        self._comm = comm
+        self._cell = cell
+        self._coarse = coarse
+        self.cells = cells
+        self.parents = parents
+
+    def _take(self, cells: Cells, parents: np.ndarray) -> None:
+        self.cells = cells
+        self.parents = self.parents[parents]
+
+    def _weights(self) -> np.ndarray:
+        return barycentric(self._coarse.corners[self.parents], self.cells.corners)
+
+    def _supports(self) -> np.ndarray:
+        """Return the least entity of its parent that holds each (cell, corner)."""
+        return (self._weights() > _NO_WEIGHT) @ (1 << np.arange(self._cell.dim + 1))
+
+    def around_points(self, points: np.ndarray) -> None:
+        """Cut layers around vertices of the coarse cells."""
+        is_same = self.cells.keys[:, :, None] == self._coarse.keys[self.parents, None]
+        depths = (is_same * points[self.parents, None]).max(axis=2)
+        depths = greatest(self._comm, self.cells.keys, depths)
+        edges = self._cell.edges
+        self._split(depths, np.zeros((len(depths), len(edges)), int), thinnest=0)
+
+    def along_entities(self, grading: Grading) -> None:
+        """Cut layers along edges and facets of the coarse cells."""
+        supports = self._supports()
+        parents = self.parents[:, None]
+        depths = grading.entities[parents, supports]
+        # The layers around a point have brought the cells there nearer already.
+        distances = np.maximum(1 - self._weights(), _NO_WEIGHT)
+        done = np.minimum(np.round(np.log(distances) / np.log(RATIO)), grading.points[parents])
+        depths = np.maximum(depths - done.max(axis=2).astype(int), depths > 0)
+        first, second = self._cell.edges.T
+        along = grading.entities[parents, supports[:, first] | supports[:, second]]
+        self._split(depths, along, _THINNEST)
+
+    def _split(self, depths: np.ndarray, along: np.ndarray, thinnest: float) -> None:
+        """Halve the *chords*, which join graded vertices but are not ``along``. Then cut layers."""
+        comm = self._comm
+        cell = self._cell
+        keys = self.cells.keys
+        depths = _allowed(comm, cell, self.cells, depths, thinnest)
+        edges = entity_keys(keys, cell.edges)
+        is_chord = depths[:, cell.edges].all(axis=2) & (greatest(comm, edges, along) == 0)
+        cells, parents = _halved(cell, self.cells, edges[is_chord])
+        self._take(cells, parents)
+        self._take(*split(cell, cells, depths[parents] * (cells.keys == keys[parents])))
+
+
+def layered(
+    comm: MPI.Comm,
+    cell: Reference,
+    coarse: Cells,
+    grading: Grading,
+    children: tuple[Cells, np.ndarray],
+) -> tuple[Cells, np.ndarray]:
+    """Cut the layers that some straight cells want into a conforming refinement of them.
+
+    That is given, and the result is returned, as cells with their parents. Collective.
+    """
+    layering = _Layering(comm, cell, coarse, *children)
+    layering.around_points(grading.points)
+    layering.along_entities(grading)
+    return layering.cells, layering.parents
