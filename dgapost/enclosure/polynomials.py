@@ -54,6 +54,20 @@ def maximum(coefficients: np.ndarray, dim: int, degree: int) -> np.ndarray:
     return np.sqrt(parts) @ np.array(ends[1:], float)
 
 
+def sizes(coefficients: np.ndarray, dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``maximum`` and the root mean square, for coefficients (..., function, simplex)."""
+    ends = np.array([count(dim, n) for n in range(degree + 1)])
+    own_degree = np.searchsorted(ends, np.arange(ends[-1]), side="right")
+    parts = np.eye(degree + 1)[:, own_degree] @ coefficients**2
+    return ends @ np.sqrt(parts), np.sqrt(parts.sum(axis=-2))
+
+
+@functools.cache
+def between_nodes(dim: int, degree: int, other: int) -> np.ndarray:
+    """Return the map from a polynomial's values at its ``nodes`` to those at another degree's."""
+    return orthonormal(nodes(dim, other), degree) @ from_nodes(dim, degree).T
+
+
 class Monomials:
     """The monomials up to an order, in the coordinates of a regular simplex in the unit ball.
 

@@ -11,6 +11,7 @@ from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
 from dgapost.bounds.premises.dirichlet import Dirichlet, DirichletPremise
 from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.mapped import MappedDiffusionPremise, is_mapped_constant
 from dgapost.bounds.premises.natural import Natural, NaturalPremise
 from dgapost.bounds.premises.reaction import NOISE, Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
@@ -88,6 +89,13 @@ def _surface(level: Level) -> float:
     return total(level.comm, area) + total(level.comm, volume) / layout.extent
 
 
+def _diffusion_premise(encloser: Encloser) -> DiffusionPremise | MappedDiffusionPremise:
+    physical = encloser.model.unweighted["diffusion"]
+    if is_mapped_constant(encloser, physical):
+        return MappedDiffusionPremise(encloser, physical)
+    return DiffusionPremise(encloser, encloser.model.pull_back.diffusion(physical))
+
+
 class EnclosedModel(Model):
     """A model whose schemes solve with approximants, so that they see every feature of the data.
 
@@ -105,9 +113,7 @@ class EnclosedModel(Model):
         self._degree = degree
         self.encloser = encloser = Encloser(self, degree, bool(for_goal))
         stated = self.stated
-        self._diffusion = DiffusionPremise(
-            encloser, self.pull_back.diffusion(self.unweighted["diffusion"])
-        )
+        self._diffusion = _diffusion_premise(encloser)
         self._reaction = ReactionPremise(encloser, stated)
         self._natural = NaturalPremise(encloser, stated)
         self._contacts = ContactPremise(encloser, stated)

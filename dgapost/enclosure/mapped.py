@@ -1,0 +1,298 @@
+"""Enclose A K A^T / det J on cells with a polynomial map, where A = det J J^-1 and K is constant.
+
+J, A and det J are polynomials, so no Taylor models are needed: see "Cells with a polynomial map" in
+docs/enclosures.md. Matrices are arrays (row, column, ..., piece). Each cell is cut by its own
+numbers alone, so nothing depends on the other cells or on the ranks.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgapost.enclosure import bernstein, polynomials
+from dgapost.enclosure.approximant import Deviation
+from dgapost.enclosure.pieces import Pieces, Rows, bisected
+from dgapost.enclosure.projection import Sizes, Projection
+
+_MILD = 2.0
+"""A piece is cut if det J varies on it by a larger factor, since 1 / det J then fits badly."""
+
+_PIECES, _PIECES_FOR_THE_SIGN = 128, 4096
+"""A cell that has so many pieces is cut no more, for a close fit and for a proof of det J > 0."""
+
+_POSITIVE = 1e-9
+"""det J counts as positive above this share of its largest coefficient, far beyond round-off."""
+
+_EQUAL_SLOPES = 1e-3
+"""Slopes within this share of each other are equal, so that round-off does not choose the edge."""
+
+_NUMBERS = 1 << 16
+"""The coefficients of one entry in a batch of pieces, so that a batch stays in the cache."""
+
+_DAMPINGS = 0.9, 0.7, 0.4, 0.0
+"""The shares of its variation that a projection keeps, in turn, until it is definite."""
+
+
+@dataclass(frozen=True)
+class Mapped(Rows):
+    """What is proven on each cell. E is the matrix less its approximant.
+
+    Attributes:
+        coefficients: The approximant's orthonormal ones: (cell, entry of ``upper``, function).
+        deviation: What each entry misses: (cell, entry).
+        least: Below the matrix's eigenvalues. It is 0 if det J is not shown to be positive, and
+            then nothing here is a bound.
+        greatest: Above them.
+        largest_miss: The maximum of |E|, in the spectral norm.
+        mean_miss: Its mean.
+        largest_relative_miss: The maximum of |matrix^(-1/2) E|.
+        relative_miss: Its root mean square.
+    """
+
+    coefficients: np.ndarray
+    deviation: Deviation
+    least: np.ndarray
+    greatest: np.ndarray
+    largest_miss: np.ndarray
+    mean_miss: np.ndarray
+    largest_relative_miss: np.ndarray
+    relative_miss: np.ndarray
+
+
+def upper(dim: int) -> list[tuple[int, int]]:
+    """Return the entries that determine a symmetric matrix."""
+    return list(itertools.combinations_with_replacement(range(dim), 2))
+
+
+def _whole(entries: np.ndarray, dim: int) -> np.ndarray:
+    """Return the symmetric matrices that have these ``upper`` entries."""
+    axes = range(dim)
+    return entries[np.array([[upper(dim).index((min(i, j), max(i, j))) for j in axes] for i in axes])]
+
+
+def _adjugate(matrix: np.ndarray) -> np.ndarray:
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return np.array([[d, -b], [-c, a]])
+    result = np.empty(matrix.shape)
+    for i, j in np.ndindex(3, 3):
+        result[j, i] = matrix[i - 2, j - 2] * matrix[i - 1, j - 1]
+        result[j, i] -= matrix[i - 2, j - 1] * matrix[i - 1, j - 2]
+    return result
+
+
+def _determinant(matrix: np.ndarray) -> np.ndarray:
+    return (matrix[0] * _adjugate(matrix)[:, 0]).sum(axis=0)
+
+
+def _congruent(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Return the ``upper`` entries of outer inner outer^T, for an inner that has no nodes."""
+    half = np.einsum("iknp,klp->ilnp", outer, inner)
+    return np.array([np.einsum("lnp,lnp->np", half[i], outer[j]) for i, j in upper(len(outer))])
+
+
+def _largest_eigenvalue(entries: np.ndarray, dim: int) -> np.ndarray:
+    """Bound it by the mean and the variance of the eigenvalues, as Wolkowicz and Styan do."""
+    matrix = _whole(entries, dim)
+    mean = np.trace(matrix) / dim
+    matrix[range(dim), range(dim)] -= mean
+    return mean + np.sqrt((dim - 1) / dim * (matrix**2).sum(axis=(0, 1)))
+
+
+class _Jacobian:
+    """J on some pieces, by its values at the nodes of its degree."""
+
+    def __init__(self, values: np.ndarray, degree: int) -> None:
+        self.values = values
+        self.degree = degree
+        self.dim = len(values)
+
+    def on(self, pieces: Pieces) -> "_Jacobian":
+        """Return it on pieces, if this is on their roots."""
+        values = self.values[..., pieces.root]
+        cut = np.flatnonzero(pieces.share < 1)
+        points = polynomials.nodes(self.dim, self.degree) @ pieces.corners[cut]
+        table = polynomials.orthonormal(points, self.degree)
+        table = table @ polynomials.from_nodes(self.dim, self.degree).T
+        values[..., cut] = np.einsum("pmn,ijnp->ijmp", table, values[..., cut])
+        return _Jacobian(values, self.degree)
+
+    def at(self, degree: int) -> np.ndarray:
+        """Return its values at the nodes of a degree."""
+        return polynomials.between_nodes(self.dim, self.degree, degree) @ self.values
+
+    @functools.cached_property
+    def determinant(self) -> np.ndarray:
+        """det J at the nodes of its own degree."""
+        return _determinant(self.at(self.dim * self.degree))
+
+    @functools.cached_property
+    def determinant_hull(self) -> np.ndarray:
+        """Its Bernstein coefficients."""
+        return bernstein.from_nodes(self.dim, self.dim * self.degree) @ self.determinant
+
+    @functools.cached_property
+    def adjugate(self) -> np.ndarray:
+        """A at the nodes of its own degree."""
+        return _adjugate(self.at((self.dim - 1) * self.degree))
+
+
+def _subdivided(jacobian: _Jacobian) -> tuple[Pieces, np.ndarray]:
+    """Cut cells until det J varies little. Also flag those on which it is proven positive."""
+    dim = jacobian.dim
+    cells = jacobian.values.shape[-1]
+    floor = _POSITIVE * np.abs(jacobian.determinant_hull).max(axis=0)
+    pieces = Pieces.whole(cells, dim, 0)
+    counts = np.ones(cells, int)
+    positive = np.ones(cells, bool)
+    done = []
+    own = jacobian
+    while len(pieces):
+        root = pieces.root
+        hull = own.determinant_hull
+        low = hull.min(axis=0)
+        sampled = own.determinant.min(axis=0)
+        positive[root[~(sampled > floor[root])]] = False
+        signed = low > floor[root]
+        cut = (hull.max(axis=0) > _MILD * low) & (counts[root] < _PIECES)
+        cut |= ~(signed & (_MILD * low > sampled)) & (counts[root] < _PIECES_FOR_THE_SIGN)
+        positive[root[~cut & ~signed]] = False
+        cut &= positive[root]
+        done.append(pieces[~cut])
+        counts += np.bincount(root[cut], minlength=cells)
+        slopes = bernstein.slopes(hull[:, cut], dim, dim * jacobian.degree)
+        steepest = slopes >= (1 - _EQUAL_SLOPES) * slopes.max(axis=0)
+        pieces = bisected(pieces[cut], steepest.argmax(axis=0))
+        own = jacobian.on(pieces)
+    pieces = Pieces.join(done)
+    return pieces[np.argsort(pieces.root, kind="stable")], positive
+
+
+def _batches(pieces: Pieces, size: int) -> Iterator[Pieces]:
+    """Split sorted pieces into about so many each, between their roots."""
+    starts = np.flatnonzero(np.diff(pieces.root, prepend=-1))
+    starts = starts[np.flatnonzero(np.diff(starts // size, prepend=-1))]
+    return (pieces[a:b] for a, b in itertools.pairwise([*starts, len(pieces)]))
+
+
+def _reciprocal(jacobian: _Jacobian, degree: int) -> tuple[np.ndarray, Sizes]:
+    """Return a p of this degree near 1 / det J, at its nodes, and the sizes of 1 - p det J."""
+    dim = jacobian.dim
+    own = dim * jacobian.degree
+    order = degree + own
+    determinant = polynomials.between_nodes(dim, own, order) @ jacobian.determinant
+    to_orthonormal = polynomials.from_nodes(dim, order).T
+    coefficients = to_orthonormal[: polynomials.count(dim, degree)] @ (1 / determinant)
+    p = _basis_at_nodes(dim, degree, degree) @ coefficients
+    residual = 1 - (polynomials.between_nodes(dim, degree, order) @ p) * determinant
+    return p, Sizes(*polynomials.sizes(to_orthonormal @ residual, dim, order))
+
+
+@functools.cache
+def _basis_at_nodes(dim: int, degree: int, other: int) -> np.ndarray:
+    return polynomials.orthonormal(polynomials.nodes(dim, other), degree)
+
+
+def _is_definite(coefficients: np.ndarray, dim: int, degree: int) -> np.ndarray:
+    """Sample whether approximants are. The solver needs that, and no bound does."""
+    matrix = _whole(_basis_at_nodes(dim, degree, degree + 4) @ coefficients, dim)
+    minors = [matrix[0, 0], *(_determinant(matrix[:n, :n]) for n in range(2, dim + 1))]
+    return (np.array(minors) > 0).all(axis=(0, 1))
+
+
+def _definite(
+    coefficients: np.ndarray, suspect: np.ndarray, dim: int, degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw approximants towards their means until they are definite, and flag those."""
+    result = coefficients.copy()
+    damped = np.zeros(len(suspect), bool)
+    rows = np.flatnonzero(suspect)
+    for share in _DAMPINGS:
+        rows = rows[~_is_definite(result[..., rows], dim, degree)]
+        result[:, 1:, rows] = share * coefficients[:, 1:, rows]
+        damped[rows] = True
+    return result, damped
+
+
+def _order(jacobian: _Jacobian, degree: int) -> int:
+    """Return the degree of p A K A^T."""
+    return degree + 2 * (jacobian.dim - 1) * jacobian.degree
+
+
+def _on_pieces(pieces: Pieces, jacobian: _Jacobian, diffusion: np.ndarray, degree: int) -> Mapped:
+    """``jacobian`` and ``diffusion`` are those on the pieces, on all of which det J > 0."""
+    dim = jacobian.dim
+    rows, columns = np.transpose(upper(dim))
+    of_adjugate = (dim - 1) * jacobian.degree
+    order = _order(jacobian, degree)
+
+    # The greatest eigenvalue of M K M^T is convex in M, and so is each diagonal entry.
+    low = jacobian.determinant_hull.min(axis=0)
+    hull = _congruent(bernstein.from_nodes(dim, of_adjugate) @ jacobian.adjugate, diffusion)
+    greatest = _largest_eigenvalue(hull, dim).max(axis=0) / low
+    diagonal = hull[rows == columns].max(axis=1) / low
+    entry_sizes = np.sqrt(diagonal[rows] * diagonal[columns])
+    # The inverse matrix is J^T K^-1 J / det J.
+    transposed = (bernstein.from_nodes(dim, jacobian.degree) @ jacobian.values).swapaxes(0, 1)
+    resistance = np.linalg.inv(diffusion.transpose(2, 0, 1)).transpose(1, 2, 0)
+    least = low / _largest_eigenvalue(_congruent(transposed, resistance), dim).max(axis=0)
+
+    adjugate = polynomials.between_nodes(dim, of_adjugate, 2 * of_adjugate) @ jacobian.adjugate
+    p, residual = _reciprocal(jacobian, degree)
+    known = polynomials.between_nodes(dim, 2 * of_adjugate, order) @ _congruent(adjugate, diffusion)
+    known *= polynomials.between_nodes(dim, degree, order) @ p
+    projection = Projection(pieces, polynomials.from_nodes(dim, order).T @ known, order, degree)
+
+    def spectral(gaps: Sizes) -> Sizes:
+        """The matrix less p A K A^T is the matrix times 1 - p det J."""
+        copies = np.where(rows == columns, 1, 2)
+        return Sizes(
+            np.sqrt(copies @ gaps.largest**2) + greatest * residual.largest,
+            np.sqrt(copies @ gaps.rms**2) + greatest * residual.rms,
+        )
+
+    gaps = projection.gaps(projection.coefficients)
+    suspect = projection.maximum(spectral(gaps).largest > least / 2)
+    coefficients, damped = _definite(projection.coefficients, suspect, dim, degree)
+    if damped.any():
+        gaps = projection.gaps(coefficients)
+    miss = spectral(gaps)
+    rests = Sizes(entry_sizes * residual.largest, entry_sizes * residual.rms)
+    return Mapped(
+        coefficients=coefficients.transpose(2, 0, 1),
+        deviation=projection.deviation(gaps, rests, np.where(damped, 0, degree)),
+        least=-projection.maximum(-least),
+        greatest=projection.maximum(greatest),
+        largest_miss=projection.maximum(miss.largest),
+        mean_miss=projection.mean(miss.rms),
+        largest_relative_miss=projection.maximum(miss.largest / np.sqrt(least)),
+        relative_miss=np.sqrt(projection.mean(miss.rms**2 / least)),
+    )
+
+
+def enclose_mapped(values: np.ndarray, own: int, diffusion: np.ndarray, degree: int) -> Mapped:
+    """Return approximants of a degree, and their bounds, on one cell or more.
+
+    Args:
+        values: J at the ``polynomials.nodes`` of its degree: (row, column, node, cell).
+        own: That degree, at least 1.
+        diffusion: K, which is symmetric and definite: (row, column, cell).
+        degree: That of the approximants.
+    """
+    jacobian = _Jacobian(values, own)
+    pieces, positive = _subdivided(jacobian)
+    if not positive.all():  # Such a cell is taken for straight, so that all numbers are finite.
+        identity = np.eye(jacobian.dim)[:, :, None, None]
+        straightened = np.where(positive, values, identity)
+        mapped = enclose_mapped(straightened, own, diffusion, degree)
+        return replace(mapped, least=np.where(positive, mapped.least, 0))
+    size = 1 + _NUMBERS // polynomials.count(jacobian.dim, _order(jacobian, degree))
+    return Mapped.join(
+        [
+            _on_pieces(some, jacobian.on(some), diffusion[..., some.root], degree)
+            for some in _batches(pieces, size)
+        ]
+    )
