@@ -47,6 +47,15 @@ class Map:
         """Return Piola's transform, which keeps the flow through every surface."""
         return self.adjugate * field
 
+    def flux_misfit(self, diffusion: Expr, gradient: Expr, flux: Expr) -> Expr:
+        """Return det J times w . M^-1 w, where M is K pulled back and w = M gradient + flux.
+
+        It has no division by det J, since J times the adjugate is det J.
+        """
+        misfit = diffusion * (self.adjugate.T * gradient) + self.jacobian * flux
+        inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
+        return ufl.dot(inverse * misfit, misfit)
+
     def diffusion(self, diffusion: Expr) -> Expr:
         """Return K. Its symmetric part is transformed, and any other is left for checks to find."""
         adjugate = self.adjugate

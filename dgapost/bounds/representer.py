@@ -130,8 +130,14 @@ def leftover(
         rest = diffusion * gradient() + t
         return terms.data.revolution * ufl.dot(rest, rest)
 
-    program = level.symbols.program(key, lambda: [square()])
     bounds = premises.diffusion
+    if (mapping := bounds.mapping) is not None:  # K itself is at hand, so nothing is missed.
+        program = level.symbols.program(
+            ("mapped", key),
+            lambda: [mapping.map.flux_misfit(mapping.physical, gradient(), terms.t)],
+        )
+        return np.sqrt(np.maximum(integrals(level, program)[0], 0) / mapping.determinant)
+    program = level.symbols.program(key, lambda: [square()])
     kappa = bounds.least if bounds.unweighted is None else bounds.unweighted
     bound = np.sqrt(integrals(level, program)[0] / kappa)
     if len(axis := premises.axis.cells) and not premises.axis.revolved:

@@ -46,6 +46,7 @@ class Mapped(Rows):
         least: Below the matrix's eigenvalues. It is 0 if det J is not shown to be positive, and
             then nothing here is a bound.
         greatest: Above them.
+        determinant: Below det J.
         largest_miss: The maximum of |E|, in the spectral norm.
         mean_miss: Its mean.
         largest_relative_miss: The maximum of |matrix^(-1/2) E|.
@@ -56,6 +57,7 @@ class Mapped(Rows):
     deviation: Deviation
     least: np.ndarray
     greatest: np.ndarray
+    determinant: np.ndarray
     largest_miss: np.ndarray
     mean_miss: np.ndarray
     largest_relative_miss: np.ndarray
@@ -266,6 +268,7 @@ def _on_pieces(pieces: Pieces, jacobian: _Jacobian, diffusion: np.ndarray, degre
         deviation=projection.deviation(gaps, rests, np.where(damped, 0, degree)),
         least=-projection.maximum(-least),
         greatest=projection.maximum(greatest),
+        determinant=-projection.maximum(-low),
         largest_miss=projection.maximum(miss.largest),
         mean_miss=projection.mean(miss.rms),
         largest_relative_miss=projection.maximum(miss.largest / np.sqrt(least)),

@@ -23,6 +23,10 @@ PIECES_EACH, SPARE_PIECES = 3, 3000
 UNRESOLVED, OVERDRAFT = 0.01, 6
 """While more than this share of a datum is uncertain, the budget is so many times larger."""
 
+_AMPLE_FOR_THE_MAP = 1e-6
+"""In 3D, a datum that varies only by the map gets just the spare pieces once less than this share
+of it is uncertain. It is smooth, so refining the mesh soon lowers that."""
+
 NARROWEST = 1e-13
 """No piece is cut that is thinner than this share of its coordinates."""
 
@@ -324,6 +328,8 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
     leaves = fresh
     settled = 0.0
     highest = limit
+    by_the_map = code.straight is not None and not any(i.degree for i in code.straight.inputs)
+    by_the_map &= simplices.frame.cell.dim == 3
     for _ in range(_MOST_PASSES):
         doubt, certain = work.sizes(leaves)
         urgent = work.urgent(leaves, doubt)
@@ -338,6 +344,8 @@ def subdivide(simplices: Simplices, code: Code, aim: Aim) -> Leaves:
         score = (doubt / scale).sum(axis=1)
         whole = (sums[0] / scale).sum()
         budget = limit * (OVERDRAFT if whole > UNRESOLVED else 1)
+        if by_the_map and whole < _AMPLE_FOR_THE_MAP:
+            budget = limit - PIECES_EACH * first
         highest = max(highest, budget)
         allowed = np.array([budget, *(highest + reserve * limit for reserve in _RESERVES)])
         # Once the sum is small enough, outliers still matter to the other norms.

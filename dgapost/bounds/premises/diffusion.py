@@ -12,6 +12,7 @@ from dgapost.bounds.premises.datum import Deviations, Enclosed, Encloser
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.enclosure.approximant import Approximant, Enclosure
 from dgapost.enclosure.taylor import Models
+from dgapost.forms.pullback import Map
 from dgapost.parallel import require
 from dgapost.problem import survey
 from dgapost.problem.model import Level
@@ -32,6 +33,21 @@ _NOISE_OF_ZERO = 1e-14
 
 
 @dataclass(frozen=True)
+class Mapping:
+    """K as the pull-back of a constant by a polynomial map.
+
+    Attributes:
+        map: That map.
+        physical: The user's K.
+        determinant: A lower bound on det J on each owned cell.
+    """
+
+    map: Map
+    physical: Any
+    determinant: np.ndarray
+
+
+@dataclass(frozen=True)
 class Diffusion:
     """Bounds on each owned cell. E = K - approximant is measured in the spectral norm.
 
@@ -48,6 +64,7 @@ class Diffusion:
         unweighted: For a body of revolution, kappa_T of K without the factor 2 pi r.
         strain: The share of the cell's energy that films of K may change. The other bounds leave
             out those films, so that a jump which just misses a facet costs no sharpness.
+        mapping: K itself, if it has that form.
     """
 
     least: np.ndarray
@@ -60,6 +77,7 @@ class Diffusion:
     doubts: list[Doubt] = field(default_factory=list)
     unweighted: np.ndarray | None = None
     strain: np.ndarray | float = 0.0
+    mapping: Mapping | None = None
 
 
 def _minor(matrix: Any, rows: tuple[int, ...]) -> Any:

@@ -1,6 +1,6 @@
 """K on cells with a polynomial map, if the user's K is constant on each: no Taylor models."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import ufl
 
 from dgapost.bounds.premises import doubts
 from dgapost.bounds.premises.datum import Datum, Encloser, to_element
-from dgapost.bounds.premises.diffusion import KEY, Diffusion, skew_doubts
+from dgapost.bounds.premises.diffusion import KEY, Diffusion, Mapping, skew_doubts
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
@@ -93,7 +93,8 @@ class MappedDiffusionPremise:
         constants = self._constants(level)
         spectrum = np.linalg.eigvalsh(constants)
         misses = {name: np.zeros(layout.owned) for name in _MISSES}
-        bounds = {"least": spectrum[:, 0], "greatest": spectrum[:, -1], **misses}
+        bounds: dict[str, Any] = {"least": spectrum[:, 0], "greatest": spectrum[:, -1], **misses}
+        determinant = np.ones(layout.owned)
         shape = layout.owned, len(self.datum.symbols)
         coefficients = np.zeros((*shape, polynomials.count(dim, self.datum.degree)))
         coefficients[..., 0] = constants[:, *np.transpose(upper(dim))]
@@ -104,6 +105,7 @@ class MappedDiffusionPremise:
             cells = bent[start : start + _CELLS]
             mapped = self._curved(level, cells, constants)
             coefficients[cells] = mapped.coefficients
+            determinant[cells] = mapped.determinant
             for name, values in bounds.items():
                 values[cells] = getattr(mapped, name)
             for name, values in vars(deviation).items():
@@ -116,5 +118,5 @@ class MappedDiffusionPremise:
             deviations[symbol, None] = Deviation(*(v[:, entry] for v in vars(deviation).values()))
         in_doubt = self.constant_doubts(level)
         in_doubt += doubts.curable(layout, ~(bounds["least"] > 0), _FOLDED)
-        given: dict[str, Any] = bounds
-        return level, replace(Diffusion(**given), deviations=deviations, doubts=in_doubt)
+        mapping = Mapping(self._pull_back.map, self._physical, determinant)
+        return level, Diffusion(**bounds, deviations=deviations, doubts=in_doubt, mapping=mapping)
