@@ -12,6 +12,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy.optimize
 import ufl
 
 import dgapost
@@ -233,6 +234,46 @@ def _nodes(dim, degree, n, everywhere, weights):
     return nodes, cells, facets
 
 
+def shaken_ball(thinnest, seed=0, degree=2, comm=None):
+    """Return the ball of ``high_order``, with "rim", whose inner nodes are moved at random.
+
+    They move until det J, on a lattice in some cell, falls to the share ``thinnest`` of its mean.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    options = {"lagrange_variant": basix.LagrangeVariant.equispaced}
+    element = basix.ufl.element("Lagrange", CELLS[3], degree, shape=(3,), **options)
+    nodes, cells, facets = _nodes(3, degree, 1, False, lambda of: _basix_weights(of, degree))
+    moves = np.random.default_rng(seed).normal(size=nodes.shape)
+    moves[facets] = moves[cells[:, :4]] = 0
+    lattice = np.array([p for p in np.ndindex(17, 17, 17) if sum(p) <= 16]) / 16
+    slopes = element.basix_element.tabulate(1, lattice)[1:, ..., 0]
+    tangents, changes = (np.einsum("apn,cni->cpai", slopes, x[cells]) for x in (nodes, moves))
+
+    def excess(size):
+        determinants = np.linalg.det(tangents + size * changes)
+        return (determinants / np.linalg.det(tangents).mean(axis=1)[:, None]).min() - thinnest
+
+    nodes += scipy.optimize.brentq(excess, 0, 1, xtol=1e-6) * moves
+    kept = slice(None if comm.rank == 0 else 0)
+    return with_rim(dolfinx.mesh.create_mesh(comm, cells[kept], ufl.Mesh(element), nodes[kept]))
+
+
+def with_rim(mesh):
+    """Return the domain of a DOLFINx mesh, whose whole boundary is "rim"."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    rim = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    tags = dolfinx.mesh.meshtags(mesh, dim - 1, rim, np.ones_like(rim))
+    return dgapost.from_dolfinx(mesh, facet_tags=tags, boundaries={"rim": 1})
+
+
+def _basix_weights(dim, degree):
+    options = {"lagrange_variant": basix.LagrangeVariant.equispaced}
+    element = basix.ufl.element("Lagrange", CELLS.get(dim, "interval"), degree, **options)
+    x = element.basix_element.points
+    return np.rint(degree * np.column_stack([1 - x.sum(axis=1), x])).astype(int)
+
+
 def high_order(dim=2, degree=2, n=2, everywhere=False, comm=None):
     """Return the unit disc or ball as a DOLFINx mesh, with the cells of ``ellipse`` or ``ball``.
 
@@ -240,13 +281,7 @@ def high_order(dim=2, degree=2, n=2, everywhere=False, comm=None):
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     options = {"lagrange_variant": basix.LagrangeVariant.equispaced}
-
-    def weights(of):
-        x = basix.ufl.element("Lagrange", CELLS.get(of, "interval"), degree, **options)
-        x = x.basix_element.points
-        return np.rint(degree * np.column_stack([1 - x.sum(axis=1), x])).astype(int)
-
-    nodes, cells, _ = _nodes(dim, degree, n, everywhere, weights)
+    nodes, cells, _ = _nodes(dim, degree, n, everywhere, lambda of: _basix_weights(of, degree))
     element = basix.ufl.element("Lagrange", CELLS[dim], degree, shape=(dim,), **options)
     kept = slice(None if comm.rank == 0 else 0)
     return dolfinx.mesh.create_mesh(comm, cells[kept], ufl.Mesh(element), nodes[kept])

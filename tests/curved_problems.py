@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import curved_meshes as meshes
-import dolfinx
 import numpy as np
 import scipy.stats
 from formulas import Values, Writer, absolute, dot, exp, ln, sign, sin, sqrt, where
@@ -395,16 +394,14 @@ def high_order(s):
     s.place(moved=False, scaled=False)
     degree, n = 3 if s.has("cubic") else 2, s.count(1, 2, 3) if s.dim == 2 else 1
     arguments = s.dim, degree, n, bool(s.count(0, 1)), s.comm
-    if s.count(0, 1):
+    if s.has("shaken"):
+        s.domain = meshes.shaken_ball(s.between(0.01, 0.3), s.count(*range(99)), degree, s.comm)
+    elif s.count(0, 1):
         with tempfile.TemporaryDirectory() as folder:
             path = meshes.write_gmsh(Path(s.comm.bcast(folder)) / "round.msh", *arguments)
             s.domain = dgapost.read_mesh(path, comm=s.comm)
     else:
-        mesh = meshes.high_order(*arguments)
-        mesh.topology.create_connectivity(s.dim - 1, s.dim)
-        rim = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        tags = dolfinx.mesh.meshtags(mesh, s.dim - 1, rim, np.ones_like(rim))
-        s.domain = dgapost.from_dolfinx(mesh, facet_tags=tags, boundaries={"rim": 1})
+        s.domain = meshes.with_rim(meshes.high_order(*arguments))
     points, _, facets = meshes.round_arrays(s.dim, n)
     patches = fan([_facet(corners, degree) for corners in points[facets]], s.dim)
     s.wall("rim", s.body(patches, s.smooth(), s.conductivity()), 1, None)
@@ -452,6 +449,17 @@ SLOTS = [
 Seeds of one slot differ in numbers, meshes and goals, and share most of their compiled code. With
 "energy" there are no goals.
 """
+
+SHAKEN = [
+    (high_order, "conforming 2 robin ball shaken"),
+    (high_order, "sipg 1 robin ball shaken tensor velocity"),
+    (high_order, "conforming 2 robin ball shaken varying"),
+    (high_order, "nipg 1 neumann ball shaken tensor reaction flux"),
+    (high_order, "conforming 1 dirichlet ball shaken cubic"),
+]
+"""The slots of the seeds from ``FIRST_SHAKEN`` on: balls with cells that nearly fold."""
+FIRST_SHAKEN = 1000
+
 FAMILIES = list(dict.fromkeys(family.__name__ for family, _ in SLOTS))
 
 
@@ -661,13 +669,18 @@ class Case(NamedTuple):
     energy: float
 
 
+def slot_of(seed):
+    slots = SLOTS if seed < FIRST_SHAKEN else SHAKEN
+    return slots[seed % len(slots)]
+
+
 def family_of(seed):
-    return SLOTS[seed % len(SLOTS)][0].__name__
+    return slot_of(seed)[0].__name__
 
 
 def draw(seed, comm=MPI.COMM_SELF):
     """Return the ``Case`` of a seed."""
-    family, text = SLOTS[seed % len(SLOTS)]
+    family, text = slot_of(seed)
     words, random = tuple(text.split()), np.random.default_rng([15, seed])
     revolved = family in (spheroid, shell) or "revolved" in words
     s = Plan(2 + ("ball" in words), random, random, revolved, words=words, comm=comm)
@@ -777,7 +790,7 @@ def _run(case, record):
 
 def trial(seed):
     """Run a problem, judge every level, and return a ``Record``."""
-    record = Record(seed, family_of(seed), SLOTS[seed % len(SLOTS)][1])
+    record = Record(seed, family_of(seed), slot_of(seed)[1])
     try:
         case = draw(seed)
         _run(case, record)

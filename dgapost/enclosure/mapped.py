@@ -12,10 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dgapost.calculus import rules
 from dgapost.enclosure import bernstein, polynomials
 from dgapost.enclosure.approximant import Deviation
 from dgapost.enclosure.pieces import Pieces, Rows, bisected
-from dgapost.enclosure.projection import Sizes, Projection
+from dgapost.enclosure.projection import Projection, Sizes
+from dgapost.mesh.reference import SIMPLICES, reference
 
 _MILD = 2.0
 """A piece is cut if det J varies on it by a larger factor, since 1 / det J then fits badly."""
@@ -72,7 +74,9 @@ def upper(dim: int) -> list[tuple[int, int]]:
 def _whole(entries: np.ndarray, dim: int) -> np.ndarray:
     """Return the symmetric matrices that have these ``upper`` entries."""
     axes = range(dim)
-    return entries[np.array([[upper(dim).index((min(i, j), max(i, j))) for j in axes] for i in axes])]
+    return entries[
+        np.array([[upper(dim).index((min(i, j), max(i, j))) for j in axes] for i in axes])
+    ]
 
 
 def _adjugate(matrix: np.ndarray) -> np.ndarray:
@@ -198,22 +202,34 @@ def _basis_at_nodes(dim: int, degree: int, other: int) -> np.ndarray:
     return polynomials.orthonormal(polynomials.nodes(dim, other), degree)
 
 
-def _is_definite(coefficients: np.ndarray, dim: int, degree: int) -> np.ndarray:
-    """Sample whether approximants are. The solver needs that, and no bound does."""
-    matrix = _whole(_basis_at_nodes(dim, degree, degree + 4) @ coefficients, dim)
+@functools.cache
+def _basis_at_samples(dim: int, degree: int) -> np.ndarray:
+    """The points are a fine lattice, and those at which a level checks its data."""
+    checked = rules.sample_rule(reference(SIMPLICES[dim])).points[0]
+    checked = np.column_stack([1 - checked.sum(axis=1), checked])
+    return polynomials.orthonormal(np.vstack([polynomials.nodes(dim, degree + 4), checked]), degree)
+
+
+def _is_above(coefficients: np.ndarray, floor: np.ndarray, dim: int, degree: int) -> np.ndarray:
+    """Sample whether approximants have eigenvalues above a floor."""
+    matrix = _whole(_basis_at_samples(dim, degree) @ coefficients, dim)
+    matrix[range(dim), range(dim)] -= floor
     minors = [matrix[0, 0], *(_determinant(matrix[:n, :n]) for n in range(2, dim + 1))]
     return (np.array(minors) > 0).all(axis=(0, 1))
 
 
 def _definite(
-    coefficients: np.ndarray, suspect: np.ndarray, dim: int, degree: int
+    coefficients: np.ndarray, floor: np.ndarray, suspect: np.ndarray, dim: int, degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draw approximants towards their means until they are definite, and flag those."""
+    """Draw approximants towards their means until they are definite, and flag those.
+
+    The solver needs that, and no bound does.
+    """
     result = coefficients.copy()
     damped = np.zeros(len(suspect), bool)
     rows = np.flatnonzero(suspect)
     for share in _DAMPINGS:
-        rows = rows[~_is_definite(result[..., rows], dim, degree)]
+        rows = rows[~_is_above(result[..., rows], floor[rows], dim, degree)]
         result[:, 1:, rows] = share * coefficients[:, 1:, rows]
         damped[rows] = True
     return result, damped
@@ -258,7 +274,8 @@ def _on_pieces(pieces: Pieces, jacobian: _Jacobian, diffusion: np.ndarray, degre
 
     gaps = projection.gaps(projection.coefficients)
     suspect = projection.maximum(spectral(gaps).largest > least / 2)
-    coefficients, damped = _definite(projection.coefficients, suspect, dim, degree)
+    floor = -projection.maximum(-least) / 2
+    coefficients, damped = _definite(projection.coefficients, floor, suspect, dim, degree)
     if damped.any():
         gaps = projection.gaps(coefficients)
     miss = spectral(gaps)

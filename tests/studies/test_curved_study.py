@@ -16,7 +16,7 @@ from curved_problems import FAMILIES, Part, Plan, Side, family_of, fan, integral
 import dgapost
 
 QUICK = [68, 69, 88, 140]
-LONG = [16, 81, 82, 86, 104, 108, 110, 113, 123, 124, 129, 130, 134, 139, 141, 143]
+LONG = [16, 81, 82, 86, 104, 108, 110, 113, 123, 124, 129, 130, 134, 139, 141, 143, 1000]
 
 
 @pytest.mark.long
