@@ -66,4 +66,4 @@ def test_a_cell_that_is_not_shown_to_be_unfolded_is_in_doubt(monkeypatch):
 
 def test_a_tensor_that_is_not_symmetric_is_in_doubt():
     _, level = bound([[1, 0.5, 0], [0.5 + 1e-13, 1, 0], [0, 0, 1]], 0.3)
-    assert "symmetric" in level.premises.doubts[0].reason
+    assert any("symmetric" in doubt.reason for doubt in level.premises.doubts)

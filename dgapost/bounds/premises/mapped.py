@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from dgapost.bounds.premises import doubts
-from dgapost.bounds.premises.datum import Datum, Encloser, to_element
+from dgapost.bounds.premises.datum import Datum, Deviations, Encloser, to_element
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, Mapping, skew_doubts
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.calculus import rules
@@ -111,7 +111,7 @@ class MappedDiffusionPremise:
             for name, values in vars(deviation).items():
                 values[cells] = getattr(mapped.deviation, name)
 
-        deviations = {}
+        deviations: Deviations = {}
         for entry, symbol in self.datum.symbols.items():
             whole = to_element(level.cell, symbol.ufl_element(), tuple(range(dim + 1)))
             level = level.with_owned(symbol, coefficients[:, entry] @ whole)
