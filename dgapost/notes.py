@@ -7,6 +7,7 @@ CHANGES = {
     "axis": "nodes that miss the axis by more than round-off were moved onto it",
     "seams": "the periodic sides are not quite translates, and joining them changed the domain",
     "walls": "moving vertices onto mesh.curves changed a boundary that follows no curve",
+    "unfolded": "repairing the mesh's folded cells moved its boundary or an interface",
 }
 """How a mesh may differ from the one that was given. Checkpoints keep the keys."""
 

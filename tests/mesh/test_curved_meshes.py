@@ -232,8 +232,10 @@ def refusals():
         dgapost.with_curves(ellipse().domain, {"rim": "x^2 + y^2 - 1.1"})
     mesh = high_order()
     x = mesh.geometry.x
-    x[np.hypot(x[:, 0] - np.cos(PI / 12), x[:, 1] - np.sin(PI / 12)) < 1e-9] *= 0.4
-    with pytest.raises(InputError, match=r"the curved cell at \(0\.7\d*, 0\.\d*\) folds over"):
+    x[
+        np.hypot(x[:, 0] - np.cos(PI / 12), x[:, 1] - np.sin(PI / 12)) < 1e-9
+    ] *= -1.5  # Right through the disc.
+    with pytest.raises(InputError, match=r"the curved cell at \(.*\) folds over, and no small"):
         dgapost.from_dolfinx(mesh)
 
 

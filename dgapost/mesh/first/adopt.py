@@ -17,6 +17,7 @@ from dgapost.mesh.domain import STRAIGHTENED, Domain, Layout, Outline, create_do
 from dgapost.mesh.first.arrays import SMALLEST, TOO_SMALL, require_size
 from dgapost.mesh.first.high_order import bulge_of, without_idle_bulges
 from dgapost.mesh.first.pieces import connected_pieces
+from dgapost.mesh.first.repair import repaired
 from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.first.straightness import curved
 from dgapost.mesh.groups import Group, Groups
@@ -140,11 +141,11 @@ def from_dolfinx(
     every = points[mesh.geometry.dofmaps[0][:owned]] if high_order else corners
     reach = largest(comm, np.abs(corners))
     straightened = high_order and anywhere(comm, curved(cell, every, reach))
+    outline = Outline(comm, cell, named_regions, named)
     if straightened and cell.simplex and cell.dim > 1:
         cells = replace(cells, bulge=_bulge(mesh, every[..., : cell.dim], reach))
-        cells = without_idle_bulges(comm, cell, cells)
+        outline, cells = repaired(outline, without_idle_bulges(comm, cell, cells))
         straightened = False
-    outline = Outline(comm, cell, named_regions, named)
     if straightened:
         outline = replace(outline, notes=(STRAIGHTENED,)).changed("straightened")
     ghosted = comm.size == 1 or anywhere(comm, cell_map.num_ghosts > 0)

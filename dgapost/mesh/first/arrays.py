@@ -15,6 +15,7 @@ from dgapost.mesh.first.contacts import contact_notes
 from dgapost.mesh.first.high_order import without_idle_bulges
 from dgapost.mesh.first.joints import join, refuse
 from dgapost.mesh.first.pinches import part_pinches
+from dgapost.mesh.first.repair import repaired
 from dgapost.mesh.first.slivers import sliver_notes
 from dgapost.mesh.groups import Groups, label_entities
 from dgapost.mesh.readers.limits import MAX_CELLS
@@ -200,6 +201,6 @@ def distribute(comm: MPI.Comm | None, provide: Callable[[], MeshArrays]) -> Doma
     outline = Outline(comm, reference(name), regions, boundaries, notes)
     outline = replace(outline, warped_arrays=warped, points=points, changes=changes)
     cells = without_idle_bulges(comm, outline.cell, cells if comm.rank == 0 else none)
-    domain = create_domain(outline, cells)
+    domain = create_domain(*repaired(outline, cells))
     require_unfolded(layout_of(domain))
     return domain
