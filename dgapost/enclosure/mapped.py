@@ -1,4 +1,4 @@
-"""Enclose A K A^T / det J on cells with a polynomial map, where A = det J J^-1 and K is constant.
+"""Enclose A K A^T / det J on cells with a polynomial map, where A = det J J^-1.
 
 J, A and det J are polynomials, so no Taylor models are needed: see "Cells with a polynomial map" in
 docs/enclosures.md. Matrices are arrays (row, column, ..., piece). Each cell is cut by its own
@@ -39,6 +39,39 @@ _DAMPINGS = 0.9, 0.7, 0.4, 0.0
 
 
 @dataclass(frozen=True)
+class Factor:
+    """K is a constant matrix times this: a scalar, or a matrix if the constant is the identity.
+
+    Attributes:
+        values: A polynomial near it, at the nodes of its degree: (entry of ``upper``, node, cell).
+        degree: That degree.
+        miss: The sizes of what the polynomial misses, in the spectral norm.
+        least: A positive number below its eigenvalues.
+        greatest: One above them.
+    """
+
+    values: np.ndarray
+    degree: int
+    miss: Sizes
+    least: np.ndarray
+    greatest: np.ndarray
+
+    @staticmethod
+    def one(cells: int) -> "Factor":
+        """Return that of a constant K."""
+        ones = np.ones(cells)
+        return Factor(ones[None, None], 0, Sizes(0 * ones, 0 * ones), ones, ones)
+
+    def on(self, pieces: Pieces) -> "Factor":
+        """Return it on pieces, if this is on their roots. All of a miss may lie in one piece."""
+        root = pieces.root
+        largest = self.miss.largest[root]
+        miss = Sizes(largest, np.fmin(largest, self.miss.rms[root] / np.sqrt(pieces.share)))
+        values = _restricted(self.values, self.degree, pieces)
+        return Factor(values, self.degree, miss, self.least[root], self.greatest[root])
+
+
+@dataclass(frozen=True)
 class Mapped(Rows):
     """What is proven on each cell. E is the matrix less its approximant.
 
@@ -71,7 +104,7 @@ def upper(dim: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(dim), 2))
 
 
-def _whole(entries: np.ndarray, dim: int) -> np.ndarray:
+def whole(entries: np.ndarray, dim: int) -> np.ndarray:
     """Return the symmetric matrices that have these ``upper`` entries."""
     axes = range(dim)
     return entries[
@@ -95,17 +128,28 @@ def _determinant(matrix: np.ndarray) -> np.ndarray:
 
 
 def _congruent(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Return the ``upper`` entries of outer inner outer^T, for an inner that has no nodes."""
-    half = np.einsum("iknp,klp->ilnp", outer, inner)
+    """Return the ``upper`` entries of outer inner outer^T."""
+    half = np.einsum("ik...,kl...->il...", outer, inner)
     return np.array([np.einsum("lnp,lnp->np", half[i], outer[j]) for i, j in upper(len(outer))])
 
 
 def _largest_eigenvalue(entries: np.ndarray, dim: int) -> np.ndarray:
     """Bound it by the mean and the variance of the eigenvalues, as Wolkowicz and Styan do."""
-    matrix = _whole(entries, dim)
+    matrix = whole(entries, dim)
     mean = np.trace(matrix) / dim
     matrix[range(dim), range(dim)] -= mean
     return mean + np.sqrt((dim - 1) / dim * (matrix**2).sum(axis=(0, 1)))
+
+
+def _restricted(values: np.ndarray, degree: int, pieces: Pieces) -> np.ndarray:
+    """Turn a polynomial's values (..., node, root) into those at the nodes of some pieces."""
+    dim = pieces.corners.shape[1] - 1
+    values = values[..., pieces.root]
+    cut = np.flatnonzero(pieces.share < 1)
+    table = polynomials.orthonormal(polynomials.nodes(dim, degree) @ pieces.corners[cut], degree)
+    coefficients = polynomials.from_nodes(dim, degree).T @ values[..., cut]
+    values[..., cut] = np.einsum("pmn,...np->...mp", table, coefficients)
+    return values
 
 
 class _Jacobian:
@@ -118,13 +162,7 @@ class _Jacobian:
 
     def on(self, pieces: Pieces) -> "_Jacobian":
         """Return it on pieces, if this is on their roots."""
-        values = self.values[..., pieces.root]
-        cut = np.flatnonzero(pieces.share < 1)
-        points = polynomials.nodes(self.dim, self.degree) @ pieces.corners[cut]
-        table = polynomials.orthonormal(points, self.degree)
-        table = table @ polynomials.from_nodes(self.dim, self.degree).T
-        values[..., cut] = np.einsum("pmn,ijnp->ijmp", table, values[..., cut])
-        return _Jacobian(values, self.degree)
+        return _Jacobian(_restricted(self.values, self.degree, pieces), self.degree)
 
     def at(self, degree: int) -> np.ndarray:
         """Return its values at the nodes of a degree."""
@@ -184,17 +222,25 @@ def _batches(pieces: Pieces, size: int) -> Iterator[Pieces]:
     return (pieces[a:b] for a, b in itertools.pairwise([*starts, len(pieces)]))
 
 
-def _reciprocal(jacobian: _Jacobian, degree: int) -> tuple[np.ndarray, Sizes]:
-    """Return a p of this degree near 1 / det J, at its nodes, and the sizes of 1 - p det J."""
+def frobenius(entries: Sizes, dim: int) -> Sizes:
+    """Bound the spectral norm of a scalar or a matrix by the sizes of its ``upper`` entries."""
+    copies = np.array([1 if i == j else 2 for i, j in upper(dim)])[: len(entries.rms)]
+    return Sizes(np.sqrt(copies @ entries.largest**2), np.sqrt(copies @ entries.rms**2))
+
+
+def _quotient(jacobian: _Jacobian, factor: Factor, degree: int) -> tuple[np.ndarray, Sizes]:
+    """Return a p of this degree near factor / det J, at its nodes, and bound factor - p det J."""
     dim = jacobian.dim
     own = dim * jacobian.degree
     order = degree + own
     determinant = polynomials.between_nodes(dim, own, order) @ jacobian.determinant
+    numerator = polynomials.between_nodes(dim, factor.degree, order) @ factor.values
     to_orthonormal = polynomials.from_nodes(dim, order).T
-    coefficients = to_orthonormal[: polynomials.count(dim, degree)] @ (1 / determinant)
+    coefficients = to_orthonormal[: polynomials.count(dim, degree)] @ (numerator / determinant)
     p = _basis_at_nodes(dim, degree, degree) @ coefficients
-    residual = 1 - (polynomials.between_nodes(dim, degree, order) @ p) * determinant
-    return p, Sizes(*polynomials.sizes(to_orthonormal @ residual, dim, order))
+    residual = numerator - (polynomials.between_nodes(dim, degree, order) @ p) * determinant
+    sizes = frobenius(Sizes(*polynomials.sizes(to_orthonormal @ residual, dim, order)), dim)
+    return p, Sizes(sizes.largest + factor.miss.largest, sizes.rms + factor.miss.rms)
 
 
 @functools.cache
@@ -212,7 +258,7 @@ def _basis_at_samples(dim: int, degree: int) -> np.ndarray:
 
 def _is_above(coefficients: np.ndarray, floor: np.ndarray, dim: int, degree: int) -> np.ndarray:
     """Sample whether approximants have eigenvalues above a floor."""
-    matrix = _whole(_basis_at_samples(dim, degree) @ coefficients, dim)
+    matrix = whole(_basis_at_samples(dim, degree) @ coefficients, dim)
     matrix[range(dim), range(dim)] -= floor
     minors = [matrix[0, 0], *(_determinant(matrix[:n, :n]) for n in range(2, dim + 1))]
     return (np.array(minors) > 0).all(axis=(0, 1))
@@ -240,52 +286,69 @@ def _order(jacobian: _Jacobian, degree: int) -> int:
     return degree + 2 * (jacobian.dim - 1) * jacobian.degree
 
 
-def _on_pieces(pieces: Pieces, jacobian: _Jacobian, diffusion: np.ndarray, degree: int) -> Mapped:
-    """``jacobian`` and ``diffusion`` are those on the pieces, on all of which det J > 0."""
+def _known(jacobian: _Jacobian, constant: np.ndarray, p: np.ndarray, degree: int) -> np.ndarray:
+    """Return A p constant A^T, for a p of a degree, as (entry, orthonormal function, piece)."""
+    dim = jacobian.dim
+    own = (dim - 1) * jacobian.degree
+    order = _order(jacobian, degree)
+    p = polynomials.between_nodes(dim, degree, order) @ p
+    if len(p) == 1:
+        adjugate = polynomials.between_nodes(dim, own, 2 * own) @ jacobian.adjugate
+        values = polynomials.between_nodes(dim, 2 * own, order) @ _congruent(adjugate, constant)
+        values *= p
+    else:
+        adjugate = polynomials.between_nodes(dim, own, order) @ jacobian.adjugate
+        values = _congruent(adjugate, whole(p, dim))
+    return polynomials.from_nodes(dim, order).T @ values
+
+
+def _ranges(jacobian: _Jacobian, constant: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Bound A constant A^T / det J: its least and greatest eigenvalue, and each entry's size."""
     dim = jacobian.dim
     rows, columns = np.transpose(upper(dim))
-    of_adjugate = (dim - 1) * jacobian.degree
-    order = _order(jacobian, degree)
-
-    # The greatest eigenvalue of M K M^T is convex in M, and so is each diagonal entry.
     low = jacobian.determinant_hull.min(axis=0)
-    hull = _congruent(bernstein.from_nodes(dim, of_adjugate) @ jacobian.adjugate, diffusion)
+    # The greatest eigenvalue of B constant B^T is convex in B, and so is each diagonal entry.
+    adjugate = bernstein.from_nodes(dim, (dim - 1) * jacobian.degree) @ jacobian.adjugate
+    hull = _congruent(adjugate, constant)
     greatest = _largest_eigenvalue(hull, dim).max(axis=0) / low
     diagonal = hull[rows == columns].max(axis=1) / low
-    entry_sizes = np.sqrt(diagonal[rows] * diagonal[columns])
-    # The inverse matrix is J^T K^-1 J / det J.
+    # The inverse matrix is J^T constant^-1 J / det J.
     transposed = (bernstein.from_nodes(dim, jacobian.degree) @ jacobian.values).swapaxes(0, 1)
-    resistance = np.linalg.inv(diffusion.transpose(2, 0, 1)).transpose(1, 2, 0)
+    resistance = np.linalg.inv(constant.transpose(2, 0, 1)).transpose(1, 2, 0)
     least = low / _largest_eigenvalue(_congruent(transposed, resistance), dim).max(axis=0)
+    return least, greatest, np.sqrt(diagonal[rows] * diagonal[columns])
 
-    adjugate = polynomials.between_nodes(dim, of_adjugate, 2 * of_adjugate) @ jacobian.adjugate
-    p, residual = _reciprocal(jacobian, degree)
-    known = polynomials.between_nodes(dim, 2 * of_adjugate, order) @ _congruent(adjugate, diffusion)
-    known *= polynomials.between_nodes(dim, degree, order) @ p
-    projection = Projection(pieces, polynomials.from_nodes(dim, order).T @ known, order, degree)
 
-    def spectral(gaps: Sizes) -> Sizes:
-        """The matrix less p A K A^T is the matrix times 1 - p det J."""
-        copies = np.where(rows == columns, 1, 2)
-        return Sizes(
-            np.sqrt(copies @ gaps.largest**2) + greatest * residual.largest,
-            np.sqrt(copies @ gaps.rms**2) + greatest * residual.rms,
-        )
+def _on_pieces(
+    pieces: Pieces, jacobian: _Jacobian, constant: np.ndarray, factor: Factor, degree: int
+) -> Mapped:
+    """The other arguments are those on the pieces, on all of which det J > 0."""
+    dim = jacobian.dim
+    least, greatest, entry_sizes = _ranges(jacobian, constant)
+    least *= factor.least
+    p, residual = _quotient(jacobian, factor, degree)
+    known = _known(jacobian, constant, p, degree)
+    projection = Projection(pieces, known, _order(jacobian, degree), degree)
+
+    def with_rest(gaps: Sizes) -> Sizes:
+        """Bound |E|. The matrix less the known one is A residual constant A^T / det J."""
+        gap = frobenius(gaps, dim)
+        return Sizes(gap.largest + greatest * residual.largest, gap.rms + greatest * residual.rms)
 
     gaps = projection.gaps(projection.coefficients)
-    suspect = projection.maximum(spectral(gaps).largest > least / 2)
+    suspect = projection.maximum(with_rest(gaps).largest > least / 2)
     floor = -projection.maximum(-least) / 2
     coefficients, damped = _definite(projection.coefficients, floor, suspect, dim, degree)
     if damped.any():
         gaps = projection.gaps(coefficients)
-    miss = spectral(gaps)
+    miss = with_rest(gaps)
     rests = Sizes(entry_sizes * residual.largest, entry_sizes * residual.rms)
     return Mapped(
         coefficients=coefficients.transpose(2, 0, 1),
         deviation=projection.deviation(gaps, rests, np.where(damped, 0, degree)),
         least=-projection.maximum(-least),
-        greatest=projection.maximum(greatest),
-        determinant=-projection.maximum(-low),
+        greatest=projection.maximum(greatest * factor.greatest),
+        determinant=-projection.maximum(-jacobian.determinant_hull.min(axis=0)),
         largest_miss=projection.maximum(miss.largest),
         mean_miss=projection.mean(miss.rms),
         largest_relative_miss=projection.maximum(miss.largest / np.sqrt(least)),
@@ -293,26 +356,28 @@ def _on_pieces(pieces: Pieces, jacobian: _Jacobian, diffusion: np.ndarray, degre
     )
 
 
-def enclose_mapped(values: np.ndarray, own: int, diffusion: np.ndarray, degree: int) -> Mapped:
+def enclose_mapped(
+    values: np.ndarray, own: int, constant: np.ndarray, factor: Factor, degree: int
+) -> Mapped:
     """Return approximants of a degree, and their bounds, on one cell or more.
 
     Args:
         values: J at the ``polynomials.nodes`` of its degree: (row, column, node, cell).
         own: That degree, at least 1.
-        diffusion: K, which is symmetric and definite: (row, column, cell).
-        degree: That of the approximants.
+        constant: A symmetric and definite matrix: (row, column, cell).
+        factor: K is its product with that.
+        degree: That of the approximants, and at least the factor's.
     """
     jacobian = _Jacobian(values, own)
     pieces, positive = _subdivided(jacobian)
     if not positive.all():  # Such a cell is taken for straight, so that all numbers are finite.
         identity = np.eye(jacobian.dim)[:, :, None, None]
-        straightened = np.where(positive, values, identity)
-        mapped = enclose_mapped(straightened, own, diffusion, degree)
+        mapped = enclose_mapped(np.where(positive, values, identity), own, constant, factor, degree)
         return replace(mapped, least=np.where(positive, mapped.least, 0))
     size = 1 + _NUMBERS // polynomials.count(jacobian.dim, _order(jacobian, degree))
     return Mapped.join(
         [
-            _on_pieces(some, jacobian.on(some), diffusion[..., some.root], degree)
+            _on_pieces(some, jacobian.on(some), constant[..., some.root], factor.on(some), degree)
             for some in _batches(pieces, size)
         ]
     )

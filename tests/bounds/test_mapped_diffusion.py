@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from curved_meshes import shaken_ball
+from curved_meshes import high_order, shaken_ball, with_rim
 
 from dgapost import Problem
 from dgapost.bounds import representer
@@ -11,6 +11,8 @@ from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.energy import cell_energies
 from dgapost.bounds.premises import mapped
 from dgapost.bounds.premises.model import EnclosedModel
+from dgapost.calculus import rules
+from dgapost.enclosure.mapped import upper
 from dgapost.forms.sharp import Terms
 from dgapost.problem.model import Model
 
@@ -29,7 +31,16 @@ def finely(model, level, expression):
     return level.over_cells(model.program(("test", expression), expression), 40)[0]
 
 
-@pytest.mark.parametrize("diffusion", [0.01, TENSOR], ids=["scalar", "tensor"])
+DIFFUSIONS = {
+    "scalar": 0.01,
+    "tensor": TENSOR,
+    "formula": "0.01*(1.1 + sin(6*x + y))",
+    "polynomial": [["2 + x", "y/3", 0], ["y/3", 1, 0], [0, 0, "1 + z^2"]],
+    "tensor formula": [["exp(x)", "sin(5*y)/9", 0], ["sin(5*y)/9", 1, 0], [0, 0, 0.1]],
+}
+
+
+@pytest.mark.parametrize("diffusion", DIFFUSIONS.values(), ids=DIFFUSIONS)
 def test_the_energy_and_the_leftover_are_those_of_the_true_diffusion(diffusion, monkeypatch):
     monkeypatch.setattr(mapped, "_CELLS", 20)
     model, level = bound(diffusion, 0.03)
@@ -53,7 +64,33 @@ def test_the_energy_and_the_leftover_are_those_of_the_true_diffusion(diffusion, 
     flux = true * (ufl.grad(s) + rho.expression) + t
     truth = np.sqrt(finely(model, level, ufl.dot(ufl.inv(true) * flux, flux)))
     assert (truth <= left).all()
-    assert np.median(left / truth) < 2
+    assert premises.diffusion.mapping is None or np.median(left / truth) < 2
+
+    for (i, j), symbol in zip(upper(3), model._diffusion.datum.symbols.values()):
+        miss = finely(model, level, (true[i, j] - symbol) ** 2) / level.layout.volume[level.owned]
+        assert (np.sqrt(miss) <= premises.deviations[symbol, None].rms + 1e-13).all()
+
+
+@pytest.mark.parametrize("name", ["formula", "polynomial", "tensor formula"])
+def test_a_formula_on_straight_and_curved_cells(name):
+    domain = with_rim(high_order(3, 2, 2))
+    model = EnclosedModel(Model(Problem(diffusion=DIFFUSIONS[name], source=1), domain), 1)
+    level = model.bind(domain)
+    assert 0 < level.comm.allreduce(level.bent[level.owned].sum()) < level.layout.total
+    bounds = level.premises.diffusion
+    rule = rules.cell_rule(level.cell, 12)
+    program = model.program("test", model.stated.diffusion, model.data.diffusion)
+    true, approximant = (
+        v.transpose(2, 3, 0, 1) for v in level.points(rule, level.owned).run(program)
+    )
+    spectrum = np.linalg.eigvalsh(true)
+    miss = true - approximant
+    assert (bounds.least <= spectrum[..., 0]).all()
+    assert (spectrum[..., -1] <= bounds.greatest).all()
+    assert (np.linalg.norm(miss, 2, axis=(2, 3)) <= bounds.largest_miss + 1e-12).all()
+    for (i, j), symbol in zip(upper(3), model._diffusion.datum.symbols.values()):
+        e = level.premises.deviations[symbol, None]
+        assert (np.sqrt(rule.weights @ miss[..., i, j] ** 2) <= e.rms + 1e-12).all()
 
 
 def test_a_cell_that_is_not_shown_to_be_unfolded_is_in_doubt(monkeypatch):

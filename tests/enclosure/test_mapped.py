@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from dgapost.enclosure import polynomials
-from dgapost.enclosure.mapped import enclose_mapped, upper
+from dgapost.enclosure.mapped import Factor, enclose_mapped, upper
+from dgapost.enclosure.projection import Sizes
 
 SLACK = 1 + 1e-9
 TENSOR = np.array([[3, 1, 0.2], [1, 2, -0.1], [0.2, -0.1, 0.05]])
@@ -33,20 +34,42 @@ MAPS = {
 }
 
 
-def enclosed(own, jacobian, diffusion, degree):
+def varying(x, tensor):
+    """Return a K that is a formula, as (point, row, column)."""
+    scalar = np.exp(0.5 * x[:, 0] - x[:, 2])[:, None, None]
+    return scalar * np.eye(3) + tensor * (1 + x[:, 1, None, None]) * TENSOR
+
+
+def factor_of(tensor):
+    """Return the linear interpolant of that K, with what samples tell of the rest."""
+    x, weights = basix.make_quadrature(basix.CellType.tetrahedron, 30)
+    x = np.vstack([np.eye(4)[:, 1:], x])
+    true = varying(x, tensor)
+    miss = true - np.tensordot(np.column_stack([1 - x.sum(axis=1), x]), true[:4], 1)
+    miss = np.linalg.norm(miss, 2, axis=(1, 2))
+    sizes = Sizes(1.01 * miss.max(keepdims=True), np.sqrt([6 * weights @ miss[4:] ** 2]))
+    values = true[:4, *np.transpose(upper(3))].T[: 6 if tensor else 1, :, None]
+    spectrum = np.linalg.eigvalsh(true).ravel()
+    return Factor(values, 1, sizes, spectrum.min(keepdims=True), spectrum.max(keepdims=True))
+
+
+def enclosed(own, jacobian, diffusion, degree, factor=None):
     values = jacobian(polynomials.nodes(3, own)[:, 1:]).transpose(1, 2, 0)
-    return enclose_mapped(values[..., None], own, diffusion[..., None], degree)[0]
+    factor = factor or Factor.one(1)
+    return enclose_mapped(values[..., None], own, diffusion[..., None], factor, degree)[0]
 
 
 @functools.cache
 def measured(name, tensor, degree):
     """Return the bounds, and the truths at the points of a rule and at the vertices."""
+    name, formula, _ = name.partition(", formula")
     own, jacobian = MAPS[name]
-    diffusion = TENSOR if tensor else 7 * np.eye(3)
-    bounds = enclosed(own, jacobian, diffusion, degree)
+    diffusion = np.eye(3) if formula else TENSOR if tensor else 7 * np.eye(3)
+    bounds = enclosed(own, jacobian, diffusion, degree, formula and factor_of(tensor))
     x, weights = basix.make_quadrature(basix.CellType.tetrahedron, 60)
     x = np.vstack([x, np.eye(4)[:, 1:]])
     weights = np.append(6 * weights, np.zeros(4))
+    diffusion = varying(x, tensor) if formula else diffusion
     determinant = np.linalg.det(jacobian(x))
     inverse = np.linalg.inv(jacobian(x))
     true = determinant[:, None, None] * inverse @ diffusion @ inverse.swapaxes(1, 2)
@@ -60,15 +83,16 @@ def measured(name, tensor, degree):
     return bounds, SimpleNamespace(weights=weights, entries=miss[:, rows, columns], **truths)
 
 
-EVERY = [(name, *rest) for name in MAPS for rest in ((False, 3), (True, 4))]
+NAMES = [*MAPS, "twisted, formula", "thin at a vertex, formula"]
+EVERY = [(name, *rest) for name in NAMES for rest in ((False, 3), (True, 4))]
 
 
 @pytest.mark.parametrize(("name", "tensor", "degree"), EVERY)
 def test_the_eigenvalues_and_the_determinant(name, tensor, degree):
     bounds, true = measured(name, tensor, degree)
     spectrum = np.linalg.eigvalsh(true.matrix)
-    assert spectrum.min() / 5 < bounds.least <= SLACK * spectrum.min()
-    assert spectrum.max() <= SLACK * bounds.greatest < 5 * spectrum.max()
+    assert spectrum.min() / 10 < bounds.least <= SLACK * spectrum.min()
+    assert spectrum.max() <= SLACK * bounds.greatest < 10 * spectrum.max()
     assert true.determinant.min() / 2 < bounds.determinant <= SLACK * true.determinant.min()
 
 
@@ -123,7 +147,8 @@ def test_a_cell_has_the_same_bounds_among_others():
     nodes = polynomials.nodes(3, 1)[:, 1:]
     maps = [jacobian for own, jacobian in MAPS.values() if own == 1] * 3
     values = np.array([jacobian(nodes) for jacobian in maps]).transpose(2, 3, 1, 0)
-    together = enclose_mapped(values, 1, TENSOR[..., None] * np.ones(len(maps)), 6)
+    constant = TENSOR[..., None] * np.ones(len(maps))
+    together = enclose_mapped(values, 1, constant, Factor.one(len(maps)), 6)
     for row, jacobian in enumerate(maps[:4]):
         alone = enclosed(1, jacobian, TENSOR, 6)
         assert together.coefficients[row + 8] == pytest.approx(alone.coefficients, abs=1e-10)

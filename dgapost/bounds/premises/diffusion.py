@@ -94,15 +94,6 @@ def _skew(matrix: Any) -> Any:
     return sum((gap / one) * (gap / other) for gap, one, other in gaps)
 
 
-def skew_doubts(level: Level, diffusion: Any) -> list[Doubt]:
-    """Doubt a K that is constant on each cell, and is not symmetric. Collective."""
-    if (*diffusion.ufl_shape, 1)[0] == 1:
-        return []
-    program = level.symbols.program("skew", lambda: [ufl.as_ufl(_skew(diffusion))])
-    skew = survey.extremes(level, program)[1][0, : level.layout.owned]
-    return doubts.final(level.layout, skew > _SYMMETRIC**2, _SKEW)
-
-
 class DiffusionPremise:
     """Encloses K, unless it is constant on each cell.
 
@@ -156,7 +147,11 @@ class DiffusionPremise:
 
     def constant_doubts(self, level: Level) -> list[Doubt]:
         """Return those about a K that is constant on each cell. Collective."""
-        return skew_doubts(level, self._given)
+        if self._size == 1:
+            return []
+        program = level.symbols.program("skew", lambda: [ufl.as_ufl(_skew(self._given))])
+        skew = survey.extremes(level, program)[1][0, : level.layout.owned]
+        return doubts.final(level.layout, skew > _SYMMETRIC**2, _SKEW)
 
     def enclose(self, level: Level) -> tuple[Level, Diffusion | None]:
         """Return a level with the approximant, and the bounds if not sampled. Collective."""
