@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.adapt.hp.prediction import Known
+from dgapost.adapt.hp.stretching import Stretched
 from dgapost.calculus import modes
 from dgapost.calculus.points import pull_back
 from dgapost.mesh import geometry
@@ -57,9 +58,18 @@ class LevelTarget:
 
 @dataclass(frozen=True)
 class Plan:
-    """The bisections towards each (owned cell, corner), and what they are expected to bring."""
+    """The refinement of a level, and what it is expected to bring.
+
+    Attributes:
+        cuts: The bisections towards each (owned cell, corner).
+        layers: Those of each owned cell towards its strongest ridge.
+        degrees: Those that the children choose from.
+        left: The share of the squared error that should be left.
+        price: That of work.
+    """
 
     cuts: np.ndarray
+    layers: np.ndarray
     degrees: np.ndarray
     left: float
     price: float
@@ -87,29 +97,39 @@ class _Choices:
         self._dim = dim
         self._sizes = modes.counts(dim)[degrees]
         self._flags = known.singular > 0
+        self._at_ridge = known.at_ridge
+        self._is_smooth = ~self._flags & ~self._at_ridge
         rows = known.packed()
-        smooth = known.like(rows[~self._flags])
+        smooth = known.like(rows[self._is_smooth])
         self._rough = known.like(rows[self._flags])
         cuts = np.arange(_MOST_CUTS + 1)
         self._smooth = np.stack([smooth.smooth(2 ** (-n / dim), degrees) for n in cuts], axis=1)
         self._parts = 1 + _CLOSURE * (2.0**cuts - 1)
 
         rough = self._rough
-        depths = np.arange(int(rough.smoothness.reach.max(initial=0)) + 1)
-        self._tips = np.stack([rough.tips(n, degrees) for n in depths.tolist()], axis=1)
-        self._tips[depths > rough.smoothness.reach[:, None]] = np.inf
-        self._layers = np.stack([rough.layer(n, degrees) for n in depths.tolist()], axis=1)
+        stretched = Stretched(known.like(rows[self._at_ridge]))
+        # The cells at singular vertices come first, and then those at ridges.
+        reach = np.concatenate([rough.smoothness.reach, stretched.reach])
+        depths = range(int(reach.max(initial=0)) + 1)
+        tips = [np.vstack([rough.tips(n, degrees), stretched.tips(n, degrees)]) for n in depths]
+        layers = [np.vstack([rough.layer(n, degrees), stretched.layer(n, degrees)]) for n in depths]
+        self._tips = np.stack(tips, axis=1)
+        self._tips[depths > reach[:, None]] = np.inf
+        self._layers = np.stack(layers, axis=1)
         self._layers[:, 0] = 0
-        self._tip_cells = rough.branching[:, None] ** depths
-        added = np.maximum(_LAYER_CELLS[dim] + 1 - rough.branching, 0.1)[:, None]
-        self._layer_cells = added * self._tip_cells / rough.branching[:, None] * (depths > 0)
+        branching = np.concatenate([rough.branching, np.ones(len(stretched.reach))])[:, None]
+        self._tip_cells = branching**depths
+        added = np.maximum(_LAYER_CELLS[dim] + 1 - rough.branching, 0.1)
+        added = np.concatenate([added, stretched.layer_cells])[:, None]
+        self._layer_cells = added * self._tip_cells / branching
+        self._layer_cells[:, 0] = 0
 
     def at(self, price: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Choose among the lowest ``count`` degrees.
 
         Returns:
             The sums of the squared errors, the unknowns and the work; the cuts of each smooth
-            cell; the halvings of each other one.
+            cell; the halvings or the layers of each other one.
         """
         sizes = self._sizes[:count]
         work = _solving(sizes) + self._estimate * sizes[-1]
@@ -128,13 +148,15 @@ class _Choices:
         depths = _best(graded[0], graded[2], price)
         return sums + graded[:, np.arange(len(depths)), depths].sum(axis=1), cuts, depths
 
-    def cuts(self, price: float, count: int) -> np.ndarray:
-        """Return the bisections towards each (owned cell, corner)."""
+    def cuts(self, price: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bisections towards each (owned cell, corner), and each cell's layers."""
         _, cuts, depths = self.at(price, count)
+        layers = np.zeros(len(self._flags), int)
+        depths, layers[self._at_ridge] = np.split(depths, [self._flags.sum()])
         halvings = np.zeros((len(self._flags), self._dim + 1), int)
-        halvings[~self._flags] = cuts[:, None]
+        halvings[self._is_smooth] = cuts[:, None]
         halvings[self._flags] = self._dim * depths[:, None] * (self._rough.smoothness.halving > 0)
-        return halvings
+        return halvings, layers
 
 
 def _curve(comm: MPI.Comm, choices: _Choices, prices: np.ndarray, count: int) -> np.ndarray:
@@ -180,7 +202,7 @@ def plan(
         top = max(higher for higher in tops if work(higher) <= _FORESIGHT * work(top))
     price = float(np.exp(np.interp(-target, -curves[top][0], np.log(prices))))
     count = top - least + 1
-    return Plan(choices.cuts(price, count), choices.degrees[:count], float(np.exp(target)), price)
+    return Plan(*choices.cuts(price, count), choices.degrees[:count], float(np.exp(target)), price)
 
 
 def _of_children(
@@ -209,6 +231,9 @@ def _of_children(
     layers *= (rough.branching ** (1 - layer))[:, None] / (2**dim - 1)
     errors[rows] = np.where((away < 0.1 * size)[:, None], rough.tips(depth, new) * each, layers)
     errors[rows] = np.maximum(errors[rows], rough.floor(size, new) * share[rows, None])
+    rows = np.flatnonzero(parents.at_ridge)
+    stretched = Stretched(parents.like(parents.packed()[rows]))
+    errors[rows] = stretched.of_children(corners[rows], mine[rows], share[rows], new)
     return errors
 
 

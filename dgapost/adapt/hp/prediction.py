@@ -47,13 +47,18 @@ class Known:
 
     def like(self, rows: np.ndarray) -> "Known":
         """Return the cells of some packed rows."""
-        smoothness = Smoothness.unpacked(rows[:, 3:])
+        smoothness = Smoothness.unpacked(rows[:, 3:], self.smoothness.halving.shape[1])
         return Known(rows[:, 0], rows[:, 1], smoothness, rows[:, 2] > 0, self.may_fall, self.trust)
 
     @property
     def singular(self) -> np.ndarray:
         """The number of each one's singular vertices."""
         return (self.smoothness.halving > 0).sum(axis=1)
+
+    @property
+    def at_ridge(self) -> np.ndarray:
+        """Flags for those that are cut into stretched layers. A singular vertex comes first."""
+        return self.smoothness.thinning.any(axis=1) & (self.singular == 0)
 
     @property
     def branching(self) -> np.ndarray:
@@ -66,7 +71,7 @@ class Known:
         promised = np.minimum(self.smoothness.halving.max(axis=1) * self.branching, 0.8)
         return np.clip(promised**self.trust, 1e-3, 0.9)
 
-    def _barred(self, errors: np.ndarray, whole: np.ndarray | bool, new: np.ndarray) -> np.ndarray:
+    def barred(self, errors: np.ndarray, whole: np.ndarray | bool, new: np.ndarray) -> np.ndarray:
         """Bar what a cell that stays whole must not do."""
         least = np.where(self.marked, self.degrees + 1, 0 if self.may_fall else self.degrees)
         least = np.minimum(least, np.where(self.marked, np.inf, new[-1]))
@@ -94,7 +99,7 @@ class Known:
         later = decay * size ** (order / old)
         errors = (self.squares * size ** (2 * order))[:, None] * (later**2)[:, None] ** steps
         errors[steps > MOST_RAISED] = np.inf
-        return self._barred(np.maximum(errors, self.floor(size, new)), size > 0.999, new)
+        return self.barred(np.maximum(errors, self.floor(size, new)), size > 0.999, new)
 
     def _linear(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the squared error at degree 1, and the power of the degree with which it falls."""
@@ -105,7 +110,7 @@ class Known:
         """Return the squared error of all tips after so many halvings."""
         first, power = self._linear()
         errors = (first * self.factor**depth)[:, None] * new ** -power[:, None]
-        return self._barred(errors, depth < 0.001, new)
+        return self.barred(errors, depth < 0.001, new)
 
     def layer(self, depth: np.ndarray | float, new: np.ndarray) -> np.ndarray:
         """Return the squared error of the layer that the last of so many halvings adds."""

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from dgapost.adapt import targets
-from dgapost.adapt.hp import planning
+from dgapost.adapt.hp import planning, stretching
 from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.hp.smoothness import Smoothness
 from dgapost.adapt.marking import largest_values
@@ -26,7 +26,7 @@ from dgapost.mesh.refining.refinement import graded, triangulated
 from dgapost.methods.hp.solving import degrees_of
 from dgapost.methods.scheme import AUTO
 from dgapost.methods.solvers import TIGHT
-from dgapost.parallel import largest, total
+from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.model import Level
 
 
@@ -200,10 +200,9 @@ class HpRefiner:
         comm, squares = marking_squares(step)
         if mode_energies.empty:
             mode_energies.add(Potential(scheme.u, level.values[scheme.u], np.sqrt(squares)))
-        smoothness = mode_energies.smoothness(level, squares, step._unproven)
-        singular = total(comm, squares[smoothness.halving.any(axis=1)]) / (
-            total(comm, squares) or 1
-        )
+        smoothness = mode_energies.smoothness(step._solution, squares, step._unproven)
+        is_rough = smoothness.halving.any(axis=1) | smoothness.thinning.any(axis=1)
+        singular = total(comm, squares[is_rough]) / (total(comm, squares) or 1)
 
         degrees = degrees_of(scheme, level)[: level.layout.owned]
         span = [-int(largest(comm, -1.0 * degrees)), int(largest(comm, 1.0 * degrees))]
@@ -235,7 +234,7 @@ class HpRefiner:
         comm, squares = marking_squares(step)
         marked = np.zeros(len(squares), bool)
         marked[largest_values(comm, squares, self._adapt.marking, self._adapt.theta)] = True
-        smoothness = Smoothness.unpacked(_rows(step, step._smoothness))
+        smoothness = Smoothness.unpacked(_rows(step, step._smoothness), self._dim + 1)
         at_top = self._scope.goals_at_top and bool(targets.intervals(step))
         base = np.full(len(degrees), top) if at_top else degrees
         shares = squares / (total(comm, squares) or 1)
@@ -262,11 +261,14 @@ class HpRefiner:
 
         degrees = _rows(step, step.degrees).astype(int)
         known = self._known_cells(step, degrees, top)
-        tops = self._candidate_tops(top, bool(total(layout.comm, known.singular)))
+        tops = self._candidate_tops(top, anywhere(layout.comm, (known.singular > 0) | known.at_ridge))
         least = min(2 if self._reconstructs() else 3, *tops)
         level_target = self._level_target(step, degrees)
         choice = planning.plan(layout.comm, known, self._dim, least, tops, level_target)
-        finer = graded(step.domain, choice.cuts)
+        grading = None
+        if anywhere(layout.comm, choice.layers > 0):
+            grading = stretching.grading(layout, known.smoothness.thinning, choice.layers)
+        finer = graded(step.domain, choice.cuts, grading)
         self._promise = _Promise(_size(step), choice.left, known.trust)
         self._reduction = _reduction(step, choice.left)
 

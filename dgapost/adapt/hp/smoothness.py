@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dgapost.adapt.hp.ridges import Signs, may_have_ridges, ridges
 from dgapost.bounds.hypercircle import Potential
 from dgapost.calculus import modes, rules
 from dgapost.calculus.frame import node_sums
 from dgapost.calculus.program import scalar_element
 from dgapost.calculus.rules import Rule
 from dgapost.mesh.reference import Reference
+from dgapost.mesh.refining.layers import corners_of
 from dgapost.methods.hp.solving import degrees_of
 from dgapost.methods.scheme import Solution
 from dgapost.parallel import largest, total
@@ -22,6 +24,12 @@ SLOW = 0.33
 
 DEEPEST = 20
 """The most halvings towards a point on one level."""
+
+_STEEP = 0.6
+"""A cell at a ridge owes a lesser decay to the ridge, and tells of no singular vertex by it."""
+
+_SPREAD = 0.4
+"""How far from its centre to its corners an entity is sampled, clear of a singular vertex."""
 
 _DEGREES = np.arange(9)
 
@@ -34,24 +42,30 @@ class Smoothness:
         decay: The factor by which one more degree lowers its error.
         halving: (cell, corner). At a *singular* vertex, the factor by which the squared error of a
             cell there falls when its size is halved. At any other it is 0.
-        reach: The most halvings towards its singular vertices that are worth a try.
+        reach: The most halvings towards its singular vertices that are worth a try, or else the
+            most layers towards its ridges.
         spectrum: (cell, degree). The energy of the modes that a degree lacks, up to a factor.
+        thinning: (cell, entity), numbered as in a ``Grading``. For an entity in a ridge, the factor
+            by which the squared error at it falls when the cell's width is halved. Otherwise 0.
     """
 
     decay: np.ndarray
     halving: np.ndarray
     reach: np.ndarray
     spectrum: np.ndarray
+    thinning: np.ndarray
 
     def packed(self) -> np.ndarray:
         """Return one row for each cell."""
-        return np.column_stack([self.decay, self.reach, self.spectrum, self.halving])
+        return np.column_stack([self.decay, self.reach, self.spectrum, self.halving, self.thinning])
 
     @staticmethod
-    def unpacked(rows: np.ndarray) -> "Smoothness":
-        """Undo ``packed``."""
-        spectrum, halving = np.hsplit(rows[:, 2:], [len(_DEGREES)])
-        return Smoothness(rows[:, 0], halving, rows[:, 1], spectrum)
+    def unpacked(rows: np.ndarray, corners: int) -> "Smoothness":
+        """Undo ``packed``, for cells with so many corners."""
+        spectrum, halving, thinning = np.hsplit(rows[:, 2:], np.cumsum([len(_DEGREES), corners]))
+        if not thinning.shape[1]:  # An older checkpoint knows no ridges.
+            thinning = np.zeros((len(rows), 2**corners))
+        return Smoothness(rows[:, 0], halving, rows[:, 1], spectrum, thinning)
 
 
 @functools.cache
@@ -75,15 +89,36 @@ def _halves(cell: Reference, degree: int) -> np.ndarray:
     return values.swapaxes(1, 2) @ (table * rule.weights[:, None]) / table[0, 0] ** 2
 
 
+@functools.cache
+def _within(cell: Reference, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the modes at points well inside the edges and the facets, and weights for means.
+
+    These are (point, mode) and (point, entity).
+    """
+    members = corners_of(len(cell.vertices))
+    points = []
+    entities = []
+    for entity, corners in enumerate(members):
+        if 1 < corners.sum() <= cell.dim:
+            centre = cell.vertices[corners].mean(axis=0)
+            points += [centre, *(centre + _SPREAD * (cell.vertices[corners] - centre))]
+            entities += [entity] * (1 + corners.sum())
+    weights = np.eye(len(members))[entities]
+    table = modes.tabulate(cell.name, degree, np.array(points))[0]
+    return table, weights / np.maximum(weights.sum(axis=0), 1)
+
+
 class ModeEnergies:
     """Sums of squares over the functions that a level's error depends on.
 
     Args:
         level: The mesh.
         telling: For each owned cell, the highest degree up to which they can be trusted.
+        seeks_ridges: Whether the run may stretch its cells.
     """
 
-    def __init__(self, level: Level, telling: np.ndarray) -> None:
+    def __init__(self, level: Level, telling: np.ndarray, seeks_ridges: bool) -> None:
+        self._seeks_ridges = seeks_ridges
         self._layout = level.layout
         self._telling = telling
         cells = level.layout.owned
@@ -92,6 +127,8 @@ class ModeEnergies:
         self._whole = np.zeros(cells)
         self._peaks, self._halves = np.zeros((2, cells, corners))
         self._spectrum = np.full((cells, len(_DEGREES)), 1e-300)
+        self._high = np.full(cells, 1e-300)
+        self._along = np.zeros((cells, 2**corners))
         self.empty = True
 
     def add(self, potential: Potential) -> None:
@@ -118,7 +155,13 @@ class ModeEnergies:
         lacked = energies @ (degrees[:, None] >= _DEGREES) + noise[:, None]
         self._spectrum += np.take_along_axis(lacked, np.minimum(_DEGREES, last), axis=1)
         self._steps = np.maximum(last - first, 1)[:, 0]
-        high = gradient * (degrees >= np.maximum(last - 1, 1))[:, None]
+        is_high = degrees >= np.maximum(last - 1, 1)
+        high = gradient * is_high[:, None]
+        if self._seeks_ridges:
+            table, weights = _within(cell, top)
+            at_random = is_high @ table.T**2 / is_high.sum(axis=1, keepdims=True)
+            self._along += ((high @ table.T) ** 2).sum(axis=1) / at_random @ weights
+            self._high += (energies * is_high).sum(axis=1)
         self._peaks += ((high @ modes.tabulate(cell.name, top, cell.vertices)[0].T) ** 2).sum(1)
         self._whole += energies[:, 1:].sum(axis=1) + noise
         flat = gradient.reshape(-1, gradient.shape[2])
@@ -128,10 +171,11 @@ class ModeEnergies:
         self.empty = False
 
     def smoothness(
-        self, level: Level, squares: np.ndarray, unproven: np.ndarray | None
+        self, solution: Solution, squares: np.ndarray, unproven: np.ndarray | None
     ) -> Smoothness:
         """Return the verdict. The cells at a vertex vote with their indicators. Collective."""
         layout = self._layout
+        level = solution.level
         space = level.space(level.symbols.continuous(1))
         vertices = space.dofmap.list[: layout.owned]
 
@@ -140,7 +184,14 @@ class ModeEnergies:
 
         decay = (self._tails[1] / (self._tails[0] + 1e-300)) ** (0.5 / self._steps)
         peaked = self._peaks > 0.3 * self._peaks.max(axis=1, keepdims=True)
-        votes = squares[:, None] * (peaked & (decay > SLOW)[:, None])
+        thinning = np.zeros(self._along.shape)
+        layers = np.zeros(layout.owned)
+        if self._seeks_ridges:
+            signs = Signs(squares, decay, self._along / self._high[:, None])
+            thinning, layers = ridges(solution, signs)
+        on_ridge = thinning[:, 1 << np.arange(vertices.shape[1])] > 0
+        is_slow = decay > np.where(on_ridge.any(axis=1), _STEEP, SLOW)
+        votes = squares[:, None] * (peaked & is_slow[:, None] & ~on_ridge)
         weight = at_vertices(votes)
         singular = weight > 0.51 * at_vertices(squares[:, None])
         shares = self._halves / (self._whole[:, None] + 1e-300)
@@ -153,9 +204,10 @@ class ModeEnergies:
         # A point that has stayed singular down to small cells is trusted further.
         reach = np.floor(3.1 + np.log2(largest(layout.comm, sizes) / sizes))
         reach = np.where(on_line.any(axis=1), 2, np.minimum(reach, DEEPEST))
+        reach = np.where(on_ridge.any(axis=1) & ~singular.any(axis=1), layers, reach)
         if unproven is not None:  # No degree brings their proof.
             decay = np.where(unproven, 1, decay)
-        return Smoothness(np.clip(decay, 0.03, 1), halving, reach, self._spectrum)
+        return Smoothness(np.clip(decay, 0.03, 1), halving, reach, self._spectrum, thinning)
 
 
 def mode_energies_for(solution: Solution, has_potentials: bool) -> ModeEnergies | None:
@@ -171,7 +223,7 @@ def mode_energies_for(solution: Solution, has_potentials: bool) -> ModeEnergies 
         telling = telling + 1 + (level.cell.dim < 3)
     elif has_potentials:
         telling = np.maximum(telling + 2, 4)
-    return ModeEnergies(level, telling)
+    return ModeEnergies(level, telling, has_potentials and may_have_ridges(solution))
 
 
 def take_in(mode_energies: ModeEnergies | None, *potentials: Potential | None) -> None:

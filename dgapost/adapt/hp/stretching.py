@@ -1,0 +1,132 @@
+"""Predict the squared error of the layers of a cell at a ridge, and say which layers to cut."""
+
+import numpy as np
+
+from dgapost.adapt.hp.prediction import Known
+from dgapost.adapt.hp.ridges import keys_of, numbers_of
+from dgapost.mesh.curving.sharing import combined
+from dgapost.mesh.domain import Layout
+from dgapost.mesh.refining.layers import RATIO, Grading, barycentric, corners_of, greatest
+
+_HALVINGS = -np.log2(RATIO)
+"""Those of a cell's width that one layer brings."""
+
+_OUTER_SHARE = 0.15
+"""The outer layer's share of its cell's squared error, both at degree 1."""
+
+_SLOWER = 1.2
+"""The decay in a layer over that of its section, since the angle is not resolved any better."""
+
+_LEAST_DECAY = 0.15
+"""A thin layer decays no faster than this, since it is as long as its parent."""
+
+_AS_STRONG = 0.9
+"""Entities whose factors have at least this ratio count as equally singular."""
+
+_TOUCHING = 1e-6
+"""A child touches a ridge if its least distance is below this share of its greatest."""
+
+_STRAIGHT = 0.3
+"""A ridge has no corner where the sum of its two directions is shorter than this."""
+
+
+def _decay(ratio: np.ndarray | float) -> np.ndarray:
+    """Return that of the modes of r^a on an interval whose ends have this ratio."""
+    root = np.sqrt(ratio)
+    return np.maximum(_SLOWER * (1 - root) / (1 + root), _LEAST_DECAY)
+
+
+class Stretched:
+    """Some cells at ridges. The methods return (cell, degree), or inf if barred.
+
+    Attributes:
+        reach: The most layers that are worth a try in each.
+        layer_cells: The cells of each layer.
+    """
+
+    def __init__(self, known: Known) -> None:
+        self._known = known
+        thinning = known.smoothness.thinning
+        count = known.smoothness.halving.shape[1]
+        self._members = corners_of(count)
+        graded = self._members[thinning.argmax(axis=1)].sum(axis=1)
+        self._across = count - graded
+        self._strongest = thinning >= _AS_STRONG * thinning.max(axis=1, keepdims=True)
+        self._factor = thinning.max(axis=1) ** known.trust
+        self._power = -2 * np.log2(self._factor)
+        self._linear = known.squares * known.degrees**self._power
+        self.reach = known.smoothness.reach
+        self.layer_cells = np.where((graded == 2) & (self._across == 2), 6.0, count - 1)
+
+    def _tip(self, halvings: np.ndarray | float, new: np.ndarray) -> np.ndarray:
+        return (self._linear * self._factor**halvings)[:, None] * new ** -self._power[:, None]
+
+    def _layer(
+        self, halvings: np.ndarray | float, decay: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        """Return the squared error of a layer whose far side lies at so many halvings."""
+        known = self._known
+        at_old = _OUTER_SHARE * self._linear * decay ** (2 * (known.degrees - 1))
+        at_old = np.minimum(at_old, known.squares * (1 - self._factor**_HALVINGS))
+        steps = new - known.degrees[:, None]
+        return (at_old * self._factor**halvings)[:, None] * np.reshape(decay, (-1, 1)) ** (2 * steps)
+
+    def tips(self, depth: int, new: np.ndarray) -> np.ndarray:
+        """Return the squared error of what still touches the ridge after so many layers."""
+        return self._known.barred(self._tip(_HALVINGS * depth, new), depth == 0, new)
+
+    def layer(self, depth: int, new: np.ndarray) -> np.ndarray:
+        """Return the squared error of the last of so many layers."""
+        return self._layer(_HALVINGS * (depth - 1), _decay(RATIO), new)
+
+    def of_children(
+        self, parents: np.ndarray, children: np.ndarray, shares: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        """Return the squared error of one child of each cell, given both's corners.
+
+        ``shares`` has each child's share of its parent's volume.
+        """
+        weights = barycentric(parents, children)
+        distances = np.where(self._strongest[:, None], weights @ ~self._members.T, np.inf)
+        near = np.maximum(distances.min(axis=(1, 2)), 0)
+        far = distances.max(axis=1).min(axis=1).clip(1e-30, 1)
+        halvings = -np.log2(far)
+        tips = self._known.barred(self._tip(halvings, new), shares > 0.999, new)
+        layers = self._layer(halvings, _decay(near / far), new)
+        errors = np.where((near < _TOUCHING * far)[:, None], tips, layers)
+        return errors * np.minimum(shares / far**self._across, 1)[:, None]
+
+
+def _corners(layout: Layout, is_ridge: np.ndarray) -> np.ndarray:
+    """Flag each (owned cell, corner) where some of these (owned cell, edge) meet at an angle."""
+    comm = layout.comm
+    keys = layout.cells.keys
+    cells, local = np.nonzero(is_ridge)
+    edges = keys_of(layout, numbers_of(layout.cell.edges))[cells, local]
+    shares = 1 / combined(comm, np.add, edges, np.ones(len(edges)), edges)
+    ends = cells[:, None], layout.cell.edges[local]
+    steps = layout.corners[ends][:, ::-1] - layout.corners[ends]
+    directions = steps / np.linalg.norm(steps, axis=2, keepdims=True)
+    rows = np.insert(directions, 0, 1, axis=2) * shares[:, None, None]
+    told = keys[ends].ravel()
+    sums = combined(comm, np.add, told, rows.reshape(len(told), rows.shape[2]), told)
+    is_corner = (sums[:, 0] > 1.5) & (np.linalg.norm(sums[:, 1:], axis=1) > _STRAIGHT)
+    flags = np.zeros(keys.shape, int)
+    flags[ends] = is_corner.reshape(-1, 2)
+    return greatest(comm, keys, flags) > 0
+
+
+def grading(layout: Layout, thinning: np.ndarray, depths: np.ndarray) -> Grading:
+    """Return the layers for cells that want so many towards their strongest ridge. Collective."""
+    cell = layout.cell
+    members = corners_of(cell.dim + 1)
+    # A weaker ridge of the same cell gets the layers that bring the same factor.
+    digits = -np.log(np.maximum(thinning, 1e-300))
+    wanted = np.round(depths[:, None] * digits.min(axis=1, keepdims=True) / digits + 1e-6).astype(int)
+    wanted = greatest(layout.comm, layout.cells.keys, (wanted[:, :, None] * members).max(axis=1))
+    entities = np.where(members, wanted[:, None], wanted.max(initial=0)).min(axis=2) * (thinning > 0)
+    points = np.zeros(wanted.shape, int)
+    if cell.dim == 3:
+        is_singular = thinning[:, numbers_of(cell.edges)] > 0.26
+        points = np.maximum(wanted - 1, 0) * _corners(layout, is_singular)
+    return Grading(points, entities)
