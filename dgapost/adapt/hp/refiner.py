@@ -261,7 +261,9 @@ class HpRefiner:
 
         degrees = _rows(step, step.degrees).astype(int)
         known = self._known_cells(step, degrees, top)
-        tops = self._candidate_tops(top, anywhere(layout.comm, (known.singular > 0) | known.at_ridge))
+        tops = self._candidate_tops(
+            top, anywhere(layout.comm, (known.singular > 0) | known.at_ridge)
+        )
         least = min(2 if self._reconstructs() else 3, *tops)
         level_target = self._level_target(step, degrees)
         choice = planning.plan(layout.comm, known, self._dim, least, tops, level_target)

@@ -13,7 +13,7 @@ from dgapost.adapt.hp import wedges
 from dgapost.mesh.cells import cell_keys
 from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.domain import Layout
-from dgapost.mesh.refining.layers import RATIO, corners_of, greatest
+from dgapost.mesh.refining.layers import corners_of, greatest
 from dgapost.methods.scheme import Solution
 
 _STRONG = 0.9
@@ -67,9 +67,7 @@ def numbers_of(entities: np.ndarray) -> np.ndarray:
     return (1 << entities).sum(axis=1)
 
 
-def _confirmed(
-    layout: Layout, signs: Signs, entities: np.ndarray, least: np.ndarray
-) -> np.ndarray:
+def _confirmed(layout: Layout, signs: Signs, entities: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Let the cells at each candidate vote. Collective.
 
     ``least`` has the concentration and the decay that each (owned cell, entity) needs, or inf.
@@ -99,9 +97,12 @@ def _edges(solution: Solution, signs: Signs) -> np.ndarray:
 
 
 def may_have_ridges(solution: Solution) -> bool:
-    """Tell whether a level is worth the search. A mesh that follows curves is only bisected."""
-    layout = solution.level.layout
-    return layout.cell.dim == 3 and not layout.outline.curves and solution.level.surveyed is not None
+    """Tell whether a level is worth the search.
+
+    Only the proven bounds hold for cells of any shape. A mesh that follows curves is only bisected.
+    """
+    level = solution.level
+    return level.premises is not None and level.cell.dim == 3 and not level.layout.outline.curves
 
 
 def ridges(solution: Solution, signs: Signs) -> tuple[np.ndarray, np.ndarray]:
@@ -120,6 +121,10 @@ def ridges(solution: Solution, signs: Signs) -> tuple[np.ndarray, np.ndarray]:
         entities = np.flatnonzero(sizes == size)
         for entity in entities:
             holders = (sizes == size + 1) & (np.arange(len(sizes)) & entity == entity)
-            thinning[:, entity] = np.maximum(thinning[:, entity], thinning[:, holders].max(axis=1) / 2)
-        thinning[:, entities] = greatest(layout.comm, keys_of(layout, entities), thinning[:, entities])
+            thinning[:, entity] = np.maximum(
+                thinning[:, entity], thinning[:, holders].max(axis=1) / 2
+            )
+        thinning[:, entities] = greatest(
+            layout.comm, keys_of(layout, entities), thinning[:, entities]
+        )
     return thinning, np.full(layout.owned, _MOST_LAYERS)

@@ -16,7 +16,7 @@ from dgapost.mesh.reference import Reference
 from dgapost.mesh.refining.layers import corners_of
 from dgapost.methods.hp.solving import degrees_of
 from dgapost.methods.scheme import Solution
-from dgapost.parallel import largest, total
+from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.model import Level
 
 SLOW = 0.33
@@ -27,6 +27,9 @@ DEEPEST = 20
 
 _STEEP = 0.6
 """A cell at a ridge owes a lesser decay to the ridge, and tells of no singular vertex by it."""
+
+_BOUNDED_GRADIENT = 0.9
+"""Where a half-size cell has less than this share of the energy by volume, the gradient is tame."""
 
 _SPREAD = 0.4
 """How far from its centre to its corners an entity is sampled, clear of a singular vertex."""
@@ -197,6 +200,8 @@ class ModeEnergies:
         shares = self._halves / (self._whole[:, None] + 1e-300)
         # The cell of half the size also has a gradient of half the length on the reference cell.
         halving = at_vertices(votes * shares) / np.where(singular, weight, np.inf)
+        if anywhere(layout.comm, on_ridge):  # The modes of a ridge's layers fall slowly too.
+            singular &= halving > _BOUNDED_GRADIENT * 2.0**-layout.cell.dim
         halving = np.where(singular, np.clip(halving, 2.0 ** -(2 + layout.cell.dim), 0.85), 0)
 
         sizes = layout.diameter[: layout.owned]

@@ -69,7 +69,9 @@ class Stretched:
         at_old = _OUTER_SHARE * self._linear * decay ** (2 * (known.degrees - 1))
         at_old = np.minimum(at_old, known.squares * (1 - self._factor**_HALVINGS))
         steps = new - known.degrees[:, None]
-        return (at_old * self._factor**halvings)[:, None] * np.reshape(decay, (-1, 1)) ** (2 * steps)
+        return (at_old * self._factor**halvings)[:, None] * np.reshape(decay, (-1, 1)) ** (
+            2 * steps
+        )
 
     def tips(self, depth: int, new: np.ndarray) -> np.ndarray:
         """Return the squared error of what still touches the ridge after so many layers."""
@@ -122,9 +124,13 @@ def grading(layout: Layout, thinning: np.ndarray, depths: np.ndarray) -> Grading
     members = corners_of(cell.dim + 1)
     # A weaker ridge of the same cell gets the layers that bring the same factor.
     digits = -np.log(np.maximum(thinning, 1e-300))
-    wanted = np.round(depths[:, None] * digits.min(axis=1, keepdims=True) / digits + 1e-6).astype(int)
+    wanted = np.round(depths[:, None] * digits.min(axis=1, keepdims=True) / digits + 1e-6).astype(
+        int
+    )
     wanted = greatest(layout.comm, layout.cells.keys, (wanted[:, :, None] * members).max(axis=1))
-    entities = np.where(members, wanted[:, None], wanted.max(initial=0)).min(axis=2) * (thinning > 0)
+    entities = np.where(members, wanted[:, None], wanted.max(initial=0)).min(axis=2) * (
+        thinning > 0
+    )
     points = np.zeros(wanted.shape, int)
     if cell.dim == 3:
         is_singular = thinning[:, numbers_of(cell.edges)] > 0.26

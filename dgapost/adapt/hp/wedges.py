@@ -83,7 +83,9 @@ def exponents(
 
     facets = entity_keys(layout.cells.keys, cell.facets)
     # The two sides of a contact are not joined.
-    facets = np.where(across == owned, scramble(facets + cell_keys(layout.cells.keys)[owned]), facets)
+    facets = np.where(
+        across == owned, scramble(facets + cell_keys(layout.cells.keys)[owned]), facets
+    )
     facets[layout.split(dirichlet)] = 0
     sides = cells[:, None] * len(cell.facets) + pairs[local]
     normals = layout.normals[sides]
