@@ -30,6 +30,14 @@ def combination(table: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return result
 
 
+def _determinant(matrices: np.ndarray) -> np.ndarray:
+    """For many small matrices the formula is several times quicker than LAPACK."""
+    if matrices.shape[-1] != 3:
+        return np.linalg.det(matrices)
+    (a, b, c), (d, e, f), (g, h, i) = np.moveaxis(matrices, (-2, -1), (0, 1))
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
+
+
 def lattice(dim: int, steps: int) -> np.ndarray:
     """Return the barycentric points of a simplex whose edges are cut into equal steps."""
     counts = itertools.product(range(steps + 1), repeat=dim + 1)
@@ -153,15 +161,23 @@ class GeometryMap:
     def tangents(self, cells: np.ndarray, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return Phi's derivatives along the edges from vertex 0: (cell, point, edge, axis)."""
         steps = 1j * _STEP * (np.eye(points.shape[-1])[1:] - np.eye(points.shape[-1])[0])
-        slopes = [self.shifts(cells, points + step).imag / _STEP for step in steps]
-        return np.stack(slopes, axis=2) + (corners[:, 1:] - corners[:, :1])[:, None]
+        edges = (corners[:, 1:] - corners[:, :1])[:, None]
+        if points.ndim == 3 or self.basis.dim < 3:
+            slopes = [self.shifts(cells, points + step).imag / _STEP for step in steps]
+            return np.stack(slopes, axis=2) + edges
+        # In 3D there is no V, so one table of the basis's slopes serves all cells.
+        rows, coefficients = self.find(cells)
+        table = self.basis.table(points[:, None] + steps).imag.reshape(3 * len(points), -1) / _STEP
+        result = np.repeat(edges, len(points), axis=1)
+        result[rows] += (table @ coefficients[..., :-1]).reshape(len(rows), len(points), 3, 3)
+        return result
 
     def determinants(
         self, cells: np.ndarray, corners: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
         """Return the factor by which Phi stretches volumes: (cell, point)."""
-        straight = np.linalg.det(corners[:, 1:] - corners[:, :1])
-        return np.linalg.det(self.tangents(cells, corners, points)) / straight[:, None]
+        straight = _determinant(corners[:, 1:] - corners[:, :1])
+        return _determinant(self.tangents(cells, corners, points)) / straight[:, None]
 
     def barycentric(self, cells: np.ndarray, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the point that each cell's map takes to x. It is NaN if x lies well outside."""

@@ -32,8 +32,12 @@ class Map:
 
     def area(self, normal: Expr) -> Expr:
         """Return the factor on the areas of a straight facet that has this normal."""
+        return ufl.sqrt(self.squared_area(normal))
+
+    def squared_area(self, normal: Expr) -> Expr:
+        """Return its square, which is a polynomial if Phi is."""
         scaled = self.adjugate.T * normal
-        return ufl.sqrt(ufl.dot(scaled, scaled))
+        return ufl.dot(scaled, scaled)
 
     def normal(self, normal: Expr) -> Expr:
         """Return the curved facet's unit normal."""

@@ -15,7 +15,7 @@ import numpy as np
 from dgapost.calculus import rules
 from dgapost.enclosure import bernstein, polynomials
 from dgapost.enclosure.approximant import Deviation
-from dgapost.enclosure.pieces import Pieces, Rows, bisected
+from dgapost.enclosure.pieces import Pieces, Rows, bisected, restricted
 from dgapost.enclosure.projection import Projection, Sizes
 from dgapost.mesh.reference import SIMPLICES, reference
 
@@ -67,7 +67,7 @@ class Factor:
         root = pieces.root
         largest = self.miss.largest[root]
         miss = Sizes(largest, np.fmin(largest, self.miss.rms[root] / np.sqrt(pieces.share)))
-        values = _restricted(self.values, self.degree, pieces)
+        values = restricted(self.values, self.degree, pieces)
         return Factor(values, self.degree, miss, self.least[root], self.greatest[root])
 
 
@@ -141,17 +141,6 @@ def _largest_eigenvalue(entries: np.ndarray, dim: int) -> np.ndarray:
     return mean + np.sqrt((dim - 1) / dim * (matrix**2).sum(axis=(0, 1)))
 
 
-def _restricted(values: np.ndarray, degree: int, pieces: Pieces) -> np.ndarray:
-    """Turn a polynomial's values (..., node, root) into those at the nodes of some pieces."""
-    dim = pieces.corners.shape[1] - 1
-    values = values[..., pieces.root]
-    cut = np.flatnonzero(pieces.share < 1)
-    table = polynomials.orthonormal(polynomials.nodes(dim, degree) @ pieces.corners[cut], degree)
-    coefficients = polynomials.from_nodes(dim, degree).T @ values[..., cut]
-    values[..., cut] = np.einsum("pmn,...np->...mp", table, coefficients)
-    return values
-
-
 class _Jacobian:
     """J on some pieces, by its values at the nodes of its degree."""
 
@@ -162,7 +151,7 @@ class _Jacobian:
 
     def on(self, pieces: Pieces) -> "_Jacobian":
         """Return it on pieces, if this is on their roots."""
-        return _Jacobian(_restricted(self.values, self.degree, pieces), self.degree)
+        return _Jacobian(restricted(self.values, self.degree, pieces), self.degree)
 
     def at(self, degree: int) -> np.ndarray:
         """Return its values at the nodes of a degree."""

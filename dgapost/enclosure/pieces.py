@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from dgapost.enclosure import polynomials
+
 UNSET = 2
 """The state of a sign that is not known."""
 
@@ -82,6 +84,17 @@ def _split_edges(
 def edges_of(dim: int) -> np.ndarray:
     """Return the pairs of a simplex's corners."""
     return np.array(list(itertools.combinations(range(dim + 1), 2)), int).reshape(-1, 2)
+
+
+def restricted(values: np.ndarray, degree: int, pieces: Pieces) -> np.ndarray:
+    """Turn a polynomial's values (..., node, root) into those at the nodes of some pieces."""
+    dim = pieces.corners.shape[1] - 1
+    values = values[..., pieces.root]
+    cut = np.flatnonzero(pieces.share < 1)
+    table = polynomials.orthonormal(polynomials.nodes(dim, degree) @ pieces.corners[cut], degree)
+    coefficients = polynomials.from_nodes(dim, degree).T @ values[..., cut]
+    values[..., cut] = np.einsum("pmn,...np->...mp", table, coefficients)
+    return values
 
 
 def bisected(pieces: Pieces, edge: np.ndarray) -> Pieces:

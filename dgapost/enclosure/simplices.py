@@ -11,7 +11,8 @@ from dgapost.calculus.frame import Frame, batches
 from dgapost.calculus.points import Points
 from dgapost.calculus.rules import Rule, cell_rule
 from dgapost.enclosure import polynomials
-from dgapost.enclosure.pieces import Pieces
+from dgapost.enclosure.pieces import Pieces, restricted
+from dgapost.enclosure.roots import square_root
 from dgapost.enclosure.tape import Input
 from dgapost.enclosure.taylor import Code, Models
 from dgapost.mesh import geometry
@@ -51,6 +52,7 @@ class Simplices:
         given: Mapping[Input, np.ndarray] | None = None,
     ) -> None:
         self._given = given or {}
+        self._squares: dict[Any, np.ndarray] = {}
         self.frame = frame
         self.comm = frame.comm
         self._hosts = hosts
@@ -219,6 +221,18 @@ class Simplices:
         slope = entry.dx(*given.axes) if given.axes else entry
         return points.run(frame.symbols.program(given, lambda: [slope]))[0].T
 
+    def _root(self, given: Input, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodal values of a polynomial near a root, and how far that is from it."""
+        program = self.frame.symbols.program(("square", given.source), lambda: [given.source])
+        own = int(program.degree)
+        if given.source not in self._squares:
+            (self._squares[given.source],) = self.points(polynomials.nodes(self.dim, own)).run(
+                program
+            )
+        square = restricted(self._squares[given.source], own, pieces)
+        values, rest = square_root(square, self.dim, own, given.degree)
+        return values.T, rest
+
     def _vector(self, given: Input) -> np.ndarray:
         if given.kind == "tangent":
             return self.tangents[:, given.source]
@@ -251,6 +265,9 @@ class Simplices:
                 bounds = self.frame.uncertain[given.source][len(given.axes) :]
                 rests[given] = bounds[0][self.cells[pieces.root]] if bounds else x[:, 0, 0] + np.inf
                 values.append(np.zeros((len(x), polynomials.count(self.dim, given.degree))))
+            elif given.kind == "root":
+                nodal, rests[given] = self._root(given, pieces)
+                values.append(nodal)
             elif given.kind in ("field", "sampled"):
                 values.append(self._field(given, pieces, x, whole, known))
             else:

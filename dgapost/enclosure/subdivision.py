@@ -23,7 +23,7 @@ PIECES_EACH, SPARE_PIECES = 3, 3000
 UNRESOLVED, OVERDRAFT = 0.01, 6
 """While more than this share of a datum is uncertain, the budget is so many times larger."""
 
-_AMPLE_FOR_THE_MAP = 1e-6
+_AMPLE_FOR_THE_MAP = 1e-5
 """In 3D, a datum that varies only by the map gets just the spare pieces once less than this share
 of it is uncertain. It is smooth, so refining the mesh soon lowers that."""
 

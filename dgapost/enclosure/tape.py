@@ -19,6 +19,7 @@ class Input(NamedTuple):
     Attributes:
         kind: ``x``; a ``field``, or its values ``across`` a facet; an expression that has no
             enclosure and is ``sampled``; or a constant vector: ``normal``, ``inward``, ``tangent``.
+            Or it is near the ``root`` of a polynomial expression, and then has a rest.
         source: The symbol of a field, the expression, or the number of a tangent.
         component: The entry of a vector or matrix.
         axes: The physical axes along which a field is differentiated.
@@ -219,6 +220,14 @@ class Tape:
             return self.zero if other is None else self.input(other)
 
         return self._rewritten(output, other_input)
+
+    def with_inputs(self, output: int, inputs: Mapping[int, Input]) -> int:
+        """Return an output in which inputs stand for some slots."""
+        if inputs.keys().isdisjoint(self.needed([output])):
+            return output
+        return self._rewritten(
+            output, lambda slot, _: self.input(inputs[slot]) if slot in inputs else None
+        )
 
     def is_curved(self, outputs: Iterable[int]) -> bool:
         """Tell whether some outputs depend on the map."""

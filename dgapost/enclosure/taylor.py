@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -87,6 +88,8 @@ class Code:
         watched: The signs and denominators at whose zeros an output may jump, if that matters.
             On edges the ``ends`` are then found.
         slopes: How many of the last outputs are derivatives, whose ramps do no harm.
+        roots: For some slots that are square roots of polynomials, those polynomials' expressions.
+            They are enclosed apart, unless anything is ``watched``.
 
     Attributes:
         inputs: What ``run`` needs values of.
@@ -102,7 +105,12 @@ class Code:
         order: int,
         watched: Collection[int] | None = None,
         slopes: int = 0,
+        roots: Mapping[int, Any] | None = None,
     ) -> None:
+        stated = outputs
+        if roots and watched is None:
+            apart = {slot: Input("root", square, (), (), order) for slot, square in roots.items()}
+            outputs = [tape.with_inputs(slot, apart) for slot in outputs]
         slots = tape.needed(outputs)
         place = {slot: i for i, slot in enumerate(slots)}
         self.inputs: list[Input] = tape.inputs(outputs)
@@ -135,9 +143,9 @@ class Code:
         self._signs = np.full(len(slots), -1, np.int32)
         self._signs[sorted(asked)] = np.arange(self.signs)
         self.straight: Code | None = None
-        if tape.is_curved(outputs):
+        if tape.is_curved(stated):
             plain = None if watched is None else set(map(tape.straight, watched))
-            flat = list(map(tape.straight, outputs))
+            flat = list(map(tape.straight, stated))
             self.straight = Code(tape, flat, dim, self.order, plain, slopes)
             self.signs = self.straight.signs = max(self.signs, self.straight.signs)
 

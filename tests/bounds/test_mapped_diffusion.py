@@ -5,11 +5,12 @@ import pytest
 import ufl
 from curved_meshes import high_order, shaken_ball, with_rim
 
-from dgapost import Problem
+from dgapost import Problem, Robin
 from dgapost.bounds import representer
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.energy import cell_energies
 from dgapost.bounds.premises import mapped
+from dgapost.bounds.premises.datum import Encloser
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.calculus import rules
 from dgapost.enclosure.mapped import upper
@@ -104,3 +105,22 @@ def test_a_cell_that_is_not_shown_to_be_unfolded_is_in_doubt(monkeypatch):
 def test_a_tensor_that_is_not_symmetric_is_in_doubt():
     _, level = bound([[1, 0.5, 0], [0.5 + 1e-13, 1, 0], [0, 0, 1]], 0.3)
     assert any("symmetric" in doubt.reason for doubt in level.premises.doubts)
+
+
+@pytest.mark.parametrize("coefficient", [3, "2 + sin(x)"])
+def test_a_robin_coefficient_on_curved_faces(coefficient, monkeypatch):
+    """With no pieces and a low order, the rest of the factor on areas is all that is loose."""
+    monkeypatch.setattr(Encloser, "tolerance", lambda *_: 1)
+    domain = shaken_ball(0.3)
+    problem = Problem(boundary={"rim": Robin(coefficient=coefficient, value=1)})
+    model = EnclosedModel(Model(problem, domain), 1)
+    level = model.bind(domain)
+    (true,), (approximant,) = model.stated.conditions, model.data.conditions
+    sides = level.sides[true.part]
+    miss = true.coefficient - approximant.coefficient
+    program = model.program("test", miss, miss**2)
+    mean, square = level.over_sides(program, 40, sides) / level.layout.side_area(sides)
+    e = level.premises.deviations[approximant.coefficient, true.part]
+    assert (np.abs(mean) <= e.loose_mean).all()
+    assert (np.sqrt(square) <= e.rms).all()
+    assert (e.loose_mean < 0.1).all()

@@ -10,6 +10,7 @@ import pytest
 from dgapost.enclosure import polynomials
 from dgapost.enclosure.mapped import Factor, enclose_mapped, upper
 from dgapost.enclosure.projection import Sizes
+from dgapost.enclosure.roots import square_root
 
 SLACK = 1 + 1e-9
 TENSOR = np.array([[3, 1, 0.2], [1, 2, -0.1], [0.2, -0.1, 0.05]])
@@ -153,3 +154,16 @@ def test_a_cell_has_the_same_bounds_among_others():
         alone = enclosed(1, jacobian, TENSOR, 6)
         assert together.coefficients[row + 8] == pytest.approx(alone.coefficients, abs=1e-10)
         assert together.relative_miss[row + 8] == pytest.approx(alone.relative_miss, rel=1e-6)
+
+
+@pytest.mark.parametrize("degree", [2, 7])
+@pytest.mark.parametrize("least", [4, 1e-2, 1e-6, 0])
+def test_the_root_of_a_polynomial(least, degree):
+    def square(x):
+        return least + (x[:, 1] - 0.3) ** 2 + (x[:, 2] - 0.2) ** 4
+
+    values, (rest,) = square_root(square(polynomials.nodes(2, 4))[:, None], 2, 4, degree)
+    x = polynomials.nodes(2, 25)
+    p = polynomials.between_nodes(2, degree, 25) @ values[:, 0]
+    assert np.abs(np.sqrt(square(x)) - p).max() <= rest
+    assert rest < 1e-4 or (least, degree) != (4, 7)

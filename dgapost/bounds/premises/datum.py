@@ -18,6 +18,7 @@ from dgapost.enclosure.identities import simplified
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.subdivision import Aim, subdivide
 from dgapost.enclosure.taylor import Code, Models
+from dgapost.geometry.pullback import PullBack
 from dgapost.mesh.reference import Reference
 from dgapost.parallel import anywhere, require
 from dgapost.problem.model import Level, Model
@@ -201,9 +202,26 @@ class Encloser:
         """Return the code for some slots, with an order that is ``more`` above the usual."""
         # Several enclosers may share a model's symbols, and each numbers its own slots.
         key = self, tuple(slots), dim, None if watched is None else frozenset(watched), more
+        roots = self._areas if dim < self.dim and self.has_polynomial_map else None
         return self.symbols.once(
-            key, lambda: Code(self.tape, slots, dim, self.order + more, watched)
+            key, lambda: Code(self.tape, slots, dim, self.order + more, watched, roots=roots)
         )
+
+    @property
+    def has_polynomial_map(self) -> bool:
+        """Whether the mesh is one of high order in 3D, and follows no formula of a surface.
+
+        In 2D Taylor models of the map are cheap, and they serve the conics and the axis too.
+        """
+        pull_back = self.model.pull_back
+        return isinstance(pull_back, PullBack) and pull_back.gap is None and self.dim == 3
+
+    @functools.cached_property
+    def _areas(self) -> dict[int, Any]:
+        """The slot of the factor on areas, with its square."""
+        assert isinstance(self.model.pull_back, PullBack)
+        square = self.model.pull_back.map.squared_area(ufl.FacetNormal(self.symbols.mesh))
+        return {self.tracer(ufl.sqrt(square))[0]: square}
 
     def code_for(
         self,

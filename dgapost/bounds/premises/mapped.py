@@ -28,15 +28,6 @@ _FOLDED = "the curved cell at {where} is folded, or so nearly that the contrary 
 _BOUNDS = "least", "greatest", "largest_miss", "mean_miss", "largest_relative_miss", "relative_miss"
 
 
-def has_polynomial_map(encloser: Encloser) -> bool:
-    """Tell whether the mesh is one of high order in 3D, and follows no formula of a surface.
-
-    In 2D Taylor models are cheap, and they serve the conics and the axis too.
-    """
-    pull_back = encloser.model.pull_back
-    return isinstance(pull_back, PullBack) and pull_back.gap is None and encloser.dim == 3
-
-
 def _at_nodes(level: Level, key: str, expression: Any, degree: int, cells: np.ndarray) -> Any:
     """Return a polynomial's values at the nodes of a degree: (..., node, cell)."""
     program = level.symbols.program(key, lambda: [expression])

@@ -11,7 +11,7 @@ from dgapost.bounds.premises.datum import Datum, Deviations, Encloser
 from dgapost.bounds.premises.diffusion import KEY, Diffusion, DiffusionPremise
 from dgapost.bounds.premises.dirichlet import Dirichlet, DirichletPremise
 from dgapost.bounds.premises.doubts import Doubt
-from dgapost.bounds.premises.mapped import MappedDiffusionPremise, has_polynomial_map
+from dgapost.bounds.premises.mapped import MappedDiffusionPremise
 from dgapost.bounds.premises.natural import Natural, NaturalPremise
 from dgapost.bounds.premises.reaction import NOISE, Reaction, ReactionPremise
 from dgapost.calculus.foreign import MeshArray
@@ -91,7 +91,7 @@ def _surface(level: Level) -> float:
 
 def _diffusion_premise(encloser: Encloser) -> DiffusionPremise | MappedDiffusionPremise:
     physical = encloser.model.unweighted["diffusion"]
-    if has_polynomial_map(encloser):
+    if encloser.has_polynomial_map:
         return MappedDiffusionPremise(encloser, physical)
     return DiffusionPremise(encloser, encloser.model.pull_back.diffusion(physical))
 

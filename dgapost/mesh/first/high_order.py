@@ -34,20 +34,28 @@ def lagrange_nodes(dim: int, count: int) -> tuple[Basis, np.ndarray] | None:
     return None
 
 
+def _best_assignment(fits: np.ndarray) -> np.ndarray:
+    """Return a column for each row, all different, with the greatest sum of the entries."""
+    favourites = fits.argmax(axis=1)
+    if len(set(favourites)) == len(favourites):
+        return favourites
+    from scipy.optimize import linear_sum_assignment  # It takes as long as reading a mesh.
+
+    return linear_sum_assignment(fits, maximize=True)[1]
+
+
 def ordered(rows: np.ndarray, points: np.ndarray, nodes: np.ndarray) -> np.ndarray | None:
     """Put the columns of some elements in the order of barycentric ``nodes``.
 
     Formats differ in that order, but all elements of a block have the same. So the one that fits
     their straight cells best is taken. It is None if neighbours then disagree on their nodes.
     """
-    from scipy.optimize import linear_sum_assignment
-
     corners = nodes.shape[1]
     sample = points[rows[:: 1 + len(rows) // 2000]]
     sample = sample - sample[:, :corners].mean(axis=1, keepdims=True)
     sample /= np.maximum(geometry.diameter(sample[:, :corners]), 1e-300)[:, None, None]
     fits = np.einsum("cni,cmi->nm", nodes[corners:] @ sample[:, :corners], sample[:, corners:])
-    columns = corners + linear_sum_assignment(np.nan_to_num(fits), maximize=True)[1]
+    columns = corners + _best_assignment(np.nan_to_num(fits))
     rows = np.hstack([rows[:, :corners], rows[:, columns]])
     # A node is named by its weights on the corners, and one name must have one place.
     weights = np.round(nodes / nodes[nodes > 0].min()).astype(np.uint64)
