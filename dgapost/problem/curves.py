@@ -16,6 +16,7 @@ from dgapost.mesh.curving.fitting import CONIC_DEGREE, GENERAL_DEGREE
 from dgapost.mesh.curving.gaps import sampled_gaps
 from dgapost.mesh.curving.projection import Curve, project
 from dgapost.mesh.domain import Domain, Layout, Outline, layout_of
+from dgapost.mesh.first.faceting import FACETED, with_faceting_note
 from dgapost.mesh.moves import border_sides, leave_planes
 from dgapost.mesh.refining.curves import snap
 from dgapost.mesh.refining.refinement import without_pinched_cells
@@ -131,6 +132,8 @@ def with_curves(
     domain = fitted(outline, given.cells, None, given.mesh)
     if _bends_walls(given, layout := layout_of(domain)):
         layout.outline = layout.outline.changed("walls")
+    if any(note.startswith(FACETED) for note in outline.notes):
+        layout.outline = with_faceting_note(layout)
     domain = without_pinched_cells(domain)
     if (layout := layout_of(domain)).total > given.total:
         layout.outline = replace(layout.outline, notes=(*layout.outline.notes, REFINED))

@@ -192,3 +192,10 @@ def test_what_no_small_change_repairs_is_refused_with_the_place():
 @pytest.mark.long
 def test_the_repair_is_the_same_on_any_ranks():
     assert on_ranks(3, repairs) == repairs()
+
+
+def test_a_fold_between_the_samples_is_found():
+    """The Jacobian is at least 0.48 at the nodes, and -0.0009 between them."""
+    moves = np.array([[0, 0]] * 3 + [[0.17, -0.12], [-0.43, 0.1], [-0.15, -0.39]])
+    with pytest.raises(InputError, match="folds over"):
+        domain_of([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]], lambda _: moves)

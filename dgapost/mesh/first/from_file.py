@@ -13,6 +13,7 @@ from dgapost.mesh.carried import FileData, round_off
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.first.arrays import MeshArrays, distribute
 from dgapost.mesh.first.elements import collect
+from dgapost.mesh.first.faceting import with_faceting_note
 from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.readers.files import read_file
 
@@ -56,5 +57,5 @@ def read_mesh(
         domain = distribute(comm, provide)
     layout = layout_of(domain)
     kept = replace(kept, round_off=layout.comm.bcast(kept.round_off))
-    layout.outline = replace(layout.outline, file=kept)
+    layout.outline = replace(with_faceting_note(layout), file=kept)
     return revolved(domain, axisymmetric)

@@ -3,7 +3,6 @@
 This only seeks a better mesh. That a map does not fold is proven later, as for any mesh.
 """
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -15,22 +14,23 @@ from dgapost.mesh.first.freedom import Freedom
 _SUSPECT = 0.3
 """A cell whose samples shrink a volume by this factor may fold between them, so it gets more."""
 
+_ZOOMS = (1 / 2, 1 / 5, 1 / 16)
+"""Those lie on the lattice, shrunk by each of these factors in turn towards the worst so far."""
+
 _RELUCTANCE = 1e-4
 """The cost of moving a node by the height of its cells. It keeps still the nodes that help none."""
 
 _ITERATIONS = 150
 
-_BATCH = 1 << 18
-"""The most points at which Jacobians are held at once, in a search of the whole mesh."""
+_BATCH = 1 << 19
+"""The most values of basis functions that are held at once, in a search of the whole mesh."""
 
 
-@functools.cache
-def _slopes(own: Basis, steps: int) -> np.ndarray:
-    """Differentiate a basis along the edges from vertex 0: (point, edge, function)."""
-    points = lattice(own.dim, steps)
+def _slopes(own: Basis, points: np.ndarray) -> np.ndarray:
+    """Differentiate a basis along the edges from vertex 0: (..., point, edge, function)."""
     edges = np.eye(own.dim + 1)[1:] - np.eye(own.dim + 1)[0]
     step = 1e-30  # An imaginary step has no cancellation.
-    return own.table(points[:, None] + 1j * step * edges).imag / step
+    return own.table(points[..., None, :] + 1j * step * edges).imag / step
 
 
 def _cofactors(matrices: np.ndarray) -> np.ndarray:
@@ -46,8 +46,32 @@ def _determinants(matrices: np.ndarray, cofactors: np.ndarray) -> np.ndarray:
 
 def _jacobians(slopes: np.ndarray, edges: np.ndarray, bulge: np.ndarray) -> np.ndarray:
     """Return those of cells with these straight edges: (cell, point, edge, axis)."""
-    bends = slopes.reshape(-1, slopes.shape[2]) @ bulge
-    return edges[:, None] + bends.reshape(len(bulge), len(slopes), *edges.shape[1:])
+    *cells, points, dim, functions = slopes.shape
+    bends = slopes.reshape(*cells, points * dim, functions) @ bulge
+    return edges[:, None] + bends.reshape(len(bulge), points, dim, dim)
+
+
+def _stretches(own: Basis, cells: Cells, points: np.ndarray) -> np.ndarray:
+    """Return the factor by which maps change volumes, at points of all cells or of each."""
+    edges = cells.corners[:, 1:] - cells.corners[:, :1]
+    jacobians = _jacobians(_slopes(own, points), edges, cells.bulge)
+    return _determinants(jacobians, _cofactors(jacobians)) / np.linalg.det(edges)[:, None]
+
+
+def _least_in_batch(own: Basis, cells: Cells, points: np.ndarray) -> np.ndarray:
+    stretch = _stretches(own, cells, points)
+    mean = np.maximum(stretch.mean(axis=1), 1)
+    least = stretch.min(axis=1)
+    rows = np.flatnonzero(least < _SUSPECT * mean)
+    suspects = cells.take(rows)
+    worst = points[stretch[rows].argmin(axis=1)]
+    for zoom in _ZOOMS:
+        near = worst[:, None] + zoom * (points - worst[:, None])
+        stretch = _stretches(own, suspects, near)
+        lower = stretch.min(axis=1) < least[rows]
+        worst[lower] = near[lower, stretch[lower].argmin(axis=1)]
+        least[rows[lower]] = stretch[lower].min(axis=1)
+    return least / mean
 
 
 def least_stretch(cells: Cells) -> np.ndarray:
@@ -59,17 +83,9 @@ def least_stretch(cells: Cells) -> np.ndarray:
     own = basis_of(cells.bulge, cells.corners.shape[2])
     least = np.ones(len(cells))
     rows = np.flatnonzero(cells.bulge.any(axis=(1, 2)))
-    coarse = own.degree + 2
-    for steps in coarse, 2 * own.degree * coarse // min(own.degree, 4):
-        slopes = _slopes(own, steps)
-        for batch in np.array_split(rows, len(rows) * len(slopes) // _BATCH + 1):
-            edges = cells.corners[batch, 1:] - cells.corners[batch, :1]
-            jacobians = _jacobians(slopes, edges, cells.bulge[batch])
-            stretch = _determinants(jacobians, _cofactors(jacobians))
-            stretch /= np.linalg.det(edges)[:, None]
-            stretch /= np.maximum(stretch.mean(axis=1, keepdims=True), 1)
-            least[batch] = np.minimum(least[batch], stretch.min(axis=1))
-        rows = rows[least[rows] < _SUSPECT]
+    points = lattice(own.dim, 2 * own.degree)
+    for batch in np.array_split(rows, len(rows) * len(points) * len(own) // _BATCH + 1):
+        least[batch] = _least_in_batch(own, cells.take(batch), points)
     return least
 
 
@@ -91,7 +107,7 @@ class _Patch:
         self._node = np.where(np.isin(names, free), np.searchsorted(free, names), len(free))
         self._normals = np.zeros((len(free) + 1, self._own.dim))
         self._normals[self._node] = nodes.normals[self.rows]
-        self._slopes = _slopes(self._own, 2 * self._own.degree)
+        self._slopes = _slopes(self._own, lattice(self._own.dim, 2 * self._own.degree))
         self._from_nodes = self._own.interpolate(np.eye(len(self._own))[None])[0]
         self._edges = cells.corners[:, 1:] - cells.corners[:, :1]
         self._volume = np.linalg.det(self._edges)
