@@ -202,6 +202,6 @@ def with_faceting_note(layout: Layout) -> Outline:
     parts = layout.comm.gather(
         (own.keys[vertices], own.corners[vertices], own.facet_labels[cells, facets])
     )
-    due = on_first(layout.comm, lambda: _notes(outline, *map(np.concatenate, zip(*parts))))
+    due = on_first(layout.comm, lambda: _notes(outline, *map(np.concatenate, zip(*parts or ()))))
     others = (note for note in outline.notes if not note.startswith(FACETED))
     return replace(outline, notes=(*others, *due))
