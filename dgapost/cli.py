@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from dgapost import catalogue, runtime
+from dgapost import catalogue, progress, runtime
 from dgapost.errors import DgapostError, InputError
 from dgapost.launchers import launch
 from dgapost.terminal import show
@@ -92,7 +92,8 @@ def _execute(options: argparse.Namespace) -> int:
     elif options.command == "new":
         text = catalogue.starter(options.name.replace("-", "_")).rstrip()
     elif options.command == "solve":
-        from dgapost.io.run import Request, run
+        with progress.task("starting"):
+            from dgapost.io.run import Request, run
 
         request = Request(
             source=options.problem,
@@ -107,7 +108,9 @@ def _execute(options: argparse.Namespace) -> int:
     elif options.command == "report":
         from dgapost.io.run import redraw
 
-        for note in redraw(Path(options.folder)):
+        with progress.task("drawing the report"):
+            notes = redraw(Path(options.folder))
+        for note in notes:
             if _is_first_rank():
                 show(f"note: {note}", error=True)
         text = f"The report is {Path(options.folder, 'report.html')}."
@@ -141,7 +144,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return _execute(_parser().parse_args(arguments))
+            options = _parser().parse_args(arguments)
+            is_long = options.command in ("solve", "report")
+            with progress.shown(is_long and not getattr(options, "quiet", False)):
+                return _execute(options)
     except DgapostError as error:
         if _is_first_rank():
             show(f"dgapost: error: {error}", error=True)

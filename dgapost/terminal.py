@@ -7,6 +7,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
+from dgapost import progress
+
 _FROM_OUTSIDE = (signal.SIGHUP, signal.SIGPIPE, signal.SIGQUIT, signal.SIGTERM)
 _STOPPING = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
 
@@ -16,6 +18,7 @@ def show(text: str, *, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     if stream is None:
         return
+    progress.clear()
     try:
         encoding = getattr(stream, "encoding", None) or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
@@ -54,6 +57,7 @@ def deferred_signals(speaks: bool) -> Iterator[list[int]]:
         if number != signal.SIGHUP:
             signal.signal(number, signal.SIG_DFL)
         if speaks:
+            progress.clear()
             with contextlib.suppress(OSError):
                 os.write(2, b"Stopping after this level. A second signal stops at once.\n")
 

@@ -12,6 +12,7 @@ from dgapost.adapt.continuing import Past, past_of, plan_again
 from dgapost.adapt.own_forms import require_fit
 from dgapost.adapt.parts import Plan
 from dgapost.adapt.pipeline import AnyPipeline
+from dgapost.adapt.refining import REFINING
 from dgapost.adapt.selection import pipeline_of, require_support
 from dgapost.adapt.settings import OUT_OF_MEMORY, STALLED, Adapt, resolved, status
 from dgapost.adapt.step import Step, record
@@ -23,6 +24,7 @@ from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import SmallestCells
 from dgapost.methods.scheme import AUTO, Method
 from dgapost.problem.statement import Equation, Goal, Problem
+from dgapost.progress import stage
 
 _NEW_RUN = Past()
 
@@ -109,7 +111,7 @@ def levels(
         started = time.perf_counter() - spent
         history = step.history
         try:
-            with guarded(comm, f"level {len(history)}"):
+            with guarded(comm, f"level {len(history)}"), stage(REFINING):
                 pipeline.follow(step)
                 plan = pipeline.refiner.refine(step)
         except SmallestCells:

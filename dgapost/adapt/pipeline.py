@@ -10,6 +10,7 @@ import numpy as np
 from dgapost.adapt.budget import Budget, cell_count
 from dgapost.adapt.parts import Degrees, ErrorEstimator, Plan, Refiner, Solver, Space
 from dgapost.adapt.step import Step
+from dgapost.progress import stage
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Pipeline[Discrete, Solved, Assessed]:
         self.solver.follow(step)
         self.estimator.follow(step)
 
+    @stage("preparing the problem")
     def bind(self, plan: Plan) -> Discrete:
         """Return a level's discrete problem, with the estimator ready for it."""
         discrete = self.space.bind(plan)
@@ -72,11 +74,15 @@ class Pipeline[Discrete, Solved, Assessed]:
             # The default estimator is known only once the data are on the first mesh.
             self.require_room(cell_count(plan.domain), plan.degrees)
         started = time.perf_counter()
-        with self.solver.solve(discrete) as solved:
+        with contextlib.ExitStack() as stack:
+            with stage("solving"):
+                solved = stack.enter_context(self.solver.solve(discrete))
             halfway = time.perf_counter()
-            assessed = self.estimator.estimate(solved)
+            with stage("estimating the error"):
+                assessed = self.estimator.estimate(solved)
         seconds = {"solve": halfway - started, "estimate": time.perf_counter() - halfway}
-        step = self.refiner.observe(self.estimator.report(assessed))
+        with stage("measuring the solution"):
+            step = self.refiner.observe(self.estimator.report(assessed))
         return replace(step, notes=self.notes + step.notes, _seconds=seconds)
 
 

@@ -16,6 +16,9 @@ from dgapost.memory.exhaustion import guarded
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.refining.refinement import refine
 from dgapost.parallel import total
+from dgapost.progress import stage
+
+REFINING = "refining the mesh"
 
 type Fitting = Callable[[Domain], Domain | None]
 """Gives a refinement that follows the data, if one is due. It comes before any marking."""
@@ -36,7 +39,11 @@ class Foresight:
         """Make the plan, and say what its level lacks. Return None if ``make`` gives none."""
         comm = layout_of(step.domain).comm
         try:
-            with guarded(comm, f"level {step.level + 1}"), np.errstate(all="ignore"):
+            with (
+                guarded(comm, f"level {step.level + 1}"),
+                stage(REFINING),
+                np.errstate(all="ignore"),
+            ):
                 plan = make()
         except DgapostError as error:
             self._result = error

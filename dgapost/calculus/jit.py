@@ -12,6 +12,7 @@ from dgapost.forms.reals import in_reals
 from dgapost.internals import fenics
 from dgapost.native.library import cache_folder, compilation_failure
 from dgapost.parallel import together
+from dgapost.progress import stage
 from dgapost.store.cache import draft_folder
 
 
@@ -34,7 +35,7 @@ def _load_or_compile(form: ufl.Form) -> Any:
             return _compile_in(cache, form)
         except (ImportError, OSError):
             damaged = True
-    with draft_folder(cache) as draft:
+    with stage("compiling a form"), draft_folder(cache) as draft:
         compiled = _compile_in(draft, form)
         # Another run may have been quicker, and NFS would pull its library from under it.
         if damaged or not cached():

@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dgapost import tolerances
+from dgapost import progress, tolerances
 from dgapost.adapt.loop import iterate, resume
 from dgapost.adapt.settings import OUT_OF_MEMORY, STALLED
 from dgapost.adapt.step import Step
@@ -166,7 +166,9 @@ def _solve(
     elif last.status == "interrupted":
         console.say(f"The results are in {request.folder}. Go on with --resume.")
     else:
-        for note in results.report() if request.report else ():
+        with progress.task("drawing the report"):
+            notes = results.report() if request.report else []
+        for note in notes:
             console.note(note)
         console.say(f"The results are in {request.folder}.")
     if tables := summary(last.history[-1], last.settings):

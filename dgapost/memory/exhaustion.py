@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from dgapost import progress
 from dgapost.errors import OutOfMemory, exhausted
 from dgapost.terminal import show
 
@@ -55,18 +56,20 @@ def guarded(comm: Any, what: str) -> Iterator[None]:
     """Turn a failed allocation in a block, which may communicate, into ``OutOfMemory``. Collective.
 
     If only some ranks fail, the others wait inside MPI, where nothing reaches them. The job is
-    then aborted.
+    then aborted. The block is a task of ``progress``, and the message names the stage.
     """
     aside = comm.Dup()
-    message = f"{what} ran out of memory."
     try:
-        yield
+        with progress.task(what):
+            yield
     except Exception as error:
         if not exhausted(error):
             raise
         traceback.clear_frames(error.__traceback__)  # They hold the arrays.
+        stage = progress.stage_of(error)
+        doing = f" while {stage}" if stage else ""
         if not isinstance(error, OutOfMemory) and not _all_arrive(aside):
-            _abort(comm, f"{what} ran out of memory on rank {comm.rank}.")
-        raise OutOfMemory(message) from error
+            _abort(comm, f"{what} ran out of memory on rank {comm.rank}{doing}.")
+        raise OutOfMemory(f"{what} ran out of memory{doing}.") from error
     finally:
         aside.Free()

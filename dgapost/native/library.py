@@ -22,6 +22,7 @@ import numpy as np
 from dgapost.errors import SolveError
 from dgapost.native.signatures import SIGNATURES, Number
 from dgapost.parallel import together
+from dgapost.progress import stage
 from dgapost.store.cache import draft_folder
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
@@ -53,6 +54,7 @@ def compilation_failure(what: str, cause: object) -> SolveError:
     )
 
 
+@stage("compiling the loops")
 def _compile(compiler: list[str], target: Path) -> None:
     """Ask for strict arithmetic. A compiler that does not know those flags may be strict anyway."""
     files = *map(str, _SOURCES), "-lm", "-o", str(target)

@@ -226,7 +226,7 @@ def script(call, ranks):
 def test_a_rank_that_fails_alone_leaves_none_waiting(tmp_path):
     done = script(f"failing_on_level_2({str(tmp_path)!r}, t.on_the_last_rank)", 2)
     assert (done.returncode, "Traceback" in done.stderr) == (3, False)
-    assert "level 2 ran out of memory on rank 1" in done.stderr
+    assert "level 2 ran out of memory on rank 1 while estimating the error." in done.stderr
     assert_resumes(tmp_path)
 
 

@@ -23,6 +23,7 @@ from dgapost.mesh.domain import Domain
 from dgapost.parallel import largest, total
 from dgapost.problem.model import Level, Model, adrift
 from dgapost.problem.sources import source_doubts
+from dgapost.progress import stage
 
 FIRST_ORDER = 1e-3
 """A change of the energy by up to this share is covered by its effect to first order."""
@@ -315,6 +316,7 @@ class EnclosedModel(Model):
             return Dirichlet(corners=corners)
         return self._dirichlet.enclose(level, corners)
 
+    @stage("enclosing the data")
     def enclose(self, level: Level) -> Level:
         """Return a placed level with the approximants' values and its ``premises``. Collective."""
         level, bounds = self._diffusion.enclose(level)

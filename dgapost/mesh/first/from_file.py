@@ -16,8 +16,10 @@ from dgapost.mesh.first.elements import collect
 from dgapost.mesh.first.faceting import with_faceting_note
 from dgapost.mesh.first.revolution import revolved
 from dgapost.mesh.readers.files import read_file
+from dgapost.progress import stage
 
 
+@stage("reading the mesh")
 def read_mesh(
     path: str | os.PathLike[str],
     *,

@@ -24,6 +24,7 @@ from dgapost.mesh.refining.bisection import half_of
 from dgapost.mesh.refining.folds import FOLDED, PINCHED, FoldError
 from dgapost.notes import CAUTION
 from dgapost.parallel import anywhere, together
+from dgapost.progress import stage
 
 _AIMS = ((0.25, 0.4), (PINCHED, 0.15))
 """In turn, the factor on volumes below which a cell's nodes move, and the one that they aim at.
@@ -165,6 +166,7 @@ def _drawn_in(given: _Mesh) -> tuple[_Mesh, np.ndarray]:
     return mesh, moves
 
 
+@stage("repairing folded cells")
 def _repair(cell: Reference, given: Cells) -> tuple[Cells, str, bool]:
     """Return the repaired cells, the note on them, and whether a border has moved."""
     # The result must not depend on the order in which the ranks held the cells.
