@@ -143,7 +143,7 @@ class Chosen:
         case = self.case
         self._misses[primal.u] = case.misses()
 
-        def potential(reconstruction, start, _):
+        def potential(reconstruction, start, *_):
             level = start.level.branch(reconstruction.model)
             level = put(level, reconstruction.u, case.s if reconstruction is primal else case.z)
             level = put(

@@ -125,7 +125,7 @@ def natural_boundary(level: Level, premises: Premises, cutoffs: Cutoffs, terms: 
         part = condition.part
         sides = level.sides[condition.part]
         data, leak, gap = _natural_spreads(level, terms, condition)
-        action += natural_action(level, cutoffs, data, part, np.zeros(len(sides)))
+        action += natural_action(level, cutoffs, data, part, np.zeros(len(sides)))[0]
         leaking = in_cells(level, part, cutoffs.trace(sides) * leak.norm)
         action += replace(Action.none(level), local=leaking)
         outflow += in_cells(level, part, premises.natural.outflow[sides] * gap.norm**2)

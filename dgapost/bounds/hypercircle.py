@@ -20,10 +20,12 @@ from dgapost.bounds.missed import missed
 from dgapost.bounds.oscillation import Action, cell_action, missed_action, natural_action
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import Premises
+from dgapost.bounds.robin import RobinPart
 from dgapost.contact import bounds as contact
 from dgapost.forms.sharp import Element, Terms
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Solution
+from dgapost.methods.solvers import Kept
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
 from dgapost.reconstruction.conjugate_gradients import StoppingRule
@@ -57,7 +59,8 @@ class Hypercircle:
         fixed: The unknowns of s on the Dirichlet boundary.
         level: Has the values of s, t and rho.
         terms: The expressions in s and t.
-        representer: Those of rho.
+        representer: Those of rho in the cells.
+        robin: Its part on the Robin facets.
         rho: The norm of rho.
         distance: From the discrete solution to the centre.
         reach: From the discrete solution to s + rho, which bounds its own residual.
@@ -78,6 +81,7 @@ class Hypercircle:
     level: Level
     terms: Terms
     representer: Element
+    robin: RobinPart
     rho: np.ndarray
     distance: Energy
     reach: Energy
@@ -143,8 +147,11 @@ def _distances(level: Level, premises: Premises, s: Any, u: Any, rho: Element) -
 
 def _residual_actions(
     level: Level, premises: Premises, cutoffs: Cutoffs, terms: Terms, value_part: Any
-) -> tuple[Action, Action]:
-    """Return the action of r - mu rho and the natural residuals, and that of what they miss."""
+) -> tuple[Action, Action, RobinPart]:
+    """Return the action of r - mu rho and the natural residuals, and that of what they miss.
+
+    The means on the Robin facets become a part of rho.
+    """
 
     def rest() -> Any:
         return terms.residual - terms.data.effective_reaction * value_part
@@ -154,6 +161,7 @@ def _residual_actions(
     e = missed(level, premises, key, rest, degree=r.degree)
     action = cell_action(level, cutoffs, r, e.tail)
     missing = missed_action(level, cutoffs, e)
+    absorbed = {}
     for condition in terms.data.natural:
         part = condition.part
 
@@ -162,10 +170,11 @@ def _residual_actions(
 
         (r,) = spreads(level, level.symbols.program((key, part), lambda: [density()]), part)
         omega = premises.natural.least[level.sides[part]]
-        action += natural_action(level, cutoffs, r, part, omega)
+        on_part, absorbed[part] = natural_action(level, cutoffs, r, part, omega)
+        action += on_part
         e = missed(level, premises, key, density, part)
         missing += missed_action(level, cutoffs, e, part, omega)
-    return action, missing
+    return action, missing, RobinPart(absorbed)
 
 
 def _with_flux(
@@ -176,6 +185,7 @@ def _with_flux(
     cutoffs: Cutoffs,
     scale: Scale,
     stopping: StoppingRule,
+    kept: Kept,
 ) -> Level:
     """Return the level with a flux t. It carries the residual's means away if they matter."""
     level = level.given(reconstruction.flux.fields(level, reconstruction.first_flux(level, start)))
@@ -184,11 +194,8 @@ def _with_flux(
     sums = reconstruction.integrals(level, moments)
     if means.worth_carrying(level, premises, cutoffs, sums, scale):
         flows = means.carrying_flux(level, premises, cutoffs, sums).flux
-    return level.given(
-        reconstruction.flux.fields(
-            level, reconstruction.equilibrated(level, moments, flows, stopping)
-        )
-    )
+    values = reconstruction.equilibrated(level, moments, flows, stopping, kept)
+    return level.given(reconstruction.flux.fields(level, values))
 
 
 def stopping_rules(
@@ -210,11 +217,21 @@ def stopping_rules(
 
 
 def find_hypercircle(
-    reconstruction: Reconstruction, start: Solution, premises: Premises, effort: int = 1
+    reconstruction: Reconstruction,
+    start: Solution,
+    premises: Premises,
+    effort: int = 1,
+    kept: Kept | None = None,
 ) -> Hypercircle:
-    """Return one near a discrete solution. ``effort`` multiplies the iterations. Collective."""
-    level, nodes = reconstruction.potential(start, stopping_rules(reconstruction, effort)[0])
-    return hypercircle_around(reconstruction, start, premises, level, nodes, effort)
+    """Return one near a discrete solution. Collective.
+
+    ``effort`` multiplies the iterations. ``kept`` holds solvers for the level's other hypercircles.
+    """
+    stopping = stopping_rules(reconstruction, effort)[0]
+    with Kept() as own:
+        kept = kept or own
+        level, nodes = reconstruction.potential(start, stopping, kept)
+        return hypercircle_around(reconstruction, start, premises, level, nodes, kept, effort)
 
 
 def hypercircle_around(
@@ -223,6 +240,7 @@ def hypercircle_around(
     premises: Premises,
     level: Level,
     nodes: DirichletNodes,
+    kept: Kept,
     effort: int = 1,
 ) -> Hypercircle:
     """The same for a ``level`` that has the potential already, with these Dirichlet ``nodes``."""
@@ -236,7 +254,7 @@ def hypercircle_around(
     )
     scale = Scale.of(level, reconstruction.u, root_of_sum(comm, (step + boundary_step).high))
     of_t = replace(of_t, scale=scale.estimate**2)
-    level = _with_flux(reconstruction, level, start, premises, cutoffs, scale, of_t)
+    level = _with_flux(reconstruction, level, start, premises, cutoffs, scale, of_t, kept)
 
     gradient = representer.gradient_part(level, premises, terms)
     value = representer.value_part(level, premises, terms, cutoffs)
@@ -244,8 +262,13 @@ def hypercircle_around(
     rho = (gradient.expression, value.expression)
     size, distance, reach = _distances(level, premises, terms.s, u, rho)
     leftover = representer.leftover(level, premises, cutoffs, terms, gradient)
-    action, missing = _residual_actions(level, premises, cutoffs, terms, value.expression)
+    action, missing, robin = _residual_actions(level, premises, cutoffs, terms, value.expression)
     dirichlet = dirichlet_share(level, premises, cutoffs, terms.s, nodes)
+
+    on_robin = robin.product(level, robin)
+    size += Energy(on_robin, on_robin)
+    distance += robin.added_to(level, premises, boundary_step, terms.s - u, 0.5)
+    reach += robin.added_to(level, premises, boundary_step, terms.s - u, 1)
 
     contacts = contact.share(
         level, premises, cutoffs, terms, u, reconstruction.averaged, dirichlet.lifting
@@ -257,7 +280,7 @@ def hypercircle_around(
     leftover = leftover + contacts.leftover
     dirichlet = replace(dirichlet, energy=np.hypot(dirichlet.energy, contacts.lifting))
 
-    local = (distance + boundary_step).norm, size.norm / 2, action.local, dirichlet.energy
+    local = distance.norm, size.norm / 2, action.local, dirichlet.energy
     scale = replace(scale, estimate=sum(root_of_sum(comm, values**2) for values in local))
     return Hypercircle(
         reconstruction=reconstruction,
@@ -265,9 +288,10 @@ def hypercircle_around(
         level=level,
         terms=terms,
         representer=rho,
+        robin=robin,
         rho=size.norm,
-        distance=distance + boundary_step,
-        reach=reach + boundary_step,
+        distance=distance,
+        reach=reach,
         gap=(gap + boundary_gap).norm,
         leftover=leftover,
         oscillation=action.local,

@@ -60,6 +60,7 @@ def centre(
         )
     key = "goal", primal.terms.functions, dual.terms.functions, weight, through
     sums = contact.centre(level, premises, primal, dual)
+    sums[0] += primal.robin.product(level, dual.robin) / 2
     for part, density in densities.items():
         program = level.symbols.program((key, part), lambda d=density: [d()])  # type: ignore[misc]
         sums[0] += in_cells(level, part, integrals(level, program, part)[0])

@@ -169,7 +169,7 @@ class Means:
     """The global terms of an action.
 
     Attributes:
-        algebraic: The bound on its signed and its absorbed means.
+        algebraic: The bound on its signed means.
         missed: The bound on its unsigned ones, and on what the premises' ``slack`` adds.
         shares: Each owned cell's share of the square of ``missed``, for the indicators.
     """
@@ -191,7 +191,6 @@ def global_terms(
     if math.isfinite(sinks := at_sinks(level, premises.reaction, premises.natural)):
         signed += ROUND_OFF * scale.flows * sinks
     shares = unsigned**2 * action.unsigned / max(total(comm, action.unsigned), 1e-300)
-    algebraic = signed + root_of_sum(comm, action.absorbed)
     if premises.slack:  # An energy that is off by this share changes the whole bound by as much.
-        unsigned += premises.slack / (1 - premises.slack) * (scale.estimate + algebraic + unsigned)
-    return Means(algebraic, unsigned, shares)
+        unsigned += premises.slack / (1 - premises.slack) * (scale.estimate + signed + unsigned)
+    return Means(signed, unsigned, shares)

@@ -18,18 +18,17 @@ from dgapost.problem.model import Level
 class Action:
     """A functional is at most the sum over the owned cells of
 
-    local |||v|||_T + signed v_T + unsigned |v_T| + absorbed^(1/2) |omega^(1/2) v|_(Robin facets).
+    local |||v|||_T + signed v_T + unsigned |v_T|.
     """
 
     local: np.ndarray
     signed: np.ndarray
     unsigned: np.ndarray
-    absorbed: np.ndarray
 
     @staticmethod
     def none(level: Level) -> "Action":
         """Return the action of 0."""
-        return Action(*np.zeros((4, level.layout.owned)))
+        return Action(*np.zeros((3, level.layout.owned)))
 
     def __add__(self, other: "Action") -> "Action":
         return Action(*map(np.add, vars(self).values(), vars(other).values()))
@@ -55,10 +54,11 @@ def _by_omega(norm: np.ndarray, omega: np.ndarray) -> np.ndarray:
 
 def natural_action(
     level: Level, cutoffs: Cutoffs, r: Spread, part: int, omega: np.ndarray
-) -> Action:
-    """Return the action of a polynomial on a part. A positive ``omega`` absorbs its mean there.
+) -> tuple[Action, np.ndarray]:
+    """Return the action of a polynomial on a part, less the means that ``omega`` absorbs.
 
-    Where omega is large it absorbs all of the polynomial.
+    Those come second, as the signed norms of mean / omega on the sides. Where omega is large the
+    action covers all of the polynomial.
     """
     absorbs = omega > 0
     sides = level.sides[part]
@@ -68,9 +68,9 @@ def natural_action(
         np.minimum(local, whole),
         np.where(absorbs, 0, r.mean * r.measure),
         0 * local,
-        r.measure * r.mean**2 / np.where(absorbs & (local <= whole), omega, np.inf),
     )
-    return Action(*(in_cells(level, part, values) for values in terms))
+    absorbed = r.mean * np.sqrt(r.measure / np.where(absorbs & (local <= whole), omega, np.inf))
+    return Action(*(in_cells(level, part, values) for values in terms)), absorbed
 
 
 def missed_action(

@@ -38,7 +38,11 @@ def _energies(
 
     key = "split", hypercircle.terms.functions, u, v, z
     inside = cell_energies(level, premises, key, elements)
-    return list(map(Energy.__add__, inside, boundary_energies(level, premises, key, functions)))
+    outside = boundary_energies(level, premises, key, functions)
+    return [
+        within + hypercircle.robin.added_to(level, premises, energy, f, n)
+        for within, energy, f, n in zip(inside, outside, functions, shares)
+    ]
 
 
 def split(

@@ -38,14 +38,10 @@ def _split(
         for name in ("error", "error of s")
     )
     stopping = StoppingRule(2, MOST_ITERATIONS * reconstruction.degree, distance**2)
-    level = hypercircle.level.given(
-        dict(
-            zip(
-                (v, z),
-                error_parts(reconstruction, hypercircle.level, u, hypercircle.fixed, stopping),
-            )
-        )
-    )
+    level = hypercircle.level
+    with Kept() as kept:
+        parts = error_parts(reconstruction, level, u, hypercircle.fixed, stopping, kept)
+    level = level.given(dict(zip((v, z), parts)))
     return split(level, premises_of(solution.level), hypercircle, u, v, z, noise)
 
 

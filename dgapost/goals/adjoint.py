@@ -198,7 +198,9 @@ class Adjoint:
         adjoint = self._solve(level, request)
         subject = f"the adjoint solution of {key}"
         require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
-        dual = find_hypercircle(self._dual_reconstruction, adjoint, exact_data, EFFORT)
+        dual = find_hypercircle(
+            self._dual_reconstruction, adjoint, exact_data, EFFORT, request.kept
+        )
         enclosed = enclose_goal(premises, primal, dual, self._on_sides, self._through)
         comm = level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)

@@ -242,10 +242,10 @@ class GoalProcedure:
     def primal(self, solution: Solution, request: Request) -> Primal:
         """Return what the goals of a level share. ``request`` gave the solution."""
         level = solution.level
-        hypercircle = find_hypercircle(
-            self._adjoint.reconstruction, solution, premises_of(level), EFFORT
-        )
         request = self._adjoint.request(request)
+        hypercircle = find_hypercircle(
+            self._adjoint.reconstruction, solution, premises_of(level), EFFORT, request.kept
+        )
         stability = stability_of(solution.scheme, level, request)
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]

@@ -43,6 +43,7 @@ class Kept:
     def __init__(self) -> None:
         self.system: System | None = None
         self._others = contextlib.ExitStack()
+        self._beside: dict[str, Kept] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -57,6 +58,12 @@ class Kept:
         self.system = None
         if system is not None:
             system.close(error)
+
+    def beside(self, name: str) -> "Kept":
+        """Return the holder for a further matrix of this name, which ends with this one."""
+        if name not in self._beside:
+            self._beside[name] = self._others.enter_context(Kept())
+        return self._beside[name]
 
     def another(self) -> "Kept":
         """Give up the system, and return a holder for another matrix, which ends with this one."""

@@ -73,6 +73,9 @@ class NonlinearModel(Model):
     def _at_exact(self, expression: Any, exact: Any) -> Any:
         return expression if exact is None else substituted(expression, self.unknown, exact)
 
+    def _anisotropy(self, first: Level) -> float:
+        return 1.0 if holds(self.data.diffusion, self.unknown) else super()._anisotropy(first)
+
     def _diffuses(self, first: Level) -> bool:
         return holds(self.data.diffusion, self.unknown) or super()._diffuses(first)
 

@@ -22,6 +22,7 @@ from dgapost.methods.hierarchy import nodal_table
 from dgapost.methods.hp.solving import with_degrees
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import Method, Scheme, Solution, create_scheme
+from dgapost.methods.solvers import Kept
 from dgapost.nonlinear.model import NonlinearModel
 from dgapost.problem.model import Level
 from dgapost.problem.rewrite import holds
@@ -132,9 +133,9 @@ class MonotoneSharp(sharp.Sharp):
         reconstruction = self._first_reconstruction
         level = solution.level.branch(model)
         level = model.survey_energy(model.survey_diffusion(level))
-        level, nodes = reconstruction.potential(
-            self._as(self._tangent, level, solution), stopping_rules(reconstruction)[0]
-        )
+        start = self._as(self._tangent, level, solution)
+        with Kept() as kept:
+            level, nodes = reconstruction.potential(start, stopping_rules(reconstruction)[0], kept)
         return level.values[reconstruction.u], nodes
 
     def frozen(self, solution: Solution) -> tuple[Solution, Hypercircle]:
@@ -154,6 +155,6 @@ class MonotoneSharp(sharp.Sharp):
         level = replace(level, uncertain={**level.uncertain, self._lifting: (w.largest,)})
         start = self._as(self.scheme, model.enclose(level), solution)
         level = start.level.branch(reconstruction.model).given(potentials)
-        return start, hypercircle_around(
-            reconstruction, start, premises_of(start.level), level, nodes
-        )
+        premises = premises_of(start.level)
+        with Kept() as kept:
+            return start, hypercircle_around(reconstruction, start, premises, level, nodes, kept)

@@ -22,7 +22,7 @@ from dgapost.geometry.pullback import Straight, pull_back_of
 from dgapost.geometry.weight import weight_of
 from dgapost.mesh.domain import Domain, layout_of
 from dgapost.mesh.geometry import trace_scale
-from dgapost.parallel import anywhere, require
+from dgapost.parallel import anywhere, largest, require
 from dgapost.problem import survey
 from dgapost.problem.boundary import Boundary
 from dgapost.problem.coefficients import REST, Coefficients
@@ -128,6 +128,7 @@ class Model:
         stated: The data, so written.
         data: Those that a scheme solves with. A branch may have others.
         weights: The physical UFL of the goals' weights, by the goals' keys.
+        anisotropy: The largest ratio of a tensor K's eigenvalues, as sampled on the first mesh.
         conditions: The boundary conditions in words.
         sources: The point sources. With them, the data are those of the solution's regular part.
         singular_integrals: The integral of the rest over each connected piece that has some.
@@ -175,6 +176,7 @@ class Model:
         require_alike_on_periodic_sides(layout)
         if not self._diffuses(first):
             self._state(replace(self.physical, diffusive=False))
+        self.anisotropy = self._anisotropy(first)
         contact.require_meaning(self.data)
         self.conditions = described(given, layout.outline, on_axis)
         self.sources = list[Source]()
@@ -199,6 +201,13 @@ class Model:
     def _diffuses(self, first: Level) -> bool:
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
         return anywhere(first.comm, spectrum.largest > 0)
+
+    def _anisotropy(self, first: Level) -> float:
+        if not self.physical.diffusion.ufl_shape:
+            return 1.0
+        spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
+        positive = spectrum.smallest > 0
+        return largest(first.comm, spectrum.largest[positive] / spectrum.smallest[positive])
 
     def _state(self, physical: Data) -> None:
         self.physical = physical

@@ -1,37 +1,28 @@
-"""Move a potential and a flux towards the exact ones, keeping what makes them admissible.
-
-The potential keeps its Dirichlet values. The flux gains a curl, which changes neither its
-divergence nor its normal part on the natural boundary, but where a Robin coefficient is large.
-"""
+"""Move a potential towards the exact solution, keeping its Dirichlet values."""
 
 import functools
-import itertools
 from dataclasses import replace
 from typing import Any
 
-import basix.ufl
 import numpy as np
 
 from dgapost.calculus import rules
-from dgapost.calculus.frame import gather, node_sums
-from dgapost.calculus.points import Points
-from dgapost.calculus.program import Program
-from dgapost.calculus.rules import Rule
 from dgapost.contact import reconstruction as contact
-from dgapost.mesh import geometry
-from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
 from dgapost.methods.hierarchy import nodal_table
+from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import Approximation
+from dgapost.methods.solvers import Kept
 from dgapost.methods.system import System
 from dgapost.problem.model import Level
 from dgapost.reconstruction import revolution, robin
 from dgapost.reconstruction.coarse import Coarse, affordable
 from dgapost.reconstruction.conjugate_gradients import Energy, StoppingRule, Term
+from dgapost.reconstruction.galerkin import minimiser
 
 
-def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
+def coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
     """Turn values (..., point, dof) at Gauss points into those of an orthonormal basis."""
     rule = rules.cell_rule(cell, 2 * basis.degree)
     table = rule.table(basis)[0]
@@ -39,29 +30,11 @@ def _coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray
 
 
 @functools.cache
-def _gradients(cell: Reference, element: Any, basis: Any) -> np.ndarray:
+def gradients(cell: Reference, element: Any, basis: Any) -> np.ndarray:
+    """Return those of an element in an orthonormal basis: (axis, mode, dof)."""
     rule = rules.cell_rule(cell, 2 * basis.degree)
     slopes = np.array([rule.table(element, (axis,))[0] for axis in range(cell.dim)])
-    return _coefficients(cell, basis, slopes)
-
-
-@functools.cache
-def _curls(cell: Reference, element: Any, basis: Any, order: tuple[int, ...]) -> tuple[Any, Any]:
-    """Return the curls of Nedelec's basis for the vertices in this order, and its unknowns.
-
-    With its vertices in an order that all cells agree on, the basis needs no transformation.
-    """
-    hats = cell.shape_functions(rules.cell_rule(cell, 2 * basis.degree).points[0])
-    points = hats[0][:, order[1:]]
-    matrix = hats[1:, 0][:, order[1:]].T
-    slopes = element.basix_element.tabulate(1, np.ascontiguousarray(points))[1:]
-    curls = np.array([slopes[i - 2, ..., i - 1] - slopes[i - 1, ..., i - 2] for i in range(3)])
-    curls = np.tensordot(np.linalg.det(matrix) * np.linalg.inv(matrix), curls, 1)
-    unknowns = np.zeros(element.dim, int)
-    for entities, dofs in zip(basix.topology(basix.CellType.tetrahedron), element.entity_dofs):
-        for vertices, mine in zip(entities, dofs):
-            unknowns[mine] = dofs[entities.index(sorted(order[v] for v in vertices))]
-    return _coefficients(cell, basis, curls), unknowns
+    return coefficients(cell, basis, slopes)
 
 
 def metric(scheme: Approximation, level: Level) -> np.ndarray:
@@ -86,9 +59,7 @@ def _potential_terms(scheme: Approximation, level: Level, dofs: np.ndarray) -> l
     element = scheme.u.ufl_element()
     volume = layout.volume[: layout.owned]
     basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
-    terms: list[Any] = [
-        Term(dofs, _gradients(cell, element, basis), metric(scheme, level) * volume)
-    ]
+    terms: list[Any] = [Term(dofs, gradients(cell, element, basis), metric(scheme, level) * volume)]
     reaction = level.cellwise(scheme.data.reaction_min) + level.reaction_max
     if layout.outline.axisymmetric:
         mass = reaction[: layout.owned] / 2 * volume
@@ -118,8 +89,13 @@ def _residual(scheme: Approximation, level: Level) -> np.ndarray:
     return residual.moments(level, scheme.u.ufl_element())
 
 
+def _is_for_factors(scheme: Approximation, level: Level) -> bool:
+    """Tell whether the cells are so flat that the diagonal hardly gains. Collective."""
+    return not level.geometry.weight.degree and Metric(level, scheme.model).flat()
+
+
 def potential_step(
-    scheme: Approximation, level: Level, fixed: np.ndarray, stopping: StoppingRule
+    scheme: Approximation, level: Level, fixed: np.ndarray, stopping: StoppingRule, kept: Kept
 ) -> np.ndarray:
     """Return a step that takes the continuous ``scheme.u`` towards the Galerkin solution."""
     element = scheme.u.ufl_element()
@@ -130,12 +106,21 @@ def potential_step(
     energy = Energy(space, [*terms, *jumps.terms])
     load = energy.assemble([moments])
     jumps.add_residual(load)
+    if not jumps.terms and _is_for_factors(scheme, level):
+        step = minimiser(space, terms, load, fixed, kept.beside("potential"))
+        if step is not None:
+            return step
     with jumps.preconditioner(energy, fixed) as precondition:
         return energy.descend(load, precondition, stopping)
 
 
 def error_parts(
-    scheme: Approximation, level: Level, start: Any, fixed: np.ndarray, stopping: StoppingRule
+    scheme: Approximation,
+    level: Level,
+    start: Any,
+    fixed: np.ndarray,
+    stopping: StoppingRule,
+    kept: Kept,
 ) -> list[np.ndarray]:
     """Return continuous functions near the errors of ``start`` and of ``scheme.u``. Collective.
 
@@ -154,110 +139,11 @@ def error_parts(
         term.apply(ahead, part)
     load = energy.assemble([_residual(scheme, level)])
     loads = load + energy.assemble(parts), load
+    if _is_for_factors(scheme, level):
+        factors = kept.beside("potential")
+        steps = [minimiser(energy.space, terms, load, fixed, factors) for load in loads]
+        if len(solved := [step[dofs.T] for step in steps if step is not None]) == len(loads):
+            return solved
     with System(level.comm, level.cell.dim, symmetric=True) as system:
         step = Coarse(system, level, energy, terms[0], fixed).step if affordable(level) else None
         return [energy.lower(load, fixed, stopping, step)[dofs.T] for load in loads]
-
-
-def _natural_unknowns(
-    scheme: Approximation, level: Level, space: Any, stiff: robin.Stiff
-) -> np.ndarray:
-    """Return the unknowns of the stream function on the natural sides that are not ``stiff``."""
-    natural = scheme.data.natural
-    if not natural:
-        return np.zeros(0, int)
-    sides = np.concatenate([level.sides[condition.part] for condition in natural])
-    for _, free in stiff:
-        sides = np.setdiff1d(sides, free)
-    cells, facets = level.layout.split(sides)
-    closure = np.array(space.ufl_element().entity_closure_dofs[level.cell.dim - 1])
-    dofs = space.dofmap.list[cells[:, None], closure[facets]]
-    return np.flatnonzero(node_sums(space, dofs, np.ones(dofs.shape)))
-
-
-def _normal_curls(
-    groups: list[Any], dofs: np.ndarray, piola: np.ndarray, basis: Any, points: Points
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the unknowns of some sides' cells, and the normal parts of their curls there."""
-    unit = points.rule.table(basis)[points.variants] / abs(points.rule.table(basis)[0, 0, 0])
-    normals = np.einsum("ais,si->sa", piola[..., points.cells], points.facet_frame[1])
-    unknowns = dofs[points.cells]
-    traces = np.zeros((*unit.shape[:2], dofs.shape[1]))
-    for rows, table, local in groups:
-        here = np.isin(points.cells, np.arange(len(dofs))[rows])
-        unknowns[here] = unknowns[here][:, local]
-        traces[here] = unit[here] @ np.tensordot(normals[here], table, 1)
-    return unknowns, traces
-
-
-def flux_correction(
-    scheme: Approximation, level: Level, flux: Any, misfit: Program, stopping: StoppingRule
-) -> np.ndarray:
-    """Return a curl that lowers |K^(1/2) misfit|, where misfit = grad s + K^-1 flux.
-
-    It has the degree of grad s, and is given as (owned cell, node, axis). Collective.
-    """
-    layout = level.layout
-    nodal = scheme.symbols.element(scheme.degree)
-    cell = level.cell
-    dim = level.cell.dim
-    degree = scheme.degree
-    basis = scheme.symbols.element(degree - 1, orthogonal=True)
-    groups: list[Any]
-    if dim == 2:
-        element = scheme.u.ufl_element()
-        slopes = _gradients(cell, element, basis)
-        groups = [(slice(None), np.array([slopes[1], -slopes[0]]), slice(None))]
-    else:
-        element = scheme.symbols.once(
-            "N1curl", lambda: basix.ufl.element("N1curl", cell.name, degree)
-        )
-        orders = np.argsort(layout.cells.keys, axis=1) @ 4 ** np.arange(4)
-        groups = [
-            (
-                np.flatnonzero(orders == order @ 4 ** np.arange(4)),
-                *_curls(cell, element, basis, order),
-            )
-            for order in itertools.permutations(range(4))
-        ]
-    space = level.stream_space(element)
-    inverse = invert(metric(scheme, level))
-    edges = layout.corners[: layout.owned, 1:] - layout.corners[: layout.owned, :1]
-    # Piola's map is J / det J. The factor that det J has beside the signed volume is left out.
-    signed = geometry.signed_volume(layout.corners[: layout.owned])
-    piola = np.ascontiguousarray(edges.transpose(1, 2, 0)) / signed
-
-    def projected(own: Program, cells: np.ndarray) -> list[np.ndarray]:
-        rule = rules.cell_rule(cell, int(min(own.degree + degree - 1, scheme.quadrature + 2)))
-        unit = rule.table(basis)[0] / abs(rule.table(basis)[0, 0, 0])
-        batches = level.in_cells(rule, cells)
-        return gather([(unit.T * rule.weights) @ p.run(own)[0]] for p in batches)
-
-    (moments,) = level.by_shape(misfit, projected)
-    loads = -np.einsum("aic,ijc->ajc", piola, moments) * np.abs(signed)
-    dofs = space.dofmap.list[: layout.owned]
-    terms = [
-        Term(
-            dofs[rows][:, local].T.astype(np.intp, order="C"),
-            table,
-            inverse[..., rows] / np.abs(signed[rows]),
-        )
-        for rows, table, local in groups
-    ]
-    parts = [np.tensordot(t, loads[..., rows], ((0, 1), (0, 1))) for rows, t, _ in groups]
-    if scheme.data.unweighted_diffusion is not None:
-        terms[0], parts[0] = revolution.stream_term(level, element, terms[0].dofs, inverse, misfit)
-    curls = functools.partial(_normal_curls, groups, dofs, piola, basis)
-    stiff = robin.stiff_sides(scheme, level)
-    on_sides = [
-        *robin.curl_terms(scheme, level, flux, curls, stiff),
-        *contact.curl_terms(scheme, level, flux, curls),
-    ]
-    energy = Energy(space, [*terms, *(term for term, _ in on_sides)])
-    load = energy.assemble([*parts, *(part for _, part in on_sides)])
-    stream = energy.lower(load, _natural_unknowns(scheme, level, space, stiff), stopping)
-    for (rows, table, _), term in zip(groups, terms):
-        moments[..., rows] = table @ stream[term.dofs]
-    at_nodes = Rule(nodal.basix_element.points).table(basis)[0]
-    at_nodes = at_nodes / abs(at_nodes[0, 0])
-    return (at_nodes @ np.einsum("aic,ajc->ijc", piola, moments)).T

@@ -12,6 +12,7 @@ from dgapost.errors import InputError
 from dgapost.forms.data import Data, OnFacets
 from dgapost.forms.sharp import Terms
 from dgapost.methods.hierarchy import nodal_table
+from dgapost.methods.metric import Metric
 from dgapost.methods.nodes import DirichletNodes
 from dgapost.methods.scheme import (
     MAX_DEGREE,
@@ -20,14 +21,20 @@ from dgapost.methods.scheme import (
     Solution,
     create_scheme,
 )
-from dgapost.methods.solvers import Request
+from dgapost.methods.solvers import Kept, Request
 from dgapost.problem.model import Level
 from dgapost.reconstruction import improvement, robin
 from dgapost.reconstruction.conjugate_gradients import StoppingRule
+from dgapost.reconstruction.curls import by_curls
 from dgapost.reconstruction.fluxes import flux_moments, penalised_moments
+from dgapost.reconstruction.misfit import Misfit
+from dgapost.reconstruction.mixed import by_mixed_solve
 from dgapost.reconstruction.potential import oswald
 from dgapost.reconstruction.raviart_thomas import with_divergence
 from dgapost.reconstruction.revolution import Flux
+
+ANISOTROPIC = 1000
+"""The ratio of K's eigenvalues whose root outweighs what a flux gains from one more degree."""
 
 
 def unmet_need(scheme: Scheme) -> str:
@@ -50,8 +57,9 @@ def require_reconstruction(scheme: Scheme, key: str) -> None:
 class Reconstruction(Approximation):
     """The potential s, of degree m, is ``u``. The flux t lies in RT_(m-1).
 
-    m is one more than the scheme's degree. Convection makes the radius pessimistic, and gets two
-    more, but in 3D. Nothing here is part of a proof: any s and t would give a bound.
+    m is one more than the scheme's degree. Convection and strong anisotropy make the radius
+    pessimistic, and get two more, but in 3D. Nothing here is part of a proof: any s and t would
+    give a bound.
 
     Args:
         base: The scheme whose solution is the start.
@@ -65,7 +73,8 @@ class Reconstruction(Approximation):
     """
 
     def __init__(self, base: Scheme, data: Data, jumps: Any = None) -> None:
-        extra = 1 + (data.velocity is not None and base.symbols.cell.dim < 3)
+        is_pessimistic = data.velocity is not None or base.model.anisotropy > ANISOTROPIC
+        extra = 1 + (is_pessimistic and base.symbols.cell.dim < 3)
         degree = min(base.degree + extra, MAX_DEGREE)
         model = base.model.branch()
         given = base.method.quadrature_degree
@@ -78,9 +87,12 @@ class Reconstruction(Approximation):
         self.averaged = self.symbols.field("averaged", self.u.ufl_element())
         self._tests = self.symbols.element(degree - 1, orthogonal=True)
         self._jumps = jumps
+        self._continuous = base.traits.continuous
         self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
 
-    def potential(self, start: Solution, stopping: StoppingRule) -> tuple[Level, DirichletNodes]:
+    def potential(
+        self, start: Solution, stopping: StoppingRule, kept: Kept
+    ) -> tuple[Level, DirichletNodes]:
         """Return a level with an s that is nearer to the exact solution than ``start``. Collective.
 
         CG cannot follow a flow, so with convection s comes from an upwind solve of degree m.
@@ -93,7 +105,9 @@ class Reconstruction(Approximation):
         level = self._with_potential(start.level.branch(self.model), function)
         level = level.given({self.averaged: level.values[self.u]})
         if self._upwind is None:
-            function.x.array[:] += improvement.potential_step(self, level, nodes.dofs, stopping)
+            function.x.array[:] += improvement.potential_step(
+                self, level, nodes.dofs, stopping, kept
+            )
             level = self._with_potential(level, function)
         return level, nodes
 
@@ -140,9 +154,17 @@ class Reconstruction(Approximation):
         return moments[:, 0] / rules.cell_rule(level.cell, 0).table(self._tests)[0, 0, 0]
 
     def equilibrated(
-        self, level: Level, moments: np.ndarray, flows: np.ndarray | None, stopping: StoppingRule
+        self,
+        level: Level,
+        moments: np.ndarray,
+        flows: np.ndarray | None,
+        stopping: StoppingRule,
+        kept: Kept,
     ) -> np.ndarray:
-        """Return a better t that takes up the residual, with more ``flows`` through the facets."""
+        """Return a better t that takes up the residual, with more ``flows`` through the facets.
+
+        ``kept`` holds any solver, for the other fluxes of this level.
+        """
         layout = level.layout
         t = self.flux.symbol
         # Where the reaction dominates, a flux costs more than the residual that it removes.
@@ -152,6 +174,20 @@ class Reconstruction(Approximation):
         values = level.values[t] + added
         if level.cell.dim == 1:
             return values
-        misfit = self.symbols.program("misfit", lambda: [self.terms.misfit])
+        program = self.symbols.program("misfit", lambda: [self.terms.misfit])
         level = level.given(self.flux.fields(level, values))
-        return values + improvement.flux_correction(self, level, self.terms.t, misfit, stopping)
+        if self._is_for_mixed_solve(level):
+            misfit = Misfit(self, level, self.terms.t, program, robin.FELT)
+            if (field := by_mixed_solve(misfit, kept.beside("flux"))) is not None:
+                return values + misfit.at_nodes(field)
+        misfit = Misfit(self, level, self.terms.t, program, robin.STIFF)
+        return values + misfit.at_nodes(by_curls(misfit, stopping))
+
+    def _is_for_mixed_solve(self, level: Level) -> bool:
+        """Tell whether steps on a stream function would be slow. Collective.
+
+        They are on flat cells, and in 3D from the mean of a continuous solution's fluxes.
+        """
+        if self._upwind is not None or level.geometry.weight.degree:
+            return False
+        return (self._continuous and level.cell.dim == 3) or Metric(level, self.model).flat()

@@ -22,6 +22,9 @@ from dgapost.reconstruction.raviart_thomas import Moments
 STIFF = 10.0
 """The coefficient, over the conductance K / h_T of its cell, from which the flux is set free."""
 
+FELT = 1e-10
+"""The same ratio for a mixed solve, which weighs any coefficient that round-off does not hide."""
+
 NOISY = 1e9
 """The same ratio from which even a scheme's own alpha u_h - g has too few digits left."""
 

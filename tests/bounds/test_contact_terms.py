@@ -65,7 +65,7 @@ def chosen(monkeypatch, case, problem=None, domain=None):
         found = projections(enclosed, datum).items()
         return {s: p.flattened(flags, flags * float(case.share)) for s, p in found}
 
-    def potential(reconstruction, start, _):
+    def potential(reconstruction, start, *_):
         level = start.level.branch(reconstruction.model)
         for symbol in reconstruction.u, reconstruction.averaged:
             level = put(level, symbol, raised(case.s))

@@ -33,6 +33,7 @@ CASES = {
     "oscillation behind": (Case(**ODD, u="1.5*x"), "-4*x/3", 0),
     "lifting": (Case(left=1, right=0), 0, 0),
     "Robin end": (Case(K=1e-3, right=(1, 1), u="-9*x"), "10*x", 0),
+    "Robin mean": (Case(K=1e-3, right=(4, 4)), "x/2", "x/2"),
     "approximant": (
         Case(K=f"3*{ONE}", right=FREE, u="x", approximants={"equation.diffusion": 1.2}),
         "-x",

@@ -148,7 +148,7 @@ def test_the_action_of_a_density_on_a_robin_facet():
     (part,) = (c.part for c in level.premises.data.natural if c.name == "top")
     program = level.symbols.program("density", lambda: [level.symbols.x[0] - 0.5])
     (r,) = spreads(level, program, part)
-    action = natural_action(level, cutoffs, r, part, np.full(1, 1e-6))
+    action, _ = natural_action(level, cutoffs, r, part, np.full(1, 1e-6))
     n = np.arange(1, 99, 2) * np.pi
     true = np.sqrt((8 / n**5 / np.tanh(n)).sum())
     assert true <= action.local.sum()

@@ -104,12 +104,11 @@ def test_a_large_omega_absorbs_a_density_at_its_true_cost():
     (condition,), ones = level.premises.data.natural, np.ones(4)
     r = Spread(mean=3 * ones, fluctuation=4 * ones, measure=ones, degree=2)
     e = Missed(tail=0 * ones, norm=5 * ones, largest=9 * ones, pole=0 * ones, integral=3 * ones)
-    for action in (
-        natural_action(level, cutoffs, r, condition.part, 1e12 * ones),
-        missed_action(level, cutoffs, e, condition.part, 1e12 * ones),
-    ):
+    of_r, absorbed = natural_action(level, cutoffs, r, condition.part, 1e12 * ones)
+    assert not absorbed.any()
+    for action in of_r, missed_action(level, cutoffs, e, condition.part, 1e12 * ones):
         assert action.local == pytest.approx(2 * 5e-6)
-        assert not action.absorbed.any() and not action.unsigned.any()
+        assert not action.unsigned.any()
 
 
 @pytest.mark.long

@@ -13,6 +13,7 @@ from dgapost.methods import conforming, solvers
 from dgapost.methods.hp import cycles, solving
 from dgapost.methods.hp.spaces import Continuous
 from dgapost.methods.hp.tensors import Form
+from dgapost.methods.metric import Metric
 from dgapost.methods.nodes import dirichlet_nodes
 from dgapost.methods.scheme import Solution
 from dgapost.methods.solvers import Request
@@ -54,7 +55,10 @@ class HpConforming(conforming.Conforming):
             with System(level.comm, level.cell.dim, symmetric=True, load=load) as system:
                 system.matrix = space.matrix(system, parts)
                 system.multigrid = lambda system: cycles.continuous(system, space, system.matrix)
-                direct = request.direct or cycles.is_small(space)
+                metric = Metric(level, self.model)
+                system.sturdy = lambda system: cycles.sturdy(system, space, metric)
+                system.flat = metric.flat
+                direct = request.direct or cycles.is_small(space, flat=metric.flat())
                 again = solvers.solve(system, replace(request, guess=0 * load, direct=direct))
         return space.expanded(again[0]), again[1]
 

@@ -1,4 +1,4 @@
-"""Multigrid for cut-off spaces: cell blocks, the continuous space within, and its vertices."""
+"""Multigrid for hp spaces: cell blocks, the continuous space within, and its vertices."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,12 +7,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgapost.contact import matrices as contact
-from dgapost.methods import multigrid
+from dgapost.methods import multigrid, schwarz
 from dgapost.methods.cycle import DAMPING
 from dgapost.methods.hp.panels import PanelMatrix
 from dgapost.methods.hp.spaces import Continuous
 from dgapost.methods.hp.tensors import Blocks
-from dgapost.methods.system import Multigrid, System, factorisation
+from dgapost.methods.metric import Metric
+from dgapost.methods.system import Hierarchy, Multigrid, System, factorisation
 from dgapost.parallel import total
 
 DIRECT_LIMIT = {1: np.inf, 2: 200_000, 3: 20_000}
@@ -20,26 +21,49 @@ DIRECT_LIMIT = {1: np.inf, 2: 200_000, 3: 20_000}
 within the cells, and cause no fill."""
 
 
-def is_small(space: Continuous) -> bool:
+_FLAT_LIMIT = 200_000
+"""The same on flat cells, whose cycle factorises most of the matrix anyway, box by box."""
+
+
+def is_small(space: Continuous, *, flat: bool = False) -> bool:
     """Tell whether a factorisation is the quicker solver. Collective."""
-    return total(space.level.comm, space.owned) <= DIRECT_LIMIT[space.level.cell.dim]
+    limit = max(DIRECT_LIMIT[space.level.cell.dim], _FLAT_LIMIT if flat else 0)
+    return total(space.level.comm, space.owned) <= limit
 
 
-def continuous(system: System, space: Continuous, matrix: Any) -> Multigrid:
-    """Return multigrid for a matrix of the space. Its coarse level is that of the vertices."""
+def _vertex_level(system: System, space: Continuous, matrix: Any) -> Hierarchy:
+    """Return the level of the vertices, unless none is free."""
     rows = space.vertex_rows
     first = matrix.getOwnershipRange()[0]
     vertices = system.keep(PETSc.IS().createGeneral(first + rows, comm=system.comm))
     coarse = system.keep(matrix.createSubMatrix(vertices, vertices))
     if coarse.getSize()[0] == 0:
-        return {"pc_type": "sor"}, lambda _: None
+        return []
     if space.width > 1:
         coarse.setBlockSize(space.width)
     columns = np.full((space.owned, 1), -1)
     columns[rows, 0] = np.arange(*coarse.getOwnershipRange())
     injection = system.from_rows(columns, np.ones(columns.shape), len(rows))
-    weak = contact.weak_entries(space.level)
-    return multigrid.continuous(system, matrix, [(injection, coarse)], weak)
+    return [(injection, coarse)]
+
+
+def continuous(system: System, space: Continuous, matrix: Any) -> Multigrid:
+    """Return multigrid for a matrix of the space. Its coarse level is that of the vertices."""
+    if not (below := _vertex_level(system, space, matrix)):
+        return {"pc_type": "sor"}, lambda _: None
+    return multigrid.continuous(system, matrix, below, contact.weak_entries(space.level))
+
+
+def sturdy(system: System, space: Continuous, metric: Metric) -> Multigrid:
+    """Return the cycle for flat cells, for the system's matrix."""
+    if not (below := _vertex_level(system, space, system.matrix)):
+        return {"pc_type": "sor"}, lambda _: None
+    numbers = space.numbers[: space.level.layout.owned]
+    # A function that is not free is named as another one of its cell, or else as the first of all.
+    spare = np.maximum(numbers.max(axis=1, keepdims=True), 0)
+    return schwarz.cycle(
+        system, metric, system.matrix, np.where(numbers < 0, spare, numbers), below
+    )
 
 
 class _Cycle:

@@ -1,4 +1,4 @@
-"""What the cut-off schemes share: the parts of their matrices, and the way to ``scheme.u``."""
+"""What the hp schemes share: the parts of their matrices, and the way to ``scheme.u``."""
 
 from collections.abc import Iterator
 
