@@ -207,7 +207,9 @@ class Model:
             return 1.0
         spectrum = survey.diffusion_spectrum(first, self.program("diffusion", self.data.diffusion))
         positive = spectrum.smallest > 0
-        return largest(first.comm, spectrum.largest[positive] / spectrum.smallest[positive])
+        return largest(
+            first.comm, np.append(spectrum.largest[positive] / spectrum.smallest[positive], 1)
+        )
 
     def _state(self, physical: Data) -> None:
         self.physical = physical

@@ -58,6 +58,26 @@ def compared(case, name, degree, more=None):
     return solution.solver["iterations"], max(level.comm.allgather(distance))
 
 
+def with_varying_degrees():
+    """Return the iterations of multigrid, and the errors' bounds by it and by a factorisation."""
+    shape, scale, _ = CASES["slab"]
+    problem = Problem(source="1 + x", boundary={"left": Dirichlet(1), "default": Neumann()})
+    domain = stretched(dgapost.shape(**shape), scale)
+    with mock.patch.object(schwarz, "BOX", 400):
+        steps = [
+            once(problem, domain, method=Method("auto"), solver={"pc_type": solver})
+            for solver in ("mg", "lu")
+        ]
+    return steps[0].history[-1]["solver"]["iterations"], [step.estimate.total for step in steps]
+
+
+@pytest.mark.long
+def test_the_hp_method_has_a_cycle_for_flat_cells():
+    iterations, (by_multigrid, direct) = on_ranks(2, with_varying_degrees)
+    assert 1 < iterations < 50
+    assert by_multigrid == pytest.approx(direct, rel=1e-5)
+
+
 def all_compared(cases):
     return {(case, *scheme): compared(case, *scheme) for case in cases for scheme in SCHEMES}
 
