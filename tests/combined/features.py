@@ -55,6 +55,8 @@ class Features:
         floating: Whether it is a pure Neumann problem.
         crossing: Whether the velocity has a part along x.
         conditions: The kind of condition on each side that has one.
+        swing: How far the middle nodes of the inner diagonals at a curved wall are moved, in shares
+            of the diagonal along each axis. A share s takes det J down to 1 - 4 |s|.
     """
 
     dim: int
@@ -78,6 +80,7 @@ class Features:
     resume: bool
     crossing: bool = False
     conditions: dict | None = None
+    swing: tuple = ()
 
     @property
     def ring(self):
@@ -94,6 +97,7 @@ class Features:
         flags = {
             "mesh.curves": self.curve not in (None, "high-order"),
             "high-order mesh": self.curve == "high-order",
+            "strongly curved cells": bool(self.swing),
             "axisymmetric": self.axisymmetric,
             "contact": self.contact,
             "periodic": self.periodic,
@@ -149,6 +153,8 @@ def draw_features(seed):
     _fit_solution(features)
     _fit_equation(features)
     features.conditions = _conditions(features, shape)
+    if dim == 3 and features.curve and own.random() < 0.7:
+        features.swing = tuple(own.choice([-1, 1], 3) * own.uniform(0.1, 0.245, 3))
     return features
 
 

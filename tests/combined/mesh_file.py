@@ -51,19 +51,22 @@ def _groups(lines):
     return groups
 
 
-def _nodes(simplex, body, order):
+def _nodes(simplex, body, order, swing):
     nodes = list(body.placed(np.array(simplex)))
     for a, b in EDGES if order == 2 else ():
         if b < len(simplex) and simplex[a][0] == simplex[b][0] == 1:
             nodes.append(body.placed(np.add(simplex[a], simplex[b]) / 2))
         elif b < len(simplex):
-            nodes.append((nodes[a] + nodes[b]) / 2)
+            steps = np.abs(np.subtract(simplex[a], simplex[b]))
+            is_swung = swing and steps.all() and 1 in (simplex[a][0], simplex[b][0])
+            nodes.append((nodes[a] + nodes[b]) / 2 + (steps * swing if is_swung else 0))
     return nodes
 
 
 def mesh_text(equation, lines, probe=None):
     """Return the file. ``probe`` is a physical point, in the user's coordinates."""
     order = 2 if equation.features.curve == "high-order" else 1
+    swing = equation.features.swing
     numbers = {}
     names = []
     elements = []
@@ -77,7 +80,7 @@ def mesh_text(equation, lines, probe=None):
             elements.append(" ".join(map(str, row)))
 
     for name, simplices in sorted(_groups(lines).items()):
-        members = [_nodes(simplex, equation.body, order) for simplex in sorted(simplices)]
+        members = [_nodes(simplex, equation.body, order, swing) for simplex in sorted(simplices)]
         dim = len(lines) - (name not in ("inner", "outer"))
         add_group(name, dim, [equation.units.stated(nodes).tolist() for nodes in members])
     if probe is not None:

@@ -2,9 +2,13 @@
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from support import assert_same_numbers, column, on_ranks, once, slope
 from test_cutoffs import bound
 from test_periodic_meshes import BOXES, PAIRS, hexagon
@@ -312,6 +316,37 @@ def test_dirichlet_data_must_agree_along_joined_edges(name):
     boundary = sides(1, front=Dirichlet(g() if callable(g) else g), default=Neumann())
     found = doubts(Problem(boundary=boundary), dgapost.shape("unit_cube", 3))
     assert (found == "") if proven else "cannot be shown to be continuous" in found
+
+
+def bent_cube(bend):
+    """Return a cube of second order, whose vertices ``bend`` does not move."""
+    straight = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 3, 1, 1)
+    space = dolfinx.fem.functionspace(straight, ("P", 2))
+    nodes = space.tabulate_dof_coordinates()
+    element = basix.ufl.element("P", "tetrahedron", 2, shape=(3,))
+    cells = space.dofmap.list.astype(np.int64)
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), nodes + bend(*nodes.T))
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: np.isfinite(x[0]))
+    middles = dolfinx.mesh.compute_midpoints(mesh, 2, facets).T
+    labels = np.select([middles[0] < 0.09, middles[0] > 0.99, middles[2] < 0.09], [1, 2, 3], 4)
+    tags = dolfinx.mesh.meshtags(mesh, 2, facets, labels.astype(np.int32))
+    names = {"left": 1, "right": 2, "front": 3}
+    return dgapost.from_dolfinx(mesh, facet_tags=tags, boundaries=names)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("moved", [False, True])
+def test_dirichlet_data_along_joined_edges_of_curved_cells(moved):
+    """The data agree on the planes x = 0 and x = 1, and on no other pair of translates."""
+
+    def bend(x, y, z):
+        if moved:
+            return np.outer(0.1 * y * (1 - y), [1, 0, 0])
+        return np.outer(0.02 * np.sin(3 * np.pi * x) ** 2, [0, 0, 1])
+
+    boundary = sides(1, front=Dirichlet("x*(1 - x)*exp(y + z)"), default=Neumann())
+    found = doubts(Problem(boundary=boundary), bent_cube(bend))
+    assert "cannot be shown to be continuous" in found if moved else found == ""
 
 
 def all_doubts():

@@ -25,7 +25,7 @@ from dgapost.io import run
 
 PLAIN = 254
 """A cheap seed in 1D with guaranteed bounds, a proven goal and an estimated one."""
-SAMPLE = [19, 42, 59, 620, 820]
+SAMPLE = [19, 42, 59, 115, 620, 820]
 
 
 def plain_body(**changes):

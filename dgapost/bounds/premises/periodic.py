@@ -230,8 +230,17 @@ def unequal_images(
         per_face: Those inputs.
         noise: The difference that counts as round-off in each owned cell.
     """
+    tape = encloser.tape
+    labels = level.layout.facet_labels[: level.layout.owned].ravel()
+    joined = [
+        p.one.holds(labels) | p.other.holds(labels) for p in level.layout.outline.periodic_pairs
+    ]
+    is_in_place = not level.geometry.moves(np.flatnonzero(np.any(joined, axis=0)))
     unequal = [np.zeros(0, int)]
     for index, g in enumerate(formulas):
+        # The map is the identity on sides that it does not move, though its slope need not be.
+        if is_in_place and not any(tape.curves(i) and i.axes for i in tape.inputs([g])):
+            g = tape.straight(g)
         led = edges[edges.leader[:, 0] == index]
         given = dict(zip(per_face, led.leader.T[1:]))
         if _has_fields(encloser, [g]):
