@@ -18,14 +18,19 @@ REPEATS = 3
 runtime.prepare_environment()  # All programs get the same MPI and BLAS settings.
 
 
-def python(ranks: int, *arguments: Any) -> str:
-    """Run Python on so many ranks, and return what it prints."""
+def command_line(ranks: int, *arguments: Any) -> list[str]:
+    """Return the command that runs Python on so many ranks."""
     mpirun = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or "mpirun"
-    command = [
+    return [
         *([mpirun, "-n", str(ranks)] if ranks > 1 else []),
         sys.executable,
         *map(str, arguments),
     ]
+
+
+def python(ranks: int, *arguments: Any) -> str:
+    """Run Python on so many ranks, and return what it prints."""
+    command = command_line(ranks, *arguments)
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
