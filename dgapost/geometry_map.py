@@ -168,8 +168,10 @@ class GeometryMap:
         # In 3D there is no V, so one table of the basis's slopes serves all cells.
         rows, coefficients = self.find(cells)
         table = self.basis.table(points[:, None] + steps).imag.reshape(3 * len(points), -1) / _STEP
-        result = np.repeat(edges, len(points), axis=1)
-        result[rows] += (table @ coefficients[..., :-1]).reshape(len(rows), len(points), 3, 3)
+        every = np.zeros((len(cells), len(self.basis), 3))
+        every[rows] = coefficients[..., :-1]
+        result = (table @ every).reshape(len(cells), len(points), 3, 3)
+        result += edges
         return result
 
     def determinants(

@@ -41,6 +41,19 @@ class Missed:
     integral: np.ndarray
 
 
+def _sizes_by_modes(level: Level, factor: Program, degree: int, cells: np.ndarray) -> Any:
+    """Do as ``_factor_sizes`` on tetrahedra, where q has far fewer nodes than its square's rule."""
+    own = int(factor.degree)
+    rule = rules.Rule(polynomials.nodes(3, own) @ level.cell.vertices)
+
+    def sizes(points: Points) -> list[np.ndarray]:
+        modes = polynomials.from_nodes(3, own).T @ points.run(factor)[0]
+        beyond = modes[polynomials.count(3, degree) :]
+        return [modes[0], np.linalg.norm(modes[1:], axis=0), np.linalg.norm(beyond, axis=0)]
+
+    return gather(map(sizes, level.in_cells(rule, cells)))
+
+
 def _factor_sizes(
     level: Level, factor: Program, part: int | None, degree: int, rows: np.ndarray
 ) -> np.ndarray:
@@ -49,6 +62,10 @@ def _factor_sizes(
     They are found where ``rows`` is set, and are 0 elsewhere.
     """
     dim = level.cell.dim - (part is not None)
+    factor_sizes = np.zeros((3, len(rows)))
+    if dim == 3:
+        factor_sizes[:, rows] = _sizes_by_modes(level, factor, degree, np.flatnonzero(rows))
+        return factor_sizes
     barycentric, weights = rules.simplex_rule(dim, 2 * int(factor.degree))
     basis = polynomials.orthonormal(barycentric, min(degree, int(factor.degree)))
 
@@ -58,7 +75,6 @@ def _factor_sizes(
         rest = q - basis @ ((basis.T * weights) @ q) if degree < factor.degree else 0 * q
         return [mean, np.sqrt(points.mean((q - mean) ** 2)), np.sqrt(points.mean(rest**2))]
 
-    factor_sizes = np.zeros((3, len(rows)))
     batches = exact_points(level, 2 * factor.degree, part, np.flatnonzero(rows))
     factor_sizes[:, rows] = gather(map(sizes, batches))
     return factor_sizes

@@ -75,6 +75,7 @@ class Program:
         on_straight: What some fields are on the straight cells of a curved domain: expressions
             that are constant on each cell.
         straight: Whether the program is only for those cells.
+        lowered: Gives the expressions with their derivatives worked out, which takes long.
     """
 
     def __init__(
@@ -82,7 +83,9 @@ class Program:
         expressions: Sequence[Any],
         on_straight: Mapping[Any, Any] | None = None,
         straight: bool = False,
+        lowered: Callable[[], list[Any]] | None = None,
     ) -> None:
+        self._lowered = lowered or functools.cache(lambda: [expanded(e) for e in expressions])
         self._given = expressions, on_straight or {}
         replaced = self._given[1] if straight else {}
         signature = Signature()
@@ -90,7 +93,7 @@ class Program:
             signature.add(expression)
         signature.add_replacements(replaced)
         self._steps = reuse.TRANSLATIONS.reused(
-            Steps, signature, lambda: Steps(expressions, replaced)
+            Steps, signature, lambda: Steps(self._lowered(), replaced)
         )
         self.shapes = self._steps.shapes
         self.degrees = self._steps.degrees
@@ -104,7 +107,7 @@ class Program:
         leaves = self._steps.leaves.values()
         if not any(leaf[0] == "Coefficient" and leaf[1] in on_straight for leaf in leaves):
             return None
-        return Program(expressions, on_straight, straight=True)
+        return Program(expressions, on_straight, straight=True, lowered=self._lowered)
 
     def __call__(
         self,
@@ -138,8 +141,7 @@ class Steps:
         leaves: The inputs, by their slots. Only they hold symbols.
     """
 
-    def __init__(self, expressions: Sequence[Any], replaced: Mapping[Any, Any]) -> None:
-        lowered = [expanded(e) for e in expressions]
+    def __init__(self, lowered: Sequence[Any], replaced: Mapping[Any, Any]) -> None:
         writer = _Writer(replaced)
         self.shapes = tuple(e.ufl_shape for e in lowered)
         self.outputs = writer.lower(lowered)

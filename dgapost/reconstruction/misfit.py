@@ -69,6 +69,9 @@ class Misfit:
 
     def _projected(self, program: Program, cells: np.ndarray) -> list[np.ndarray]:
         degree = min(program.degree + self.scheme.degree - 1, self.scheme.quadrature + 2)
+        if program.straight is not None and self.level.cell.dim == 3:
+            # These cells are curved. K^-1 is smooth there, and high rules have very many points.
+            degree = min(degree, 2 * self.scheme.degree + 2)
         rule = rules.cell_rule(self.level.cell, int(degree))
         weighted = self._unit(rule)[0].T * rule.weights
         batches = self.level.in_cells(rule, cells)

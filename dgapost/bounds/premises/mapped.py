@@ -133,10 +133,10 @@ class MappedDiffusionPremise:
         # On a straight cell all is as for the physical K.
         bounds = {name: getattr(physical, name) + np.zeros(layout.owned) for name in _BOUNDS}
         deviation = self._physical_deviation(level, physical)
-        size = polynomials.count(dim, self.datum.degree)
-        coefficients = np.zeros((layout.owned, len(values), size))
-        own = values.transpose(2, 0, 1) @ polynomials.from_nodes(dim, given.degree)
-        coefficients[..., : own.shape[2]] = own
+        element = self.datum.symbols[0].ufl_element()
+        to_field = to_element(level.cell, element, tuple(range(dim + 1)))
+        from_nodes = polynomials.from_nodes(dim, given.degree)
+        dofs = [entry.T @ (from_nodes @ to_field[: len(from_nodes)]) for entry in values]
         determinant = np.ones(layout.owned)
         strain = physical.strain + np.zeros(layout.owned)
         folded = np.zeros(layout.owned, bool)
@@ -146,7 +146,8 @@ class MappedDiffusionPremise:
         for start in range(0, len(bent), _CELLS):
             cells = bent[start : start + _CELLS]
             mapped = self._curved(level, cells, values, deviation, physical)
-            coefficients[cells] = mapped.coefficients
+            for entry, column in enumerate(dofs):
+                column[cells] = mapped.coefficients[:, entry] @ to_field
             determinant[cells] = mapped.determinant
             folded[cells] = ~(mapped.least > 0)
             for name, column in bounds.items():
@@ -160,8 +161,7 @@ class MappedDiffusionPremise:
 
         deviations: Deviations = {}
         for entry, symbol in self.datum.symbols.items():
-            to_field = to_element(level.cell, symbol.ufl_element(), tuple(range(dim + 1)))
-            level = level.with_owned(symbol, coefficients[:, entry] @ to_field)
+            level = level.with_owned(symbol, dofs.pop(0))
             deviations[symbol, None] = Deviation(*(v[:, entry] for v in vars(deviation).values()))
         return level, replace(
             physical,
