@@ -52,13 +52,11 @@ class Map:
         return self.adjugate * field
 
     def flux_misfit(self, diffusion: Expr, gradient: Expr, flux: Expr) -> Expr:
-        """Return det J times w . M^-1 w, where M is K pulled back and w = M gradient + flux.
+        """Return J (M gradient + flux), where M is K pulled back.
 
         It has no division by det J, since J times the adjugate is det J.
         """
-        misfit = diffusion * (self.adjugate.T * gradient) + self.jacobian * flux
-        inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
-        return ufl.dot(inverse * misfit, misfit)
+        return diffusion * (self.adjugate.T * gradient) + self.jacobian * flux
 
     def diffusion(self, diffusion: Expr) -> Expr:
         """Return K. Its symmetric part is transformed, and any other is left for checks to find."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from dgapost.bounds import mapped_leftover
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.integrals import integrals, spreads
 from dgapost.bounds.premises.model import Premises
@@ -131,15 +132,15 @@ def leftover(
         return terms.data.revolution * ufl.dot(rest, rest)
 
     bounds = premises.diffusion
-    if (mapping := bounds.mapping) is not None:  # K itself is at hand, so nothing is missed.
-        program = level.symbols.program(
-            ("mapped", key),
-            lambda: [mapping.map.flux_misfit(mapping.physical, gradient(), terms.t)],
-        )
-        return np.sqrt(np.maximum(integrals(level, program)[0], 0) / mapping.determinant)
+    mapping = bounds.mapping
+    if mapping is not None and mapping.varying is None:
+        return mapped_leftover.of_constant(level, mapping, key, gradient, terms.t)
     program = level.symbols.program(key, lambda: [square()])
     kappa = bounds.least if bounds.unweighted is None else bounds.unweighted
     bound = np.sqrt(integrals(level, program)[0] / kappa)
     if len(axis := premises.axis.cells) and not premises.axis.revolved:
         bound[axis] = by_parts(level, cutoffs, key, flux)[axis]
-    return bound + missed_flux(level, premises, key, gradient)
+    bound = bound + missed_flux(level, premises, key, gradient)
+    if mapping is None:
+        return bound
+    return np.fmin(bound, mapped_leftover.of_formula(level, bounds, key, gradient, terms.t))

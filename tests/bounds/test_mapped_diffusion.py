@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from curved_meshes import high_order, shaken_ball, with_rim
+from support import on_ranks
 
-from dgapost import Problem, Robin
-from dgapost.bounds import representer
+from dgapost import Adapt, Goal, Method, Problem, Robin, iterate
+from dgapost.bounds import mapped_leftover, missed, representer
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.energy import cell_energies
 from dgapost.bounds.premises import mapped
@@ -65,7 +66,7 @@ def test_the_energy_and_the_leftover_are_those_of_the_true_diffusion(diffusion, 
     flux = true * (ufl.grad(s) + rho.expression) + t
     truth = np.sqrt(finely(model, level, ufl.dot(ufl.inv(true) * flux, flux)))
     assert (truth <= left).all()
-    assert premises.diffusion.mapping is None or np.median(left / truth) < 2
+    assert premises.diffusion.mapping.varying or np.median(left / truth) < 2
 
     for (i, j), symbol in zip(upper(3), model._diffusion.datum.symbols.values()):
         miss = finely(model, level, (true[i, j] - symbol) ** 2) / level.layout.volume[level.owned]
@@ -124,3 +125,46 @@ def test_a_robin_coefficient_on_curved_faces(coefficient, monkeypatch):
     assert (np.abs(mean) <= e.loose_mean).all()
     assert (np.sqrt(square) <= e.rms).all()
     assert (e.loose_mean < 0.1).all()
+
+
+def test_the_leftover_counts_what_the_approximant_of_a_formula_misses():
+    """Nothing else is left where the flux balances the gradient in that approximant."""
+    model, level = bound(DIFFUSIONS["formula"], 0.03)
+    bounds = level.premises.diffusion
+    mapping = bounds.mapping
+    gradient = mapping.map.jacobian.T * ufl.as_vector([1, 0, 0])
+    t = -mapping.physical * mapping.map.adjugate[:, 0]
+    left = mapped_leftover.of_formula(level, bounds, "test", lambda: gradient, t)
+    true = model.stated.diffusion
+    flux = true * gradient + t
+    assert level.comm.allreduce(np.isfinite(left).sum()) > 10
+    assert (np.sqrt(finely(model, level, ufl.dot(ufl.inv(true) * flux, flux))) <= left).all()
+
+
+def test_the_sizes_of_a_factor_on_tetrahedra():
+    model, level = bound(1, 0.3)
+    x, y, z = model.symbols.x
+    q = x**3 * y - z**2 + 1
+    field = model.symbols.field("test", model.symbols.element(2))
+    program = model.program("q", q)
+    level = level.with_projection(field, lambda points: points.run(program)[0], 8)
+    volume = level.layout.volume[level.owned]
+    mean, square, beyond = (finely(model, level, v) / volume for v in (q, q**2, (q - field) ** 2))
+    sizes = missed._factor_sizes(level, program, None, 2, np.ones(len(volume), bool))
+    assert sizes == pytest.approx(np.array([mean, np.sqrt(square - mean**2), np.sqrt(beyond)]))
+
+
+def intervals():
+    problem = Problem(diffusion=TENSOR, source=1, boundary={"rim": Robin(coefficient=2, value=1)})
+    goals = {"mean": Goal(mean="default")}
+    settings = {"method": Method("conforming", 1), "adapt": Adapt(max_levels=2), "goals": goals}
+    steps = iterate(problem, shaken_ball(0.03), **settings)
+    return [
+        (s.goals["mean"].guaranteed, s.goals["mean"].lower, s.goals["mean"].upper) for s in steps
+    ]
+
+
+def test_the_intervals_are_the_same_on_any_ranks():
+    alone = np.array(intervals())
+    assert alone[:, 0].all()
+    assert np.array(on_ranks(3, intervals)) == pytest.approx(alone, rel=1e-6)

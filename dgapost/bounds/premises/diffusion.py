@@ -34,17 +34,19 @@ _NOISE_OF_ZERO = 1e-14
 
 @dataclass(frozen=True)
 class Mapping:
-    """K as the pull-back of a constant by a polynomial map.
+    """K as the pull-back of the user's by a polynomial map.
 
     Attributes:
         map: That map.
-        physical: The user's K.
+        physical: The user's K, or its approximant.
         determinant: A lower bound on det J on each owned cell.
+        varying: The bounds on the user's K, unless it is constant on each cell.
     """
 
     map: Map
     physical: Any
     determinant: np.ndarray
+    varying: "Diffusion | None"
 
 
 @dataclass(frozen=True)

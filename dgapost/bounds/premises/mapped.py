@@ -124,6 +124,7 @@ class MappedDiffusionPremise:
         given = self._physical.datum
         level, physical = self._physical.enclose(level)
         values = _at_nodes(level, "physical K", self._entries, given.degree, level.owned)
+        varying = physical
         if physical is None:
             spectrum = np.linalg.eigvalsh(whole(values[:, 0], dim).T)
             physical = Diffusion(
@@ -169,5 +170,5 @@ class MappedDiffusionPremise:
             deviations=deviations,
             doubts=physical.doubts + doubts.curable(layout, folded, _FOLDED),
             strain=strain,
-            mapping=Mapping(self._map, given.polynomial, determinant) if given.constant else None,
+            mapping=Mapping(self._map, given.polynomial, determinant, varying),
         )
