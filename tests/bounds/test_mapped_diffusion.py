@@ -37,6 +37,7 @@ DIFFUSIONS = {
     "scalar": 0.01,
     "tensor": TENSOR,
     "formula": "0.01*(1.1 + sin(6*x + y))",
+    "mild": "0.01 + 1e-5*sin(x)",
     "polynomial": [["2 + x", "y/3", 0], ["y/3", 1, 0], [0, 0, "1 + z^2"]],
     "tensor formula": [["exp(x)", "sin(5*y)/9", 0], ["sin(5*y)/9", 1, 0], [0, 0, 0.1]],
 }
