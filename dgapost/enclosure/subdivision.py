@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import poch
 
+from dgapost.calculus.elementary import from_scipy
 from dgapost.enclosure.pieces import Pieces, Rows, bisected, cut, cut_band, cut_slabs, edges_of
 from dgapost.enclosure.simplices import Simplices
 from dgapost.enclosure.taylor import Code, Models
@@ -105,6 +105,7 @@ class Leaves(Rows):
         # t has a beta distribution.
         others = corners - at_pole
         exponent = power * models.exponent
+        poch = from_scipy("poch")
         with np.errstate(all="ignore"):
             mean = poch(others, exponent) / poch(corners, exponent)
         return models.rest * np.where(others + exponent > 0, mean, np.inf) ** (1 / power)

@@ -88,6 +88,11 @@ class Term:
         """Return each cell's part of the matrix's diagonal."""
         return np.tensordot(np.einsum("ajn,bjn->nab", self.table, self.table), self.metric)
 
+    def matrices(self) -> np.ndarray:
+        """Return each cell's part of the matrix."""
+        products = np.einsum("ajn,bjm->abnm", self.table, self.table, optimize=True)
+        return np.tensordot(self.metric, products, ((0, 1), (0, 1)))
+
 
 @dataclass(frozen=True)
 class DenseTerm:
@@ -109,6 +114,10 @@ class DenseTerm:
     def diagonal(self) -> np.ndarray:
         """Return each side's part of the matrix's diagonal."""
         return np.einsum("spn,spn->ns", self.factor, self.factor)
+
+    def matrices(self) -> np.ndarray:
+        """Return each side's part of the matrix."""
+        return self.factor.swapaxes(1, 2) @ self.factor
 
 
 class Energy:

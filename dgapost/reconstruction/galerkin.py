@@ -1,83 +1,76 @@
-"""Minimise a potential's energy by a factorisation, where the diagonal would be too slow."""
+"""Minimise a potential's energy by a solve, on cells that are too flat for a few diagonal steps."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import dolfinx
 import numpy as np
-from petsc4py import PETSc
 
-from dgapost.calculus.frame import batches, node_sums
 from dgapost.errors import SolveError, exhausted
-from dgapost.methods import solvers
+from dgapost.methods import continuous, solvers
+from dgapost.methods.metric import Metric
+from dgapost.methods.scheme import Approximation
 from dgapost.methods.solvers import Kept
 from dgapost.methods.system import System
+from dgapost.problem.model import Level
 from dgapost.reconstruction.conjugate_gradients import DenseTerm, Term
 
-_SHIFT = 1e-13
-"""Added to the diagonal, relatively, so that a constant that costs no energy does no harm."""
+type Terms = Callable[[np.ndarray], Sequence[Term | DenseTerm]]
+"""Gives the energy's terms for some numbering (dof, owned cell) of the unknowns."""
+
+DIRECT_LIMIT = {2: 1_000_000, 3: 200_000}
+"""By dimension, the most unknowns that are factorised, in under a gigabyte."""
+
+_REDUCTION = 1e-6
+"""The solve finds a correction of the size of the error, so multigrid need not go further."""
 
 
-def _tensors(term: Term | DenseTerm, rows: slice) -> np.ndarray:
-    """Return the matrices of some of a term's cells or sides."""
-    if isinstance(term, DenseTerm):
-        return term.factor[rows].swapaxes(1, 2) @ term.factor[rows]
-    products = np.einsum("ajn,bjm->abnm", term.table, term.table, optimize=True)
-    return np.tensordot(term.metric[..., rows], products, ((0, 1), (0, 1)))
-
-
-def _matrix(system: System, space: Any, terms: Sequence[Term | DenseTerm], free: np.ndarray) -> Any:
-    """Return the energy's matrix. An unknown that is not ``free`` has only a 1 on the diagonal."""
-    index_map = space.dofmap.index_map
-    owned = index_map.size_local
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    numbers = np.where(free, numbers, -1).astype(PETSc.IntType)
-    # Only the first term has a row for every cell, and the others couple no further unknowns.
-    dofs = terms[0].dofs
-    at_rim = np.broadcast_to((dofs >= owned).any(axis=0), dofs.shape)
-    room = [
-        np.minimum(len(dofs) * node_sums(space, dofs, counted)[:owned], most).astype(PETSc.IntType)
-        for counted, most in ((np.ones(dofs.shape), owned), (at_rim, index_map.size_global - owned))
-    ]
-    matrix = system.keep(PETSc.Mat())
-    matrix.createAIJ(((owned, None),) * 2, nnz=room if owned else (0, 0), comm=system.comm)
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    for term in terms:
-        size, count = term.dofs.shape
-        for rows in batches(count, size) if count else ():
-            places = np.ascontiguousarray(numbers[term.dofs[:, rows]].T)
-            tensors = _tensors(term, rows)
-            np.einsum("cii->ci", tensors)[:] *= 1 + _SHIFT
-            matrix.setValuesRCV(places, places, tensors.reshape(len(places), -1), addv=True)
-    held = (index_map.local_range[0] + np.flatnonzero(~free[:owned])).astype(PETSc.IntType)[:, None]
-    if len(held):
-        matrix.setValuesRCV(held, held, np.ones(held.shape), addv=True)
-    matrix.assemble()
-    return matrix
+def _tensors(terms: Terms, size: int, count: int) -> np.ndarray:
+    """Return the matrix of each owned cell."""
+    # If each unknown is named by its cell, a term's unknowns tell where it belongs.
+    first, *others = terms(np.tile(np.arange(count), (size, 1)))
+    tensors = first.matrices()
+    for term in others:
+        np.add.at(tensors, term.dofs[0], term.matrices())
+    return tensors
 
 
 def minimiser(
-    space: Any, terms: Sequence[Term | DenseTerm], load: np.ndarray, fixed: np.ndarray, kept: Kept
+    scheme: Approximation,
+    level: Level,
+    terms: Terms,
+    load: np.ndarray,
+    fixed: np.ndarray,
+    kept: Kept,
 ) -> np.ndarray | None:
     """Return the x, 0 at the ``fixed`` unknowns, that minimises x . A x - 2 load . x. Collective.
 
-    ``kept`` holds the factors for further loads. The result is None if the solver fails.
+    ``kept`` holds the solver for further loads. The result is None if the solver fails.
     """
-    index_map = space.dofmap.index_map
+    element = scheme.u.ufl_element()
+    dofmap = level.space(element).dofmap
     free = np.ones(len(load), bool)
     free[fixed] = False
-    right = (load * free)[: index_map.size_local]
-    request = solvers.Request(kept=kept)
+    right = (load * free)[: dofmap.index_map.size_local]
+    if dofmap.index_map.size_global <= DIRECT_LIMIT[level.cell.dim]:
+        request = solvers.Request(direct=True, kept=kept)
+    else:
+        request = solvers.Request({"pc_type": "mg", "ksp_rtol": _REDUCTION}, kept=kept)
     try:
         if (solved := solvers.solve_again(right, request)) is None:
-            with System(space.mesh.comm, space.mesh.topology.dim, True, load=right) as system:
-                system.matrix = _matrix(system, space, terms, free)
+            with System(level.comm, level.cell.dim, symmetric=True, load=right) as system:
+                held = ~free[dofmap.list[: level.layout.owned]]
+                tensors = _tensors(terms, element.dim, len(held))
+                metric = Metric(level, scheme.model)
+                continuous.set_operator(system, metric, level, element, tensors, held)
+                del tensors
+                if request.direct:  # The cycles would keep the cells' matrices.
+                    system.multigrid = system.sturdy = None
                 solved = solvers.solve(system, request)
     except SolveError as error:
         if exhausted(error):
             raise
         return None
-    x = dolfinx.la.vector(index_map)
+    x = dolfinx.la.vector(dofmap.index_map)
     x.array[: len(right)] = solved[0]
     x.scatter_forward()
     return x.array * free

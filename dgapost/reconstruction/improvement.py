@@ -1,6 +1,7 @@
 """Move a potential towards the exact solution, keeping its Dirichlet values."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -89,9 +90,20 @@ def _residual(scheme: Approximation, level: Level) -> np.ndarray:
     return residual.moments(level, scheme.u.ufl_element())
 
 
-def _is_for_factors(scheme: Approximation, level: Level) -> bool:
-    """Tell whether the cells are so flat that the diagonal hardly gains. Collective."""
-    return not level.geometry.weight.degree and Metric(level, scheme.model).flat()
+def _by_solves(
+    scheme: Approximation, level: Level, loads: Sequence[np.ndarray], fixed: np.ndarray, kept: Kept
+) -> list[np.ndarray] | None:
+    """Return the best step for each load, if the diagonal would hardly gain. Collective."""
+    has_plain_energy = not level.geometry.weight.degree and level.contact_facets is None
+    if not (has_plain_energy and Metric(level, scheme.model).flat()):
+        return None
+    terms = functools.partial(_potential_terms, scheme, level)
+    steps = []
+    for load in loads:
+        if (step := minimiser(scheme, level, terms, load, fixed, kept.beside("potential"))) is None:
+            return None
+        steps.append(step)
+    return steps
 
 
 def potential_step(
@@ -106,10 +118,8 @@ def potential_step(
     energy = Energy(space, [*terms, *jumps.terms])
     load = energy.assemble([moments])
     jumps.add_residual(load)
-    if not jumps.terms and _is_for_factors(scheme, level):
-        step = minimiser(space, terms, load, fixed, kept.beside("potential"))
-        if step is not None:
-            return step
+    if steps := _by_solves(scheme, level, [load], fixed, kept):
+        return steps[0]
     with jumps.preconditioner(energy, fixed) as precondition:
         return energy.descend(load, precondition, stopping)
 
@@ -139,11 +149,8 @@ def error_parts(
         term.apply(ahead, part)
     load = energy.assemble([_residual(scheme, level)])
     loads = load + energy.assemble(parts), load
-    if _is_for_factors(scheme, level):
-        factors = kept.beside("potential")
-        steps = [minimiser(energy.space, terms, load, fixed, factors) for load in loads]
-        if len(solved := [step[dofs.T] for step in steps if step is not None]) == len(loads):
-            return solved
+    if steps := _by_solves(scheme, level, loads, fixed, kept):
+        return [step[dofs.T] for step in steps]
     with System(level.comm, level.cell.dim, symmetric=True) as system:
         step = Coarse(system, level, energy, terms[0], fixed).step if affordable(level) else None
         return [energy.lower(load, fixed, stopping, step)[dofs.T] for load in loads]

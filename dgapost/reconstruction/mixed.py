@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dgapost.calculus import modes, rules
 from dgapost.calculus.points import Points
@@ -93,6 +92,9 @@ class _Cells:
     """The owned cells' own problems. Their matrices are large, and so are never kept."""
 
     def __init__(self, misfit: Misfit) -> None:
+        from scipy.linalg import lapack  # It is slow to load, and most runs in 2D do without.
+
+        self._lapack = lapack
         level = misfit.level
         self._misfit = misfit
         self.tables = _tables(level.cell, misfit.basis)
@@ -127,7 +129,10 @@ class _Cells:
             diagonal = np.einsum("cii->ci", masses)
             diagonal += _DEFINITE * diagonal.max(axis=1, keepdims=True)
             # The transpose is the same matrix in LAPACK's order, which is factorised in place.
-            yield rows, [lapack.dpotrf(mass.T, clean=False, overwrite_a=True)[0] for mass in masses]
+            yield (
+                rows,
+                [self._lapack.dpotrf(mass.T, clean=False, overwrite_a=True)[0] for mass in masses],
+            )
 
     def _by_order(self, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Multiply each cell's row with the matrix of its order, and with its orientation."""
@@ -141,7 +146,9 @@ class _Cells:
         """Yield some cells, their matrices for the multiplier, and their hats."""
         for rows, factors in self._batches():
             pairs = zip(factors, self.tables.traces[self._orders[rows]])
-            halves = np.array([lapack.dtrtrs(u, traces.T, trans=1)[0].T for u, traces in pairs])
+            halves = np.array(
+                [self._lapack.dtrtrs(u, traces.T, trans=1)[0].T for u, traces in pairs]
+            )
             yield rows, halves @ halves.swapaxes(1, 2), self.tables.hats[self._orders[rows]]
 
     def solve(self, multiplier: np.ndarray | None = None) -> np.ndarray:
@@ -150,7 +157,7 @@ class _Cells:
         if multiplier is not None:
             loads -= self._by_order(self.tables.traces.swapaxes(1, 2), multiplier)
         for rows, factors in self._batches():
-            loads[rows] = [lapack.dpotrs(u, load)[0] for u, load in zip(factors, loads[rows])]
+            loads[rows] = [self._lapack.dpotrs(u, load)[0] for u, load in zip(factors, loads[rows])]
         return loads
 
     def outflows(self, dofs: np.ndarray) -> np.ndarray:
@@ -185,8 +192,8 @@ def by_mixed_solve(misfit: Misfit, kept: Kept) -> np.ndarray | None:
     try:
         solved = solvers.solve_again(load, request)
         if solved is None:
-            flat = Metric(level, misfit.scheme.model).flat()
-            solved = multipliers.solve(cells.condensed, load, request, flat=flat)
+            metric = Metric(level, misfit.scheme.model)
+            solved = multipliers.solve(cells.condensed, load, request, metric)
     except SolveError as error:
         if exhausted(error):
             raise

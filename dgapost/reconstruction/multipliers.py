@@ -11,16 +11,20 @@ from petsc4py import PETSc
 
 from dgapost.calculus import modes
 from dgapost.calculus.frame import node_sums
-from dgapost.methods import multigrid, solvers
+from dgapost.methods import multigrid, schwarz, solvers
 from dgapost.methods.indices import require_numbers
-from dgapost.methods.system import Multigrid, System, numbering
+from dgapost.methods.metric import Metric
+from dgapost.methods.system import Hierarchy, Multigrid, System, numbering
 from dgapost.problem.model import Level
 
 type Condensed = Callable[[], Iterator[tuple[slice, np.ndarray, np.ndarray]]]
 """Yields some owned cells, their matrices, and their vertex functions in the facets' modes."""
 
 DIRECT_LIMIT = {2: 300_000, 3: 50_000}
-"""By dimension, the most unknowns that are factorised, unless the cells are flat."""
+"""By dimension, the most unknowns for which a factorisation is quicker than multigrid."""
+
+FLAT_LIMIT = {2: 1_000_000, 3: 300_000}
+"""The same on flat cells, whose cycle factorises most of the matrix anyway, box by box."""
 
 _REDUCTION = 1e-6
 """The solve finds a correction of the size of the error, so multigrid need not go further."""
@@ -80,7 +84,9 @@ class Multipliers:
         others = self._total // self._size - owned
         remote = (self._facets >= owned).any(axis=1, keepdims=True).repeat(dim + 1, axis=1)
         at_rim = node_sums(self._space, self._facets, remote)[:owned] > 0
-        room = np.full(owned, min(2 * dim + 1, owned)), at_rim * min(2 * dim, others)
+        room = [np.full(owned, min(2 * dim + 1, owned)), at_rim * min(2 * dim, others)]
+        if kind == "aij":
+            room = [self._size * blocks.repeat(self._size) for blocks in room]
         matrix = system.keep(PETSc.Mat().create(system.comm))
         matrix.setSizes(((self._size * owned, None),) * 2, self._size)
         matrix.setType(kind)
@@ -108,14 +114,14 @@ class Multipliers:
         matrix.assemble()
         return matrix, coarse, all_hats
 
-    def _multigrid(self, system: System, tensors: np.ndarray, hats: np.ndarray) -> Multigrid:
-        """Return sweeps over the facets, above the continuous functions of degree 1."""
+    def _vertex_level(self, system: System, tensors: np.ndarray, hats: np.ndarray) -> Hierarchy:
+        """Return the level of the continuous functions of degree 1."""
         level = self._level
         space = level.stream_space(level.symbols.continuous(1))
         _, vertices, owned = numbering(space, len(tensors))
         coarse = system.from_cells(space, tensors, None)
         diagonal = system.keep(coarse.getDiagonal())
-        diagonal.array[:] = np.where(diagonal.array_r > 0, diagonal.array_r, 1)
+        diagonal.array[:] = np.where(diagonal.array_r > 0, (1 + _SHIFT) * diagonal.array_r, 1)
         coarse.setDiagonal(diagonal)
         interpolation = system.keep(PETSc.Mat())
         sizes = (self._size * self._owned, None), (owned, None)
@@ -128,19 +134,30 @@ class Multipliers:
             values = hats[:, facet, : len(first)][..., corners].reshape(len(hats), -1)
             interpolation.setValuesRCV(rows, np.ascontiguousarray(vertices[:, corners]), values)
         interpolation.assemble()
-        levels = [(interpolation, coarse)]
-        return multigrid.continuous(system, system.matrix, levels, multigrid.NONE_WEAK)
+        return [(interpolation, coarse)]
+
+    def _cycle(self, system: System, below: Hierarchy, metric: Metric) -> Multigrid:
+        """Return sweeps over the facets, or on flat cells exact solves on boxes."""
+        if not metric.flat():
+            return multigrid.continuous(system, system.matrix, below, multigrid.NONE_WEAK)
+        numbers = self._size * self._numbers[..., None] + np.arange(self._size)
+        return schwarz.cycle(system, metric, system.matrix, numbers.reshape(self._on.shape), below)
 
     def solve(
-        self, condensed: Condensed, load: np.ndarray, request: solvers.Request, *, flat: bool
+        self, condensed: Condensed, load: np.ndarray, request: solvers.Request, metric: Metric
     ) -> tuple[np.ndarray, solvers.Report]:
-        """Return this rank's unknowns. Sweeps over the facets do not smooth on ``flat`` cells."""
+        """Return this rank's unknowns."""
         dim = self._level.cell.dim
+        flat = metric.flat()
         with System(self._level.comm, dim, symmetric=True, load=load) as system:
-            if flat or self._total <= DIRECT_LIMIT[dim]:
+            if self._total <= (FLAT_LIMIT if flat else DIRECT_LIMIT)[dim]:
                 system.matrix = self._matrix(system, "sbaij", condensed)[0]
                 return solvers.solve(system, request)
-            system.matrix, tensors, hats = self._matrix(system, "baij", condensed)
-            system.multigrid = lambda system: self._multigrid(system, tensors, hats)
-            system.entries = lambda system: self._matrix(system, "sbaij", condensed)[0]
-            return solvers.solve(system, replace(request, guess=0 * load, reduction=_REDUCTION))
+            # Blocks make Gauss-Seidel invert each facet's own, but MUMPS takes only plain rows.
+            system.matrix, tensors, hats = self._matrix(
+                system, "aij" if flat else "baij", condensed
+            )
+            below = self._vertex_level(system, tensors, hats)
+            system.multigrid = lambda system: self._cycle(system, below, metric)
+            options = {"pc_type": "mg", "ksp_rtol": _REDUCTION}
+            return solvers.solve(system, replace(request, options=options))

@@ -1,5 +1,7 @@
 """The flux of a hybridised mixed solve: it is admissible, and the best one on any shape of cell."""
 
+from unittest import mock
+
 from mpi4py import MPI
 
 import dolfinx
@@ -11,7 +13,8 @@ from support import on_ranks, once
 import dgapost
 from dgapost import Dirichlet, Goal, Method, Neumann, Problem, Robin
 from dgapost.estimators import sharp
-from dgapost.reconstruction import multipliers
+from dgapost.methods import schwarz
+from dgapost.reconstruction import galerkin, multipliers
 from dgapost.reconstruction.multipliers import Multipliers
 from dgapost.reconstruction.potential_and_flux import Reconstruction
 
@@ -61,6 +64,20 @@ def test_the_bound_is_tight_on_flat_cells(name):
     step = once(*slab(1e-3), method=Method(name, 2))
     assert step.estimate.guaranteed
     assert step.error <= step.estimate.total <= 1.2 * step.error
+
+
+def on_flat_cells(limit):
+    with (
+        mock.patch.dict(multipliers.FLAT_LIMIT, {3: limit}),
+        mock.patch.dict(galerkin.DIRECT_LIMIT, {3: limit}),
+        mock.patch.object(schwarz, "BOX", 1000),
+    ):
+        return once(*slab(1e-3, 5), method=Method("conforming", 2)).estimate.parts
+
+
+@pytest.mark.long
+def test_large_flat_meshes_get_the_same_bound_from_multigrid():
+    assert on_ranks(2, on_flat_cells, 0) == pytest.approx(on_flat_cells(10**6), rel=1e-3)
 
 
 @pytest.mark.long

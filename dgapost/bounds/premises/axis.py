@@ -9,8 +9,8 @@ import itertools
 import math
 
 import numpy as np
-from scipy.special import beta
 
+from dgapost.calculus.elementary import from_scipy
 from dgapost.calculus.program import Program
 from dgapost.calculus.rules import Rule
 from dgapost.geometry.constants import Axis
@@ -38,7 +38,7 @@ def _mean_constant(level: Level, cells: np.ndarray, dim: int, weights: np.ndarra
     whole = level.cell.dim
     factor = math.sqrt(MEAN_INVERSE_ROOT[whole] * MEAN_INVERSE_ROOT[dim] * 2**dim)
     size = layout.diameter[cells] / np.sqrt(layout.volume[cells])
-    along_rays = beta(0.75 - (whole - dim) / 2, 0.75)
+    along_rays = from_scipy("beta")(0.75 - (whole - dim) / 2, 0.75)
     return factor * along_rays * size * np.where(weights > 0, weights, np.inf) ** -0.25
 
 
