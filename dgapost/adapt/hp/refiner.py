@@ -266,7 +266,8 @@ class HpRefiner:
         )
         least = min(2 if self._reconstructs() else 3, *tops)
         level_target = self._level_target(step, degrees)
-        choice = planning.plan(layout.comm, known, self._dim, least, tops, level_target)
+        pooled = stretching.pooled(layout, known)
+        choice = planning.plan(layout.comm, pooled, self._dim, least, tops, level_target)
         grading = None
         if anywhere(layout.comm, choice.layers > 0):
             grading = stretching.grading(layout, known.smoothness.thinning, choice.layers)

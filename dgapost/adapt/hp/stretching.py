@@ -1,5 +1,7 @@
 """Predict the squared error of the layers of a cell at a ridge, and say which layers to cut."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dgapost.adapt.hp.prediction import Known
@@ -97,6 +99,30 @@ class Stretched:
         layers = self._layer(halvings, _decay(near / far), new)
         errors = np.where((near < _TOUCHING * far)[:, None], tips, layers)
         return errors * np.minimum(shares / far**self._across, 1)[:, None]
+
+
+def pooled(layout: Layout, known: Known) -> Known:
+    """Let the cells at each vertex of a ridge share their errors and their factors. Collective.
+
+    Layers are cut in all of those or in none, so they must all choose alike.
+    """
+    rows = np.flatnonzero(known.at_ridge)
+    thinning = known.smoothness.thinning.copy()
+    own = thinning[rows][:, 1 << np.arange(layout.cell.dim + 1)]
+    is_strongest = own >= _AS_STRONG * own.max(axis=1, keepdims=True)
+    shares = is_strongest / is_strongest.sum(axis=1, keepdims=True)
+    factors = thinning[rows].max(axis=1)
+    work = Stretched(known.like(known.packed()[rows])).layer_cells
+    values = np.column_stack([work, known.squares[rows], factors * known.squares[rows]])
+    cells, corners = np.nonzero(is_strongest)
+    keys = layout.cells.keys[rows[cells], corners]
+    sums = combined(layout.comm, np.add, keys, shares[cells, corners, None] * values[cells], keys)
+    each = shares[cells, corners, None] * values[cells, :1] * sums[:, 1:] / sums[:, :1]
+    squares = known.squares.copy()
+    squares[rows] = np.bincount(cells, each[:, 0], len(rows))
+    means = np.bincount(cells, each[:, 1], len(rows)) / np.maximum(squares[rows], 1e-300)
+    thinning[rows] *= np.where(means > 0, means / factors, 1)[:, None]
+    return replace(known, squares=squares, smoothness=replace(known.smoothness, thinning=thinning))
 
 
 def _corners(layout: Layout, is_ridge: np.ndarray) -> np.ndarray:
