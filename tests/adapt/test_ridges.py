@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support import column, on_ranks, run
-from test_auto import assert_same_choices
+from test_auto import assert_bounds_hold, assert_same_choices
 from test_restart import solve
 
 import dgapost
@@ -70,7 +70,45 @@ def test_a_smooth_solution_gets_no_needles_at_the_same_edges():
     assert aspects(step.domain).max() < 8
 
 
-RUNS = {"edges": (*FICHERA, "adapt.tolerance=3e-2")}
+WALL = "boundary_layer", AUTO, "parameters.eps=1e-4"
+REACTION = "equation={diffusion = 'eps^2', reaction = 1, exact = '(1 - exp((x - 1)/eps)) * (2 + y)'}"
+WALLS = {
+    "reaction": (*WALL, REACTION, "adapt.tolerance=2e-4"),
+    "outflow": (
+        *WALL,
+        "parameters.eps=2e-3",
+        "equation={diffusion = 'eps', velocity = [1, 0], exact = '(1 - exp((x - 1)/eps)) * (2 + y)'}",
+        "adapt.tolerance=5e-2",
+    ),
+    "3D": (
+        *WALL,
+        "mesh={shape = 'unit_cube', n = 1}",
+        "equation={diffusion = 'eps^2', reaction = 1, source = 1, exact = '1 - exp((x - 1)/eps)'}",
+        "boundary={right = {dirichlet = 0}, default = {neumann = 0}}",
+        "adapt.tolerance=2e-3",
+    ),
+    "periodic": (
+        *WALL,
+        "equation={diffusion = 'eps^2', reaction = 1, exact = '(1 - exp((x - 1)/eps)) * (2 + sin(pi*y))'}",
+        "boundary={top = {periodic = 'bottom'}}",
+        "adapt.tolerance=1e-3",
+    ),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", WALLS)
+def test_plates_resolve_a_boundary_layer_with_few_cells(case):
+    """Cells of its width would be 1,000 or more along the wall."""
+    step = run(*WALLS[case])
+    assert (step.status, step.domain.num_cells < 800) == ("converged", True)
+    assert_bounds_hold(step)
+    layout = layout_of(step.domain)
+    is_stretched = aspects(step.domain) > 30
+    assert is_stretched.any() and (layout.centre[is_stretched, 0] > 0.9).all()
+
+
+RUNS = {"edges": (*FICHERA, "adapt.tolerance=3e-2"), "wall": WALLS["reaction"]}
 
 
 def solve_all(folder, levels):

@@ -1,4 +1,4 @@
-"""Geometric layers towards points, edges and facets."""
+"""Geometric layers towards vertices, edges and facets."""
 
 import dolfinx
 import numpy as np
@@ -7,11 +7,11 @@ from support import all_cells, cells_where, measures, on_ranks
 
 import dgapost
 from dgapost.mesh.domain import layout_of
-from dgapost.mesh.refining.layers import RATIO, Grading, corners_of, heights
+from dgapost.mesh.refining.layers import RATIO, corners_of, heights
 from dgapost.mesh.refining.refinement import graded
 
 
-def towards(domain, depth, points=0, cuts=0):
+def towards(domain, depth, cuts=0):
     """``depth`` gives the layers of entities from their corners: (cell, corner, axis)."""
     layout = layout_of(domain)
     x = layout.corners[: layout.owned]
@@ -19,7 +19,7 @@ def towards(domain, depth, points=0, cuts=0):
     for entity, corners in list(enumerate(corners_of(x.shape[1])))[1:-1]:
         entities[:, entity] = depth(x[:, corners])
     at_origin = (x == 0).all(axis=2)
-    return graded(domain, cuts * at_origin, Grading(points * at_origin, entities))
+    return graded(domain, cuts * at_origin, entities)
 
 
 def on_the_axes(x):
@@ -35,7 +35,7 @@ def layered_shapes():
     meshes = []
     for name, n in (("unit_interval", 3), ("l_shape", 2), ("battery", 1), ("fichera", 1)):
         first = dgapost.shape(name, n)
-        once = towards(first, lambda x: 2 * on_the_axes(x), points=1, cuts=1)
+        once = towards(first, lambda x: 2 * on_the_axes(x), cuts=1)
         twice = towards(once, at_random)
         last = dgapost.refine(twice, cells_where(twice, lambda x: np.sin(91 * x[0]) > 0.99))
         assert first.num_cells < once.num_cells < twice.num_cells
@@ -75,7 +75,7 @@ def test_no_number_of_layers_leaves_a_cell_to_round_off():
 
 def test_a_function_is_unchanged_on_the_layers_and_coarsening_keeps_them():
     first = dgapost.shape("fichera", 1)
-    layers = towards(first, lambda x: 2 * on_the_axes(x), points=1)
+    layers = towards(first, lambda x: 2 * on_the_axes(x))
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(first.mesh, ("P", 1)))
     function.interpolate(lambda x: np.abs(x[0]) + 2 * np.abs(x[2]))
     moved = dgapost.transfer(function, first, layers)

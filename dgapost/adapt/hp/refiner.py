@@ -268,10 +268,10 @@ class HpRefiner:
         level_target = self._level_target(step, degrees)
         pooled = stretching.pooled(layout, known)
         choice = planning.plan(layout.comm, pooled, self._dim, least, tops, level_target)
-        grading = None
+        layers = None
         if anywhere(layout.comm, choice.layers > 0):
-            grading = stretching.grading(layout, known.smoothness.thinning, choice.layers)
-        finer = graded(step.domain, choice.cuts, grading)
+            layers = stretching.layers_of_entities(layout, known.smoothness.thinning, choice.layers)
+        finer = graded(step.domain, choice.cuts, layers)
         self._promise = _Promise(_size(step), choice.left, known.trust)
         self._reduction = _reduction(step, choice.left)
 

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgapost.adapt.hp import wedges
+from dgapost.calculus import rules
 from dgapost.mesh.cells import cell_keys
 from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.domain import Layout
-from dgapost.mesh.refining.layers import corners_of, greatest
+from dgapost.mesh.refining.layers import RATIO, corners_of, greatest
 from dgapost.methods.scheme import Solution
+from dgapost.parallel import anywhere
 
 _STRONG = 0.9
 """Below this exponent an edge is singular for all but special data."""
@@ -28,10 +30,13 @@ _LEAST_EXPONENT = 0.25
 _LIKELY = 1.2, 0.2
 _UNLIKELY = 1.5, 0.3
 """The concentration and the decay that confirm a candidate which is likely, and another. At a
-low degree a singular edge shows only 1.5 and 0.25; a smooth function has about 1 and under 0.2."""
+low degree a strong edge shows only 1.5 and 0.25, and a boundary layer 2.5 and 0.4."""
 
-_RESOLVED = 2.0
-"""A boundary layer is resolved in a cell whose height is so many times its width and degree."""
+_RESOLVED = 8.0
+"""A high degree resolves a boundary layer in a cell that is so many times as high as it is wide."""
+
+_UNRESOLVED = 0.5
+"""Until then the squared error falls as the height does, so by this factor for each halving."""
 
 _MOST_LAYERS = 3
 """The most layers towards an edge on one level. Beyond that the rest of the mesh lags."""
@@ -96,35 +101,89 @@ def _edges(solution: Solution, signs: Signs) -> np.ndarray:
     return np.where(is_singular, np.maximum(exponents, _LEAST_EXPONENT), np.inf)
 
 
+def _widths(solution: Solution) -> np.ndarray:
+    """Return that of the boundary layer that each (owned cell, facet) may have, or inf."""
+    level = solution.level
+    layout = level.layout
+    scheme = solution.scheme
+    owned = layout.owned
+    diffusion = level.spectrum.largest[:owned, None]
+    rates = np.sqrt(level.reaction_max[:owned, None] / diffusion)
+    if scheme.data.velocity is not None:
+        centres = level.points(rules.cell_rule(level.cell, 0), level.owned)
+        (velocity,) = centres.run(scheme.model.program("velocity", scheme.data.velocity))
+        normals = layout.normals.reshape(layout.count, level.cell.dim + 1, level.cell.dim)[:owned]
+        outflow = np.einsum("cfi,ic->cf", normals, velocity[:, 0])
+        # Along a wall the layer grows as the root of the distance. At an outflow it stays thin.
+        along = np.sqrt(level.speed[:owned, None] / (diffusion * layout.extent))
+        rates = np.maximum(np.maximum(rates, along), outflow / diffusion)
+    across = layout.neighbours
+    is_wall = (across == level.owned[:, None]) | (
+        layout.label[across] != layout.label[:owned, None]
+    )
+    return 1 / np.maximum(rates * is_wall, 1e-300)
+
+
+def _walls(solution: Solution, signs: Signs) -> np.ndarray:
+    """Return the layers that each (owned cell, facet) lacks to resolve its boundary layer."""
+    layout = solution.level.layout
+    cell = layout.cell
+    areas = layout.side_area(np.arange(layout.neighbours.size)).reshape(layout.neighbours.shape)
+    heights = cell.dim * layout.volume[: layout.owned, None] / areas
+    excess = np.maximum(heights / _widths(solution) / _RESOLVED, 1)
+    layers = np.ceil(np.log(excess) / -np.log(RATIO) - 1e-6).astype(int)
+    least = np.where(layers[..., None] > 0, _UNLIKELY, np.inf)
+    return layers * _confirmed(layout, signs, numbers_of(cell.facets), least)
+
+
+def _may_have_boundary_layers(solution: Solution) -> bool:
+    level = solution.level
+    return solution.scheme.data.velocity is not None or anywhere(level.comm, level.reaction_max > 0)
+
+
 def may_have_ridges(solution: Solution) -> bool:
-    """Tell whether a level is worth the search.
+    """Tell whether a level is worth the search. Collective.
 
     Only the proven bounds hold for cells of any shape. A mesh that follows curves is only bisected.
     """
     level = solution.level
-    return level.premises is not None and level.cell.dim == 3 and not level.layout.outline.curves
+    if level.premises is None or level.layout.outline.curves or level.cell.dim == 1:
+        return False
+    return level.cell.dim == 3 or _may_have_boundary_layers(solution)
+
+
+def _spread(layout: Layout, thinning: np.ndarray) -> None:
+    """Pass the factors of facets on to their edges, and then to the vertices. Collective."""
+    sizes = corners_of(layout.cell.dim + 1).sum(axis=1)
+    for size in range(layout.cell.dim - 1, 0, -1):
+        entities = np.flatnonzero(sizes == size)
+        for entity in entities:
+            holders = (sizes == size + 1) & (np.arange(len(sizes)) & entity == entity)
+            # A cell that has a dimension less of a ridge keeps half as much of it in its tip.
+            inherited = thinning[:, holders].max(axis=1) / 2
+            thinning[:, entity] = np.maximum(thinning[:, entity], inherited)
+        keys = keys_of(layout, entities)
+        thinning[:, entities] = greatest(layout.comm, keys, thinning[:, entities])
 
 
 def ridges(solution: Solution, signs: Signs) -> tuple[np.ndarray, np.ndarray]:
     """Return ``Smoothness.thinning``, and the most layers for each owned cell. Collective."""
     layout = solution.level.layout
     cell = layout.cell
-    thinning = np.zeros((layout.owned, 2 ** (cell.dim + 1)))
+    keys = layout.cells.keys
+    members = corners_of(cell.dim + 1)
+    thinning = np.zeros((layout.owned, len(members)))
+    lacking = np.zeros((layout.owned, len(members)), int)
     if cell.dim == 3:
         thinning[:, numbers_of(cell.edges)] = 4.0 ** -_edges(solution, signs)
-    members = corners_of(cell.dim + 1)
+        lacking[thinning > 0] = _MOST_LAYERS
+    if _may_have_boundary_layers(solution):
+        facets = numbers_of(cell.facets)
+        lacking[:, facets] = np.minimum(_walls(solution, signs), _MOST_WALL_LAYERS)
+        thinning[:, facets] = _UNRESOLVED * (lacking[:, facets] > 0)
+    # Thin layers would fold a curved cell.
     is_bent = layout.cells.bulge.any(axis=(1, 2))[:, None].repeat(cell.dim + 1, axis=1)
-    thinning[greatest(layout.comm, layout.cells.keys, 1 * is_bent) @ members.T > 0] = 0
-    # A cell that has less of a ridge leaves less of it in its tip.
-    sizes = members.sum(axis=1)
-    for size in range(cell.dim - 1, 0, -1):
-        entities = np.flatnonzero(sizes == size)
-        for entity in entities:
-            holders = (sizes == size + 1) & (np.arange(len(sizes)) & entity == entity)
-            thinning[:, entity] = np.maximum(
-                thinning[:, entity], thinning[:, holders].max(axis=1) / 2
-            )
-        thinning[:, entities] = greatest(
-            layout.comm, keys_of(layout, entities), thinning[:, entities]
-        )
-    return thinning, np.full(layout.owned, _MOST_LAYERS)
+    thinning[greatest(layout.comm, keys, 1 * is_bent) @ members.T > 0] = 0
+    _spread(layout, thinning)
+    at_corners = greatest(layout.comm, keys, (lacking[:, :, None] * members).max(axis=1))
+    return thinning, at_corners.max(axis=1)

@@ -25,9 +25,6 @@ SLOW = 0.33
 DEEPEST = 20
 """The most halvings towards a point on one level."""
 
-_STEEP = 0.6
-"""A cell at a ridge owes a lesser decay to the ridge, and tells of no singular vertex by it."""
-
 _BOUNDED_GRADIENT = 0.9
 """Where a half-size cell has less than this share of the energy by volume, the gradient is tame."""
 
@@ -48,8 +45,8 @@ class Smoothness:
         reach: The most halvings towards its singular vertices that are worth a try, or else the
             most layers towards its ridges.
         spectrum: (cell, degree). The energy of the modes that a degree lacks, up to a factor.
-        thinning: (cell, entity), numbered as in a ``Grading``. For an entity in a ridge, the factor
-            by which the squared error at it falls when the cell's width is halved. Otherwise 0.
+        thinning: (cell, entity), as ``corners_of`` numbers them. For an entity in a ridge, the
+            factor by which the squared error at it falls when its width is halved. Otherwise 0.
     """
 
     decay: np.ndarray
@@ -193,8 +190,9 @@ class ModeEnergies:
             signs = Signs(squares, decay, self._along / self._high[:, None])
             thinning, layers = ridges(solution, signs)
         on_ridge = thinning[:, 1 << np.arange(vertices.shape[1])] > 0
-        is_slow = decay > np.where(on_ridge.any(axis=1), _STEEP, SLOW)
-        votes = squares[:, None] * (peaked & is_slow[:, None] & ~on_ridge)
+        # A ridge explains the slow decay of its cells.
+        is_slow = (decay > SLOW) & ~on_ridge.any(axis=1)
+        votes = squares[:, None] * (peaked & is_slow[:, None])
         weight = at_vertices(votes)
         singular = weight > 0.51 * at_vertices(squares[:, None])
         shares = self._halves / (self._whole[:, None] + 1e-300)

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dgapost.adapt.hp.prediction import Known
-from dgapost.adapt.hp.ridges import keys_of, numbers_of
 from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.domain import Layout
-from dgapost.mesh.refining.layers import RATIO, Grading, barycentric, corners_of, greatest
+from dgapost.mesh.refining.layers import RATIO, barycentric, corners_of, greatest
 
 _HALVINGS = -np.log2(RATIO)
 """Those of a cell's width that one layer brings."""
@@ -27,9 +26,6 @@ _AS_STRONG = 0.9
 
 _TOUCHING = 1e-6
 """A child touches a ridge if its least distance is below this share of its greatest."""
-
-_STRAIGHT = 0.3
-"""A ridge has no corner where the sum of its two directions is shorter than this."""
 
 
 def _decay(ratio: np.ndarray | float) -> np.ndarray:
@@ -81,7 +77,8 @@ class Stretched:
 
     def layer(self, depth: int, new: np.ndarray) -> np.ndarray:
         """Return the squared error of the last of so many layers."""
-        return self._layer(_HALVINGS * (depth - 1), _decay(RATIO), new)
+        errors = self._layer(_HALVINGS * (depth - 1), _decay(RATIO), new)
+        return np.maximum(errors, self._known.floor(RATIO ** max(depth - 1, 0), new))
 
     def of_children(
         self, parents: np.ndarray, children: np.ndarray, shares: np.ndarray, new: np.ndarray
@@ -98,6 +95,7 @@ class Stretched:
         tips = self._known.barred(self._tip(halvings, new), shares > 0.999, new)
         layers = self._layer(halvings, _decay(near / far), new)
         errors = np.where((near < _TOUCHING * far)[:, None], tips, layers)
+        errors = np.maximum(errors, self._known.floor(far, new))
         return errors * np.minimum(shares / far**self._across, 1)[:, None]
 
 
@@ -125,40 +123,16 @@ def pooled(layout: Layout, known: Known) -> Known:
     return replace(known, squares=squares, smoothness=replace(known.smoothness, thinning=thinning))
 
 
-def _corners(layout: Layout, is_ridge: np.ndarray) -> np.ndarray:
-    """Flag each (owned cell, corner) where some of these (owned cell, edge) meet at an angle."""
-    comm = layout.comm
-    keys = layout.cells.keys
-    cells, local = np.nonzero(is_ridge)
-    edges = keys_of(layout, numbers_of(layout.cell.edges))[cells, local]
-    shares = 1 / combined(comm, np.add, edges, np.ones(len(edges)), edges)
-    ends = cells[:, None], layout.cell.edges[local]
-    steps = layout.corners[ends][:, ::-1] - layout.corners[ends]
-    directions = steps / np.linalg.norm(steps, axis=2, keepdims=True)
-    rows = np.insert(directions, 0, 1, axis=2) * shares[:, None, None]
-    told = keys[ends].ravel()
-    sums = combined(comm, np.add, told, rows.reshape(len(told), rows.shape[2]), told)
-    is_corner = (sums[:, 0] > 1.5) & (np.linalg.norm(sums[:, 1:], axis=1) > _STRAIGHT)
-    flags = np.zeros(keys.shape, int)
-    flags[ends] = is_corner.reshape(-1, 2)
-    return greatest(comm, keys, flags) > 0
+def layers_of_entities(layout: Layout, thinning: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Return the layers towards each (owned cell, entity). Collective.
 
-
-def grading(layout: Layout, thinning: np.ndarray, depths: np.ndarray) -> Grading:
-    """Return the layers for cells that want so many towards their strongest ridge. Collective."""
-    cell = layout.cell
-    members = corners_of(cell.dim + 1)
-    # A weaker ridge of the same cell gets the layers that bring the same factor.
+    ``depths`` has those that each cell wants towards its strongest ridge.
+    """
+    members = corners_of(layout.cell.dim + 1)
+    # A weaker ridge of the same cell gets the layers that bring the same factor. Halves go up.
     digits = -np.log(np.maximum(thinning, 1e-300))
-    wanted = np.round(depths[:, None] * digits.min(axis=1, keepdims=True) / digits + 1e-6).astype(
-        int
-    )
-    wanted = greatest(layout.comm, layout.cells.keys, (wanted[:, :, None] * members).max(axis=1))
-    entities = np.where(members, wanted[:, None], wanted.max(initial=0)).min(axis=2) * (
-        thinning > 0
-    )
-    points = np.zeros(wanted.shape, int)
-    if cell.dim == 3:
-        is_singular = thinning[:, numbers_of(cell.edges)] > 0.26
-        points = np.maximum(wanted - 1, 0) * _corners(layout, is_singular)
-    return Grading(points, entities)
+    wanted = np.round(depths[:, None] * digits.min(axis=1, keepdims=True) / digits + 1e-6)
+    wanted = (wanted.astype(int)[:, :, None] * members).max(axis=1)
+    at_corners = greatest(layout.comm, layout.cells.keys, wanted)
+    least = np.where(members, at_corners[:, None], at_corners.max(initial=0)).min(axis=2)
+    return least * (thinning > 0)

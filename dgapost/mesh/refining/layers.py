@@ -11,7 +11,6 @@ therefore agree on their common facets without a message, on any number of ranks
 
 import functools
 import itertools
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -37,22 +36,11 @@ _NO_WEIGHT = 1e-9
 """A barycentric coordinate below this is taken for 0. Only the choice of cuts depends on that."""
 
 
-@dataclass(frozen=True)
-class Grading:
-    """The layers that are wanted in some cells. The cells at an entity need not agree.
-
-    Attributes:
-        points: (cell, corner). The layers around a vertex, which also cut the edges at it.
-        entities: (cell, entity). The layers along an edge or a facet, or at one of their vertices.
-            An entity's number has a bit for each of its corners.
-    """
-
-    points: np.ndarray
-    entities: np.ndarray
-
-
 def corners_of(count: int) -> np.ndarray:
-    """Flag the corners of each entity of a simplex with so many: (entity, corner)."""
+    """Flag the corners of each entity of a simplex with so many: (entity, corner).
+
+    The entities are its vertices, edges and faces. The number of each has a bit for each corner.
+    """
     return np.arange(2**count)[:, None] >> np.arange(count) & 1 > 0
 
 
@@ -142,7 +130,7 @@ def _in_order(
     return children, rows
 
 
-def split(cell: Reference, cells: Cells, depths: np.ndarray) -> tuple[Cells, np.ndarray]:
+def _split(cell: Reference, cells: Cells, depths: np.ndarray) -> tuple[Cells, np.ndarray]:
     """Cut the edges that leave each vertex so many times. Return the cells and their parents.
 
     ``depths`` is (cell, corner), and all cells at a vertex must agree on it. An edge between two
@@ -181,87 +169,37 @@ def _halved(cell: Reference, cells: Cells, edges: np.ndarray) -> tuple[Cells, np
         parents = parents[rows]
 
 
-def _allowed(
-    comm: MPI.Comm, cell: Reference, cells: Cells, depths: np.ndarray, thinnest: float
-) -> np.ndarray:
+def _allowed(comm: MPI.Comm, cell: Reference, cells: Cells, depths: np.ndarray) -> np.ndarray:
     """Return depths that the cells at a vertex agree on, and that leave no cell too thin."""
     depths = greatest(comm, cells.keys, depths)
     reach = np.abs(cells.corners).max(axis=(1, 2))
-    least = np.maximum(thinnest * geometry.diameter(cells.corners), _SMALLEST * reach + 1e-60)
+    least = np.maximum(_THINNEST * geometry.diameter(cells.corners), _SMALLEST * reach + 1e-60)
     room = np.floor(np.log(least / heights(cell, cells.corners)) / np.log(RATIO))
     excess = np.clip(depths - room[:, None], 0, depths).astype(int)
     return depths - greatest(comm, cells.keys, excess)
 
 
-class _Layering:
-    """The children of some cells, while those get their layers."""
-
-    def __init__(
-        self, comm: MPI.Comm, cell: Reference, coarse: Cells, cells: Cells, parents: np.ndarray
-    ) -> None:
-        self._comm = comm
-        self._cell = cell
-        self._coarse = coarse
-        self.cells = cells
-        self.parents = parents
-
-    def _take(self, cells: Cells, parents: np.ndarray) -> None:
-        self.cells = cells
-        self.parents = self.parents[parents]
-
-    def _weights(self) -> np.ndarray:
-        return barycentric(self._coarse.corners[self.parents], self.cells.corners)
-
-    def _supports(self) -> np.ndarray:
-        """Return the least entity of its parent that holds each (cell, corner)."""
-        return (self._weights() > _NO_WEIGHT) @ (1 << np.arange(self._cell.dim + 1))
-
-    def around_points(self, points: np.ndarray) -> None:
-        """Cut layers around vertices of the coarse cells."""
-        is_same = self.cells.keys[:, :, None] == self._coarse.keys[self.parents, None]
-        depths = (is_same * points[self.parents, None]).max(axis=2)
-        depths = greatest(self._comm, self.cells.keys, depths)
-        edges = self._cell.edges
-        self._split(depths, np.zeros((len(depths), len(edges)), int), thinnest=0)
-
-    def along_entities(self, grading: Grading) -> None:
-        """Cut layers along edges and facets of the coarse cells."""
-        supports = self._supports()
-        parents = self.parents[:, None]
-        depths = grading.entities[parents, supports]
-        # The layers around a point have brought the cells there nearer already.
-        distances = np.maximum(1 - self._weights(), _NO_WEIGHT)
-        done = np.minimum(np.round(np.log(distances) / np.log(RATIO)), grading.points[parents])
-        depths = np.maximum(depths - done.max(axis=2).astype(int), depths > 0)
-        first, second = self._cell.edges.T
-        along = grading.entities[parents, supports[:, first] | supports[:, second]]
-        self._split(depths, along, _THINNEST)
-
-    def _split(self, depths: np.ndarray, along: np.ndarray, thinnest: float) -> None:
-        """Halve the *chords*, which join graded vertices but are not ``along``. Then cut layers."""
-        comm = self._comm
-        cell = self._cell
-        keys = self.cells.keys
-        depths = _allowed(comm, cell, self.cells, depths, thinnest)
-        edges = entity_keys(keys, cell.edges)
-        is_chord = depths[:, cell.edges].all(axis=2) & (greatest(comm, edges, along) == 0)
-        cells, parents = _halved(cell, self.cells, edges[is_chord])
-        self._take(cells, parents)
-        self._take(*split(cell, cells, depths[parents] * (cells.keys == keys[parents])))
-
-
 def layered(
-    comm: MPI.Comm,
-    cell: Reference,
-    coarse: Cells,
-    grading: Grading,
-    children: tuple[Cells, np.ndarray],
+    comm: MPI.Comm, cell: Reference, cells: Cells, parents: np.ndarray, layers: np.ndarray
 ) -> tuple[Cells, np.ndarray]:
-    """Cut the layers that some straight cells want into a conforming refinement of them.
+    """Cut layers into a conforming mesh. Return the cells, and the row that each came from.
 
-    That is given, and the result is returned, as cells with their parents. Collective.
+    The cells at an entity need not agree: it gets the most that one of them wants. Collective.
+
+    Args:
+        comm: The ranks.
+        cell: The reference cell.
+        cells: The mesh. Those at an entity that wants layers must be straight.
+        parents: The corners of a simplex that holds each cell.
+        layers: (cell, entity). The layers towards each entity of that simplex.
     """
-    layering = _Layering(comm, cell, coarse, *children)
-    layering.around_points(grading.points)
-    layering.along_entities(grading)
-    return layering.cells, layering.parents
+    supports = (barycentric(parents, cells.corners) > _NO_WEIGHT) @ (1 << np.arange(cell.dim + 1))
+    depths = _allowed(comm, cell, cells, np.take_along_axis(layers, supports, axis=1))
+    first, second = cell.edges.T
+    along = np.take_along_axis(layers, supports[:, first] | supports[:, second], axis=1)
+    edges = entity_keys(cells.keys, cell.edges)
+    # A chord joins two graded vertices, but wants no layers. Whole, it would get them too.
+    is_chord = depths[:, cell.edges].all(axis=2) & (greatest(comm, edges, along) == 0)
+    halves, rows = _halved(cell, cells, edges[is_chord])
+    children, among = _split(cell, halves, depths[rows] * (halves.keys == cells.keys[rows]))
+    return children, rows[among]

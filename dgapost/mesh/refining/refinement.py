@@ -18,7 +18,7 @@ from dgapost.mesh.refining.coarsening import undo, undo_hanging
 from dgapost.mesh.refining.curves import snap
 from dgapost.mesh.refining.folds import PINCHED, FoldError, unfolded
 from dgapost.mesh.refining.hanging import depth, regroup
-from dgapost.mesh.refining.layers import Grading, layered
+from dgapost.mesh.refining.layers import layered
 from dgapost.mesh.refining.uniform import subdivide, triangulate
 from dgapost.parallel import Route, anywhere, together
 
@@ -123,9 +123,10 @@ def refine(
     return refine(domain)
 
 
-def graded(domain: Domain, cuts: np.ndarray, grading: Grading | None = None) -> Domain:
+def graded(domain: Domain, cuts: np.ndarray, layers: np.ndarray | None = None) -> Domain:
     """Bisect simplices so often towards each (owned cell, corner), then cut layers. Collective.
 
+    ``layers`` has their number towards each (owned cell, entity), as ``layered`` takes it.
     The result may have no ``origin`` in this domain, if a curved cell would have folded.
     """
     layout = layout_of(domain)
@@ -150,8 +151,10 @@ def graded(domain: Domain, cuts: np.ndarray, grading: Grading | None = None) -> 
             bool(outline.periodic_pairs),
             near=layout.near,
         )
-        if grading is not None:
-            finer, parents = layered(layout.comm, layout.cell, cells, grading, (finer, parents))
+        if layers is not None:
+            corners = cells.corners[parents]
+            finer, rows = layered(layout.comm, layout.cell, finer, corners, layers[parents])
+            parents = parents[rows]
         finer = _shaped(outline, cells, _matching(finer), parents)
         return unfolded(create_domain(outline, finer, (layout, parents)), _refined)
     return refine(domain, marked)
