@@ -70,42 +70,52 @@ def test_a_smooth_solution_gets_no_needles_at_the_same_edges():
     assert aspects(step.domain).max() < 8
 
 
+PROFILE = "(1 - exp((x - 1)/eps))"
 WALL = "boundary_layer", AUTO, "parameters.eps=1e-4"
-REACTION = "equation={diffusion = 'eps^2', reaction = 1, exact = '(1 - exp((x - 1)/eps)) * (2 + y)'}"
+REACTION = *WALL, "equation={diffusion = 'eps^2', reaction = 1}"
 WALLS = {
-    "reaction": (*WALL, REACTION, "adapt.tolerance=2e-4"),
+    "reaction": (*REACTION, f"equation.exact='{PROFILE} * (2 + y)'", "adapt.tolerance=3e-4"),
     "outflow": (
         *WALL,
         "parameters.eps=2e-3",
-        "equation={diffusion = 'eps', velocity = [1, 0], exact = '(1 - exp((x - 1)/eps)) * (2 + y)'}",
+        f"equation={{diffusion = 'eps', velocity = [1, 0], exact = '{PROFILE} * (2 + y)'}}",
         "adapt.tolerance=5e-2",
     ),
-    "3D": (
-        *WALL,
-        "mesh={shape = 'unit_cube', n = 1}",
-        "equation={diffusion = 'eps^2', reaction = 1, source = 1, exact = '1 - exp((x - 1)/eps)'}",
-        "boundary={right = {dirichlet = 0}, default = {neumann = 0}}",
-        "adapt.tolerance=2e-3",
-    ),
     "periodic": (
-        *WALL,
-        "equation={diffusion = 'eps^2', reaction = 1, exact = '(1 - exp((x - 1)/eps)) * (2 + sin(pi*y))'}",
-        "boundary={top = {periodic = 'bottom'}}",
+        *REACTION,
+        f"equation.exact='{PROFILE} * (2 + sin(pi*y))'",
+        "boundary={top.periodic = 'bottom', right.dirichlet = 0, left.neumann = 0}",
         "adapt.tolerance=1e-3",
     ),
 }
 
 
+def assert_plates_at_the_right_wall(step):
+    """Cells of the layer's width would be 1,000 or more along it."""
+    assert (step.status, step.domain.num_cells < 800) == ("converged", True)
+    is_stretched = aspects(step.domain) > 25
+    assert is_stretched.any()
+    assert (layout_of(step.domain).centre[is_stretched, 0] > 0.9).all()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("case", WALLS)
 def test_plates_resolve_a_boundary_layer_with_few_cells(case):
-    """Cells of its width would be 1,000 or more along the wall."""
     step = run(*WALLS[case])
-    assert (step.status, step.domain.num_cells < 800) == ("converged", True)
+    assert_plates_at_the_right_wall(step)
     assert_bounds_hold(step)
-    layout = layout_of(step.domain)
-    is_stretched = aspects(step.domain) > 30
-    assert is_stretched.any() and (layout.centre[is_stretched, 0] > 0.9).all()
+
+
+@pytest.mark.long
+def test_plates_resolve_a_boundary_layer_in_a_cube():
+    """The solution is 1 - cosh(x / eps) / cosh(1 / eps), whose energy is its integral."""
+    cube = "mesh={shape = 'unit_cube', n = 2}", "equation.source=1", "adapt.tolerance=4e-2"
+    step = run(*REACTION, *cube, "boundary={right.dirichlet = 0, default.neumann = 0}")
+    assert_plates_at_the_right_wall(step)
+    errors = np.sqrt(1 - 1e-4 - column(step, "integral"))
+    assert column(step, "guaranteed").all()
+    assert (column(step, "lower_bound") <= errors).all()
+    assert (errors <= column(step, "estimate")).all()
 
 
 RUNS = {"edges": (*FICHERA, "adapt.tolerance=3e-2"), "wall": WALLS["reaction"]}

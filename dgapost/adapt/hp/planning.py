@@ -24,6 +24,9 @@ _MOST_CUTS = 4
 _CLOSURE = 1.3
 """The cells that a refinement adds, over those that were asked for."""
 
+_STRETCHED_CLOSURE = {1: 1.3, 2: 2.0, 3: 8.0}
+"""The same in a mesh with layers, where a cut runs through all of those."""
+
 _LAYER_CELLS = {1: 1.0, 2: 2.0, 3: 7.0}
 
 _DENSE = 50
@@ -48,12 +51,14 @@ class LevelTarget:
         dofs: The unknowns that this level has, counted cell by cell.
         growth: The factor by which they may grow.
         estimate: The estimate's work for each unknown of the top degree. The unit is the solve's.
+        stretched: Whether the mesh has stretched cells, or may get some.
     """
 
     left: float
     dofs: float
     growth: float
     estimate: float
+    stretched: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,8 +96,9 @@ def _taken(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 class _Choices:
     """All that may be done with the owned cells, given the degrees that are allowed."""
 
-    def __init__(self, known: Known, dim: int, degrees: np.ndarray, estimate: float) -> None:
-        self._estimate = estimate
+    def __init__(self, known: Known, dim: int, degrees: np.ndarray, target: LevelTarget) -> None:
+        self._estimate = target.estimate
+        closure = _STRETCHED_CLOSURE[dim] if target.stretched else _CLOSURE
         self.degrees = degrees
         self._dim = dim
         self._sizes = modes.counts(dim)[degrees]
@@ -104,7 +110,7 @@ class _Choices:
         self._rough = known.like(rows[self._flags])
         cuts = np.arange(_MOST_CUTS + 1)
         self._smooth = np.stack([smooth.smooth(2 ** (-n / dim), degrees) for n in cuts], axis=1)
-        self._parts = 1 + _CLOSURE * (2.0**cuts - 1)
+        self._parts = 1 + closure * (2.0**cuts - 1)
 
         rough = self._rough
         stretched = Stretched(known.like(rows[self._at_ridge]))
@@ -119,7 +125,7 @@ class _Choices:
         self._layers[:, 0] = 0
         branching = np.concatenate([rough.branching, np.ones(len(stretched.reach))])[:, None]
         self._tip_cells = branching**depths
-        added = np.maximum(_LAYER_CELLS[dim] + 1 - rough.branching, 0.1)
+        added = np.maximum(_LAYER_CELLS[dim] + 1 - rough.branching, 0.1) * closure / _CLOSURE
         added = np.concatenate([added, stretched.layer_cells])[:, None]
         self._layer_cells = added * self._tip_cells / branching
         self._layer_cells[:, 0] = 0
@@ -184,7 +190,7 @@ def plan(
     comm: MPI.Comm, known: Known, dim: int, least: int, tops: list[int], level_target: LevelTarget
 ) -> Plan:
     """Choose among some top degrees, of which the present one is the first. Collective."""
-    choices = _Choices(known, dim, np.arange(least, max(tops) + 1), level_target.estimate)
+    choices = _Choices(known, dim, np.arange(least, max(tops) + 1), level_target)
     prices = _PRICES / level_target.dofs
     curves = {top: _curve(comm, choices, prices, top - least + 1) for top in tops}
     target = _target(curves[max(tops)], level_target)

@@ -266,6 +266,7 @@ class HpRefiner:
         )
         least = min(2 if self._reconstructs() else 3, *tops)
         level_target = self._level_target(step, degrees)
+        level_target = replace(level_target, stretched=stretching.is_stretched(layout, known))
         pooled = stretching.pooled(layout, known)
         choice = planning.plan(layout.comm, pooled, self._dim, least, tops, level_target)
         layers = None

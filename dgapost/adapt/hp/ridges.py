@@ -32,6 +32,9 @@ _UNLIKELY = 1.5, 0.3
 """The concentration and the decay that confirm a candidate which is likely, and another. At a
 low degree a strong edge shows only 1.5 and 0.25, and a boundary layer 2.5 and 0.4."""
 
+_AT_OTHER_WALLS = 2.4, 0.3
+"""A wall without Dirichlet data seldom has a layer, and the ringing of another's gives it 1.9."""
+
 _RESOLVED = 8.0
 """A high degree resolves a boundary layer in a cell that is so many times as high as it is wide."""
 
@@ -86,12 +89,16 @@ def _confirmed(layout: Layout, signs: Signs, entities: np.ndarray, least: np.nda
     return flags
 
 
+def _dirichlet_sides(solution: Solution) -> np.ndarray:
+    parts = [solution.level.sides[condition.part] for condition in solution.scheme.data.dirichlet]
+    return np.concatenate([np.zeros(0, int), *parts])
+
+
 def _edges(solution: Solution, signs: Signs) -> np.ndarray:
     """Return the exponent of each (owned cell, edge) that is singular, and inf for the others."""
     level = solution.level
     spectrum = level.spectrum
-    parts = [level.sides[condition.part] for condition in solution.scheme.data.dirichlet]
-    dirichlet = np.concatenate([np.zeros(0, int), *parts])
+    dirichlet = _dirichlet_sides(solution)
     conductivity = np.sqrt(spectrum.smallest * spectrum.largest)
     exponents = wedges.exponents(level.layout, dirichlet, conductivity, spectrum.variation)
     least = np.full((*exponents.shape, 2), np.inf)
@@ -132,7 +139,9 @@ def _walls(solution: Solution, signs: Signs) -> np.ndarray:
     heights = cell.dim * layout.volume[: layout.owned, None] / areas
     excess = np.maximum(heights / _widths(solution) / _RESOLVED, 1)
     layers = np.ceil(np.log(excess) / -np.log(RATIO) - 1e-6).astype(int)
-    least = np.where(layers[..., None] > 0, _UNLIKELY, np.inf)
+    least = np.full((*layers.shape, 2), _AT_OTHER_WALLS)
+    least[layout.split(_dirichlet_sides(solution))] = _UNLIKELY
+    least[layers == 0] = np.inf
     return layers * _confirmed(layout, signs, numbers_of(cell.facets), least)
 
 
