@@ -193,7 +193,8 @@ def layered(
         parents: The corners of a simplex that holds each cell.
         layers: (cell, entity). The layers towards each entity of that simplex.
     """
-    supports = (barycentric(parents, cells.corners) > _NO_WEIGHT) @ (1 << np.arange(cell.dim + 1))
+    has_weight = barycentric(parents, cells.corners) > _NO_WEIGHT
+    supports = has_weight.astype(int) @ (1 << np.arange(cell.dim + 1))
     depths = _allowed(comm, cell, cells, np.take_along_axis(layers, supports, axis=1))
     first, second = cell.edges.T
     along = np.take_along_axis(layers, supports[:, first] | supports[:, second], axis=1)
