@@ -1,5 +1,7 @@
 """Foresee whether a level fits into memory."""
 
+from dataclasses import dataclass
+
 from dgapost.errors import InputError
 from dgapost.memory import limits
 from dgapost.mesh.domain import Domain, layout_of
@@ -21,6 +23,15 @@ def cell_count(domain: Domain) -> int:
     return layout_of(domain).cell_map.size_global
 
 
+@dataclass(frozen=True)
+class _Peak:
+    """The cells of a level, what the model gives for it, and the most that this rank held."""
+
+    cells: int
+    need: float
+    held: int
+
+
 class Budget:
     """A run's memory. A level needs what a model says, or more if the last levels' peaks say so.
 
@@ -34,22 +45,35 @@ class Budget:
         limits.release()
         self._base = limits.resident() - MESH[layout.cell.dim] * layout.owned
         self._highest = limits.peak()
-        self._peaks: list[tuple[int, int]] = []
+        self._peaks: list[_Peak] = []
 
-    def observe(self, domain: Domain) -> None:
-        """Note the peak of the level just finished. It is known only if it is the highest yet."""
+    def observe(self, domain: Domain, need: float = 0) -> None:
+        """Note the peak of the level just finished, for which the model gives ``need``.
+
+        It is known only if it is the highest yet.
+        """
         if (peak := limits.peak()) > self._highest:
-            self._peaks = [*self._peaks[-1:], (cell_count(domain), peak)]
+            self._peaks = [*self._peaks[-1:], _Peak(cell_count(domain), need, peak)]
             self._highest = peak
 
-    def _extrapolated(self, cells: float) -> float:
-        if len(self._peaks) < 2:
+    def _extrapolated(self, need: float, cells: float) -> float:
+        """Return what the peaks let this rank expect of a larger level, or else 0.
+
+        Levels are measured by the model, which knows their degrees, or without one by their cells.
+        """
+        if not self._peaks or self._peaks[-1].held - self._base < TELLING:
             return 0
-        (fewer, lower), (last, peak) = self._peaks
-        if peak - self._base < TELLING or not fewer < last < cells:
+        first, last = self._peaks[0], self._peaks[-1]
+        sizes = (first.need, last.need, need) if need else (first.cells, last.cells, cells)
+        earlier, latest, coming = sizes
+        if coming <= latest:
             return 0
-        slope = min((peak - lower) / (last - fewer), (peak - self._base) / last)
-        return peak + slope * (cells - last)
+        # What the last level took beyond the model, as for its enclosures, the next takes again.
+        slope = 1 / self._comm.size if need else 0
+        if earlier < latest:
+            trend = (last.held - first.held) / (latest - earlier)
+            slope = max(slope, min(trend, (last.held - self._base) / latest))
+        return last.held + slope * (coming - latest)
 
     def shortage(self, need: float, cells: float) -> str:
         """Say what so many cells need and what there is, or return "" if they fit. Collective.
@@ -57,7 +81,7 @@ class Budget:
         ``need`` is what the model gives for them, in bytes on all ranks together.
         """
         modelled = self._base + need / self._comm.size
-        return limits.shortage(self._comm, max(modelled, self._extrapolated(cells)))
+        return limits.shortage(self._comm, max(modelled, self._extrapolated(need, cells)))
 
     def require(self, need: float, cells: float) -> None:
         """Refuse a first mesh that does not fit. Collective."""

@@ -66,7 +66,7 @@ def _advance(pipeline: AnyPipeline, plan: Plan, past: Past, started: float) -> S
     history = past.history
     with pipeline.quiet():
         step = replace(past.continued(pipeline.step(plan)), level=len(history))
-    pipeline.budget.observe(plan.domain)
+    pipeline.budget.observe(plan.domain, pipeline.need(cell_count(plan.domain), plan.degrees))
     seconds = layout_of(plan.domain).comm.bcast(time.perf_counter() - started)
     return replace(step, history=(*history, record(step, seconds)))
 

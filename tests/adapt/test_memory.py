@@ -168,6 +168,43 @@ def test_the_peaks_of_a_users_own_solve_are_extrapolated(monkeypatch):
     assert "about 101 GB" in watched.shortage(0, 101)
 
 
+def test_what_a_level_takes_beyond_the_model_is_foreseen_for_the_next(monkeypatch):
+    """The mesh stays and the degrees rise. A level takes 5 GB and three times the model."""
+    peak, domain = [0], dgapost.shape("unit_square", 1)
+    monkeypatch.setattr(limits, "peak", lambda: peak[0])
+    monkeypatch.setattr(limits, "resident", lambda: 0)
+    free(monkeypatch, GB)
+    watched = budget.Budget(domain)
+    for need, expected in (1, 17), (2, 35):
+        peak[0] = (5 + 3 * need) * GB
+        watched.observe(domain, need * GB)
+        assert f"about {expected} GB" in watched.shortage(10 * GB, 2)
+
+
+def hp_run_with_room_for(room):
+    """Return the history of a run whose levels take a GB for each unknown of the top degree."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(limits, "pools", lambda: [limits.Pool("on the mock", None, room * GB, True)])
+        patch.setattr(spaces, "hp_level_bytes", lambda _, cells, top, *__, **___: cells * top**2 * GB)
+        patch.setattr(budget, "TELLING", np.inf)
+        step = run("l_shape_load", "method.degree=auto", "adapt={tolerance = 1e-5}")
+    levels = [(level["cells"] * level["degrees"][1] ** 2, level["estimate"]) for level in step.history]
+    return step.status, levels, [note for level in step.history for note in level["notes"]]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_hp_run_shrinks_a_level_to_what_fits(ranks):
+    _, wanted, notes = hp_run_with_room_for(1e9)
+    assert not any("smaller than planned" in note for note in notes)
+    room = 0.7 * wanted[1][0]
+    status, levels, notes = on_ranks(ranks, hp_run_with_room_for, room)
+    assert status == "out_of_memory"
+    assert max(size for size, _ in levels) <= room
+    assert levels[-1][1] < 0.5 * levels[0][1]
+    assert any("smaller than planned, since that would have needed about" in note for note in notes)
+
+
 def in_numpy():
     """No address space holds this, so nothing is taken."""
     np.empty(2**60, np.uint8)

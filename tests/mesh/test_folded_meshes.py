@@ -57,7 +57,7 @@ def wall(degree=2):
 def slab(degree=2, turn=None, sag=SAG, rise=0, **groups):
     """The wall, extruded. Its flat ends fold within their planes."""
     points = [[*point, z] for z in (0, 1) for point in WALL[0]]
-    points[-1][2] += rise
+    points[7][2] += rise
     cells = [
         cell
         for a, b, c in WALL[1]
@@ -133,7 +133,7 @@ def test_the_rim_of_a_named_face_does_not_slide():
 
 
 def test_a_slight_crease_is_no_flat_face():
-    """One end of the slab rises to a point, which would have to slide."""
+    """A corner of the slab rises, so creases meet at the vertex that would have to slide."""
     with pytest.raises(InputError, match="folds over"):
         slab(sag=0.15, rise=1e-9)
 
