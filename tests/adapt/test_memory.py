@@ -185,10 +185,14 @@ def hp_run_with_room_for(room):
     """Return the history of a run whose levels take a GB for each unknown of the top degree."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "pools", lambda: [limits.Pool("on the mock", None, room * GB, True)])
-        patch.setattr(spaces, "hp_level_bytes", lambda _, cells, top, *__, **___: cells * top**2 * GB)
+        patch.setattr(
+            spaces, "hp_level_bytes", lambda _, cells, top, *__, **___: cells * top**2 * GB
+        )
         patch.setattr(budget, "TELLING", np.inf)
         step = run("l_shape_load", "method.degree=auto", "adapt={tolerance = 1e-5}")
-    levels = [(level["cells"] * level["degrees"][1] ** 2, level["estimate"]) for level in step.history]
+    levels = [
+        (level["cells"] * level["degrees"][1] ** 2, level["estimate"]) for level in step.history
+    ]
     return step.status, levels, [note for level in step.history for note in level["notes"]]
 
 

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from dgapost.adapt import targets
-from dgapost.adapt.hp import planning, stretching
+from dgapost.adapt.hp import planning, shrinking, stretching
 from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.hp.smoothness import Smoothness
 from dgapost.adapt.marking import largest_values
@@ -166,6 +166,7 @@ class HpRefiner:
         self._foresight = Foresight()
         self._promise = _Promise()
         self._reduction = TIGHT
+        self._notes: tuple[str, ...] = ()
 
     def _plan(self, domain: Domain, degrees: Degrees) -> Plan:
         """A small level is solved to all digits, so that any number of ranks marks alike."""
@@ -209,6 +210,7 @@ class HpRefiner:
         method = {**step.settings["method"], "degree": AUTO, "quadrature_degree": None}
         return replace(
             step,
+            notes=(*step.notes, *self._notes),
             degrees=_function(level, "degree", degrees),
             settings={**step.settings, "method": method},
             _mode_energies=None,
@@ -247,7 +249,7 @@ class HpRefiner:
         lower = self._tops[:place][-1:]
         return [top, *higher, *lower]
 
-    def _next_plan(self, step: Step) -> Plan:
+    def _next_plan(self, step: Step, restraint: shrinking.Restraint) -> Plan:
         layout = layout_of(step.domain)
         top = step.solution.ufl_element().embedded_superdegree
         if step.degrees is None:  # An older checkpoint of a law has one degree, and no modes.
@@ -264,8 +266,9 @@ class HpRefiner:
         tops = self._candidate_tops(
             top, anywhere(layout.comm, (known.singular > 0) | known.at_ridge)
         )
+        tops = restraint.tops(tops)
         least = min(2 if self._reconstructs() else 3, *tops)
-        level_target = self._level_target(step, degrees)
+        level_target = restraint.target(self._level_target(step, degrees))
         level_target = replace(level_target, stretched=stretching.is_stretched(layout, known))
         pooled = stretching.pooled(layout, known)
         choice = planning.plan(layout.comm, pooled, self._dim, least, tops, level_target)
@@ -285,9 +288,19 @@ class HpRefiner:
             of_children = planning.degrees_of_children(layout_of(finer), parents, corners, choice)
         return self._plan(finer, Degrees(int(choice.degrees[-1]), of_children))
 
+    def _shortage(self, step: Step, lacks: Lacks, restraint: shrinking.Restraint) -> str:
+        self._foresight = Foresight()  # An earlier plan's mesh goes before the next is built.
+        return self._foresight.shortage(step, lambda: self._next_plan(step, restraint), lacks) or ""
+
     def shortage(self, step: Step, lacks: Lacks) -> str:
-        """Plan the next level, and say what it lacks."""
-        return self._foresight.shortage(step, lambda: self._next_plan(step), lacks) or ""
+        """Plan the next level, or else a smaller one that fits and gains. Say what it lacks."""
+        self._notes = ()
+        short = self._shortage(step, lacks, shrinking.Restraint())
+        for restraint in shrinking.RESTRAINTS if short else ():
+            if not self._shortage(step, lacks, restraint) and self._promise.left < _TELLING_STEP:
+                self._notes = (shrinking.note(short),)
+                return ""
+        return short
 
     def refine(self, step: Step) -> Plan:
         """Return that plan."""
