@@ -6,7 +6,7 @@ round-off is seen to be the cause, and else only once it has gained digits and t
 
 import enum
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,9 +98,13 @@ class Reading:
         return self.width <= self.allowed
 
 
-def readings(level: Record, settings: Mapping[str, Any]) -> dict[str, Reading]:
-    """Return those that have a tolerance, by their keys."""
+def readings(
+    level: Record, settings: Mapping[str, Any], keys: Collection[str] | None = None
+) -> dict[str, Reading]:
+    """Return those that have a tolerance, by their keys: all, or those among some ``keys``."""
     sizes = level.get("sizes", {})
+    if keys is not None:
+        sizes = {key: sizes[key] for key in keys if key in sizes}
     adapt = settings["adapt"]
     goals = {f"goals.{name}": goal for name, goal in level.get("goals", {}).items()}
     goals |= {"goal": level["goal"]} if "goal" in level else {}
@@ -172,13 +176,26 @@ def _cause(series: Sequence[Reading]) -> Cause | None:
     return Cause.NO_PROGRESS if _is_idle(series, ALWAYS) else None
 
 
+def _is_gaining(key: str, now: Reading, earlier: Sequence[Record]) -> bool:
+    """Tell whether a named goal plainly has no cause. With many goals this saves most readings."""
+    if not key.startswith("goals.") or (now.holds_zero and not now.absolute):
+        return False
+    intervals = (level.get("goals", {}).get(key.removeprefix("goals.")) for level in earlier)
+    least = min((each["upper"] - each["lower"] for each in intervals if each), default=math.inf)
+    return now.width < GAIN * least and now.round_off < AT_ROUND_OFF * now.width
+
+
 def causes(history: Sequence[Record], settings: Mapping[str, Any]) -> dict[str, Cause | None]:
     """Return for each key whose tolerance is not met why it will not be; None if it still may."""
     searches = [index for index, level in enumerate(history) if is_searching(level)]
-    since = [readings(level, settings) for level in history[max(searches, default=-1) + 1 :]]
-    unmet = [key for key, now in readings(history[-1], settings).items() if not now.met]
+    levels = history[max(searches, default=-1) + 1 :]
+    unmet = {key: now for key, now in readings(history[-1], settings).items() if not now.met}
+    slow = {key for key, now in unmet.items() if not _is_gaining(key, now, levels[:-1])}
+    since = [readings(level, settings, slow) for level in levels] if slow else []
     return {
-        key: _cause([level[key] for level in since if key in level]) if since else None
+        key: _cause([level[key] for level in since if key in level])
+        if since and key in slow
+        else None
         for key in unmet
     }
 

@@ -3,11 +3,13 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
 import math
 import os
+import textwrap
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -49,16 +51,42 @@ def _columns(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield f"{prefix}{key}", str(value).lower() if isinstance(value, bool) else value
 
 
-def _csv(levels: Sequence[Mapping[str, Any]]) -> str:
-    """One row for each level. A user's name only ever follows a fixed prefix, so it stays text."""
-    rows = [dict(_columns(level)) for level in levels]
+def _line(cells: Iterable[Any]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list({key: None for row in rows for key in row}), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(rows)
+    csv.writer(text, lineterminator="\n").writerow(cells)
     return text.getvalue()
+
+
+class _Level:
+    """A level's record and its text. With many goals, writing all anew would outlast the solves."""
+
+    def __init__(self, record: Mapping[str, Any]) -> None:
+        self.record = record
+        self.strict = _strict(record)
+        self.json = textwrap.indent(json.dumps(self.strict, indent=1), "  ")
+        self.row = dict(_columns(self.strict))
+        self._line: tuple[list[str], str] = [], ""
+
+    def line(self, header: list[str]) -> str:
+        """Return its row of the CSV file."""
+        if self._line[0] != header:
+            self._line = header, _line(self.row.get(key, "") for key in header)
+        return self._line[1]
+
+
+def _csv(levels: Sequence[_Level]) -> str:
+    """One row for each level. A user's name only ever follows a fixed prefix, so it stays text."""
+    header = list(dict.fromkeys(itertools.chain.from_iterable(level.row for level in levels)))
+    return _line(header) + "".join(level.line(header) for level in levels)
+
+
+def _json(document: Mapping[str, Any], levels: Sequence[_Level]) -> str:
+    """Return a document with its levels. Only a key of its own follows a single space."""
+    text = json.dumps({**document, "levels": []}, indent=1)
+    if not levels:
+        return text
+    entries = ",\n".join(level.json for level in levels)
+    return text.replace('\n "levels": []', f'\n "levels": [\n{entries}\n ]')
 
 
 class Results:
@@ -79,6 +107,7 @@ class Results:
         self._stated = stated
         self.problem: Any = None
         self._document: dict[str, Any] | None = None
+        self._levels: list[_Level] = []
         self._lock = contextlib.ExitStack()
         self._held: Path | None = None
         self.earlier = on_first(comm, lambda: self._inspect(overwrite))
@@ -129,12 +158,14 @@ class Results:
     def record(self, step: Step, **more: str) -> None:
         """Write a level. Until ``result.json`` is replaced, the level before stands."""
         on_first(self.comm, self._claim)
-        levels = _strict(step.history)
+        known = {id(level.record): level for level in self._levels}
+        texts = [known.get(id(record)) or _Level(record) for record in step.history]
+        levels = [level.strict for level in texts]
         about = {"levels": saved.checksum(levels), "problem": self.problem}
         name = write_checkpoint(step, self.folder, _strict(about | {"settings": step.settings}))
         on_first(self.comm, self._remove_views)
         document = self._describe(step.settings, levels) | {"checkpoint": name}
-        self._write(document, step.status, **more)
+        self._write(document, texts, step.status, **more)
         on_first(self.comm, lambda: remove_checkpoints(self.folder, name))
 
     def _remove_views(self) -> None:
@@ -160,7 +191,7 @@ class Results:
         on_first(self.comm, self._claim)
         document = self._document or self._describe({}, ())
         on_first(self.comm, lambda: remove_checkpoints(self.folder, document.get("checkpoint")))
-        self._write(document, status, message=message)
+        self._write(document, self._levels, status, message=message)
 
     def stop_alone(self, status: str, message: str) -> None:
         """Note why a run with a finished level ends. Any rank may call this, without the others."""
@@ -176,13 +207,16 @@ class Results:
             "ranks": self.comm.size,
         }
 
-    def _write(self, document: dict[str, Any], status: str, **more: str) -> None:
+    def _write(
+        self, document: dict[str, Any], levels: list[_Level], status: str, **more: str
+    ) -> None:
         whole = {"format": saved.RESULT_FORMAT, "status": status, **more, **document}
         folder = self.folder
         comm = self.comm
-        on_first(comm, lambda: write_text(folder / "result.json", json.dumps(whole, indent=1)))
+        on_first(comm, lambda: write_text(folder / "result.json", _json(whole, levels)))
         self._document = document
-        on_first(comm, lambda: write_text(folder / "history.csv", _csv(document["levels"])))
+        self._levels = levels
+        on_first(comm, lambda: write_text(folder / "history.csv", _csv(levels)))
 
 
 def save(
