@@ -132,12 +132,13 @@ class LinearEstimator:
         solution = solved.solution
         level = solution.level
         keys = self._aims.goals
-        primal = goals.primal(solution, solved.request)
+        wanted = [key for key in keys if key not in self._settled]
+        primal = goals.primal(solution, solved.request, wanted)
         mode_energies = mode_energies_for(solution, self.reconstructs)
         take_in(mode_energies, primal.hypercircle.potential)
         intervals = {}
         of_each_goal = []
-        for key in (key for key in keys if key not in self._settled):
+        for key in wanted:
             # One goal at a time, since the potentials of all together may not fit into memory.
             enclosed = goals.enclose(key, primal, self._known.get(key))
             take_in(mode_energies, *enclosed.potentials)

@@ -6,6 +6,7 @@ of their sizes bounds them.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from dgapost.bounds.premises.sinks import at_sinks
 from dgapost.contact import bounds as contact
 from dgapost.parallel import anywhere, largest, root_of_sum, total
 from dgapost.problem.model import Level
-from dgapost.reconstruction.balance import Balance, balance
+from dgapost.reconstruction.balance import Balance, balance, balances
 from dgapost.roundoff import ROUND_OFF
 
 NEGLIGIBLE = 0.02
@@ -104,11 +105,15 @@ def closed_bound(level: Level, premises: Premises, sums: np.ndarray) -> float:
     return closed
 
 
-def _by_paths(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> float:
-    """Bound the dual norm by the largest mean that a function can have on a cell. Collective."""
+def largest_mean(level: Level, premises: Premises, cutoffs: Cutoffs) -> float:
+    """Bound the mean that a function of energy 1 can have on a cell. Collective."""
     sinks = at_sinks(level, premises.reaction, premises.natural)
-    largest_mean = paths.along_paths(level, premises, cutoffs) + sinks
-    return total(level.comm, np.abs(sums)) * largest_mean
+    return paths.along_paths(level, premises, cutoffs) + sinks
+
+
+def _by_paths(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray) -> float:
+    """Bound the dual norm by that mean. Collective."""
+    return total(level.comm, np.abs(sums)) * largest_mean(level, premises, cutoffs)
 
 
 def _without_a_solve(
@@ -138,6 +143,29 @@ def carrying_flux(level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.n
     return balance(level, *weights, sums, premises.contacts.carrying)
 
 
+def _carried(
+    level: Level, premises: Premises, cutoffs: Cutoffs, resistance: np.ndarray, flux_norm: Balance
+) -> float:
+    """Bound the dual norm of what a flux carries away. Collective."""
+    norm = np.einsum("cf,cf->c", np.abs(flux_norm.flux), resistance)
+    norm = norm + contact.carried(level, premises, cutoffs, flux_norm.flux)
+    return root_of_sum(level.comm, norm**2 + flux_norm.absorbed)
+
+
+def dual_norms(
+    level: Level, premises: Premises, cutoffs: Cutoffs, many: Iterable[np.ndarray]
+) -> list[float]:
+    """Bound the dual norms of many such functions, with one factorisation. Collective."""
+    weights = cutoffs.kappa, premises.reaction.least, premises.natural.least
+    resistance = cutoffs.resistance()
+    crude = largest_mean(level, premises, cutoffs)
+    return [
+        _carried(level, premises, cutoffs, resistance, each)
+        + crude * total(level.comm, np.abs(each.left))
+        for each in balances(level, *weights, many, premises.contacts.carrying)
+    ]
+
+
 def dual_norm(
     level: Level, premises: Premises, cutoffs: Cutoffs, sums: np.ndarray, scale: Scale
 ) -> float:
@@ -150,9 +178,7 @@ def dual_norm(
     # On flat cells, the crude bounds magnify what one solve leaves so much that a second pays.
     for _ in range(2):
         flux_norm = carrying_flux(level, premises, cutoffs, sums)
-        norm = (np.abs(flux_norm.flux) * cutoffs.resistance()).sum(axis=1)
-        norm = norm + contact.carried(level, premises, cutoffs, flux_norm.flux)
-        carried += root_of_sum(level.comm, norm**2 + flux_norm.absorbed)
+        carried += _carried(level, premises, cutoffs, cutoffs.resistance(), flux_norm)
         sums = flux_norm.left
         left = 0.0
         if anywhere(level.comm, flux_norm.left != 0):

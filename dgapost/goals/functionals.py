@@ -13,6 +13,7 @@ from dgapost.forms.data import Expr
 from dgapost.goals.places import Place, Rows
 from dgapost.mesh import locate
 from dgapost.problem.model import Level
+from dgapost.problem.neighbourhood import Fundamental
 from dgapost.problem.radial import Radial
 from dgapost.problem.walls import balls_at_curves
 
@@ -51,7 +52,8 @@ class Functional:
         measure: Gives the divisor of a mean on straight cells.
         extent: On curved ones, a functional whose offsets are that divisor.
         reasons: Why all this is not shown to be the goal, on any level.
-        hypercircles: Those of the weights that a level must still show to be clear of the curves.
+        singular: Whether the offsets hold a fundamental solution, whose digits are dear.
+        balls: Those of the weights that a level must still show to be clear of the curves.
     """
 
     key: str
@@ -71,6 +73,7 @@ class Functional:
     measure: Callable[[Level], float] | None = None
     extent: "Functional | None" = None
     reasons: list[str] = field(default_factory=list)
+    singular: bool = False
     balls: list[Radial] = field(default_factory=list)
 
     def doubts(self, level: Level) -> list[Doubt]:
@@ -79,19 +82,23 @@ class Functional:
         return [Doubt(reason) for reason in self.reasons + met]
 
 
-def near(rows: Rows, on_sides: bool, psi: Radial) -> Rows:
+def near(rows: Rows, on_sides: bool, psi: Fundamental) -> Rows:
     """Keep those of some cells or sides that may meet a fundamental solution's ball."""
 
     def chosen(level: Level) -> np.ndarray:
         selected = rows(level)
         layout = level.layout
+        if psi.within is not None:
+            selected = selected[
+                psi.within(level)[layout.split(selected)[0] if on_sides else selected]
+            ]
         corners = layout.side_corners(selected) if on_sides else layout.corners[selected]
-        reach: Any = psi.reach
+        reach: Any = psi.radial.reach
         if layout.geometry_map is not None:
             cells = layout.split(selected)[0] if on_sides else selected
             gaps = 0 if level.gaps is None else level.gaps.value[cells]
             reach = reach + (layout.geometry_map.sway(cells) + gaps)[:, None]
-        return selected[locate.in_reach(corners, np.array(psi.at), reach)]
+        return selected[locate.in_reach(corners, np.array(psi.radial.at), reach)]
 
     return chosen
 
@@ -112,11 +119,29 @@ class Builder:
         if not density.vanishes:
             terms.append(Term(density, rows, on_sides))
 
+    def add_long(self, terms: list[Term], expression: Expr, rows: Rows, on_sides: bool) -> None:
+        """The same for an expression in a fundamental solution, which is not tested for being 0."""
+        expression = self.model.pull_back.density(expression, on_sides)
+        density = Density(self.model.encloser, self.functional.key, expression, may_vanish=False)
+        terms.append(Term(density, rows, on_sides))
+        self.functional.singular |= terms is self.functional.offsets
+
+    def times_psi(
+        self, terms: list[Term], factor: Expr, psi: Fundamental, rows: Rows, on_sides: bool
+    ) -> None:
+        """Append a factor times a fundamental solution, on those rows that may meet its ball."""
+        if not self.vanishes(factor, on_sides):
+            self.add_long(terms, factor * psi.value, near(rows, on_sides, psi), on_sides)
+
+    def vanishes(self, expression: Expr, on_sides: bool) -> bool:
+        """Tell whether an expression is 0 by algebra."""
+        expression = self.model.pull_back.density(expression, on_sides)
+        return Density(self.model.encloser, self.functional.key, expression).vanishes
+
     def singular(self, weight: Expr, rows: Rows, on_sides: bool) -> None:
         """Add the integrals of a weight times the fundamental solutions of the point sources."""
         for psi in (source.psi for source in self.model.sources):
-            within = near(rows, on_sides, psi.radial)
-            self.add(self.functional.offsets, weight * psi.value, within, on_sides)
+            self.times_psi(self.functional.offsets, weight, psi, rows, on_sides)
 
 
 def extent(model: EnclosedModel, key: str, place: Place) -> Functional:

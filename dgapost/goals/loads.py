@@ -33,7 +33,7 @@ _OFFSET_AIM = 1e-10
 _OFFSET_ORDERS = 4
 """For that their Taylor models get so many more orders, which is cheaper than more pieces."""
 
-_NOISE_OF_CONSTANT = 1e-14
+NOISE_OF_CONSTANT = 1e-14
 """The round-off of a functional's constant, as a share of it: that of some dozen operations."""
 
 
@@ -341,17 +341,18 @@ class Offset:
     terms: float = 0
 
 
-def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> Offset:
-    """Integrate a functional's offsets as closely as the enclosures can. Collective."""
+def find_offset(
+    functional: Functional, model: EnclosedModel, level: Level, allowed: float = 0
+) -> Offset:
+    """Integrate a functional's offsets to within ``allowed``, or else closely. Collective."""
     sums = np.zeros((4, level.layout.owned))
     doubts = gap_doubts(level)
-    aim = Aim(max(_OFFSET_AIM, finest_aim(level)))
+    aim = Aim(max(_OFFSET_AIM, finest_aim(level)), allowed=allowed)
+    more = 0 if allowed and level.cell.dim == 3 else _OFFSET_ORDERS
     for term in functional.offsets:
         if anywhere(level.comm, len(term.rows(level)) > 0):
             degree = term.density.degree if term.density.exact else 0
-            density = term.density.on(
-                simplices_of(model, level, term), degree, aim, more=_OFFSET_ORDERS
-            )
+            density = term.density.on(simplices_of(model, level, term), degree, aim, more)
             values, loose = density.integrals()
             sums += [values, loose, noise.of_integrals(level, values), np.abs(values)]
             doubts += density.doubts
@@ -360,6 +361,6 @@ def find_offset(functional: Functional, model: EnclosedModel, level: Level) -> O
     if functional.held is not None:
         values = dirichlet_values(model, level, locate.owned_star(level.layout, functional.held))
         constant = float(values.min()) if len(values) else constant
-    round_off += _NOISE_OF_CONSTANT * abs(constant) + functional.half
+    round_off += NOISE_OF_CONSTANT * abs(constant) + functional.half
     terms += abs(constant)
     return Offset(constant + value, loose + round_off, sums[1], doubts, round_off, terms)

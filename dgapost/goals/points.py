@@ -3,8 +3,10 @@
 import numpy as np
 import ufl
 
+from dgapost.bounds.premises.density import interpolated
 from dgapost.bounds.premises.model import EnclosedModel
 from dgapost.contact.traces import require_off_contacts
+from dgapost.enclosure.simplices import Simplices
 from dgapost.errors import InputError, place
 from dgapost.forms.data import DIRICHLET
 from dgapost.goals.functionals import Builder, Functional, near
@@ -12,7 +14,7 @@ from dgapost.goals.placed import PlacedGoal
 from dgapost.goals.places import Probe, in_part
 from dgapost.mesh import locate
 from dgapost.methods.nodes import dirichlet_ranges
-from dgapost.parallel import anywhere
+from dgapost.parallel import anywhere, largest
 from dgapost.problem.model import Level
 from dgapost.problem.neighbourhood import Fundamental
 from dgapost.problem.walls import is_guessed
@@ -26,24 +28,61 @@ _PLAIN_JUMP = 1e-9
 _AT_A_SOURCE = 1e-20
 """Within this squared distance, in radii of a source's ball, a point is the source's pole."""
 
+_RIM = 1e-6
+"""psi falls to 0 with the eighth power. On this outer share of the radius it is round-off."""
 
-def _from_green(builder: Builder, psi: Fundamental) -> None:
+_NOISE_OF_INTEGRAL = 1e-12
+"""The round-off of the integral of psi, whose terms cancel to about a hundredth."""
+
+
+def _owned(level: Level) -> np.ndarray:
+    return level.owned
+
+
+def _outer(level: Level) -> np.ndarray:
+    return level.layout.boundary_sides
+
+
+def _constant_source(model: EnclosedModel, psi: Fundamental, first: Level) -> float | None:
+    """Return f without a factor 2 pi r, if it has one value throughout the ball. Collective."""
+    layout = first.layout
+    if model.sources or model.unweighted["source"] is None:  # Then f is derived.
+        return None
+    source = ufl.as_ufl(model.unweighted["source"])
+    slots = model.encloser.tracer(source)
+    if model.encloser.polynomial_degree(source, slots) != 0:
+        return None
+    program = model.symbols.program("plain source", lambda: [source])
+    rows = near(_owned, False, psi)(first)
+    values = interpolated(Simplices.of_cells(first, {}, rows), program, 0)[:, 0]
+    at = np.array(psi.radial.at)
+    value = largest(first.comm, values[np.isin(rows, locate.owned_star(layout, at).rows)])
+    others = rows[values != value]
+    if layout.geometry_map is not None:  # A curved cell may reach into the ball.
+        return None if anywhere(first.comm, len(others) > 0) else value
+    clearance = locate.distance((layout.corners[others] - at) @ psi.radial.scaling, 0 * at)
+    return None if anywhere(first.comm, clearance < 1 - _RIM) else value
+
+
+def _from_green(builder: Builder, psi: Fundamental, first: Level) -> None:
     """Write Green's identity with psi. The value is the sum of these, with psi on each right side:
 
     (f, .) + (value, .)_N + (u, div(K grad .) + div(b .) - c .) - (u, (coefficient + b . n) .)_N
     """
     data = builder.model.physical
     result = builder.functional
-    cells = near(lambda level: level.owned, False, psi.radial)
-    sides = near(lambda level: level.layout.boundary_sides, True, psi.radial)
     weight = psi.diffusion + psi.convection + (data.divergence - data.reaction) * psi.value
-    builder.add(result.weights, weight, cells, False)
-    builder.add(result.offsets, data.source * psi.value, cells, False)
+    builder.add_long(result.weights, weight, near(_owned, False, psi), False)
+    if (source := _constant_source(builder.model, psi, first)) is None:
+        builder.times_psi(result.offsets, data.source, psi, _owned, False)
+    else:
+        result.constant += source * psi.integral
+        result.half += _NOISE_OF_INTEGRAL * abs(source * psi.integral)
     for condition in data.natural:
-        rows = in_part(sides, condition.part)
+        rows = in_part(_outer, condition.part)
         exchange = condition.coefficient + data.normal_velocity
-        builder.add(result.weights, -ufl.as_ufl(exchange) * psi.value, rows, True)
-        builder.add(result.offsets, condition.value * psi.value, rows, True)
+        builder.times_psi(result.weights, -ufl.as_ufl(exchange), psi, rows, True)
+        builder.times_psi(result.offsets, condition.value, psi, rows, True)
 
 
 def singular_value(model: EnclosedModel, key: str, x: np.ndarray) -> float:
@@ -112,12 +151,13 @@ def point_value(model: EnclosedModel, goal: PlacedGoal, point: Probe, first: Lev
         return without_ball("the point lies beside a Dirichlet boundary, and too near for a ball")
     if not locate.is_distinct(layout, x):
         return without_ball("round-off hides whether the point lies on a facet")
-    psi = model.neighbourhoods(first).fundamental(x)
-    if isinstance(psi, str):
-        return without_ball(psi)
-    if psi.room < LEAST_ROOM:
-        return without_ball(psi.limit)
-    _from_green(builder, psi)
-    if is_guessed(first.gaps):
-        result.balls.append(psi.radial)
+    parts = model.neighbourhoods(first).in_parts(x)
+    if isinstance(parts, str):
+        return without_ball(parts)
+    if max(psi.room for psi in parts) < LEAST_ROOM:
+        return without_ball(parts[0].limit)
+    for psi in parts:
+        _from_green(builder, psi, first)
+        if is_guessed(first.gaps):
+            result.balls.append(psi.radial)
     return result

@@ -1,8 +1,8 @@
 """Enclose all goals of a run, level by level. They share u's hypercircle and the solver."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
 from dgapost.goals.extremes import Extreme
 from dgapost.goals.functionals import Functional
 from dgapost.goals.loads import Offset, find_load, find_offset
-from dgapost.goals.placed import placed
+from dgapost.goals.many_points import FEW, ManyPoints
+from dgapost.goals.placed import PlacedGoal, placed
 from dgapost.goals.result import Interval
 from dgapost.goals.writer import AffineWriter
 from dgapost.mesh import locate
@@ -34,6 +35,9 @@ from dgapost.reconstruction.potential_and_flux import require_reconstruction
 
 MINOR = 0.2
 """The share of a width up to which an uncertain integral is not worth a second look."""
+
+_OFFSET_SHARE = 0.02
+"""Each level integrates a fundamental solution to this share of the width. More digits are dear."""
 
 _EXPECTED_FALL = 3
 """A level is expected to narrow a goal's interval so many times. Weights are enclosed for that."""
@@ -65,12 +69,14 @@ class Primal:
         hypercircle: That around u.
         request: How to solve the adjoint problems.
         resonance: The doubt about one that is not resolved, if there is any.
+        points: The bounds on many points, which the hypercircle gives with no adjoint problem.
     """
 
     solution: Solution
     hypercircle: Hypercircle
     request: Request
     resonance: list[Doubt]
+    points: dict[str, Bound] = field(default_factory=dict)
 
 
 def _at_a_jump(goal: Functional, primal: Hypercircle) -> list[Doubt]:
@@ -117,6 +123,11 @@ def _weight_degrees(model: EnclosedModel, goals: list[Functional], first: Level)
     return max(in_cells), max(on_sides)
 
 
+def _written(model: EnclosedModel, goal: PlacedGoal, first: Level) -> Functional | Extreme:
+    writer: Writer[Functional | Extreme] = AffineWriter(model, goal, first)
+    return goal.written(writer)
+
+
 class GoalProcedure:
     """Encloses some goals, given by their keys. All is collective."""
 
@@ -126,23 +137,33 @@ class GoalProcedure:
         assert isinstance(model, EnclosedModel)
         self._model = model
         first = model.placed(domain)
-        self._goals: dict[str, Functional | Extreme] = {}
-        for key, stated in goals.items():
-            goal = placed(model, key, stated, first)
-            writer: Writer[Functional | Extreme] = AffineWriter(model, goal, first)
-            self._goals[key] = goal.written(writer)
+        sites = {key: placed(model, key, stated, first) for key, stated in goals.items()}
+        self._points = ManyPoints(model, sites, first)
+        # One of many points is written only when it first needs an adjoint problem.
+        self._first = first if self._points.goals else None
+        self._goals = {
+            key: _written(model, goal, first)
+            for key, goal in sites.items()
+            if key not in self._points.goals
+        }
         linear = [goal for goal in self._goals.values() if isinstance(goal, Functional)]
         self._offsets: dict[str, Offset] = {}
         if not _data_move(model, first):
             fixed = [*linear, *(goal.extent for goal in linear if goal.extent)]
+            fixed = [goal for goal in fixed if not goal.singular]
             self._offsets = {goal.key: find_offset(goal, model, first) for goal in fixed}
         self._degrees = _weight_degrees(model, linear, first)
         weights = [term for goal in linear for term in (*goal.weights, *goal.carried)]
+        inexact = first.geometry.pulled_back or not all(term.density.exact for term in weights)
+        if self._points.goals:
+            least = model.encloser.degree
+            self._degrees = max(self._degrees[0], least), max(self._degrees[1], least)
+            inexact = True
         inner = [len(term.rows(first)) > 0 for goal in linear for term in goal.inner]
         self._adjoint = Adjoint(
             scheme,
             self._degrees,
-            inexact=first.geometry.pulled_back or not all(term.density.exact for term in weights),
+            inexact=inexact,
             stepped=any(goal.across for goal in linear),
             sheets=anywhere(first.comm, np.array(inner)),
         )
@@ -152,7 +173,8 @@ class GoalProcedure:
         known = self._offsets.get(functional.key)
         if known is not None and not known.doubts and known.half <= MINOR * half:
             return replace(known, shares=np.zeros(level.layout.owned))
-        offset = find_offset(functional, self._model, level)
+        allowed = _OFFSET_SHARE * half if functional.singular else 0
+        offset = find_offset(functional, self._model, level, allowed)
         if known is not None and not known.doubts and known.half < offset.half:
             return replace(known, shares=offset.shares * known.half / offset.half)
         return offset
@@ -239,8 +261,8 @@ class GoalProcedure:
         terms = max(bound.terms, size)
         return Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials), peak.at
 
-    def primal(self, solution: Solution, request: Request) -> Primal:
-        """Return what the goals of a level share. ``request`` gave the solution."""
+    def primal(self, solution: Solution, request: Request, keys: Sequence[str] = ()) -> Primal:
+        """Return what the goals with these keys share on a level. ``request`` gave the solution."""
         level = solution.level
         request = self._adjoint.request(request)
         hypercircle = find_hypercircle(
@@ -249,19 +271,34 @@ class GoalProcedure:
         stability = stability_of(solution.scheme, level, request)
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]
-        return Primal(
-            solution, replace(hypercircle, stability=stability.constant), request, resonance
-        )
+        hypercircle = replace(hypercircle, stability=stability.constant)
+        shared = self._points.bounds(list(keys), level, hypercircle)
+        return Primal(solution, hypercircle, request, resonance, shared)
+
+    def _bound(
+        self, key: str, primal: Primal, before: Interval | None
+    ) -> tuple[Bound, np.ndarray | None]:
+        """Return a goal's bound, and the point where it is taken."""
+        shared = primal.points.get(key)
+        if shared is not None and len(primal.points) > FEW:
+            return shared, self._points.goals[key].where.at
+        if key not in self._goals:
+            assert self._first is not None
+            self._goals[key] = _written(self._model, self._points.goals[key], self._first)
+        if isinstance(goal := self._goals[key], Extreme):
+            return self._extreme(key, goal, primal.solution, primal.hypercircle, primal.request)
+        bound = self._linear(goal, primal.solution, primal.hypercircle, primal.request, before)
+        if shared is not None and (bool(shared.doubts), shared.half) < (
+            bool(bound.doubts),
+            bound.half,
+        ):
+            return shared, goal.at
+        return bound, goal.at
 
     def enclose(self, key: str, primal: Primal, before: Interval | None) -> Found:
         """Return one goal. ``before`` is its interval on the level before, if there was one."""
         solution = primal.solution
-        at: np.ndarray | None
-        if isinstance(goal := self._goals[key], Extreme):
-            bound, at = self._extreme(key, goal, solution, primal.hypercircle, primal.request)
-        else:
-            bound = self._linear(goal, solution, primal.hypercircle, primal.request, before)
-            at = goal.at
+        bound, at = self._bound(key, primal, before)
         subject = "the goal's interval" if key == SINGLE else key
         if not np.isfinite(bound.value + bound.half):
             raise SolveError(f"{subject} is not finite.")

@@ -1,12 +1,12 @@
 """Find the largest ball around a point in which a cut-off fundamental solution fits the problem.
 
 In it K must be Lipschitz continuous, but across planes that hold the point. The only boundary may
-be Neumann or Robin facets in such planes.
+be Neumann or Robin facets in such planes. Where constant tensors meet, each has a part of the ball.
 """
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +31,7 @@ from dgapost.mesh import geometry, locate
 from dgapost.mesh.locate import Star
 from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.coefficients import Coefficients
+from dgapost.problem.materials import Materials, agree, stretches
 from dgapost.problem.radial import Radial, RadialTerms
 from dgapost.problem.rewrite import spatial_conditions
 from dgapost.problem.walls import Obstacles, curved_walls
@@ -55,6 +56,7 @@ class Fundamental:
         integral: That of psi over the domain, or over the whole body of revolution.
         room: The radius over the diameter of the cells at the centre.
         limit: Why that is no larger.
+        within: If this is the part of psi in one material, flags that material's local cells.
     """
 
     radial: Radial
@@ -64,6 +66,38 @@ class Fundamental:
     integral: float
     room: float
     limit: str
+    within: Callable[[Frame], np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The largest ball for one metric, and the cones of the cells at its centre.
+
+    Attributes:
+        metric: The matrix, of determinant 1, that makes the ball round.
+        radius: The ball's, in that metric.
+        limit: Why it is no larger.
+        on_axis: Whether the centre lies on the axis of a body of revolution.
+        conductance: The sum of K times the solid angle of each cone.
+        measures: The integrals of 2 pi r over the cones' parts of the unit sphere: those of its
+            value at the centre, and of the rest.
+    """
+
+    metric: np.ndarray
+    radius: float
+    limit: str
+    on_axis: bool
+    conductance: float
+    measures: tuple[float, float]
+
+
+def _round(diffusion: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Return a tensor's metric and the geometric mean of its eigenvalues, if those are positive."""
+    values, vectors = np.linalg.eigh(diffusion)
+    if values[0] <= 0:
+        return None
+    size = values.prod() ** (1 / len(values))
+    return (vectors * np.sqrt(size / values)) @ vectors.T, size
 
 
 def _cones(cells: Star, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,6 +154,8 @@ class Neighbourhoods:
         self._watched = continuity.watched
         functions = [self._foreign[i.source] for i in self._inputs if i.source in self._foreign]
         fields = [given for given in self._inputs if given.kind != "x"]
+        self._cellwise = [i.source for i in fields if i.kind == "field" and i.degree == 0]
+        self._cellwise = [field for field in self._cellwise if field not in self._foreign]
         self._sampled = any(given.degree and given.source not in self._foreign for given in fields)
         # A program sees a function's projection, and decides a condition off the point.
         varies = any(given.degree for given in self._inputs)
@@ -158,26 +194,34 @@ class Neighbourhoods:
         ]
         return replace(around, barycentric=np.column_stack([1 - shares.sum(axis=1), shares]))
 
-    def _walls(self, x: np.ndarray) -> dict[str, Obstacles]:
-        """Return the facets that the ball must not meet, by what they are."""
+    def _walls(
+        self, x: np.ndarray, within: np.ndarray | None = None, joined: np.ndarray | None = None
+    ) -> dict[str, Obstacles]:
+        """Return the facets that the ball must not meet, by what they are.
+
+        For the part in one material, ``within`` flags its cells, and ``joined`` the owned sides
+        across which the tensors allow psi to be continuous.
+        """
         level = self._level
         layout = self._level.layout
         owned = np.arange(layout.owned * len(level.cell.facets))
         natural = np.isin(owned, np.concatenate([[], *map(level.sides.get, self._natural())]))
         outer = layout.twin[owned] == owned
         differs = np.zeros(layout.neighbours.shape, bool)
-        for given in self._inputs:
-            if given.kind == "field" and given.source not in self._foreign and given.degree == 0:
-                values = level.values[given.source][:, 0]
-                differs |= values[layout.neighbours] != values[: layout.owned, None]
+        for field in self._cellwise:
+            values = level.values[field][:, 0]
+            differs |= values[layout.neighbours] != values[: layout.owned, None]
         apart = layout.on_periodic_facet[owned]
         sides = np.flatnonzero(outer | differs.ravel() | apart)
         corners = layout.side_corners(sides)
         height = np.einsum("si,si->s", corners[:, 0] - x, layout.normals[sides])
-        harmless = np.where(outer, natural, ~apart & (not self._tensor))[sides]
+        passable = not self._tensor if joined is None else joined
+        harmless = np.where(outer, natural, ~apart & passable)[sides]
         # Where K must be examined within the cells, the ball must keep to the straight ones too.
         curved, others = curved_walls(layout, self._gaps, sides, closely=self._plain_formula)
         in_the_way = ~curved & ~(harmless & self._is_on(height, layout.normals[sides]))
+        if within is not None:
+            in_the_way &= within[layout.split(sides)[0]]
         contact = level.partner[owned] != layout.twin[owned]
         kinds = {
             "a wall": outer & ~contact,
@@ -256,6 +300,69 @@ class Neighbourhoods:
                 break
         return solution
 
+    def in_parts(self, x: np.ndarray) -> list[Fundamental] | str:
+        """Return psi for a point, with a part for each material if tensors meet there."""
+        if self._tensor and self._plain_formula and self._cellwise:
+            cells = self._star(x)
+            materials = Materials.in_cells(self._level, self._cellwise, cells.rows)
+            if len(materials.numbers) > 1:
+                return self._across(x, cells, materials)
+        psi = self.fundamental(x)
+        return psi if isinstance(psi, str) else [psi]
+
+    def _joined(
+        self, cells: Star, index: np.ndarray, metrics: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a factor for each metric, and flags for the owned sides in which they agree."""
+        layout = self._level.layout
+        one = index[: layout.owned].repeat(len(layout.cell.facets))
+        other = index[layout.neighbours].ravel()
+        between = (one >= 0) & (other >= 0) & (one != other)
+        sides = locate.sides_at(layout, cells)
+        sides = sides[between[sides]]
+        corners = layout.side_corners(sides)
+        vectors = corners[:, -1] - corners[:, 0]
+        own = list(zip(one[sides].tolist(), other[sides].tolist(), vectors.tolist()))
+        interfaces = sorted(itertools.chain(*layout.comm.allgather(own)))
+        factors = stretches(metrics, interfaces)
+        stretched = metrics * factors[:, None, None]
+        sides = np.flatnonzero(between)
+        between[sides] = agree(
+            stretched[one[sides]], stretched[other[sides]], layout.normals[sides]
+        )
+        return factors, between
+
+    def _across(self, x: np.ndarray, cells: Star, materials: Materials) -> list[Fundamental] | str:
+        """Return the parts of psi at a point where several constant tensors meet."""
+        level = self._level
+        index = materials.index(level)
+        diffusion = self._at(cells, self._plain["diffusion"])
+        members = [index[cells.rows] == material for material in range(len(materials.numbers))]
+        metrics = []
+        for member in members:
+            tensor = np.concatenate(level.comm.allgather(diffusion[member]))[0]
+            if (rounded := _round(tensor)) is None:
+                return _NOT_POSITIVE
+            metrics.append(rounded[0])
+        factors, joined = self._joined(cells, index, np.array(metrics))
+
+        fits = []
+        for material, member in enumerate(members):
+            cones = replace(cells, normals=cells.normals[member], active=cells.active[member])
+            fit = self._fit(x, cones, diffusion[member], self._walls(x, index == material, joined))
+            if isinstance(fit, str):
+                return fit
+            fits.append(fit)
+        radii = factors * [fit.radius for fit in fits]
+        limit = fits[radii.argmin()].limit
+        fits = [replace(fit, radius=radii.min() / f, limit=limit) for fit, f in zip(fits, factors)]
+
+        def cells_of(material: int) -> Callable[[Frame], np.ndarray]:
+            return lambda later: materials.index(later) == material
+
+        parts = self._scaled(x, 1, fits)
+        return [replace(part, within=cells_of(material)) for material, part in enumerate(parts)]
+
     def _decay(self, x: np.ndarray, metric: np.ndarray, diffusion: float) -> float:
         """Return the radius that the terms of lower order suggest. No proof depends on it."""
         comm = self._level.comm
@@ -277,6 +384,12 @@ class Neighbourhoods:
         diffusion: np.ndarray,
         obstacles: Mapping[str, Obstacles],
     ) -> Fundamental | str:
+        fit = self._fit(x, star, diffusion, obstacles)
+        return fit if isinstance(fit, str) else self._scaled(x, strength, [fit])[0]
+
+    def _fit(
+        self, x: np.ndarray, star: Star, diffusion: np.ndarray, obstacles: Mapping[str, Obstacles]
+    ) -> _Fit | str:
         """``diffusion`` is K at the point, in each simplex of the star."""
         layout = self._level.layout
         comm = self._level.comm
@@ -287,13 +400,11 @@ class Neighbourhoods:
         metric = np.eye(dim)
         on_axis = self._weight.is_on_axis(x, self._noise)
         if self._tensor:
-            values, vectors = np.linalg.eigh(known[0])
-            if values[0] <= 0:
+            if (rounded := _round(known[0])) is None:
                 return _NOT_POSITIVE
             if on_axis and known[0, 0, 1:].any():
                 return "the point lies on the axis, which is no principal direction of K"
-            size = values.prod() ** (1 / dim)
-            metric = (vectors * np.sqrt(size / values)) @ vectors.T
+            metric, size = rounded
             diffusion = np.full(len(diffusion), size)
             known = np.array([size])
         if known.min() <= 0:
@@ -314,14 +425,26 @@ class Neighbourhoods:
         near = 0 if on_axis else float(layout.revolution(x))
         radial = self._weight.gradient @ np.linalg.inv(metric)
         weights = directions @ radial if on_axis else near * angles
-        space = dim + int(on_axis)
-        factor = strength * radius ** (2 - space) / total(comm, diffusion * weights)
-        psi = Radial(x.tolist(), (metric / radius).tolist(), space, factor)
-        integral = total(comm, directions @ radial) * radius * psi.moment(dim + 1)
-        if not on_axis:
-            integral += near * total(comm, angles) * psi.moment(dim)
-        diameter = largest(comm, layout.diameter[self._star(x).rows])
-        return self._in_ufl(psi, on_axis, radius**dim * integral, radius / diameter, limit)
+        measures = near * total(comm, angles), total(comm, directions @ radial)
+        return _Fit(metric, radius, limit, on_axis, total(comm, diffusion * weights), measures)
+
+    def _scaled(self, x: np.ndarray, strength: float, fits: list[_Fit]) -> list[Fundamental]:
+        """Return a part of psi for each fit. Together they let ``strength`` out of the centre."""
+        layout = self._level.layout
+        dim = len(x)
+        space = dim + int(fits[0].on_axis)
+        factor = strength / sum(fit.conductance * fit.radius ** (space - 2) for fit in fits)
+        diameter = largest(layout.comm, layout.diameter[self._star(x).rows])
+        parts = []
+        for fit in fits:
+            radius = fit.radius
+            psi = Radial(x.tolist(), (fit.metric / radius).tolist(), space, factor)
+            integral = fit.measures[1] * radius * psi.moment(dim + 1)
+            if not fit.on_axis:
+                integral += fit.measures[0] * psi.moment(dim)
+            room = radius / diameter
+            parts.append(self._in_ufl(psi, fit.on_axis, radius**dim * integral, room, fit.limit))
+        return parts
 
     def _in_ufl(
         self, psi: Radial, on_axis: bool, integral: float, room: float, limit: str

@@ -8,6 +8,8 @@ where Phi = w_F [p] on interior and Dirichlet facets, and Phi = omega_F |F| p on
 On a contact, its resistance is added to 1 / w_F.
 """
 
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +19,13 @@ from dgapost.contact.matrices import weak_entries
 from dgapost.errors import SolveError, exhausted
 from dgapost.forms.data import DIRICHLET
 from dgapost.methods import multigrid, schwarz, solvers
+from dgapost.methods.factors import factorised
 from dgapost.methods.metric import Metric
 from dgapost.methods.system import System
 from dgapost.problem.model import Level
+
+_AT_ONCE = 32
+"""So many loads pass through a factorisation together. More would gain little, and take memory."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,49 @@ def _conductances(
     return tuple(values.reshape(layout.neighbours.shape) for values in (weight, natural))
 
 
+class _Network:
+    """The cells, with the conductances between them. The arguments are those of ``balance``."""
+
+    def __init__(
+        self,
+        level: Level,
+        kappa: np.ndarray,
+        mu: np.ndarray,
+        omega: np.ndarray,
+        contacts: np.ndarray,
+    ) -> None:
+        layout = level.layout
+        owned = level.layout.owned
+        weight, natural = _conductances(level, kappa, omega, contacts)
+        neighbour = level.coupled
+        interior = neighbour != level.owned[:, None]
+        mass = mu * layout.volume[:owned]
+
+        numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
+        columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
+        entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
+        if level.floating is not None:  # A test function has the mean 0, so all may drain away.
+            anchors = level.floating.anchors
+            entries[anchors, 0] += (kappa * layout.volume / layout.diameter**2)[anchors]
+        self.columns = columns
+        self.entries = entries
+        self._level = level
+        self._weight = weight
+        self._mass = mass
+        self._beyond = np.where(interior, neighbour, -1)
+        self._sinks = mass + (weight * natural).sum(axis=1)
+
+    def flows(self, imbalance: np.ndarray, p: np.ndarray) -> Balance:
+        """Return the fluxes of any p, and what they leave. Collective."""
+        level = self._level
+        outside = np.append(level.layout.with_ghosts(p), 0)[self._beyond]
+        flux = self._weight * (p[:, None] - outside)
+        left = imbalance - np.einsum("cf->c", flux) - self._mass * p
+        if level.floating is not None:
+            left[level.floating.anchors] = 0
+        return Balance(flux, self._sinks * p**2, left)
+
+
 def balance(
     level: Level,
     kappa: np.ndarray,
@@ -72,19 +121,10 @@ def balance(
     """
     layout = level.layout
     owned = level.layout.owned
-    weight, natural = _conductances(level, kappa, omega, contacts)
-    neighbour = level.coupled
-    interior = neighbour != level.owned[:, None]
-    mass = mu * layout.volume[:owned]
-
-    numbers = layout.cell_map.local_to_global(np.arange(layout.count, dtype=np.int32))
-    columns = np.column_stack([numbers[:owned], np.where(interior, numbers[neighbour], -1)])
-    entries = np.column_stack([weight.sum(axis=1) + mass, -weight])
-    if level.floating is not None:  # A test function has the mean 0 there, so all may drain away.
-        anchors = level.floating.anchors
-        entries[anchors, 0] += (kappa * layout.volume / layout.diameter**2)[anchors]
+    network = _Network(level, kappa, mu, omega, contacts)
+    columns = network.columns
     with System(level.comm, level.cell.dim, True, load=imbalance) as system:
-        system.matrix = system.from_rows(columns, entries, owned)
+        system.matrix = system.from_rows(columns, network.entries, owned)
         system.multigrid = lambda system: multigrid.continuous(
             system, system.matrix, [], weak_entries(level)
         )
@@ -99,9 +139,22 @@ def balance(
             if exhausted(error):
                 raise
             p = np.zeros(owned)  # A very weak reaction makes the matrix singular. All is left.
-    outside = np.where(interior, layout.with_ghosts(p)[neighbour], 0)
-    flux = weight * (p[:, None] - outside)
-    left = imbalance - flux.sum(axis=1) - mass * p
-    if level.floating is not None:
-        left[level.floating.anchors] = 0
-    return Balance(flux, (mass + (weight * natural).sum(axis=1)) * p**2, left)
+    return network.flows(imbalance, p)
+
+
+def balances(
+    level: Level,
+    kappa: np.ndarray,
+    mu: np.ndarray,
+    omega: np.ndarray,
+    imbalances: Iterable[np.ndarray],
+    contacts: np.ndarray,
+) -> Iterator[Balance]:
+    """The same for many imbalances, which share one factorisation. Collective."""
+    network = _Network(level, kappa, mu, omega, contacts)
+    with System(level.comm, level.cell.dim, True) as system:
+        system.matrix = system.from_rows(network.columns, network.entries, level.layout.owned)
+        solve = factorised(system)
+        for some in itertools.batched(imbalances, _AT_ONCE):
+            for imbalance, p in zip(some, solve(np.array(some))):
+                yield network.flows(imbalance, p if np.isfinite(p).all() else np.zeros(len(p)))

@@ -53,17 +53,21 @@ def interpolated(simplices: Simplices, program: Program, degree: int) -> np.ndar
 class Density:
     """A scalar formula, written on an encloser's tape.
 
+    Unless it ``may_vanish``, no algebra is spent on it, which is slow for a long formula.
+
     Attributes:
         vanishes: Whether it is 0 by algebra.
         exact: Whether it is a polynomial on each cell, of a degree that is kept.
         degree: That degree, or else the one of the method's approximants.
     """
 
-    def __init__(self, encloser: Encloser, key: str, expression: Expr) -> None:
+    def __init__(
+        self, encloser: Encloser, key: str, expression: Expr, may_vanish: bool = True
+    ) -> None:
         self._encloser = encloser
         self._key = key
         self._expression = ufl.as_ufl(expression)
-        self._slots = encloser.slots(self._expression)
+        self._slots = (encloser.slots if may_vanish else encloser.tracer)(self._expression)
         self._unenclosed = encloser.lacking(key, self._slots)
         self.vanishes = self._slots == [encloser.tape.zero]
         degree = encloser.polynomial_degree(self._expression, self._slots)

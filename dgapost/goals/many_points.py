@@ -1,0 +1,72 @@
+"""Many point values in the plane, from the hypercircle around u alone.
+
+An adjoint problem gives a far narrower interval, but each point needs its own, on a mesh that
+resolves its ball. So beyond a few dozen points a finer mesh for all is the cheaper way.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dgapost.bounds.hypercircle import Hypercircle
+from dgapost.bounds.pointwise import enclose_values
+from dgapost.bounds.premises.doubts import Doubt
+from dgapost.bounds.premises.model import EnclosedModel, premises_of
+from dgapost.goal_kinds import Site
+from dgapost.goals.adjoint import Bound
+from dgapost.goals.loads import NOISE_OF_CONSTANT
+from dgapost.goals.placed import PlacedGoal
+from dgapost.goals.points import singular_value
+from dgapost.parallel import anywhere, total
+from dgapost.problem.model import Level
+
+FEW = 8
+"""If no more are left, each tries an adjoint problem too. Their tolerances may be tighter."""
+
+MANY = 40
+"""Up to so many points get an adjoint problem each, which costs about as much as a finer mesh."""
+
+
+class ManyPoints:
+    """The point goals of a run, if they are many and lie in the plane. All is collective.
+
+    Attributes:
+        goals: Those, by their keys.
+    """
+
+    def __init__(self, model: EnclosedModel, goals: Mapping[str, PlacedGoal], first: Level) -> None:
+        self.goals = {key: goal for key, goal in goals.items() if goal.kind.site is Site.POINT}
+        if len(self.goals) <= MANY or first.cell.dim != 2:
+            self.goals = {}
+        self._singular = {
+            key: singular_value(model, goal.label, goal.where.at)
+            for key, goal in self.goals.items()
+        }
+
+    def bounds(self, keys: list[str], solved: Level, primal: Hypercircle) -> dict[str, Bound]:
+        """Return those of some goals that have such a bound on this level."""
+        keys = [key for key in keys if key in self.goals]
+        level = primal.level
+        # The error has no finite energy at a jump, and a floating piece has no fixed means.
+        if not keys or level.floating is not None or anywhere(level.comm, primal.dirichlet.jumps):
+            return {}
+        points = [self.goals[key].where for key in keys]
+        values = enclose_values(primal, premises_of(solved), np.array([p.at for p in points]))
+        squares = (primal.rho + primal.remainder) ** 2
+        shares = squares / max(total(level.comm, squares), 1e-300)
+        bounds = {}
+        for index in np.flatnonzero(np.isfinite(values.half)):
+            singular = self._singular[keys[index]]
+            value = float(values.value[index])
+            round_off = NOISE_OF_CONSTANT * abs(singular)
+            half = float(values.half[index]) + round_off
+            bounds[keys[index]] = Bound(
+                value=value + singular,
+                half=half,
+                shares=half * shares,
+                missed=0,
+                doubts=primal.doubts + [Doubt(reason) for reason in points[index].reasons],
+                noise=float(values.noise[index]) + round_off,
+                terms=abs(value) + abs(singular),
+            )
+        return bounds
