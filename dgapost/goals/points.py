@@ -9,7 +9,8 @@ from dgapost.contact.traces import require_off_contacts
 from dgapost.enclosure.simplices import Simplices
 from dgapost.errors import InputError, place
 from dgapost.forms.data import DIRICHLET
-from dgapost.goals.functionals import Builder, Functional, near
+from dgapost.goals.bump import Bump
+from dgapost.goals.functionals import Builder, Functional, Term, near
 from dgapost.goals.placed import PlacedGoal
 from dgapost.goals.places import Probe, in_part
 from dgapost.mesh import locate
@@ -39,6 +40,14 @@ def _owned(level: Level) -> np.ndarray:
     return level.owned
 
 
+def _bent(level: Level) -> np.ndarray:
+    return np.flatnonzero([] if level.bent is None else level.bent[: level.layout.owned])
+
+
+def _straight(level: Level) -> np.ndarray:
+    return np.setdiff1d(level.owned, _bent(level))
+
+
 def _outer(level: Level) -> np.ndarray:
     return level.layout.boundary_sides
 
@@ -64,6 +73,19 @@ def _constant_source(model: EnclosedModel, psi: Fundamental, first: Level) -> fl
     return None if anywhere(first.comm, clearance < 1 - _RIM) else value
 
 
+def _plain_bump(builder: Builder, psi: Fundamental) -> Bump | None:
+    """Return the weight in the cells, if that is just the bump."""
+    data = builder.model.physical
+    if (
+        psi.height is None
+        or data.velocity is not None
+        or not builder.vanishes(data.reaction, False)
+    ):
+        return None
+    bump = Bump(builder.model.encloser, builder.functional.key, psi.height, psi.radial)
+    return bump if bump.is_plain else None
+
+
 def _from_green(builder: Builder, psi: Fundamental, first: Level) -> None:
     """Write Green's identity with psi. The value is the sum of these, with psi on each right side:
 
@@ -72,7 +94,12 @@ def _from_green(builder: Builder, psi: Fundamental, first: Level) -> None:
     data = builder.model.physical
     result = builder.functional
     weight = psi.diffusion + psi.convection + (data.divergence - data.reaction) * psi.value
-    builder.add_long(result.weights, weight, near(_owned, False, psi), False)
+    if (bump := _plain_bump(builder, psi)) is None:
+        builder.add_long(result.weights, weight, near(_owned, False, psi), False)
+    else:
+        result.weights.append(Term(bump, near(_straight, False, psi), False))
+        if first.geometry.pulled_back:
+            builder.add_long(result.weights, weight, near(_bent, False, psi), False)
     if (source := _constant_source(builder.model, psi, first)) is None:
         builder.times_psi(result.offsets, data.source, psi, _owned, False)
     else:

@@ -56,6 +56,7 @@ class Fundamental:
         integral: That of psi over the domain, or over the whole body of revolution.
         room: The radius over the diameter of the cells at the centre.
         limit: Why that is no larger.
+        height: If K has no slope, what multiplies the bump in ``diffusion``.
         within: If this is the part of psi in one material, flags that material's local cells.
     """
 
@@ -66,6 +67,7 @@ class Fundamental:
     integral: float
     room: float
     limit: str
+    height: Expr | None
     within: Callable[[Frame], np.ndarray] | None = None
 
 
@@ -468,4 +470,5 @@ class Neighbourhoods:
             integral=integral,
             room=room,
             limit=limit,
+            height=outer * terms.height(diffusion) if slope is None else None,
         )

@@ -115,10 +115,13 @@ class RadialTerms:
     def _inside(self, expression: Expr) -> Expr:
         return ufl.conditional(ufl.lt(self._square, 1), expression, 0)
 
+    def height(self, diffusion: Expr) -> Expr:
+        """Return what multiplies (1 - rho^2)^POWER in div(K grad psi)."""
+        metric = self._scaling.T * self._scaling
+        size = ufl.inner(diffusion, metric) if diffusion.ufl_shape else diffusion * ufl.tr(metric)
+        return self._factor / metric.ufl_shape[0] * self._profile.height * size
+
     def diffusion(self, diffusion: Expr, slope: Expr | None) -> Expr:
         """Return div(K grad psi) off the centre. ``slope`` is grad K, or None if that is 0."""
-        metric = self._scaling.T * self._scaling
-        bump = self._profile.height * ufl.max_value(1 - self._square, 0) ** POWER
-        size = ufl.inner(diffusion, metric) if diffusion.ufl_shape else diffusion * ufl.tr(metric)
-        result = self._factor / metric.ufl_shape[0] * size * bump
+        result = self.height(diffusion) * ufl.max_value(1 - self._square, 0) ** POWER
         return result if slope is None else result + ufl.dot(slope, self.gradient)

@@ -46,6 +46,11 @@ def test_a_point_where_the_data_vary():
 
 
 @pytest.mark.long
+def test_a_point_with_a_constant_reaction():
+    check(Problem(exact=EXACT, reaction=5), square(8), probes(exact, 2e-3, (0.4, 0.55)))
+
+
+@pytest.mark.long
 def test_a_point_in_a_rotated_tensor():
     problem = Problem(exact=EXACT, diffusion=[[3, 1], [1, 1]], boundary=WALLS)
     check(problem, square(8), probes(exact, 5e-3, (0.5, 0.45), (1, 1)))
