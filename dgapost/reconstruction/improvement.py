@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from dgapost.calculus import rules
+from dgapost.calculus.frame import gather
+from dgapost.calculus.points import Points
+from dgapost.calculus.program import Program
 from dgapost.contact import reconstruction as contact
+from dgapost.mesh.geometry import invert
 from dgapost.mesh.reference import Reference
 from dgapost.methods.conforming import residual_functional
 from dgapost.methods.hierarchy import nodal_table
@@ -38,10 +42,24 @@ def gradients(cell: Reference, element: Any, basis: Any) -> np.ndarray:
     return coefficients(cell, basis, slopes)
 
 
-def metric(scheme: Approximation, level: Level) -> np.ndarray:
-    """Return J^-1 K J^-T at the centre of each owned cell."""
+def _mean(program: Program, harmonic: bool, points: Points) -> list[np.ndarray]:
+    (values,) = points.run(program)
+    return [invert(points.mean(invert(values))) if harmonic else points.mean(values)]
+
+
+def metric(scheme: Approximation, level: Level, harmonic: bool = False) -> np.ndarray:
+    """Return J^-1 K J^-T at the centre of each owned cell.
+
+    K may vary by far in a curved tetrahedron, and a step would then overshoot. There its mean is
+    taken, which for a flux must be the ``harmonic`` one.
+    """
     points = level.points(rules.cell_rule(level.cell, 0), level.owned)
-    (diffusion,) = points.run(scheme.model.program("diffusion", scheme.data.diffusion))
+    program = scheme.model.program("diffusion", scheme.data.diffusion)
+    (diffusion,) = points.run(program)
+    if level.bent is not None and level.cell.dim == 3 and diffusion.ndim == 4:
+        cells = np.flatnonzero(level.bent[level.owned])
+        batches = level.in_cells(rules.cell_rule(level.cell, 4), cells)
+        diffusion[:, :, 0, cells] = gather(_mean(program, harmonic, p) for p in batches)[0]
     inverse = points.inverse_jacobian
     if diffusion.ndim == 2:
         return np.einsum("aic,bic->abc", inverse, inverse) * diffusion

@@ -38,7 +38,7 @@ class Misfit:
 
     Attributes:
         basis: The orthonormal one.
-        resistance: J^T K^-1 J at the centre of each owned cell: (axis, axis, cell).
+        resistance: J^T K^-1 J as ``metric`` takes it on each owned cell: (axis, axis, cell).
         volume: That of each, signed by its orientation. G is the resistance over its size.
         loads: As (axis, mode, cell).
         stiff: The Robin sides on which the field may change the normal part of t.
@@ -52,7 +52,7 @@ class Misfit:
         self.program = program
         self._flux = flux
         self.basis = scheme.symbols.element(scheme.degree - 1, orthogonal=True)
-        self.resistance = geometry.invert(metric(scheme, level))
+        self.resistance = geometry.invert(metric(scheme, level, harmonic=True))
         corners = level.layout.corners[: level.layout.owned]
         edges = corners[:, 1:] - corners[:, :1]
         self.volume = geometry.signed_volume(corners)

@@ -20,7 +20,7 @@ from dgapost.enclosure.projection import Sizes
 from dgapost.geometry.pullback import PullBack
 from dgapost.problem.model import Level
 
-_CELLS = 4096
+_CELLS = 1024
 """So many cells are enclosed at once, which bounds the memory."""
 
 _FOLDED = "the curved cell at {where} is folded, or so nearly that the contrary cannot be shown"
