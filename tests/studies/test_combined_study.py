@@ -25,7 +25,7 @@ from dgapost.io import run
 
 PLAIN = 254
 """A cheap seed in 1D with guaranteed bounds, a proven goal and an estimated one."""
-SAMPLE = [19, 42, 59, 115, 620, 820]
+SAMPLE = [19, 42, 59, 620, 820]
 
 
 def plain_body(**changes):
@@ -131,6 +131,15 @@ def test_every_claim_holds(seed):
     assert record.status == "converged"
     assert record.guaranteed or record.estimated
     assert all(claim.holds for claim in record.estimated)
+
+
+@pytest.mark.long
+def test_the_claims_on_strongly_curved_cells_hold():
+    record = trial(115)
+    assert "strongly curved cells" in record.features
+    assert record.faults() == []
+    assert record.proven
+    assert record.guaranteed
 
 
 @pytest.mark.long
