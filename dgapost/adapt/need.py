@@ -7,6 +7,13 @@ import math
 
 from dgapost.mesh.reference import Reference
 from dgapost.methods.scheme import MAX_DEGREE, Scheme
+from dgapost.reconstruction.least_squares.choice import HOPELESS, cell_entries
+
+_FOR_AN_ENTRY = 35
+"""The bytes of least squares and their factors. A slender part takes 37, and a cube 50 to 70."""
+
+_HALVED = 2
+"""A level's coarsest cells may be halved, and its Peclet number with them."""
 
 
 def _basis_size(cell: Reference, degree: int) -> int:
@@ -54,6 +61,18 @@ def _reconstruction(scheme: Scheme) -> float:
     degree = min(scheme.method.degree + 1 + (flows and cell.dim < 3), MAX_DEGREE)
     size = _basis_size(cell, degree)
     return 300 * size + (_discontinuous(cell, size) if flows else 0)
+
+
+def least_squares_bytes(scheme: Scheme, cells: float, degree: int, peclet: float) -> float:
+    """Return the peak of a reconstruction by least squares, or 0 if a level may do without one.
+
+    ``degree`` is the level's top one, and ``peclet`` the largest on a cell of the level before.
+    """
+    dim = scheme.symbols.cell.dim
+    potential = min(degree + 1 + (dim < 3), MAX_DEGREE)
+    if peclet <= _HALVED * HOPELESS * potential:
+        return 0
+    return _FOR_AN_ENTRY * cells * cell_entries(scheme.data, potential)
 
 
 def hp_level_bytes(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import ufl
 
-from dgapost.adapt.need import hp_level_bytes, level_bytes
+from dgapost.adapt.need import hp_level_bytes, least_squares_bytes, level_bytes
 from dgapost.adapt.parts import Degrees, Plan
 from dgapost.calculus import modes
 from dgapost.estimators.estimate import Estimator
@@ -20,6 +20,7 @@ from dgapost.problem.fields import cut_at_jumps
 from dgapost.problem.model import Level, Model
 from dgapost.problem.sizes import require_moderate_loads
 from dgapost.problem.statement import Goal, Problem
+from dgapost.reconstruction.least_squares.choice import peclet_number
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class LinearSpace:
         self._estimator = estimator
         self._goals = goals
         self._approximants: bool | None = None
+        self._peclet = 0.0
         self._write_model(domain)
         self._comm = layout_of(domain).comm
 
@@ -114,12 +116,23 @@ class LinearSpace:
         if layout.cell is not self.scheme.symbols.cell:
             self._write_model(plan.domain)
         level = _with_degrees(self._level(plan.domain), degrees)
+        if self.scheme.data.velocity is not None and self.scheme.data.diffusive:
+            self._peclet = peclet_number(level)
         return Discrete(self.scheme, level, plan.reduction)
 
     def need(
         self, cells: float, degrees: Degrees | None, *, reconstructs: bool, direct: bool
     ) -> float:
         """Return the bytes that a level takes."""
+        need = self._usual_need(cells, degrees, reconstructs, direct)
+        if not reconstructs:
+            return need
+        degree = self._method.degree if degrees is None else degrees.top
+        return max(need, least_squares_bytes(self._plain, cells, degree, self._peclet))
+
+    def _usual_need(
+        self, cells: float, degrees: Degrees | None, reconstructs: bool, direct: bool
+    ) -> float:
         dim = self.scheme.symbols.cell.dim
         if degrees is None:
             return level_bytes(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dgapost.bounds.hypercircle import MOST_ITERATIONS, Hypercircle, Potential, find_hypercircle
+from dgapost.bounds.least_radius import LeastRadius
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import premises_of
 from dgapost.bounds.split import split
@@ -71,6 +72,7 @@ class Sharp(Procedure):
         super().__init__(scheme, settings)
         require_reconstruction(scheme, "estimator.name: 'sharp'")
         self.reconstruction = Reconstruction(scheme, self.scheme.model.polynomial)
+        self._least = LeastRadius(scheme, self.scheme.model.polynomial)
         self._flux, self.orthogonal = None, self.data.velocity is None
         if self.data.velocity is not None and not self.data.contacts:
             self._flux = flux.EquilibratedFlux(scheme, Estimator("flux", flux_degree=scheme.degree))
@@ -82,7 +84,9 @@ class Sharp(Procedure):
     def with_potential(self, solution: Solution) -> tuple[Estimate, Potential]:
         """Do so, and also return the potential."""
         level = solution.level
-        hypercircle = find_hypercircle(self.reconstruction, solution, premises_of(level))
+        hypercircle = self._least.near(solution, premises_of(level)) or find_hypercircle(
+            self.reconstruction, solution, premises_of(level)
+        )
         with Kept() as kept:
             stability = stability_of(self.scheme, level, Request(kept=kept))
         result = self.reusing(solution, replace(hypercircle, stability=stability.constant))

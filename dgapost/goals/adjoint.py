@@ -9,6 +9,7 @@ import numpy as np
 from dgapost.bounds import noise
 from dgapost.bounds.hypercircle import Hypercircle, Potential, find_hypercircle
 from dgapost.bounds.interval import enclose_goal
+from dgapost.bounds.least_radius import LeastRadius
 from dgapost.bounds.premises.datum import to_element
 from dgapost.bounds.premises.dirichlet import Dirichlet
 from dgapost.bounds.premises.doubts import Doubt
@@ -16,7 +17,7 @@ from dgapost.bounds.premises.model import EnclosedModel, Premises
 from dgapost.bounds.wall_flux import Gap, WallFlux, find_gap, wall_flux
 from dgapost.forms import sharp as forms
 from dgapost.forms.data import Data
-from dgapost.goals import periodic_flows
+from dgapost.goals import convection, periodic_flows
 from dgapost.goals.loads import Load
 from dgapost.goals.sheets import Sheets
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
@@ -46,6 +47,7 @@ class Bound:
         noise: The part of ``half`` that is for round-off.
         terms: The sum of the sizes of the cells' parts of the value.
         potentials: Those of the adjoint problems that were solved for it.
+        shift: From the middle to the goal at the discrete solution, under convection.
     """
 
     value: float
@@ -56,6 +58,7 @@ class Bound:
     noise: float = 0
     terms: float = 0
     potentials: tuple[Potential, ...] = ()
+    shift: float = 0
 
     def __add__(self, other: "Bound") -> "Bound":
         """Every field of a sum is the sum of the fields, so none can be left out."""
@@ -140,6 +143,9 @@ class Adjoint:
         self._dual_reconstruction = Reconstruction(
             self._scheme, proven, self.sheets and self.sheets.jumps
         )
+        # Least squares know no load on interior facets.
+        self._least = None if stepped or sheets else LeastRadius(scheme, model.polynomial)
+        self._dual_least = LeastRadius(self._scheme, proven)
         self._same_matrix = model.data.velocity is None and scheme.traits.theta == 1
 
     def _data(self, primal: Data) -> Data:
@@ -183,6 +189,25 @@ class Adjoint:
     def _solve(self, level: Level, request: Request) -> Solution:
         return self._scheme.solve(level, request)
 
+    def primal(self, solution: Solution, premises: Premises, request: Request) -> Hypercircle:
+        """Return the hypercircle around u. Collective."""
+        least = self._least and self._least.near(solution, premises)
+        return least or find_hypercircle(
+            self.reconstruction, solution, premises, EFFORT, request.kept
+        )
+
+    def _dual(
+        self, key: str, level: Level, premises: Premises, primal: Hypercircle, request: Request
+    ) -> Hypercircle:
+        """Return the hypercircle around the adjoint solution."""
+        subject = f"the adjoint solution of {key}"
+        if least := self._dual_least.like(primal, level, premises):
+            require_moderate_solution(self._scheme.model, least.level, least.terms.s, subject)
+            return least
+        adjoint = self._solve(level, request)
+        require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
+        return find_hypercircle(self._dual_reconstruction, adjoint, premises, EFFORT, request.kept)
+
     def bound(
         self,
         key: str,
@@ -195,12 +220,7 @@ class Adjoint:
         """Return the bound on a load. Collective."""
         level, premises = self._given(solution.level, premises, load)
         exact_data = replace(premises, dirichlet=Dirichlet())
-        adjoint = self._solve(level, request)
-        subject = f"the adjoint solution of {key}"
-        require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
-        dual = find_hypercircle(
-            self._dual_reconstruction, adjoint, exact_data, EFFORT, request.kept
-        )
+        dual = self._dual(key, level, exact_data, primal, request)
         enclosed = enclose_goal(premises, primal, dual, self._on_sides, self._through)
         comm = level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)
@@ -231,6 +251,10 @@ class Adjoint:
             enclosed.value, half, shares, enclosed.missed, [], enclosed.noise, enclosed.terms
         )
         weighed = replace(weighed, potentials=(dual.potential,))
+        if solution.scheme.data.velocity is not None and not anywhere(comm, len(load.across) > 0):
+            weights = self._in_cells, self._on_sides, self._through
+            discrete = convection.discrete_value(solution, level, *weights)
+            weighed = replace(weighed, shift=discrete - enclosed.value)
         return weighed + without_adjoint(level, load, premises.doubts + load.doubts + doubts)
 
 

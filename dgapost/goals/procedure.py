@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dgapost.bounds.hypercircle import Hypercircle, Potential, find_hypercircle
+from dgapost.bounds.hypercircle import Hypercircle, Potential
 from dgapost.bounds.premises.doubts import Doubt, curable
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
 from dgapost.enclosure.subdivision import Aim
@@ -14,8 +14,8 @@ from dgapost.errors import InputError, SolveError
 from dgapost.estimators.estimate import indicator_function
 from dgapost.estimators.stability import NEAR_RESONANCE, stability_of
 from dgapost.goal_kinds import Writer
-from dgapost.goals import extremes, points
-from dgapost.goals.adjoint import EFFORT, Adjoint, Bound, without_adjoint
+from dgapost.goals import convection, extremes, points
+from dgapost.goals.adjoint import Adjoint, Bound, without_adjoint
 from dgapost.goals.extremes import Extreme
 from dgapost.goals.functionals import Functional
 from dgapost.goals.loads import Offset, find_load, find_offset
@@ -101,6 +101,7 @@ def divided(bound: Bound, measure: Offset) -> Bound:
         (bound.noise + factor * measure.noise) / measure.value,
         bound.terms / measure.value,
         bound.potentials,
+        bound.shift / measure.value,
     )
 
 
@@ -259,15 +260,15 @@ class GoalProcedure:
         value = goal.sign * (low + high) / 2
         half = (high - low) / 2
         terms = max(bound.terms, size)
-        return Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials), peak.at
+        shift = bound.value + bound.shift - value if bound.shift else 0
+        extreme = Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials, shift)
+        return extreme, peak.at
 
     def primal(self, solution: Solution, request: Request, keys: Sequence[str] = ()) -> Primal:
         """Return what the goals with these keys share on a level. ``request`` gave the solution."""
         level = solution.level
         request = self._adjoint.request(request)
-        hypercircle = find_hypercircle(
-            self._adjoint.reconstruction, solution, premises_of(level), EFFORT, request.kept
-        )
+        hypercircle = self._adjoint.primal(solution, premises_of(level), request)
         stability = stability_of(solution.scheme, level, request)
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]
@@ -305,10 +306,15 @@ class GoalProcedure:
         if key == SINGLE:
             subject = subject.capitalize()
         reasons = dict.fromkeys(doubt.reason for doubt in bound.doubts + primal.resonance)
+        lower = bound.value - bound.half
+        upper = bound.value + bound.half
+        discrete = bound.value + bound.shift if bound.shift else None
+        estimate = convection.shown_estimate(discrete, lower, upper, before)
         interval = Interval(
-            value=bound.value,
-            lower=bound.value - bound.half,
-            upper=bound.value + bound.half,
+            value=bound.value if estimate is None else estimate,
+            lower=lower,
+            upper=upper,
+            estimate=estimate,
             guaranteed=not bound.doubts,
             indicators=indicator_function(solution.level, bound.shares),
             notes=tuple(f"{subject} is not guaranteed: {reason}." for reason in reasons),

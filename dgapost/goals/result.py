@@ -9,13 +9,15 @@ class Interval:
     """What is known of a goal.
 
     Attributes:
-        value: The best value, which is the middle of the interval.
+        value: The best value, which is the ``estimate`` or else the middle of the interval.
         lower: The lower end.
         upper: The upper end.
         guaranteed: Whether it is proven that the exact value lies between them.
         indicators: A DG0 function with each cell's share of the width.
         notes: Why it is not.
         at: Where a point value is taken, or where a minimum or maximum was found.
+        estimate: A value with no bound of its own, if the interval is far wider than its likely
+            error. Only convection makes it so.
     """
 
     value: float
@@ -25,6 +27,7 @@ class Interval:
     indicators: Any
     notes: tuple[str, ...] = ()
     at: tuple[float, ...] | None = None
+    estimate: float | None = None
     _round_off: float = field(default=0, repr=False)
     _terms: float = field(default=0, repr=False)
 
@@ -36,4 +39,5 @@ def sizes(interval: Interval) -> dict[str, float]:
 
 def numbers(interval: Interval) -> dict[str, Any]:
     """Return what a level's record keeps of an interval."""
-    return {key: getattr(interval, key) for key in ("value", "lower", "upper", "guaranteed")}
+    kept = {key: getattr(interval, key) for key in ("value", "lower", "upper", "guaranteed")}
+    return kept if interval.estimate is None else kept | {"estimate": interval.estimate}

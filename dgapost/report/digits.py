@@ -109,6 +109,17 @@ def roughly(number: float) -> str:
     return f"{number:#.4g}".removesuffix(".") if number else "0"
 
 
+def estimated(number: float, lower: float, upper: float) -> str:
+    """Write an estimate within an interval, marked as one: to four digits, or two of the width."""
+    if not number:
+        return "~0"
+    leading = _decimal(number).adjusted()
+    place = leading - 3
+    if finite(lower) and finite(upper) and upper > lower:
+        place = max(min(place, _decimal(upper - lower).adjusted() - 1), leading + 1 - MOST)
+    return "~" + _text(_at(_decimal(number), place, ROUND_HALF_EVEN), place)
+
+
 def to_scale(number: float, scale: float) -> str:
     """Write a number that has no bound, down to the fourth digit of some scale."""
     place = _decimal(scale).adjusted() - 3

@@ -6,11 +6,13 @@ from typing import Any
 
 from dgapost.goal_kinds import KINDS, Kind, Site, kinds_in
 from dgapost.report.columns import aligned, plain
-from dgapost.report.digits import UNKNOWN, certain, finite, outwards, roughly, to_scale
+from dgapost.report.digits import UNKNOWN, certain, estimated, finite, outwards, roughly, to_scale
 from dgapost.tolerances import excess
 
 _NO_FLOW = 1e-11
 """A flow below this share of the largest is the solver's round-off, and is shown as 0."""
+
+_ESTIMATE = "~ marks an estimate, which has no bound. Convection makes the interval pessimistic."
 
 
 @dataclass
@@ -94,6 +96,13 @@ def _answer(interval: Mapping[str, Any]) -> list[str]:
     return [certain(*ends), "[{}, {}]".format(*outwards(*ends)), bound]
 
 
+def estimate_of(interval: Mapping[str, Any]) -> str:
+    """Write the estimate that goes with a wide interval, or "" if there is none."""
+    if interval.get("estimate") is None:
+        return ""
+    return estimated(interval["estimate"], interval["lower"], interval["upper"])
+
+
 def goal_table(level: Mapping[str, Any], settings: Mapping[str, Any]) -> Table:
     """Return a row for each goal. The tolerance has a column only if some goal misses it."""
     ratios = excesses(level, settings)
@@ -102,6 +111,7 @@ def goal_table(level: Mapping[str, Any], settings: Mapping[str, Any]) -> Table:
         [
             plain(name),
             *_answer(interval),
+            estimate_of(interval),
             "" if ratios.get(name, 0) <= 1 else "not met",
             _meaning(stated(name, settings), places.get(name)),
         ]
@@ -112,7 +122,9 @@ def goal_table(level: Mapping[str, Any], settings: Mapping[str, Any]) -> Table:
         remarks.append("An estimated interval has no guarantee, and nor have its value's digits.")
     if any(row[1] == UNKNOWN for row in rows):
         remarks.append(f"{UNKNOWN} stands for a value of which no digit is certain.")
-    columns = ["goal", "value", "interval", "bound", "tolerance", "quantity"]
+    if any(row[4] for row in rows):
+        remarks.append(_ESTIMATE)
+    columns = ["goal", "value", "interval", "bound", "estimate", "tolerance", "quantity"]
     return Table(columns, rows, remarks).without_empty_columns()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from dgapost.report.columns import plain, shortened, width
 from dgapost.report.digits import certain, finite, scientific, width_above
-from dgapost.report.goals import excesses, width_of
+from dgapost.report.goals import estimate_of, excesses, width_of
 
 _NAME = 14  # The columns for a goal's name, so that a row fits a terminal.
 _FIXED_BELOW = 1e8  # A larger effectivity would not fit its column.
@@ -50,7 +50,7 @@ def _goals(level: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, A
         "guaranteed": f"{sum(goal['guaranteed'] for goal in goals.values())}/{len(goals)}",
         "met": f"{sum(ratio <= 1 for ratio in ratios.values())}/{len(ratios)}" if ratios else None,
         "furthest": " " * (_NAME - width(label)) + label,
-        "value": certain(goal["lower"], goal["upper"], most=7),
+        "value": estimate_of(goal) or certain(goal["lower"], goal["upper"], most=7),
         "width": width_above(goal["lower"], goal["upper"]),
         "goal": None,
     }
@@ -71,7 +71,7 @@ def cells(level: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -
     if level.get("goals"):
         values |= _goals(level, settings or {})
     elif goal := level.get("goal"):
-        digits = certain(goal["lower"], goal["upper"])
+        digits = estimate_of(goal) or certain(goal["lower"], goal["upper"])
         across = width_above(goal["lower"], goal["upper"])
         values |= {"goal": digits, "width": across, "integral": None}
     if (bounded := level.get("guarantees", {}).get("augmented_estimate")) is not None:

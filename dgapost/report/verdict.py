@@ -7,7 +7,7 @@ from typing import Any
 from dgapost.notes import CAUTION
 from dgapost.report.columns import plain
 from dgapost.report.digits import finite, outwards, rounded
-from dgapost.report.goals import excesses
+from dgapost.report.goals import estimate_of, excesses
 
 _NORMS = {"augmented_estimate": "the augmented norm", "energy_estimate": "energy"}
 
@@ -75,6 +75,8 @@ def findings(level: Mapping[str, Any]) -> list[str]:
         low, high = outwards(goal["lower"], goal["upper"])
         certainty = "guaranteed" if goal["guaranteed"] else "without a guarantee"
         sentences.append(f"The goal lies between {low} and {high}, {certainty}.")
+        if estimate := estimate_of(goal):
+            sentences.append(f"Its estimate, which has no bound, is {estimate}.")
     return sentences + _of_the_error(level)
 
 
