@@ -102,7 +102,7 @@ def _cancellation(
     size = np.abs(s).max(axis=1)
     dual_size = np.abs(z).max(axis=1)
     slopes = size * np.ptp(z, axis=1) + dual_size * np.ptp(s, axis=1)
-    stiffness = (level.spectrum.largest * layout.volume / layout.diameter**2)[owned]
+    stiffness = (level.spectrum.largest * layout.volume / noise.lengths(level) ** 2)[owned]
     exchange = ((level.speed / layout.diameter + level.reaction_max) * layout.volume)[owned]
     exchange = exchange * dual_size
     sides = np.flatnonzero(premises.natural.greatest)

@@ -16,6 +16,21 @@ from dgapost.roundoff import EPSILON
 IN_A_SUM = 1e-13
 """What a cell's integral loses in a rule of high degree, as a share of it."""
 
+_REGULAR = 8
+"""The allowances in terms of a diameter hold for a cell that is at most so many heights across."""
+
+
+def lengths(level: Level) -> np.ndarray:
+    """Return the length over which the round-off of values gives a slope, on each local cell.
+
+    That is the diameter, but on a stretched cell it is a multiple of the least height.
+    """
+    layout = level.layout
+    count = len(layout.cell.facets)
+    areas = layout.side_area(np.arange(layout.count * count)).reshape(layout.count, count)
+    heights = layout.cell.dim * layout.volume / areas.max(axis=1)
+    return np.minimum(layout.diameter, _REGULAR * heights)
+
 
 def distortion(level: Level) -> np.ndarray:
     """Return the slope of the map that round-off applies to each owned simplex.

@@ -17,7 +17,8 @@ def of_values(solution: Solution) -> float:
     """Return the energy of the round-off in a function's values. Collective."""
     level = solution.level
     layout = solution.level.layout
-    weight = (level.spectrum.largest / layout.diameter**2 + level.reaction_max) * layout.volume
+    lengths = noise.lengths(level)
+    weight = (level.spectrum.largest / lengths**2 + level.reaction_max) * layout.volume
     values = np.abs(level.values[solution.scheme.u][: layout.owned])
     size = values.reshape(layout.owned, math.prod(values.shape[1:])).max(axis=1)
     squares = weight[: layout.owned] * (IN_A_SLOPE * size) ** 2

@@ -57,6 +57,8 @@ class Features:
         conditions: The kind of condition on each side that has one.
         swing: How far the middle nodes of the inner diagonals at a curved wall are moved, in shares
             of the diagonal along each axis. A share s takes det J down to 1 - 4 |s|.
+        thin: In 3D, the thickness of a further layer of cells at x = 0 and at z = 0, or 0 for none.
+            One gives plates, and two give needles where they cross.
     """
 
     dim: int
@@ -81,6 +83,7 @@ class Features:
     crossing: bool = False
     conditions: dict | None = None
     swing: tuple = ()
+    thin: tuple = (0, 0)
 
     @property
     def ring(self):
@@ -98,6 +101,7 @@ class Features:
             "mesh.curves": self.curve not in (None, "high-order"),
             "high-order mesh": self.curve == "high-order",
             "strongly curved cells": bool(self.swing),
+            "stretched cells": any(self.thin),
             "axisymmetric": self.axisymmetric,
             "contact": self.contact,
             "periodic": self.periodic,
@@ -155,6 +159,8 @@ def draw_features(seed):
     features.conditions = _conditions(features, shape)
     if dim == 3 and features.curve and own.random() < 0.7:
         features.swing = tuple(own.choice([-1, 1], 3) * own.uniform(0.1, 0.245, 3))
+    if dim == 3:  # Powers of 2 let the file hold the nodes exactly.
+        features.thin = tuple(2.0 ** -own.integers(5, 15, 2) * (own.random(2) < 0.5))
     return features
 
 

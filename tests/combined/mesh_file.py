@@ -14,13 +14,14 @@ EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)]
 
 
 def draw_lines(features, rng):
-    """Return the planes of the mesh along each axis of the box, as multiples of 1/16."""
+    """Return the planes of the mesh along each axis of the box, in few binary digits."""
     if features.dim == 1:
         inner = rng.choice([1, 2, 3, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15], 3, replace=False)
         return [np.union1d([0, 8, 16], inner) / 16]
     if features.dim == 3:
         along = [0, 5, 10, 16] if features.periodic else [0, 16]
-        return [np.array(line) / 16 for line in ([0, 8, 16], along, [0, 16])]
+        x, z = features.thin
+        return [np.union1d([0, 0.5, 1], x), np.array(along) / 16, np.union1d([0, 1], z)]
     across = one_of(rng, [[0, 8, 16], [0, 3, 8, 16], [0, 4, 8, 16]])
     along = one_of(rng, [[0, 5, 10, 16], [0, 6, 11, 16], [0, 4, 8, 12, 16]])
     if not (features.periodic or features.curve) and rng.random() < 0.35:
