@@ -9,7 +9,7 @@ from test_restart import solve
 import dgapost
 from dgapost.adapt.hp import wedges
 from dgapost.mesh.domain import layout_of
-from dgapost.mesh.refining.layers import heights
+from dgapost.mesh.refining.halving import heights
 
 AUTO = "method={name = 'auto'}"
 FICHERA = "l_shape_load", "mesh={shape = 'fichera', n = 1}", AUTO

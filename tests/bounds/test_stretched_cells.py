@@ -7,9 +7,8 @@ from test_layers import on_the_axes, towards
 
 import dgapost
 from dgapost import Dirichlet, Goal, Method, Neumann, Problem, Robin
-from dgapost.estimators import round_off
 from dgapost.mesh.domain import layout_of
-from dgapost.mesh.refining.layers import heights
+from dgapost.mesh.refining.halving import heights
 
 EXACT = "sin(2*x + y) * exp(z)"
 INTEGRAL = (np.e - 1) * (np.sin(1) + np.sin(2) - np.sin(3)) / 2
@@ -20,7 +19,11 @@ MESHES = {
 }
 BOUNDARIES = {
     "dirichlet": {"default": Dirichlet("exact")},
-    "natural": {"left": Robin(3, "exact"), "bottom": Dirichlet("exact"), "default": Neumann("exact")},
+    "natural": {
+        "left": Robin(3, "exact"),
+        "bottom": Dirichlet("exact"),
+        "default": Neumann("exact"),
+    },
 }
 
 
@@ -34,7 +37,9 @@ BOUNDARIES = {
         ("plates", "dirichlet", "sipg", "flux"),
     ],
 )
-def test_the_bounds_hold_on_cells_that_are_4000_times_as_long_as_thick(mesh, boundary, method, estimator):
+def test_the_bounds_hold_on_cells_that_are_4000_times_as_long_as_thick(
+    mesh, boundary, method, estimator
+):
     domain = towards(dgapost.shape("unit_cube", 1), MESHES[mesh])
     layout = layout_of(domain)
     assert (layout.diameter / heights(layout.cell, layout.corners)).max() > 4000

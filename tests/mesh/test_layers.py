@@ -7,7 +7,8 @@ from support import all_cells, cells_where, measures, on_ranks
 
 import dgapost
 from dgapost.mesh.domain import layout_of
-from dgapost.mesh.refining.layers import RATIO, corners_of, heights
+from dgapost.mesh.refining.halving import heights
+from dgapost.mesh.refining.layers import RATIO, corners_of
 from dgapost.mesh.refining.refinement import graded
 
 
@@ -36,7 +37,7 @@ def layered_shapes():
     for name, n in (("unit_interval", 3), ("l_shape", 2), ("battery", 1), ("fichera", 1)):
         first = dgapost.shape(name, n)
         once = towards(first, lambda x: 2 * on_the_axes(x), cuts=1)
-        twice = towards(once, at_random)
+        twice = towards(once, at_random, cuts=2)
         last = dgapost.refine(twice, cells_where(twice, lambda x: np.sin(91 * x[0]) > 0.99))
         assert first.num_cells < once.num_cells < twice.num_cells
         for domain in once, twice, last:

@@ -7,7 +7,8 @@ import numpy as np
 from dgapost.adapt.hp.prediction import Known
 from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.domain import Layout
-from dgapost.mesh.refining.layers import RATIO, barycentric, corners_of, greatest, heights
+from dgapost.mesh.refining.layers import RATIO, barycentric, corners_of, greatest
+from dgapost.mesh.refining.refinement import has_layers
 from dgapost.parallel import anywhere
 
 _HALVINGS = -np.log2(RATIO)
@@ -24,9 +25,6 @@ _LEAST_DECAY = 0.15
 
 _AS_STRONG = 0.9
 """Entities whose factors have at least this ratio count as equally singular."""
-
-_THIN = 41.0
-"""A cell whose diameter is so many times its height belongs to a layer. Few meshes have just it."""
 
 _TOUCHING = 1e-6
 """A child touches a ridge if its least distance is below this share of its greatest."""
@@ -105,9 +103,7 @@ class Stretched:
 
 def is_stretched(layout: Layout, known: Known) -> bool:
     """Tell whether a mesh has layers, or may get some. Collective."""
-    owned = slice(layout.owned)
-    is_thin = layout.diameter[owned] > _THIN * heights(layout.cell, layout.corners[owned])
-    return anywhere(layout.comm, is_thin | known.at_ridge)
+    return has_layers(layout) or anywhere(layout.comm, known.at_ridge)
 
 
 def pooled(layout: Layout, known: Known) -> Known:

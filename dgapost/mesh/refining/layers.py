@@ -17,10 +17,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dgapost.mesh import geometry
-from dgapost.mesh.cells import Cells, cell_keys, entity_keys, scramble
+from dgapost.mesh.cells import Cells, entity_keys, scramble
 from dgapost.mesh.curving.sharing import combined
 from dgapost.mesh.reference import Reference
-from dgapost.mesh.refining.bisection import half_of
+from dgapost.mesh.refining.halving import halved, heights, in_order
 
 RATIO = 0.25
 """A layer's distance from what it surrounds, over that of the next. It is near the best ratio for
@@ -49,12 +49,6 @@ def barycentric(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
     origin = parents[:, :1]
     shares = (children - origin) @ np.linalg.inv(parents[:, 1:] - origin)
     return np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
-
-
-def heights(cell: Reference, corners: np.ndarray) -> np.ndarray:
-    """Return the least height of each simplex."""
-    areas = [geometry.facet_area(corners[:, vertices]) for vertices in cell.facets]
-    return cell.dim * geometry.volume(corners) / np.max(areas, axis=0)
 
 
 def greatest(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -117,19 +111,6 @@ def _layer(
     return child, np.diff(np.sort(child.keys, axis=1), axis=1).all(axis=1)
 
 
-def _in_order(
-    cells: Cells, parts: list[Cells], parents: list[np.ndarray]
-) -> tuple[Cells, np.ndarray]:
-    """Put children in their parents' places. Return them, and their parents."""
-    rows = np.concatenate(parents)
-    order = np.argsort(rows, kind="stable")
-    children = Cells.join(parts).take(order)
-    rows = rows[order]
-    is_first = np.diff(rows, prepend=-1) > 0
-    children.place[:] = np.where(is_first, cells.place[rows], cell_keys(children.keys))
-    return children, rows
-
-
 def _split(cell: Reference, cells: Cells, depths: np.ndarray) -> tuple[Cells, np.ndarray]:
     """Cut the edges that leave each vertex so many times. Return the cells and their parents.
 
@@ -148,25 +129,7 @@ def _split(cell: Reference, cells: Cells, depths: np.ndarray) -> tuple[Cells, np
             children, is_solid = _layer(cell, cells.take(rows), depths[rows], inner, staircase)
             parts.append(children.take(np.flatnonzero(is_solid)))
             parents.append(rows[is_solid])
-    return _in_order(cells, parts, parents)
-
-
-def _halved(cell: Reference, cells: Cells, edges: np.ndarray) -> tuple[Cells, np.ndarray]:
-    """Halve the edges with these keys, in the order of the keys. Also return the parents."""
-    parents = np.arange(len(cells))
-    while True:
-        keys = entity_keys(cells.keys, cell.edges)
-        is_due = np.isin(keys, edges)
-        is_cut = is_due.any(axis=1)
-        if not is_cut.any():
-            return cells, parents
-        rows = np.flatnonzero(is_cut)
-        whole = np.flatnonzero(~is_cut)
-        first, second = cell.edges[(keys * is_due)[rows].argmax(axis=1)].T
-        cut = cells.take(rows)
-        halves = half_of(cell, cut, first, second), half_of(cell, cut, second, first)
-        cells, rows = _in_order(cells, [cells.take(whole), *halves], [whole, rows, rows])
-        parents = parents[rows]
+    return in_order(cells, parts, parents)
 
 
 def _allowed(comm: MPI.Comm, cell: Reference, cells: Cells, depths: np.ndarray) -> np.ndarray:
@@ -180,7 +143,12 @@ def _allowed(comm: MPI.Comm, cell: Reference, cells: Cells, depths: np.ndarray) 
 
 
 def layered(
-    comm: MPI.Comm, cell: Reference, cells: Cells, parents: np.ndarray, layers: np.ndarray
+    comm: MPI.Comm,
+    cell: Reference,
+    cells: Cells,
+    parents: np.ndarray,
+    layers: np.ndarray,
+    periodic: bool,
 ) -> tuple[Cells, np.ndarray]:
     """Cut layers into a conforming mesh. Return the cells, and the row that each came from.
 
@@ -192,6 +160,7 @@ def layered(
         cells: The mesh. Those at an entity that wants layers must be straight.
         parents: The corners of a simplex that holds each cell.
         layers: (cell, entity). The layers towards each entity of that simplex.
+        periodic: Whether the mesh has periodic sides.
     """
     has_weight = barycentric(parents, cells.corners) > _NO_WEIGHT
     supports = has_weight.astype(int) @ (1 << np.arange(cell.dim + 1))
@@ -201,6 +170,6 @@ def layered(
     edges = entity_keys(cells.keys, cell.edges)
     # A chord joins two graded vertices, but wants no layers. Whole, it would get them too.
     is_chord = depths[:, cell.edges].all(axis=2) & (greatest(comm, edges, along) == 0)
-    halves, rows = _halved(cell, cells, edges[is_chord])
+    halves, rows = halved(cell, cells, edges[is_chord], periodic)
     children, among = _split(cell, halves, depths[rows] * (halves.keys == cells.keys[rows]))
     return children, rows[among]

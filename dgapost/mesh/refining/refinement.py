@@ -17,6 +17,7 @@ from dgapost.mesh.refining.bisection import Favour, bisect
 from dgapost.mesh.refining.coarsening import undo, undo_hanging
 from dgapost.mesh.refining.curves import snap
 from dgapost.mesh.refining.folds import PINCHED, FoldError, unfolded
+from dgapost.mesh.refining.halving import STRETCHED, aspects, bisect_among_layers
 from dgapost.mesh.refining.hanging import depth, regroup
 from dgapost.mesh.refining.layers import layered
 from dgapost.mesh.refining.uniform import subdivide, triangulate
@@ -123,6 +124,11 @@ def refine(
     return refine(domain)
 
 
+def has_layers(layout: Layout) -> bool:
+    """Tell whether a mesh of simplices has stretched cells. Collective."""
+    return anywhere(layout.comm, aspects(layout.cell, layout.cells.corners) > STRETCHED)
+
+
 def graded(domain: Domain, cuts: np.ndarray, layers: np.ndarray | None = None) -> Domain:
     """Bisect simplices so often towards each (owned cell, corner), then cut layers. Collective.
 
@@ -140,20 +146,18 @@ def graded(domain: Domain, cuts: np.ndarray, layers: np.ndarray | None = None) -
     cuts = np.minimum(cuts, most).astype(int) * flags[:, None]
     outline = layout.outline
     cells = _matching(layout.cells)
-    shared = _shared_corners(layout)
+    comm = layout.comm
+    cell = layout.cell
+    periodic = bool(outline.periodic_pairs)
     with contextlib.suppress(FoldError):
-        finer, parents = bisect(
-            layout.comm,
-            layout.cell,
-            cells,
-            cuts,
-            shared,
-            bool(outline.periodic_pairs),
-            near=layout.near,
-        )
+        if cell.dim == 3 and not outline.curves and (layers is not None or has_layers(layout)):
+            finer, parents = bisect_among_layers(comm, cell, cells, cuts, periodic)
+        else:
+            shared = _shared_corners(layout)
+            finer, parents = bisect(comm, cell, cells, cuts, shared, periodic, near=layout.near)
         if layers is not None:
             corners = cells.corners[parents]
-            finer, rows = layered(layout.comm, layout.cell, finer, corners, layers[parents])
+            finer, rows = layered(comm, cell, finer, corners, layers[parents], periodic)
             parents = parents[rows]
         finer = _shaped(outline, cells, _matching(finer), parents)
         return unfolded(create_domain(outline, finer, (layout, parents)), _refined)
