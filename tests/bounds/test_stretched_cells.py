@@ -1,12 +1,17 @@
 """The bounds on plates and needles, against true errors and goals."""
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
+import ufl
 from support import once
 from test_layers import on_the_axes, towards
 
 import dgapost
 from dgapost import Dirichlet, Goal, Method, Neumann, Problem, Robin
+from dgapost.estimators import round_off
 from dgapost.mesh.domain import layout_of
 from dgapost.mesh.refining.halving import heights
 
@@ -20,7 +25,7 @@ MESHES = {
 BOUNDARIES = {
     "dirichlet": {"default": Dirichlet("exact")},
     "natural": {
-        "left": Robin(3, "exact"),
+        "left": Robin(coefficient=3, value="exact"),
         "bottom": Dirichlet("exact"),
         "default": Neumann("exact"),
     },
@@ -44,9 +49,24 @@ def test_the_bounds_hold_on_cells_that_are_4000_times_as_long_as_thick(
     layout = layout_of(domain)
     assert (layout.diameter / heights(layout.cell, layout.corners)).max() > 4000
     problem = Problem(exact=EXACT, boundary=BOUNDARIES[boundary])
-    step = once(problem, domain, method=Method(method, 2), estimator=estimator, goals={"u": Goal()})
+    step = once(
+        problem,
+        domain,
+        method=Method(method, 2),
+        estimator=estimator,
+        goals={"u": Goal(integral="default")},
+    )
     level = step.history[-1]
-    print(level["error"], level["estimate"], step.goals["u"], level.get("lower_bound"))
     assert level["guaranteed"] and step.goals["u"].guaranteed
-    assert level.get("lower_bound", 0) <= level["error"] <= level["estimate"]
+    assert (level["lower_bound"] or 0) <= level["error"] <= level["estimate"]
     assert step.goals["u"].lower <= INTEGRAL <= step.goals["u"].upper
+
+
+def test_the_allowance_for_round_off_covers_the_last_digit_across_a_thin_strip():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (1, 1e-5)], (2, 2))
+    problem = Problem(boundary={"default": Dirichlet(1)})
+    step = once(problem, dgapost.from_dolfinx(mesh), method=Method("conforming", 2))
+    digits = dolfinx.fem.Function(step.solution.function_space)
+    digits.x.array[::2] = np.spacing(1.0)
+    square = dolfinx.fem.assemble_scalar(dolfinx.fem.form(ufl.grad(digits) ** 2 * ufl.dx))
+    assert np.sqrt(square) < round_off.of_values(step._solution) < 1e4 * np.sqrt(square)
