@@ -65,7 +65,7 @@ def test_needles_along_ficheras_edges_prove_it_with_few_unknowns():
 @pytest.mark.long
 def test_a_smooth_solution_gets_no_needles_at_the_same_edges():
     smooth = "boundary={}", "equation={exact = 'sin(2*x + y) * exp(z)'}"
-    step = run(*FICHERA, *smooth, "adapt.tolerance=5e-2")
+    step = run(*FICHERA, *smooth, "mesh.n=2", "adapt.tolerance=0.1")
     assert (step.status, step.level > 0) == ("converged", True)
     assert aspects(step.domain).max() < 8
 

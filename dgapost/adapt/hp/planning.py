@@ -24,7 +24,7 @@ _MOST_CUTS = 4
 _CLOSURE = 1.3
 """The cells that a refinement adds, over those that were asked for."""
 
-_STRETCHED_CLOSURE = {1: 1.3, 2: 2.0, 3: 5.0}
+_STRETCHED_CLOSURE = {1: 1.3, 2: 2.0, 3: 8.0}
 """The same in a mesh with layers, where a cut takes all the cells around an edge."""
 
 _LAYER_CELLS = {1: 1.0, 2: 2.0, 3: 7.0}

@@ -150,7 +150,7 @@ def graded(domain: Domain, cuts: np.ndarray, layers: np.ndarray | None = None) -
     cell = layout.cell
     periodic = bool(outline.periodic_pairs)
     with contextlib.suppress(FoldError):
-        if cell.dim == 3 and not outline.curves and (layers is not None or has_layers(layout)):
+        if cell.dim == 3 and not outline.curves and has_layers(layout):
             finer, parents = bisect_among_layers(comm, cell, cells, cuts, periodic)
         else:
             shared = _shared_corners(layout)
