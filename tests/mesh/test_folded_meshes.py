@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from curved_meshes import high_order
 from scipy.spatial.transform import Rotation
 from support import all_cells, cells_where, on_ranks
 from test_curved_meshes import tear
@@ -180,9 +181,23 @@ def refusal():
         cusp(0.15)
 
 
+def adopted():
+    """A DOLFINx disc of 12 parabolic arcs, one of which dents it deeply."""
+    mesh = high_order()
+    x = mesh.geometry.x
+    x[np.hypot(x[:, 0] - np.cos(np.pi / 12), x[:, 1] - np.sin(np.pi / 12)) < 1e-9] *= 0.4
+    domain = dgapost.from_dolfinx(mesh)
+    sagittas = 11.4 - 12 * np.cos(np.pi / 12)
+    assert domain.volume() == pytest.approx(3 + 4 / 3 * np.sin(np.pi / 12) * sagittas, rel=1e-13)
+    return domain
+
+
 def repairs():
     refusal()
-    return [(all_cells(domain), layout_of(domain).outline.notes) for domain in (dented(), slab())]
+    return [
+        (all_cells(domain), layout_of(domain).outline.notes)
+        for domain in (dented(), slab(), adopted())
+    ]
 
 
 def test_what_no_small_change_repairs_is_refused_with_the_place():
