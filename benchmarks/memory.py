@@ -25,6 +25,7 @@ CASES = [
     ("unit_cube", 9, "sipg", 3, "residual"),
     ("unit_cube", 12, "sipg", 1, "residual", DIRECT),
     ("unit_cube", 13, "conforming", 3, "sharp"),
+    ("unit_cube", 18, "conforming", "auto", "sharp", "goals.p.point=[0.4, 0.45, 0.5]"),
     ("unit_cube", 10, "conforming", 3, "residual", DIRECT),
 ]
 

@@ -23,6 +23,7 @@ from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import HpMethod, Scheme, Solution
 from dgapost.parallel import anywhere
+from dgapost.progress import stage
 
 
 def _sees_all_loads(solution: Solution) -> bool:
@@ -140,7 +141,8 @@ class LinearEstimator:
         of_each_goal = []
         for key in wanted:
             # One goal at a time, since the potentials of all together may not fit into memory.
-            enclosed = goals.enclose(key, primal, self._known.get(key))
+            with stage(f"enclosing {key}"):
+                enclosed = goals.enclose(key, primal, self._known.get(key))
             take_in(mode_energies, *enclosed.potentials)
             intervals[key] = enclosed.interval
             of_each_goal.append(cells_to_refine(enclosed.doubts))

@@ -9,6 +9,9 @@ from dgapost.mesh.reference import Reference
 from dgapost.methods.scheme import MAX_DEGREE, Scheme
 from dgapost.reconstruction.least_squares.choice import HOPELESS, cell_entries
 
+CURVED_TETRAHEDRON = 3000
+"""The bytes that the map and its enclosures add for each cell of a curved mesh in 3D."""
+
 _FOR_AN_ENTRY = 35
 """The bytes of least squares and their factors. A slender part takes 37, and a cube 50 to 70."""
 
@@ -54,13 +57,22 @@ def _factors(scheme: Scheme, cells: float) -> float:
     return {1: 80, 2: 17, 3: 28}[cell.dim] * _unknowns(scheme) ** 2 * growth
 
 
+def _for_a_mode(scheme: Scheme) -> float:
+    """Return the bytes of a reconstruction for each cell and each function of its potential.
+
+    Without convection, continuous elements in 3D get their flux by a mixed solve, with a matrix.
+    """
+    is_mixed = scheme.traits.continuous and scheme.symbols.cell.dim == 3
+    return 650 if is_mixed and scheme.data.velocity is None else 300
+
+
 def _reconstruction(scheme: Scheme) -> float:
     """Return the bytes for each cell of a potential and a flux of higher degree."""
     cell = scheme.symbols.cell
     flows = scheme.data.velocity is not None
     degree = min(scheme.method.degree + 1 + (flows and cell.dim < 3), MAX_DEGREE)
     size = _basis_size(cell, degree)
-    return 300 * size + (_discontinuous(cell, size) if flows else 0)
+    return _for_a_mode(scheme) * size + (_discontinuous(cell, size) if flows else 0)
 
 
 def least_squares_bytes(scheme: Scheme, cells: float, degree: int, peclet: float) -> float:
@@ -81,7 +93,7 @@ def hp_level_bytes(
     """The same as ``level_bytes`` if the mean square of a cell's unknowns is as given."""
     cell = scheme.symbols.cell
     solve = 8 * squares * (2 if scheme.traits.continuous else len(cell.facets) + 3) + 400
-    potential = 300 * _basis_size(cell, min(top + 1, MAX_DEGREE))
+    potential = _for_a_mode(scheme) * _basis_size(cell, min(top + 1, MAX_DEGREE))
     return cells * max(solve + 40 * _basis_size(cell, top), potential * reconstructs)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import ufl
 
-from dgapost.adapt.need import hp_level_bytes, least_squares_bytes, level_bytes
+from dgapost.adapt.need import CURVED_TETRAHEDRON, hp_level_bytes, least_squares_bytes, level_bytes
 from dgapost.adapt.parts import Degrees, Plan
 from dgapost.calculus import modes
 from dgapost.estimators.estimate import Estimator
@@ -82,7 +82,9 @@ class LinearSpace:
         self._approximants: bool | None = None
         self._peclet = 0.0
         self._write_model(domain)
-        self._comm = layout_of(domain).comm
+        layout = layout_of(domain)
+        self._comm = layout.comm
+        self._has_curved_tetrahedra = layout.curved and layout.cell.dim == 3
 
     def _write_model(self, domain: Domain) -> None:
         curved = takes_curved_cells(self._method)
@@ -128,7 +130,8 @@ class LinearSpace:
         if not reconstructs:
             return need
         degree = self._method.degree if degrees is None else degrees.top
-        return max(need, least_squares_bytes(self._plain, cells, degree, self._peclet))
+        need = max(need, least_squares_bytes(self._plain, cells, degree, self._peclet))
+        return need + (CURVED_TETRAHEDRON * cells if self._has_curved_tetrahedra else 0)
 
     def _usual_need(
         self, cells: float, degrees: Degrees | None, reconstructs: bool, direct: bool

@@ -12,12 +12,14 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 import pytest
+from curved_meshes import high_order
 from petsc4py import PETSc
 from support import ROOT, assert_same_numbers, on_ranks, python, run
 
 import dgapost
 from dgapost.adapt import budget, spaces
 from dgapost.adapt.estimating import LinearEstimator
+from dgapost.adapt.selection import pipeline_of
 from dgapost.cli import main
 from dgapost.memory import limits
 from dgapost.mesh.first import shapes
@@ -179,6 +181,15 @@ def test_what_a_level_takes_beyond_the_model_is_foreseen_for_the_next(monkeypatc
         peak[0] = (5 + 3 * need) * GB
         watched.observe(domain, need * GB)
         assert f"about {expected} GB" in watched.shortage(10 * GB, 2)
+
+
+def test_curved_tetrahedra_are_foreseen_to_need_more():
+    def need(degree):
+        case = dgapost.load(*QUICK, "estimator.name=sharp", "mesh.shape=unit_cube")
+        case["domain"] = dgapost.from_dolfinx(high_order(3, degree, 1))
+        return pipeline_of(case, "sharp")[0].need(1000, None)
+
+    assert need(2) > 1.5 * need(1)
 
 
 def hp_run_with_room_for(room):
