@@ -4,6 +4,7 @@ Its centre is s + rho / 2 and its radius |rho| / 2 + delta. Neither depends on t
 solution, which only serves as a start.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -244,17 +245,43 @@ def hypercircle_around(
     effort: int = 1,
 ) -> Hypercircle:
     """The same for a ``level`` that has the potential already, with these Dirichlet ``nodes``."""
+
+    def with_flux(cutoffs: Cutoffs, scale: Scale) -> Level:
+        stopping = replace(stopping_rules(reconstruction, effort)[1], scale=scale.estimate**2)
+        return _with_flux(reconstruction, level, start, premises, cutoffs, scale, stopping, kept)
+
+    return _measured(reconstruction, start, premises, level, nodes, with_flux)
+
+
+def hypercircle_with_flux(
+    reconstruction: Reconstruction,
+    start: Solution,
+    premises: Premises,
+    level: Level,
+    nodes: DirichletNodes,
+) -> Hypercircle:
+    """The same for a ``level`` that has the flux too."""
+    return _measured(reconstruction, start, premises, level, nodes, lambda *_: level)
+
+
+def _measured(
+    reconstruction: Reconstruction,
+    start: Solution,
+    premises: Premises,
+    level: Level,
+    nodes: DirichletNodes,
+    with_flux: Callable[[Cutoffs, Scale], Level],
+) -> Hypercircle:
+    """Bound all terms. The flux comes second, since the potential tells how good it must be."""
     terms = reconstruction.terms
     u = start.scheme.u
     comm = start.level.comm
-    of_t = stopping_rules(reconstruction, effort)[1]
     cutoffs = Cutoffs(start.level.layout, premises)
     (step, gap), (boundary_step, boundary_gap) = _steps(
         level, premises, u, [reconstruction.u, reconstruction.averaged]
     )
     scale = Scale.of(level, reconstruction.u, root_of_sum(comm, (step + boundary_step).high))
-    of_t = replace(of_t, scale=scale.estimate**2)
-    level = _with_flux(reconstruction, level, start, premises, cutoffs, scale, of_t, kept)
+    level = with_flux(cutoffs, scale)
 
     gradient = representer.gradient_part(level, premises, terms)
     value = representer.value_part(level, premises, terms, cutoffs)
