@@ -29,8 +29,11 @@ from dgapost.reconstruction.multipliers import Multipliers
 _BATCH = 1 << 19
 """The numbers in the cells' matrices of one batch."""
 
+_KEPT_BATCHES = 24
+"""So many batches keep their factors, in 100 MB. The others are factorised for each use."""
+
 _DEFINITE = 1e-14
-"""Is added to their diagonals, relatively, so that round-off leaves them definite."""
+"""Is added to the matrices' diagonals, relatively, so that round-off leaves them definite."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ def _tables(cell: Reference, basis: Any) -> _Tables:
 
 
 class _Cells:
-    """The owned cells' own problems. Their matrices are large, and so are never kept."""
+    """The owned cells' own problems. Their matrices are large, and so only some are kept."""
 
     def __init__(self, misfit: Misfit) -> None:
         from scipy.linalg import lapack  # It is slow to load, and most runs in 2D do without.
@@ -103,6 +106,7 @@ class _Cells:
         self._signs = np.sign(misfit.volume)[:, None]
         self._metric = (misfit.resistance / np.abs(misfit.volume)).reshape(level.cell.dim**2, -1).T
         self.loads = np.tensordot(misfit.loads, self.tables.fields, ((0, 1), (0, 1)))
+        self._factors: dict[int, list[np.ndarray]] = {}
         self._on_sides = []
         for term, load in misfit.on_sides(self._traces):
             np.add.at(self.loads, term.dofs[0], load.T)
@@ -113,26 +117,30 @@ class _Cells:
         every = np.ones(len(points.cells), bool)
         return points.cells[:, None], self._misfit.normal_parts(points, every, self.tables.fields)
 
-    def _batches(self) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """Yield some cells, and the Cholesky factors of their mass matrices.
+    def _factorised(self, rows: slice) -> list[np.ndarray]:
+        """Return the Cholesky factors of some cells' mass matrices.
 
         On a flat cell those are ill conditioned. The factor's round-off is the same in every use,
         and so does no harm, as that of an inverse would.
         """
+        masses = (self._metric[rows] @ self.tables.products).reshape(-1, self._size, self._size)
+        for cells, factor in self._on_sides:
+            here = (cells >= rows.start) & (cells < rows.stop)
+            np.add.at(masses, cells[here] - rows.start, factor[here].swapaxes(1, 2) @ factor[here])
+        diagonal = np.einsum("cii->ci", masses)
+        diagonal += _DEFINITE * diagonal.max(axis=1, keepdims=True)
+        # The transpose is the same matrix in LAPACK's order, which is factorised in place.
+        return [self._lapack.dpotrf(mass.T, clean=False, overwrite_a=True)[0] for mass in masses]
+
+    def _batches(self) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """Yield some cells, and their factors."""
         step = max(_BATCH // self._size**2, 1)
         for start in range(0, len(self._metric), step):
             rows = slice(start, start + step)
-            masses = (self._metric[rows] @ self.tables.products).reshape(-1, *(self._size,) * 2)
-            for cells, factor in self._on_sides:
-                here = (cells >= start) & (cells < start + step)
-                np.add.at(masses, cells[here] - start, factor[here].swapaxes(1, 2) @ factor[here])
-            diagonal = np.einsum("cii->ci", masses)
-            diagonal += _DEFINITE * diagonal.max(axis=1, keepdims=True)
-            # The transpose is the same matrix in LAPACK's order, which is factorised in place.
-            yield (
-                rows,
-                [self._lapack.dpotrf(mass.T, clean=False, overwrite_a=True)[0] for mass in masses],
-            )
+            factors = self._factors.get(start) or self._factorised(rows)
+            if len(self._factors) < _KEPT_BATCHES:
+                self._factors[start] = factors
+            yield rows, factors
 
     def _by_order(self, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Multiply each cell's row with the matrix of its order, and with its orientation."""
