@@ -146,9 +146,9 @@ class LinearEstimator:
             take_in(mode_energies, *enclosed.potentials)
             intervals[key] = enclosed.interval
             of_each_goal.append(cells_to_refine(enclosed.doubts))
-        assessed = self._assessment(
-            solved, procedure, procedure.reusing(solution, primal.hypercircle)
-        )
+        assert primal.request.kept is not None
+        estimate = procedure.reusing(solution, primal.hypercircle, primal.request.kept)
+        assessed = self._assessment(solved, procedure, estimate)
         assessed = replace(assessed, mode_energies=mode_energies)
         estimate = assessed.estimate
 

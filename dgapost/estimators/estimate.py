@@ -11,6 +11,7 @@ import numpy as np
 from dgapost.bounds.hypercircle import Hypercircle, Potential
 from dgapost.errors import InputError
 from dgapost.methods.scheme import Scheme, Solution
+from dgapost.methods.solvers import Kept
 from dgapost.parallel import root_of_sum
 from dgapost.problem.model import Level
 
@@ -120,7 +121,7 @@ class Procedure(ABC):
         """Do so, and also return the potential of a higher degree, if the estimator builds one."""
         return self.estimate(solution), None
 
-    def reusing(self, solution: Solution, hypercircle: Hypercircle) -> Estimate:
+    def reusing(self, solution: Solution, hypercircle: Hypercircle, kept: Kept) -> Estimate:
         """Do so when a goal has found a hypercircle around u, which may save work."""
         return self.estimate(solution)
 

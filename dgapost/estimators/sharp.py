@@ -29,7 +29,7 @@ LOOSE = 0.1
 
 
 def _split(
-    solution: Solution, hypercircle: Hypercircle, distance: float, noise: float
+    solution: Solution, hypercircle: Hypercircle, distance: float, noise: float, kept: Kept
 ) -> tuple[float, float]:
     """Choose v and z near the errors of u_h and of s, and return the bounds that they give."""
     reconstruction = hypercircle.reconstruction
@@ -40,8 +40,7 @@ def _split(
     )
     stopping = StoppingRule(2, MOST_ITERATIONS * reconstruction.degree, distance**2)
     level = hypercircle.level
-    with Kept() as kept:
-        parts = error_parts(reconstruction, level, u, hypercircle.fixed, stopping, kept)
+    parts = error_parts(reconstruction, level, u, hypercircle.fixed, stopping, kept)
     level = level.given(dict(zip((v, z), parts)))
     return split(level, premises_of(solution.level), hypercircle, u, v, z, noise)
 
@@ -84,18 +83,21 @@ class Sharp(Procedure):
     def with_potential(self, solution: Solution) -> tuple[Estimate, Potential]:
         """Do so, and also return the potential."""
         level = solution.level
-        hypercircle = self._least.near(solution, premises_of(level)) or find_hypercircle(
-            self.reconstruction, solution, premises_of(level)
-        )
+        premises = premises_of(level)
         with Kept() as kept:
+            hypercircle = self._least.near(solution, premises)
+            if hypercircle is None:
+                hypercircle = find_hypercircle(self.reconstruction, solution, premises, kept=kept)
+                kept.beside("flux").release()
             stability = stability_of(self.scheme, level, Request(kept=kept))
-        result = self.reusing(solution, replace(hypercircle, stability=stability.constant))
+            hypercircle = replace(hypercircle, stability=stability.constant)
+            result = self.reusing(solution, hypercircle, kept)
         if stability.unresolved is not None and result.total:
             result = _near_resonance(level, result, stability.unresolved)
         return result, hypercircle.potential
 
-    def reusing(self, solution: Solution, hypercircle: Hypercircle) -> Estimate:
-        """Do so with a hypercircle that is known."""
+    def reusing(self, solution: Solution, hypercircle: Hypercircle, kept: Kept) -> Estimate:
+        """Do so with a hypercircle that is known, and the solvers that were ``kept`` of it."""
         distance = hypercircle.norm(hypercircle.distance.norm)
         radius = hypercircle.radius()
         noise = of_bound(solution)
@@ -113,7 +115,7 @@ class Sharp(Procedure):
                 ),
             )
             if radius > max(LOOSE * distance, noise) and not self.data.contacts:
-                below, above = _split(solution, hypercircle, distance, noise)
+                below, above = _split(solution, hypercircle, distance, noise, kept)
                 lower = max(lower, below)
                 upper = min(upper, above)
         parts = {"distance": distance, "radius": radius}

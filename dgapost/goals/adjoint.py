@@ -19,6 +19,7 @@ from dgapost.forms import sharp as forms
 from dgapost.forms.data import Data
 from dgapost.goals import convection, periodic_flows
 from dgapost.goals.loads import Load
+from dgapost.goals.multiples import from_multiple
 from dgapost.goals.sheets import Sheets
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
 from dgapost.methods.solvers import Request
@@ -197,7 +198,13 @@ class Adjoint:
         )
 
     def _dual(
-        self, key: str, level: Level, premises: Premises, primal: Hypercircle, request: Request
+        self,
+        key: str,
+        level: Level,
+        premises: Premises,
+        solution: Solution,
+        primal: Hypercircle,
+        request: Request,
     ) -> Hypercircle:
         """Return the hypercircle around the adjoint solution."""
         subject = f"the adjoint solution of {key}"
@@ -206,7 +213,10 @@ class Adjoint:
             return least
         adjoint = self._solve(level, request)
         require_moderate_solution(self._scheme.model, adjoint.level, self._scheme.u, subject)
-        return find_hypercircle(self._dual_reconstruction, adjoint, premises, EFFORT, request.kept)
+        reconstruction = self._dual_reconstruction
+        if multiple := from_multiple(reconstruction, adjoint, premises, solution, primal):
+            return multiple
+        return find_hypercircle(reconstruction, adjoint, premises, EFFORT, request.kept)
 
     def bound(
         self,
@@ -220,7 +230,7 @@ class Adjoint:
         """Return the bound on a load. Collective."""
         level, premises = self._given(solution.level, premises, load)
         exact_data = replace(premises, dirichlet=Dirichlet())
-        dual = self._dual(key, level, exact_data, primal, request)
+        dual = self._dual(key, level, exact_data, solution, primal, request)
         enclosed = enclose_goal(premises, primal, dual, self._on_sides, self._through)
         comm = level.comm
         wall, doubts = _at_jumps(key, (premises, primal), (exact_data, dual), load.through)

@@ -5,7 +5,6 @@ terminals. Any potential and flux give a bound, so nothing needs to be proven of
 """
 
 import dolfinx
-import numpy as np
 
 from dgapost.bounds.hypercircle import Hypercircle, hypercircle_with_flux
 from dgapost.bounds.premises.model import Premises
@@ -49,7 +48,8 @@ def from_multiple(
 ) -> Hypercircle | None:
     """Return the adjoint's hypercircle, or None if it needs one of its own. Collective."""
     data = reconstruction.terms.data
-    if data.velocity is not None or data.step is not None or not adjoint.scheme.traits.continuous:
+    is_plain = data.velocity is None and data.step is None and not reconstruction.has_jumps
+    if not (is_plain and adjoint.scheme.traits.continuous):
         return None
     if (fit := _fit(solution, adjoint)) is None:
         return None

@@ -18,6 +18,7 @@ from dgapost.forms.law import substituted
 from dgapost.methods import interior_penalty
 from dgapost.methods.hp.solving import with_degrees
 from dgapost.methods.scheme import Scheme, Solution, create_scheme
+from dgapost.methods.solvers import Kept
 from dgapost.nonlinear import faults, sharp
 from dgapost.nonlinear.equation import EquationModel
 from dgapost.nonlinear.hidden_errors import UNRESOLVED, MissedData, outweighing
@@ -126,7 +127,8 @@ class LawProcedure:
         potential = None
         if isinstance(procedure, sharp.MonotoneSharp):
             seen, hypercircle = procedure.frozen(solution)
-            estimate = procedure.reusing(seen, hypercircle)
+            with Kept() as kept:
+                estimate = procedure.reusing(seen, hypercircle, kept)
             potential = hypercircle.potential
         else:
             estimate = self._completed(procedure.estimate(solution), solution, missed)

@@ -90,6 +90,11 @@ class Reconstruction(Approximation):
         self._continuous = base.traits.continuous
         self._upwind = None if data.velocity is None else create_scheme(method, model.branch())
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether t jumps by a load on interior facets. No other flux can then take its place."""
+        return self._jumps is not None
+
     def potential(
         self, start: Solution, stopping: StoppingRule, kept: Kept
     ) -> tuple[Level, DirichletNodes]:
