@@ -12,7 +12,7 @@ from dgapost.parallel import total
 from dgapost.problem.model import Level
 
 FAR_WIDER = 10
-"""An interval that is so many times the last change of a goal says little of its likely error."""
+"""An interval that is so many times a goal's likely error says little of its value."""
 
 
 def discrete_value(
@@ -49,11 +49,12 @@ def shown_estimate(
 ) -> float | None:
     """Return a goal's discrete value if that says more than the middle of its interval.
 
-    Convection widens an interval far beyond the error, and its middle is as uncertain. The change
-    since the level ``before`` stands for the likely error.
+    Convection widens an interval far beyond the error, and its middle is as uncertain. The distance
+    from the level ``before``, or from the middle if that is nearer, stands for the likely error.
     """
     if discrete is None or not lower < discrete < upper:
         return None
-    if before is not None and upper - lower < FAR_WIDER * abs(discrete - before.value):
-        return None
-    return discrete
+    if before is None:
+        return discrete
+    likely = min(abs(discrete - before.value), abs(discrete - (lower + upper) / 2))
+    return discrete if upper - lower > FAR_WIDER * likely else None

@@ -12,11 +12,14 @@ from dgapost.bounds.hypercircle import Hypercircle
 from dgapost.bounds.pointwise import enclose_values
 from dgapost.bounds.premises.doubts import Doubt
 from dgapost.bounds.premises.model import EnclosedModel, premises_of
+from dgapost.calculus.probe import probe
 from dgapost.goal_kinds import Site
 from dgapost.goals.adjoint import Bound
 from dgapost.goals.loads import NOISE_OF_CONSTANT
 from dgapost.goals.placed import PlacedGoal
 from dgapost.goals.points import singular_value
+from dgapost.mesh.domain import layout_of
+from dgapost.methods.scheme import Solution
 from dgapost.parallel import anywhere, total
 from dgapost.problem.model import Level
 
@@ -43,7 +46,7 @@ class ManyPoints:
             for key, goal in self.goals.items()
         }
 
-    def bounds(self, keys: list[str], solved: Level, primal: Hypercircle) -> dict[str, Bound]:
+    def bounds(self, keys: list[str], solution: Solution, primal: Hypercircle) -> dict[str, Bound]:
         """Return those of some goals that have such a bound on this level."""
         keys = [key for key in keys if key in self.goals]
         level = primal.level
@@ -51,7 +54,12 @@ class ManyPoints:
         if not keys or level.floating is not None or anywhere(level.comm, primal.dirichlet.jumps):
             return {}
         points = [self.goals[key].where for key in keys]
-        values = enclose_values(primal, premises_of(solved), np.array([p.at for p in points]))
+        places = np.array([point.at for point in points])
+        values = enclose_values(primal, premises_of(solution.level), places)
+        shifts = np.zeros(len(keys))
+        if solution.scheme.data.velocity is not None:
+            layout = layout_of(level.domain)
+            shifts = probe(layout, solution.function, places) - values.value
         squares = (primal.rho + primal.remainder) ** 2
         shares = squares / max(total(level.comm, squares), 1e-300)
         bounds = {}
@@ -68,5 +76,6 @@ class ManyPoints:
                 doubts=primal.doubts + [Doubt(reason) for reason in points[index].reasons],
                 noise=float(values.noise[index]) + round_off,
                 terms=abs(value) + abs(singular),
+                shift=float(np.nan_to_num(shifts[index])),
             )
         return bounds

@@ -273,7 +273,7 @@ class GoalProcedure:
         flags = stability.unresolved
         resonance = [] if flags is None else [Doubt(NEAR_RESONANCE, flags)]
         hypercircle = replace(hypercircle, stability=stability.constant)
-        shared = self._points.bounds(list(keys), level, hypercircle)
+        shared = self._points.bounds(list(keys), solution, hypercircle)
         return Primal(solution, hypercircle, request, resonance, shared)
 
     def _bound(

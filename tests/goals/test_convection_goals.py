@@ -11,6 +11,8 @@ from support import command, on_ranks, once
 
 import dgapost
 from dgapost import Contact, Dirichlet, Goal, Method, Neumann, Problem, Robin
+from dgapost.adapt.parts import Plan
+from dgapost.adapt.spaces import LinearSpace
 from dgapost.bounds import least_radius
 from dgapost.bounds.premises.model import premises_of
 from dgapost.calculus.program import Program
@@ -112,7 +114,9 @@ def test_least_squares_narrow_the_first_interval(name, monkeypatch):
 def flux_defects(dim):
     """Return the jumps of t . n over the size of t, the imbalance over the radius, and that."""
     problem, domain, _ = channel(dim, velocity=["y", 0, 0][:dim], exact="x^3*y^2")
-    solution = once(problem, domain, method=Method("sipg", 2), estimator="sharp")._solution
+    # On a refined mesh the two sides of a facet have its vertices in different orders.
+    settings = {"method": Method("sipg", 2), "adapt": dgapost.Adapt(max_levels=2)}
+    solution = dgapost.solve(problem, domain, estimator="sharp", **settings)._solution
     scheme = solution.scheme
     finder = least_radius.LeastRadius(scheme, scheme.model.polynomial)
     hypercircle = finder.near(solution, premises_of(solution.level))
@@ -197,13 +201,29 @@ def test_each_kind_of_goal_has_a_sensible_estimate():
         assert found.value == pytest.approx(truth, abs=0.01)
 
 
+@pytest.mark.long
+def test_many_points_have_the_discrete_solution_as_their_estimates():
+    problem, domain, _ = channel(diffusion=1e-5)
+    places = [[x, y] for x in np.linspace(0.1, 0.9, 7) for y in np.linspace(0.13, 0.87, 7)]
+    goals = {f"p{index}": Goal(point=place) for index, place in enumerate(places)}
+    step = once(problem, domain, method=Method("sipg", 2), goals=goals)
+    shown = 0
+    for (x, y), found, discrete in zip(places, step.goals.values(), step.evaluate(places)):
+        assert found.guaranteed and found.lower <= np.exp(x) * np.cos(2 * y) <= found.upper
+        if found.lower < discrete < found.upper:
+            assert found.value == found.estimate == pytest.approx(discrete)
+            shown += 1
+    assert shown > 40
+
+
 def test_when_an_estimate_is_shown():
     def before(value):
         return Interval(value=value, lower=-1e5, upper=1e5, guaranteed=True, indicators=None)
 
     assert shown_estimate(45.4, -14_700, 14_300, None) == 45.4
-    assert shown_estimate(45.4, 0, 100, before(46)) == 45.4
-    assert shown_estimate(45.4, 0, 100, before(20)) is None
+    assert shown_estimate(45.4, 0, 200, before(46)) == 45.4
+    assert shown_estimate(45.4, 0, 100, before(20)) == 45.4
+    assert shown_estimate(45.4, 0, 200, before(20)) is None
     assert shown_estimate(45.4, 45.9, 46.1, None) is None
     assert shown_estimate(None, 0, 100, None) is None
 
@@ -212,3 +232,14 @@ def test_the_digits_of_an_estimate():
     assert estimated(45.41057, -14_700, 14_300) == "~45.41"
     assert estimated(63.150264, 63.1501, 63.1504) == "~63.15026"
     assert estimated(0, -1, 1) == "~0"
+
+
+def test_the_memory_of_least_squares_is_foreseen_where_they_cannot_be_avoided():
+    def need(diffusion):
+        problem, domain, _ = channel(3, diffusion=diffusion)
+        space = LinearSpace(problem, domain, Method("sipg", 2), "residual", {})
+        space.bind(Plan(domain))
+        return space.need(1296, None, reconstructs=True, direct=False)
+
+    # A cube of so many cells was measured at 250 MB.
+    assert need(1) < 5e7 < 1.5e8 < need(1e-5) < 2.5e8
