@@ -6,6 +6,7 @@ points. See "Many points" in docs/mathematics.md.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ import ufl
 from dgapost.bounds import means, noise
 from dgapost.bounds.cutoffs import Cutoffs
 from dgapost.bounds.hypercircle import Hypercircle
-from dgapost.bounds.integrals import spreads
+from dgapost.bounds.integrals import integrals, spreads
 from dgapost.bounds.missed import missed
 from dgapost.bounds.premises.model import Premises
 from dgapost.calculus.points import pull_back
@@ -203,12 +204,19 @@ def _mean_factors(
 ) -> np.ndarray:
     """Bound each point's sum of its cells' means times their shares, over the energy.
 
-    A point without any of these ``holders`` gets no bound.
+    A point without any of these ``holders`` gets no bound. On a floating piece, the mean over the
+    piece is taken from that sum.
     """
+    floating = level.floating
+    volume = level.layout.volume[: level.layout.owned]
+    volumes = None if floating is None else floating.sums(volume)
 
     def weights(point: int) -> np.ndarray:
         own = holders.points == point
-        return np.bincount(holders.rows[own], shares[own], level.layout.owned).astype(float)
+        sums = np.bincount(holders.rows[own], shares[own], level.layout.owned).astype(float)
+        if floating is not None:
+            sums -= floating.spread(floating.sums(sums) / volumes) * volume
+        return sums
 
     factors = np.full(holders.count, np.inf)
     held = np.flatnonzero(holders.sum(1)).tolist()
@@ -216,8 +224,28 @@ def _mean_factors(
     return factors
 
 
-def enclose_values(hypercircle: Hypercircle, premises: Premises, points: np.ndarray) -> Values:
-    """Return intervals for u at some points of a plane domain. Collective."""
+def _mean_error(hypercircle: Hypercircle, singular: Mapping[int, float]) -> np.ndarray:
+    """Return the mean of e over each owned cell's piece if that floats, and its round-off."""
+    level = hypercircle.level
+    floating = level.floating
+    if floating is None:
+        return np.zeros((2, level.layout.owned))
+    s = hypercircle.terms.s
+    (of_s,) = integrals(level, level.symbols.program(("potential", s), lambda: [s]))
+    of_u = -floating.of_pieces(singular)
+    round_off = floating.sums(noise.of_integrals(level, of_s)) + noise.IN_A_SUM * np.abs(of_u)
+    volumes = floating.sums(level.layout.volume[: level.layout.owned])
+    return np.array([floating.spread(v / volumes) for v in (of_u - floating.sums(of_s), round_off)])
+
+
+def enclose_values(
+    hypercircle: Hypercircle, premises: Premises, points: np.ndarray, singular: Mapping[int, float]
+) -> Values:
+    """Return intervals for u at some points of a plane domain. Collective.
+
+    ``singular`` has the integral of the point sources' part over each piece. A piece may float only
+    if the domain is flat and no body of revolution.
+    """
     level = hypercircle.level
     layout = level.layout
     s = hypercircle.terms.s
@@ -251,8 +279,10 @@ def enclose_values(hypercircle: Hypercircle, premises: Premises, points: np.ndar
 
     of_mean = _mean_factors(level, premises, cutoffs, holders[usable], shares[usable])
     of_value = noise.IN_A_SUM * holders.greatest(np.abs(level.values[s][holders.rows]).max(axis=1))
+    shift, blurred = _mean_error(hypercircle, singular)[:, holders.rows]
+    of_value += holders.sum(shares * blurred)
     with np.errstate(invalid="ignore"):
         half = local + of_mean * lifted + holders.sum(shares * lifting[holders.rows]) + of_value
         round_off = of_value + of_disc + (ridge[-1] + of_mean) * blur
-    value = holders.sum(shares * _potential(hypercircle, discs))
+    value = holders.sum(shares * (_potential(hypercircle, discs) + shift))
     return Values(value, np.where(np.isfinite(half), half, np.inf), round_off)

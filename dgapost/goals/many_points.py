@@ -41,6 +41,7 @@ class ManyPoints:
         self.goals = {key: goal for key, goal in goals.items() if goal.kind.site is Site.POINT}
         if len(self.goals) <= MANY or first.cell.dim != 2:
             self.goals = {}
+        self._integrals = model.singular_integrals
         self._singular = {
             key: singular_value(model, goal.label, goal.where.at)
             for key, goal in self.goals.items()
@@ -50,12 +51,15 @@ class ManyPoints:
         """Return those of some goals that have such a bound on this level."""
         keys = [key for key in keys if key in self.goals]
         level = primal.level
-        # The error has no finite energy at a jump, and a floating piece has no fixed means.
-        if not keys or level.floating is not None or anywhere(level.comm, primal.dirichlet.jumps):
+        if not keys or anywhere(level.comm, primal.dirichlet.jumps):  # The energy is infinite.
+            return {}
+        # A floating piece's mean is that of its cells' means only if the volume has no density.
+        weighted = level.geometry.pulled_back or level.layout.outline.axisymmetric
+        if level.floating is not None and weighted:
             return {}
         points = [self.goals[key].where for key in keys]
         places = np.array([point.at for point in points])
-        values = enclose_values(primal, premises_of(solution.level), places)
+        values = enclose_values(primal, premises_of(solution.level), places, self._integrals)
         shifts = np.zeros(len(keys))
         if solution.scheme.data.velocity is not None:
             layout = layout_of(level.domain)

@@ -9,6 +9,7 @@ from curved_meshes import ellipse
 from intervals import holds, square, steps
 from regions import with_regions
 from support import on_ranks
+from test_points import neumann_green
 
 import dgapost
 from dgapost import Dirichlet, Goal, InputError, Neumann, Problem, Robin
@@ -25,6 +26,7 @@ WALLS = {
     "default": Neumann("exact"),
 }
 GRID = [(x, y) for x in np.linspace(0.125, 1, 8).tolist() for y in np.linspace(0, 1, 7).tolist()]
+ALONG = [(x, 0.8) for x in np.linspace(0, 1, 41).tolist()]
 
 
 def exact(x, y):
@@ -127,6 +129,22 @@ def test_points_beside_a_source_and_at_it():
     all_hold(step, points, lambda x, y: -math.log(math.hypot(x - 0.45, y - 0.55)), 0.02)
     with pytest.raises(InputError, match="u is infinite"):
         steps(problem, square(), goals_at([*points, (0.45, 0.55)]))
+
+
+def in_a_closed_box():
+    sources = [{"at": [0, 0], "strength": 1}, {"at": [1, 0.5], "strength": -1}]
+    problem = Problem(point_sources=sources, boundary={"default": Neumann(0)})
+    return steps(problem, square(12), goals_at(ALONG), degree=3)[0].history[-1]["goals"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_source_and_a_sink_in_a_closed_box(ranks, adjoints):
+    goals = on_ranks(ranks, in_a_closed_box)
+    for n, x in enumerate(ALONG):
+        truth = neumann_green(*x, 0, 0) - neumann_green(*x, 1, 0.5)
+        holds(dgapost.Interval(**goals[f"p{n}"], indicators=None), truth, 1e-3)
+    assert not adjoints
 
 
 def test_a_doubt_about_the_hypercircle_is_one_about_each_point():
@@ -237,9 +255,23 @@ def test_an_error_that_is_nearly_constant(seen):
     s = hypercircle.terms.s
     level = hypercircle.level.given({s: 0 * hypercircle.level.values[s]})
     wrong = replace(hypercircle, level=level, rho=np.full(32, math.sqrt(1e-4 / 32)))
-    values = pointwise.enclose_values(wrong, premises, np.array([[0.4, 0.3]]))
+    values = pointwise.enclose_values(wrong, premises, np.array([[0.4, 0.3]]), {})
     assert values.value == 0
     assert 1 <= values.half <= 1.1
+
+
+@pytest.mark.parametrize("at", [(0.02, 0.02), (0.98, 0.98), (0.02, 0.98), (0.98, 0.02)])
+def test_the_mean_of_a_floating_piece(seen, at):
+    """u is 0, and s is 7. One of the corners lies at the anchor."""
+    steps(Problem(source=0, boundary={"default": Neumann(0)}), square(), goals_at([at]))
+    hypercircle, premises, cutoffs, found, *_ = seen
+    s = hypercircle.terms.s
+    level = hypercircle.level.given({s: 7 + 0 * hypercircle.level.values[s]})
+    values = pointwise.enclose_values(replace(hypercircle, level=level), premises, found.at, {})
+    assert abs(values.value) <= values.half <= 1e-9
+    # v = x - 1/2 has the energy 1 and the mean 0. On the cell at a corner its mean is over 1/3.
+    shares = np.full(len(found.holders.rows), 1 / len(found.holders.rows))
+    assert pointwise._mean_factors(level, premises, cutoffs, found.holders, shares) >= 1 / 3
 
 
 def test_the_moment_of_a_cell(seen):
