@@ -15,6 +15,9 @@ CURVED_TETRAHEDRON = 3000
 _FOR_AN_ENTRY = 35
 """The bytes of least squares and their factors. A slender part takes 37, and a cube 50 to 70."""
 
+_FOR_A_FACTORISED_UNKNOWN = 4000
+"""The bytes of the solves on flat tetrahedra. A board takes 4,300, and a bulky part 6,000."""
+
 _HALVED = 2
 """A level's coarsest cells may be halved, and its Peclet number with them."""
 
@@ -85,6 +88,14 @@ def least_squares_bytes(scheme: Scheme, cells: float, degree: int, peclet: float
     if peclet <= _HALVED * HOPELESS * potential:
         return 0
     return _FOR_AN_ENTRY * cells * cell_entries(scheme.data, potential)
+
+
+def flat_tetrahedra_bytes(cells: float, degree: int) -> float:
+    """Return the peak of the solves for a potential and a flux, given the level's top degree."""
+    potential = min(degree + 1, MAX_DEGREE)
+    # A large mesh has a sixth of a vertex and two faces for each cell.
+    unknowns = potential**3 / 6 + potential * (potential + 1)
+    return _FOR_A_FACTORISED_UNKNOWN * cells * unknowns
 
 
 def hp_level_bytes(

@@ -6,12 +6,19 @@ from dataclasses import dataclass, replace
 
 import ufl
 
-from dgapost.adapt.need import CURVED_TETRAHEDRON, hp_level_bytes, least_squares_bytes, level_bytes
+from dgapost.adapt.need import (
+    CURVED_TETRAHEDRON,
+    flat_tetrahedra_bytes,
+    hp_level_bytes,
+    least_squares_bytes,
+    level_bytes,
+)
 from dgapost.adapt.parts import Degrees, Plan
 from dgapost.calculus import modes
 from dgapost.estimators.estimate import Estimator
 from dgapost.estimators.registry import first_level, with_approximants
 from dgapost.mesh.domain import Domain, layout_of
+from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import HpMethod, Method, Scheme, create_scheme, takes_curved_cells
 from dgapost.nonlinear.equation import model_of
 from dgapost.nonlinear.scheme import Derived
@@ -81,6 +88,7 @@ class LinearSpace:
         self._goals = goals
         self._approximants: bool | None = None
         self._peclet = 0.0
+        self._has_flat_tetrahedra = False
         self._write_model(domain)
         layout = layout_of(domain)
         self._comm = layout.comm
@@ -120,6 +128,8 @@ class LinearSpace:
         level = _with_degrees(self._level(plan.domain), degrees)
         if self.scheme.data.velocity is not None and self.scheme.data.diffusive:
             self._peclet = peclet_number(level)
+        elif self.scheme.data.diffusive and layout.cell.dim == 3:
+            self._has_flat_tetrahedra = Metric(level, self.scheme.model).flat()
         return Discrete(self.scheme, level, plan.reduction)
 
     def need(
@@ -131,6 +141,8 @@ class LinearSpace:
             return need
         degree = self._method.degree if degrees is None else degrees.top
         need = max(need, least_squares_bytes(self._plain, cells, degree, self._peclet))
+        if self._has_flat_tetrahedra:
+            need = max(need, flat_tetrahedra_bytes(cells, degree))
         return need + (CURVED_TETRAHEDRON * cells if self._has_curved_tetrahedra else 0)
 
     def _usual_need(
