@@ -68,7 +68,7 @@ def rival(part: str) -> tuple[float, float, str]:
 
 
 def main() -> None:
-    """Print a line for each part and program, and the geometric mean of the ratios."""
+    """Print a line for each part and program, and a ratio where ours converged with a proof."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--repeats", type=int, default=REPEATS)
@@ -86,11 +86,11 @@ def main() -> None:
             seconds, peaks, answers = zip(*runs)
             times.append(median(seconds))
             print(f"{part:14}{name:9}{times[-1]:6.1f} s{max(peaks):6.2f} GB  {answers[-1]}")
-        if len(times) == 2:
+        if len(times) == 2 and rounds[-1][0][2].endswith(" proven, converged"):
             ratios.append(times[0] / times[1])
             print(f"{part:14}{'ratio':9}{ratios[-1]:6.2f}", flush=True)
     if ratios:
-        print(f"The geometric mean of the ratios is {geometric_mean(ratios):.2f}.")
+        print(f"The geometric mean of the {len(ratios)} ratios is {geometric_mean(ratios):.2f}.")
 
 
 if __name__ == "__main__":

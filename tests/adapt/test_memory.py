@@ -183,6 +183,17 @@ def test_what_a_level_takes_beyond_the_model_is_foreseen_for_the_next(monkeypatc
         assert f"about {expected} GB" in watched.shortage(10 * GB, 2)
 
 
+def test_flat_tetrahedra_are_foreseen_to_need_more():
+    def need(across):
+        diffusion = f"equation.diffusion=[[1, 0, 0], [0, 1, 0], [0, 0, {across}]]"
+        case = dgapost.load(*QUICK, "estimator.name=sharp", "mesh.shape=unit_cube", diffusion)
+        pipeline, plan = pipeline_of(case, "sharp")
+        pipeline.bind(plan)
+        return pipeline.need(1000, None)
+
+    assert need(1e4) > 3 * need(1)
+
+
 def test_curved_tetrahedra_are_foreseen_to_need_more():
     def need(degree):
         case = dgapost.load(*QUICK, "estimator.name=sharp", "mesh.shape=unit_cube")
