@@ -23,6 +23,7 @@ from dgapost.goals.result import Interval
 from dgapost.mesh.domain import Domain
 from dgapost.methods.scheme import HpMethod, Scheme, Solution
 from dgapost.parallel import anywhere
+from dgapost.problem.radial import Radial
 from dgapost.progress import stage
 
 
@@ -82,6 +83,13 @@ class LinearEstimator:
     def reconstructs(self) -> bool:
         """Whether it builds a potential and a flux of a higher degree."""
         return bool(self._aims.goals) or str(self._settings.name).strip().lower() == "sharp"
+
+    def balls(self, step: Step) -> list[Radial]:
+        """Return those in which the weights lie of the point goals that a step does not meet."""
+        if self._goals is None:
+            return []
+        settled = targets.settled(step)
+        return self._goals.balls([key for key in self._aims.goals if key not in settled])
 
     def follow(self, step: Step) -> None:
         """Keep the intervals, and note those that need no more work."""

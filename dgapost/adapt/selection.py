@@ -81,7 +81,9 @@ def _linear(run: _Run) -> tuple[AnyPipeline, Plan, Model]:
     estimator = LinearEstimator(space.scheme, domain, run.estimator, run.aims, run.solver)
     refiner: Refiner = HRefiner(run.adapt, space.fitted)
     if isinstance(method, HpMethod):
-        refiner = HpRefiner(run.adapt, dim, LINEAR, space.fitted, lambda: estimator.reconstructs)
+        refiner = HpRefiner(
+            run.adapt, dim, LINEAR, space.fitted, lambda: estimator.reconstructs, estimator.balls
+        )
     pipeline = Pipeline(space, solver, estimator, refiner, Budget(domain))
     return pipeline, refiner.first(domain), space.model
 

@@ -52,6 +52,7 @@ class Functional:
         measure: Gives the divisor of a mean on straight cells.
         extent: On curved ones, a functional whose offsets are that divisor.
         reasons: Why all this is not shown to be the goal, on any level.
+        support: The ball of a point value; of one in several materials, the widest part.
         singular: Whether the offsets hold a fundamental solution, whose digits are dear.
         balls: Those of the weights that a level must still show to be clear of the curves.
     """
@@ -73,6 +74,7 @@ class Functional:
     measure: Callable[[Level], float] | None = None
     extent: "Functional | None" = None
     reasons: list[str] = field(default_factory=list)
+    support: Radial | None = None
     singular: bool = False
     balls: list[Radial] = field(default_factory=list)
 

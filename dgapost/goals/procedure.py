@@ -30,6 +30,7 @@ from dgapost.methods.solvers import Request
 from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.goals import SINGLE
 from dgapost.problem.model import Level
+from dgapost.problem.radial import Radial
 from dgapost.problem.statement import Goal
 from dgapost.reconstruction.potential_and_flux import require_reconstruction
 
@@ -263,6 +264,11 @@ class GoalProcedure:
         shift = bound.value + bound.shift - value if bound.shift else 0
         extreme = Bound(value, half, shares, 0, doubts, bound.noise, terms, bound.potentials, shift)
         return extreme, peak.at
+
+    def balls(self, keys: Sequence[str]) -> list[Radial]:
+        """Return the balls of the point values among some goals."""
+        goals = [self._goals.get(key) for key in keys]
+        return [goal.support for goal in goals if isinstance(goal, Functional) and goal.support]
 
     def primal(self, solution: Solution, request: Request, keys: Sequence[str] = ()) -> Primal:
         """Return what the goals with these keys share on a level. ``request`` gave the solution."""

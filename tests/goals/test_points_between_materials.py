@@ -10,6 +10,9 @@ from support import on_ranks
 
 import dgapost
 from dgapost import Dirichlet, Goal, Neumann, Problem, Robin
+from dgapost.mesh import locate
+from dgapost.mesh.domain import layout_of
+from dgapost.parallel import largest
 from dgapost.problem.model import Model
 
 HALVES = {"left": lambda x, *_: x < 0.5, "right": lambda x, *_: x > 0.5}
@@ -70,6 +73,24 @@ def test_a_point_between_two_tensors_on_the_axis_and_on_a_cooled_wall():
         "between": (Goal(point=[0.5, 0.5]), 1.75, 2e-3),
     }
     check(problem, with_regions(square(8), layers, axisymmetric=True), cases)
+
+
+def beside_a_wall():
+    """The ball has the radius 0.03, in cells that are 0.87 across."""
+    problem = Problem(exact="1 + x - y^2 + z")
+    goals = {"it": Goal(point=[0.3, 0.4, 0.03])}
+    run = steps(problem, dgapost.shape("unit_cube", 2), goals, 2, "conforming", "auto")
+    layout = layout_of(run[-1].domain)
+    star = locate.owned_star(layout, np.array([0.3, 0.4, 0.03]))
+    return run[-1].history[-1], largest(layout.comm, layout.diameter[star.rows])
+
+
+@pytest.mark.long
+def test_one_level_resolves_a_small_ball_in_space():
+    (alone, size), (shared, _) = (on_ranks(ranks, beside_a_wall) for ranks in (1, 2))
+    assert 0.01 < size < 0.035
+    assert alone["cells"] == shared["cells"] < 4000
+    holds(dgapost.Interval(**shared["goals"]["it"], indicators=None), 1.17, 1e-3)
 
 
 def parts(diffusion, domain, *x):

@@ -9,6 +9,7 @@ import numpy as np
 
 from dgapost.adapt import targets
 from dgapost.adapt.hp import planning, shrinking, stretching
+from dgapost.adapt.hp.balls import around_balls
 from dgapost.adapt.hp.prediction import Known
 from dgapost.adapt.hp.smoothness import Smoothness
 from dgapost.adapt.marking import largest_values
@@ -28,6 +29,7 @@ from dgapost.methods.scheme import AUTO
 from dgapost.methods.solvers import TIGHT
 from dgapost.parallel import anywhere, largest, total
 from dgapost.problem.model import Level
+from dgapost.problem.radial import Radial
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,7 @@ class HpRefiner:
         fitted: Comes before any other refinement.
         reconstructs: Tells whether the estimator builds a potential. Its modes then show how
             smooth the solution is, above the cells' own degrees.
+        balls: Gives those of a step's point goals that are not yet met.
     """
 
     def __init__(
@@ -156,6 +159,7 @@ class HpRefiner:
         scope: Scope,
         fitted: Fitting,
         reconstructs: Callable[[], bool],
+        balls: Callable[[Step], list[Radial]] = lambda _: [],
     ) -> None:
         self._adapt = adapt
         self._dim = dim
@@ -163,6 +167,7 @@ class HpRefiner:
         self._tops = scope.tops[dim]
         self._fitted = fitted
         self._reconstructs = reconstructs
+        self._balls = balls
         self._foresight = Foresight()
         self._promise = _Promise()
         self._reduction = TIGHT
@@ -260,6 +265,9 @@ class HpRefiner:
         self._promise = _Promise(trust=step._state.trust)
         if (fitted := self._fitted(step.domain)) is not None:
             return self._plan(fitted, Degrees(top))
+        balls = self._balls(step) if restraint == shrinking.Restraint() else []
+        if (resolved := around_balls(step.domain, balls)) is not None:
+            return self._plan(resolved, Degrees(top))
 
         degrees = _rows(step, step.degrees).astype(int)
         known = self._known_cells(step, degrees, top)
