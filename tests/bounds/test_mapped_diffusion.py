@@ -1,10 +1,13 @@
 """The premises and the leftover on tetrahedra that nearly fold, against a fine quadrature."""
 
+import math
+
 import numpy as np
 import pytest
 import ufl
 from curved_meshes import high_order, shaken_ball, with_rim
 from support import on_ranks
+from test_folded_meshes import domain_of
 
 from dgapost import Adapt, Goal, Method, Problem, Robin, iterate
 from dgapost.bounds import mapped_leftover, missed, representer
@@ -102,6 +105,22 @@ def test_a_cell_that_is_not_shown_to_be_unfolded_is_in_doubt(monkeypatch):
     doubts = level.premises.doubts
     assert "is folded, or so nearly" in doubts[0].reason
     assert 0 < level.comm.allreduce(doubts[0].cells.sum()) < 10
+
+
+def test_the_strain_of_a_film_covers_the_weight_that_the_map_gives_it():
+    """The film lies on the face x = far, and the map takes y to y + 4 y z, which keeps x.
+
+    So the energy of u = x has the weight det J = 1 + 4 z. Its mean is 7/3 on that face, and 2 in
+    the cell. The film's share of the straight cell is three times its width.
+    """
+    far = 5e4
+    width = 32 * math.ulp(far)
+    corners = np.vstack([np.zeros(3), np.eye(3)]) + np.array([far, 0, 0])
+    domain = domain_of(corners, [range(4)], lambda x: x[..., 1:2] * x[..., 2:] * [0, 4, 0])
+    problem = Problem(diffusion=f"where(x < {far + width!r}, 50, 1)")
+    level = EnclosedModel(Model(problem, domain), 1).bind(domain)
+    assert not level.premises.doubts
+    assert (level.premises.diffusion.strain >= 49 * 3 * width * (7 / 3) / 2).all()
 
 
 def test_a_tensor_that_is_not_symmetric_is_in_doubt():
