@@ -26,6 +26,11 @@ from dgapost.reconstruction.coarse import Coarse, affordable
 from dgapost.reconstruction.conjugate_gradients import Energy, StoppingRule, Term
 from dgapost.reconstruction.galerkin import minimiser
 
+_DENSE_DEGREE = 7
+_MOST_DENSE_CELLS = 1500
+"""Beyond so many flat tetrahedra, the factors for a potential of that degree take gigabytes. On
+the layers along an edge the steps give the same bound."""
+
 
 def coefficients(cell: Reference, basis: Any, values: np.ndarray) -> np.ndarray:
     """Turn values (..., point, dof) at Gauss points into those of an orthonormal basis."""
@@ -108,11 +113,19 @@ def _residual(scheme: Approximation, level: Level) -> np.ndarray:
     return residual.moments(level, scheme.u.ufl_element())
 
 
+def _factors_are_too_large(scheme: Approximation, level: Level) -> bool:
+    """Tell whether exact solves on flat cells would take far more memory than the level itself."""
+    is_dense = level.cell.dim == 3 and scheme.degree >= _DENSE_DEGREE
+    return is_dense and level.layout.total > _MOST_DENSE_CELLS
+
+
 def _by_solves(
     scheme: Approximation, level: Level, loads: Sequence[np.ndarray], fixed: np.ndarray, kept: Kept
 ) -> list[np.ndarray] | None:
     """Return the best step for each load, if the diagonal would hardly gain. Collective."""
     has_plain_energy = not level.geometry.weight.degree and level.contact_facets is None
+    if _factors_are_too_large(scheme, level):
+        return None
     if not (has_plain_energy and Metric(level, scheme.model).flat()):
         return None
     terms = functools.partial(_potential_terms, scheme, level)
