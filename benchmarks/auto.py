@@ -55,8 +55,8 @@ def against_the_rival() -> None:
     ):
         case = "l_shape_load", f"mesh={shape}", f"adapt.tolerance={tolerance}"
         tasks = {
-            "auto": ours("auto", *case),
-            "auto, conforming": ours("auto", *case, "method.name=conforming"),
+            "auto": ours("auto", *case, "method.name=auto"),
+            "auto, sipg": ours("auto", *case, "method.name=sipg"),
         }
         if RIVAL.exists() and importlib.util.find_spec("ngsolve"):
             tasks |= {f"NGSolve, degree {k}": rival(dim, k, tolerance) for k in degrees}

@@ -13,6 +13,7 @@ from dgapost.methods import multigrid, schwarz, solvers
 from dgapost.methods.metric import Metric
 from dgapost.methods.scheme import create_scheme
 from dgapost.problem.model import Model
+from dgapost.reconstruction import galerkin, multipliers
 
 AQUIFER = MESHES.parent / "cases" / "input" / "thin_aquifer_multigrid" / "problem.toml"
 TURNED = [[0.75 + 0.25e-4, 0.9999 * 0.75**0.5 / 2], [0.9999 * 0.75**0.5 / 2, 0.25 + 0.75e-4]]
@@ -144,6 +145,8 @@ def bounded_without_a_factorisation(n):
     direct = once(problem, domain, method=Method("conforming"))
     with (
         mock.patch.dict(solvers.DIRECT_LIMIT, {2: 0}),
+        mock.patch.dict(galerkin.DIRECT_LIMIT, {2: 0}),
+        mock.patch.dict(multipliers.FLAT_LIMIT, {2: 0}),
         mock.patch.object(solvers, "_as_given", None),
         mock.patch.object(multigrid, "continuous", side_effect=dgapost.SolveError),
     ):
