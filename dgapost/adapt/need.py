@@ -7,6 +7,8 @@ import math
 
 from dgapost.mesh.reference import Reference
 from dgapost.methods.scheme import MAX_DEGREE, Scheme
+from dgapost.reconstruction import galerkin, multipliers
+from dgapost.reconstruction.improvement import factors_are_too_large
 from dgapost.reconstruction.least_squares.choice import HOPELESS, cell_entries
 
 CURVED_TETRAHEDRON = 3000
@@ -17,6 +19,10 @@ _FOR_AN_ENTRY = 35
 
 _FOR_A_FACTORISED_UNKNOWN = 4000
 """The bytes of the solves on flat tetrahedra. A board takes 4,300, and a bulky part 6,000."""
+
+_FOR_AN_UNKNOWN_IN_BOXES = 500
+"""The same over the square of the degree, if multigrid factorises boxes that overlap by a cell.
+A window frame takes 510 to 600."""
 
 _HALVED = 2
 """A level's coarsest cells may be halved, and its Peclet number with them."""
@@ -94,8 +100,14 @@ def flat_tetrahedra_bytes(cells: float, degree: int) -> float:
     """Return the peak of the solves for a potential and a flux, given the level's top degree."""
     potential = min(degree + 1, MAX_DEGREE)
     # A large mesh has a sixth of a vertex and two faces for each cell.
-    unknowns = potential**3 / 6 + potential * (potential + 1)
-    return _FOR_A_FACTORISED_UNKNOWN * cells * unknowns
+    systems = [(cells * potential * (potential + 1), multipliers.FLAT_LIMIT[3])]
+    if not factors_are_too_large(3, potential, cells):
+        systems.append((cells * potential**3 / 6, galerkin.DIRECT_LIMIT[3]))
+    in_boxes = max(_FOR_AN_UNKNOWN_IN_BOXES * potential**2, _FOR_A_FACTORISED_UNKNOWN)
+    return sum(
+        unknowns * (_FOR_A_FACTORISED_UNKNOWN if unknowns <= limit else in_boxes)
+        for unknowns, limit in systems
+    )
 
 
 def hp_level_bytes(

@@ -28,10 +28,13 @@ class Degrees:
     Attributes:
         top: That of the level's functions and estimates. No cell has a higher one.
         cells: That of each owned cell; None if all have the top degree.
+        on_flat_tetrahedra: Whether the mesh is one of those, on which each degree takes far
+            more memory.
     """
 
     top: int
     cells: np.ndarray | None = None
+    on_flat_tetrahedra: bool = False
 
     def on(self, count: int) -> np.ndarray:
         """Return the degree of each of so many owned cells."""

@@ -141,7 +141,9 @@ class LinearSpace:
             return need
         degree = self._method.degree if degrees is None else degrees.top
         need = max(need, least_squares_bytes(self._plain, cells, degree, self._peclet))
-        if self._has_flat_tetrahedra:
+        # Layers may make the planned mesh flat, though the last one was not.
+        becomes_flat = degrees is not None and degrees.on_flat_tetrahedra
+        if self._has_flat_tetrahedra or (becomes_flat and self._plain.data.velocity is None):
             need = max(need, flat_tetrahedra_bytes(cells, degree))
         return need + (CURVED_TETRAHEDRON * cells if self._has_curved_tetrahedra else 0)
 

@@ -1,11 +1,13 @@
 """The mesh as diffusion sees it: with lengths in the norm of K^-1, in which K is isotropic."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from dgapost.calculus import rules
 from dgapost.calculus.frame import gather
+from dgapost.mesh.domain import Layout
 from dgapost.problem.model import Level, Model
 
 FLAT = 20.0
@@ -31,6 +33,20 @@ def _principal(scatter: np.ndarray, diffusion: np.ndarray) -> tuple[np.ndarray, 
     whitening = np.linalg.inv(np.linalg.cholesky(diffusion)).swapaxes(-1, -2)
     variances, axes = np.linalg.eigh(whitening.swapaxes(-1, -2) @ scatter @ whitening)
     return variances, whitening @ axes
+
+
+def _are_flat(layout: Layout, diffusion_at: Callable[[np.ndarray], np.ndarray]) -> bool:
+    cells = np.arange(layout.owned)[:: layout.total // _SAMPLE | 1]
+    scatter = _outer(layout.corners[cells] - layout.centre[cells, None]).sum(axis=1)
+    variances, _ = _principal(scatter, diffusion_at(cells))
+    flags = variances[:, -1] > FLAT**2 * variances[:, 0]
+    flat, count = layout.comm.allreduce(np.array([flags.sum(), len(flags)]))
+    return bool(_ONE_IN * flat > count)
+
+
+def is_flat(layout: Layout) -> bool:
+    """Tell whether a mesh that has no data yet is flat for a scalar K. Collective."""
+    return _are_flat(layout, lambda _: np.eye(layout.cell.dim))
 
 
 class Metric:
@@ -62,12 +78,7 @@ class Metric:
 
     def flat(self) -> bool:
         """Tell whether a tenth of the cells are flat, by a sample."""
-        cells = self._level.owned[:: self._level.layout.total // _SAMPLE | 1]
-        scatter = _outer(self._corners[cells] - self._centre[cells, None]).sum(axis=1)
-        variances, _ = _principal(scatter, self._diffusion_at(cells))
-        flags = variances[:, -1] > FLAT**2 * variances[:, 0]
-        flat, count = self._level.comm.allreduce(np.array([flags.sum(), len(flags)]))
-        return bool(_ONE_IN * flat > count)
+        return _are_flat(self._level.layout, self._diffusion_at)
 
     def _sums(self, box: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
         sums = np.zeros((count, *values.shape[1:]))

@@ -113,10 +113,9 @@ def _residual(scheme: Approximation, level: Level) -> np.ndarray:
     return residual.moments(level, scheme.u.ufl_element())
 
 
-def _factors_are_too_large(scheme: Approximation, level: Level) -> bool:
+def factors_are_too_large(dim: int, degree: int, cells: float) -> bool:
     """Tell whether exact solves on flat cells would take far more memory than the level itself."""
-    is_dense = level.cell.dim == 3 and scheme.degree >= _DENSE_DEGREE
-    return is_dense and level.layout.total > _MOST_DENSE_CELLS
+    return dim == 3 and degree >= _DENSE_DEGREE and cells > _MOST_DENSE_CELLS
 
 
 def _by_solves(
@@ -124,7 +123,7 @@ def _by_solves(
 ) -> list[np.ndarray] | None:
     """Return the best step for each load, if the diagonal would hardly gain. Collective."""
     has_plain_energy = not level.geometry.weight.degree and level.contact_facets is None
-    if _factors_are_too_large(scheme, level):
+    if factors_are_too_large(level.cell.dim, scheme.degree, level.layout.total):
         return None
     if not (has_plain_energy and Metric(level, scheme.model).flat()):
         return None

@@ -13,12 +13,14 @@ import numpy as np
 import psutil
 import pytest
 from curved_meshes import high_order
+from dolfinx.mesh import create_box
 from petsc4py import PETSc
 from support import ROOT, assert_same_numbers, on_ranks, python, run
 
 import dgapost
 from dgapost.adapt import budget, spaces
 from dgapost.adapt.estimating import LinearEstimator
+from dgapost.adapt.need import flat_tetrahedra_bytes
 from dgapost.adapt.selection import pipeline_of
 from dgapost.cli import main
 from dgapost.memory import limits
@@ -27,6 +29,7 @@ from dgapost.methods import solvers
 from dgapost.parallel import together
 
 GB = 10**9
+AUTO = "method={name = 'auto'}"
 QUICK = "l_shape_load", "estimator.name=residual", "adapt.max_levels=6"
 
 
@@ -192,6 +195,28 @@ def test_flat_tetrahedra_are_foreseen_to_need_more():
         return pipeline.need(1000, None)
 
     assert need(1e4) > 3 * need(1)
+
+
+def test_flat_tetrahedra_are_foreseen_before_their_level_is_bound():
+    """As when a level of plain cells plans the first layers."""
+
+    def need(thickness):
+        case = dgapost.load(*QUICK, "estimator.name=sharp", "mesh.shape=unit_cube", AUTO)
+        pipeline, _ = pipeline_of(case, "sharp")
+        planned = create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, thickness]], [2, 2, 2])
+        plan = pipeline.refiner.first(dgapost.from_dolfinx(planned))
+        return pipeline.need(1000, plan.degrees)
+
+    assert need(0.01) > 3 * need(1)
+
+
+def test_the_boxes_of_multigrid_are_foreseen_to_need_more_than_one_factorisation():
+    assert flat_tetrahedra_bytes(12_000, 4) > 4 * flat_tetrahedra_bytes(6000, 4)
+    assert flat_tetrahedra_bytes(6000, 4) == pytest.approx(2 * flat_tetrahedra_bytes(3000, 4))
+
+
+def test_a_potential_that_takes_steps_is_foreseen_to_need_no_factors():
+    assert flat_tetrahedra_bytes(1600, 6) < flat_tetrahedra_bytes(1400, 6)
 
 
 def test_curved_tetrahedra_are_foreseen_to_need_more():

@@ -25,6 +25,7 @@ from dgapost.calculus.lagrange import set_cell_dofs
 from dgapost.mesh.domain import Domain, Layout, layout_of
 from dgapost.mesh.refining.refinement import graded, triangulated
 from dgapost.methods.hp.solving import degrees_of
+from dgapost.methods.metric import is_flat
 from dgapost.methods.scheme import AUTO
 from dgapost.methods.solvers import TIGHT
 from dgapost.parallel import anywhere, largest, total
@@ -178,7 +179,8 @@ class HpRefiner:
         layout = layout_of(domain)
         unknowns = total(layout.comm, modes.counts(self._dim)[degrees.on(layout.owned)])
         reduction = self._reduction if unknowns > EXACT_LIMIT else min(self._reduction, TIGHT)
-        return Plan(domain, degrees, reduction)
+        flat = self._dim == 3 and is_flat(layout)
+        return Plan(domain, replace(degrees, on_flat_tetrahedra=flat), reduction)
 
     def first(self, domain: Domain) -> Plan:
         """Return the plan of the first level."""
