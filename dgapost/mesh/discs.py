@@ -19,6 +19,9 @@ _SHARE = 1e-3
 _CLEAR = 1e3
 """A radius must be so many times the round-off of the coordinates."""
 
+_LEAST_SINE = 1e-2
+"""A bound divides by the square of the sine. At the tip of a crack, that is only round-off."""
+
 
 @dataclass(frozen=True)
 class Pairs:
@@ -161,5 +164,5 @@ def find_discs(layout: Layout, points: np.ndarray, free: np.ndarray, plain: np.n
     angle, sine = _sectors(layout, x, sides[on], noise)
 
     floor = _CLEAR * noise
-    fits = (radius >= floor) & (sine > 0) & (cells.sum(~plain[cells.rows]) == 0)
+    fits = (radius >= floor) & (sine >= _LEAST_SINE) & (cells.sum(~plain[cells.rows]) == 0)
     return Discs(x, holders, cells, sides[on], np.where(fits, radius, 0), floor, angle, sine)

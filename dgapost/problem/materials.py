@@ -62,5 +62,9 @@ def agree(one: np.ndarray, other: np.ndarray, normals: np.ndarray) -> np.ndarray
     along = np.eye(normals.shape[1]) - normals[:, :, None] * normals[:, None]
     squares = one @ one, other @ other
     difference = along @ (squares[0] - squares[1]) @ along
-    size = sum(np.abs(square).sum(axis=(1, 2)) for square in squares)
-    return is_round_off(np.abs(difference).max(axis=(1, 2)), size)
+    # An entry has the round-off of its own row and column. A far larger length across the plane
+    # must not hide a difference within it.
+    roots = np.sqrt(np.einsum("pii->pi", squares[0] + squares[1]))
+    roots += np.abs(normals) * np.einsum("pi,pi->p", np.abs(normals), roots)[:, None]
+    size = roots[:, :, None] * roots[:, None]
+    return is_round_off(np.abs(difference), size).all(axis=(1, 2))

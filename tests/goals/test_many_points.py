@@ -2,10 +2,16 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
-from curved_meshes import ellipse
+import ufl
+from curved_meshes import ellipse, star
 from intervals import holds, square, steps
 from regions import with_regions
 from support import on_ranks
@@ -17,6 +23,7 @@ from dgapost.bounds import pointwise
 from dgapost.goals.adjoint import Adjoint
 from dgapost.mesh.discs import find_discs
 from dgapost.mesh.domain import layout_of
+from dgapost.roundoff import EPSILON
 
 PI = math.pi
 EXACT = "exp(x)*cos(y) + x^2"
@@ -168,6 +175,17 @@ def test_a_disc_stops_at_a_wall_that_does_not_hold_its_centre():
     assert discs(square(), (0.3, 0), free=False).radius == 0
 
 
+def test_the_tip_of_a_crack_has_no_disc():
+    """Five cells surround the origin, but for a slit of the angle 1e-7."""
+    angles = np.linspace(0.3, 0.3 + 2 * PI - 1e-7, 6)
+    points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
+    cells = np.array([[0, n, n + 1] for n in range(1, 6)])
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=points, e=ufl.Mesh(element))
+    found = discs(dgapost.from_dolfinx(mesh), (0, 0), (-0.1, 0))
+    assert found.radius[0] == 0 < found.radius[1]
+
+
 def test_a_disc_meets_the_cells_beyond_a_facet():
     found = discs(square(), (0.25 + 1e-6, 0.1))
     assert (len(found.holders.rows), len(found.cells.rows)) == (1, 2)
@@ -281,3 +299,103 @@ def test_the_moment_of_a_cell(seen):
     hypercircle, premises, _, found, *_ = seen
     spreading = pointwise._spreading(hypercircle.level, premises, found)
     assert np.sort(spreading) * 5 / 4 == pytest.approx([1 / 6, 1 / 3, 1 / 3])
+
+
+def test_the_loads_hold_what_the_approximants_miss(seen):
+    """The waves have the height 1 and the mean square 1/2. No polynomial follows them."""
+    boundary = {"left": Neumann("sin(400*pi*y)"), "default": Dirichlet(0)}
+    steps(Problem(source="sin(400*pi*x)", boundary=boundary), square(), goals_at([(0, 0.3)]))
+    around = seen[-1]
+    assert around.load >= 0.999 * math.sqrt(1 / 64)
+    assert around.wall_load >= 1
+
+
+def test_a_peak_that_the_mesh_does_not_see(seen):
+    problem = Problem(exact="exp(-((x - 0.13)^2 + (y - 0.31)^2)/1e-5)")
+    step = steps(problem, square(2), goals_at([(0.13, 0.31)]), degree=1)[0]
+    holds(step.goals["p0"], 1, 1e4)
+    assert abs(step.goals["p0"].value) < 0.1
+
+
+def with_no_residual(seen, values, lifting=0):
+    """Return the interval at the point, if s has these values and solves the equation exactly."""
+    hypercircle, premises, _, found, *_ = seen
+    none = 0 * hypercircle.rho
+    w = replace(hypercircle.dirichlet.lifting, largest=none + lifting)
+    exactly = replace(
+        hypercircle,
+        level=hypercircle.level.given({hypercircle.terms.s: values}),
+        means=replace(hypercircle.means, algebraic=0, missed=0),
+        dirichlet=replace(hypercircle.dirichlet, energy=none, convection=none, lifting=w),
+        **dict.fromkeys(["rho", "leftover", "oscillation", "missed"], none),
+    )
+    return pointwise.enclose_values(exactly, premises, found.at, {})
+
+
+def values_of_s(seen):
+    return seen[0].level.values[seen[0].terms.s]
+
+
+def test_an_error_that_is_all_lifting(seen):
+    """u is 1, and s is 0. The lifting 1 has no energy."""
+    steps(Problem(source=0, boundary={"default": Dirichlet(1)}), square(), goals_at([(0.4, 0.3)]))
+    values = with_no_residual(seen, 0 * values_of_s(seen), lifting=1)
+    assert values.value == 0
+    assert 1 <= values.half <= 1 + 1e-9
+
+
+def test_the_round_off_of_a_value(seen):
+    """u is 1/3, which no float is."""
+    problem = Problem(source=0, boundary={"default": Dirichlet("1/3")})
+    steps(problem, square(), goals_at([(0.4, 0.3)]))
+    values = with_no_residual(seen, 0 * values_of_s(seen) + 1 / 3)
+    assert abs(Fraction(values.value[0]) - Fraction(1, 3)) <= values.half[0] <= 1e-12
+
+
+def test_the_round_off_of_a_slope_elsewhere(seen):
+    """u is 0 for x < 1/2, and has the slope 1 at the right wall. Rounding that wall shifts u."""
+    boundary = {"right": Dirichlet(0.25), "default": Neumann(0)}
+    problem = Problem(source={"left": 0, "right": -2}, boundary=boundary)
+    domain = with_regions(square(), {"left": lambda x, y: x < 0.5, "right": lambda x, y: x > 0.5})
+    steps(problem, domain, goals_at([(0.1, 0.3)]))
+    values = with_no_residual(seen, np.round(values_of_s(seen), 6))
+    assert values.value == 0
+    assert EPSILON <= values.noise <= 1e-10
+    assert EPSILON <= values.half <= 1e-10
+
+
+def has_a_bound(seen, *points, **changes):
+    hypercircle, premises, *_ = seen
+    premises = replace(premises, diffusion=replace(premises.diffusion, **changes))
+    values = pointwise.enclose_values(hypercircle, premises, np.array(points, float), {})
+    return np.isfinite(values.half).tolist()
+
+
+@pytest.mark.parametrize("revolved", [False, True], ids=["K vanishes", "a body of revolution"])
+def test_a_cell_on_the_axis_has_no_bound(seen, revolved):
+    boundary = {"right": Dirichlet(0), "top": Neumann(0), "bottom": Neumann(0)}
+    boundary |= {} if revolved else {"left": Neumann(0)}
+    problem = Problem(diffusion=1 if revolved else "x", source=1, boundary=boundary)
+    steps(problem, square(axisymmetric=revolved), goals_at([(0.6, 0.3)]))
+    assert has_a_bound(seen, (0.6, 0.3), (0.1, 0.3), (0.2, 0.3)) == [True, False, False]
+
+
+def test_a_cell_with_a_pole_has_no_bound(seen):
+    boundary = {"left": Neumann("abs(y - 0.5)^(-0.3)"), "default": Dirichlet(0)}
+    problem = Problem(source="((x - 0.5)^2 + (y - 0.5)^2)^(-0.6)", boundary=boundary)
+    steps(problem, square(), goals_at([(0.9, 0.1)]))
+    assert has_a_bound(seen, (0.9, 0.1), (0.5, 0.5), (0, 0.5)) == [True, False, False]
+
+
+def test_a_cell_with_a_film_has_no_bound(seen):
+    steps(Problem(source=1, boundary={"default": Dirichlet(0)}), square(), goals_at([(0.4, 0.3)]))
+    assert has_a_bound(seen, (0.4, 0.3)) == [True]
+    assert has_a_bound(seen, (0.4, 0.3), strain=np.full(32, 1e-9)) == [False]
+
+
+@pytest.mark.long
+def test_a_cell_with_a_gap_to_its_curve_has_no_bound(seen):
+    shape = star(lambda angle: (np.cos(angle) ** 4 + np.sin(angle) ** 4) ** -0.25, "x^4 + y^4 - 1")
+    domain = dgapost.with_curves(shape.domain, shape.curves)
+    steps(Problem(source=1, boundary={"default": Dirichlet(0)}), domain, goals_at([(0.2, 0.1)]))
+    assert has_a_bound(seen, (0.2, 0.1), (0.99, 0.1)) == [True, False]

@@ -13,6 +13,7 @@ from dgapost import Dirichlet, Goal, Neumann, Problem, Robin
 from dgapost.mesh import locate
 from dgapost.mesh.domain import layout_of
 from dgapost.parallel import largest
+from dgapost.problem.materials import agree
 from dgapost.problem.model import Model
 
 HALVES = {"left": lambda x, *_: x < 0.5, "right": lambda x, *_: x > 0.5}
@@ -104,6 +105,24 @@ def test_tensors_that_differ_along_their_interface_have_no_ball():
     for along in (6, 5 + 1e-10):
         reason = parts({"left": 1, "right": np.diag([1, 5, along])}, domain, 0.5, 0.5, 0.5)
         assert "a change of the diffusion" in reason
+
+
+@pytest.mark.parametrize(("along", "count"), [(1, 2), (2, 0)])
+def test_a_poor_conduction_across_an_interface_hides_no_difference_along_it(along, count):
+    domain = with_regions(dgapost.shape("unit_cube", 2), HALVES)
+    table = {"left": np.diag([1e-14, 1, 1]), "right": np.diag([2e-14, 1, along])}
+    found = parts(table, domain, 0.5, 0.5, 0.5)
+    assert (0 if isinstance(found, str) else len(found)) == count
+
+
+def test_turned_layers_agree_in_spite_of_round_off():
+    """Each is isotropic within the plane, and has the same conductivity there."""
+    normals = np.random.default_rng(0).normal(size=(50, 3))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    across = normals[:, :, None] * normals[:, None]
+    one, other = (np.eye(3) + stretch * across for stretch in (30, -0.5))
+    assert agree(one, other, normals).all()
+    assert not agree(one, (1 + 1e-9) * other, normals).any()
 
 
 def test_three_tensors_whose_ellipses_do_not_close_have_no_ball():
