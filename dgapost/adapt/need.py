@@ -24,6 +24,9 @@ _FOR_AN_UNKNOWN_IN_BOXES = 500
 """The same over the square of the degree, if multigrid factorises boxes that overlap by a cell.
 A window frame takes 510 to 600."""
 
+_MOST_IN_BOXES = 12_500
+"""The most bytes for such an unknown. The flux on Fichera's corner takes 14,000 at degree 7."""
+
 _HALVED = 2
 """A level's coarsest cells may be halved, and its Peclet number with them."""
 
@@ -104,6 +107,7 @@ def flat_tetrahedra_bytes(cells: float, degree: int) -> float:
     if not factors_are_too_large(3, potential, cells):
         systems.append((cells * potential**3 / 6, galerkin.DIRECT_LIMIT[3]))
     in_boxes = max(_FOR_AN_UNKNOWN_IN_BOXES * potential**2, _FOR_A_FACTORISED_UNKNOWN)
+    in_boxes = min(in_boxes, _MOST_IN_BOXES)
     return sum(
         unknowns * (_FOR_A_FACTORISED_UNKNOWN if unknowns <= limit else in_boxes)
         for unknowns, limit in systems

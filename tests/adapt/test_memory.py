@@ -215,6 +215,11 @@ def test_the_boxes_of_multigrid_are_foreseen_to_need_more_than_one_factorisation
     assert flat_tetrahedra_bytes(6000, 4) == pytest.approx(2 * flat_tetrahedra_bytes(3000, 4))
 
 
+def test_boxes_of_a_high_degree_are_not_foreseen_to_need_more_than_was_measured():
+    """Fichera's corner took 4.7 GB in boxes, on 5,240 cells with the top degree 6."""
+    assert 3 * GB < flat_tetrahedra_bytes(5400, 6) < 4.7 * GB
+
+
 def test_a_potential_that_takes_steps_is_foreseen_to_need_no_factors():
     assert flat_tetrahedra_bytes(1600, 6) < flat_tetrahedra_bytes(1400, 6)
 
