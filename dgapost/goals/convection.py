@@ -56,5 +56,6 @@ def shown_estimate(
         return None
     if before is None:
         return discrete
-    likely = min(abs(discrete - before.value), abs(discrete - (lower + upper) / 2))
+    last = before.value if before.estimate is None else before.estimate
+    likely = min(abs(discrete - last), abs(discrete - (lower + upper) / 2))
     return discrete if upper - lower > FAR_WIDER * likely else None

@@ -317,7 +317,7 @@ class GoalProcedure:
         discrete = bound.value + bound.shift if bound.shift else None
         estimate = convection.shown_estimate(discrete, lower, upper, before)
         interval = Interval(
-            value=bound.value if estimate is None else estimate,
+            value=bound.value,
             lower=lower,
             upper=upper,
             estimate=estimate,

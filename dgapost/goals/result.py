@@ -9,7 +9,7 @@ class Interval:
     """What is known of a goal.
 
     Attributes:
-        value: The best value, which is the ``estimate`` or else the middle of the interval.
+        value: The middle of the interval. It is the best value, unless there is an ``estimate``.
         lower: The lower end.
         upper: The upper end.
         guaranteed: Whether it is proven that the exact value lies between them.

@@ -1,5 +1,7 @@
 """Each term that a curved domain adds to the proofs, against closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import ufl
@@ -313,7 +315,8 @@ def test_a_point_beyond_a_chord_has_a_ball_and_the_diffusion_of_its_own_region()
 
 def test_a_ball_that_only_meets_a_cells_bulge_takes_that_cell():
     _, level = placed(Problem(), ellipse(rings=1, angle=PI / 6))
-    psi = Radial([0.95, 0], (np.eye(2) / 0.02).tolist(), 2, 1)
+    radial = Radial([0.95, 0], (np.eye(2) / 0.02).tolist(), 2, 1)
+    psi = SimpleNamespace(radial=radial, within=None)
     assert len(functionals.near(lambda level: level.owned, False, psi)(level)) >= 1
 
 

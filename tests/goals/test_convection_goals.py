@@ -165,7 +165,7 @@ def test_the_cold_plate_has_a_useful_bound_on_its_first_levels():
         found = level["goals"]["Tbase"]
         assert found["guaranteed"] and found["lower"] <= 63.177 and found["upper"] >= 63.124
         assert found["upper"] - found["lower"] < 25
-        assert found["value"] == pytest.approx(63.15, abs=0.3)
+        assert found.get("estimate", found["value"]) == pytest.approx(63.15, abs=0.3)
 
 
 @pytest.mark.long
@@ -173,7 +173,8 @@ def test_a_wide_interval_is_shown_with_its_estimate(tmp_path):
     arguments = PARTS / "cold_plate_2d.toml", "--out", tmp_path, "--set", "adapt.max_levels=1"
     printed = command("solve", *arguments).stdout
     saved = json.loads((tmp_path / "result.json").read_text())["levels"][-1]["goals"]["Tbase"]
-    assert saved["value"] == saved["estimate"] == pytest.approx(63.15, abs=0.3)
+    assert saved["estimate"] == pytest.approx(63.15, abs=0.3)
+    assert saved["value"] == pytest.approx((saved["lower"] + saved["upper"]) / 2)
     assert saved["upper"] - saved["lower"] > 10
     text = f"~{saved['estimate']:.2f}"
     assert printed.count(text) == 2 and "~ marks an estimate" in printed
@@ -197,8 +198,9 @@ def test_each_kind_of_goal_has_a_sensible_estimate():
     step = once(problem, domain, method=Method("sipg", 2), goals=stated)
     for name, (_, truth) in goals.items():
         found = step.goals[name]
-        assert found.lower <= found.value <= found.upper
-        assert found.value == pytest.approx(truth, abs=0.01)
+        best = found.value if found.estimate is None else found.estimate
+        assert found.lower <= best <= found.upper
+        assert best == pytest.approx(truth, abs=0.01)
 
 
 @pytest.mark.long
@@ -211,7 +213,7 @@ def test_many_points_have_the_discrete_solution_as_their_estimates():
     for (x, y), found, discrete in zip(places, step.goals.values(), step.evaluate(places)):
         assert found.guaranteed and found.lower <= np.exp(x) * np.cos(2 * y) <= found.upper
         if found.lower < discrete < found.upper:
-            assert found.value == found.estimate == pytest.approx(discrete)
+            assert found.estimate == pytest.approx(discrete)
             shown += 1
     assert shown > 40
 

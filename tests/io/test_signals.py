@@ -71,7 +71,8 @@ def test_a_closed_terminal_stops_the_run_after_a_whole_level(tmp_path):
     screen, line = pty.openpty()
     with started(tmp_path, sys.executable, *ENDLESS, stdout=line, stderr=line) as process:
         os.close(line)
-        os.read(screen, 1)
+        while os.read(screen, 1) != b"\n":  # A line of progress has no end, and may come first.
+            pass
         os.close(screen)
         for _ in range(2):
             process.send_signal(signal.SIGHUP)
