@@ -71,6 +71,14 @@ def test_any_two_functions_give_bounds(name, monkeypatch):
         assert lower**2 == pytest.approx(3 / 4 * error**2, rel=1e-4)
 
 
+def test_a_poor_flux_through_a_robin_end_is_no_error(monkeypatch):
+    """rho lies on that end, and is ten times the error."""
+    case = Case(K=100, right=(1, 101), u="0.9*x", s="0.9*x", t=-90)
+    error, bounds = bounds_with(case, 0, 0, monkeypatch)
+    lower, upper = bounds(lambda hypercircle: hypercircle)
+    assert lower <= error <= upper
+
+
 def test_each_energy_is_taken_at_its_safe_end(monkeypatch):
     (error, bounds), energies = bounds_with(*STEP, monkeypatch), split._energies
     for low, high in (0.5, 1), (1, 2):

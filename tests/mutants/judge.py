@@ -1,4 +1,4 @@
-"""Run some tests, and say by the exit status whether one of their own assertions failed.
+"""Run some tests, and say whether one of their own assertions failed.
 
 A mutant that merely crashes the product shows nothing about the tests.
 """
@@ -31,7 +31,7 @@ class Witness:
 
 
 def main(tests, folder, environment):
-    """Run the tests on the package in a folder, and write their output there. Ends the process."""
+    """Run the tests on the package in a folder, and write their output and the verdict there."""
     os.chdir(folder)
     os.environ.update(environment, PYTHONPATH=folder)
     sys.path.insert(0, folder)
@@ -41,6 +41,6 @@ def main(tests, folder, environment):
     witness = Witness()
     options = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider", "-p", "no:xdist"]
     status = pytest.main([*options, *(f"{TESTS}/{test}" for test in tests)], plugins=[witness])
-    if witness.refuted:
-        sys.exit(REFUTED)
-    sys.exit(PASSED if status == 0 and not witness.skipped else BROKEN)
+    verdict = PASSED if status == 0 and not witness.skipped else BROKEN
+    # Not as the exit status, which is lost if two threads ask the fork server for it at once.
+    Path(folder, "verdict").write_text(str(REFUTED if witness.refuted else verdict))

@@ -44,7 +44,9 @@ def trial(tests, mutant=None):
             process.kill()
             process.join()
             return BROKEN, "The test did not end."
-        return process.exitcode, Path(folder, "output").read_text()
+        verdict = Path(folder, "verdict")
+        output = Path(folder, "output").read_text()
+        return int(verdict.read_text()) if verdict.exists() else BROKEN, output
 
 
 def survives(mutant):
