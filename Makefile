@@ -33,6 +33,7 @@ bench: install
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/auto.py
 	$(BIN)/python benchmarks/parts.py
+	$(BIN)/python benchmarks/parts_growth.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/messages.py

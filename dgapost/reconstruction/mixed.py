@@ -29,8 +29,8 @@ from dgapost.reconstruction.multipliers import Multipliers
 _BATCH = 1 << 19
 """The numbers in the cells' matrices of one batch."""
 
-_KEPT_BATCHES = 24
-"""So many batches keep their factors, in 100 MB. The others are factorised for each use."""
+_KEPT_BATCHES = 12
+"""So many batches keep their factors, in 50 MB. The others are factorised for each use."""
 
 _DEFINITE = 1e-14
 """Is added to the matrices' diagonals, relatively, so that round-off leaves them definite."""

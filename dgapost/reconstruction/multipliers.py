@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from dgapost.calculus import modes
 from dgapost.calculus.frame import node_sums
+from dgapost.memory import limits
 from dgapost.methods import multigrid, schwarz, solvers
 from dgapost.methods.indices import require_numbers
 from dgapost.methods.metric import Metric
@@ -85,6 +86,10 @@ class Multipliers:
         remote = (self._facets >= owned).any(axis=1, keepdims=True).repeat(dim + 1, axis=1)
         at_rim = node_sums(self._space, self._facets, remote)[:owned] > 0
         room = [np.full(owned, min(2 * dim + 1, owned)), at_rim * min(2 * dim, others)]
+        if kind == "sbaij":  # Only the upper triangle is kept.
+            later = (self._numbers[:, None] > self._numbers[..., None]).sum(axis=2)
+            upper = 1 + node_sums(self._space, self._facets, later)[:owned]
+            room[0] = np.minimum(room[0], upper)
         if kind == "aij":
             room = [self._size * blocks.repeat(self._size) for blocks in room]
         matrix = system.keep(PETSc.Mat().create(system.comm))
@@ -152,6 +157,7 @@ class Multipliers:
         with System(self._level.comm, dim, symmetric=True, load=load) as system:
             if self._total <= (FLAT_LIMIT if flat else DIRECT_LIMIT)[dim]:
                 system.matrix = self._matrix(system, "sbaij", condensed)[0]
+                limits.release()  # The factors make the level's peak.
                 return solvers.solve(system, request)
             # Blocks make Gauss-Seidel invert each facet's own, but MUMPS takes only plain rows.
             system.matrix, tensors, hats = self._matrix(
