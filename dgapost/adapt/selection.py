@@ -48,9 +48,14 @@ class _Run:
     solver: Mapping[str, Any]
 
 
+def _may_hang(domain: Domain, adapt: Adapt) -> bool:
+    """Tell whether the mesh has hanging nodes, or its refinements will."""
+    return adapt.refinement == "hanging" or layout_of(domain).hanging
+
+
 def require_support(method: Method, domain: Domain, adapt: Adapt) -> None:
     """Refuse a method that does not go with the refinement."""
-    hanging = adapt.refinement == "hanging" or layout_of(domain).hanging
+    hanging = _may_hang(domain, adapt)
     if method.degree == AUTO and (hanging or adapt.coarsen):
         other = "hanging nodes" if hanging else "adapt.coarsen"
         raise InputError(f'method.degree = "auto" does not go with {other}. Give a degree.')
@@ -110,7 +115,7 @@ def _law(run: _Run) -> tuple[AnyPipeline, Plan]:
 def _is_a_law(run: _Run) -> bool:
     """Tell whether a linear problem can be solved as a nonlinear one is."""
     layout = layout_of(run.domain)
-    hanging = run.adapt.refinement == "hanging" or layout.hanging
+    hanging = _may_hang(run.domain, run.adapt)
     sources = run.problem.point_sources or run.problem.interface_source
     has_terms = traits_of(run.method).polynomial and not isinstance(run.method, CustomMethod)
     return layout.cell.simplex and not (hanging or sources) and has_terms
@@ -122,7 +127,7 @@ def _run_of(case: Mapping[str, Any], estimator: Estimator | str | None) -> _Run:
     require_statement(problem, domain)
     # Once, since a domain from a checkpoint lacks the arrays of its mesh file.
     problem = replace(problem, fields=read_fields(problem.fields, layout_of(domain)))
-    hanging = case["adapt"].refinement == "hanging" or layout_of(domain).hanging
+    hanging = _may_hang(domain, case["adapt"])
     method = chosen(case["method"], problem, estimator, hanging=hanging)
     return _Run(problem, domain, method, estimator, case["adapt"], aims, case["solver"])
 

@@ -15,7 +15,7 @@ from curved_meshes import ellipse, star
 from intervals import holds, square, steps
 from regions import with_regions
 from support import on_ranks
-from test_points import neumann_green
+from test_points import EXACT, WALLS, neumann_green
 
 import dgapost
 from dgapost import Dirichlet, Goal, InputError, Neumann, Problem, Robin
@@ -26,12 +26,6 @@ from dgapost.mesh.domain import layout_of
 from dgapost.roundoff import EPSILON
 
 PI = math.pi
-EXACT = "exp(x)*cos(y) + x^2"
-WALLS = {
-    "left": Dirichlet("exact"),
-    "right": Robin(coefficient=2, value="exact"),
-    "default": Neumann("exact"),
-}
 GRID = [(x, y) for x in np.linspace(0.125, 1, 8).tolist() for y in np.linspace(0, 1, 7).tolist()]
 ALONG = [(x, 0.8) for x in np.linspace(0, 1, 41).tolist()]
 

@@ -48,7 +48,7 @@ def test_the_flux_is_conforming_whatever_the_solver_leaves(shape, degree, monkey
 
 
 def slab(thickness, n=4):
-    """A flat box with the unit cube's names."""
+    """The unit cube, with a K that makes it as flat as a box of this thickness."""
     cube = dgapost.shape("unit_cube", n)
     scaling = np.diag([1, 1, thickness**-2]).tolist()
     boundary = {
